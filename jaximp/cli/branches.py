@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.continuation import Branch, continue_cycles
-from ..analysis.curves import continue_bifurcation, has_curve
-from ..analysis.special import Bifurcation
+from ..analysis.continuation.bifurcations import Bifurcation
+from ..analysis.continuation.branches import Branch, continue_cycles
+from ..analysis.continuation.two_parameter import continue_bifurcation, has_curve
 from ..core.status import status_name
 from ..model.model import require_autonomous
 from ..parallel.progress import track

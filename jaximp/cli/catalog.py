@@ -1,7 +1,7 @@
 """The `models` command."""
 
-from ..model.document import CATALOG, catalog_names, read_document
 from ..model.errors import unknown
+from ..model.schema import CATALOG, catalog_names, read_document
 from .report import Report, Table
 
 

@@ -11,16 +11,16 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from .. import plot
-from ..core.pure import uses_time
-from ..core.return_map import poincare_map
-from ..core.simulation import simulate
+from ..core.compile.pure import uses_time
+from ..core.poincare import poincare_map
+from ..core.simulate import simulate
 from ..core.system import System, clocks
 from ..parallel.grid import Grid
 from ..parallel.sweep import run_sweep
 from ..plot.bifurcations import leading_state
 from ..plot.harvest import draw_objective
 from ..plot.portrait import cycle_path
-from ..plot.style import GREY, ORANGE, PALE, SKY, canvas, label_axes, legend, livelier, plain
+from ..plot.style import GREY, ORANGE, PALE, SKY, canvas, label_axes, legend, most_varying, plain
 from .job import Job
 from .sweeps import make_study
 
@@ -179,7 +179,7 @@ def _orbits_over_exponent(job: Job, table: Any, state: int | None = None) -> tup
     figure, names = _figure(8.6, 6.4), [f"{name}_after" for name in job.model.states]
     top, bottom = _stack(figure, 2, height_ratios=[3, 1])
     state = (
-        livelier(np.stack([table[name].values for name in names], axis=-1))
+        most_varying(np.stack([table[name].values for name in names], axis=-1))
         if state is None
         else state
     )
@@ -222,7 +222,9 @@ def sweep_figure(job: Job, table: Any, of: str) -> Figure:
         names = [result("value"), *list(table)[3:-2]][:4] if of == "optimum" else [result("value")]
         if of == "cycle":
             states = [result(name) for name in job.model.states]
-            lively = states[livelier(np.stack([table[name].values for name in states], axis=-1))]
+            lively = states[
+                most_varying(np.stack([table[name].values for name in states], axis=-1))
+            ]
             names = [result("period"), lively, result("multiplier")]
         names = names if len(axes) == 1 else names[:1]
         for ax, name in zip(_stack(figure, len(names)), names):

@@ -8,14 +8,14 @@ import diffrax
 import equinox as eqx
 import numpy as np
 
-from ..analysis.geometry import typical_size
-from ..core.return_map import beyond
-from ..core.settings import Options, as_arrays, check_range, make_settings, prepare
+from ..analysis.phase_space import typical_size
+from ..core.options import Options, as_arrays, check_range, make_settings, prepare
+from ..core.poincare import beyond
 from ..core.system import Impulse
-from ..model.document import located
 from ..model.errors import ModelError, brief, unknown
 from ..model.expressions import constant
 from ..model.model import Model, load, spelling
+from ..model.schema import located
 
 _SOLVERS = (
     "Dopri8 Dopri5 Tsit5 Bosh3 Heun Kvaerno3 Kvaerno4 Kvaerno5 KenCarp3 KenCarp4 "

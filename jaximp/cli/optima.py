@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from ..analysis.harvest import collapse_near, make_search, trade_off
-from ..analysis.optimum import Optimum, Search, solve_search
+from ..analysis.optimize.find import collapse_near, make_search, trade_off
+from ..analysis.optimize.multistart import Optimum, Search, find_optimum
 from ..core.status import status_name
-from ..model.document import located
 from ..model.errors import ModelError, brief
 from ..model.objectives import compile_objective, compile_requirement
+from ..model.schema import located
 from .job import Job, grid_values
 from .orbits import cycle_data, cycle_tables, require_periodic
 from .report import Report, Table, drawn, facts, records
@@ -98,7 +98,7 @@ def optimize_command(job: Job, trade_off: str | None, **flags: Any) -> Report:
     if trade_off is not None:
         return _trade_off_report(job, goal, trade_off, label)
     search = search_for(job, goal)
-    best = solve_search(search, sensitivity=True)
+    best = find_optimum(search, sensitivity=True)
     if (status := status_name(best.status)) == "ok":
         best = dataclasses.replace(best, collapse=collapse_near(search, best, job.options))
     data = _summary(best) | {

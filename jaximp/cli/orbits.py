@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis.attractors import find_attractor
-from ..analysis.cycles import Cycle, cycle_from, period_gradient, solve_cycle
-from ..analysis.newton import neutral
-from ..analysis.scan import FROM_START, all_cycles, search_cycle
-from ..core.simulation import simulate
+from ..analysis.attractors.classify import find_attractor
+from ..analysis.cycles.find import Cycle, cycle_from, period_gradient, solve_cycle
+from ..analysis.cycles.find_all import FROM_START, all_cycles, search_cycle
+from ..analysis.cycles.shooting import neutral
+from ..core.simulate import simulate
 from ..core.status import explain, status_name
 from ..core.system import System, clocks
 from ..model.model import require_autonomous, structure_of

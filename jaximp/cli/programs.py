@@ -17,7 +17,7 @@ import equinox
 import jax
 from jax import export
 
-from ..core.compiling import compiler_options, default_devices
+from ..core.compile.jit import compiler_options, default_devices
 from ..parallel.store import atomic
 
 # These programs run for milliseconds, so optimising their machine code never pays.

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis.connections import find_threshold, nullcline_landing, threshold_gradient
-from ..analysis.equilibria import find_equilibria
-from ..analysis.geometry import make_box, typical_size
-from ..analysis.rotation import common_sign, rotation_signs
-from ..model.document import located
+from ..analysis.equilibria.find import find_equilibria
+from ..analysis.phase_space import make_box, typical_size
+from ..analysis.saddles.rotation import common_sign, rotation_signs
+from ..analysis.saddles.threshold import find_threshold, nullcline_landing, threshold_gradient
 from ..model.model import require_autonomous
+from ..model.schema import located
 from .job import Job
 from .orbits import require_periodic
 from .report import Report, drawn, facts, records

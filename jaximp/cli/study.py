@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from ..model.document import find
 from ..model.errors import ModelError, brief, unknown
 from ..model.model import analyses_of, load
+from ..model.schema import find
 from ..parallel.progress import progress
 from ..parallel.store import atomic, versions
 from .dispatch import HANDLERS, execute, write_json

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.attractors import make_run
-from ..analysis.manifolds import require_planar
-from ..analysis.studies import AttractorStudy, CycleStudy, OptimumStudy, Study, ThresholdStudy
-from ..core.settings import make_settings, options_of
+from ..analysis.attractors.classify import make_run
+from ..analysis.saddles.manifolds import require_planar
+from ..analysis.sweeps import AttractorStudy, CycleStudy, OptimumStudy, Study, ThresholdStudy
+from ..core.options import make_settings, options_of
 from ..core.status import explain
-from ..model.document import located
 from ..model.errors import ModelError, brief
 from ..model.model import spelling, tables_of
+from ..model.schema import located
 from ..parallel.grid import Grid
 from ..parallel.sweep import run_sweep
 from .job import Job, grid_values, once_each

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .compile.closures import is_traced
 from .status import SolveError, Status, status_name
-from .tracing import is_traced
 
 Result = TypeVar("Result")
 
@@ -19,7 +19,7 @@ def _is_variable(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)
 
 
-def gate(ok: Array, tree: PyTree) -> PyTree:
+def stop_gradient_unless(ok: Array, tree: PyTree) -> PyTree:
     """`tree`, with no derivative flowing through it unless `ok`.
 
     A failed row would otherwise send 0 * NaN into the gradient of parameters that rows share.
@@ -28,10 +28,10 @@ def gate(ok: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: cut(leaf) if _is_variable(leaf) else leaf, tree)
 
 
-def spoil(ok: Array, result: Result, inputs: PyTree) -> Result:
+def nan_unless(ok: Array, result: Result, inputs: PyTree) -> Result:
     """`result`, or unless `ok` NaN, with NaN derivatives in `inputs`."""
     numbers, rest = eqx.partition(result, eqx.is_inexact_array)
-    return eqx.combine(_spoil(ok, numbers, _variables(inputs)), rest)
+    return eqx.combine(_nan_unless(ok, numbers, _variables(inputs)), rest)
 
 
 def _variables(tree: PyTree) -> list[Array]:
@@ -50,18 +50,18 @@ def _doubt(ok: Array, numbers: PyTree, inputs: list[Array]) -> PyTree:
 
 
 def _doubt_jvp(primals: Any, tangents: Any) -> Any:
-    return _doubt(*primals), _spoil_jvp(primals, tangents, keep=True)[1]
+    return _doubt(*primals), _nan_unless_jvp(primals, tangents, keep=True)[1]
 
 
 _doubt.defjvp(_doubt_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _spoil(ok: Array, numbers: PyTree, inputs: list[Array]) -> PyTree:
+def _nan_unless(ok: Array, numbers: PyTree, inputs: list[Array]) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(ok, x, jnp.nan), numbers)
 
 
-def _spoil_jvp(primals: Any, tangents: Any, keep: bool = False) -> Any:
+def _nan_unless_jvp(primals: Any, tangents: Any, keep: bool = False) -> Any:
     ok, numbers, inputs = primals
     moved = [jnp.sum(t).astype(float) for t in tangents[2] if not isinstance(t, SymbolicZero)]
     # Depending on the inputs carries the NaN on to second derivatives.
@@ -75,10 +75,10 @@ def _spoil_jvp(primals: Any, tangents: Any, keep: bool = False) -> Any:
         poison = _poison(ok, jnp.broadcast_to(carrier, x.shape))
         return jnp.where(ok, dx, 0) + poison.astype(x.dtype)
 
-    return _spoil(ok, numbers, inputs), jax.tree.map(tangent, numbers, tangents[1])
+    return _nan_unless(ok, numbers, inputs), jax.tree.map(tangent, numbers, tangents[1])
 
 
-_spoil.defjvp(_spoil_jvp, symbolic_zeros=True)
+_nan_unless.defjvp(_nan_unless_jvp, symbolic_zeros=True)
 
 
 def _poison(ok: Array, tangent: Array) -> Array:
@@ -92,7 +92,7 @@ def _poison(ok: Array, tangent: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda x: x, tangent, forward, backward)
 
 
-def conclude(result: Result, throw: bool) -> Result:
+def raise_if_failed(result: Result, throw: bool) -> Result:
     """Raise on a failed `result.status` if `throw`."""
     if not throw:
         return result

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
-from .document import Document, located
 from .errors import ModelError, brief, unknown
 from .expressions import check, evaluate, names_in
-from .grammar import Node, canonical, parse
+from .parser import Node, canonical, parse
+from .schema import Document, located
 
 _DIRECTIONS = {">=": 1, ">": 1, "<=": -1, "<": -1, "==": 0}
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .errors import ModelError, brief, unknown
-from .grammar import Node, canonical, parse
+from .parser import Node, canonical, parse
 
 Scope = Mapping[str, Any]
 

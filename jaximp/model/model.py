@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.system import System, clocks
-from .document import FORMAT, Document, find, located, read_document
 from .equations import Equations
 from .errors import ModelError, unknown
 from .expressions import constant
-from .grammar import canonical
+from .parser import canonical
+from .schema import FORMAT, Document, find, located, read_document
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

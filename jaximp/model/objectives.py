@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .document import located
 from .errors import ModelError, brief, unknown
 from .expressions import check, evaluate, names_in
-from .grammar import Node, canonical, parse
 from .model import Model, equations_of
+from .parser import Node, canonical, parse
+from .schema import located
 
 _OF_A_STATE = ("removed", "lowest", "highest")
 _FORMS = (*_OF_A_STATE, "mean")

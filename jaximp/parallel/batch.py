@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core.compiling import compiler_options, default_devices, transforming
-from ..core.settings import in_blocks
+from ..core.compile.jit import compiler_options, default_devices, transforming
+from ..core.options import in_blocks
 
 # Rows step together and wait for the slowest, and a block's stages should fit the L1 cache.
 _CPU_BLOCK = 64

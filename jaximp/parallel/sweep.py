@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..core.compiling import default_devices
+from ..core.compile.jit import default_devices
 from ..core.status import is_status, status_name
 from .batch import batch
 from .grid import Columns, Grid, Table

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.continuation import Diagram
-from ..analysis.curves import Curve
-from .style import Names, canvas, colour, label_axes, legend, livelier, plain, state_name
+from ..analysis.continuation.branches import Diagram
+from ..analysis.continuation.two_parameter import Curve
+from .style import Names, canvas, colour, label_axes, legend, most_varying, plain, state_name
 
 _MARKERS = {
     "fold": "s",
@@ -22,7 +22,7 @@ _LINES = {"fold": "-.", "flip": "--", "transcritical": ":"}
 
 
 def leading_state(diagram: Diagram) -> int:
-    return livelier(
+    return most_varying(
         np.vstack([branch.y.reshape(-1, branch.y.shape[-1]) for branch in diagram.branches])
     )
 

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from ..analysis.connections import find_threshold
-from ..analysis.harvest import make_search
-from ..analysis.landscape import Objective
-from ..analysis.optimum import Optimum, Search
-from ..core.settings import options_of, take_options
+from ..analysis.optimize.find import make_search
+from ..analysis.optimize.multistart import Optimum, Search
+from ..analysis.optimize.problem import Objective
+from ..analysis.saddles.threshold import find_threshold
+from ..core.options import options_of, take_options
 from ..core.system import System
 from .style import BLUE, GREY, PALE, RED, canvas, label_axes, legend, plain
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import PyTree
 from matplotlib.axes import Axes
 
-from ..analysis.cycles import Cycle
-from ..analysis.manifolds import require_planar
-from ..analysis.scan import scan_phase_set
-from ..core import return_map
-from ..core.settings import Options, prepare
+from ..analysis.cycles.find import Cycle
+from ..analysis.cycles.find_all import scan_phase_set
+from ..analysis.saddles.manifolds import require_planar
+from ..core import poincare
+from ..core.options import Options, prepare
 from ..core.system import System
 from .style import (
     BLUE,
@@ -21,7 +21,7 @@ from .style import (
     canvas,
     label_axes,
     legend,
-    livelier,
+    most_varying,
     padded,
     state_name,
 )
@@ -38,7 +38,7 @@ def _graph(
         [gap, *(rows for scan in scans for rows in (getattr(scan, key), gap))]
     )
     starts, images = join("y"), join("image")
-    i = livelier(starts)
+    i = most_varying(starts)
     x, image = starts[:, i], images[:, i]
     marks = np.concatenate([[float(y[i])], *(np.asarray(cycle.y[:, i]) for cycle in cycles)])
     near = np.abs(x) <= 2.5 * (np.abs(marks).max() or np.inf)
@@ -97,7 +97,7 @@ def cobweb(
     visited, state = [], np.asarray(y, float)
     for _ in range(steps):
         state = state + np.asarray(
-            return_map.successor(system, state, args, order, throw=False, **options)
+            poincare.successor(system, state, args, order, throw=False, **options)
         )
         visited.append(state[i])
     stairs, name = np.repeat(visited, 2), state_name(names, i)

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from matplotlib.axes import Axes
 
-from ..analysis.cycles import Cycle
-from ..analysis.equilibria import field_of, find_equilibria
-from ..analysis.geometry import typical_size
-from ..analysis.loop_search import Threshold
-from ..analysis.manifolds import saddle_near
-from ..analysis.scan import impulse_curves
-from ..core.settings import Options, prepare
-from ..core.simulation import Path, simulate
+from ..analysis.cycles.find import Cycle
+from ..analysis.cycles.find_all import impulse_curves
+from ..analysis.equilibria.find import field_of, find_equilibria
+from ..analysis.phase_space import typical_size
+from ..analysis.saddles.manifolds import saddle_near
+from ..analysis.saddles.search import Threshold
+from ..core.options import Options, prepare
+from ..core.simulate import Path, simulate
 from ..core.system import System, allowed, jumped, thresholds
 from .paths import draw_path
 from .style import (

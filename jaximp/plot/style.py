@@ -65,7 +65,7 @@ def padded(values: Any, margin: float = 0.06) -> tuple[float, float]:
     return low - room, high + room
 
 
-def livelier(values: np.ndarray) -> int:
+def most_varying(values: np.ndarray) -> int:
     """Of the states along the last axis, the one that varies most for its size."""
     flat = np.asarray(values).reshape(-1, np.shape(values)[-1])
     flat = flat[np.isfinite(flat).all(axis=1)]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaximp as ji
-from jaximp.core.scalars import on_scalars
+from jaximp.core.compile.scalarize import on_scalars
 from tests.helpers import HARVESTED, close, compilations, name
 
 PUBLIC = """Attractor Bifurcation Branch Curve Cycle Diagram Equilibrium Impulse Manifold Measures

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from jaximp import ModelError
 from jaximp.model.expressions import check, constant, evaluate
-from jaximp.model.grammar import parse
+from jaximp.model.parser import parse
 
 SCOPE = {"x": np.float64(1.5), "lambda": np.float64(0.5), "e": np.float64(4), "τ": np.float64(2)}
 quick = settings(max_examples=400, derandomize=True, database=None, deadline=None)

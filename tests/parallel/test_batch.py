@@ -10,8 +10,8 @@ import pytest
 from jax import export
 
 import jaximp as ji
-from jaximp.core.compiling import compiler_options
-from jaximp.core.settings import in_blocks
+from jaximp.core.compile.jit import compiler_options
+from jaximp.core.options import in_blocks
 from jaximp.parallel.batch import wide_block
 from tests.helpers import HARVESTED, ROOT, cases, close, name, reference, scipy_return
 

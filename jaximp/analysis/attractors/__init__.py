@@ -1,0 +1,1 @@
+"""Where a start ends up, and its Lyapunov exponents."""

@@ -1,0 +1,1 @@
+"""Branches of cycles and their bifurcations, in one or two parameters."""

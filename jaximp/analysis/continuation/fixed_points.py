@@ -1,0 +1,153 @@
+"""Cycles of any order as the zeros of `P^k(y) - y` in states and parameters, on the host."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...core import status
+from ...core.compile.jit import compiled
+from ...core.jacobian import is_planar, plain_leg, planar_leg, transverse
+from ...core.options import Settings
+from ...core.system import System
+from ..cycles.minimal_period import on_tick
+from .arclength import Equations, Point, correct
+
+MAX_ORDER = 64
+
+
+class Legs(NamedTuple):
+    """Successive returns. `jacobian` is that of (state, time) in (state, parameters), and
+    `reduced` the part of it that has the multipliers as eigenvalues."""
+
+    y: Any
+    y_before: Any
+    times: Any
+    fired: Any
+    jacobian: Any
+    reduced: Any
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        values = np.linalg.eigvals(self.reduced).astype(complex)
+        return values[np.argsort(-np.abs(values), kind="stable")]
+
+
+@compiled
+def _legs(
+    system: System, args: Any, names: tuple[str, ...], settings: Settings, x: Any, count: Any
+) -> Any:
+    """The order is not compiled in, so one program serves every branch."""
+    n = x.size - len(names)
+    at = lambda values: args | {name: values[i] for i, name in enumerate(names)}
+
+    def one(z: Array) -> Any:
+        method = planar_leg if is_planar(system, z[:n]) else plain_leg
+        leg, slope = method(system, z[:n], at(z[n + 1 :]), z[n], settings)
+        return jnp.concatenate([leg.y, leg.time[None], z[n + 1 :]]), (leg, slope)
+
+    def step(carry: Any) -> Any:
+        i, z, total, _, rows = carry
+        matrix, (leg, slope) = jax.jacfwd(one, has_aux=True)(z)
+        if slope is not None:
+            matrix = matrix.at[:n, :n].set(slope.matrix * jnp.exp(slope.log_gain))
+        rows = jax.tree.map(
+            lambda all, new: all.at[i].set(new), rows, (leg.y, leg.y_before, leg.time, leg.fired)
+        )
+        return i + 1, z.at[:n].set(leg.y).at[n].set(leg.time), matrix @ total, leg.code, rows
+
+    z = jnp.insert(x, n, 0)
+    shapes = ((n,), float), ((n,), float), ((), float), ((len(system.impulses),), bool)
+    rows = tuple(jnp.zeros((MAX_ORDER, *shape), dtype) for shape, dtype in shapes)
+    start = jnp.int32(0), z, jnp.delete(jnp.eye(z.size), n, axis=1), jnp.asarray(status.OK), rows
+    unfinished = lambda carry: (carry[0] < count) & (carry[3] == status.OK)
+    _, _, total, code, rows = jax.lax.while_loop(unfinished, step, start)
+    reduced = transverse(system, x[:n], at(x[n:]), total[:n, :n])
+    return code, on_tick(system, rows[3]), Legs._make((*rows, total[: n + 1], reduced))
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """Coordinates `x`: the states over `size`, then each varied parameter's place in its range."""
+
+    system: System
+    args: dict[str, Any]
+    names: tuple[str, ...]
+    low: np.ndarray
+    span: np.ndarray
+    size: np.ndarray
+    settings: Settings
+
+    @property
+    def n(self) -> int:
+        return len(self.size)
+
+    @property
+    def tolerance(self) -> float:
+        return self.settings.rtol / 10
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.low + self.span * x[-len(self.names) :]
+
+    def value(self, x: np.ndarray) -> float:
+        return float(self.values(x)[0])
+
+    def args_at(self, x: np.ndarray) -> dict[str, Any]:
+        return self.args | {name: np.asarray(v) for name, v in zip(self.names, self.values(x))}
+
+    def coordinates(self, y: Any, values: Any) -> np.ndarray:
+        return np.concatenate(
+            [np.asarray(y) / self.size, (np.atleast_1d(values) - self.low) / self.span]
+        )
+
+    def legs(self, x: np.ndarray, count: int, closed: bool = True) -> Legs | None:
+        """`count` returns, if all succeed and (if `closed`) the last is a tick of every clock."""
+        # Rounding must not move a cycle off an invariant plane.
+        y = np.where(np.abs(x[: self.n]) < 1e-14, 0, x[: self.n]) * self.size
+        point = np.concatenate([y, self.values(x)])
+        found = _legs(self.system, self.args, self.names, self.settings, point, np.int32(count))
+        code, ticks, legs = jax.tree.map(np.asarray, found)
+        if (
+            code != status.OK
+            or (closed and not ticks[count - 1])
+            or not np.isfinite(legs.reduced).all()
+        ):
+            return None
+        return Legs(*(rows[:count] for rows in legs[:4]), *legs[4:])
+
+    def equations(self, order: int) -> Equations:
+        scale = np.concatenate([self.size, self.span])
+
+        def successor(x: np.ndarray) -> Point | None:
+            if (legs := self.legs(x, order)) is None:
+                return None
+            jacobian = legs.jacobian[:-1] * scale / self.size[:, None] - np.eye(self.n, len(x))
+            return Point(x, legs.y[-1] / self.size - x[: self.n], jacobian, legs)
+
+        return successor
+
+    def cycle_at(self, x: np.ndarray, order: int) -> Point | None:
+        """The cycle near `x` at the same value of the one parameter."""
+        return correct(self.equations(order), x, np.eye(len(x))[-1], self.tolerance, 20)
+
+    def least_order(self, point: Point) -> int:
+        y = point.info.y / self.size
+        repeats = np.abs(y - y[-1]).max(axis=1) < 1e-7
+        return 1 + int(
+            np.argmax(repeats & np.all(point.info.fired == point.info.fired[-1], axis=1))
+        )
+
+    def smooth(self, old: Point, new: Point) -> bool:
+        """Whether two neighbours lie on one smooth branch, close enough to hide no bifurcation."""
+        a, b = old.info, new.info
+        scale, period = np.concatenate([self.size, self.span]), a.times[-1]
+        change = (a.jacobian[-1] + b.jacobian[-1]) / 2 * scale @ (new.x - old.x)
+        # A cycle that starts to fire at another crossing jumps in period.
+        steady = abs(b.times[-1] - period - change) < 2e-3 * period and abs(change) < 0.2 * period
+        before, after = np.abs(a.multipliers), np.abs(b.multipliers)
+        allowed = 0.1 + 0.4 * np.abs(np.minimum(before, after) - 1)
+        gradual = np.all(np.abs(after - before) <= allowed)
+        return bool(steady and gradual and np.array_equal(a.fired, b.fired))

@@ -1,0 +1,1 @@
+"""Periodic orbits: one, all of them, their multipliers and their measures."""

@@ -1,0 +1,163 @@
+"""The best harvest: optimising any function of a cycle over chosen parameters."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ...core.jacobian import is_planar
+from ...core.options import Options, check_order, check_range, named_numbers, prepare, take_options
+from ...core.status import SolveError, status_name
+from ...core.system import System
+from ...parallel.progress import track
+from ..cycles.find import check_periodic
+from ..equilibria.find import find_equilibria
+from ..saddles.threshold import find_threshold
+from .multistart import (
+    Optimum,
+    Search,
+    find_optimum,
+)
+from .problem import Form, Landscape, Objective
+
+
+def optimize(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: dict[str, Any],
+    objective: Objective,
+    vary: Mapping[str, tuple[float, float]],
+    *,
+    require: Mapping[str, Objective] | Sequence[Objective] = (),
+    minimize: bool = False,
+    order: int = 1,
+    stable: bool = True,
+    starts: int = 8,
+    optimizer: Any = None,
+    steps: int = 300,
+    sensitivity: bool = True,
+    collapse: bool = True,
+    throw: bool = True,
+    **options: Unpack[Options],
+) -> Optimum:
+    """Maximise `objective(cycle, args)` over the parameters in `vary`, within their bounds.
+
+    Args:
+        objective: a function of the cycle's `Measures` and the parameters.
+        vary: `{name: (low, high)}`.
+        require: functions like the objective that must not be negative; a dict names them.
+        stable: whether the cycle must be stable.
+        starts: how many to run as a batch. The first is the point in `args`.
+        optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is L-BFGS.
+        steps: the most that the optimiser may take before Newton's method finishes.
+        sensitivity: whether to differentiate the optimum in the other parameters.
+        collapse: whether to look for collapse thresholds from the optimum.
+
+    >>> model = ji.load("xiao-dai-holling1")
+    >>> profit = lambda cycle, args: (cycle.removed(0) - 0.05) / cycle.period
+    >>> best = ji.optimize(model.system, model.start, model.parameters, profit, {"p": (0, 1)})
+    >>> round(best.parameters["p"], 6), round(best.collapse["p"], 6)
+    (0.485866, 0.758716)
+    """
+    how = {
+        "minimize": minimize,
+        "order": order,
+        "stable": stable,
+        "starts": starts,
+        "optimizer": optimizer,
+        "steps": steps,
+    }
+    search = make_search(system, y, args, objective, vary, require, options, **how)
+    best = find_optimum(search, sensitivity)
+    if best.kind in ("interior", "boundary") and collapse:
+        best = dataclasses.replace(best, collapse=collapse_near(search, best, options))
+    if throw and (name := status_name(best.status)) != "ok":
+        raise SolveError(f"{best.message} (Status {name}; throw=False returns it.)", name)
+    return best
+
+
+def _named(require: Any) -> Mapping[str, Objective]:
+    if isinstance(require, Mapping):
+        return require
+    return {f"requirement {i}": function for i, function in enumerate(require, 1)}
+
+
+def make_search(
+    system: System,
+    y: Any,
+    args: Any,
+    objective: Objective,
+    vary: Mapping[str, Any],
+    require: Any,
+    options: Options,
+    *,
+    minimize: bool = False,
+    order: int = 1,
+    stable: bool = True,
+    starts: int = 8,
+    optimizer: Any = None,
+    steps: int = 300,
+) -> Search:
+    check_order(order)
+    if not vary or starts < 1:
+        raise ValueError(
+            "Give at least one parameter to vary, as {name: (low, high)}, and one start."
+        )
+    system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
+    check_periodic(system, y, args)
+    low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
+    require = _named(require)
+    labels = (*require, *["stable"] * stable)
+    form = Form((objective, *require.values()), tuple(vary), int(order), stable, settings)
+    signs = np.array([-1 if minimize else 1, *[1] * len(labels)], y.dtype)
+    landscape = Landscape(
+        form, system, jax.device_get(args), low, high - low, signs, np.zeros_like(signs)
+    )
+    return Search(landscape, y, labels, starts, optimizer, steps)
+
+
+def collapse_near(search: Search, best: Optimum, options: Options) -> dict[str, float]:
+    """The thresholds that a planar cycle would meet, were one parameter moved from the optimum."""
+    system, args = search.landscape.system, search.landscape.args | best.parameters
+    if not is_planar(system, search.y) or all(
+        e.kind != "saddle" for e in find_equilibria(system, search.y, args)
+    ):
+        return {}
+    found = {
+        k: find_threshold(system, search.y, args, k, throw=False, **options)
+        for k in best.parameters
+    }
+    ahead = {k: float(t.value) for k, t in found.items() if (args[k] - t.value) * float(t.side) > 0}
+    # A negative value of a rate whose range has none is no danger.
+    low = dict(zip(best.parameters, search.landscape.low))
+    return {k: value for k, value in ahead.items() if value >= 0 or low[k] < 0}
+
+
+def trade_off(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: dict[str, Any],
+    objective: Objective,
+    vary: Mapping[str, tuple[float, float]],
+    safety: Objective,
+    levels: Sequence[float],
+    *,
+    require: Mapping[str, Objective] | Sequence[Objective] = (),
+    **keywords: Any,
+) -> list[Optimum]:
+    """The optimum under the further requirement `safety(cycle, args) >= level`, for each level.
+
+    The shadow price under `"safety"` in `active` is the slope of the curve. The other keywords
+    are those of `optimize`, except `sensitivity`, `collapse` and `throw`.
+    """
+    options = take_options(keywords)
+    search = make_search(
+        system, y, args, objective, vary, {"safety": safety, **_named(require)}, options, **keywords
+    )
+    unit = np.eye(len(search.landscape.levels), dtype=search.y.dtype)[1]
+    return [
+        find_optimum(search.at(levels=unit * float(level))) for level in track(levels, "Trade-off")
+    ]

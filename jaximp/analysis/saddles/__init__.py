@@ -1,0 +1,1 @@
+"""Planar saddles: their manifolds, and the connections at which a cycle collapses."""

@@ -1,0 +1,1 @@
+"""Tracing users' functions, and compiling flights."""

@@ -1,0 +1,1 @@
+"""One flight: steps, events, and the rules that differentiate it."""

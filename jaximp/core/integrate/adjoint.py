@@ -1,0 +1,72 @@
+"""Derivatives of a flight by a Diffrax adjoint, for fields with very many parameters."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import status
+from ..compile.closures import with_derivative_of
+from ..failure import stop_gradient_unless
+from .event_loop import Outcome, integrate
+from .problem import Problem, Values
+from .sensitivity import fired_guard
+
+_MOST_STEPS = 4096
+
+
+def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
+    """Locate the event, then differentiate a plain `diffeqsolve` up to its time."""
+    outcome = integrate(problem, *jax.lax.stop_gradient((z, values)), active)
+    ok = outcome.code == status.OK
+    z, values = stop_gradient_unless(ok, (z, values))
+    end = _replay(problem, z, values.field, jnp.where(ok, outcome.time, 0))
+    # The values are those of the checked flight; the replay supplies derivatives alone.
+    t, z = _onto_guard(problem, outcome, with_derivative_of(end, outcome.z), values)
+    return outcome._replace(
+        time=with_derivative_of(t, outcome.time), z=with_derivative_of(z, outcome.z)
+    )
+
+
+def _replay(problem: Problem, z: Array, values: tuple[Array, ...], time: Array) -> Array:
+    """The state at `time`, or NaN. One tangent rides along so that step control sees tangents."""
+    settings = problem.settings
+
+    def field(t: Any, both: tuple[Array, Array], values: Any) -> tuple[Array, Array]:
+        z, probe, fixed = jax.lax.stop_gradient((*both, values))
+        turn = jax.jvp(lambda z: problem.field(t, z, fixed), (z,), (probe,))[1]
+        return problem.field(t, both[0], values), turn
+
+    probe = jnp.max(jnp.abs(jax.lax.stop_gradient(z)))
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        settings.solver,
+        jnp.zeros_like(time),
+        time,
+        None,
+        (z, jnp.where(probe > 0, probe, 1) * jnp.linspace(1, 2, z.size, dtype=z.dtype)),
+        values,
+        stepsize_controller=diffrax.PIDController(
+            rtol=settings.rtol, atol=settings.atol, dtmax=settings.max_step_size
+        ),
+        adjoint=settings.adjoint,
+        max_steps=min(settings.max_steps, _MOST_STEPS),
+        throw=False,
+    )
+    factor = jnp.where(solution.result == diffrax.RESULTS.successful, 1, jnp.nan)
+    return factor * solution.ys[0][-1]  # pyright: ignore[reportOptionalSubscript]
+
+
+def _onto_guard(problem: Problem, outcome: Outcome, z: Array, values: Values) -> Any:
+    """Two of Newton's steps along the flow, which give the event its first two derivatives."""
+    t, ok = outcome.time, outcome.code == status.OK
+    guard = lambda t, z: fired_guard(problem, outcome, t, z, values.guards)
+    for _ in range(2):
+        velocity = problem.field(t, z, values.field)
+        value, rate = jax.jvp(guard, (t, z), (jnp.ones_like(t), velocity))
+        dt = -value / jnp.where(ok, rate, 1)
+        middle = problem.field(t + dt / 2, z + dt / 2 * velocity, values.field)
+        t, z = t + dt, z + dt * middle
+    return t, z

@@ -1,0 +1,119 @@
+"""The outer loop of a flight: step, locate any event, and decide whether it is over."""
+
+import functools
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import status
+from ..compile.cpu_kernel import as_one_kernel
+from ..options import epsilon
+from .event_location import Verdict, locate_event, some
+from .problem import BoundProblem, Problem, Values
+from .runge_kutta import Pieces, join, largest
+from .steady_state import NEAR, settled
+from .step_loop import STRETCH, Point, Trial, first_length, step_to_event
+
+# After this many steps small populations fall back on plain `atol`, in case rounding in the
+# field makes relative accuracy unattainable.
+_PATIENCE = 5000
+
+
+class Outcome(NamedTuple):
+    time: Array
+    z: Array
+    fired: Array
+    code: Array
+
+
+class _Progress(NamedTuple):
+    verdict: Verdict
+    size: Array
+    steps: Array
+    code: Array
+
+
+def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
+    """Follow the flow from `z` until a guard fires or none can. No derivative passes through.
+
+    A row that is not `active` takes no step, so it does not hold up its block.
+    """
+    # Weak types would make the kernel's own call trace the flight a second time.
+    arguments = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), (z, values, active))
+    return as_one_kernel(functools.partial(_integrate, problem), *arguments)
+
+
+def _integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
+    bound = BoundProblem(problem, values, z)
+    t, pieces, no = jnp.zeros((), z.dtype), bound.split(z), jnp.asarray(False)
+    guards = bound.guards(t, pieces)
+    resting = tuple(jnp.abs(g) <= band for g, band in zip(guards, bound.band(t, pieces)))
+    h = first_length(bound, t, pieces)
+    verdict = Verdict(t, pieces, h, ~no, resting, tuple(no for _ in guards), no)
+    finite = jnp.isfinite(largest([jnp.abs(x) for x in (*pieces, *guards)]))
+    code = jnp.where(active, jnp.where(finite, status.RUNNING, status.BLOW_UP), status.NO_IMPULSE)
+    start = _Progress(verdict, jnp.abs(bound.state(pieces)), jnp.int32(0), code)
+    running = lambda progress: progress.code == status.RUNNING
+    end = jax.lax.while_loop(running, lambda progress: _round(bound, progress), start)
+    fired = jnp.stack(end.verdict.fired) if guards else jnp.zeros(0, bool)
+    return Outcome(end.verdict.t, join(end.verdict.z), fired, end.code)
+
+
+def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
+    last, running = progress.verdict, progress.code == status.RUNNING
+    patient = progress.steps < _PATIENCE
+    floors = tuple(jnp.where(patient, f, jnp.maximum(f, bound.atol)) for f in bound.floors)
+    guards = (jnp.where(on, 0, g) for on, g in zip(last.resting, bound.guards(last.t, last.z)))
+    start = Point(last.t, last.z, bound.field(last.t, last.z), tuple(guards))
+    trial, taken = step_to_event(bound, start, last.h, floors, last.onward & running)
+    verdict = locate_event(bound, trial, floors)
+    steps = progress.steps + taken
+    size = jnp.maximum(progress.size, jnp.abs(bound.state(verdict.z)))
+    due = running & (steps // STRETCH > progress.steps // STRETCH)
+    at_rest = _at_rest(bound, trial, floors, size, due)
+    return _Progress(verdict, size, steps, _code(bound, verdict, trial, steps, at_rest))
+
+
+def _at_rest(bound: BoundProblem, trial: Trial, floors: Pieces, size: Array, due: Array) -> Array:
+    if not bound.problem.autonomous:
+        return jnp.asarray(False)
+    t, z, velocity, guards = trial.start
+    tolerance = bound.state(bound.tolerance(floors, z, z))
+    moved = jnp.abs(bound.state(trial.end.z) - bound.state(z))
+    slow = due & jnp.all(moved <= NEAR / 4 * size + tolerance)
+
+    def clear(stray: Array) -> Array:
+        spreads = bound.spread(t, z, stray)
+        return ~some(~(4 * spread <= jnp.abs(g)) for spread, g in zip(spreads, guards))
+
+    flow = lambda y: bound.flow(t, y)
+    look = lambda: slow & settled(flow, clear, bound.state(z), trial.h, size, tolerance, slow)
+    return jax.lax.cond(eqxi.unvmap_any(slow), look, lambda: slow)
+
+
+def _code(
+    bound: BoundProblem, verdict: Verdict, trial: Trial, steps: Array, at_rest: Array
+) -> Array:
+    most = float(jnp.finfo(verdict.t.dtype).max)
+    # Drift is hopeless long before its powers overflow; growth that overflows is a blow-up.
+    forever = verdict.t > most ** (1 / 8 if most > 1e100 else 1 / 3)
+    huge = ~(jnp.max(jnp.abs(bound.state(verdict.z))) < most ** (2 / 3))
+    # A spike may be too steep for the time to resolve, and still bring the state to its guard.
+    y, velocity = bound.state(verdict.z), bound.state(trial.start.velocity)
+    moves = jnp.any(verdict.h * jnp.abs(velocity) > 16 * epsilon() * jnp.abs(y))
+    least = verdict.t * jnp.where(moves, epsilon() ** 3, epsilon())
+    stuck = ~(verdict.h > least) & (verdict.onward | ~(verdict.h > 0))
+    endings = (
+        (verdict.grazed, status.GRAZING),
+        (some(verdict.fired), status.OK),
+        (at_rest | forever, status.NO_IMPULSE),
+        (huge | stuck, status.BLOW_UP),
+        (steps >= bound.settings.max_steps, status.STEP_LIMIT),
+    )
+    code = status.RUNNING
+    for ended, reason in reversed(endings):
+        code = jnp.where(ended, reason, code)
+    return jnp.asarray(code)

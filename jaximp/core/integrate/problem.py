@@ -1,0 +1,146 @@
+"""A flight's equations as the stepping loop sees them, and its measure of error."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..compile.scalarize import on_scalars, operations
+from ..options import Settings, epsilon
+from .runge_kutta import Pieces, is_explicit, join, split
+
+Pure = Callable[[Array, Array, Sequence[Array]], Any]
+
+# Beyond these, unrolled stages take too long to compile.
+_MOST_ENTRIES = 24
+_MOST_OPERATIONS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Pure functions of the time since the start, the state, and the arrays that they read.
+
+    The integrated vector `z` starts with the `n` states. Integrals and tangents follow, and
+    `rows` names the state of which each entry is a tangent (or -1). `field` is the rate of `z`;
+    the other functions see the states alone.
+    """
+
+    field: Pure
+    flow: Pure
+    guards: Pure
+    conditions: Pure
+    directions: tuple[int, ...]
+    n: int
+    rows: tuple[int, ...]
+    autonomous: bool
+    settings: Settings
+
+
+class Values(NamedTuple):
+    """The arrays that a problem's functions read."""
+
+    field: tuple[Array, ...]
+    guards: tuple[Array, ...]
+    conditions: tuple[Array, ...]
+    # The size of the start time, which sets how finely instants can be told apart.
+    epoch: Array
+
+
+def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
+    settings = problem.settings
+    if not (settings.in_blocks and is_explicit(settings.solver) and z.size <= _MOST_ENTRIES):
+        return False
+    both = lambda t, z: (
+        problem.field(t, z, values.field),
+        problem.guards(t, z[: problem.n], values.guards),
+    )
+    read = sum(value.size for value in (*values.field, *values.guards))
+    return read + operations(jax.make_jaxpr(both)(z[0], z).jaxpr) <= _MOST_OPERATIONS
+
+
+class BoundProblem:
+    """A problem with its values filled in, acting on states in pieces."""
+
+    def __init__(self, problem: Problem, values: Values, z: Array):
+        self.problem, self.values, self.settings = problem, values, problem.settings
+        self.unrolled = _worth_unrolling(problem, values, z)
+        # Under `jit` each is traced once, however many stages call it.
+        self.field = jax.jit(self._field)
+        self.guards = jax.jit(self._guards)
+        self.rates = jax.jit(self._rates)
+        self.flow = jax.jit(self._flow)
+        size = jnp.max(jnp.abs(z[: problem.n]))
+        self.atol = self.settings.atol * jnp.where((size > 0) & (size < 1), size, 1)
+        self._one = (size + 1) / (size + 1)
+        self.floors = self._floors(z)
+
+    def split(self, z: Array) -> Pieces:
+        return split(z, self.unrolled)
+
+    def state(self, z: Pieces) -> Array:
+        return join(z[: self.problem.n]) if self.unrolled else z[0][: self.problem.n]
+
+    def _call(self, function: Pure, t: Array, z: Pieces, values: Sequence[Array]) -> Pieces:
+        if self.unrolled:
+            return on_scalars(function, t, z, values, self._one)
+        return tuple(jax.tree.leaves(function(t, z[0], values)))
+
+    def _field(self, t: Array, z: Pieces) -> Pieces:
+        return self._call(self.problem.field, t, z, self.values.field)
+
+    def _flow(self, t: Array, y: Array) -> Array:
+        return join(self._call(self.problem.flow, t, self.split(y), self.values.field))
+
+    def _guards(self, t: Array, z: Pieces) -> Pieces:
+        y = z[: self.problem.n] if self.unrolled else (self.state(z),)
+        return self._call(self.problem.guards, t, y, self.values.guards)
+
+    def _rates(self, t: Array, z: Pieces, velocity: Pieces) -> Pieces:
+        return jax.jvp(self._guards, (t, z), (jnp.ones_like(t), velocity))[1]
+
+    def conditions(self, t: Array, z: Pieces) -> Pieces:
+        return self.problem.conditions(t, self.state(z), self.values.conditions)
+
+    def spread(self, t: Array, z: Pieces, widths: Array) -> Pieces:
+        """How much each guard can change when each state moves by its width."""
+        guards = lambda y: self.guards(t, self.split(y))
+        slopes = jax.jacfwd(guards)(self.state(z))
+        return tuple(jnp.sum(jnp.abs(slope) * widths) for slope in slopes)
+
+    def _floors(self, z: Array) -> Pieces:
+        """The absolute tolerance of each entry, which is next to nothing for a population.
+
+        A state whose rate vanishes with it can dip far below `atol` and grow back, and the
+        time that takes depends on its relative accuracy. So does its own tangent.
+        """
+        y, zero = z[: self.problem.n], jnp.zeros((), z.dtype)
+        without = jnp.where(jnp.eye(y.size, dtype=bool), 0, y)
+        vanishes = jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without)) == 0
+        relative = jnp.append(vanishes, False)[jnp.asarray(self.problem.rows)] & (z != 0)
+        least = float(jnp.finfo(z.dtype).tiny) / epsilon()
+        absolute = jnp.where(jnp.asarray(self.problem.rows) < 0, self.settings.atol, self.atol)
+        return self.split(jnp.where(relative, 0, absolute) + least)
+
+    def tolerance(self, floors: Pieces, z: Pieces, other: Pieces) -> Pieces:
+        """The error allowed in each entry over a step from `z` to `other`."""
+        relative = (self.settings.rtol * jnp.maximum(abs(a), abs(b)) for a, b in zip(z, other))
+        return tuple(
+            r + jnp.maximum(floor, jnp.minimum(self.atol, 100 * r))
+            for r, floor in zip(relative, floors)
+        )
+
+    def band(self, t: Array, z: Pieces) -> Pieces:
+        """The values of each guard that count as lying on it."""
+        rounding = 16 * epsilon() + 1e-3 * self.settings.rtol
+        spreads = self.spread(
+            t, z, rounding * jnp.abs(self.state(z)) + self.state(self.floors) / 100
+        )
+        drifts = self.rates(t, z, tuple(map(jnp.zeros_like, z)))
+        return tuple(s + jnp.abs(d) * self.instant(t) / 8 for s, d in zip(spreads, drifts))
+
+    def instant(self, t: Array) -> Array:
+        """Times closer than this are the same."""
+        return 64 * epsilon() * (self.values.epoch + t)

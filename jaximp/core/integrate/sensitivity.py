@@ -1,0 +1,103 @@
+"""The derivative rule of a flight.
+
+Tangents are integrated beside the state, under its error control, by the same flight on the
+variational system. The rule is linear in the incoming tangent, so reverse mode follows, and it
+calls itself, so higher derivatives follow.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import status
+from ..compile.closures import moved, replace
+from ..failure import stop_gradient_unless
+from .event_loop import Outcome, integrate
+from .problem import Problem, Values
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(problem: Problem, blocks: tuple[Array, ...], values: Values, active: Array) -> Outcome:
+    """A differentiable `integrate`. The start comes in blocks, so constant ones cost no tangent."""
+    return integrate(problem, jnp.concatenate(blocks), values, active)
+
+
+def _variational(problem: Problem, starts: int, varied: list[int], count: int) -> Problem:
+    """The problem with `count` tangents: `starts` of them in the start, the rest in values."""
+    size = len(problem.rows)
+
+    def field(t: Array, extended: Array, values: Sequence[Array]) -> Array:
+        z, tangents = extended[:size], extended[size:]
+        velocity, push = jax.linearize(lambda z: problem.field(t, z, values), z)
+        of_values = lambda *new: problem.field(t, z, replace(values, varied, new))
+        chosen = [values[i] for i in varied]
+        rates = jax.vmap(push)(tangents.reshape(count, size))
+        if varied:
+            jacobian = jax.jacrev if count - starts > 4 * size else jax.jacfwd
+            parts = jacobian(of_values, tuple(range(len(varied))))(*chosen)
+            forcing = jnp.concatenate([p.reshape(size, -1).T.astype(z.dtype) for p in parts])
+            rates = jnp.concatenate([rates[:starts], rates[starts:] + forcing])
+        return jnp.concatenate([velocity, rates.ravel()])
+
+    return dataclasses.replace(problem, field=field, rows=problem.rows * (1 + count))
+
+
+def _at_fixed_time(problem: Problem, primals: Any, tangents: Any) -> tuple[Outcome, Array]:
+    """The outcome, and the tangent of its state were the time of the event held still."""
+    (blocks, values, active), (d_blocks, d_values, _) = primals, tangents
+    started, varied = moved(d_blocks), moved(d_values.field)
+    incoming = [d_blocks[i] for i in started] + [d_values.field[i].ravel() for i in varied]
+    if not incoming:
+        outcome = solve(problem, blocks, values, active)
+        return outcome, jnp.zeros_like(outcome.z)
+    size, count, dtype = len(problem.rows), sum(t.size for t in incoming), blocks[0].dtype
+    edges = np.cumsum([0, *(block.size for block in blocks)])
+    entries = [j for i in started for j in range(edges[i], edges[i + 1])]
+    seeds = np.zeros((count, size), dtype)
+    seeds[range(len(entries)), entries] = 1
+    larger = _variational(problem, len(entries), varied, count)
+    outcome = solve(larger, (*blocks, jnp.asarray(seeds.ravel())), values, active)
+    ok = outcome.code == status.OK
+    sensitivity = jnp.where(ok, outcome.z[size:], 0).reshape(count, size)
+    direction = jnp.where(ok, jnp.concatenate([t.astype(dtype) for t in incoming]), 0)
+    tangent = jnp.sum(direction[:, None] * sensitivity, axis=0)
+    return outcome._replace(z=outcome.z[:size]), tangent
+
+
+def fired_guard(problem: Problem, outcome: Outcome, t: Array, z: Array, values: Any) -> Array:
+    """The value of the first guard that fired."""
+    guards = jnp.stack(problem.guards(t, z[: problem.n], values))
+    return jnp.sum(jnp.where(jnp.arange(len(guards)) == jnp.argmax(outcome.fired), guards, 0))
+
+
+def _solve_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    outcome, dz = _at_fixed_time(problem, primals, tangents)
+    ok = outcome.code == status.OK
+    t, z, values = stop_gradient_unless(ok, (outcome.time, outcome.z, primals[1]))
+    velocity = problem.field(t, z, values.field)
+
+    # The event moves so that its guard stays zero.
+    varied = moved(tangents[1].guards)
+    chosen = [values.guards[i] for i in varied]
+    guard = lambda t, z, new: fired_guard(
+        problem, outcome, t, z, replace(values.guards, varied, new)
+    )
+    rate = jax.jvp(lambda t, z: guard(t, z, chosen), (t, z), (jnp.ones_like(t), velocity))[1]
+    d_chosen = [jnp.where(ok, tangents[1].guards[i], 0) for i in varied]
+    dt = jnp.zeros_like(t)
+    # Across a steep spike the correction cancels many digits, which a second pass restores.
+    for _ in range(2):
+        drift = jax.jvp(guard, (t, z, chosen), (dt, dz, d_chosen))[1]
+        delay = -jnp.where(ok, drift, 0) / jnp.where(ok, rate, 1)
+        dt, dz = dt + delay, dz + jnp.where(ok, velocity, 0) * delay
+    none: Any = lambda x: np.zeros(x.shape, jax.dtypes.float0)
+    return outcome, Outcome(dt, dz, none(outcome.fired), none(outcome.code))
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -1,0 +1,224 @@
+"""The Poincaré map: one flight and the jump that ends it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from . import status
+from .compile.closures import choose, frozen
+from .compile.jit import compiled
+from .failure import nan_unless, raise_if_failed, stop_gradient_unless
+from .integrate.flight import Flight, Guard, after, fly
+from .options import Options, Settings, as_real, check_order, epsilon, prepare
+from .status import Status, as_status
+from .system import AnyImpulse, Impulse, System, TimedImpulse, allowed, jumped, level, thresholds
+
+
+class Return(eqx.Module):
+    """The next impulse.
+
+    Attributes:
+        y: the state after the jump.
+        y_before: the state before it.
+        time: when it fires; with the default `t0=0`, the length of the flight.
+        impulse: its index in the system (the first, if several fire at once); -1 on failure.
+        status: how the flight ended.
+    """
+
+    y: Float[Array, " n"]
+    y_before: Float[Array, " n"]
+    time: Float[Array, ""]
+    impulse: Int[Array, ""]
+    status: Status
+
+
+class Leg(NamedTuple):
+    """A flight and its jump. `fired` has a flag for each impulse, then for each extra guard."""
+
+    y: Array
+    y_before: Array
+    time: Array
+    integral: Array
+    fired: Array
+    code: Array
+
+
+def guard_of(impulse: AnyImpulse, t0: Array, args: PyTree) -> Guard:
+    """The impulse's guard for a flight that starts at `t0`."""
+    if isinstance(impulse, Impulse):
+        return Guard(
+            lambda t, y: level(impulse, t0 + t, y, args),
+            impulse.direction,
+            lambda t, y: allowed(impulse, t0 + t, y, args),
+        )
+    return after(_next_tick(impulse, t0, args) - t0)
+
+
+def _next_tick(clock: TimedImpulse, t0: Array, args: PyTree) -> Array:
+    every = clock.interval(args)
+    # A start within rounding of a tick has had that tick.
+    ticks = frozen(jnp.floor(t0 / every + 32 * epsilon() * jnp.abs(t0 / every)))
+    return jnp.where(every > 0, (ticks + 1) * every, jnp.nan)
+
+
+def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
+    """The time of the event, never short of a tick that fired, which would then fire again."""
+    time = t0 + flight.time
+    for i, impulse in enumerate(system.impulses):
+        if isinstance(impulse, TimedImpulse):
+            tick = _next_tick(impulse, t0, args)
+            time = jnp.where(flight.fired[i] & (tick > time), tick, time)
+    return time
+
+
+def apply_jumps(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
+    for i, impulse in enumerate(system.impulses):
+        y = jnp.where(fired[i], jumped(impulse, *stop_gradient_unless(fired[i], (t, y, args))), y)
+    return y
+
+
+def advance(
+    system: System,
+    y: Array,
+    args: PyTree,
+    t0: Array,
+    settings: Settings,
+    *,
+    extra: Sequence[Guard] = (),
+    integrand: Callable[[Array, Array, PyTree], Array] | None = None,
+    active: ArrayLike = True,
+) -> Leg:
+    """One leg from `(t0, y)`, which `extra` guards may end early with no jump."""
+    guards = [guard_of(impulse, t0, args) for impulse in system.impulses]
+    flight = fly(
+        lambda t, y: system.velocity(t0 + t, y, args),
+        [*guards, *extra],
+        y,
+        settings,
+        integrand=integrand and (lambda t, y: integrand(t0 + t, y, args)),
+        active=active,
+        t0=t0,
+    )
+    ok, time = flight.code == status.OK, _end_time(system, flight, t0, args)
+    end = apply_jumps(system, flight.fired & ok, time, flight.y, args)
+    code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, flight.code)
+    return Leg(end, flight.y, time, flight.integral, flight.fired, code)
+
+
+def beyond(impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
+    """Whether the state is past the threshold by more than rounding."""
+    if not isinstance(impulse, Impulse):
+        return jnp.asarray(False)
+    t, y, args = frozen((t, y, args))
+    value, slope = jax.value_and_grad(lambda y: level(impulse, t, y, args))(y)
+    margin = 16 * epsilon() * jnp.sum(jnp.abs(slope * y))
+    return (impulse.direction * value > margin) & allowed(impulse, t, y, args)
+
+
+def opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
+    """The state after the impulses that fire `at_start`, and which those are."""
+    flags = [
+        beyond(impulse, t0, y, args) if getattr(impulse, "at_start", False) else False
+        for impulse in system.impulses
+    ]
+    fired = jnp.asarray(flags, bool)
+    opens = any(impulse.at_start for impulse in thresholds(system))
+    return apply_jumps(system, fired, t0, y, args) if opens else y, fired
+
+
+def _first_leg(
+    system: System,
+    y: Array,
+    args: PyTree,
+    t0: Array,
+    settings: Settings,
+    is_start: Any,
+    active: Any,
+) -> Leg:
+    if not any(impulse.at_start for impulse in thresholds(system)):
+        return advance(system, y, args, t0, settings, active=active)
+    opened, fired = opening(system, y, args, t0)
+    now, zero = is_start & jnp.any(fired), jnp.zeros_like(t0)
+    leg = advance(system, y, args, t0, settings, active=active & ~now)
+    return choose(now, Leg(opened, y, t0, zero, fired, jnp.asarray(status.OK)), leg)
+
+
+def require_impulses(system: System) -> None:
+    if not system.impulses:
+        raise ValueError("The system has no impulse. Add one, or use simulate or equilibria.")
+
+
+def poincare_map(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: PyTree = None,
+    *,
+    t0: ArrayLike = 0.0,
+    throw: bool = True,
+    **options: Unpack[Options],
+) -> Return:
+    """Follow the flow from `y` at time `t0` to the next impulse, and apply its jump.
+
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. With `throw=False` a failure
+    gives NaN and a `status` in place of an error. `options` are those of `Options`.
+
+    >>> harvest = ji.Impulse(lambda t, y, h: y[0] - h, lambda t, y, h: y / 2)
+    >>> growth = ji.System(lambda t, y, h: y, harvest)
+    >>> round(float(ji.poincare_map(growth, jnp.array([1.0]), 2.0).time), 9)  # ln 2
+    0.693147181
+    """
+    system, y, args, settings = prepare(system, y, args, options)
+    require_impulses(system)
+    return raise_if_failed(_poincare_map(system, y, args, as_real(t0), settings), throw)
+
+
+@compiled
+def _poincare_map(system: System, y: Array, args: PyTree, t0: Array, settings: Settings) -> Return:
+    leg = _first_leg(system, y, args, t0, settings, True, True)
+    ok = leg.code == status.OK
+    index = jnp.where(ok, jnp.argmax(leg.fired), -1)
+    result = Return(leg.y, leg.y_before, leg.time, index, as_status(leg.code))
+    return nan_unless(ok, result, (system, y, args, t0))
+
+
+class _Successor(NamedTuple):
+    shift: Array
+    status: Status
+
+
+def successor(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: PyTree = None,
+    order: int = 1,
+    *,
+    throw: bool = True,
+    **options: Unpack[Options],
+) -> Float[Array, " n"]:
+    """The successor function `P^order(y) - y`, whose zeros are the cycles of that order.
+
+    With `throw=False` it is NaN where one of the returns fails.
+    """
+    check_order(order)
+    system, y, args, settings = prepare(system, y, args, options)
+    require_impulses(system)
+    return raise_if_failed(_successor(system, y, args, int(order), settings), throw).shift
+
+
+@compiled
+def _successor(
+    system: System, y: Array, args: PyTree, order: int, settings: Settings
+) -> _Successor:
+    def step(carry: Any, i: Array) -> Any:
+        state, t, code = carry
+        going = code == status.OK
+        leg = _first_leg(system, state, args, t, settings, i == 0, going)
+        return (leg.y, leg.time, jnp.where(going, leg.code, code)), None
+
+    start = y, jnp.zeros((), y.dtype), jnp.asarray(status.OK)
+    (end, _, code), _ = jax.lax.scan(step, start, jnp.arange(order))
+    return nan_unless(code == status.OK, _Successor(end - y, as_status(code)), (system, y, args))
