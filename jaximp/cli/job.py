@@ -1,26 +1,20 @@
 """A model with the command line's values and tolerances, and the syntax of ranges and grids."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import diffrax
-import equinox as eqx
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from ..analysis.phase_space import typical_size
-from ..core.options import Options, as_arrays, check_range, make_settings, prepare
-from ..core.poincare import beyond
-from ..core.system import Impulse
-from ..model.errors import ModelError, brief, unknown
+from ..core.arguments import Range, check_range
+from ..core.options import SOLVERS, Options, make_settings
+from ..core.scales import scaled_atol
+from ..core.system import System
+from ..model.errors import ModelError, brief, located, unknown
 from ..model.expressions import constant
 from ..model.model import Model, load, spelling
-from ..model.schema import located
-
-_SOLVERS = (
-    "Dopri8 Dopri5 Tsit5 Bosh3 Heun Kvaerno3 Kvaerno4 Kvaerno5 KenCarp3 KenCarp4 "
-    "KenCarp5 ImplicitEuler"
-)
+from ..parallel.grid import check_fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,19 +23,15 @@ class Job:
     options: Options
 
     @property
-    def problem(self) -> tuple[Any, Any, dict[str, Any]]:
+    def problem(self) -> tuple[System, Array, dict[str, float]]:
         """The system, start and parameters: the first three arguments of every analysis."""
         return self.model.system, self.model.start, self.model.parameters
 
-    @property
-    def prepared(self) -> tuple[Any, Any, Any, Any]:
-        return prepare(*self.problem, self.options)
-
-    def named(self, states: Any) -> dict[str, Any]:
+    def named(self, states: ArrayLike | Sequence[float]) -> dict[str, Any]:
         """The states along the last axis, by name."""
         return dict(zip(self.model.states, np.moveaxis(np.asarray(states), -1, 0)))
 
-    def with_values(self, values: dict[str, Any]) -> "Job":
+    def with_values(self, values: Mapping[str, float]) -> "Job":
         return Job(self.model.with_values(values), self.options)
 
     def parameter(self, flag: str, text: str, need_range: bool = True) -> tuple[str, Any]:
@@ -51,7 +41,7 @@ class Job:
             name = spelling(self.model, name, states=False)
             return name, _range(name, bounds) if equals or need_range else None
 
-    def ranges(self, flag: str, texts: Sequence[str]) -> dict[str, Any]:
+    def ranges(self, flag: str, texts: Sequence[str]) -> dict[str, Range]:
         return once_each(flag, (self.parameter(flag, text) for text in texts))
 
     def state(self, name: str) -> int:
@@ -68,7 +58,7 @@ class Job:
         return box if texts else None
 
 
-def once_each(flag: str, pairs: Iterator[tuple[str, Any]]) -> dict[str, Any]:
+def once_each(flag: str, pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     found = {}
     for name, value in pairs:
         if name in found:
@@ -77,7 +67,7 @@ def once_each(flag: str, pairs: Iterator[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _range(name: str, text: str) -> tuple[float, float]:
+def _range(name: str, text: str) -> Range:
     if text.count(":") != 1:
         raise ModelError(f"expected a range, as in {name}=0:1.")
     low, high = map(constant, text.split(":"))
@@ -86,8 +76,6 @@ def _range(name: str, text: str) -> tuple[float, float]:
 
 def grid_values(text: str) -> np.ndarray:
     """The values meant by LO:HI:N, LO:HI:N:log or A,B,C."""
-    from ..parallel.grid import check_fits
-
     if ":" not in text:
         return np.array([constant(item) for item in text.split(",")])
     low, high, *rest = text.split(":")
@@ -116,43 +104,10 @@ def make_job(flags: dict[str, Any]) -> Job:
     given = {key: flags.pop(key, None) for key in Options.__annotations__}
     options: Any = {key: value for key, value in given.items() if value is not None}
     if "solver" in options:
-        names = {name.lower(): name for name in _SOLVERS.split()}
-        if options["solver"].lower() not in names:
-            raise unknown("solver", options["solver"], names.values())
-        options["solver"] = getattr(diffrax, names[options["solver"].lower()])()
-    options.setdefault("atol", 1e-12 * _tiny_scale(model))
+        by_name = {name.lower(): solver for name, solver in SOLVERS.items()}
+        if options["solver"].lower() not in by_name:
+            raise unknown("solver", options["solver"], SOLVERS)
+        options["solver"] = by_name[options["solver"].lower()]()
+    options.setdefault("atol", scaled_atol(model.system, model.start, model.parameters))
     make_settings(options)
     return Job(model, options)
-
-
-def _tiny_scale(model: Model) -> float:
-    """A factor for `atol` if some state is tiny. The flight itself scales by the largest."""
-    size = np.abs(np.asarray(model.start))
-    if size.any():
-        ratio = size[size > 0].min() / min(1, size.max())
-    else:
-        ratio = float(np.min(typical_size(model.system, model.start, as_arrays(model.parameters))))
-    # Whole decades, so that a slightly different start reuses compiled code.
-    return 1.0 if ratio > 1e-4 else 10 ** max(-30.0, np.floor(np.log10(ratio)))
-
-
-def start_warnings(job: Job) -> list[str]:
-    system, y, args, _ = job.prepared
-    plain = [
-        (i, impulse)
-        for i, impulse in enumerate(system.impulses, 1)
-        if isinstance(impulse, Impulse) and not impulse.at_start
-    ]
-    flags = _beyond([impulse for _, impulse in plain], y, args)
-    return [
-        f"the start is already beyond the threshold of impulse {i}, which fires "
-        f"only once the state "
-        "has come back and crosses it. To fire it at once, add at_start = true."
-        for (i, _), flag in zip(plain, flags)
-        if flag
-    ]
-
-
-@eqx.filter_jit
-def _beyond(impulses: list[Impulse], y: Any, args: Any) -> list[Any]:
-    return [beyond(impulse, y.dtype.type(0), y, args) for impulse in impulses]

@@ -4,12 +4,10 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import click
 
-from .flags import commands
+from .commands import commands
 from .report import Report, failure, show
 
 
@@ -31,10 +29,10 @@ def run() -> None:
 
 def main(arguments: Sequence[str]) -> int:
     try:
-        parsed = commands.main(list(arguments) or ["--help"], "jaximp", standalone_mode=False)
-        if not isinstance(parsed, tuple):
+        report = commands.main(list(arguments) or ["--help"], "jaximp", standalone_mode=False)
+        if not isinstance(report, Report):
+            # Help or the version has been printed.
             return 0
-        report = _carry_out(*parsed)
     except (KeyboardInterrupt, click.Abort):
         report = Report(
             "interrupted", message="Interrupted. A sweep with --out resumes when run again."
@@ -43,31 +41,3 @@ def main(arguments: Sequence[str]) -> int:
         report = failure(error)
     show(report, "--json" in arguments)
     return report.code
-
-
-def _carry_out(name: str, flags: dict[str, Any]) -> Report:
-    flags.pop("as_json")
-    if name == "models":
-        from .catalog import models
-
-        return models(**flags)
-    _configure_jax()
-    from .dispatch import execute
-    from .study import run_study
-
-    return run_study(**flags) if name == "run" else execute(name, flags)
-
-
-def _configure_jax() -> None:
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaximp"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

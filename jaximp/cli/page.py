@@ -44,9 +44,8 @@ def _tables(tables: Sequence[Table]) -> str:
         row = lambda tag, cells: (
             "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
         )
-        rows = [row("th", table.header)] * bool(table.header) + [
-            row("td", cells) for cells in shortened(table)
-        ]
+        rows = [row("th", table.header)] if table.header else []
+        rows += [row("td", cells) for cells in shortened(table)]
         return f"<table><caption>{escape(table.title)}</caption>{''.join(rows)}</table>"
 
     return f'<div class="tables">{"".join(one(table) for table in tables if len(table.rows))}</div>'
@@ -66,11 +65,13 @@ def _equations(model: Model) -> str:
         facts("Start", tables["state"]),
         Table("Parameters", list(model.parameters), [list(model.parameters.values())]),
     ]
-    return f"<pre>{escape(chr(10).join(lines))}</pre>{_tables(values)}"
+    text = "\n".join(lines)
+    return f"<pre>{escape(text)}</pre>{_tables(values)}"
 
 
 def _section(number: int, section: Section) -> str:
-    report, parts = section.report, [f'<h2 id="a{number}">{number}. {escape(section.title)}</h2>']
+    report = section.report
+    parts = [f'<h2 id="a{number}">{number}. {escape(section.title)}</h2>']
     if section.command:
         parts.append(f"<pre>{escape(shlex.join(section.command))}</pre>")
     if section.model:

@@ -1,15 +1,17 @@
 """What a command has to say, and printing it as tables or as JSON."""
 
 import dataclasses
-import importlib
 import json
 import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CODES = {"ok": 0, "bad_input": 2, "interrupted": 130}
 _MOST_ROWS = 40
@@ -31,10 +33,13 @@ def facts(title: str, entries: dict[str, Any]) -> Table:
     return Table(title, (), list(entries.items()))
 
 
-def drawn(name: str, *arguments: Any) -> Callable[[], Any]:
-    """The figure that this function of `figures` makes. Matplotlib is imported only if it is
-    drawn."""
-    return lambda: getattr(importlib.import_module(".figures", __package__), name)(*arguments)
+def fields(result: object, *names: str) -> dict[str, Any]:
+    """Some of a result's fields, under their own names."""
+    return {name: getattr(result, name) for name in names}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 @dataclasses.dataclass
@@ -50,7 +55,7 @@ class Report:
     message: str = ""
     text: str = ""
     warnings: list[str] = dataclasses.field(default_factory=list)
-    figure: Callable[[], Any] | None = None
+    figure: Callable[[], "Figure"] | None = None
     csv: Callable[[], Table] | None = None
     saved: list[str] = dataclasses.field(default_factory=list)
 

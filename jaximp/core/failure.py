@@ -1,13 +1,13 @@
 """Failure as data: NaN in the failed row and its derivatives, and nowhere else."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .compile.closures import is_traced
 from .status import SolveError, Status, status_name
@@ -15,7 +15,7 @@ from .status import SolveError, Status, status_name
 Result = TypeVar("Result")
 
 
-def _is_variable(leaf: Any) -> bool:
+def _is_variable(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)
 
 
@@ -38,22 +38,22 @@ def _variables(tree: PyTree) -> list[Array]:
     return [x for x in jax.tree.leaves(tree) if _is_variable(x) and not jnp.iscomplexobj(x)]
 
 
-def without_derivative(result: Result, inputs: PyTree, unless: Any = False) -> Result:
+def without_derivative(result: Result, inputs: PyTree, unless: ArrayLike = False) -> Result:
     """`result`, whose derivative in `inputs` is NaN, where `stop_gradient` would claim a zero."""
     numbers, rest = eqx.partition(result, eqx.is_inexact_array)
-    return eqx.combine(_doubt(jnp.asarray(unless), numbers, _variables(inputs)), rest)
+    return eqx.combine(_nan_derivative(jnp.asarray(unless), numbers, _variables(inputs)), rest)
 
 
 @jax.custom_jvp
-def _doubt(ok: Array, numbers: PyTree, inputs: list[Array]) -> PyTree:
+def _nan_derivative(ok: Array, numbers: PyTree, inputs: list[Array]) -> PyTree:
     return numbers
 
 
-def _doubt_jvp(primals: Any, tangents: Any) -> Any:
-    return _doubt(*primals), _nan_unless_jvp(primals, tangents, keep=True)[1]
+def _nan_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    return _nan_derivative(*primals), _nan_unless_jvp(primals, tangents, keep=True)[1]
 
 
-_doubt.defjvp(_doubt_jvp, symbolic_zeros=True)
+_nan_derivative.defjvp(_nan_derivative_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
@@ -61,27 +61,28 @@ def _nan_unless(ok: Array, numbers: PyTree, inputs: list[Array]) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(ok, x, jnp.nan), numbers)
 
 
-def _nan_unless_jvp(primals: Any, tangents: Any, keep: bool = False) -> Any:
+def _nan_unless_jvp(primals: tuple, tangents: tuple, keep: bool = False) -> tuple[PyTree, PyTree]:
     ok, numbers, inputs = primals
-    moved = [jnp.sum(t).astype(float) for t in tangents[2] if not isinstance(t, SymbolicZero)]
+    _, d_numbers, d_inputs = tangents
+    moved = [jnp.sum(t).astype(float) for t in d_inputs if not isinstance(t, SymbolicZero)]
     # Depending on the inputs carries the NaN on to second derivatives.
     weight = sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0)).astype(float) for x in inputs)
     carrier = sum(moved, jnp.zeros(())) * weight
 
-    def tangent(x: Array, dx: Any) -> Array:
+    def tangent(x: Array, dx: Array | SymbolicZero) -> Array:
         dx = jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx
         if keep and not moved:
             return dx
-        poison = _poison(ok, jnp.broadcast_to(carrier, x.shape))
-        return jnp.where(ok, dx, 0) + poison.astype(x.dtype)
+        flag = _nan_tangent(ok, jnp.broadcast_to(carrier, x.shape))
+        return jnp.where(ok, dx, 0) + flag.astype(x.dtype)
 
-    return _nan_unless(ok, numbers, inputs), jax.tree.map(tangent, numbers, tangents[1])
+    return _nan_unless(ok, numbers, inputs), jax.tree.map(tangent, numbers, d_numbers)
 
 
 _nan_unless.defjvp(_nan_unless_jvp, symbolic_zeros=True)
 
 
-def _poison(ok: Array, tangent: Array) -> Array:
+def _nan_tangent(ok: Array, tangent: Array) -> Array:
     """Zero if `ok`. Otherwise NaN, but in reverse mode only for a row that was asked about.
 
     A product with NaN cannot spare a zero cotangent. A linear solve is the public way to give
@@ -92,13 +93,14 @@ def _poison(ok: Array, tangent: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda x: x, tangent, forward, backward)
 
 
-def raise_if_failed(result: Result, throw: bool) -> Result:
-    """Raise on a failed `result.status` if `throw`."""
+def raise_if_failed(result: Result, throw: bool, hint: str = "") -> Result:
+    """Raise on a failed `result.status` if `throw`. `hint` is a further remedy."""
     if not throw:
         return result
     status = result.status  # pyright: ignore[reportAttributeAccessIssue]
     if is_traced(status):
         return status.error_if(result, status != Status.ok)
-    if (name := status_name(status)) != "ok":
-        raise SolveError(f"{Status[status]} (Status {name}; throw=False returns it.)", name)
+    if (name := str(status_name(status))) != "ok":
+        message = f"{Status[status]} {hint}".strip()
+        raise SolveError(f"{message} (Status {name}; throw=False returns it.)", name)
     return result

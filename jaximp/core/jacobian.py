@@ -1,9 +1,11 @@
 """The return map with its Jacobian, for one leg or several."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import status
@@ -39,7 +41,20 @@ class Orbit(NamedTuple):
         return self.slope.matrix * jnp.exp(self.slope.log_gain)
 
 
-def is_planar(system: System, y: Any) -> bool:
+# One leg from `(system, y, args, t0, settings, active)`, with its Jacobian or None.
+LegMethod = Callable[[System, Array, PyTree, Array, Settings, ArrayLike], tuple[Leg, Slope | None]]
+
+
+class _Composition(NamedTuple):
+    """The legs so far."""
+
+    y: Array
+    time: Array
+    slope: Slope
+    code: Array
+
+
+def is_planar(system: System, y: Array | np.ndarray) -> bool:
     return y.shape[-1] == 2 and not clocks(system)
 
 
@@ -88,14 +103,16 @@ def plain_leg(
     return advance(system, y, args, t0, settings, active=active), None
 
 
-def linearised_leg(system: System, y: Array, *rest: Any) -> tuple[Leg, Slope]:
+def linearised_leg(
+    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
+) -> tuple[Leg, Slope]:
     """One leg of a system that is autonomous, or driven by a clock."""
     if y.size == 1 and not clocks(system):
         # Every start meets a threshold at the same point.
-        return plain_leg(system, y, *rest)[0], Slope(
-            jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype)
-        )
-    return (planar_leg if is_planar(system, y) else variational_leg)(system, y, *rest)
+        flat = Slope(jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype))
+        return advance(system, y, args, t0, settings, active=active), flat
+    method = planar_leg if is_planar(system, y) else variational_leg
+    return method(system, y, args, t0, settings, active)
 
 
 def follow(
@@ -105,33 +122,34 @@ def follow(
     order: int,
     settings: Settings,
     active: ArrayLike = True,
-    method: Any = linearised_leg,
+    method: LegMethod = linearised_leg,
     used: Array | None = None,
 ) -> Orbit:
     """`order` legs from `y`, each by `method`. After `used` of them the state stands still."""
-    zero, n = jnp.zeros((), y.dtype), y.size
 
-    def step(carry: Any, i: Any) -> Any:
-        state, t, total, code = carry
+    def step(old: _Composition, i: ArrayLike) -> tuple[_Composition, Leg]:
         wanted = True if used is None else i < used
-        going = (code == status.OK) & wanted
-        leg, slope = method(system, state, args, t, settings, going & active)
+        going = (old.code == status.OK) & wanted
+        leg, slope = method(system, old.y, args, old.time, settings, going & active)
+        total = old.slope
         if slope is not None:
             total = Slope(product(slope.matrix, total.matrix), total.log_gain + slope.log_gain)
-        moved = leg.y, leg.time, total, jnp.where(going, leg.code, code)
-        carry = moved if used is None else choose(wanted, moved, carry)
-        return carry, leg._replace(y=carry[0], time=carry[1])
+        new = _Composition(leg.y, leg.time, total, jnp.where(going, leg.code, old.code))
+        if used is not None:
+            new = choose(wanted, new, old)
+        return new, leg._replace(y=new.y, time=new.time)
 
-    unit = Slope(jnp.eye(n + bool(clocks(system)), n, dtype=y.dtype), zero)
-    start = y, zero, unit, jnp.asarray(status.OK)
+    zero = jnp.zeros((), y.dtype)
+    identity = Slope(jnp.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype), zero)
+    start = _Composition(y, zero, identity, jnp.asarray(status.OK))
     if order == 1:
         # A loop of one would cost tracing time, and a tangent for its constant start time.
         end, leg = step(start, 0)
         legs = jax.tree.map(lambda x: x[None], leg)
     else:
         end, legs = jax.lax.scan(step, start, jnp.arange(order, dtype=jnp.int32))
-    slope = end[2]._replace(matrix=end[2].matrix[:n])
-    return Orbit(legs.y, legs.y_before, legs.time, legs.fired, slope, end[3])
+    slope = end.slope._replace(matrix=end.slope.matrix[: y.size])
+    return Orbit(legs.y, legs.y_before, legs.time, legs.fired, slope, end.code)
 
 
 def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:

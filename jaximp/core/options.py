@@ -1,6 +1,5 @@
-"""Tolerances and solver, and the checks that every public function makes of its input."""
+"""Tolerances and solver."""
 
-from collections.abc import Mapping
 from typing import Any, TypedDict, cast
 
 import diffrax
@@ -8,19 +7,35 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
 
-from .system import System
+from .. import defaults
 
 # Flights traced under `with in_blocks(True)` unroll their stages: slower to compile, faster over
 # many rows. The value is part of every `jit` key.
 in_blocks = jax.make_user_context(False)
 
-_DOPRI8 = diffrax.Dopri8()
+# Those that the command line offers by name.
+SOLVERS = {
+    solver.__name__: solver
+    for solver in (
+        *(diffrax.Dopri8, diffrax.Dopri5, diffrax.Tsit5, diffrax.Bosh3, diffrax.Heun),
+        *(diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5),
+        *(diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.ImplicitEuler),
+    )
+}
+_DEFAULT_SOLVER = SOLVERS[defaults.SOLVER]()
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every function which integrates accepts."""
+    """The keywords that every function which integrates accepts.
+
+    Attributes:
+        rtol, atol: each step keeps its error below `rtol * abs(y) + atol`.
+        solver: a Diffrax solver; `diffrax.Kvaerno5()` suits a stiff model.
+        max_steps: the most steps in one flight.
+        max_step_size: the longest step, for a field or guard with narrow features.
+        adjoint: a Diffrax adjoint, for reverse-mode derivatives in very many parameters.
+    """
 
     rtol: float
     atol: float
@@ -31,12 +46,14 @@ class Options(TypedDict, total=False):
 
 
 class Settings(eqx.Module):
-    rtol: float = 1e-10
-    atol: float = 1e-12
-    solver: Any = None
-    max_steps: int = 50_000
+    """`Options`, checked and with the defaults filled in."""
+
+    solver: diffrax.AbstractSolver
+    rtol: float = defaults.RTOL
+    atol: float = defaults.ATOL
+    max_steps: int = defaults.MAX_STEPS
     max_step_size: float | None = None
-    adjoint: Any = None
+    adjoint: diffrax.AbstractAdjoint | None = None
     in_blocks: bool = False
 
 
@@ -47,7 +64,7 @@ def make_settings(options: Options) -> Settings:
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() & {"rtol", "atol", "max_step_size"}:
         given[name] = float(given[name])
-    settings = Settings(**{"solver": _DOPRI8, **given}, in_blocks=in_blocks.value)
+    settings = Settings(**{"solver": _DEFAULT_SOLVER, **given}, in_blocks=in_blocks.value)
     if not isinstance(settings.solver, diffrax.AbstractSolver):
         raise TypeError("solver must be a Diffrax solver, such as diffrax.Kvaerno5().")
     if settings.max_steps < 1 or not given.get("max_step_size", 1.0) > 0:
@@ -71,84 +88,8 @@ def _check_tolerances(rtol: float, atol: float) -> None:
 
 
 def epsilon() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).eps)
-
-
-def as_real(x: Any) -> Any:
-    """An array of the working precision. `jnp.asarray` takes longer than a short flight."""
-    real = jnp.result_type(float)
-    if isinstance(x, jax.Array) and x.dtype == real and not x.weak_type:
-        return x
-    return np.asarray(x, real) if isinstance(x, int | float) else jnp.asarray(x, real)
-
-
-def as_arrays(tree: PyTree) -> PyTree:
-    """Numbers as arrays of one type, so that new values reuse compiled code."""
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, bool) or not eqx.is_array_like(leaf):
-            return leaf
-        weak = isinstance(leaf, int | float) or getattr(leaf, "weak_type", False)
-        if not weak:
-            return leaf
-        # A whole number is a value like any other; as an integer its powers would overflow.
-        dtype = jnp.result_type(float if jnp.result_type(leaf).kind == "i" else leaf)
-        return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
-
-    return jax.tree.map(convert, tree)
-
-
-def prepare(
-    system: System, y: ArrayLike | list, args: PyTree, options: Options
-) -> tuple[System, Array, PyTree, Settings]:
-    """Check the arguments that the public functions share, and make them fit for `jit`."""
-    if not isinstance(system, System):
-        raise TypeError("The first argument must be a jaximp.System; for a model, its `.system`.")
-    settings = make_settings(options)
-    state = as_real(y)
-    if state.ndim != 1 or state.size == 0:
-        raise ValueError(
-            f"The state must be a 1-D array, not of shape {state.shape}. "
-            "Write jnp.array([x]) for one state, and use jaximp.batch for many starts."
-        )
-    return as_arrays(system), state, as_arrays(args), settings
-
-
-def check_order(order: int) -> None:
-    if not isinstance(order, int | np.integer) or order < 1:
-        raise ValueError(f"order must be a whole number of at least 1, not {order!r}.")
-
-
-def named_numbers(args: Any, *names: str) -> dict[str, Any]:
-    """`args` as a dict whose numbers are all floats, if it has a scalar under each of `names`."""
-    for name in names:
-        if not isinstance(args, Mapping) or name not in args or not is_scalar(args[name]):
-            known = ", ".join(map(str, args)) if isinstance(args, Mapping) else "none"
-            raise ValueError(
-                f"args must be a dict with a number under {name!r}. Its keys: {known}."
-            )
-    real = jnp.result_type(float)
-    convert = lambda x: x.astype(real) if isinstance(x, jax.Array) else np.asarray(x, real)
-    whole = lambda key: key not in names and getattr(args[key], "dtype", real).kind in "iu"
-    return {k: convert(v) if is_scalar(v) and not whole(k) else v for k, v in args.items()}
-
-
-def is_scalar(value: Any) -> bool:
-    return eqx.is_array_like(value) and np.ndim(value) == 0 and jnp.result_type(value).kind != "b"
-
-
-def real_names(args: Mapping[str, Any]) -> list[str]:
-    """The keys of the real scalars in `args`, in the order that `jit` gives a dict."""
-    return sorted(k for k, v in args.items() if is_scalar(v) and eqx.is_inexact_array(v))
-
-
-def check_range(name: str, bounds: Any) -> tuple[float, float]:
-    low, high = map(float, bounds)
-    if not -np.inf < low < high < np.inf:
-        raise ValueError(
-            f"The range of {name} needs finite ends, the lower first; got {low:g}, {high:g}."
-        )
-    return low, high
+    """The rounding unit of the working precision."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def options_of(settings: Settings) -> Options:

@@ -1,21 +1,32 @@
 """The Poincaré map: one flight and the jump that ends it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .. import defaults
 from . import status
+from .arguments import as_real, check_order, prepare, prepare_model
 from .compile.closures import choose, frozen
 from .compile.jit import compiled
 from .failure import nan_unless, raise_if_failed, stop_gradient_unless
 from .integrate.flight import Flight, Guard, after, fly
-from .options import Options, Settings, as_real, check_order, epsilon, prepare
+from .options import Options, Settings, epsilon
 from .status import Status, as_status
-from .system import AnyImpulse, Impulse, System, TimedImpulse, allowed, jumped, level, thresholds
+from .system import (
+    AnyImpulse,
+    Impulse,
+    System,
+    TimedImpulse,
+    allowed,
+    jumped,
+    level,
+    require_impulses,
+)
 
 
 class Return(eqx.Module):
@@ -103,7 +114,8 @@ def advance(
         active=active,
         t0=t0,
     )
-    ok, time = flight.code == status.OK, _end_time(system, flight, t0, args)
+    ok = flight.code == status.OK
+    time = _end_time(system, flight, t0, args)
     end = apply_jumps(system, flight.fired & ok, time, flight.y, args)
     code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, flight.code)
     return Leg(end, flight.y, time, flight.integral, flight.fired, code)
@@ -119,15 +131,17 @@ def beyond(impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
     return (impulse.direction * value > margin) & allowed(impulse, t, y, args)
 
 
+def _fires_at_start(impulse: AnyImpulse) -> bool:
+    return isinstance(impulse, Impulse) and impulse.at_start
+
+
 def opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
     """The state after the impulses that fire `at_start`, and which those are."""
-    flags = [
-        beyond(impulse, t0, y, args) if getattr(impulse, "at_start", False) else False
-        for impulse in system.impulses
-    ]
+    flags = [_fires_at_start(each) and beyond(each, t0, y, args) for each in system.impulses]
     fired = jnp.asarray(flags, bool)
-    opens = any(impulse.at_start for impulse in thresholds(system))
-    return apply_jumps(system, fired, t0, y, args) if opens else y, fired
+    if any(map(_fires_at_start, system.impulses)):
+        y = apply_jumps(system, fired, t0, y, args)
+    return y, fired
 
 
 def _first_leg(
@@ -136,20 +150,28 @@ def _first_leg(
     args: PyTree,
     t0: Array,
     settings: Settings,
-    is_start: Any,
-    active: Any,
+    is_start: ArrayLike,
+    active: ArrayLike,
 ) -> Leg:
-    if not any(impulse.at_start for impulse in thresholds(system)):
+    """`advance`, but where `is_start` an impulse may fire at once."""
+    if not any(map(_fires_at_start, system.impulses)):
         return advance(system, y, args, t0, settings, active=active)
     opened, fired = opening(system, y, args, t0)
-    now, zero = is_start & jnp.any(fired), jnp.zeros_like(t0)
-    leg = advance(system, y, args, t0, settings, active=active & ~now)
-    return choose(now, Leg(opened, y, t0, zero, fired, jnp.asarray(status.OK)), leg)
+    at_once = jnp.any(fired) & is_start
+    leg = advance(system, y, args, t0, settings, active=~at_once & active)
+    instant = Leg(opened, y, t0, jnp.zeros_like(t0), fired, jnp.asarray(status.OK))
+    return choose(at_once, instant, leg)
 
 
-def require_impulses(system: System) -> None:
-    if not system.impulses:
-        raise ValueError("The system has no impulse. Add one, or use simulate or equilibria.")
+def starts_beyond(system: System, y: ArrayLike, args: PyTree) -> list[int]:
+    """The indices of the impulses whose threshold the start has passed, and which stay silent."""
+    flags = _beyond_each(*prepare_model(system, y, args))
+    return [i for i, flag in enumerate(flags) if flag and not _fires_at_start(system.impulses[i])]
+
+
+@compiled
+def _beyond_each(system: System, y: Array, args: PyTree) -> list[Array]:
+    return [beyond(impulse, jnp.zeros((), y.dtype), y, args) for impulse in system.impulses]
 
 
 def poincare_map(
@@ -163,8 +185,22 @@ def poincare_map(
 ) -> Return:
     """Follow the flow from `y` at time `t0` to the next impulse, and apply its jump.
 
-    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. With `throw=False` a failure
-    gives NaN and a `status` in place of an error. `options` are those of `Options`.
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        t0: the time of the start.
+        throw: whether a failure raises. If not, it gives NaN and a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The next impulse.
+
+    Raises:
+        SolveError: if no impulse is reached, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or the system has no impulse.
 
     >>> harvest = ji.Impulse(lambda t, y, h: y[0] - h, lambda t, y, h: y / 2)
     >>> growth = ji.System(lambda t, y, h: y, harvest)
@@ -185,6 +221,12 @@ def _poincare_map(system: System, y: Array, args: PyTree, t0: Array, settings: S
     return nan_unless(ok, result, (system, y, args, t0))
 
 
+class _Position(NamedTuple):
+    y: Array
+    time: Array
+    code: Array
+
+
 class _Successor(NamedTuple):
     shift: Array
     status: Status
@@ -194,14 +236,29 @@ def successor(
     system: System,
     y: Float[ArrayLike, " n"],
     args: PyTree = None,
-    order: int = 1,
+    order: int = defaults.ORDER,
     *,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Float[Array, " n"]:
     """The successor function `P^order(y) - y`, whose zeros are the cycles of that order.
 
-    With `throw=False` it is NaN where one of the returns fails.
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start, at time 0.
+        args: the parameters.
+        order: the number of returns.
+        throw: whether a failure raises. If not, it gives NaN.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The state after the last jump, less `y`.
+
+    Raises:
+        SolveError: if one of the returns fails, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or the system has no impulse.
     """
     check_order(order)
     system, y, args, settings = prepare(system, y, args, options)
@@ -213,12 +270,12 @@ def successor(
 def _successor(
     system: System, y: Array, args: PyTree, order: int, settings: Settings
 ) -> _Successor:
-    def step(carry: Any, i: Array) -> Any:
-        state, t, code = carry
-        going = code == status.OK
-        leg = _first_leg(system, state, args, t, settings, i == 0, going)
-        return (leg.y, leg.time, jnp.where(going, leg.code, code)), None
+    def step(here: _Position, i: Array) -> tuple[_Position, None]:
+        going = here.code == status.OK
+        leg = _first_leg(system, here.y, args, here.time, settings, i == 0, going)
+        return _Position(leg.y, leg.time, jnp.where(going, leg.code, here.code)), None
 
-    start = y, jnp.zeros((), y.dtype), jnp.asarray(status.OK)
-    (end, _, code), _ = jax.lax.scan(step, start, jnp.arange(order))
-    return nan_unless(code == status.OK, _Successor(end - y, as_status(code)), (system, y, args))
+    start = _Position(y, jnp.zeros((), y.dtype), jnp.asarray(status.OK))
+    end, _ = jax.lax.scan(step, start, jnp.arange(order))
+    result = _Successor(end.y - y, as_status(end.code))
+    return nan_unless(end.code == status.OK, result, (system, y, args))

@@ -1,6 +1,8 @@
 """The path of a system over a span of time."""
 
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -8,19 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .. import defaults
 from . import status
+from .arguments import as_arrays, prepare
 from .compile.closures import choose, frozen, is_traced
 from .compile.jit import compiled, transforming
 from .failure import nan_unless, raise_if_failed
 from .integrate.flight import after
-from .options import Options, Settings, as_arrays, epsilon, prepare
+from .options import Options, Settings, epsilon
 from .poincare import advance, opening
 from .status import Status, as_status
 from .system import System
 
+# The most impulses by default: under a transformation, where it sets a shape, and otherwise.
 _TRACED_IMPULSES = 1000
 _EAGER_IMPULSES = 1_000_000
+# Legs in one compiled call.
 _CHUNK = 2048
+# Jumps have piled up when the last few span less than this fraction of the time so far.
+_CROWDED = 1e-8
+# Or when a flight grazes after a wait below this fraction of the longest.
+_SHRUNK = 0.02
 
 
 class Path(eqx.Module):
@@ -64,11 +74,13 @@ class _Cursor(NamedTuple):
 
 
 class _Record(NamedTuple):
-    t: Any
-    y_before: Any
-    y: Any
-    impulse: Any
-    kept: Any
+    """The end of each leg. `impulse` is -1 at a sample time, and `kept` false for padding."""
+
+    t: Array
+    y_before: Array
+    y: Array
+    impulse: Array
+    kept: Array
 
 
 def simulate(
@@ -78,16 +90,34 @@ def simulate(
     t1: ArrayLike,
     *,
     t0: ArrayLike = 0.0,
-    samples: int = 1000,
+    samples: int = defaults.SAMPLES,
     max_impulses: int | None = None,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Path:
     """Follow the system from `y` at `t0` until `t1`.
 
-    The path holds `samples` equal intervals and both sides of every jump. Each point is
-    integrated to, not interpolated. `max_impulses` defaults to 1,000 under a JAX transformation,
-    where it fixes the size of the arrays, and otherwise to a million.
+    Each point is integrated to, not interpolated. Works under `jit`, `vmap`, `grad`, `jacfwd` and
+    `hessian`.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        t1: the time of the end.
+        t0: the time of the start.
+        samples: the number of equal intervals in the path.
+        max_impulses: the most jumps. By default 1,000 under a JAX transformation, where it fixes
+            the size of the arrays, and otherwise a million.
+        throw: whether a failure raises. If not, the path stops there, with a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The path at the sample times, and on both sides of every jump.
+
+    Raises:
+        SolveError: if the path cannot be followed until `t1`, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed.
 
     >>> cull = ji.TimedImpulse(1.0, lambda t, y, a: y / 2)
     >>> path = ji.simulate(ji.System(lambda t, y, a: 0 * y, cull), jnp.array([8.0]), None, 2.5)
@@ -96,7 +126,8 @@ def simulate(
     """
     system, y, args, settings = prepare(system, y, args, options)
     t0, t1 = jnp.asarray(t0, y.dtype), jnp.asarray(t1, y.dtype)
-    if samples < 1 or not (is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf):
+    forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
+    if samples < 1 or not forwards:
         raise ValueError("simulate needs a finite t1 that is not before t0, and samples >= 1.")
     cursor, first = _begin(system, y, args, t0, t1)
     traced = transforming()
@@ -109,7 +140,7 @@ def simulate(
     while int(cursor.code) == status.RUNNING:
         cursor, record = _legs(system, args, span, cursor, settings, _CHUNK)
         records.append(record)
-    joined = _Record(*(np.concatenate(column) for column in zip(*jax.device_get(records))))
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
     final = np.where(int(cursor.code) == status.OK, cursor.y, np.nan).astype(y.dtype)
     arrays = _arrange(np, joined, lambda mask, x, filler: x[mask])
     return raise_if_failed(
@@ -120,16 +151,16 @@ def simulate(
 @compiled
 def _begin(system: System, y: Array, args: PyTree, t0: Array, t1: Array) -> tuple[_Cursor, _Record]:
     opened, fired = opening(system, y, args, t0)
-    zero, code = jnp.zeros_like(t0), jnp.where(t1 > t0, status.RUNNING, status.OK)
-    code = jnp.where(t1 >= t0, code, status.STEP_LIMIT)
+    code = jnp.where(t1 > t0, status.RUNNING, status.OK)
+    zero = jnp.zeros_like(t0)
     cursor = _Cursor(
-        t0,
-        opened,
-        zero + 1,
-        zero,
-        jnp.full(4 * len(system.impulses) + 4, -jnp.inf, y.dtype),
-        zero,
-        code,
+        t=t0,
+        y=opened,
+        sample=zero + 1,
+        jumps=zero,
+        recent=jnp.full(4 * len(system.impulses) + 4, -jnp.inf, y.dtype),
+        longest=zero,
+        code=jnp.where(t1 >= t0, code, status.STEP_LIMIT),
     )
     record = _Record(t0, y, opened, _first(fired), jnp.asarray(True))
     return cursor, jax.tree.map(lambda x: x[None], record)
@@ -141,14 +172,25 @@ def _first(fired: Array) -> Array:
 
 def _piling_up(cursor: _Cursor, span: _Span, code: Array) -> Array:
     """Zeno: jumps have crowded together, or were doing so when they became too fine to resolve."""
-    recent, waits = cursor.recent, jnp.diff(cursor.recent)
-    crowded = recent[-1] - recent[0] <= max(1e-8, 64 * epsilon()) * (cursor.t - span.t0)
-    shrinking = (waits[-1] < waits[-3]) & (waits[-1] < 0.02 * cursor.longest)
+    recent = cursor.recent
+    waits = jnp.diff(recent)
+    crowded = recent[-1] - recent[0] <= max(_CROWDED, 64 * epsilon()) * (cursor.t - span.t0)
+    shrinking = (waits[-1] < waits[-3]) & (waits[-1] < _SHRUNK * cursor.longest)
     soon = cursor.t - recent[-1] <= waits[-1] + waits[-2]
     return crowded | ((code == status.GRAZING) & shrinking & soon)
 
 
-def _leg(system: System, args: PyTree, span: _Span, settings: Settings, cursor: _Cursor) -> Any:
+def _with_jump(cursor: _Cursor) -> _Cursor:
+    """The cursor, having noted a jump at its present time."""
+    recent = jnp.append(cursor.recent[1:], frozen(cursor.t))
+    wait = jnp.where(cursor.jumps > 0, recent[-1] - recent[-2], 0)
+    longest = jnp.maximum(cursor.longest, wait)
+    return cursor._replace(jumps=cursor.jumps + 1, recent=recent, longest=longest)
+
+
+def _leg(
+    system: System, args: PyTree, span: _Span, settings: Settings, cursor: _Cursor
+) -> tuple[_Cursor, _Record]:
     """On to the next jump or sample time, whichever is first."""
     running = cursor.code == status.RUNNING
     due = span.t1 - (span.t1 - span.t0) * (1 - cursor.sample / span.samples)
@@ -157,12 +199,9 @@ def _leg(system: System, args: PyTree, span: _Span, settings: Settings, cursor: 
     ok = running & (leg.code == status.OK)
     impulse = jnp.where(ok, _first(leg.fired[:-1]), -1)
     sampled = leg.fired[-1] | (due - leg.time <= 16 * epsilon() * jnp.abs(due))
-    recent = jnp.append(cursor.recent[1:], frozen(leg.time))
-    wait = jnp.where(cursor.jumps > 0, recent[-1] - recent[-2], 0)
-    jumped = cursor.jumps + 1, recent, jnp.maximum(cursor.longest, wait)
-    history = choose(impulse >= 0, jumped, (cursor.jumps, cursor.recent, cursor.longest))
     sample = jnp.where(sampled, cursor.sample + 1, cursor.sample)
-    moved = _Cursor._make((leg.time, leg.y, sample, *history, cursor.code))
+    moved = cursor._replace(t=leg.time, y=leg.y, sample=sample)
+    moved = choose(impulse >= 0, _with_jump(moved), moved)
 
     code = jnp.where(sample > span.samples, status.OK, status.RUNNING)
     code = jnp.where(moved.jumps > span.max_impulses, status.STEP_LIMIT, code)
@@ -192,7 +231,7 @@ def _traced_path(
 ) -> Path:
     end, record = _legs(system, args, span, cursor, settings, length)
 
-    def pack(mask: Array, x: Array, filler: Any) -> Array:
+    def pack(mask: Array, x: Array, filler: float) -> Array:
         order = jnp.argsort(~mask, stable=True)
         return jnp.where(mask[order].reshape(-1, *[1] * (x.ndim - 1)), x[order], filler)
 
@@ -201,7 +240,7 @@ def _traced_path(
     return Path(*_arrange(jnp, joined, pack), final=final, status=as_status(end.code))
 
 
-def _arrange(xp: Any, record: _Record, pack: Any) -> tuple[Any, ...]:
+def _arrange(xp: ModuleType, record: _Record, pack: Callable[..., Array]) -> tuple[Array, ...]:
     """The arrays of a `Path`; `pack(mask, x, filler)` moves the entries in use to the front."""
     jumped = record.impulse >= 0
     sides = xp.stack([record.kept, jumped], axis=1).ravel()

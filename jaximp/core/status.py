@@ -1,7 +1,6 @@
 """How a computation ended."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +16,9 @@ NAMES = (
 # Loops carry plain integers, which trace faster than enumeration items.
 OK, NO_IMPULSE, GRAZING, ZENO, BLOW_UP, STEP_LIMIT, NO_CONVERGENCE = np.arange(7, dtype=np.int32)
 RUNNING = np.int32(-1)
+
+# A name; for a batch, an array of names.
+Label = str | np.ndarray
 
 
 class Status(eqx.Enumeration):
@@ -77,18 +79,30 @@ def code_of(status: Status) -> Int[Array, "..."]:
     return jax.tree.leaves(status)[0]
 
 
-def is_status(value: Any) -> bool:
+def is_ok(status: Status) -> bool:
+    """Whether one result, outside any transformation, succeeded."""
+    return bool(code_of(status) == OK)
+
+
+def is_status(value: object) -> bool:
     return isinstance(value, type(Status.ok))
 
 
-def label(names: Sequence[str], code: ArrayLike) -> Any:
+def label(names: Sequence[str], code: ArrayLike) -> Label:
     """The name at this place; for a batch, an array of names."""
     chosen = np.asarray(names)[np.asarray(code).astype(int)]
     return str(chosen) if chosen.ndim == 0 else chosen
 
 
-def status_name(status: Status) -> Any:
-    """The name of a status, such as `"ok"`; for a batch, an array of names."""
+def status_name(status: Status) -> Label:
+    """The name of a status. It does not work under `jit`.
+
+    Args:
+        status: that of a result.
+
+    Returns:
+        A name such as `"ok"`; for a batch, an array of names.
+    """
     return label(NAMES, code_of(status))
 
 

@@ -5,10 +5,14 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-Function = Callable[[Any, Any, Any], Any]
+# A function of the time, the state and the parameters.
+Function = Callable[[Any, Array, Any], Any]
+# The field of an autonomous system at given parameters.
+Field = Callable[[Array], Array]
 
 
 class Impulse(eqx.Module):
@@ -20,6 +24,10 @@ class Impulse(eqx.Module):
         direction: +1 fires on a rising guard, -1 on a falling one, 0 on either.
         only_if: a crossing counts only where this function of `(t, y, args)` is true.
         at_start: fire once at the start if the start is already beyond the threshold.
+
+    Raises:
+        TypeError: if `guard`, `jump` or `only_if` is not a function.
+        ValueError: for another `direction`, or `at_start` with direction 0.
     """
 
     guard: Function
@@ -44,6 +52,10 @@ class TimedImpulse(eqx.Module):
     Args:
         every: the interval: a positive number, or a function of `args` that gives one.
         jump: the state after the impulse, from `(t, y, args)` before it.
+
+    Raises:
+        TypeError: if `jump` is not a function.
+        ValueError: if `every` is a number that is not positive.
     """
 
     every: ArrayLike | Callable[[Any], ArrayLike]
@@ -56,6 +68,7 @@ class TimedImpulse(eqx.Module):
             raise ValueError(f"every must be positive, not {self.every}.")
 
     def interval(self, args: PyTree) -> Float[Array, ""]:
+        """The time between two jumps, at the parameters `args`."""
         return jnp.asarray(self.every(args) if callable(self.every) else self.every, float)
 
 
@@ -68,6 +81,9 @@ class System(eqx.Module):
     Args:
         field: a function of `(t, y, args)`, a `diffrax.ODETerm`, or a `MultiTerm` of them.
         impulses: one or more `Impulse` or `TimedImpulse`, as separate arguments or as a list.
+
+    Raises:
+        TypeError: if the field or an impulse is of another type.
     """
 
     field: Function | diffrax.AbstractTerm
@@ -88,18 +104,33 @@ class System(eqx.Module):
         self.impulses = listed
 
     def velocity(self, t: ArrayLike, y: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:
-        """The field at one point."""
+        """The field at the time `t`, the state `y` and the parameters `args`."""
         first, *rest = (as_state(part(t, y, args), y, "field") for part in _parts(self.field))
         return sum(rest, first)
 
 
-def _parts(field: Any) -> list[Any]:
+def _parts(field: Any) -> list[Function]:
     if isinstance(field, diffrax.MultiTerm):
         return [part for term in field.terms for part in _parts(term)]
     return [field.vector_field if isinstance(field, diffrax.ODETerm) else field]
 
 
-def as_state(value: Any, y: Array, source: str) -> Array:
+def field_of(system: System, args: PyTree) -> Field:
+    return lambda y: system.velocity(jnp.zeros((), y.dtype), y, args)
+
+
+def along_flow(system: System, function: Function) -> Function:
+    """The rate at which a function of `(t, y, args)` changes as the state follows the flow."""
+
+    def rate(t: ArrayLike, y: Array, args: PyTree) -> Array:
+        t = jnp.asarray(t, y.dtype)
+        change = jnp.ones_like(t), system.velocity(t, y, args)
+        return jax.jvp(lambda t, y: function(t, y, args), (t, y), change)[1]
+
+    return rate
+
+
+def as_state(value: ArrayLike, y: Array, source: str) -> Array:
     """What a user's function returned, as an array like the state."""
     value = jnp.asarray(value, y.dtype)
     if value.shape != y.shape and not (value.shape == () and y.shape == (1,)):
@@ -138,3 +169,11 @@ def thresholds(system: System) -> list[Impulse]:
 
 def clocks(system: System) -> list[TimedImpulse]:
     return [impulse for impulse in system.impulses if isinstance(impulse, TimedImpulse)]
+
+
+def require_impulses(system: System) -> None:
+    if not system.impulses:
+        raise ValueError(
+            "The system has no impulse. Add one (in a model file, an [[impulse]]), "
+            "or use simulate or equilibria."
+        )

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
-from .errors import ModelError, brief, unknown
+from .errors import ModelError, brief, located, unknown
 from .expressions import check, evaluate, names_in
 from .parser import Node, canonical, parse
-from .schema import Document, located
+from .schema import Document
 
 _DIRECTIONS = {">=": 1, ">": 1, "<=": -1, "<": -1, "==": 0}
 

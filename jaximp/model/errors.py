@@ -1,11 +1,21 @@
 """Errors in what a user typed."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class ModelError(ValueError):
     """A mistake in a model file, an expression or a name. The message gives the remedy."""
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` before the message of any `ModelError`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
 
 
 def brief(text: object, most: int = 70) -> str:

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 
 from ..core.system import System, clocks
 from .equations import Equations
-from .errors import ModelError, unknown
+from .errors import ModelError, located, unknown
 from .expressions import constant
 from .parser import canonical
-from .schema import FORMAT, Document, find, located, read_document
+from .schema import FORMAT, Document, find, read_document
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -56,7 +56,17 @@ class Model:
         return self._document["parameters"]
 
     def with_values(self, values: Mapping[str, float | str]) -> "Model":
-        """A copy with other parameter or start values. It shares compiled code with this one."""
+        """A copy with other parameter or start values. It shares compiled code with this one.
+
+        Args:
+            values: for each name, a number or a formula of numbers.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ModelError: if a name is unknown, or a value is not a finite number.
+        """
         document = self._document | {
             key: dict(self._document[key]) for key in ("state", "parameters")
         }
@@ -71,7 +81,16 @@ class Model:
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Model:
-    """Read a model from the catalog or from a file. Mistakes raise `ModelError`.
+    """Read a model from the catalog or from a file.
+
+    Args:
+        name_or_path: a name that `jaximp models` lists, or the path of a model file.
+
+    Returns:
+        The model's system, start and parameters.
+
+    Raises:
+        ModelError: for any mistake, with the file, the key and the remedy.
 
     >>> ji.load("pei-wang").states
     ('x', 'y')
@@ -139,11 +158,7 @@ def analyses_of(model: Model) -> list[dict[str, Any]]:
     return model._document["analysis"]
 
 
-def require_autonomous(model: Model, purpose: str, prefix: str = "") -> None:
-    """Refuse a model in which a formula under a key that starts with `prefix` reads `t`."""
-    for place, names in equations_of(model).uses.items():
-        if "t" in names and place.startswith(prefix):
-            raise ModelError(
-                f"{model._source}: {place}: uses the time t, but {purpose} needs an autonomous "
-                "model. Remove t, make the forcing an oscillator among the states, or use simulate."
-            )
+def place_of_time(model: Model) -> str:
+    """The file, and the key of its first formula that reads `t`."""
+    places = (place for place, names in equations_of(model).uses.items() if "t" in names)
+    return f"{model._source}: {next(places)}"

@@ -5,11 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .errors import ModelError, brief, unknown
+from .errors import ModelError, brief, located, unknown
 from .expressions import check, evaluate, names_in
 from .model import Model, equations_of
 from .parser import Node, canonical, parse
-from .schema import located
 
 _OF_A_STATE = ("removed", "lowest", "highest")
 _FORMS = (*_OF_A_STATE, "mean")

@@ -1,12 +1,10 @@
 """The tables of a model file: finding the file, following `extends`, and checking their form."""
 
-import contextlib
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .errors import ModelError, brief, unknown
+from .errors import ModelError, brief, located, unknown
 from .expressions import constant
 from .parser import canonical, is_name
 from .reading import read_tables
@@ -22,15 +20,6 @@ _KEYS = ("format", "extends", *_TEXTS, *SECTIONS, "impulse", "analysis")
 _IMPULSE_KEYS = ("when", "every", "jump", "only_if", "at_start")
 
 Document = dict[str, Any]
-
-
-@contextlib.contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put `place` before the message of any `ModelError`."""
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
 
 
 def catalog_names() -> list[str]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..core.compile.blocks import padded
 from ..core.compile.jit import compiler_options, default_devices, transforming
 from ..core.options import in_blocks
 
@@ -45,6 +46,13 @@ def batch(
         threads: CPU threads; by default one for each core.
         devices: by default all local ones. With several, each block is sharded across them.
         unroll: `False` compiles in half the time, and runs a few times slower.
+
+    Returns:
+        A function of the rows, whose results have the rows on their first axis.
+
+    Raises:
+        ValueError: if `block` or `threads` is below 1; and from the returned function, if the
+            arguments differ in their number of rows.
 
     >>> ji.batch(lambda x: 2 * x)(jnp.arange(3.0)).tolist()
     [0.0, 2.0, 4.0]
@@ -86,11 +94,6 @@ def core_count() -> int:
 def wide_block(free_bytes: int, row_bytes: int) -> int:
     """The rows for one accelerator: a power of two that fills at most half its free memory."""
     return min(_WIDEST_BLOCK, 2 ** int(math.log2(max(1, free_bytes // (2 * max(1, row_bytes))))))
-
-
-def _padded(x: np.ndarray, length: int) -> np.ndarray:
-    """Copies of the last row fill the gap, so that padding neither fails nor lingers."""
-    return x if len(x) == length else np.concatenate([x, np.repeat(x[-1:], length - len(x), 0)])
 
 
 class _Program:
@@ -158,7 +161,7 @@ class _Program:
 
         def work(start: int) -> None:
             stop = min(start + size, count)
-            shaped = lambda x: _padded(x[start:stop], most * block).reshape(
+            shaped = lambda x: padded(x[start:stop], most * block).reshape(
                 most, block, *x.shape[1:]
             )
             with jax.enable_x64(precision):
@@ -199,6 +202,6 @@ class _Program:
         needed = 16 ** max(2, math.ceil(math.log(max(1, count / len(self.devices)), 16)))
         size = min(widest, needed) * len(self.devices)
         for start in range(0, count, size):
-            inputs = [_padded(x[start : start + size], size) for x in rows]
+            inputs = [padded(x[start : start + size], size) for x in rows]
             for result, value in zip(results, compiled(*jax.device_put(inputs, sharding))):
                 result[start : start + size] = np.asarray(value)[: count - start]

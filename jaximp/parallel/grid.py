@@ -2,11 +2,14 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import psutil
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 # For each result: the names of its axes beyond the rows, and its values.
 Columns = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -23,6 +26,11 @@ def check_fits(points: int, row_bytes: int = _LEAST_ROW_BYTES) -> None:
             f"The grid has {points:,} points, whose results need at least {needed // 10**9:,} GB; "
             f"this machine has {free / 1e9:.1f} GB free. Use fewer points, or split the ranges."
         )
+
+
+def result_name(name: str, axes: Collection[str]) -> str:
+    """The name of a result in a dataset, which must differ from those of the swept axes."""
+    return f"{name}_result" if name in axes else name
 
 
 class Grid:
@@ -46,9 +54,8 @@ class Grid:
     def rows(self, start: int, stop: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The values of each parameter in these rows, and the rows' indices along each axis."""
         places = np.unravel_index(np.arange(start, stop), self.shape)
-        return {k: values[i] for (k, values), i in zip(self.axes.items(), places)}, np.stack(
-            places, 1
-        )
+        columns = {name: values[i] for (name, values), i in zip(self.axes.items(), places)}
+        return columns, np.stack(places, axis=1)
 
     def digest(self) -> list[list[Any]]:
         mark = lambda values: hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:16]
@@ -74,11 +81,12 @@ class Table:
             whole[start : start + len(values)] = values
             self.columns[name] = dims, whole
 
-    def dataset(self, attributes: Mapping[str, Any]) -> Any:
+    def dataset(self, attributes: Mapping[str, Any]) -> "Dataset":
         import xarray  # Slow to import, and workers never need it.
 
-        axes, variables = self.grid.axes, {}
-        unique = lambda name: name + "_result" if name in axes else name
+        axes = self.grid.axes
+        unique = lambda name: result_name(name, axes)
+        variables = {}
         for name, (dims, values) in self.columns.items():
             shape = (*self.grid.shape, *values.shape[1:])
             variables[unique(name)] = (*axes, *map(unique, dims)), values.reshape(shape)

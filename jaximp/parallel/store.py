@@ -5,45 +5,32 @@ file cannot carry its own record, which goes into `FILE.json` beside it.
 """
 
 import contextlib
-import csv
 import hashlib
 import importlib.metadata
+import itertools
 import json
 import os
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import __version__
+from ..files import atomic, write_csv, write_json
 from .grid import Columns
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 FORMAT = 1
+# Rows that are turned into Python numbers at once.
+_CSV_ROWS = 8192
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 
 
 def versions() -> dict[str, str]:
     return {"jaximp": __version__} | {name: importlib.metadata.version(name) for name in _PACKAGES}
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A scratch path that replaces `path` once it is whole and on the disk."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}{path.suffix}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def _write_json(path: Path, content: Any) -> None:
-    with atomic(path) as scratch:
-        scratch.write_text(json.dumps(content, indent=1), encoding="utf-8")
 
 
 def _digest(path: Path) -> str:
@@ -57,7 +44,8 @@ class Store:
     def __init__(self, path: Path, request: dict[str, Any], rows: int, overwrite: bool):
         if path.suffix.lower() not in (".csv", ".nc") or path.is_dir():
             raise ValueError(f"{path}: a sweep is saved to a file whose name ends in .csv or .nc.")
-        self.path, self.request = path, json.loads(json.dumps(request))
+        self.path = path
+        self.request = json.loads(json.dumps(request))
         self.parts, self.note = (path.with_name(path.name + end) for end in (".parts", ".json"))
         self.is_csv = path.suffix.lower() == ".csv"
         manifest = self.parts / "request.json"
@@ -75,7 +63,7 @@ class Store:
             rows = begun["rows"]
         else:
             self.parts.mkdir(parents=True, exist_ok=True)
-            _write_json(
+            write_json(
                 manifest,
                 {
                     "format": FORMAT,
@@ -140,11 +128,11 @@ class Store:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
-    def finish(self, dataset: Any, axes: list[str]) -> None:
+    def finish(self, dataset: "Dataset", axes: list[str]) -> None:
         with atomic(self.path) as scratch:
             if self.is_csv:
                 _write_csv(scratch, dataset, axes)
-                _write_json(self.note, {**dataset.attrs, "axes": axes, "sha256": _digest(scratch)})
+                write_json(self.note, {**dataset.attrs, "axes": axes, "sha256": _digest(scratch)})
             else:
                 _write_netcdf(scratch, dataset)
         self._clear()
@@ -158,35 +146,41 @@ def _read_json(path: Path) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def _write_netcdf(path: Path, dataset: Any) -> None:
+def _write_netcdf(path: Path, dataset: "Dataset") -> None:
     # Fixed-width characters are written far faster than variable-length strings.
     text = {name: {"dtype": "S1"} for name, values in dataset.items() if values.dtype.kind == "U"}
     dataset.to_netcdf(path, engine="h5netcdf", encoding=text)
 
 
-def as_text(cell: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return "'" + cell if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-
-def _write_csv(path: Path, dataset: Any, axes: list[str]) -> None:
-    shape = [dataset.sizes[axis] for axis in axes]
+def _write_csv(path: Path, dataset: "Dataset", axes: list[str]) -> None:
     grids = np.meshgrid(*(dataset[axis].values for axis in axes), indexing="ij")
+    size = grids[0].size
     columns = [(axis, grid.ravel()) for axis, grid in zip(axes, grids)]
     for name, variable in dataset.items():
-        inner = variable.shape[len(shape) :]
-        values = variable.values.reshape(grids[0].size, *inner)
+        inner = variable.shape[len(axes) :]
+        values = variable.values.reshape(size, *inner)
         for index in np.ndindex(inner):
-            columns.append(("_".join([name, *(str(i + 1) for i in index)]), values[:, *index]))
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(as_text(name) for name, _ in columns)
-        for start in range(0, grids[0].size, 8192):
-            writer.writerows(zip(*(values[start : start + 8192].tolist() for _, values in columns)))
+            columns.append(("_".join([str(name), *(str(i + 1) for i in index)]), values[:, *index]))
+    block = lambda start: zip(
+        *(values[start : start + _CSV_ROWS].tolist() for _, values in columns)
+    )
+    rows = itertools.chain.from_iterable(map(block, range(0, size, _CSV_ROWS)))
+    write_csv(path, [name for name, _ in columns], rows)
 
 
-def open_sweep(path: str | os.PathLike[str]) -> Any:
-    """Read a sweep saved as NetCDF into an `xarray.Dataset`. A CSV file opens in any reader."""
+def open_sweep(path: str | os.PathLike[str]) -> "Dataset":
+    """Read a sweep saved as NetCDF. A CSV file opens in any reader.
+
+    Args:
+        path: a `.nc` file.
+
+    Returns:
+        The dataset that the sweep returned.
+
+    Raises:
+        OSError: if the file cannot be read.
+        ValueError: if it is a CSV file, or of a later format.
+    """
     import xarray
 
     if Path(path).suffix.lower() == ".csv":

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from .grid import Columns, Grid, Table
 from .progress import progress
 from .store import FORMAT, Store, versions
 from .workers import Task, run_chunks
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _ROWS = 16384
 # An accelerator's blocks are wider than a whole chunk of the usual size.
@@ -38,26 +41,33 @@ def sweep(
     overwrite: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
-) -> Any:
+) -> "Dataset":
     """`fn(parameters)` at every point of a grid, on the fast path, as an `xarray.Dataset`.
 
     Args:
         fn: takes one dict, `args` with the point's values laid over it. It returns an array, a
             jaximp result, or a dict of those. Pass `throw=False` inside it.
         over: the values of each swept parameter.
+        args: the parameters that are not swept.
         out: a `.nc` or `.csv` file. Chunks are saved as they finish, and the same call resumes.
         overwrite: whether `out` may replace the results of a different sweep.
         executor: a `concurrent.futures` executor, whose workers compute the chunks.
         chunk: the points in one chunk.
 
-    The dataset always has a `status`: that of the result, or else `"ok"` where all its numbers are
-    finite and `"not_finite"` elsewhere.
+    Returns:
+        A dataset with a variable for each array of the result. It always has a `status`: that of
+        the result, or else `"ok"` where all its numbers are finite and `"not_finite"` elsewhere.
+
+    Raises:
+        FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
+        ValueError: if the grid is malformed, or its results would not fit in memory.
 
     >>> table = ji.sweep(lambda a: {"area": a["w"] * a["h"]}, {"w": [1, 2], "h": [3, 4, 5]})
     >>> float(table.area.sel(w=2, h=5))
     10.0
     """
-    grid, task = Grid(over), _Function(fn, dict(args or {}))
+    grid = Grid(over)
+    task = _Function(fn, dict(args or {}))
     describe = lambda: {"function": trace_digest(task.one, grid), "settings": _plain(task.args)}
     return run_sweep(
         task, _ROWS, grid, describe, out=out, overwrite=overwrite, executor=executor, chunk=chunk
@@ -91,42 +101,40 @@ class _Function:
 def _flatten(result: Any, name: str) -> dict[str, np.ndarray]:
     """Every array in a result, under a name made of the keys and fields that lead to it."""
     if is_status(result):
-        return {name or "status": status_name(result)}
+        return {name or "status": np.asarray(status_name(result))}
     if isinstance(result, jax.Array | np.ndarray):
-        values, name = np.asarray(result), name or "value"
-        return (
-            {f"{name}_re": np.real(values), f"{name}_im": np.imag(values)}
-            if np.iscomplexobj(values)
-            else {name: values}
-        )
+        values = np.asarray(result)
+        name = name or "value"
+        if np.iscomplexobj(values):
+            return {f"{name}_re": np.real(values), f"{name}_im": np.imag(values)}
+        return {name: values}
+    found = {}
+    for key, part in _parts(result).items():
+        found |= _flatten(part, f"{name}_{key}" if name else str(key))
+    return found
+
+
+def _parts(result: Any) -> Mapping[str, Any]:
+    """What a result holds, by name."""
     if dataclasses.is_dataclass(result):
-        keys = [field.name for field in dataclasses.fields(result)] + ["kind"] * hasattr(
-            result, "kind"
-        )
-        result = {key: getattr(result, key) for key in keys if not key.startswith("_")}
-    elif isinstance(result, tuple | list):
-        result = dict(
-            zip(getattr(result, "_fields", [f"value{i}" for i in range(len(result))]), result)
-        )
-    parts = result.items() if isinstance(result, Mapping) else ()
-    return {
-        k: v
-        for key, part in parts
-        for k, v in _flatten(part, f"{name}_{key}" if name else str(key)).items()
-    }
+        keys = [field.name for field in dataclasses.fields(result)]
+        keys += ["kind"] if hasattr(result, "kind") else []
+        return {key: getattr(result, key) for key in keys if not key.startswith("_")}
+    if isinstance(result, tuple | list):
+        numbered = [f"value{i}" for i in range(len(result))]
+        return dict(zip(getattr(result, "_fields", numbered), result))
+    return result if isinstance(result, Mapping) else {}
 
 
 def _overall_status(found: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
-    statuses = [
-        v for k, v in found.items() if k.endswith("_status") and v.dtype.kind == "U" and v.ndim == 1
-    ]
-    overall = np.full(rows, "ok")
-    for values in found.values() if not statuses else ():
-        if values.dtype.kind == "f":
-            overall = np.where(
-                np.isfinite(values).all(axis=tuple(range(1, values.ndim))), overall, "not_finite"
-            )
-    return functools.reduce(lambda a, b: np.where(a == "ok", b, a), statuses, overall)
+    """The first failure among a row's statuses; with none of those, whether it is all finite."""
+    is_text = lambda values: values.dtype.kind == "U" and values.ndim == 1
+    statuses = [v for k, v in found.items() if k.endswith("_status") and is_text(v)]
+    if statuses:
+        return functools.reduce(lambda a, b: np.where(a == "ok", b, a), statuses)
+    numbers = (values.reshape(rows, -1) for values in found.values() if values.dtype.kind == "f")
+    finite = np.isfinite(np.hstack([np.zeros((rows, 0)), *numbers])).all(axis=1)
+    return np.where(finite, "ok", "not_finite")
 
 
 def trace_digest(fn: Callable[[dict[str, Any]], Any], grid: Grid) -> str:
@@ -147,10 +155,9 @@ def _constants(closed: Any) -> list[Any]:
         found += [var.val for var in equation.invars if hasattr(var, "val")]
         for inner in jax.tree.leaves(equation.params):
             found += _constants(inner) if hasattr(inner, "eqns") else []
-    return [x for x in found if not jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)] + [
-        jax.random.key_data(x)
-        for x in found
-        if jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
+    is_key = lambda x: jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
+    return [x for x in found if not is_key(x)] + [
+        jax.random.key_data(x) for x in found if is_key(x)
     ]
 
 
@@ -164,16 +171,14 @@ def run_sweep(
     overwrite: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
-) -> Any:
+) -> "Dataset":
     """Run `task` over the grid in chunks. `describe()` says what else decides the results."""
     if chunk is not None and chunk < 1:
         raise ValueError("A chunk must hold at least one point.")
     rows = chunk or rows * (1 if default_devices()[0].platform == "cpu" else _WIDER_OFF_CPU)
-    table, attributes, store = (
-        Table(grid),
-        {"format": FORMAT, "versions": json.dumps(versions())},
-        None,
-    )
+    table = Table(grid)
+    attributes = {"format": FORMAT, "versions": json.dumps(versions())}
+    store = None
     if out is not None:
         described = describe()
         request = {**described, "grid": grid.digest(), "precision": jnp.result_type(float).name}
@@ -197,7 +202,8 @@ def run_sweep(
 def _fill(
     table: Table, task: Task, rows: int, store: Store | None, executor: Executor | None
 ) -> None:
-    size, missing = table.grid.size, []
+    size = table.grid.size
+    missing = []
     for start in range(0, size, rows):
         if saved := store and store.load(start):
             table.put(start, saved)

@@ -1,5 +1,6 @@
 """Running the chunks of a sweep, here or on the workers of an executor."""
 
+import contextlib
 import functools
 import itertools
 import threading
@@ -53,3 +54,25 @@ def run_chunks(
     finally:
         for future in running:
             future.cancel()
+
+
+@contextlib.contextmanager
+def dask_executor(address: str | None) -> Iterator[Executor | None]:
+    """The executor of the Dask cluster whose scheduler is at `address`; with none, None."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            '--scheduler needs Dask. In the jaximp checkout, run: pip install ".[cluster]"'
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError):
+        raise ValueError(
+            f"No Dask scheduler answers at {address[:200]!r}. Start one with `dask scheduler`."
+        ) from None
+    with client:
+        yield client.get_executor(pure=False)

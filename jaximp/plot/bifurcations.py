@@ -1,14 +1,18 @@
 """Branches of cycles, orbit diagrams, and curves of bifurcations."""
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..analysis.continuation.branches import Diagram
+from ..analysis.continuation.branches import Branch, Diagram
 from ..analysis.continuation.two_parameter import Curve
 from .style import Names, canvas, colour, label_axes, legend, most_varying, plain, state_name
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _MARKERS = {
     "fold": "s",
@@ -27,28 +31,38 @@ def leading_state(diagram: Diagram) -> int:
     )
 
 
+def _draw_branch(ax: Axes, branch: Branch, state: int, colour: str) -> None:
+    # Judged between points, since a bifurcation point itself belongs to neither side.
+    largest = np.abs(branch.multipliers).max(axis=1, initial=0)
+    first = 0
+    for stable, run in itertools.groupby(largest[:-1] + largest[1:] < 2):
+        last = first + len(list(run))
+        x, y = branch.values[first : last + 1], branch.y[first : last + 1, :, state]
+        style, width, note = ("-", 1.6, "") if stable else ("--", 1, ", unstable")
+        lines = ax.plot(x, y, style, color=colour, linewidth=width)
+        lines[0].set_label(f"order {branch.order}{note}")
+        first = last
+
+
 def branches(
     diagram: Diagram, *, state: int | None = None, names: Names = None, ax: Axes | None = None
 ) -> Axes:
-    """A state after each jump along every branch: solid where stable, and dashed where not."""
-    ax, state = canvas(ax), leading_state(diagram) if state is None else state
+    """A state after each jump along every branch: solid where stable, and dashed where not.
+
+    Args:
+        diagram: a result of `continue_cycles`.
+        state: the index of the state; by default the one that varies most.
+        names: those of the states.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = canvas(ax)
+    state = leading_state(diagram) if state is None else state
     orders = sorted({branch.order for branch in diagram.branches})
     for branch in sorted(diagram.branches, key=lambda branch: branch.order):
-        # Judged between points, since a bifurcation point itself belongs to neither side.
-        largest = np.abs(branch.multipliers).max(axis=1, initial=0)
-        stable = largest[:-1] + largest[1:] < 2
-        edges = [0, *(np.flatnonzero(np.diff(stable)) + 1), len(stable)]
-        for start, stop in zip(edges, edges[1:]) if len(stable) else ():
-            label = f"order {branch.order}" + ("" if stable[start] else ", unstable")
-            part, style = slice(start, stop + 1), "-" if stable[start] else "--"
-            lines = ax.plot(
-                branch.values[part],
-                branch.y[part, :, state],
-                style,
-                color=colour(orders.index(branch.order)),
-                linewidth=1.6 if stable[start] else 1,
-            )
-            lines[0].set_label(label)
+        _draw_branch(ax, branch, state, colour(orders.index(branch.order)))
     for point in diagram.bifurcations:
         marker = _MARKERS.get(point.kind, "*")
         ax.plot(
@@ -67,9 +81,22 @@ def branches(
     return ax
 
 
-def orbit_diagram(table: Any, variable: str, *, ax: Axes | None = None) -> Axes:
-    """Every value of `variable` in a one-parameter sweep of attractors, as a dot."""
-    ax, values = canvas(ax), table[variable]
+def orbit_diagram(table: "Dataset", variable: str, *, ax: Axes | None = None) -> Axes:
+    """The last states in a sweep of attractors over one parameter, as dots.
+
+    Args:
+        table: the sweep's dataset.
+        variable: the name of the state's column, such as `"x_after"`.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if the dataset has no such variable.
+    """
+    ax = canvas(ax)
+    values = table[variable]
     x = np.broadcast_to(table[values.dims[0]].values[:, None], values.shape)
     size = 1.0 if len(x) > 200 else 3.0
     ax.plot(
@@ -88,10 +115,19 @@ def orbit_diagram(table: Any, variable: str, *, ax: Axes | None = None) -> Axes:
 
 
 def curves(found: Sequence[Curve], *, ax: Axes | None = None) -> Axes:
-    """Curves of bifurcations in two parameters; for a regime map, draw them on its axes."""
+    """Curves of bifurcations in two parameters; for a regime map, draw them on its axes.
+
+    Args:
+        found: results of `continue_bifurcation`.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = canvas(ax)
     for curve in found:
-        label, style = f"{curve.kind}, order {curve.order}", _LINES.get(curve.kind, "-")
+        label = f"{curve.kind}, order {curve.order}"
+        style = _LINES.get(curve.kind, "-")
         ax.plot(
             *curve.values.values(),
             style,

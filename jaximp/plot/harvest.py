@@ -4,133 +4,99 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from ..analysis.optimize.find import make_search
-from ..analysis.optimize.multistart import Optimum, Search
+from ..analysis.optimize.find import Requirements
+from ..analysis.optimize.multistart import Optimum
 from ..analysis.optimize.problem import Objective
-from ..analysis.saddles.threshold import find_threshold
-from ..core.options import options_of, take_options
+from ..analysis.optimize.surface import Surface, objective_surface
+from ..core.arguments import Parameters, Range
+from ..core.status import is_ok
 from ..core.system import System
-from .style import BLUE, GREY, PALE, RED, canvas, label_axes, legend, plain
+from .style import BLUE, GREY, PALE, RED, canvas, label_axes, legend, plain, shade
+
+# The share of the values, in percent, that the colours leave out. Losses near an edge can be huge.
+_WORST = 15
 
 
-def _values(search: Search, best: Optimum, u: np.ndarray) -> tuple[Any, Any]:
-    """The objective at these points of the unit box, and whether a requirement fails there."""
-    landscape, width = search.landscape, search.starts
-    seed = np.asarray(search.y if best.cycle is None else best.cycle.y[0])
-    blocks = np.resize(u, (-(-len(u) // width), width, u.shape[1]))
-    values = np.concatenate(
-        [landscape.sample(block, seed, trust=False).values for block in blocks]
-    )[: len(u)]
-    return landscape.signs[0] * values[:, 0], (values[:, 1:] < 0).any(axis=1)
+def _draw_curve(ax: Axes, surface: Surface) -> None:
+    (x,) = surface.axes.values()
+    shade(ax, x, np.isnan(surface.values))
+    ax.plot(x, np.where(surface.ruled_out, np.nan, surface.values), color=BLUE)
+    if surface.ruled_out.any():
+        barred = np.where(surface.ruled_out, surface.values, np.nan)
+        ax.plot(x, barred, "--", color=GREY, label="ruled out")
+    for (edge,) in surface.collapse:
+        if x[0] <= edge <= x[-1]:
+            ax.axvline(edge, color=RED, label="collapse")
 
 
-def _collapse_curve(ax: Axes, search: Search, best: Optimum, x: np.ndarray, y: np.ndarray) -> None:
-    landscape, names = search.landscape, search.landscape.form.names[:2]
-    solved = next((name for name in names if name in best.collapse), None)
-    if solved is None:
-        return
-    other, along = (names[1], y[::2]) if solved == names[0] else (names[0], x[::2])
-    args, options = landscape.args | best.parameters, options_of(landscape.form.settings)
-    find = lambda v: find_threshold(
-        landscape.system, search.y, args | {other: v}, solved, throw=False, **options
-    )
-    edge = [float(find(v).value) for v in along]
-    ax.plot(
-        *((edge, along) if solved == names[0] else (along, edge)),
-        color=RED,
-        linewidth=2,
-        label="collapse",
-    )
-
-
-def draw_objective(ax: Axes, search: Search, best: Optimum, label: str) -> Axes:
-    landscape, names = search.landscape, search.landscape.form.names
-    point = np.array([best.parameters.get(name, np.nan) for name in names])
-    unit = np.linspace(0, 1, 400 if len(names) == 1 else 61)
-    grid = np.stack(np.meshgrid(*[unit] * min(2, len(names))), axis=-1)
-    u = np.tile(np.nan_to_num((point - landscape.low) / landscape.span), (grid[..., 0].size, 1))
-    u[:, : grid.shape[-1]] = grid.reshape(len(u), -1)
-    values, barred = (a.reshape(grid.shape[:-1]) for a in _values(search, best, u))
-    x, *others = (landscape.low + landscape.span * unit[:, None]).T
-    patches = [Patch(color=PALE, label="no cycle")] * bool(np.isnan(values).any())
-    if others:
-        ax.set_facecolor(PALE)
-        shown = np.ma.masked_invalid(values)
-        # The colours span the better part of the values; losses near an edge can be huge.
-        limits = (
-            np.nanpercentile(values, (15, 100) if landscape.signs[0] > 0 else (0, 85))
-            if shown.count()
-            else (0, 1)
-        )
-        image = ax.pcolormesh(x, others[0], shown, vmin=limits[0], vmax=limits[1], rasterized=True)
-        ax.figure.colorbar(
-            image,
-            ax=ax,
-            label=label,
-            location="top",
-            extend="min" if landscape.signs[0] > 0 else "max",
-        )
-        if barred.any():
-            ax.contourf(x, others[0], barred, [0.5, 1.5], colors="none", hatches=["///"])
-            patches.append(Patch(fill=False, hatch="///", label="ruled out"))
-        _collapse_curve(ax, search, best, x, others[0])
-        ax.set(xlim=x[[0, -1]], ylim=others[0][[0, -1]])
-    else:
-        ax.fill_between(
-            x,
-            0,
-            1,
-            where=np.isnan(values).tolist(),
-            color=PALE,
-            linewidth=0,
-            transform=ax.get_xaxis_transform(),
-        )
-        ax.plot(x, np.where(barred, np.nan, values), color=BLUE)
-        if barred.any():
-            ax.plot(x, np.where(barred, values, np.nan), "--", color=GREY, label="ruled out")
-        if x[0] <= best.collapse.get(names[0], np.nan) <= x[-1]:
-            ax.axvline(best.collapse[names[0]], color=RED, label="collapse")
-    mark = "optimum" if best.kind in ("interior", "boundary") else "last point"
-    ax.plot(
-        point[0],
-        point[1] if others else best.value,
-        "*",
-        color="black",
-        markerfacecolor="white",
-        markersize=13,
-        label=mark,
-        zorder=5,
-        clip_on=False,
-    )
-    label_axes(ax, plain(names[0]), [*map(plain, names), label][1])
-    legend(ax, patches)
-    return ax
+def _draw_surface(ax: Axes, surface: Surface, label: str, minimize: bool) -> None:
+    x, y = surface.axes.values()
+    shown = np.ma.masked_invalid(surface.values.T)
+    percentiles = (0, 100 - _WORST) if minimize else (_WORST, 100)
+    low, high = np.nanpercentile(surface.values, percentiles) if shown.count() else (0, 1)
+    ax.set_facecolor(PALE)
+    image = ax.pcolormesh(x, y, shown, vmin=low, vmax=high, rasterized=True)
+    extend = "max" if minimize else "min"
+    ax.figure.colorbar(image, ax=ax, label=label, location="top", extend=extend)
+    if surface.ruled_out.any():
+        ax.contourf(x, y, surface.ruled_out.T, [0.5, 1.5], colors="none", hatches=["///"])
+        legend(ax, [Patch(fill=False, hatch="///", label="ruled out")])
+    if len(surface.collapse):
+        ax.plot(*surface.collapse.T, color=RED, linewidth=2, label="collapse")
+    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
 
 
 def objective(
     system: System,
-    y: Any,
-    args: dict[str, Any],
+    y: ArrayLike,
+    args: Parameters,
     function: Objective,
-    vary: Mapping[str, tuple[float, float]],
+    vary: Mapping[str, Range],
     best: Optimum,
     *,
-    require: Any = (),
+    require: Requirements = (),
     label: str = "objective",
     ax: Axes | None = None,
     **keywords: Any,
 ) -> Axes:
-    """The objective's curve or surface, with the optimum `best` and the collapse boundary.
+    """The objective's curve or surface, with the optimum and the collapse boundary.
 
-    The arguments are those given to `optimize`. Parameters beyond two stay at the optimum.
+    Args:
+        system, y, args, function, vary, require, keywords: those given to `optimize`.
+        best: its result. Parameters beyond two stay at their values there.
+        label: the objective's name.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError, ValueError: as `optimize` does.
     """
-    search = make_search(
-        system, y, args, function, vary, require, take_options(keywords), **keywords
+    surface = objective_surface(system, y, args, function, vary, best, require=require, **keywords)
+    ax = canvas(ax)
+    point = [best.parameters.get(name, np.nan) for name in surface.axes]
+    if len(point) == 1:
+        _draw_curve(ax, surface)
+    else:
+        _draw_surface(ax, surface, plain(label), keywords.get("minimize", False))
+    ax.plot(
+        *[*point, best.value][:2],
+        "*",
+        color="black",
+        markerfacecolor="white",
+        markersize=13,
+        label="optimum" if is_ok(best.status) else "last point",
+        zorder=5,
+        clip_on=False,
     )
-    return draw_objective(canvas(ax), search, best, plain(label))
+    label_axes(ax, *map(plain, [*surface.axes, label][:2]))
+    legend(ax, [Patch(color=PALE, label="no cycle")] if np.isnan(surface.values).any() else [])
+    return ax
 
 
 def trade_off(
@@ -140,29 +106,29 @@ def trade_off(
     labels: tuple[str, str] = ("required safety", "objective"),
     ax: Axes | None = None,
 ) -> Axes:
-    """The best value at each level of safety, from `jaximp.trade_off`."""
-    ax, x = canvas(ax), np.asarray(levels, float)
-    values = np.array(
-        [best.value if best.kind in ("interior", "boundary") else np.nan for best in optima]
-    )
+    """The best value at each level of safety.
+
+    Args:
+        levels: those given to `jaximp.trade_off`.
+        optima: its result.
+        labels: those of the two axes.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = canvas(ax)
+    x = np.asarray(levels, float)
+    values = np.array([best.value if is_ok(best.status) else np.nan for best in optima])
     binds = np.array(["safety" in best.active for best in optima])
     ax.plot(x, values, color=BLUE)
-    for chosen, fill, label in (
-        (binds, BLUE, "requirement binds"),
-        (~binds, "white", "free optimum"),
-    ):
+    groups = (binds, BLUE, "requirement binds"), (~binds, "white", "free optimum")
+    for chosen, fill, label in groups:
         if np.isfinite(values[chosen]).any():
             ax.plot(x[chosen], values[chosen], "o", color=BLUE, markerfacecolor=fill, label=label)
-    if np.isnan(values).any():
-        failed = x[np.isnan(values)]
-        ax.plot(
-            failed,
-            0.03 + 0 * failed,
-            "x",
-            color=RED,
-            transform=ax.get_xaxis_transform(),
-            label="no optimum",
-        )
+    if len(failed := x[np.isnan(values)]):
+        low = np.full_like(failed, 0.03)
+        ax.plot(failed, low, "x", color=RED, transform=ax.get_xaxis_transform(), label="no optimum")
     label_axes(ax, *map(plain, labels))
     legend(ax)
     return ax

@@ -1,17 +1,15 @@
 """The return map of a planar system along its phase set."""
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Callable, Sequence
+from typing import Unpack
 
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 from matplotlib.axes import Axes
 
-from ..analysis.cycles.find import Cycle
-from ..analysis.cycles.find_all import scan_phase_set
-from ..analysis.saddles.manifolds import require_planar
-from ..core import poincare
-from ..core.options import Options, prepare
+from ..analysis.cycles.cycle import Cycle
+from ..analysis.cycles.graphs import iterates, map_graph
+from ..core.options import Options
 from ..core.system import System
 from .style import (
     BLUE,
@@ -22,43 +20,42 @@ from .style import (
     label_axes,
     legend,
     most_varying,
-    padded,
     state_name,
+    with_margin,
 )
 
 
 def _graph(
-    system: System, y: Any, args: PyTree, order: int, cycles: Sequence[Cycle], options: Options
-) -> Any:
+    system: System,
+    y: ArrayLike,
+    args: PyTree,
+    order: int,
+    cycles: Sequence[Cycle],
+    options: Options,
+) -> tuple[int, np.ndarray, np.ndarray]:
     """The state that runs along the phase set, its values there, and their images."""
-    system, y, args, settings = prepare(system, y, args, options)
-    require_planar(system, y, args, "This picture")
-    scans, gap = scan_phase_set(system, y, args, order, None, settings), np.full((1, 2), np.nan)
-    join = lambda key: np.vstack(
-        [gap, *(rows for scan in scans for rows in (getattr(scan, key), gap))]
-    )
-    starts, images = join("y"), join("image")
+    starts, images = map_graph(system, y, args, order, options)
     i = most_varying(starts)
     x, image = starts[:, i], images[:, i]
-    marks = np.concatenate([[float(y[i])], *(np.asarray(cycle.y[:, i]) for cycle in cycles)])
+    marks = np.vstack([y, *(cycle.y for cycle in cycles)])[:, i]
     near = np.abs(x) <= 2.5 * (np.abs(marks).max() or np.inf)
     # A discontinuity is left open.
     leaps = np.abs(np.diff(image, prepend=np.nan)) > 1e6 * np.abs(np.diff(x, prepend=np.nan))
     return i, np.where(near, x, np.nan), np.where(near & ~leaps, image, np.nan)
 
 
-def _mark_cycles(ax: Axes, cycles: Sequence[Cycle], i: int, height: Any) -> None:
+def _mark_cycles(
+    ax: Axes, cycles: Sequence[Cycle], i: int, height: Callable[[np.ndarray], np.ndarray]
+) -> None:
     for cycle in cycles:
-        x, (label, fill) = (
-            np.asarray(cycle.y[:, i]),
-            ("stable cycle", "black") if cycle.stable else ("unstable cycle", "white"),
-        )
+        x = np.asarray(cycle.y)[:, i]
+        label, fill = ("stable cycle", "black") if cycle.stable else ("unstable cycle", "white")
         ax.plot(x, height(x), "o", color="black", markerfacecolor=fill, label=label, zorder=4)
 
 
 def successor(
     system: System,
-    y: Any,
+    y: ArrayLike,
     args: PyTree = None,
     order: int = 1,
     *,
@@ -67,8 +64,26 @@ def successor(
     ax: Axes | None = None,
     **options: Unpack[Options],
 ) -> Axes:
-    """The successor function, with `cycles` marked at its zeros. Gaps have no return."""
-    ax, (i, x, image) = canvas(ax), _graph(system, y, args, order, cycles, options)
+    """The successor function along the phase set. Gaps have no return.
+
+    Args:
+        system: a flow in two states, with thresholds only.
+        y: the start.
+        args: the parameters.
+        order: the number of returns.
+        cycles: those to mark at its zeros.
+        names: those of the states.
+        ax: where to draw; by default a new figure.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError, ValueError: if an argument is malformed, or the system is not planar.
+    """
+    i, x, image = _graph(system, y, args, order, cycles, options)
+    ax = canvas(ax)
     ax.axhline(0, color=GREY, linewidth=0.7)
     ax.plot(x, image - x, color=BLUE)
     _mark_cycles(ax, cycles, i, np.zeros_like)
@@ -82,7 +97,7 @@ def successor(
 
 def cobweb(
     system: System,
-    y: Any,
+    y: ArrayLike,
     args: PyTree = None,
     order: int = 1,
     *,
@@ -92,19 +107,33 @@ def cobweb(
     ax: Axes | None = None,
     **options: Unpack[Options],
 ) -> Axes:
-    """The return map, and the staircase of its iterates from `y`."""
-    ax, (i, x, image) = canvas(ax), _graph(system, y, args, order, cycles, options)
-    visited, state = [], np.asarray(y, float)
-    for _ in range(steps):
-        state = state + np.asarray(
-            poincare.successor(system, state, args, order, throw=False, **options)
-        )
-        visited.append(state[i])
-    stairs, name = np.repeat(visited, 2), state_name(names, i)
+    """The return map, and the staircase of its iterates from the start.
+
+    Args:
+        system: a flow in two states, with thresholds only.
+        y: the start.
+        args: the parameters.
+        order: the number of returns.
+        steps: the number of iterates.
+        cycles: those to mark on the diagonal.
+        names: those of the states.
+        ax: where to draw; by default a new figure.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError, ValueError: if an argument is malformed, or the system is not planar.
+    """
+    i, x, image = _graph(system, y, args, order, cycles, options)
+    ax = canvas(ax)
+    stairs = np.repeat(iterates(system, y, args, order, steps, options)[:, i], 2)
+    name = state_name(names, i)
     ax.plot(x, image, color=BLUE, label="return map")
     ax.plot(stairs[:-1], stairs[1:], color=ORANGE, linewidth=0.8, label="iterates")
     _mark_cycles(ax, cycles, i, lambda x: x)
-    ends = padded(np.concatenate([x[np.isfinite(image)], image, [float(y[i])]]))
+    ends = with_margin(np.hstack([x[np.isfinite(image)], image, np.asarray(y)[i]]))
     ax.plot(ends, ends, color=GREY, linewidth=0.7)
     label_axes(ax, f"{name} after a jump", f"{name} after {order} more")
     legend(ax)

@@ -1,5 +1,6 @@
 """Simulated paths, with the flow solid and the jumps dotted."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,21 @@ def draw_path(ax: Axes, path: Path, columns: tuple[int, int], label: str, **styl
 
 
 def time_series(
-    path: Path, *, states: Any = None, names: Names = None, ax: Axes | None = None
+    path: Path, *, states: Sequence[int] | None = None, names: Names = None, ax: Axes | None = None
 ) -> Axes:
-    """The states, or those with the indices `states`, against time."""
-    ax, states = canvas(ax), range(path.y.shape[1]) if states is None else states
+    """The states against time.
+
+    Args:
+        path: a result of `simulate`.
+        states: the indices of those to draw; by default all.
+        names: those of the states.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = canvas(ax)
+    states = range(path.y.shape[1]) if states is None else states
     for i in states:
         draw_path(ax, path, (0, i + 1), state_name(names, i), color=colour(i))
     label_axes(ax, "time", state_name(names, states[0]) if len(states) == 1 else "state")
@@ -42,10 +54,21 @@ def time_series(
 def phase_path(
     path: Path, *, states: tuple[int, int] = (0, 1), names: Names = None, ax: Axes | None = None
 ) -> Axes:
-    """One state against another."""
-    ax, (i, j) = canvas(ax), states
+    """One state against another.
+
+    Args:
+        path: a result of `simulate`.
+        states: the indices of the two.
+        names: those of the states.
+        ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = canvas(ax)
+    i, j = states
     draw_path(ax, path, (i + 1, j + 1), "flow")
-    ax.plot(path.y[0, i], path.y[0, j], ">", color=BLUE, label="start")
+    ax.plot(*np.asarray(path.y)[0, [i, j]], ">", color=BLUE, label="start")
     label_axes(ax, state_name(names, i), state_name(names, j))
     legend(ax)
     return ax

@@ -1,9 +1,9 @@
 """What all pictures share: colours, labels and legends."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -38,12 +38,12 @@ def label_axes(ax: Axes, x: object, y: object) -> None:
     ax.set(xlabel=x, ylabel=y)
 
 
-def legend(ax: Axes, extra: Sequence[Any] = ()) -> None:
+def legend(ax: Axes, extra: Sequence[Artist] = ()) -> None:
     """One entry for each label, beside the axes so that it hides nothing."""
     handles, labels = ax.get_legend_handles_labels()
     extra = [*ax.__dict__.setdefault("jaximp_legend", []), *extra]
     ax.__dict__["jaximp_legend"] = extra
-    entries = {patch.get_label(): patch for patch in extra} | dict(zip(labels, handles))
+    entries = {str(patch.get_label()): patch for patch in extra} | dict(zip(labels, handles))
     if entries:
         ax.legend(
             entries.values(),
@@ -55,11 +55,17 @@ def legend(ax: Axes, extra: Sequence[Any] = ()) -> None:
         )
 
 
+def shade(ax: Axes, x: np.ndarray, where: np.ndarray) -> None:
+    """Grey bands over the whole height, where there is no result."""
+    height = ax.get_xaxis_transform()
+    ax.fill_between(x, 0, 1, where.tolist(), color=PALE, step="mid", linewidth=0, transform=height)
+
+
 def colour(index: int) -> str:
     return COLOURS[index % (len(COLOURS) - 1)]
 
 
-def padded(values: Any, margin: float = 0.06) -> tuple[float, float]:
+def with_margin(values: np.ndarray, margin: float = 0.06) -> tuple[float, float]:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     room = margin * (high - low) if high - low > 1e-9 * abs(high) else margin * (abs(high) or 1)
     return low - room, high + room

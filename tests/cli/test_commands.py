@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 
-from jaximp.cli.flags import commands
+from jaximp.cli.commands import commands
 from tests.helpers import DATA, REFERENCE, ROOT, answer, close, command
 
 LOGISTIC = DATA / "logistic.toml"
@@ -361,7 +361,8 @@ def test_a_study_keeps_what_works_and_users_text_stays_text(tmp_path):
     "config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem
 )
 def test_every_config_parses_into_commands(config, tmp_path, monkeypatch):
-    from jaximp.cli import job, report, study
+    from jaximp.cli import job, report
+    from jaximp.cli.commands import run as study
 
     # Computing them all takes many minutes; here each analysis stops once its model is set up.
     monkeypatch.setattr(

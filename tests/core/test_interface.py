@@ -1,4 +1,4 @@
-"""Public names, compilation, precision and input checks."""
+"""Compilation, precision and input checks."""
 
 import subprocess
 import sys
@@ -12,21 +12,7 @@ import jaximp as ji
 from jaximp.core.compile.scalarize import on_scalars
 from tests.helpers import HARVESTED, close, compilations, name
 
-PUBLIC = """Attractor Bifurcation Branch Curve Cycle Diagram Equilibrium Impulse Manifold Measures
-Model ModelError Optimum Options Path Return SolveError Status System Threshold TimedImpulse batch
-continue_bifurcation continue_cycles find_all_cycles find_attractor find_cycle find_equilibria
-find_threshold floquet_multipliers load measure nullcline_landing open_sweep optimize
-planar_multiplier plot poincare_map rotation rotation_sign saddle_manifold simulate status_name
-successor sweep sweep_cycles trade_off"""
-PICTURES = """basins branches cobweb curves objective orbit_diagram phase_path phase_portrait
-regime_map successor sweep time_series trade_off"""
 START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4}
-
-
-def test_the_public_names():
-    assert ji.__all__ == PUBLIC.split() and ji.plot.__all__ == PICTURES.split()
-    assert all(getattr(ji, key).__doc__ for key in ji.__all__)
-    assert all(callable(getattr(ji.plot, key)) for key in ji.plot.__all__)
 
 
 def test_new_values_cause_no_recompilation():

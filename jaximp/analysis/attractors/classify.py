@@ -1,32 +1,41 @@
 """The long-run fate of a start: a cycle, an equilibrium or chaos, with Lyapunov exponents."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ... import defaults
 from ...core import status
+from ...core.arguments import check_order, prepare
+from ...core.autonomy import require_periodic
 from ...core.compile.closures import choose, frozen
 from ...core.compile.jit import compiled
-from ...core.compile.pure import Pure
+from ...core.compile.pure import purify
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
-from ...core.jacobian import Orbit, follow, transverse
-from ...core.linalg import eigenvalues, norm
-from ...core.options import Options, Settings, check_order, prepare
+from ...core.linalg import norm
+from ...core.options import Options, Settings
 from ...core.poincare import opening
-from ...core.status import Status, as_status, label
-from ...core.system import System, clocks
-from ..cycles.find import periodic
-from ..cycles.minimal_period import at_rest, closes, on_tick
-from ..cycles.shooting import Attempt, Plan, blank_attempt, iterate, neutral
-from ..equilibria.find import field_of, nearest_root, spectrum
-from ..phase_space import populations, typical_size
-from .lyapunov import Exponents, Record, average, integration_error, record_returns
+from ...core.scales import typical_size
+from ...core.status import Label, Status, as_status, label
+from ...core.system import System, field_of
+from ..equilibria.roots import nearest_root, spectrum
+from .lyapunov import Exponents, average, is_chaotic, per_unit_time, record_returns
+from .recurrence import EXACT, best_recurrence, confirm_cycle
 
 KINDS = ("unresolved", "cycle", "equilibrium", "chaos")
 _UNRESOLVED, _CYCLE, _EQUILIBRIUM, _CHAOS = range(4)
+
+# Fewer impulses give no averages, and more no longer fit in memory.
+_LEAST_IMPULSES = 40
+_MOST_IMPULSES = 10**7
+# A recurrence is worth Newton's method within this distance; amid chaos, only within the second.
+_PROMISING = 0.1
+_PROMISING_IN_CHAOS = 1e-4
+# A flight that has settled lies within this many typical sizes of its equilibrium.
+_SETTLED = 0.1
 
 
 class Attractor(eqx.Module):
@@ -57,7 +66,7 @@ class Attractor(eqx.Module):
     _kind: Int[Array, ""]
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> Label:
         return label(KINDS, self._kind)
 
 
@@ -73,10 +82,10 @@ def find_attractor(
     y: Float[ArrayLike, " n"],
     args: PyTree = None,
     *,
-    impulses: int = 20_000,
+    impulses: int = defaults.IMPULSES,
     transient: int | None = None,
-    max_order: int = 32,
-    keep: int = 64,
+    max_order: int = defaults.ATTRACTOR_ORDER,
+    keep: int = defaults.KEEP,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Attractor:
@@ -86,10 +95,22 @@ def find_attractor(
     What is neither, such as slow convergence or an invariant circle, is `"unresolved"`.
 
     Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
         impulses: how many to follow, the transient included.
         transient: how many to leave out of the averages; by default a quarter.
         max_order: the highest order of cycle to look for.
         keep: how many of the last states to return.
+        throw: whether a failed flight raises. If not, it gives NaN and a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The kind of attractor, its last states and its exponents.
+
+    Raises:
+        SolveError: if a flight fails other than by coming to rest, and `throw` is set.
+        TypeError, ValueError: as `find_cycle` does, and if too few impulses follow the transient.
 
     >>> model = ji.load("pei-wang")
     >>> fate = ji.find_attractor(model.system, model.start, model.parameters | {"q": 36.0})
@@ -101,170 +122,86 @@ def find_attractor(
     return raise_if_failed(solve_attractor(system, y, args, run, settings), throw)
 
 
+def after_transient(impulses: int, transient: int | None) -> int:
+    return impulses - (impulses // 4 if transient is None else transient)
+
+
 def make_run(impulses: int, transient: int | None, max_order: int, keep: int) -> Run:
     check_order(max_order)
-    transient = impulses // 4 if transient is None else transient
-    needed = max(2 * max_order + 2, keep, 40)
-    if transient < 0 or keep < 1 or not needed <= impulses - transient <= 10**7:
+    left = after_transient(impulses, transient)
+    needed = max(2 * max_order + 2, keep, _LEAST_IMPULSES)
+    if left > impulses or keep < 1 or not needed <= left <= _MOST_IMPULSES:
         raise ValueError(
             f"After the transient there must be from {needed} to ten million impulses; "
-            f"there are {impulses - transient}. Change the number of impulses."
+            f"there are {left}. Change the number of impulses."
         )
-    return Run(impulses, transient, max_order, keep)
-
-
-def _recurrence(
-    system: System, record: Record, most: int, size: Array
-) -> tuple[Array, Array, Array]:
-    """A late state at a tick of every clock, the lag at which it best recurs, and how closely."""
-    places = jnp.arange(len(record.y))
-    last = jnp.maximum(jnp.max(jnp.where(on_tick(system, record.fired), places, 0)), most + 1)
-    earlier, ticks = (
-        record.y[last - places[: most + 2]],
-        on_tick(system, record.fired[last - places[1 : most + 1]]),
-    )
-    apart = lambda i: jnp.max(jnp.abs(earlier[i + 1 : i + 1 + most] - earlier[i]) / size, axis=1)
-    distances = jnp.where(ticks, jnp.maximum(apart(0), apart(1)), jnp.inf)
-    lag = jnp.argmax(distances <= jnp.maximum(1e-7, 2 * jnp.min(distances)))
-    return earlier[0], (lag + 1).astype(jnp.int32), distances[lag]
-
-
-def _confirm(
-    pure: Pure, y: Array, size: Array, lag: Array, most: int, settings: Settings, active: Array
-) -> tuple[Attempt, Array, Array]:
-    """Newton's method at this lag, and again at the least order of what it finds."""
-    system, args = pure.system, pure.values
-    evaluate = jax.jit(
-        lambda y, active, used: follow(system, y, args, most, settings, active, used=used)
-    )
-    positive, plan = (
-        populations(system, y, args),
-        Plan(jnp.int32(0), jnp.asarray(True), jnp.asarray(False)),
-    )
-
-    def attempt(carry: Any) -> Any:
-        again, order, last = carry
-        start = last._replace(code=jnp.where(again, status.RUNNING, last.code))
-        found = iterate(
-            lambda y, active: evaluate(y, active, order),
-            start,
-            plan,
-            positive,
-            size,
-            jnp.ones(()),
-            settings,
-        )
-        closed = closes(pure, found) & (jnp.arange(most, dtype=jnp.int32) < order)
-        found = found._replace(code=jnp.where(jnp.any(closed), found.code, status.NO_CONVERGENCE))
-        least = (jnp.argmax(closed) + 1).astype(jnp.int32)
-        return (found.code == status.OK) & (least < order), least, found
-
-    start = blank_attempt(y, evaluate.eval_shape(y, active, lag))
-    _, order, found = jax.lax.while_loop(lambda carry: carry[0], attempt, (active, lag, start))
-    return found, order, found.code == status.OK
-
-
-def _cycle_exponents(pure: Pure, orbit: Orbit, order: Array, settings: Settings) -> Exponents:
-    y, count = orbit.y[-1], order.astype(float)
-    values = eigenvalues(transverse(pure.system, y, pure.values, orbit.slope.matrix))
-    logs = jnp.log(jnp.abs(values)) + orbit.slope.log_gain
-    logs = jnp.where(neutral(jnp.exp(logs)), 0, logs)
-    return Exponents(
-        logs / count,
-        integration_error(pure.system, y, logs, settings) / count,
-        orbit.times[-1] / count,
-    )
-
-
-def _attracts(record: Record, orbit: Orbit, rate: Array, size: Array) -> Array:
-    """Whether the recorded states close in on this cycle, and not on something around it."""
-    span = min(len(record.y) // 3, 2000)
-    offsets = jnp.abs(record.y[-2 * span :, None] - orbit.y[None]) / size
-    earlier, later = jnp.max(jnp.min(jnp.max(offsets, axis=2), axis=1).reshape(2, span), axis=1)
-    arrived = jnp.min(jnp.max(offsets[-1], axis=1)) < 1e-6
-    return arrived | ((later < 0.1) & (later < earlier * jnp.exp(0.5 * span * rate)))
-
-
-def _chaotic(record: Record, mean: Exponents) -> Array:
-    """A clearly positive exponent, sustained on a bounded set."""
-    if not mean.rates.size:
-        return jnp.asarray(False)
-    half = len(record.y) // 2
-    # Leaving an unstable cycle also stretches, but by no more than the digits of a number.
-    sustained = (jnp.sum(record.growth[:half, 0]) > 10) & (jnp.sum(record.growth[half:, 0]) > 10)
-    bounded = norm(record.y[half:]) < 100 * norm(record.y[:half])
-    return sustained & bounded & (mean.rates[0] > 3 * mean.errors[0])
-
-
-def _per_time(system: System, exponents: Exponents) -> tuple[Array, Array]:
-    """The spectrum and its errors. Without a clock, a shift along the flow adds an exact zero."""
-    rates, errors = (jnp.pad(x / exponents.wait, (0, not clocks(system))) for x in exponents[:2])
-    order = jnp.argsort(-rates)
-    return rates[order], errors[order]
+    return Run(impulses, impulses - left, max_order, keep)
 
 
 @compiled
 def solve_attractor(
     system: System, y: Array, args: PyTree, run: Run, settings: Settings
 ) -> Attractor:
-    pure = periodic(system, y, args)
-    inputs, pure = (pure.values, y), pure._replace(values=frozen(pure.values))
+    require_periodic(system, y, args)
+    pure = purify(system, y, args)
+    inputs = pure.values, y
+    pure = pure._replace(values=frozen(pure.values))
     system, args = pure.system, pure.values
     y = opening(system, frozen(y), args, jnp.zeros((), y.dtype))[0]
-    record, stop, code = record_returns(system, y, args, run.impulses, settings)
-    record, flying = jax.tree.map(lambda x: x[run.transient :], record), code == status.OK
-    mean = average(system, record, settings)
     typical = typical_size(system, y, args)
+    record, stop, code = record_returns(system, y, args, run.impulses, settings)
+    record = jax.tree.map(lambda x: x[run.transient :], record)
+    flying = code == status.OK
+
     size = jnp.maximum(jnp.max(jnp.abs(record.y), axis=0), 1e-2 * typical)
+    mean = average(system, record, settings)
+    recurrence = best_recurrence(system, record, run.max_order, size)
+    chaotic = flying & is_chaotic(record, mean) & (recurrence.distance > EXACT)
+    promising = flying & (recurrence.distance < jnp.where(chaotic, _PROMISING_IN_CHAOS, _PROMISING))
+    cycle = confirm_cycle(pure, record, recurrence, size, run.max_order, settings, promising)
 
-    late, lag, distance = _recurrence(system, record, run.max_order, size)
-    chaotic = flying & _chaotic(record, mean) & (distance > 1e-7)
-    promising = flying & (distance < jnp.where(chaotic, 1e-4, 0.1))
-    attempt, order, found = _confirm(pure, late, size, lag, run.max_order, settings, promising)
-    orbit = attempt.orbit
-    exact = _cycle_exponents(pure, orbit, order, settings)
-    rate = jnp.max(exact.rates, initial=-jnp.inf, where=exact.rates != 0)
-    pinned = jnp.all(jnp.abs(late - orbit.y[-1]) <= 1e3 * settings.rtol * jnp.abs(late)) & (
-        distance < 1e-9
-    )
-    found &= jnp.where(rate < 0, _attracts(record, orbit, rate, size), pinned)
-    still = found & at_rest(pure, attempt)
-
-    field = field_of(system, args)
-    rest, is_root = nearest_root(field, stop, typical)
-    resting = (
-        (code == status.NO_IMPULSE)
-        & is_root
-        & (norm((rest - stop) / jnp.maximum(typical, jnp.abs(rest))) < 0.1)
-    )
-    decay = spectrum(field, rest).real[::-1]
-
-    exponents = choose(found, exact, mean)
-    nothing = jnp.full(1, jnp.nan, y.dtype)
-    largest = (jnp.concatenate([x, nothing])[0] for x in exponents[:2])
-    numbers = record.y[-run.keep :], *largest, *_per_time(system, exponents)
-    at_equilibrium = (
-        jnp.tile(rest, (run.keep, 1)),
-        nothing[0],
-        nothing[0],
-        decay,
-        100 * settings.rtol * jnp.abs(decay),
-    )
-    cyclic = found & ~still
-    kind = jnp.select(
-        [resting | still, cyclic, chaotic], [_EQUILIBRIUM, _CYCLE, _CHAOS], _UNRESOLVED
-    )
-    states, exponent, error, rates, errors = choose(resting, at_equilibrium, numbers)
-    result = Attractor(
-        order=jnp.where(cyclic, order, 0),
-        period=jnp.where(cyclic, orbit.times[-1], jnp.nan),
-        stable=jnp.where(resting, decay[0] <= 0, found & (rate < 0)),
-        y=states,
-        lyapunov_per_impulse=exponent,
-        uncertainty_per_impulse=error,
+    cyclic = cycle.found & ~cycle.at_rest
+    exponents: Exponents = choose(cycle.found, cycle.exponents, mean)
+    largest = lambda values: jnp.append(values, jnp.nan)[0]
+    rates, errors = per_unit_time(system, exponents)
+    kind = jnp.select([cyclic, cycle.found, chaotic], [_CYCLE, _EQUILIBRIUM, _CHAOS], _UNRESOLVED)
+    moving = Attractor(
+        order=jnp.where(cyclic, cycle.order, 0),
+        period=jnp.where(cyclic, cycle.period, jnp.nan),
+        stable=cycle.found & cycle.stable,
+        y=record.y[-run.keep :],
+        lyapunov_per_impulse=largest(exponents.rates),
+        uncertainty_per_impulse=largest(exponents.errors),
         lyapunov_spectrum=rates,
         lyapunov_uncertainty=errors,
-        status=as_status(jnp.where(resting, status.OK, code)),
-        _kind=kind,
+        status=as_status(code),
+        _kind=kind.astype(jnp.int32),
     )
-    return without_derivative(nan_unless(flying | resting, result, ()), inputs)
+    equilibrium, is_near = _equilibrium(system, stop, args, typical, run.keep, settings)
+    resting = (code == status.NO_IMPULSE) & is_near
+    result = nan_unless(flying | resting, choose(resting, equilibrium, moving), ())
+    return without_derivative(result, inputs)
+
+
+def _equilibrium(
+    system: System, stop: Array, args: PyTree, typical: Array, keep: int, settings: Settings
+) -> tuple[Attractor, Array]:
+    """The equilibrium at which a flight that stopped at `stop` rests, and whether there is one."""
+    field = field_of(system, args)
+    rest, is_root = nearest_root(field, stop, typical)
+    is_near = norm((rest - stop) / jnp.maximum(typical, jnp.abs(rest))) < _SETTLED
+    decay = spectrum(field, rest).real[::-1]
+    nan = jnp.full((), jnp.nan, stop.dtype)
+    result = Attractor(
+        order=jnp.int32(0),
+        period=nan,
+        stable=decay[0] <= 0,
+        y=jnp.tile(rest, (keep, 1)),
+        lyapunov_per_impulse=nan,
+        uncertainty_per_impulse=nan,
+        lyapunov_spectrum=decay,
+        lyapunov_uncertainty=100 * settings.rtol * jnp.abs(decay),
+        status=as_status(status.OK),
+        _kind=jnp.int32(_EQUILIBRIUM),
+    )
+    return result, is_root & is_near

@@ -4,7 +4,7 @@ Its Jacobian holds the flow, the moving time of each event and the jump, which t
 saltation matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,23 @@ from jaxtyping import Array, PyTree
 
 from ...core import status
 from ...core.compile.closures import choose
-from ...core.jacobian import is_planar, linearised_leg
-from ...core.linalg import product
+from ...core.jacobian import Orbit, is_planar, linearised_leg, transverse
+from ...core.linalg import eigenvalues, norm, product
 from ...core.options import Settings
 from ...core.system import System, clocks
+from ..cycles.cycle import neutral
 
+# The scatter of this many consecutive means gives the standard error.
 _BATCHES = 16
+# Chaos needs an exponent this many standard errors above zero.
+_SIGNIFICANT = 3
+# And this much logarithmic growth in each half of the run. Leaving an unstable cycle also
+# stretches, but by no more than the digits of a number.
+_SUSTAINED = 10
+# And a second half no larger than this many times the first.
+_BOUNDED = 100
+# Flights that graze after shrinking below this fraction of the longest have piled up.
+_SHRUNK = 1e-3
 
 
 class Record(NamedTuple):
@@ -38,6 +49,15 @@ class Exponents(NamedTuple):
     wait: Array
 
 
+class _Iterate(NamedTuple):
+    """`frame` holds the orthonormal directions whose stretching is followed."""
+
+    y: Array
+    t: Array
+    frame: Array
+    code: Array
+
+
 def _orthonormal(frame: Array, previous: Array) -> tuple[Array, Array]:
     if frame.shape[1] > 1:
         q, r = jnp.linalg.qr(frame)
@@ -50,27 +70,23 @@ def record_returns(
     system: System, y: Array, args: PyTree, count: int, settings: Settings
 ) -> tuple[Record, Array, Array]:
     """`count` returns from `y`, then the state at which they stopped and why."""
-    timed, zero = bool(clocks(system)), jnp.zeros((), y.dtype)
-    shape = y.size + timed, y.size - (not timed)
-    frame = jnp.asarray(
-        np.linalg.qr(np.random.default_rng(0).normal(size=shape))[0].astype(y.dtype)
-    )
+    timed = bool(clocks(system))
 
-    def step(carry: Any, _: None) -> Any:
-        y, t, frame, code = carry
-        going = code == status.OK
-        leg, slope = linearised_leg(system, y, args, t, settings, going)
-        frame, lengths = _orthonormal(product(slope.matrix, frame), frame)
-        carry = choose(going, (leg.y, leg.time if timed else t, frame, leg.code), carry)
-        wait = jnp.where(carry[3] == status.OK, leg.time - t, 0)
-        return carry, Record(leg.y, wait, jnp.log(lengths) + slope.log_gain, leg.fired)
+    def step(old: _Iterate, _: None) -> tuple[_Iterate, Record]:
+        going = old.code == status.OK
+        leg, slope = linearised_leg(system, old.y, args, old.t, settings, going)
+        frame, lengths = _orthonormal(product(slope.matrix, old.frame), old.frame)
+        new = choose(going, _Iterate(leg.y, leg.time if timed else old.t, frame, leg.code), old)
+        wait = jnp.where(new.code == status.OK, leg.time - old.t, 0)
+        return new, Record(leg.y, wait, jnp.log(lengths) + slope.log_gain, leg.fired)
 
-    start = y, zero, frame, jnp.asarray(status.OK)
-    (stop, _, _, code), record = jax.lax.scan(step, start, length=count)
-    # Flights that shrink until they cannot be resolved have piled up.
-    last = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - 1, 0)]
-    zeno = (code == status.GRAZING) & (last < 1e-3 * jnp.max(record.wait))
-    return record, stop, jnp.where(zeno, status.ZENO, code)
+    directions = np.random.default_rng(0).normal(size=(y.size + timed, y.size - (not timed)))
+    frame = jnp.asarray(np.linalg.qr(directions)[0].astype(y.dtype))
+    start = _Iterate(y, jnp.zeros((), y.dtype), frame, jnp.asarray(status.OK))
+    end, record = jax.lax.scan(step, start, length=count)
+    last_wait = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - 1, 0)]
+    zeno = (end.code == status.GRAZING) & (last_wait < _SHRUNK * jnp.max(record.wait))
+    return record, end.y, jnp.where(zeno, status.ZENO, end.code)
 
 
 def integration_error(system: System, y: Array, logs: Array, settings: Settings) -> Array:
@@ -87,8 +103,41 @@ def integration_error(system: System, y: Array, logs: Array, settings: Settings)
 
 def average(system: System, record: Record, settings: Settings) -> Exponents:
     """Means over the record, with errors from the scatter of consecutive batches."""
-    length, rank = len(record.y) // _BATCHES, record.growth.shape[1]
+    length = len(record.y) // _BATCHES
+    rank = record.growth.shape[1]
     means = record.growth[-length * _BATCHES :].reshape(_BATCHES, length, rank).mean(axis=1)
     scatter = jnp.std(means, axis=0, ddof=1) / _BATCHES**0.5
     rounding = integration_error(system, record.y[0], record.growth, settings).mean(axis=0)
     return Exponents(record.growth.mean(axis=0), scatter + rounding, record.wait.mean())
+
+
+def cycle_exponents(
+    system: System, orbit: Orbit, args: PyTree, order: Array, settings: Settings
+) -> Exponents:
+    """The exact exponents of a cycle, from its multipliers."""
+    y = orbit.y[-1]
+    count = order.astype(y.dtype)
+    values = eigenvalues(transverse(system, y, args, orbit.slope.matrix))
+    logs = jnp.log(jnp.abs(values)) + orbit.slope.log_gain
+    logs = jnp.where(neutral(jnp.exp(logs)), 0, logs)
+    errors = integration_error(system, y, logs, settings)
+    return Exponents(logs / count, errors / count, orbit.times[-1] / count)
+
+
+def per_unit_time(system: System, exponents: Exponents) -> tuple[Array, Array]:
+    """The spectrum and its errors. Without a clock, a shift along the flow adds an exact zero."""
+    convert = lambda values: jnp.pad(values / exponents.wait, (0, int(not clocks(system))))
+    rates = convert(exponents.rates)
+    order = jnp.argsort(-rates)
+    return rates[order], convert(exponents.errors)[order]
+
+
+def is_chaotic(record: Record, mean: Exponents) -> Array:
+    """A clearly positive exponent, sustained on a bounded set."""
+    if not mean.rates.size:
+        return jnp.asarray(False)
+    half = len(record.y) // 2
+    growth = record.growth[:, 0]
+    sustained = jnp.minimum(jnp.sum(growth[:half]), jnp.sum(growth[half:])) > _SUSTAINED
+    bounded = norm(record.y[half:]) < _BOUNDED * norm(record.y[:half])
+    return sustained & bounded & (mean.rates[0] > _SIGNIFICANT * mean.errors[0])

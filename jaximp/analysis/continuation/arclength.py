@@ -1,13 +1,23 @@
 """Pseudo-arclength continuation of any curve G(x) = 0, in coordinates of order one."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-LONGEST = 0.025
+_LONGEST = 0.025
 _SHORTEST = 1e-11
 _MOST_STEPS = 4000
+# A step is cut by the first factor if it bends more than _SHARP, and grows by the second if it
+# bends less than _GENTLE.
+_CUT = 3
+_GROWTH = 1.6
+_SHARP = 0.25
+_GENTLE = 0.1
+# A curve that gets this far out is unbounded.
+_FAR = 1e4
+# Of the differences that stand in for a Jacobian.
+_DELTA = 1e-6
 
 
 class Point(NamedTuple):
@@ -19,58 +29,64 @@ class Point(NamedTuple):
     info: Any
 
 
+# Both give None where they are not defined. The second gives a residual and its info.
 Equations = Callable[[np.ndarray], Point | None]
+Residual = Callable[[np.ndarray], tuple[np.ndarray, Any] | None]
 
 
-def differenced(function: Callable[[np.ndarray], Any], delta: float = 1e-6) -> Equations:
-    """Equations from `function(x) -> (residual, info)`, with a Jacobian by differences.
+def differenced(function: Residual) -> Equations:
+    """Equations with a Jacobian by differences.
 
     The Jacobian only steers Newton's method; the residual decides where it ends.
     """
 
+    def slope(x: np.ndarray, residual: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
+        for delta in (_DELTA, -_DELTA):
+            if (there := function(x + delta * unit)) is not None:
+                return (there[0] - residual) / delta
+        return None
+
     def equations(x: np.ndarray) -> Point | None:
         if (here := function(x)) is None:
             return None
+        residual, info = here
         columns = []
         for unit in np.eye(len(x)):
-            sides = ((sign, function(x + sign * delta * unit)) for sign in (1, -1))
-            sign, there = next((side for side in sides if side[1] is not None), (1, None))
-            if there is None:
+            if (column := slope(x, residual, unit)) is None:
                 return None
-            columns.append((there[0] - here[0]) / (sign * delta))
-        return Point(x, here[0], np.stack(columns, axis=1), here[1])
+            columns.append(column)
+        return Point(x, residual, np.stack(columns, axis=1), info)
 
     return equations
 
 
 def correct(
-    equations: Equations, x: np.ndarray, normal: Any, tolerance: float, most: int = 8
+    equations: Equations, x: np.ndarray, normal: np.ndarray | None, tolerance: float, most: int = 8
 ) -> Point | None:
     """Newton's method within the plane through `x` that is perpendicular to `normal`, if given."""
     previous = np.inf
     for _ in range(most):
         point = equations(x)
-        if (
-            point is None
-            or not np.isfinite(point.jacobian).all()
-            or not np.isfinite(point.residual).all()
-        ):
+        if point is None or not np.isfinite(np.append(point.jacobian, point.residual)).all():
             return None
-        matrix = point.jacobian if normal is None else np.vstack([point.jacobian, normal])
+        matrix, residual = point.jacobian, point.residual
+        if normal is not None:
+            matrix = np.vstack([matrix, normal])
+            residual = np.append(residual, 0)
         try:
-            step = np.linalg.solve(
-                matrix, -np.pad(point.residual, (0, len(matrix) - len(point.residual)))
-            )
+            step = np.linalg.solve(matrix, -residual)
         except np.linalg.LinAlgError:
-            return point if not point.residual.any() else None
+            return point if not residual.any() else None
         length = np.abs(step).max()
         # Integration noise, amplified near a singular point, may stop the steps from shrinking.
         stalled = previous / 2 < length <= 100 * tolerance
-        if (length <= tolerance or stalled) and np.abs(point.residual).max() <= 100 * tolerance:
+        if (length <= tolerance or stalled) and np.abs(residual).max() <= 100 * tolerance:
             return point
-        if length > 2 * previous or length > 1:
+        diverged = length > 2 * previous or length > 1
+        if diverged:
             return None
-        x, previous = x + step, length
+        x = x + step
+        previous = length
     return None
 
 
@@ -81,64 +97,87 @@ def tangent(point: Point, toward: np.ndarray) -> np.ndarray:
     return direction if direction @ toward >= 0 else -direction
 
 
-def _clipped(x: np.ndarray, direction: np.ndarray, length: float, ranged: int) -> Any:
-    """The step and its plane, cut short where one of the last `ranged` entries leaves [0, 1]."""
-    normal, hit = direction, False
-    for i in range(len(x) - ranged, len(x)):
-        room = ((direction[i] > 0) - x[i]) / direction[i] if direction[i] else np.inf
-        if room <= length:
-            length, normal, hit = max(room, 0), np.eye(len(x))[i], True
-    return length, normal, hit
+def last_axis(x: np.ndarray) -> np.ndarray:
+    """The direction of the last coordinate, which is a parameter."""
+    return np.eye(1, len(x), len(x) - 1)[0]
 
 
-def walk(
-    equations: Equations,
-    point: Point,
-    direction: np.ndarray,
-    ranged: int,
-    tolerance: float,
-    smooth: Callable[[Point, Point], bool],
-    length: float = LONGEST / 4,
-) -> Generator[tuple[Point, np.ndarray], None, str]:
-    """Yield points and tangents along the curve; return why it ended.
+class Walk:
+    """The points and tangents along a curve. Once they run out, `end` says why.
 
-    A step is retried shorter unless it bends little and `smooth(old, new)` holds.
+    The last `ranged` coordinates stay within [0, 1]. A step is retried shorter unless it bends
+    little and `smooth(old, new)` holds.
     """
-    origin, travelled = point.x, 0.0
-    for _ in range(_MOST_STEPS):
-        step, normal, at_end = _clipped(point.x, direction, length, ranged)
-        if at_end and step < _SHORTEST:
-            return "range"
+
+    def __init__(
+        self,
+        equations: Equations,
+        ranged: int,
+        tolerance: float,
+        smooth: Callable[[Point, Point], bool],
+    ):
+        self.equations = equations
+        self.ranged = ranged
+        self.tolerance = tolerance
+        self.smooth = smooth
+        self.end = "step_limit"
+
+    def steps(
+        self, point: Point, direction: np.ndarray, length: float = _LONGEST / 4
+    ) -> Iterator[tuple[Point, np.ndarray]]:
+        origin = point.x
+        travelled = 0.0
+        for _ in range(_MOST_STEPS):
+            step, normal, at_end = self._clipped(point.x, direction, length)
+            if at_end and step < _SHORTEST:
+                return self._stop("range")
+            if (taken := self._try(point, direction, step, normal)) is None:
+                if (length := step / _CUT) < _SHORTEST:
+                    return self._stop("stalled")
+                continue
+            new, direction, bend = taken
+            yield new, direction
+            travelled += step
+            size = np.abs(new.x).max()
+            if at_end:
+                return self._stop("range")
+            if size > _FAR:
+                return self._stop("unbounded")
+            if travelled > 5 * step and _passes(point.x, new.x, origin):
+                return self._stop("closed")
+            point = new
+            length = min(step * (_GROWTH if bend < _GENTLE else 1), _LONGEST * max(1, size / 2))
+        return self._stop("step_limit")
+
+    def _stop(self, reason: str) -> None:
+        self.end = reason
+
+    def _clipped(
+        self, x: np.ndarray, direction: np.ndarray, length: float
+    ) -> tuple[float, np.ndarray, bool]:
+        """The step, the normal of its plane, and whether the end of a range cut it short."""
+        clipped = length, direction, False
+        for i in range(len(x) - self.ranged, len(x)):
+            room = ((direction[i] > 0) - x[i]) / direction[i] if direction[i] else np.inf
+            if room <= clipped[0]:
+                clipped = max(room, 0), np.eye(len(x))[i], True
+        return clipped
+
+    def _try(
+        self, point: Point, direction: np.ndarray, step: float, normal: np.ndarray
+    ) -> tuple[Point, np.ndarray, float] | None:
+        """The next point, its tangent and how much the curve bent; None if the step is too long."""
         guess = point.x + step * direction
-        new = correct(equations, guess, normal, tolerance)
-        onward = direction if new is None else tangent(new, direction)
-        bend = (
-            np.inf
-            if new is None
-            else max(
-                np.linalg.norm(onward - direction),
-                np.linalg.norm(new.x - guess) / (step + 1e3 * tolerance),
-            )
+        if (new := correct(self.equations, guess, normal, self.tolerance)) is None:
+            return None
+        onward = tangent(new, direction)
+        turn = float(np.linalg.norm(onward - direction))
+        offset = float(np.linalg.norm(new.x - guess)) / (step + 1e3 * self.tolerance)
+        bend = max(turn, offset)
+        inside = np.all(np.abs(new.x[-self.ranged :] - 0.5) <= 0.5 + 1e-12)
+        return (
+            (new, onward, bend) if bend <= _SHARP and inside and self.smooth(point, new) else None
         )
-        if new is None or bend > 0.25 or not _inside(new.x[-ranged:]) or not smooth(point, new):
-            if (length := step / 3) < _SHORTEST:
-                return "stalled"
-            continue
-        yield new, onward
-        travelled += step
-        if at_end:
-            return "range"
-        if np.abs(new.x).max() > 1e4:
-            return "unbounded"
-        if travelled > 5 * step and _passes(point.x, new.x, origin):
-            return "closed"
-        point, direction = new, onward
-        length = min(step * (1.6 if bend < 0.1 else 1), LONGEST * max(1, np.abs(new.x).max() / 2))
-    return "step_limit"
-
-
-def _inside(x: np.ndarray) -> bool:
-    return bool(np.all(np.abs(x - 0.5) <= 0.5 + 1e-12))
 
 
 def _passes(start: np.ndarray, end: np.ndarray, x: np.ndarray) -> bool:

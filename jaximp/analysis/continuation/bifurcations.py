@@ -2,15 +2,20 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
 
 from ...core.status import Status
-from .arclength import Point, correct, differenced
+from .arclength import Point, Residual, correct, differenced
 from .fixed_points import Family, Legs
+from .normal_forms import crossing_tangents, flip_criticality
+
+# A branch whose tangent moves the parameter by less than this crosses at a pitchfork.
+_VERTICAL = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,13 +55,14 @@ def _pairs(legs: Legs) -> list[tuple[complex, complex]]:
     return list(itertools.combinations(legs.multipliers, 2))
 
 
-def _bounded(factors: Any) -> float:
+def _bounded(factors: Sequence[complex] | np.ndarray) -> float:
     """A product with the sign and zeros of that of the factors, which cannot overflow."""
     factors = np.asarray(factors, complex)
     return float(np.prod(factors / np.sqrt(1 + np.abs(factors) ** 2)).real)
 
 
-TESTS = {
+# Each changes sign at its kind of bifurcation.
+TESTS: dict[str, Callable[[Legs], float]] = {
     "fold": lambda legs: _bounded(1 - legs.multipliers),
     "flip": lambda legs: _bounded(1 + legs.multipliers),
     "neimark-sacker": lambda legs: _bounded([a * b - 1 for a, b in _pairs(legs)]),
@@ -68,15 +74,16 @@ def on_unit_circle(legs: Legs) -> bool:
     return any(abs(a * b - 1) < 1e-4 and abs(a.imag) > 1e-6 for a, b in _pairs(legs))
 
 
-def defining(family: Family, kind: str, order: int) -> Any:
+def defining(family: Family, kind: str, order: int) -> Residual:
     """The function that vanishes at this kind of bifurcation.
 
     At a branch point the cycle's own equations are singular. Moore's system is not: it has
     further unknowns, a left null vector and an unfolding, between the states and the parameters.
     """
-    successor, n, count = family.equations(order), family.n, len(family.names)
+    successor = family.equations(order)
+    n, count = family.n, len(family.names)
 
-    def function(x: np.ndarray) -> Any:
+    def function(x: np.ndarray) -> tuple[np.ndarray, Point] | None:
         if (point := successor(np.concatenate([x[:n], x[-count:]]))) is None:
             return None
         if kind in TESTS:
@@ -108,7 +115,8 @@ def solve_near(family: Family, kind: str, order: int, near: Point) -> Point | No
 
 def _solve_between(family: Family, kind: str, old: Point, new: Point) -> Point | None:
     """The zero of a test function along the branch, by Brent's method."""
-    equations, chord = family.equations(len(old.info.y)), new.x - old.x
+    equations = family.equations(len(old.info.y))
+    chord = new.x - old.x
 
     def at(fraction: float) -> Point:
         if (point := correct(equations, old.x + fraction * chord, chord, family.tolerance)) is None:
@@ -121,20 +129,26 @@ def _solve_between(family: Family, kind: str, old: Point, new: Point) -> Point |
         return None
 
 
+def _solve_branch_point(family: Family, rough: Point, within: float) -> tuple[str, Point | None]:
+    point = solve_near(family, "transcritical", len(rough.info.y), rough)
+    if point is None or np.linalg.norm(point.x - rough.x) > within:
+        return "transcritical", None
+    vertical = any(abs(way[-1]) < _VERTICAL for way in crossing_tangents(family, point))
+    return "pitchfork" if vertical else "transcritical", point
+
+
 def detect(family: Family, old: Point, new: Point, turned: bool) -> list[SpecialPoint]:
     """The bifurcations between two neighbours, in order. `turned`: the parameter has reversed."""
-    found, order, chord = [], len(old.info.y), new.x - old.x
+    chord = new.x - old.x
+    found = []
     for kind, test in TESTS.items():
         before, after = test(old.info), test(new.info)
-        if (before < 0) == (after < 0) or max(abs(before), abs(after)) < 1e3 * family.tolerance:
+        in_noise = max(abs(before), abs(after)) < 1e3 * family.tolerance
+        if (before < 0) == (after < 0) or in_noise:
             continue
-        rough = family.equations(order)(old.x + before / (before - after) * chord) or old
+        rough = family.equations(len(old.info.y))(old.x + before / (before - after) * chord) or old
         if kind == "fold" and not turned:
-            kind, point = "transcritical", solve_near(family, "transcritical", order, rough)
-            if point and np.linalg.norm(point.x - rough.x) > np.linalg.norm(chord):
-                point = None
-            if point and any(abs(t[-1]) < 1e-4 for t in crossing_tangents(family, point)):
-                kind = "pitchfork"
+            kind, point = _solve_branch_point(family, rough, float(np.linalg.norm(chord)))
         else:
             point = _solve_between(family, kind, old, new)
         if kind != "neimark-sacker" or on_unit_circle((point or rough).info):
@@ -142,65 +156,21 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
     return sorted(found, key=lambda special: special.point.x @ chord)
 
 
-def describe(family: Family, kind: str, point: Point, between: Any, solved: bool) -> SpecialPoint:
-    value, ends = family.value(point.x), [family.value(x) for x in (*between, point.x)]
-    outcome = Status.ok if solved else Status.no_convergence
-    y = np.roll(point.info.y, 1, axis=0)
-    flip: Any = criticality(family, point) if kind == "flip" and solved else ()
-    return SpecialPoint(
-        Bifurcation(kind, value, len(y), y, (min(ends), max(ends)), outcome, *flip), point
+def describe(
+    family: Family, kind: str, point: Point, between: Sequence[np.ndarray], solved: bool
+) -> SpecialPoint:
+    ends = [family.value(x) for x in (*between, point.x)]
+    criticality = coefficient = None
+    if kind == "flip" and solved:
+        criticality, coefficient = flip_criticality(family, point)
+    bifurcation = Bifurcation(
+        kind=kind,
+        value=family.value(point.x),
+        order=len(point.info.y),
+        y=np.roll(point.info.y, 1, axis=0),
+        bracket=(min(ends), max(ends)),
+        status=Status.ok if solved else Status.no_convergence,
+        criticality=criticality,
+        coefficient=coefficient,
     )
-
-
-def _jacobians_beside(family: Family, point: Point, direction: np.ndarray) -> Any:
-    sides = [family.equations(len(point.info.y))(point.x + sign * direction) for sign in (1, -1)]
-    return [np.full_like(point.jacobian, np.nan) if s is None else s.jacobian for s in sides]
-
-
-def crossing_tangents(family: Family, point: Point) -> list[np.ndarray]:
-    """The tangents of the two branches through a branch point: the null directions along which
-    the second derivative vanishes too."""
-    left, _, right = np.linalg.svd(point.jacobian)
-    plane, delta = right[-2:], 1e-5
-    slopes = (
-        np.subtract(*_jacobians_beside(family, point, delta * v)) / (2 * delta) for v in plane
-    )
-    form = np.array([left[:, -1] @ slope @ plane.T for slope in slopes])
-    if not np.isfinite(form).all():
-        return []
-    (low, high), axes = np.linalg.eigh((form + form.T) / 2)
-    if not low < 0 < high:
-        return []
-    return [
-        axes @ [high**0.5, sign * (-low) ** 0.5] @ plane / (high - low) ** 0.5 for sign in (1, -1)
-    ]
-
-
-def flip_vectors(point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """The right and left eigenvectors of the multiplier -1, with inner product 1."""
-    n = len(point.residual)
-    left, _, right = np.linalg.svd(point.jacobian[:, :n] + 2 * np.eye(n))
-    return right[-1], left[:, -1] / (left[:, -1] @ right[-1])
-
-
-def criticality(family: Family, point: Point) -> tuple[str, float]:
-    """From the coefficient c of the normal form u -> -u + c u^3, which is positive if the doubled
-    cycle is born stable. Higher derivatives are differences of the map's exact Jacobian."""
-    n, (right, left) = family.n, flip_vectors(point)
-    shifted = point.jacobian[:, :n]
-
-    def coefficient(delta: float) -> float:
-        sides = _jacobians_beside(family, point, delta * np.append(right, 0))
-        ahead, behind = (side[:, :n] for side in sides)
-        second, third = (ahead - behind) / (2 * delta), (ahead - 2 * shifted + behind) / delta**2
-        inner = np.linalg.pinv(shifted) @ second @ right
-        cubic = left @ third @ right / 6 - left @ second @ inner / 2
-        return float(cubic / np.sum((right * family.size) ** 2))
-
-    fine, coarse = coefficient(1e-4), coefficient(3e-4)
-    if (
-        not abs(fine - coarse) < 0.3 * abs(fine)
-        or abs(fine) * np.sum((right * family.size) ** 2) < 1e-5
-    ):
-        return "degenerate", fine
-    return "supercritical" if fine > 0 else "subcritical", fine
+    return SpecialPoint(bifurcation, point)

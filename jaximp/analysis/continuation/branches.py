@@ -1,26 +1,25 @@
 """Following cycles through a range of one parameter, across their bifurcations."""
 
 import dataclasses
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Unpack
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ...core.compile.pure import uses_time
-from ...core.options import Options, Settings, check_order, check_range, named_numbers, prepare
-from ...core.poincare import require_impulses
-from ...core.status import SolveError, Status, status_name
-from ...core.system import System
+from ... import defaults
+from ...core.arguments import Parameters, Range, check_order, check_range, named_numbers, prepare
+from ...core.autonomy import require_autonomous
+from ...core.options import Options, Settings
+from ...core.scales import typical_size
+from ...core.status import SolveError, Status, is_ok
+from ...core.system import System, require_impulses
 from ...parallel.progress import progress
-from ..cycles.find_all import search_cycle
-from ..cycles.shooting import neutral
-from ..phase_space import typical_size
-from .arclength import Point
-from .bifurcations import (
-    Bifurcation,
-)
-from .branch_switching import BranchTracer, seed_places
+from ..cycles.cycle import in_family
+from ..cycles.search import cycle_anywhere
+from .bifurcations import Bifurcation
+from .branch_switching import BranchTracer, Traced, seed_places
 from .fixed_points import MAX_ORDER, Family
 
 NO_CYCLE = (
@@ -32,9 +31,13 @@ NO_CYCLE = (
 class Branch:
     """Cycles of one order along a curve, with one entry for each point.
 
-    `ends` says why it stops at either end: `"range"`, a kind of bifurcation, `"closed"`,
-    `"vanishes"` (its period or its jumps shrink to nothing), `"unbounded"`, `"step_limit"`, or
-    `"stalled"` if the cause is not recognised.
+    Attributes:
+        order: the number of impulses in one period.
+        values: those of the parameter.
+        y, y_before, period, multipliers, stable: as in `Cycle`.
+        ends: why it stops at either end: `"range"`, a kind of bifurcation, `"closed"`,
+            `"vanishes"` (its period or its jumps shrink to nothing), `"unbounded"`,
+            `"step_limit"`, or `"stalled"` if the cause is not recognised.
     """
 
     order: int
@@ -49,8 +52,14 @@ class Branch:
 
 @dataclasses.dataclass(frozen=True)
 class Diagram:
-    """The branches over the range of the parameter `vary`, and their bifurcations by rising
-    value."""
+    """The cycles over a range of one parameter.
+
+    Attributes:
+        vary, bounds: the parameter and its range.
+        branches: every branch that was reached.
+        bifurcations: their special points, by rising value.
+        status: `no_convergence` if no cycle was found.
+    """
 
     vary: str
     bounds: tuple[float, float]
@@ -62,11 +71,11 @@ class Diagram:
 def continue_cycles(
     system: System,
     y: Float[ArrayLike, " n"],
-    args: dict[str, Any],
+    args: Parameters,
     vary: str,
     bounds: tuple[float, float],
     *,
-    max_order: int = 1,
+    max_order: int = defaults.ORDER,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Diagram:
@@ -74,6 +83,24 @@ def continue_cycles(
 
     It finds its first cycles from `y`, and switches branches at transcritical points, and at flips
     up to `max_order`. It needs float64, and does not run under `jit`.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        vary: the name of the parameter.
+        bounds: its range, as `(low, high)`.
+        max_order: the highest order of branch to follow, at most 64.
+        throw: whether finding no cycle raises. If not, the diagram is empty, with a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The branches and their bifurcations.
+
+    Raises:
+        SolveError: if no cycle is found anywhere in the range, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or the system has no impulse, reads the
+            time or conserves some quantity.
 
     >>> model = ji.load("pei-wang")
     >>> diagram = ji.continue_cycles(model.system, model.start, model.parameters, "q", (0.1, 20))
@@ -88,24 +115,22 @@ def continue_cycles(
     with progress("Continuing", None) as advance:
         seeds = _first_cycles(family, y)
         sizes = [family.size, *(np.abs(cycle).max(axis=0) for cycle, _ in seeds)]
-        tracer = BranchTracer(
-            dataclasses.replace(family, size=np.max(sizes, axis=0)), y, max_order, advance
-        )
-        tracer.explore(seeds)
+        family = dataclasses.replace(family, size=np.max(sizes, axis=0))
+        tracer = BranchTracer(family, y, max_order, advance)
+        tracer.trace(seeds)
     if throw and not tracer.branches:
         raise SolveError(NO_CYCLE)
     found = sorted((special.bifurcation for special in tracer.specials), key=lambda b: b.value)
-    branches = [_branch(tracer.family, *branch) for branch in tracer.branches]
+    branches = [_branch(family, traced) for traced in tracer.branches]
     outcome = Status.ok if branches else Status.no_convergence
     return Diagram(vary, check_range(vary, bounds), branches, found, outcome)
 
 
 def make_family(
-    system: System, y: Any, args: Any, ranges: dict[str, Any], settings: Settings
+    system: System, y: Array, args: Parameters, ranges: Mapping[str, Range], settings: Settings
 ) -> Family:
     require_impulses(system)
-    if uses_time(system, y, args):
-        raise ValueError("Continuation needs an autonomous system, but this one uses t.")
+    require_autonomous(system, y, args, "Continuation")
     if y.dtype != np.float64:
         raise ValueError('Continuation needs float64: jax.config.update("jax_enable_x64", True).')
     low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
@@ -114,15 +139,15 @@ def make_family(
     return Family(system, jax.device_get(args), tuple(ranges), low, high - low, size, settings)
 
 
-def _first_cycles(family: Family, y: Any) -> list[tuple[np.ndarray, float]]:
-    found, families = [], 0
-    for place in seed_places(family):
-        cycle = search_cycle(
-            family.system, y, family.args_at(np.array([place])), 1, family.settings
-        )
-        if status_name(cycle.status) == "ok":
-            families += bool(np.any(neutral(cycle.multipliers)))
-            found.append((np.asarray(cycle.y), family.value(np.array([place]))))
+def _first_cycles(family: Family, y: Array) -> list[tuple[np.ndarray, float]]:
+    """The states of a cycle at each of several values of the parameter, with that value."""
+    found = []
+    families = 0
+    for x in np.array(seed_places(family))[:, None]:
+        cycle = cycle_anywhere(family.system, y, family.args_at(x), 1, family.settings)
+        if is_ok(cycle.status):
+            families += bool(in_family(cycle))
+            found.append((np.asarray(cycle.y), family.value(x)))
     if families > len(found) / 2:
         raise ValueError(
             "Continuation needs isolated cycles, but this model conserves some quantity, such as a "
@@ -131,13 +156,20 @@ def _first_cycles(family: Family, y: Any) -> list[tuple[np.ndarray, float]]:
     return found
 
 
-def _branch(family: Family, points: list[Point], ends: tuple[str, str]) -> Branch:
-    values = np.array([family.value(point.x) for point in points])
-    if values[0] > values[-1]:
-        points, values, ends = points[::-1], values[::-1], (ends[1], ends[0])
+def _branch(family: Family, traced: Traced) -> Branch:
+    """The branch, from its lower end."""
+    points, (first, last) = traced
+    if points[0].x[-1] > points[-1].x[-1]:
+        return _branch(family, Traced(points[::-1], (last, first)))
     legs = [point.info for point in points]
-    y, before = (np.roll([getattr(each, k) for each in legs], 1, axis=1) for k in ("y", "y_before"))
     multipliers = np.array([each.multipliers for each in legs])
-    stable = np.all(np.abs(multipliers) < 1, axis=1)
-    period = np.array([each.times[-1] for each in legs])
-    return Branch(y.shape[1], values, y, before, period, multipliers, stable, ends)
+    return Branch(
+        order=len(legs[0].y),
+        values=np.array([family.value(point.x) for point in points]),
+        y=np.roll([each.y for each in legs], 1, axis=1),
+        y_before=np.roll([each.y_before for each in legs], 1, axis=1),
+        period=np.array([each.times[-1] for each in legs]),
+        multipliers=multipliers,
+        stable=np.all(np.abs(multipliers) < 1, axis=1),
+        ends=(first, last),
+    )

@@ -6,29 +6,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...core import status
 from ...core.compile.jit import compiled
 from ...core.jacobian import is_planar, plain_leg, planar_leg, transverse
 from ...core.options import Settings
 from ...core.system import System
+from ..cycles.cycle import distances
 from ..cycles.minimal_period import on_tick
-from .arclength import Equations, Point, correct
+from .arclength import Equations, Point, correct, last_axis
 
 MAX_ORDER = 64
+# Two states of one solved orbit this near, in typical sizes, are the same.
+SAME_STATE = 1e-7
 
 
 class Legs(NamedTuple):
     """Successive returns. `jacobian` is that of (state, time) in (state, parameters), and
     `reduced` the part of it that has the multipliers as eigenvalues."""
 
-    y: Any
-    y_before: Any
-    times: Any
-    fired: Any
-    jacobian: Any
-    reduced: Any
+    y: np.ndarray
+    y_before: np.ndarray
+    times: np.ndarray
+    fired: np.ndarray
+    jacobian: np.ndarray
+    reduced: np.ndarray
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -98,7 +101,7 @@ class Family:
     def args_at(self, x: np.ndarray) -> dict[str, Any]:
         return self.args | {name: np.asarray(v) for name, v in zip(self.names, self.values(x))}
 
-    def coordinates(self, y: Any, values: Any) -> np.ndarray:
+    def coordinates(self, y: ArrayLike, values: float | list[float]) -> np.ndarray:
         return np.concatenate(
             [np.asarray(y) / self.size, (np.atleast_1d(values) - self.low) / self.span]
         )
@@ -110,11 +113,8 @@ class Family:
         point = np.concatenate([y, self.values(x)])
         found = _legs(self.system, self.args, self.names, self.settings, point, np.int32(count))
         code, ticks, legs = jax.tree.map(np.asarray, found)
-        if (
-            code != status.OK
-            or (closed and not ticks[count - 1])
-            or not np.isfinite(legs.reduced).all()
-        ):
+        in_step = ticks[count - 1] or not closed
+        if code != status.OK or not in_step or not np.isfinite(legs.reduced).all():
             return None
         return Legs(*(rows[:count] for rows in legs[:4]), *legs[4:])
 
@@ -131,20 +131,19 @@ class Family:
 
     def cycle_at(self, x: np.ndarray, order: int) -> Point | None:
         """The cycle near `x` at the same value of the one parameter."""
-        return correct(self.equations(order), x, np.eye(len(x))[-1], self.tolerance, 20)
+        return correct(self.equations(order), x, last_axis(x), self.tolerance, 20)
 
     def least_order(self, point: Point) -> int:
-        y = point.info.y / self.size
-        repeats = np.abs(y - y[-1]).max(axis=1) < 1e-7
-        return 1 + int(
-            np.argmax(repeats & np.all(point.info.fired == point.info.fired[-1], axis=1))
-        )
+        legs = point.info
+        repeats = distances(legs.y, legs.y[-1], self.size) < SAME_STATE
+        return 1 + int(np.argmax(repeats & np.all(legs.fired == legs.fired[-1], axis=1)))
 
     def smooth(self, old: Point, new: Point) -> bool:
         """Whether two neighbours lie on one smooth branch, close enough to hide no bifurcation."""
         a, b = old.info, new.info
-        scale, period = np.concatenate([self.size, self.span]), a.times[-1]
-        change = (a.jacobian[-1] + b.jacobian[-1]) / 2 * scale @ (new.x - old.x)
+        period = a.times[-1]
+        move = np.concatenate([self.size, self.span]) * (new.x - old.x)
+        change = (a.jacobian[-1] + b.jacobian[-1]) / 2 @ move
         # A cycle that starts to fire at another crossing jumps in period.
         steady = abs(b.times[-1] - period - change) < 2e-3 * period and abs(change) < 0.2 * period
         before, after = np.abs(a.multipliers), np.abs(b.multipliers)

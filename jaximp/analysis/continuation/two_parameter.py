@@ -1,20 +1,21 @@
 """Curves of bifurcations in the plane of two parameters."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ...core.arguments import Parameters, Range, named_numbers, prepare
 from ...core.compile.jit import compiled
-from ...core.options import Options, Settings, named_numbers, options_of, prepare
-from ...core.status import Status, status_name
+from ...core.options import Options, Settings, options_of
+from ...core.status import Status, is_ok
 from ...core.system import System
 from ..saddles.splitting import CONNECTION, Loop, examine, keeps_populations, splitting
 from ..saddles.threshold import find_threshold
-from .arclength import Point, correct, differenced, tangent, walk
+from .arclength import Point, Residual, Walk, correct, differenced, last_axis, tangent
 from .bifurcations import Bifurcation, defining, on_unit_circle, unknowns
 from .branches import make_family
 from .fixed_points import Family
@@ -41,22 +42,42 @@ class Curve:
     status: Status
 
 
+class _Condition(NamedTuple):
+    """What vanishes on a curve, its unknowns at the start, and the test of each further point."""
+
+    residual: Residual
+    x: np.ndarray
+    holds: Callable[[Point, Point], bool]
+
+
 def has_curve(point: Bifurcation) -> bool:
-    return point.kind != "grazing" and status_name(point.status) == "ok"
+    return point.kind != "grazing" and is_ok(point.status)
 
 
 def continue_bifurcation(
     system: System,
     y: Float[ArrayLike, " n"],
-    args: dict[str, Any],
+    args: Parameters,
     point: Bifurcation,
-    vary: Mapping[str, tuple[float, float]],
+    vary: Mapping[str, Range],
     **options: Unpack[Options],
 ) -> Curve:
     """Follow a bifurcation of `continue_cycles` as a second parameter changes too.
 
-    `vary` gives the ranges of both, first that in which `point` was found. `args` holds the
-    value of the second at which it was found. Grazing points cannot be followed.
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters, with the value of the second at which `point` was found.
+        point: a solved bifurcation, other than grazing.
+        vary: `{name: (low, high)}` for both, first that in which `point` was found.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The curve; if it could not be started, one with no points and a `status`.
+
+    Raises:
+        TypeError, ValueError: as `continue_cycles` does, and if `point` cannot be followed or
+            lies outside the second range.
     """
     if len(vary) != 2 or not has_curve(point):
         raise ValueError("A curve needs two ranges, and a solved bifurcation other than grazing.")
@@ -67,77 +88,67 @@ def continue_bifurcation(
     x = family.coordinates(point.y[0], [point.value, args[second]])
     if not 0 <= x[-1] <= 1:
         raise ValueError(f"The range of {second} must include its present value, {args[second]:g}.")
-    function, x, holds = (_connection if point.kind in _CONNECTIONS else _local)(family, point, x)
-    equations, axis = differenced(function), np.eye(len(x))[-1]
-    start = correct(equations, x, axis, settings.rtol)
+    condition = (_connection if point.kind in _CONNECTIONS else _local)(family, point, x)
+    equations = differenced(condition.residual)
+    axis = last_axis(condition.x)
+    start = correct(equations, condition.x, axis, settings.rtol)
     if start is None:
         empty = {first: np.zeros(0), second: np.zeros(0)}
         return Curve(point.kind, point.order, empty, ("stalled", "stalled"), Status.no_convergence)
+    walk = Walk(equations, 2, settings.rtol, condition.holds)
     direction = tangent(start, axis)
-    ahead, end = _collect(walk(equations, start, direction, 2, settings.rtol, holds))
-    holds(start, start)
-    behind, begin = (
-        ([], end)
-        if end == "closed"
-        else _collect(walk(equations, start, -direction, 2, settings.rtol, holds))
-    )
+    ahead = [new for new, _ in walk.steps(start, direction)]
+    end = walk.end
+    # A connection's residual starts from the last point that held.
+    condition.holds(start, start)
+    behind = [] if end == "closed" else [new for new, _ in walk.steps(start, -direction)]
     values = np.array([family.values(each.x) for each in (*behind[::-1], start, *ahead)])
-    return Curve(point.kind, point.order, dict(zip(vary, values.T)), (begin, end), Status.ok)
+    return Curve(point.kind, point.order, dict(zip(vary, values.T)), (walk.end, end), Status.ok)
 
 
-def _collect(steps: Any) -> tuple[list[Point], str]:
-    points = []
-    while True:
-        try:
-            points.append(next(steps)[0])
-        except StopIteration as stop:
-            return points, stop.value
-
-
-def _local(family: Family, point: Bifurcation, x: np.ndarray) -> Any:
-    """The defining function, its unknowns at the start, and the test of each further point."""
-    cycle, n = family.equations(point.order)(x), family.n
-
+def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
     def holds(old: Point, new: Point) -> bool:
-        holds_here = family.least_order(new.info) == point.order
-        if point.kind == "neimark-sacker":
-            holds_here &= on_unit_circle(new.info.info)
-        if point.kind in ("transcritical", "pitchfork"):
-            # A second parameter that breaks the invariant plane unfolds the crossing.
-            holds_here &= abs(new.x[2 * n]) < 100 * family.settings.rtol
-        return holds_here and family.smooth(old.info, new.info)
+        if family.least_order(new.info) != point.order:
+            return False
+        if point.kind == "neimark-sacker" and not on_unit_circle(new.info.info):
+            return False
+        # A second parameter that breaks the invariant plane unfolds the crossing.
+        crossing = point.kind in ("transcritical", "pitchfork")
+        if crossing and not abs(new.x[2 * family.n]) < 100 * family.settings.rtol:
+            return False
+        return family.smooth(old.info, new.info)
 
-    if cycle is None:
-        return lambda x: None, x, holds
-    return defining(family, point.kind, point.order), unknowns(family, point.kind, cycle), holds
+    if (cycle := family.equations(point.order)(x)) is None:
+        return _Condition(lambda x: None, x, holds)
+    residual = defining(family, point.kind, point.order)
+    return _Condition(residual, unknowns(family, point.kind, cycle), holds)
 
 
 @compiled
-def _loop_gap(system: System, args: Any, loop: Loop, size: Any, settings: Settings) -> Any:
+def _loop_gap(
+    system: System, args: PyTree, loop: Loop, size: PyTree, settings: Settings
+) -> tuple[Array, Array, Loop]:
     gap = splitting(system, args, loop, size, CONNECTION, settings, jnp.asarray(True))
     closure = examine(system, args, gap, size, settings, gap.valid)
-    return (
-        gap.width,
-        gap.valid & closure.valid & keeps_populations(system, args, gap, size),
-        gap.loop,
-    )
+    valid = gap.valid & closure.valid & keeps_populations(system, args, gap, size)
+    return gap.width, valid, gap.loop
 
 
-def _connection(family: Family, point: Bifurcation, x: np.ndarray) -> Any:
-    system, args, options = family.system, family.args_at(x), options_of(family.settings)
+def _connection(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
+    system, size, name = family.system, family.size, family.names[0]
+    options = options_of(family.settings)
     found = find_threshold(
-        system, family.size, args, family.names[0], bounds=point.bracket, throw=False, **options
+        system, size, family.args_at(x), name, bounds=point.bracket, throw=False, **options
     )
-    latest = [found._loop]
+    latest = found._loop
 
-    def function(x: np.ndarray) -> Any:
-        width, valid, loop = _loop_gap(
-            system, family.args_at(x), latest[0], family.size, family.settings
-        )
+    def residual(x: np.ndarray) -> tuple[np.ndarray, Loop] | None:
+        width, valid, loop = _loop_gap(system, family.args_at(x), latest, size, family.settings)
         return (np.array([width]), loop) if valid else None
 
     def holds(old: Point, new: Point) -> bool:
-        latest[0] = new.info
+        nonlocal latest
+        latest = new.info
         return True
 
-    return function, x[-2:], holds
+    return _Condition(residual, x[-2:], holds)

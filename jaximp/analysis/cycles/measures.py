@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -10,21 +10,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...core import status
-from ...core.compile.closures import choose, frozen
+from ...core.arguments import prepare
+from ...core.compile.closures import frozen
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
 from ...core.integrate.flight import Guard, after, fly
-from ...core.options import Options, Settings, prepare
+from ...core.options import Options, Settings
 from ...core.poincare import advance
 from ...core.status import Status
-from ...core.system import System
-from .find import Cycle
-from .shooting import neutral
+from ...core.system import Function, System, along_flow
+from .cycle import Cycle, neutral
 
 # The index of a state, or a function of (t, y, args).
-Quantity = int | Callable[[Any, Any, Any], Any]
+Quantity = int | Function
 
+# The local minima examined in one flight. With more, the extreme is NaN.
 _MOST_TURNS = 5000
+
+
+class _Turns(NamedTuple):
+    """A walk from one local minimum to the next. The `lowest` so far came after `wait`."""
+
+    going: Array
+    ended: Array
+    turns_seen: Array
+    t: Array
+    y: Array
+    lowest: Array
+    wait: Array
 
 
 class Measures(Cycle):
@@ -44,13 +57,11 @@ class Measures(Cycle):
 
     def removed(self, state: int) -> Float[Array, ""]:
         """The amount of a state that the jumps take in one cycle; negative if they add."""
-        return _function(state, self.y.shape[1])(
-            None, jnp.sum(self.y_before - self.y, axis=0), None
-        )
+        taken = jnp.sum(self.y_before - self.y, axis=0)
+        return _function(state, len(taken))(None, taken, None)
 
     def mean(self, quantity: Quantity) -> Float[Array, ""]:
-        """The average over time of a state, given by its index, or of a function of `(t, y,
-        args)`."""
+        """The time average of a state, given by its index, or of a function of `(t, y, args)`."""
         return _mean(self, quantity)
 
     def lowest(self, quantity: Quantity) -> Float[Array, ""]:
@@ -67,6 +78,18 @@ def measure(
 ) -> Measures:
     """The cycle, with methods that measure it. All are differentiable through `cycle` and `args`.
 
+    Args:
+        system: the flow and its impulses.
+        cycle: one of its cycles.
+        args: the parameters at which that was found.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The cycle's `Measures`. Those of a failed cycle are NaN.
+
+    Raises:
+        TypeError, ValueError: if an argument is malformed.
+
     >>> model = ji.load("xiao-dai-holling1")
     >>> cycle = ji.find_cycle(model.system, model.start, model.parameters)
     >>> round(float(ji.measure(model.system, cycle, model.parameters).removed(1)), 9)
@@ -81,7 +104,7 @@ def measures_of(system: System, cycle: Cycle, args: PyTree, settings: Settings) 
     return Measures(**fields, _system=system, _args=args, _settings=settings)
 
 
-def _function(quantity: Quantity, n: int) -> Callable[[Any, Any, Any], Array]:
+def _function(quantity: Quantity, n: int) -> Callable[..., Array]:
     if callable(quantity):
         return lambda t, y, args: jnp.asarray(quantity(t, y, args), y.dtype).reshape(())
     if not -n <= quantity < n:
@@ -91,7 +114,8 @@ def _function(quantity: Quantity, n: int) -> Callable[[Any, Any, Any], Array]:
 
 @compiled
 def _mean(cycle: Measures, quantity: Quantity) -> Array:
-    system, args, ok = cycle._system, cycle._args, cycle.status == Status.ok
+    system, args = cycle._system, cycle._args
+    ok = cycle.status == Status.ok
     integrand = _function(quantity, cycle.y.shape[1])
     fly_leg = lambda start: advance(
         system, start[0], args, start[1], cycle._settings, integrand=integrand, active=ok
@@ -103,33 +127,26 @@ def _mean(cycle: Measures, quantity: Quantity) -> Array:
 @compiled
 def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
     """The least value of `sign * quantity`."""
-    system, args, settings, ok = (
-        cycle._system,
-        cycle._args,
-        cycle._settings,
-        cycle.status == Status.ok,
-    )
+    system, args, settings = cycle._system, cycle._args, cycle._settings
+    ok = cycle.status == Status.ok
     function = _function(quantity, cycle.y.shape[1])
     value = lambda t, y, args: sign * function(t, y, args)
-
-    def along_flow(f: Any) -> Any:
-        change = lambda t, y, args: (jnp.ones_like(t), system.velocity(t, y, args))
-        return lambda t, y, args: jax.jvp(lambda t, y: f(t, y, args), (t, y), change(t, y, args))[1]
-
-    rate = along_flow(value)
+    rate = along_flow(system, value)
 
     def in_flight(start: tuple[Array, Array]) -> tuple[Array, Array]:
         y, t0 = start
-        turn = _deepest_turn(system, frozen(y), frozen(args), frozen(t0), value, rate, settings, ok)
-        wait, complete = frozen(turn)
+        turns = frozen(
+            _walk_turns(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
+        )
         field = lambda t, y: system.velocity(t0 + t, y, args)
-        flight = fly(field, [after(wait)], y, settings, active=wait > 0)
-        point, turns = (t0 + wait, flight.y, args), flight.code == status.OK
+        flight = fly(field, [after(turns.wait)], y, settings, active=turns.wait > 0)
+        has_turn = flight.code == status.OK
+        point = t0 + turns.wait, flight.y, args
         # The turn moves with the parameters, which shows first in the second derivative.
-        bend = along_flow(rate)(*point)
-        dip = rate(*point) ** 2 / (2 * jnp.where(turns & (bend > 0), bend, 1))
+        bend = along_flow(system, rate)(*point)
+        dip = rate(*point) ** 2 / (2 * jnp.where(has_turn & (bend > 0), bend, 1))
         dip = jnp.where((bend > 0) & (dip < 1e-9 * jnp.abs(value(*point))), dip, 0)
-        return jnp.where(turns, value(*point) - dip, jnp.inf), complete
+        return jnp.where(has_turn, value(*point) - dip, jnp.inf), turns.ended
 
     inner, complete = jax.lax.map(in_flight, (cycle.y, cycle.times))
     at = jax.vmap(lambda t, y: value(t, y, args))
@@ -138,38 +155,38 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
     return nan_unless(ok & jnp.all(complete), candidates[jnp.argmin(candidates)], args)
 
 
-def _deepest_turn(
+def _walk_turns(
     system: System,
     y: Array,
     args: PyTree,
     t0: Array,
-    value: Any,
-    rate: Any,
+    value: Function,
     settings: Settings,
     active: Array,
-) -> tuple[Array, Array]:
-    """How long into a flight its lowest local minimum comes (0 if none), and if all were seen."""
+) -> _Turns:
+    """Visit the local minima of `value` in one flight. If there is none, `wait` is 0."""
     settings = dataclasses.replace(settings, adjoint=None)
+    rate = along_flow(system, value)
 
-    def to_next_turn(carry: Any) -> Any:
-        going, _, count, t, y, best = carry
-        turn = Guard(lambda s, y: rate(t + s, y, args), +1)
-        leg = advance(system, y, args, t, settings, extra=[turn], active=going)
+    def to_next_turn(old: _Turns) -> _Turns:
+        turn = Guard(lambda s, y: rate(old.t + s, y, args), +1)
+        leg = advance(system, old.y, args, old.t, settings, extra=[turn], active=old.going)
         # Where the quantity is flat its rate grazes zero. Any point of the flight is a fair
         # candidate.
         flying = (leg.code == status.OK) | (leg.code == status.GRAZING)
         ended = flying & jnp.any(leg.fired[:-1])
-        level = value(leg.time, leg.y_before, args)
-        best = choose(flying & ~ended & (level < best[0]), (level, leg.time - t0), best)
-        return (
-            flying & ~ended & (count < _MOST_TURNS),
-            ended,
-            count + 1,
-            leg.time,
-            leg.y_before,
-            best,
+        here = value(leg.time, leg.y_before, args)
+        lower = flying & ~ended & (here < old.lowest)
+        return _Turns(
+            going=flying & ~ended & (old.turns_seen < _MOST_TURNS),
+            ended=ended,
+            turns_seen=old.turns_seen + 1,
+            t=leg.time,
+            y=leg.y_before,
+            lowest=jnp.where(lower, here, old.lowest),
+            wait=jnp.where(lower, leg.time - t0, old.wait),
         )
 
-    start = active, jnp.asarray(False), 0, t0, y, (jnp.full_like(t0, jnp.inf), jnp.zeros_like(t0))
-    _, ended, *_, (_, wait) = jax.lax.while_loop(lambda carry: carry[0], to_next_turn, start)
-    return wait, ended
+    zero = jnp.zeros_like(t0)
+    start = _Turns(active, jnp.asarray(False), jnp.int32(0), t0, y, zero + jnp.inf, zero)
+    return jax.lax.while_loop(lambda state: state.going, to_next_turn, start)

@@ -1,5 +1,7 @@
 """Whether a fixed point of the iterated map is a cycle: not an equilibrium, nor of lower order."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,25 +10,34 @@ from jaxtyping import Array
 from ...core.compile.pure import Pure
 from ...core.jacobian import Orbit
 from ...core.system import System, TimedImpulse, jumped, level, thresholds
+from .cycle import distances
 from .shooting import Attempt
 
+# States within this many times the resolution of the search are the same.
+_SAME = 10
+# Forcing is compared at these fractions of the period, which no harmonic of it can all miss.
+_PHASES = np.arange(16) * (np.sqrt(5) - 1) / 2 % 1
 
-def _coincide(difference: Array, found: Attempt) -> Array:
-    return jnp.all(jnp.abs(difference) <= 10 * found.resolution, axis=-1)
+
+def _returns_to(states: Array, found: Attempt) -> Array:
+    return distances(states, found.orbit.y[-1], found.resolution) <= _SAME
 
 
 def at_rest(pure: Pure, found: Attempt) -> Array:
     """Whether neither the flow nor a jump moves this fixed point: it is an equilibrium."""
-    orbit, y, period = found.orbit, found.orbit.y[-1], found.orbit.times[-1]
-    motion = pure.system.velocity(period, y, pure.values) * period
-    return jnp.all(_coincide(jnp.stack([motion, orbit.y[0] - y, orbit.y_before[0] - y]), found))
+    orbit = found.orbit
+    y, period = orbit.y[-1], orbit.times[-1]
+    drifted = y + period * pure.system.velocity(period, y, pure.values)
+    return jnp.all(_returns_to(jnp.stack([drifted, orbit.y[0], orbit.y_before[0]]), found))
 
 
 def closes(pure: Pure, found: Attempt) -> Array:
     """For each leg, whether the orbit is back where it started, clocks and all."""
     orbit = found.orbit
-    in_step = jax.vmap(lambda leg: _in_step(pure, orbit, leg))(jnp.arange(len(orbit.y)))
-    return in_step & _coincide(orbit.y - orbit.y[-1], found)
+    back = _returns_to(orbit.y, found) & on_tick(pure.system, orbit.fired)
+    if not pure.uses_time:
+        return back
+    return back & jax.vmap(lambda period: _forcing_repeats(pure, orbit, period))(orbit.times)
 
 
 def has_minimal_period(pure: Pure, found: Attempt) -> Array:
@@ -35,28 +46,24 @@ def has_minimal_period(pure: Pure, found: Attempt) -> Array:
     return closed[-1] & ~jnp.any(closed[:-1]) & ~at_rest(pure, found)
 
 
-def on_tick(system: System, fired: Array) -> Array:
+def on_tick(system: System, fired: Array | np.ndarray) -> Array:
     """Whether every clock is among the impulses that fired."""
     timed = np.array([isinstance(impulse, TimedImpulse) for impulse in system.impulses])
-    return jnp.all(fired | ~timed, axis=-1)
+    return cast(Array, (fired | ~timed).all(axis=-1))
 
 
-def _in_step(pure: Pure, orbit: Orbit, leg: Array) -> Array:
-    """Whether after this leg every clock, and all that reads the time, is as it was at the
-    start."""
-    system, args, period = pure.system, pure.values, orbit.times[leg]
-    ticks = on_tick(system, orbit.fired[leg])
-    if not pure.uses_time:
-        return ticks
+def _forcing_repeats(pure: Pure, orbit: Orbit, period: Array) -> Array:
+    """Whether all that reads the time is, after `period`, as it was at the start."""
+    system, args = pure.system, pure.values
 
-    def everything(t: Array, y: Array) -> Array:
+    def everything(t: Array) -> Array:
+        y = orbit.y_before[0]
         jumps = [jumped(impulse, t, y, args) for impulse in system.impulses]
         guards = [level(impulse, t, y, args) for impulse in thresholds(system)]
         return jnp.hstack([system.velocity(t, y, args), *jumps, *guards])
 
-    times = period * (jnp.arange(16, dtype=period.dtype) * 0.618033988749895 % 1)
-    now, later = (
-        jax.vmap(everything, (0, None))(t, orbit.y_before[0]) for t in (times, times + period)
-    )
+    times = period * _PHASES.astype(period.dtype)
+    now = jax.vmap(everything)(times)
+    later = jax.vmap(everything)(times + period)
     rounding = 1e4 * jnp.finfo(period.dtype).eps * jnp.max(jnp.abs(now), axis=0)
-    return ticks & jnp.all(jnp.abs(now - later) <= rounding)
+    return jnp.all(jnp.abs(now - later) <= rounding)

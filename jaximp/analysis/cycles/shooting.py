@@ -1,11 +1,14 @@
-"""Safeguarded Newton iteration on the successor function."""
+"""Safeguarded Newton iteration on the successor function.
+
+A library's Newton method will not do: a step may land where there is no return at all.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ...core import status
 from ...core.compile.closures import choose
@@ -13,9 +16,23 @@ from ...core.jacobian import Orbit
 from ...core.linalg import determinant, norm, product, solve
 from ...core.options import Settings, epsilon
 
+# In one attempt, besides the plain iterations that come first.
 _ITERATIONS = 70
 # A first step below this fraction of the state shows that the start was meant as a guess.
 _NEAR = 0.15
+# Once the residual is below this fraction of the state, plain iterations have done their part.
+_WARMED = 1e-3
+# Two targets closer than this fraction of the move towards them are at the same place.
+_SAME_TARGET = 0.1
+# How far to go towards a target beside a dead one: over half, so that the gap closes quickly.
+_CAUTIOUS = 0.55
+# A trial that fails is cut by the first of these, and from then on by the second.
+_FIRST_CUT = 0.6
+_FURTHER_CUT = 0.4
+# Below this fraction of a move, a residual that will not fall is at a local minimum.
+_LOCAL_MINIMUM = 0.05
+# Below this fraction of a move, trials with no return show that the search is at a dead end.
+_DEAD_END = 1e-4
 
 
 class Plan(NamedTuple):
@@ -25,9 +42,9 @@ class Plan(NamedTuple):
     multiplier above 1, which divide basins. With `trust`, a start near a cycle cancels both.
     """
 
-    warm: Any
-    avoid: Any
-    trust: Any
+    warm: Array
+    avoid: Array
+    trust: Array
 
 
 class Attempt(NamedTuple):
@@ -42,7 +59,10 @@ class Attempt(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """Trials lie at `base + fraction * move`. A `forced` move need not lower the residual."""
+    """Trials lie at `base + fraction * move`. A `forced` move need not lower the residual.
+
+    `image` and `period` are those of the orbit from `base`.
+    """
 
     base: Array
     image: Array
@@ -59,13 +79,9 @@ class _Search(NamedTuple):
     # The last target from which there was no return, and why.
     dead: Array
     death: Array
+    # The largest that each state has been.
     seen: Array
     iterations: Array
-
-
-def neutral(multipliers: Any) -> Any:
-    """Which multipliers are 1, as that of a conserved quantity is."""
-    return abs(multipliers - 1) < epsilon() ** 0.56
 
 
 def _shifted(jacobian: Array) -> Array:
@@ -78,12 +94,13 @@ def newton_step(jacobian: Array, residual: Array, rounds: int = 1) -> Array:
     With a conserved total the matrix A is singular, and a plain solve turns rounding into a step
     to another total. `A (A + e)^-2` stays in the range of A. Each round gains about seven digits.
     """
-    apply, shifted = lambda v: v - product(jacobian, v), _shifted(jacobian)
+    apply = lambda v: v - product(jacobian, v)
+    shifted = _shifted(jacobian)
     step = apply(solve(shifted, solve(shifted, residual)))
     return step if rounds == 1 else step + newton_step(jacobian, residual - apply(step), rounds - 1)
 
 
-def slack(settings: Settings) -> float:
+def _slack(settings: Settings) -> float:
     """How many tolerances a converged step may span: many where they are tight, few where loose."""
     return min(100.0, max(3.0, 1e-5 / settings.rtol))
 
@@ -93,7 +110,7 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
 
     For a state that is zero at the jumps, that scale is the largest it has been in the search.
     """
-    size = jnp.minimum(jnp.max(jnp.abs(orbit.y_before), axis=0), seen) + jnp.abs(y)
+    size = jnp.minimum(jnp.abs(orbit.y_before).max(axis=0), seen) + jnp.abs(y)
     atol = settings.atol * jnp.minimum(1, norm(seen))
     # A state that has never been more than the others' rounding has no scale of its own.
     least = jnp.where(seen < 1e3 * epsilon() * norm(seen), 1e-6 * atol, 0)
@@ -103,14 +120,15 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
 def _converged(
     y: Array, orbit: Orbit, step: Array, line: _Line, noise: Array, settings: Settings
 ) -> Array:
-    period, allowed = orbit.times[-1], slack(settings) * noise
+    period = orbit.times[-1]
+    allowed = _slack(settings) * noise
     error = jnp.maximum(jnp.abs(step), jnp.abs(orbit.y[-1] - y))
     # The slack is for an iteration that has stopped gaining, not for one that is nearly there.
-    stalled = jnp.all((error <= allowed) & (jnp.abs(line.move) <= 100 * allowed))
-    small = jnp.all(error <= noise) | stalled
+    stalled = ((error <= allowed) & (jnp.abs(line.move) <= 100 * allowed)).all()
+    small = (error <= noise).all() | stalled
     # The period can hang on a tiny population, or on the distance from a saddle's manifold.
-    exact = jnp.all(jnp.abs(step) <= 1e-3 * settings.rtol * jnp.abs(y))
-    steady = jnp.abs(period - line.period) <= 3 * slack(settings) * settings.rtol * period
+    exact = (jnp.abs(step) <= 1e-3 * settings.rtol * jnp.abs(y)).all()
+    steady = jnp.abs(period - line.period) <= 3 * _slack(settings) * settings.rtol * period
     return small & (exact | steady)
 
 
@@ -119,26 +137,28 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
 
     The whole move is shortened, since clipping one state would change a conserved total.
     """
-    kept, target = positive & (jnp.sign(y) == jnp.sign(image)), image + onward
+    kept = positive & (jnp.sign(y) == jnp.sign(image))
+    target = image + onward
     short = jnp.sign(y) * jnp.minimum(jnp.abs(target), jnp.abs(y) / 10)
     crossed = kept & (jnp.sign(target) * jnp.sign(y) < 0)
-    target = image + onward * jnp.min(
-        jnp.where(crossed, jnp.clip((short - image) / onward, 0, 1), 1)
-    )
+    target = image + onward * jnp.where(crossed, jnp.clip((short - image) / onward, 0, 1), 1).min()
     lost = jnp.abs(target) <= jnp.minimum(100 * noise, 1e-4 * jnp.abs(y))
     return jnp.where(kept & lost, 0, target)
 
 
-def _next_line(y: Array, orbit: Orbit, step: Array, plan: Plan, bound: Any) -> tuple[_Line, Array]:
+def _next_line(
+    y: Array, orbit: Orbit, step: Array, plan: Plan, positive: Array, noise: Array
+) -> tuple[_Line, Array]:
     """Where to go from an accepted point, and whether that is a detour round a repeller."""
-    image, jacobian = orbit.y[-1], orbit.jacobian
+    image = orbit.y[-1]
     size = jnp.maximum(norm(y), norm(image))
-    onward = product(jacobian, step)
+    onward = product(orbit.jacobian, step)
     onward = onward * jnp.minimum(1, size / (2 * norm(onward)))
-    repels = plan.avoid & (determinant(_shifted(jacobian)) < 0)
-    iterate = (plan.warm > 0) | ~jnp.all(jnp.isfinite(step))
-    target = jnp.where(iterate, image, bound(jnp.where(repels, -onward, onward)))
-    line = _Line(y, image, orbit.times[-1], target - y, jnp.ones((), y.dtype), iterate | repels)
+    repels = plan.avoid & (determinant(_shifted(orbit.jacobian)) < 0)
+    newton = _keep_signs(y, image, jnp.where(repels, -onward, onward), positive, noise)
+    plain = (plan.warm > 0) | ~jnp.isfinite(step).all()
+    target = jnp.where(plain, image, newton)
+    line = _Line(y, image, orbit.times[-1], target - y, jnp.ones((), y.dtype), plain | repels)
     return line, repels | (plan.warm > 1)
 
 
@@ -147,25 +167,84 @@ def _approach(ahead: _Line, line: _Line, dead: Array, resolve: Array) -> tuple[_
 
     Dying out is the dearest flight, so a target beside a dead one is tried only once it rests.
     """
-    target, reach = ahead.base + ahead.move, norm(ahead.move)
+    target = ahead.base + ahead.move
+    reach = norm(ahead.move)
     moving = norm(target - line.base - line.move) > resolve * reach
-    fraction = jnp.where(moving & (norm(target - dead) < 0.1 * reach), 0.55, ahead.fraction)
+    beside_dead = norm(target - dead) < _SAME_TARGET * reach
+    fraction = jnp.where(moving & beside_dead, _CAUTIOUS, ahead.fraction)
     return ahead._replace(fraction=fraction), norm(target - dead) <= 1e-2 * resolve * reach
 
 
 def _retreat(line: _Line, alive: Array) -> _Line:
     """The next trial after one that had no return, or raised the residual."""
-    back = line._replace(fraction=line.fraction * jnp.where(line.fraction == 1, 0.6, 0.4))
+    fraction = jnp.where(line.fraction == 1, _FIRST_CUT, _FURTHER_CUT * line.fraction)
     # At a local minimum of the residual, let the dynamics find a way out.
-    plain = line._replace(
-        move=line.image - line.base, fraction=jnp.ones_like(line.fraction), forced=True
+    escape = alive & (fraction < _LOCAL_MINIMUM)
+    return line._replace(
+        move=jnp.where(escape, line.image - line.base, line.move),
+        fraction=jnp.where(escape, 1, fraction),
+        forced=escape | line.forced,
     )
-    return choose(alive & (back.fraction < 0.05), plain, back)
 
 
-def blank_attempt(y: Array, orbit: Any) -> Attempt:
+def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array) -> Plan:
+    """The plan, less what a start or an iterate near a cycle makes needless."""
+    is_guess = first & plan.trust & (norm(step) <= _NEAR * norm(y))
+    warmed = norm(residual) <= _WARMED * norm(y)
+    return Plan(jnp.where(is_guess | warmed, 0, plan.warm), plan.avoid & ~is_guess, plan.trust)
+
+
+def _advance(
+    search: _Search, orbit: Orbit, positive: Array, resolve: Array, settings: Settings
+) -> _Search:
+    """Take in the orbit from the present trial, and choose the next."""
+    y, line = search.attempt.y, search.line
+    alive = orbit.code == status.OK
+    first = search.iterations == 0
+    residual = orbit.y[-1] - y
+    step = newton_step(orbit.jacobian, residual)
+    plan = _revised(search.plan, y, residual, step, first)
+    seen = jnp.maximum(search.seen, jnp.where(alive, jnp.abs(orbit.y_before).max(axis=0), 0))
+    noise = _noise(y, orbit, seen, settings)
+
+    better = norm(residual) <= jnp.maximum(norm(line.image - line.base), 100 * norm(noise))
+    accepted = alive & (line.forced | better)
+    ahead, detour = _next_line(y, orbit, step, plan, positive, noise)
+    ahead, doomed = _approach(ahead, line, search.dead, resolve)
+    new = choose(accepted, ahead, _retreat(line, alive))
+
+    missed = ~alive & (line.fraction == 1)
+    missed_again = missed & (norm(y - search.dead) < _SAME_TARGET * norm(line.move))
+    nowhere_to_retreat = ~alive & (first | (new.fraction < _DEAD_END))
+    dies = (accepted & doomed) | missed_again | nowhere_to_retreat
+    converged = alive & _converged(y, orbit, step, line, noise, settings)
+    death = jnp.where(alive, search.death, orbit.code)
+    code = jnp.where(search.iterations >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
+    code = jnp.where(converged, status.OK, jnp.where(dies, death, code))
+
+    attempt = Attempt(
+        y=jnp.where(converged, y, new.base + new.fraction * new.move),
+        orbit=orbit,
+        code=code,
+        detoured=search.attempt.detoured | (accepted & detour),
+        resolution=_slack(settings) * noise,
+    )
+    warming = accepted & (plan.warm > 0) & ~first
+    return _Search(
+        attempt=attempt,
+        plan=plan._replace(warm=jnp.maximum(plan.warm - 1, 0)),
+        line=new,
+        dead=jnp.where(missed, y, search.dead),
+        death=death,
+        seen=seen,
+        iterations=jnp.where(warming, search.iterations, search.iterations + 1),
+    )
+
+
+def blank_attempt(y: Array, orbit: Orbit) -> Attempt:
     """An attempt not yet made, with an orbit of this shape."""
-    code, zeros = jnp.asarray(status.NO_CONVERGENCE), jax.tree.map(jnp.zeros_like, orbit)
+    zeros = jax.tree.map(jnp.zeros_like, orbit)
+    code = jnp.asarray(status.NO_CONVERGENCE)
     return Attempt(y, zeros, code, jnp.asarray(False), jnp.zeros_like(y))
 
 
@@ -175,50 +254,22 @@ def iterate(
     plan: Plan,
     positive: Array,
     size: Array,
-    resolve: Array,
+    resolve: ArrayLike,
     settings: Settings,
 ) -> Attempt:
     """One attempt from `start.y`, if its code is `RUNNING`. `evaluate(y, active)` flies the map.
 
-    `positive` marks the states whose zero is invariant, and `size` is typical of each.
-    A target with no return is approached
-    until it moves by less than `resolve` times its distance.
+    `positive` marks the states whose zero is invariant, and `size` is typical of each. A target
+    with no return is approached until it moves by less than `resolve` times its distance.
     """
+    y = start.y
+    nan = jnp.full((), jnp.nan, y.dtype)
+    running = lambda search: search.attempt.code == status.RUNNING
 
     def advance(search: _Search) -> _Search:
-        (y, _, code, detoured, _), plan, line, dead, death, seen, count = search
-        orbit = evaluate(y, code == status.RUNNING)
-        alive, first, residual = orbit.code == status.OK, count == 0, orbit.y[-1] - y
-        step = newton_step(orbit.jacobian, residual)
-        near = first & plan.trust & (norm(step) <= _NEAR * norm(y))
-        warm = jnp.where(near | (norm(residual) <= 1e-3 * norm(y)), 0, plan.warm)
-        plan = Plan(warm, plan.avoid & ~near, plan.trust)
-        seen = jnp.where(alive, jnp.maximum(seen, jnp.max(jnp.abs(orbit.y_before), axis=0)), seen)
-        noise = _noise(y, orbit, seen, settings)
+        orbit = evaluate(search.attempt.y, running(search))
+        return _advance(search, orbit, positive, jnp.asarray(resolve, y.dtype), settings)
 
-        better = norm(residual) <= jnp.maximum(norm(line.image - line.base), 100 * norm(noise))
-        accept = alive & (line.forced | better)
-        bound = lambda onward: _keep_signs(y, orbit.y[-1], onward, positive, noise)
-        ahead, detour = _next_line(y, orbit, step, plan, bound)
-        ahead, doomed = _approach(ahead, line, dead, resolve)
-        new = choose(accept, ahead, _retreat(line, alive))
-
-        missed = ~alive & (line.fraction == 1)
-        lost = first | (new.fraction < 1e-4) | (missed & (norm(y - dead) < 0.1 * norm(line.move)))
-        dead, death = jnp.where(missed, y, dead), jnp.where(alive, death, orbit.code)
-        done = alive & _converged(y, orbit, step, line, noise, settings)
-        code = jnp.where(count >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
-        code = jnp.where(
-            done, status.OK, jnp.where((accept & doomed) | (~alive & lost), death, code)
-        )
-        y = jnp.where(done, y, new.base + new.fraction * new.move)
-        attempt = Attempt(y, orbit, code, detoured | (accept & detour), slack(settings) * noise)
-        count = jnp.where(accept & (warm > 0) & ~first, count, count + 1)
-        plan = plan._replace(warm=jnp.maximum(warm - 1, 0))
-        return _Search(attempt, plan, new, dead, death, seen, count)
-
-    y, nan = start.y, jnp.full((), jnp.nan, start.y.dtype)
     line = _Line(y, y, nan, y, jnp.ones_like(nan), jnp.asarray(True))
     search = _Search(start, plan, line, y * nan, jnp.asarray(status.NO_IMPULSE), size, jnp.int32(0))
-    running = lambda search: search.attempt.code == status.RUNNING
     return jax.lax.while_loop(running, advance, search).attempt

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ... import defaults
+from ...core.arguments import Parameters, Range, check_order, check_range, named_numbers, prepare
+from ...core.autonomy import require_periodic
 from ...core.jacobian import is_planar
-from ...core.options import Options, check_order, check_range, named_numbers, prepare, take_options
-from ...core.status import SolveError, status_name
+from ...core.options import Options, take_options
+from ...core.status import SolveError, is_ok, status_name
 from ...core.system import System
 from ...parallel.progress import track
-from ..cycles.find import check_periodic
 from ..equilibria.find import find_equilibria
 from ..saddles.threshold import find_threshold
 from .multistart import (
@@ -23,21 +25,24 @@ from .multistart import (
 )
 from .problem import Form, Landscape, Objective
 
+# Functions that must not be negative; a dict names them.
+Requirements = Mapping[str, Objective] | Sequence[Objective]
+
 
 def optimize(
     system: System,
     y: Float[ArrayLike, " n"],
-    args: dict[str, Any],
+    args: Parameters,
     objective: Objective,
-    vary: Mapping[str, tuple[float, float]],
+    vary: Mapping[str, Range],
     *,
-    require: Mapping[str, Objective] | Sequence[Objective] = (),
+    require: Requirements = (),
     minimize: bool = False,
-    order: int = 1,
+    order: int = defaults.ORDER,
     stable: bool = True,
-    starts: int = 8,
+    starts: int = defaults.STARTS,
     optimizer: Any = None,
-    steps: int = 300,
+    steps: int = defaults.STEPS,
     sensitivity: bool = True,
     collapse: bool = True,
     throw: bool = True,
@@ -45,16 +50,33 @@ def optimize(
 ) -> Optimum:
     """Maximise `objective(cycle, args)` over the parameters in `vary`, within their bounds.
 
+    It does not work under `jit`.
+
     Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
         objective: a function of the cycle's `Measures` and the parameters.
         vary: `{name: (low, high)}`.
         require: functions like the objective that must not be negative; a dict names them.
+        minimize: whether the objective is a cost.
+        order: that of the cycle.
         stable: whether the cycle must be stable.
         starts: how many to run as a batch. The first is the point in `args`.
         optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is L-BFGS.
         steps: the most that the optimiser may take before Newton's method finishes.
         sensitivity: whether to differentiate the optimum in the other parameters.
         collapse: whether to look for collapse thresholds from the optimum.
+        throw: whether finding no optimum raises. If not, the result has a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The optimum, with what binds there and how it moves.
+
+    Raises:
+        SolveError: if the problem is infeasible, its supremum is not attained or the search
+            stalls, and `throw` is set.
+        TypeError, ValueError: as `find_cycle` does, and if `vary` is empty or a range malformed.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> profit = lambda cycle, args: (cycle.removed(0) - 0.05) / cycle.period
@@ -62,24 +84,30 @@ def optimize(
     >>> round(best.parameters["p"], 6), round(best.collapse["p"], 6)
     (0.485866, 0.758716)
     """
-    how = {
-        "minimize": minimize,
-        "order": order,
-        "stable": stable,
-        "starts": starts,
-        "optimizer": optimizer,
-        "steps": steps,
-    }
-    search = make_search(system, y, args, objective, vary, require, options, **how)
+    search = make_search(
+        system,
+        y,
+        args,
+        objective,
+        vary,
+        require,
+        options,
+        minimize=minimize,
+        order=order,
+        stable=stable,
+        starts=starts,
+        optimizer=optimizer,
+        steps=steps,
+    )
     best = find_optimum(search, sensitivity)
-    if best.kind in ("interior", "boundary") and collapse:
+    if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, collapse=collapse_near(search, best, options))
-    if throw and (name := status_name(best.status)) != "ok":
+    if throw and (name := str(status_name(best.status))) != "ok":
         raise SolveError(f"{best.message} (Status {name}; throw=False returns it.)", name)
     return best
 
 
-def _named(require: Any) -> Mapping[str, Objective]:
+def _named(require: Requirements) -> Mapping[str, Objective]:
     if isinstance(require, Mapping):
         return require
     return {f"requirement {i}": function for i, function in enumerate(require, 1)}
@@ -87,19 +115,19 @@ def _named(require: Any) -> Mapping[str, Objective]:
 
 def make_search(
     system: System,
-    y: Any,
-    args: Any,
+    y: ArrayLike,
+    args: Parameters,
     objective: Objective,
-    vary: Mapping[str, Any],
-    require: Any,
+    vary: Mapping[str, Range],
+    require: Requirements,
     options: Options,
     *,
     minimize: bool = False,
-    order: int = 1,
+    order: int = defaults.ORDER,
     stable: bool = True,
-    starts: int = 8,
+    starts: int = defaults.STARTS,
     optimizer: Any = None,
-    steps: int = 300,
+    steps: int = defaults.STEPS,
 ) -> Search:
     check_order(order)
     if not vary or starts < 1:
@@ -107,7 +135,7 @@ def make_search(
             "Give at least one parameter to vary, as {name: (low, high)}, and one start."
         )
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
-    check_periodic(system, y, args)
+    require_periodic(system, y, args)
     low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
     require = _named(require)
     labels = (*require, *["stable"] * stable)
@@ -139,19 +167,29 @@ def collapse_near(search: Search, best: Optimum, options: Options) -> dict[str, 
 def trade_off(
     system: System,
     y: Float[ArrayLike, " n"],
-    args: dict[str, Any],
+    args: Parameters,
     objective: Objective,
-    vary: Mapping[str, tuple[float, float]],
+    vary: Mapping[str, Range],
     safety: Objective,
     levels: Sequence[float],
     *,
-    require: Mapping[str, Objective] | Sequence[Objective] = (),
+    require: Requirements = (),
     **keywords: Any,
 ) -> list[Optimum]:
     """The optimum under the further requirement `safety(cycle, args) >= level`, for each level.
 
-    The shadow price under `"safety"` in `active` is the slope of the curve. The other keywords
-    are those of `optimize`, except `sensitivity`, `collapse` and `throw`.
+    Args:
+        system, y, args, objective, vary, require: as in `optimize`.
+        safety: a function like the objective.
+        levels: the least values to require of it.
+        keywords: those of `optimize`, except `sensitivity`, `collapse` and `throw`.
+
+    Returns:
+        An optimum, or a failure with its `status`, for each level. The shadow price under
+        `"safety"` in `active` is the slope of the curve.
+
+    Raises:
+        TypeError, ValueError: as `optimize` does.
     """
     options = take_options(keywords)
     search = make_search(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.options import real_names
+from ...core.arguments import real_names
+from ...core.compile.blocks import map_blocks
 from .problem import Landscape, Sample
 
 
@@ -42,13 +43,11 @@ class Conditions:
         self.delta = self.rtol ** (1 / 2)
 
     def sample(self, u: np.ndarray, near: Sample, args: Any = None) -> list[Sample]:
-        found = []
-        for start in range(0, len(u), self.width):
-            rows = np.minimum(start + np.arange(self.width), len(u) - 1)
-            own = {name: values[rows] for name, values in (args or {}).items()}
-            batch = self.landscape.sample(u[rows], near.seed, args=own)
-            found += [batch.row(i) for i in range(min(self.width, len(u) - start))]
-        return found
+        if not len(u):
+            return []
+        evaluate = lambda u, args: self.landscape.sample(u, near.seed, args=args)
+        found = map_blocks(evaluate, self.width, u, args)
+        return [found.row(i) for i in range(len(u))]
 
     def differences(self, here: Sample, sides: list[Sample], steps: Any) -> tuple[Any, Any]:
         """Derivatives of values and slopes, from pairs of points: one-sided if one is missing."""

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...core.status import Status, explain
-from ..cycles.find import Cycle
-from ..phase_space import latin_hypercube, phase_points
+from ..cycles.cycle import Cycle
+from ..cycles.search import other_starts
+from ..phase_space import latin_hypercube
 from .kkt import Conditions, Stationary
 from .lagrangian import climb
 from .problem import Landscape, Sample, merge
@@ -100,7 +101,7 @@ def _living_starts(search: Search) -> Sample:
 
 def _any_living(search: Search, dead: Sample) -> Sample:
     landscape, (count, size) = search.landscape, dead.u.shape
-    seeds = np.asarray(phase_points(landscape.system, search.y, landscape.args, 32))
+    seeds = np.asarray(other_starts(landscape.system, search.y, landscape.args))
     for i, u in enumerate(np.random.default_rng(0).random((max(32, 256 // count), count, size))):
         # The given point has the first tries, with other seeds.
         here = landscape.sample(dead.u if i < 8 else u, seeds[i % len(seeds)], trust=False)

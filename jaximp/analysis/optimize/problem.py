@@ -12,7 +12,8 @@ from jaxtyping import Array
 from ...core.compile.jit import compiled
 from ...core.options import Settings
 from ...core.system import System
-from ..cycles.find import Cycle, Effort, cycle_from, solve_cycle
+from ..cycles.cycle import Cycle, cycle_from
+from ..cycles.find import Effort, solve_cycle
 from ..cycles.measures import measures_of
 
 Objective = Callable[[Any, Any], Any]

@@ -1,5 +1,4 @@
-"""Stable and unstable manifolds of planar saddles, and where they meet the impulse and phase
-sets."""
+"""The manifolds of planar saddles, and where they meet the impulse and phase sets."""
 
 from typing import Any, NamedTuple, Unpack
 
@@ -9,19 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...core import status
+from ...core.arguments import prepare
+from ...core.autonomy import require_periodic
 from ...core.compile.closures import frozen
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless, raise_if_failed
 from ...core.integrate.flight import Guard, fly
 from ...core.jacobian import is_planar
 from ...core.linalg import cross, determinant, norm, perpendicular
-from ...core.options import Options, Settings, prepare
+from ...core.options import Options, Settings
 from ...core.poincare import apply_jumps, guard_of
+from ...core.scales import onto_guard, typical_size
 from ...core.status import Status, as_status
-from ...core.system import Impulse, System, jumped, level, thresholds
-from ..cycles.find import check_periodic
-from ..equilibria.find import as_root, field_of, nearest_root, snapped
-from ..phase_space import onto_guard, typical_size
+from ...core.system import Impulse, System, field_of, jumped, level, thresholds
+from ..equilibria.roots import as_root, nearest_root, snapped
 
 
 class Manifold(eqx.Module):
@@ -61,7 +61,7 @@ def require_planar(system: System, y: Array, args: PyTree, purpose: str) -> None
             f"This one has {found}. "
             "Continuation of its cycle will show where that ends."
         )
-    check_periodic(system, y, args)
+    require_periodic(system, y, args)
 
 
 def saddle_near(system: System, y: Array, args: PyTree, size: Array) -> Saddle:
@@ -140,9 +140,25 @@ def saddle_manifold(
 ) -> Manifold:
     """Follow one branch of a planar saddle's unstable (or `stable`) manifold.
 
-    `saddle` may be rough. With `side=1` the branch leaves towards larger values of the second
-    state (or, if it runs along the first axis, of the first); with -1, the other way.
-    Derivatives include the motion of the saddle itself.
+    Derivatives include the motion of the saddle itself. Works under `jit`, `vmap`, `grad`,
+    `jacfwd` and `hessian`.
+
+    Args:
+        system: a flow in two states, with thresholds only.
+        saddle: the saddle, roughly.
+        args: the parameters.
+        stable: whether to follow the stable manifold, backwards in time.
+        side: with 1 the branch leaves towards larger values of the second state (or, if it runs
+            along the first axis, of the first); with -1, the other way.
+        throw: whether a failure raises. If not, it gives NaN and a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        Where the branch meets the impulse and phase sets.
+
+    Raises:
+        SolveError: if there is no saddle or the branch meets neither set, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or the system is not planar.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> branch = ji.saddle_manifold(model.system, jnp.array([1.0, 0.0]), model.parameters)

@@ -1,72 +1,129 @@
 """Rotated vector fields: which way a parameter turns a planar field."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...core.options import epsilon, named_numbers
+from ... import defaults
+from ...core.arguments import Parameters, named_numbers, prepare_model
+from ...core.autonomy import require_autonomous
+from ...core.compile.jit import compiled
+from ...core.options import epsilon
+from ...core.scales import typical_size
 from ...core.system import System
+from ..phase_plane import grid_points
+from ..phase_space import Box, make_box, overlaid
+
+# The default box reaches this many typical sizes from the origin.
+_REACH = 2
 
 
-def _terms(system: System, y: Any, args: dict[str, Any], vary: str) -> Array:
-    args, y = named_numbers(args, vary), jnp.asarray(y, float)
+class RotationMap(NamedTuple):
+    """The sign of `rotation` on a `grid` over the `box`: 0 within rounding, NaN if undefined."""
+
+    box: np.ndarray
+    grid: np.ndarray
+    signs: np.ndarray
+
+    @property
+    def shares(self) -> dict[str, float]:
+        turned = {"anticlockwise": self.signs > 0, "clockwise": self.signs < 0}
+        return {way: float(np.mean(where)) for way, where in turned.items()}
+
+    @property
+    def sign(self) -> int:
+        """The sign that all the non-zero entries share; otherwise 0."""
+        return int(np.any(self.signs > 0)) - int(np.any(self.signs < 0))
+
+
+def _terms(system: System, y: ArrayLike, args: Parameters, vary: str) -> Array:
+    """The two products whose difference is the determinant."""
+    args = named_numbers(args, vary)
+    y = jnp.asarray(y, float)
     if y.shape != (2,):
         raise ValueError(f"Rotation needs a planar model, with two states; this has {y.size}.")
     field = lambda value: system.velocity(jnp.zeros(()), y, args | {vary: value})
-    f, change = jax.jvp(field, (jnp.asarray(args[vary]),), (jnp.ones(()),))
-    return f * change[::-1]
+    velocity, change = jax.jvp(field, (jnp.asarray(args[vary]),), (jnp.ones(()),))
+    return velocity * change[::-1]
+
+
+@compiled
+def _terms_on(system: System, grid: ArrayLike, args: Parameters, vary: str) -> Array:
+    return jax.vmap(jax.vmap(lambda y: _terms(system, y, args, vary)))(grid)
 
 
 def rotation(
-    system: System, y: Float[ArrayLike, "2"], args: dict[str, Any], vary: str
+    system: System, y: Float[ArrayLike, "2"], args: Parameters, vary: str
 ) -> Float[Array, ""]:
-    """The determinant of the field and its derivative in `args[vary]`, at `y`.
+    """The determinant of the field and its derivative in a parameter.
 
-    Where it is positive, raising the parameter turns the field anticlockwise.
+    Args:
+        system: a flow in two states.
+        y: the state.
+        args: the parameters.
+        vary: the name of the parameter.
+
+    Returns:
+        A number that is positive where raising the parameter turns the field anticlockwise.
+
+    Raises:
+        ValueError: if there are not two states, or `args` has no number under `vary`.
     """
     first, second = _terms(system, y, args, vary)
     return first - second
 
 
-def rotation_signs(
-    system: System, box: Any, args: dict[str, Any], vary: str, points: int = 201
-) -> Any:
-    """A grid over the box, and the sign of `rotation` on it: 0 within rounding, NaN if
-    undefined."""
-    if np.shape(box) != (2, 2):
+def _sample(system: System, box: Box, args: Parameters, vary: str, points: int) -> RotationMap:
+    box = np.asarray(box, float)
+    if box.shape != (2, 2):
         raise ValueError("Rotation needs a planar model, and a (low, high) for both of its states.")
-    grid = np.stack(
-        np.meshgrid(*(np.linspace(low, high, points) for low, high in np.asarray(box))), axis=-1
-    )
-    terms = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda y: _terms(system, y, args, vary))))(grid))
+    grid = grid_points([np.linspace(low, high, points) for low, high in box])
+    terms = np.asarray(_terms_on(system, grid, named_numbers(args, vary), vary))
     value = terms[..., 0] - terms[..., 1]
     typical = np.max(np.abs(terms), initial=0, where=np.isfinite(terms))
     noise = 64 * epsilon() * (np.abs(terms).sum(axis=-1) + epsilon() * typical)
-    return grid, np.where(np.abs(value) <= noise, 0, np.sign(value))
+    return RotationMap(box, grid, np.where(np.abs(value) <= noise, 0, np.sign(value)))
+
+
+def rotation_map(
+    system: System, y: ArrayLike, args: Parameters, vary: str, box: Box | None
+) -> RotationMap:
+    """The signs in `box`, which by default lies closely around the typical state `y`."""
+    system, y, args = prepare_model(system, y, args)
+    require_autonomous(System(system.field), y, args, "Rotation")
+    reach = _REACH * np.asarray(typical_size(system, y, args))[:, None]
+    near = np.clip(np.asarray(make_box(system, y, args)), -reach, reach)
+    return _sample(system, overlaid(near, box), args, vary, defaults.ROTATION_POINTS)
 
 
 def rotation_sign(
     system: System,
-    box: Float[ArrayLike, "2 2"],
-    args: dict[str, Any],
+    box: Box,
+    args: Parameters,
     vary: str,
     *,
-    points: int = 201,
+    points: int = defaults.ROTATION_POINTS,
 ) -> int:
-    """+1 or -1 if `rotation` has that sign in the box wherever it is not zero; otherwise 0.
+    """Whether a parameter turns the field one way throughout a box.
 
-    The box has a `(low, high)` for each state, and is sampled on `points` x `points`.
+    Args:
+        system: a flow in two states.
+        box: a `(low, high)` for each state.
+        args: the parameters.
+        vary: the name of the parameter.
+        points: how many samples to take along each side.
+
+    Returns:
+        +1 or -1 if `rotation` has that sign in the box wherever it is not zero; otherwise 0.
+
+    Raises:
+        ValueError: if there are not two states, or `args` has no number under `vary`.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> ji.rotation_sign(model.system, [(0, 1), (0, 0.1)], model.parameters, "delta")
     -1
     """
-    return common_sign(rotation_signs(system, box, args, vary, points)[1])
-
-
-def common_sign(signs: np.ndarray) -> int:
-    """The sign that all the non-zero entries share; otherwise 0."""
-    return int(np.any(signs > 0)) - int(np.any(signs < 0))
+    return _sample(system, box, args, vary, points).sign

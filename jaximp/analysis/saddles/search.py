@@ -14,9 +14,9 @@ from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
 from ...core.linalg import determinant
 from ...core.options import Settings
-from ...core.status import Status, as_status, label
-from ...core.system import System
-from ..equilibria.find import field_of, roots_in
+from ...core.status import Label, Status, as_status, label
+from ...core.system import System, field_of
+from ..equilibria.roots import roots_in
 from ..phase_space import make_box
 from .manifolds import saddle_near
 from .splitting import (
@@ -59,9 +59,11 @@ class Threshold(eqx.Module):
     status: Status
     _kind: Int[Array, ""]
     _loop: Loop
+    _size: Array
+    _goal: str | int = eqx.field(static=True)
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> Label:
         return label(("", "homoclinic", "heteroclinic", "nullcline"), self._kind)
 
 
@@ -179,7 +181,10 @@ def _attempt(task: Task, value: Array, loop: Loop, active: Array) -> Threshold:
     side = jnp.where(ok, closure.side * jnp.sign(slope), 0).astype(jnp.int32)
     code = as_status(jnp.where(ok, status.OK, status.NO_CONVERGENCE))
     kind = jnp.where(ok, kind, 0).astype(jnp.int32)
-    return Threshold(value, side, ok & closure.stable, saddles, y_before, y, code, kind, gap.loop)
+    stable = ok & closure.stable
+    return Threshold(
+        value, side, stable, saddles, y_before, y, code, kind, gap.loop, task.size, task.goal
+    )
 
 
 @compiled

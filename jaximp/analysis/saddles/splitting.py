@@ -13,9 +13,8 @@ from ...core.jacobian import jump_turn
 from ...core.linalg import cross, norm
 from ...core.options import Settings
 from ...core.poincare import advance
-from ...core.system import System, level, thresholds
-from ..equilibria.find import field_of
-from ..phase_space import populations
+from ...core.scales import populations
+from ...core.system import System, field_of, level, thresholds
 from .manifolds import Saddle, departure, firing_guards, fly_branch, saddle_near
 
 # A stable manifold that winds comes close to the landing point more than once.

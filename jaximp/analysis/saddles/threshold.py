@@ -1,5 +1,4 @@
-"""Collapse thresholds: the value of a parameter at which a loop of saddles closes through the
-jump."""
+"""Collapse thresholds: where a loop of saddles closes through the jump."""
 
 import contextlib
 from typing import Any, Unpack
@@ -11,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare, real_names
 from ...core.compile.closures import frozen, is_traced
 from ...core.compile.jit import compiled, transforming
 from ...core.compile.pure import purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
-from ...core.options import Options, check_range, named_numbers, prepare, real_names
+from ...core.options import Options
+from ...core.scales import typical_size
 from ...core.status import SolveError, Status, status_name
 from ...core.system import System
-from ..phase_space import typical_size
 from .manifolds import require_planar
 from .search import Task, Threshold, locate
 from .splitting import (
@@ -40,20 +40,34 @@ NO_LANDING = (
 def find_threshold(
     system: System,
     y: Float[ArrayLike, "2"],
-    args: dict[str, Any],
+    args: Parameters,
     vary: str,
     *,
-    bounds: tuple[float, float] | None = None,
+    bounds: Range | None = None,
     guess: Threshold | None = None,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Threshold:
-    """The value of `args[vary]` at which a homoclinic or heteroclinic cycle passes through the
-    jump.
+    """Where a homoclinic or heteroclinic cycle passes through the jump, and the cycle collapses.
 
-    `y` is any typical state. Of several thresholds within `bounds`, the search prefers the one
-    nearest the present value. `guess`, a threshold found at other parameters, spares the search
-    for saddles and branches. Works under `jit`, `grad` and `batch`.
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    Args:
+        system: a flow in two states, with thresholds only.
+        y: a typical state.
+        args: the parameters.
+        vary: the name of the parameter to solve for.
+        bounds: its range. Of several thresholds, the search prefers the nearest to its value.
+        guess: a threshold found at other parameters. It spares the search for saddles and branches.
+        throw: whether finding none raises. If not, it gives NaN and a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The threshold, its kind, and the side on which the cycle exists.
+
+    Raises:
+        SolveError: if no connection is found, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or the system is not planar.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> found = ji.find_threshold(model.system, model.start, model.parameters, "p")
@@ -66,19 +80,27 @@ def find_threshold(
 def nullcline_landing(
     system: System,
     y: Float[ArrayLike, "2"],
-    args: dict[str, Any],
+    args: Parameters,
     vary: str,
     *,
     state: int | None = None,
-    bounds: tuple[float, float] | None = None,
+    bounds: Range | None = None,
     guess: Threshold | None = None,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Threshold:
     """The value of `args[vary]` at which an unstable manifold jumps onto a nullcline.
 
-    The nullcline is that of the state with index `state`, and by default that of the guard.
-    The other arguments are those of `find_threshold`.
+    Args:
+        system, y, args, vary, bounds, guess, throw, options: as in `find_threshold`.
+        state: the index of the state whose nullcline is meant; by default, that of the guard.
+
+    Returns:
+        The value, as a `Threshold` of kind `"nullcline"`.
+
+    Raises:
+        SolveError: if no such landing is found, and `throw` is set.
+        TypeError, ValueError: as `find_threshold` does.
     """
     if state not in (None, 0, 1):
         raise ValueError("state must be 0, 1 or None.")
@@ -100,24 +122,31 @@ def _pose(
 
 
 def threshold_gradient(
-    system: System,
-    y: Array,
-    args: dict[str, Any],
-    vary: str,
-    found: Threshold,
-    state: int | None,
-    options: Options,
-) -> dict[str, Array]:
-    """What `jax.grad` gives for a threshold already found, without compiling the search again."""
-    goal = CONNECTION if state is None else state
-    return _gradient(found, _pose(system, y, args, vary, None, goal, options)[0], vary)
+    system: System, found: Threshold, args: Parameters, vary: str, **options: Unpack[Options]
+) -> dict[str, Float[Array, ""]]:
+    """What `jax.grad` gives for a threshold already found, without another search.
+
+    Args:
+        system: the flow and its impulses.
+        found: a result of `find_threshold` or `nullcline_landing`.
+        args, vary, options: those with which it was found.
+
+    Returns:
+        The derivative of `found.value` in each other real number of `args`.
+
+    Raises:
+        TypeError, ValueError: as `find_threshold` does.
+    """
+    task = _pose(system, found.y_before, args, vary, None, found._goal, options)[0]
+    slopes = _gradient(found, task._replace(size=found._size), vary)
+    return {name: slopes[name] for name in args if name != vary and name in slopes}
 
 
 @compiled
 def _gradient(found: Threshold, task: Task, vary: str) -> dict[str, Array]:
-    return jax.jacfwd(lambda args: _differentiable(found, task._replace(args=args), vary).value)(
-        task.args
-    )
+    at = lambda numbers: task._replace(args=task.args | numbers)
+    value = lambda numbers: _differentiable(found, at(numbers), vary).value
+    return jax.jacfwd(value)({name: task.args[name] for name in real_names(task.args)})
 
 
 def _find(

@@ -8,18 +8,18 @@ import jax.core
 import jax.extend.core as jex
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 
 class Hoisted(NamedTuple):
     """`call(t, y, values)` equals the closure at `(t, y)`."""
 
-    call: Callable[[Array, Array, Sequence[Array]], Any]
+    call: Callable[[Array, Array, Sequence[Array]], PyTree]
     values: tuple[Array, ...]
     uses_time: bool
 
 
-def hoist(closure: Callable[[Array, Array], Any], y: Array) -> Hoisted:
+def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     """Lift out of `closure(t, y)` the arrays on which its result depends.
 
     The derivative rule integrates one tangent for each of them. `jax.closure_convert` would
@@ -28,12 +28,13 @@ def hoist(closure: Callable[[Array, Array], Any], y: Array) -> Hoisted:
     like = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct(y.shape, y.dtype)
     # A fresh function, because JAX would answer for a known one with the values it saw last.
     closed, shape = jax.make_jaxpr(lambda t, y: closure(t, y), return_shape=True)(*like)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
+    jaxpr = closed.jaxpr
+    structure = jax.tree.structure(shape)
     live = _live_variables(jaxpr)
     variables = list(jaxpr.constvars)
     values = tuple(value for var, value in zip(variables, closed.consts) if var in live)
 
-    def call(t: Array, y: Array, values: Sequence[Array]) -> Any:
+    def call(t: Array, y: Array, values: Sequence[Array]) -> PyTree:
         given = iter(values)
         consts = [next(given) if var in live else _blank(var.aval) for var in variables]
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, t, y))
@@ -45,7 +46,7 @@ def _blank(aval: Any) -> Array:
     return jnp.zeros(aval.shape, aval.dtype)
 
 
-def _live_variables(jaxpr: Any) -> set[Any]:
+def _live_variables(jaxpr: jex.Jaxpr) -> set[jex.Var]:
     live = {var for var in jaxpr.outvars if not isinstance(var, jex.Literal)}
     for equation in reversed(jaxpr.eqns):
         if equation.effects or any(var in live for var in equation.outvars):
@@ -57,7 +58,7 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def choose(condition: Any, yes: PyTree, no: PyTree) -> PyTree:
+def choose(condition: ArrayLike, yes: PyTree, no: PyTree) -> PyTree:
     """`jnp.where` over a tree."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 

@@ -16,6 +16,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, PyTree
 
 from .scalarize import ELEMENTWISE
 
@@ -32,8 +33,9 @@ _LARGEST_ARRAY = 16384
 _WIDEST = 256
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    seen, waiting = {id(jaxpr)}, [jaxpr]
+def _equations(jaxpr: jex.Jaxpr) -> Iterator[Any]:
+    seen = {id(jaxpr)}
+    waiting = [jaxpr]
     while waiting:
         current = waiting.pop()
         yield from current.eqns
@@ -42,7 +44,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
         waiting.extend(fresh.values())
 
 
-def _most_rows(jaxpr: Any) -> int:
+def _most_rows(jaxpr: jex.Jaxpr) -> int:
     """The widest batch over which the function can be one kernel."""
     most = _WIDEST
     for equation in _equations(jaxpr):
@@ -55,9 +57,10 @@ def _most_rows(jaxpr: Any) -> int:
     return most
 
 
-def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`function(*args)`, as one kernel where it runs on a CPU over few enough rows."""
-    compiled, real = jax.jit(function), jnp.result_type(float)
+    compiled = jax.jit(function)
+    real = jnp.result_type(float)
     exact = (real, bool, *((np.float32, np.int32, np.int64) if real == np.float64 else ()))
     packable = all(leaf.dtype in exact for leaf in jax.tree.leaves(args))
     if not packable or os.environ.get("JAXIMP_ONE_KERNEL") == "0":
@@ -65,14 +68,14 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     return _fused(compiled, _most_rows(compiled.trace(*args).jaxpr.jaxpr))(*args)
 
 
-def _marked(compiled: Any, *args: Any) -> Any:
+def _marked(compiled: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """The call, with its arguments in one array: XLA aborts if a kernel leaves one unread."""
     leaves, structure = jax.tree.flatten(args)
     like = [(leaf.shape, leaf.dtype) for leaf in leaves]
     edges = np.cumsum([leaf.size for leaf in leaves])[:-1]
 
     @jax.jit
-    def kernel(packed: Any) -> Any:
+    def kernel(packed: Array) -> PyTree:
         parts = (
             x.reshape(shape).astype(dtype)
             for x, (shape, dtype) in zip(jnp.split(packed, edges), like)
@@ -84,18 +87,18 @@ def _marked(compiled: Any, *args: Any) -> Any:
     return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
 
 
-def _fused(compiled: Any, most_rows: int) -> Callable[..., Any]:
+def _fused(compiled: Callable[..., PyTree], most_rows: int) -> Callable[..., PyTree]:
     if most_rows < 1:
         return compiled
 
-    def whole(*args: Any) -> Any:
+    def whole(*args: PyTree) -> PyTree:
         marked = functools.partial(_marked, compiled)
         return jax.lax.platform_dependent(*args, cpu=marked, default=compiled)
 
     run = jax.custom_batching.custom_vmap(whole)
 
     @run.def_vmap
-    def over_rows(rows: int, batched: Any, *args: Any) -> Any:
+    def over_rows(rows: int, batched: list[PyTree], *args: PyTree) -> PyTree:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         if not any(jax.tree.leaves(batched)):
             # The rule must not meet itself again, and an outer `vmap` may yet widen this call.

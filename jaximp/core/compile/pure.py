@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..system import Impulse, System, TimedImpulse, allowed, jumped, level
+from ..system import AnyImpulse, Impulse, System, TimedImpulse, allowed, jumped, level
 from .closures import hoist, moved, replace
-from .jit import compiled
 
 
 class Pure(NamedTuple):
@@ -26,7 +25,7 @@ def purify(system: System, y: Array, args: PyTree) -> Pure:
     values: dict[int, Array] = {}
     timed: list[bool] = []
 
-    def lift(function: Callable[..., Array], *first: Any) -> Callable[..., Array]:
+    def lift(function: Callable[..., Array], *first: AnyImpulse) -> Callable[..., Array]:
         hoisted = hoist(lambda t, y: function(*first, t, y, args), y)
         values.update((id(value), value) for value in hoisted.values)
         places = [list(values).index(id(value)) for value in hoisted.values]
@@ -34,22 +33,19 @@ def purify(system: System, y: Array, args: PyTree) -> Pure:
         call = hoisted.call
         return lambda t, y, given: call(jnp.asarray(t, y.dtype), y, [given[i] for i in places])
 
-    def convert(impulse: Any, blank: Any = np.zeros(y.shape, y.dtype)) -> Any:  # noqa: B008
+    blank: Any = np.zeros(y.shape, y.dtype)
+
+    def convert(impulse: AnyImpulse) -> AnyImpulse:
         jump = lift(jumped, impulse)
         if isinstance(impulse, Impulse):
-            guard, only_if = lift(level, impulse), lift(allowed, impulse)
+            guard = lift(level, impulse)
+            only_if = lift(allowed, impulse)
             return Impulse(guard, jump, impulse.direction, only_if, impulse.at_start)
         every = lift(lambda t, y, args: impulse.interval(args))
         return TimedImpulse(lambda given: every(0.0, blank, given), jump)
 
     pure = System(lift(system.velocity), [convert(impulse) for impulse in system.impulses])
     return Pure(pure, tuple(values.values()), any(timed))
-
-
-@compiled
-def uses_time(system: System, y: Array, args: PyTree) -> bool:
-    """Whether the field, a guard or a jump reads `t`. Compiled, so that it is traced only once."""
-    return purify(system, y, args).uses_time
 
 
 def with_tangent(
@@ -67,14 +63,16 @@ def with_tangent(
     def attach(result: PyTree, values: tuple[Array, ...], context: PyTree) -> PyTree:
         return result
 
-    def jvp(primals: Any, tangents: Any) -> Any:
-        result, values, where = attach(*primals), primals[1], moved(tangents[1])
+    def jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        _, values, context = primals
+        _, d_values, _ = tangents
+        result = attach(*primals)
+        where = moved(d_values)
         if not where:
             return result, jax.tree.map(jnp.zeros_like, result)
-        varied, changes = ([each[i] for i in where] for each in (values, tangents[1]))
-        return result, rule(
-            result, primals[2], lambda new: replace(values, where, new), varied, changes
-        )
+        rebuild = lambda new: replace(values, where, new)
+        varied = [values[i] for i in where]
+        return result, rule(result, context, rebuild, varied, [d_values[i] for i in where])
 
     attach.defjvp(jvp, symbolic_zeros=True)
     return attach(jax.lax.stop_gradient(result), tuple(values), jax.lax.stop_gradient(context))

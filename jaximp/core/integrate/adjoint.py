@@ -1,11 +1,9 @@
 """Derivatives of a flight by a Diffrax adjoint, for fields with very many parameters."""
 
-from typing import Any
-
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import status
 from ..compile.closures import with_derivative_of
@@ -14,6 +12,7 @@ from .event_loop import Outcome, integrate
 from .problem import Problem, Values
 from .sensitivity import fired_guard
 
+# The adjoint's checkpoints are laid out for this many.
 _MOST_STEPS = 4096
 
 
@@ -33,8 +32,9 @@ def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array
 def _replay(problem: Problem, z: Array, values: tuple[Array, ...], time: Array) -> Array:
     """The state at `time`, or NaN. One tangent rides along so that step control sees tangents."""
     settings = problem.settings
+    assert settings.adjoint is not None
 
-    def field(t: Any, both: tuple[Array, Array], values: Any) -> tuple[Array, Array]:
+    def field(t: PyTree, both: tuple[Array, Array], values: PyTree) -> tuple[Array, Array]:
         z, probe, fixed = jax.lax.stop_gradient((*both, values))
         turn = jax.jvp(lambda z: problem.field(t, z, fixed), (z,), (probe,))[1]
         return problem.field(t, both[0], values), turn
@@ -59,14 +59,18 @@ def _replay(problem: Problem, z: Array, values: tuple[Array, ...], time: Array) 
     return factor * solution.ys[0][-1]  # pyright: ignore[reportOptionalSubscript]
 
 
-def _onto_guard(problem: Problem, outcome: Outcome, z: Array, values: Values) -> Any:
+def _onto_guard(
+    problem: Problem, outcome: Outcome, z: Array, values: Values
+) -> tuple[Array, Array]:
     """Two of Newton's steps along the flow, which give the event its first two derivatives."""
-    t, ok = outcome.time, outcome.code == status.OK
+    t = outcome.time
+    ok = outcome.code == status.OK
     guard = lambda t, z: fired_guard(problem, outcome, t, z, values.guards)
     for _ in range(2):
         velocity = problem.field(t, z, values.field)
         value, rate = jax.jvp(guard, (t, z), (jnp.ones_like(t), velocity))
         dt = -value / jnp.where(ok, rate, 1)
         middle = problem.field(t + dt / 2, z + dt / 2 * velocity, values.field)
-        t, z = t + dt, z + dt * middle
+        t = t + dt
+        z = z + dt * middle
     return t, z

@@ -5,6 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+# Between two samples a guard's rate may dip by this fraction of its largest, or peak this high.
+_DIP = 0.1
+_PEAK = 1.25
+
 
 class Passage(NamedTuple):
     """A guard's value and rate at both ends of a step, and the range of its rate in between.
@@ -30,18 +34,29 @@ def crossed(p: Passage) -> Array:
 
 
 def steady(p: Passage) -> Array:
-    """The guard moves one way. The margin covers a dip in its rate between two samples."""
-    return (p.lowest_rate > 0.1 * p.highest_rate) | (p.highest_rate < 0.1 * p.lowest_rate)
+    """The guard moves one way."""
+    return (p.lowest_rate > _DIP * p.highest_rate) | (p.highest_rate < _DIP * p.lowest_rate)
 
 
 def reach(p: Passage, h: Array) -> Array:
     """The furthest that the guard can have travelled in the step."""
-    return 1.25 * h * jnp.maximum(p.highest_rate, -p.lowest_rate)
+    return _PEAK * h * jnp.maximum(p.highest_rate, -p.lowest_rate)
 
 
 def resolved(p: Passage, h: Array) -> Array:
     """The ends of the step tell the whole story: no crossing hides inside it."""
     return steady(p) | (~crossed(p) & (jnp.abs(p.before + p.after) > reach(p, h)))
+
+
+def may_hide(p: Passage, h: Array) -> Array:
+    """A crossing may hide in the step. None does where the state just leaves the guard."""
+    leaves_one_way = (p.before == 0) & ((p.lowest_rate >= 0) | (p.highest_rate <= 0))
+    return ~(resolved(p, h) | leaves_one_way)
+
+
+def sinks(p: Passage, direction: int) -> Array:
+    """The state leaves the guard on the side from which nothing fires."""
+    return (p.before == 0) & (direction * p.rate_before > 0)
 
 
 def uneventful(p: Passage, h: Array, direction: int) -> Array:
@@ -55,8 +70,10 @@ def heading(p: Passage, direction: int) -> Array:
 
 def root_fraction(p: Passage, h: Array) -> Array:
     """Where in the step the cubic through both ends crosses zero."""
-    rise, start, end = p.after - p.before, h * p.rate_before, h * p.rate_after
-    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+    rise = p.after - p.before
+    start, end = h * p.rate_before, h * p.rate_after
+    square = 3 * rise - 2 * start - end
+    cube = start + end - 2 * rise
     x = secant = -p.before / rise
     for _ in range(3):
         value = p.before + x * (start + x * (square + x * cube))
@@ -64,7 +81,7 @@ def root_fraction(p: Passage, h: Array) -> Array:
     return jnp.where((x > 0) & (x < 1), x, jnp.minimum(secant, 0.9))
 
 
-def tangential(p: Passage, h: Array, doubt: Array) -> Array:
-    """The guard turns back within `doubt` of the zero that it crosses."""
+def tangential(p: Passage, h: Array, margin: Array) -> Array:
+    """The guard turns back within `margin` of the zero that it crosses."""
     bend = jnp.abs(p.rate_after - p.rate_before) / jnp.abs(p.rate_after)
-    return jnp.abs(p.rate_after) * h < 2 * bend * doubt
+    return jnp.abs(p.rate_after) * h < 2 * bend * margin

@@ -11,9 +11,9 @@ from jaxtyping import Array
 from .. import status
 from ..compile.cpu_kernel import as_one_kernel
 from ..options import epsilon
-from .event_location import Verdict, locate_event, some
+from .event_location import Verdict, locate_event
+from .pieces import Pieces, join, largest, some
 from .problem import BoundProblem, Problem, Values
-from .runge_kutta import Pieces, join, largest
 from .steady_state import NEAR, settled
 from .step_loop import STRETCH, Point, Trial, first_length, step_to_event
 
@@ -30,6 +30,8 @@ class Outcome(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """`size` is the largest that each state has been."""
+
     verdict: Verdict
     size: Array
     steps: Array
@@ -48,22 +50,34 @@ def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outc
 
 def _integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
     bound = BoundProblem(problem, values, z)
-    t, pieces, no = jnp.zeros((), z.dtype), bound.split(z), jnp.asarray(False)
-    guards = bound.guards(t, pieces)
-    resting = tuple(jnp.abs(g) <= band for g, band in zip(guards, bound.band(t, pieces)))
-    h = first_length(bound, t, pieces)
-    verdict = Verdict(t, pieces, h, ~no, resting, tuple(no for _ in guards), no)
-    finite = jnp.isfinite(largest([jnp.abs(x) for x in (*pieces, *guards)]))
-    code = jnp.where(active, jnp.where(finite, status.RUNNING, status.BLOW_UP), status.NO_IMPULSE)
-    start = _Progress(verdict, jnp.abs(bound.state(pieces)), jnp.int32(0), code)
     running = lambda progress: progress.code == status.RUNNING
-    end = jax.lax.while_loop(running, lambda progress: _round(bound, progress), start)
-    fired = jnp.stack(end.verdict.fired) if guards else jnp.zeros(0, bool)
+    end = jax.lax.while_loop(running, functools.partial(_round, bound), _begin(bound, z, active))
+    fired = jnp.stack(end.verdict.fired) if problem.directions else jnp.zeros(0, bool)
     return Outcome(end.verdict.t, join(end.verdict.z), fired, end.code)
 
 
+def _begin(bound: BoundProblem, z: Array, active: Array) -> _Progress:
+    t = jnp.zeros((), z.dtype)
+    pieces = bound.split(z)
+    guards = bound.guards(t, pieces)
+    no = jnp.asarray(False)
+    verdict = Verdict(
+        t=t,
+        z=pieces,
+        h=first_length(bound, t, pieces),
+        onward=~no,
+        resting=tuple(jnp.abs(g) <= band for g, band in zip(guards, bound.band(t, pieces))),
+        fired=tuple(no for _ in guards),
+        grazed=no,
+    )
+    finite = jnp.isfinite(largest([jnp.abs(x) for x in (*pieces, *guards)]))
+    code = jnp.where(active, jnp.where(finite, status.RUNNING, status.BLOW_UP), status.NO_IMPULSE)
+    return _Progress(verdict, jnp.abs(bound.state(pieces)), jnp.int32(0), code)
+
+
 def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
-    last, running = progress.verdict, progress.code == status.RUNNING
+    last = progress.verdict
+    running = progress.code == status.RUNNING
     patient = progress.steps < _PATIENCE
     floors = tuple(jnp.where(patient, f, jnp.maximum(f, bound.atol)) for f in bound.floors)
     guards = (jnp.where(on, 0, g) for on, g in zip(last.resting, bound.guards(last.t, last.z)))
@@ -80,7 +94,7 @@ def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
 def _at_rest(bound: BoundProblem, trial: Trial, floors: Pieces, size: Array, due: Array) -> Array:
     if not bound.problem.autonomous:
         return jnp.asarray(False)
-    t, z, velocity, guards = trial.start
+    t, z, _, guards = trial.start
     tolerance = bound.state(bound.tolerance(floors, z, z))
     moved = jnp.abs(bound.state(trial.end.z) - bound.state(z))
     slow = due & jnp.all(moved <= NEAR / 4 * size + tolerance)
@@ -94,6 +108,15 @@ def _at_rest(bound: BoundProblem, trial: Trial, floors: Pieces, size: Array, due
     return jax.lax.cond(eqxi.unvmap_any(slow), look, lambda: slow)
 
 
+def _is_stuck(bound: BoundProblem, verdict: Verdict, trial: Trial) -> Array:
+    """Whether the steps have shrunk to nothing."""
+    # A spike may be too steep for the time to resolve, and still bring the state to its guard.
+    change = verdict.h * jnp.abs(bound.state(trial.start.velocity))
+    moves = jnp.any(change > 16 * epsilon() * jnp.abs(bound.state(verdict.z)))
+    least = verdict.t * jnp.where(moves, epsilon() ** 3, epsilon())
+    return ~(verdict.h > least) & (verdict.onward | ~(verdict.h > 0))
+
+
 def _code(
     bound: BoundProblem, verdict: Verdict, trial: Trial, steps: Array, at_rest: Array
 ) -> Array:
@@ -101,16 +124,11 @@ def _code(
     # Drift is hopeless long before its powers overflow; growth that overflows is a blow-up.
     forever = verdict.t > most ** (1 / 8 if most > 1e100 else 1 / 3)
     huge = ~(jnp.max(jnp.abs(bound.state(verdict.z))) < most ** (2 / 3))
-    # A spike may be too steep for the time to resolve, and still bring the state to its guard.
-    y, velocity = bound.state(verdict.z), bound.state(trial.start.velocity)
-    moves = jnp.any(verdict.h * jnp.abs(velocity) > 16 * epsilon() * jnp.abs(y))
-    least = verdict.t * jnp.where(moves, epsilon() ** 3, epsilon())
-    stuck = ~(verdict.h > least) & (verdict.onward | ~(verdict.h > 0))
     endings = (
         (verdict.grazed, status.GRAZING),
         (some(verdict.fired), status.OK),
         (at_rest | forever, status.NO_IMPULSE),
-        (huge | stuck, status.BLOW_UP),
+        (huge | _is_stuck(bound, verdict, trial), status.BLOW_UP),
         (steps >= bound.settings.max_steps, status.STEP_LIMIT),
     )
     code = status.RUNNING

@@ -61,7 +61,8 @@ def fly(
         return jnp.append(field(t, z[:n]), jnp.asarray(integrand(t, z[:n]), y.dtype))
 
     z = jnp.concatenate(blocks)
-    flow, size = hoist(extended, z), z.size
+    size = z.size
+    flow = hoist(extended, z)
     levels = hoist(lambda t, y: tuple(guard.value(t, y) for guard in guards), y)
     conditions = hoist(lambda t, y: tuple(guard.only_if(t, y) for guard in guards), y)
     problem = Problem(
@@ -76,7 +77,8 @@ def fly(
         settings=settings,
     )
     fixed = frozen((conditions.values, jnp.abs(jnp.asarray(t0, y.dtype))))
-    values, active = Values(flow.values, levels.values, *fixed), jnp.asarray(active)
+    values = Values(flow.values, levels.values, *fixed)
+    active = jnp.asarray(active)
     if settings.adjoint is None:
         end = solve(problem, blocks, values, active)
     else:

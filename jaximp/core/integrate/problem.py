@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..compile.scalarize import on_scalars, operations
 from ..options import Settings, epsilon
-from .runge_kutta import Pieces, is_explicit, join, split
+from .pieces import Pieces, join, split
+from .solvers import explicit_tableau
 
-Pure = Callable[[Array, Array, Sequence[Array]], Any]
+Pure = Callable[[Array, Array, Sequence[Array]], PyTree]
 
 # Beyond these, unrolled stages take too long to compile.
 _MOST_ENTRIES = 24
@@ -51,7 +52,8 @@ class Values(NamedTuple):
 
 def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
     settings = problem.settings
-    if not (settings.in_blocks and is_explicit(settings.solver) and z.size <= _MOST_ENTRIES):
+    explicit = explicit_tableau(settings.solver) is not None
+    if not (settings.in_blocks and explicit and z.size <= _MOST_ENTRIES):
         return False
     both = lambda t, z: (
         problem.field(t, z, values.field),
@@ -65,7 +67,9 @@ class BoundProblem:
     """A problem with its values filled in, acting on states in pieces."""
 
     def __init__(self, problem: Problem, values: Values, z: Array):
-        self.problem, self.values, self.settings = problem, values, problem.settings
+        self.problem = problem
+        self.values = values
+        self.settings = problem.settings
         self.unrolled = _worth_unrolling(problem, values, z)
         # Under `jit` each is traced once, however many stages call it.
         self.field = jax.jit(self._field)
@@ -116,7 +120,8 @@ class BoundProblem:
         A state whose rate vanishes with it can dip far below `atol` and grow back, and the
         time that takes depends on its relative accuracy. So does its own tangent.
         """
-        y, zero = z[: self.problem.n], jnp.zeros((), z.dtype)
+        y = z[: self.problem.n]
+        zero = jnp.zeros((), z.dtype)
         without = jnp.where(jnp.eye(y.size, dtype=bool), 0, y)
         vanishes = jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without)) == 0
         relative = jnp.append(vanishes, False)[jnp.asarray(self.problem.rows)] & (z != 0)

@@ -48,15 +48,19 @@ def _variational(problem: Problem, starts: int, varied: list[int], count: int) -
     return dataclasses.replace(problem, field=field, rows=problem.rows * (1 + count))
 
 
-def _at_fixed_time(problem: Problem, primals: Any, tangents: Any) -> tuple[Outcome, Array]:
+def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Outcome, Array]:
     """The outcome, and the tangent of its state were the time of the event held still."""
-    (blocks, values, active), (d_blocks, d_values, _) = primals, tangents
-    started, varied = moved(d_blocks), moved(d_values.field)
+    blocks, values, active = primals
+    d_blocks, d_values, _ = tangents
+    started = moved(d_blocks)
+    varied = moved(d_values.field)
     incoming = [d_blocks[i] for i in started] + [d_values.field[i].ravel() for i in varied]
     if not incoming:
         outcome = solve(problem, blocks, values, active)
         return outcome, jnp.zeros_like(outcome.z)
-    size, count, dtype = len(problem.rows), sum(t.size for t in incoming), blocks[0].dtype
+    size = len(problem.rows)
+    count = sum(t.size for t in incoming)
+    dtype = blocks[0].dtype
     edges = np.cumsum([0, *(block.size for block in blocks)])
     entries = [j for i in started for j in range(edges[i], edges[i + 1])]
     seeds = np.zeros((count, size), dtype)
@@ -70,32 +74,37 @@ def _at_fixed_time(problem: Problem, primals: Any, tangents: Any) -> tuple[Outco
     return outcome._replace(z=outcome.z[:size]), tangent
 
 
-def fired_guard(problem: Problem, outcome: Outcome, t: Array, z: Array, values: Any) -> Array:
+def fired_guard(
+    problem: Problem, outcome: Outcome, t: Array, z: Array, values: Sequence[Array]
+) -> Array:
     """The value of the first guard that fired."""
     guards = jnp.stack(problem.guards(t, z[: problem.n], values))
     return jnp.sum(jnp.where(jnp.arange(len(guards)) == jnp.argmax(outcome.fired), guards, 0))
 
 
-def _solve_jvp(problem: Problem, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    _, values, _ = primals
+    _, d_values, _ = tangents
     outcome, dz = _at_fixed_time(problem, primals, tangents)
     ok = outcome.code == status.OK
-    t, z, values = stop_gradient_unless(ok, (outcome.time, outcome.z, primals[1]))
+    t, z, values = stop_gradient_unless(ok, (outcome.time, outcome.z, values))
     velocity = problem.field(t, z, values.field)
 
     # The event moves so that its guard stays zero.
-    varied = moved(tangents[1].guards)
+    varied = moved(d_values.guards)
     chosen = [values.guards[i] for i in varied]
     guard = lambda t, z, new: fired_guard(
         problem, outcome, t, z, replace(values.guards, varied, new)
     )
     rate = jax.jvp(lambda t, z: guard(t, z, chosen), (t, z), (jnp.ones_like(t), velocity))[1]
-    d_chosen = [jnp.where(ok, tangents[1].guards[i], 0) for i in varied]
+    d_chosen = [jnp.where(ok, d_values.guards[i], 0) for i in varied]
     dt = jnp.zeros_like(t)
     # Across a steep spike the correction cancels many digits, which a second pass restores.
     for _ in range(2):
         drift = jax.jvp(guard, (t, z, chosen), (dt, dz, d_chosen))[1]
         delay = -jnp.where(ok, drift, 0) / jnp.where(ok, rate, 1)
-        dt, dz = dt + delay, dz + jnp.where(ok, velocity, 0) * delay
+        dt = dt + delay
+        dz = dz + jnp.where(ok, velocity, 0) * delay
     none: Any = lambda x: np.zeros(x.shape, jax.dtypes.float0)
     return outcome, Outcome(dt, dz, none(outcome.fired), none(outcome.code))
 

@@ -1,7 +1,7 @@
 """Whether a flow has come to rest for good."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -16,30 +16,43 @@ _DOUBLINGS = 32
 NEAR = 2e-2
 
 
-def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> tuple[Array, ...]:
-    """Where the linearised flow ends up, how far it strays, and how far it still drifts by then.
+class _Forecast(NamedTuple):
+    """Where the linearised flow ends up, how far it strays, and how far it still drifts by then."""
 
-    Squaring the propagator needs no eigenvalues, and handles neutral directions. It also
-    tells a saddle that is left in the end from one approached along an invariant axis.
-    """
+    shift: Array
+    stray: Array
+    drift: Array
+
+
+class _Doubling(NamedTuple):
+    doublings: Array
+    propagator: Array
+    shift: Array
+    stray: Array
+
+
+def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _Forecast:
+    """Squaring the propagator needs no eigenvalues, and handles neutral directions. It also
+    tells a saddle that is left in the end from one approached along an invariant axis."""
     big = jnp.finfo(h.dtype).max ** 0.25
-    a, eye = jacobian * (h / 16), jnp.eye(len(velocity), dtype=h.dtype)
+    a = jacobian * (h / 16)
+    eye = jnp.eye(len(velocity), dtype=h.dtype)
     series = eye + product(a, eye + product(a, eye + a / 4) / 3) / 2
 
-    def double(carry: Any) -> Any:
-        count, propagator, shift, stray = carry
-        shift = jnp.clip(shift + product(propagator, shift), -big, big)
-        squared = jnp.clip(product(propagator, propagator), -big, big)
-        return count + 1, squared, shift, jnp.maximum(stray, jnp.abs(shift))
+    def double(old: _Doubling) -> _Doubling:
+        shift = jnp.clip(old.shift + product(old.propagator, old.shift), -big, big)
+        squared = jnp.clip(product(old.propagator, old.propagator), -big, big)
+        return _Doubling(old.doublings + 1, squared, shift, jnp.maximum(old.stray, jnp.abs(shift)))
 
-    def unfinished(carry: Any) -> Array:
-        alive = jnp.any(jnp.abs(carry[1]) > jnp.finfo(h.dtype).eps ** 2)
-        return (carry[0] < _DOUBLINGS) & eqxi.unvmap_any(wanted & alive)
+    def unfinished(state: _Doubling) -> Array:
+        alive = jnp.any(jnp.abs(state.propagator) > jnp.finfo(h.dtype).eps ** 2)
+        return (state.doublings < _DOUBLINGS) & eqxi.unvmap_any(wanted & alive)
 
     shift = product(series, velocity[:, None]) * (h / 16)
-    start = 0, eye + product(a, series), shift, jnp.abs(shift)
-    _, propagator, shift, stray = jax.lax.while_loop(unfinished, double, start)
-    return shift[:, 0], stray[:, 0], jnp.abs(product(propagator, shift)[:, 0])
+    start = _Doubling(jnp.int32(0), eye + product(a, series), shift, jnp.abs(shift))
+    end = jax.lax.while_loop(unfinished, double, start)
+    drift = jnp.abs(product(end.propagator, end.shift))
+    return _Forecast(end.shift[:, 0], end.stray[:, 0], drift[:, 0])
 
 
 def settled(
@@ -59,15 +72,16 @@ def settled(
     """
     velocity = field(y)
 
-    def look(ahead: Array, _: None) -> Any:
+    def look(ahead: Array, _: None) -> tuple[Array, _Forecast]:
         jacobian = jax.jacfwd(field)(y + ahead)
         # An implicit solver's step can be far longer than the series allows.
         step = jnp.minimum(h, 8 / jnp.max(jnp.abs(jnp.diagonal(jacobian))))
         forecast = _forecast(jacobian, velocity, step, wanted)
-        return 1.1 * forecast[0], forecast
+        return 1.1 * forecast.shift, forecast
 
-    _, (shifts, strays, drifts) = jax.lax.scan(look, jnp.zeros_like(y), length=2)
-    stray = jnp.max(strays, axis=0)
-    agree = jnp.all(jnp.abs(shifts[1] - shifts[0]) <= 0.1 * strays[0] + tolerance)
-    near = jnp.all(stray <= NEAR * size + tolerance) & jnp.all(drifts <= 1e-2 * strays + tolerance)
-    return agree & near & (clear(stray) | jnp.all(stray <= tolerance))
+    _, both = jax.lax.scan(look, jnp.zeros_like(y), length=2)
+    stray = jnp.max(both.stray, axis=0)
+    agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.stray[0] + tolerance)
+    near = jnp.all(stray <= NEAR * size + tolerance)
+    stops = jnp.all(both.drift <= 1e-2 * both.stray + tolerance)
+    return agree & near & stops & (clear(stray) | jnp.all(stray <= tolerance))

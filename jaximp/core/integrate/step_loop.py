@@ -1,7 +1,7 @@
 """The inner loop: adaptive steps for as long as no guard needs attention."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -9,13 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..compile.closures import choose
-from . import event_detection
-from .event_detection import Passage
+from .event_detection import Passage, uneventful
+from .pieces import Pieces, largest
 from .problem import BoundProblem
-from .runge_kutta import Pieces, error_order, largest, make_stepper
+from .solvers import error_order, make_stepper
 
 # Steps between two looks at whether the flow has settled or blown up.
 STRETCH = 24
+
+# The controller aims this far below the tolerance, and changes a step by no more than these.
+_SAFETY = 0.85
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 6.0
+# The first step, where the field suggests no time scale.
+_BLIND_STEP = 1e-4
 
 
 class Point(NamedTuple):
@@ -36,6 +43,15 @@ class Trial(NamedTuple):
     highest_rate: Pieces
 
 
+class _Stepping(NamedTuple):
+    """`passes` counts the loop's turns, and `steps` those in which this row was `moving`."""
+
+    passes: Array
+    trial: Trial
+    moving: Array
+    steps: Array
+
+
 def passages(bound: BoundProblem, trial: Trial) -> list[Passage]:
     start, end = trial.start, trial.end
     rates = (bound.rates(point.t, point.z, point.velocity) for point in (start, end))
@@ -48,61 +64,64 @@ def next_length(bound: BoundProblem, h: Array, error: Array) -> Array:
     order = error_order(bound.settings)
     # Three square roots vectorise on a CPU, and `pow` does not.
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if order == 8 else error ** (1 / order)
-    factor = 0.85 / root
-    h = h * jnp.where(factor > 0.2, jnp.minimum(factor, 6.0), 0.2)
-    return capped(bound, h)
+    factor = _SAFETY / root
+    factor = jnp.where(factor > _MOST_SHRINKING, jnp.minimum(factor, _MOST_GROWTH), _MOST_SHRINKING)
+    return _capped(bound, h * factor)
 
 
-def capped(bound: BoundProblem, h: Array) -> Array:
+def _capped(bound: BoundProblem, h: Array) -> Array:
     most = bound.settings.max_step_size
     return h if most is None else jnp.minimum(h, most)
 
 
 def first_length(bound: BoundProblem, t: Array, z: Pieces) -> Array:
     """A step in proportion to the time in which the state or its velocity changes."""
-    y, velocity = bound.state(z), bound.state(bound.field(t, z))
+    y = bound.state(z)
+    velocity = bound.state(bound.field(t, z))
     turn = jax.jvp(bound.flow, (t, y), (jnp.ones_like(t), velocity))[1]
     size, speed, turning = (jnp.max(jnp.abs(v)) for v in (y, velocity, turn))
     # A state that merely starts near zero is no reason for a tiny step.
     growth = jnp.where(size > 0, jnp.minimum(0.3 * speed / size, 1e3), 0)
     pace = jnp.fmax(turning / speed, growth)
     h = 3 * bound.settings.rtol ** (1 / error_order(bound.settings)) / pace
-    return capped(bound, jnp.where((h > 0) & (h < jnp.inf), h, 1e-4))
+    return _capped(bound, jnp.where((h > 0) & (h < jnp.inf), h, _BLIND_STEP))
 
 
 def step_to_event(
     bound: BoundProblem, start: Point, h: Array, floors: Pieces, onward: Array
 ) -> tuple[Trial, Array]:
-    """Try a step of length `h`, and if `onward` go on until one needs judging.
+    """Try a step of length `h`, and if `onward` go on until one comes near a guard.
 
     Returns that trial and the number of steps. In a batch, a row that waits for the others
     repeats its last trial, which spares a `where` on every carried array.
     """
-    step = make_stepper(bound.field, bound.rates, bound.settings, bound.unrolled)
+    stepper = make_stepper(bound.field, bound.rates, bound.settings, bound.unrolled)
 
     def attempt(start: Point, h: Array) -> Trial:
-        z, velocity, error, low, high = step(start.t, start.z, start.velocity, h)
-        allowed = bound.tolerance(floors, start.z, z)
-        error = largest([jnp.abs(e) / a for e, a in zip(error, allowed)])
-        end = Point(start.t + h, z, velocity, bound.guards(start.t + h, z))
-        return Trial(start, end, h, error, low, high)
+        step = stepper(start.t, start.z, start.velocity, h)
+        allowed = bound.tolerance(floors, start.z, step.z)
+        error = largest([jnp.abs(e) / a for e, a in zip(step.error, allowed)])
+        end = Point(start.t + h, step.z, step.velocity, bound.guards(start.t + h, step.z))
+        return Trial(start, end, h, error, step.lowest_rate, step.highest_rate)
 
-    def routine(trial: Trial) -> Array:
+    def is_routine(trial: Trial) -> Array:
         pairs = zip(passages(bound, trial), bound.problem.directions)
-        quiet = (event_detection.uneventful(p, trial.h, direction) for p, direction in pairs)
-        return functools.reduce(jnp.logical_and, quiet, jnp.asarray(True)) | ~(trial.error <= 1)
+        quiet = (uneventful(p, trial.h, direction) for p, direction in pairs)
+        rejected = ~(trial.error <= 1)
+        return functools.reduce(jnp.logical_and, quiet, jnp.asarray(True)) | rejected
 
-    def advance(carry: Any) -> Any:
-        i, trial, moving, steps = carry
-        start = choose(moving & (trial.error <= 1), trial.end, trial.start)
-        trial = attempt(start, jnp.where(moving, next_length(bound, trial.h, trial.error), trial.h))
-        return i + 1, trial, onward & routine(trial), jnp.where(moving, i + 1, steps)
+    def advance(state: _Stepping) -> _Stepping:
+        last = state.trial
+        start = choose(state.moving & (last.error <= 1), last.end, last.start)
+        h = jnp.where(state.moving, next_length(bound, last.h, last.error), last.h)
+        trial = attempt(start, h)
+        steps = jnp.where(state.moving, state.passes + 1, state.steps)
+        return _Stepping(state.passes + 1, trial, onward & is_routine(trial), steps)
 
-    def unfinished(carry: Any) -> Array:
-        i, _, moving, _ = carry
-        return (i == 0) | ((i < STRETCH) & eqxi.unvmap_any(moving))
+    def unfinished(state: _Stepping) -> Array:
+        return (state.passes == 0) | ((state.passes < STRETCH) & eqxi.unvmap_any(state.moving))
 
     blank = Trial(start, start, h, jnp.zeros_like(h), start.guards, start.guards)
-    carry = jnp.int32(0), blank, jnp.zeros_like(onward), jnp.int32(1)
-    _, trial, _, steps = jax.lax.while_loop(unfinished, advance, carry)
-    return trial, steps
+    first = _Stepping(jnp.int32(0), blank, jnp.zeros_like(onward), jnp.int32(1))
+    last = jax.lax.while_loop(unfinished, advance, first)
+    return last.trial, last.steps

@@ -1,0 +1,64 @@
+"""A periodic orbit, and how to tell whether two are the same."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ...core.options import epsilon
+from ...core.status import Status, as_status
+
+
+class Cycle(eqx.Module):
+    """A periodic orbit with `order` impulses.
+
+    Attributes:
+        y: the state after each jump. The cycle starts at `y[0]`, at time 0.
+        y_before: the state before that same jump.
+        times: when each jump happens; `times[0]` is 0.
+        impulses: the index of each jump's impulse.
+        period: the time for the whole cycle.
+        multipliers: the non-trivial Floquet multipliers, largest modulus first:
+            n - 1 of them, or n with a timed impulse.
+        stable: whether all of them lie inside the unit circle, but for the 1 of a
+            conserved quantity.
+        status: how the search ended.
+    """
+
+    y: Float[Array, "order n"]
+    y_before: Float[Array, "order n"]
+    times: Float[Array, " order"]
+    impulses: Int[Array, " order"]
+    period: Float[Array, ""]
+    multipliers: Complex[Array, " m"]
+    stable: Bool[Array, ""]
+    status: Status
+
+
+def cycle_from(leaves: list[Any]) -> Cycle:
+    """The inverse of `jax.tree.leaves`."""
+    return Cycle(*leaves[:-1], status=as_status(leaves[-1]))
+
+
+def neutral(multipliers: Any) -> Any:
+    """Which multipliers are 1, as that of a conserved quantity is."""
+    return abs(multipliers - 1) < epsilon() ** 0.56
+
+
+def in_family(cycle: Cycle) -> np.ndarray:
+    """Whether the cycle (or each of a batch) is one of a continuum, as with a conserved total."""
+    return np.any(neutral(np.asarray(cycle.multipliers)), axis=-1)
+
+
+def distances(states: Any, y: Any, scale: Any) -> Any:
+    """How far each of `states` is from `y`: the largest difference in an entry, over its scale."""
+    difference = abs(states - y)
+    # No difference is no distance, even on a scale of zero.
+    return (difference / (scale + (difference == 0).astype(difference.dtype))).max(axis=-1)
+
+
+def distance_to_cycle(states: Any, y: Any, scale: Any) -> Any:
+    """How far `y` is from the nearest of a cycle's `states`. Where it is small, the cycle through
+    `y` is that same cycle, whichever of its jumps comes first."""
+    return distances(states, y[..., None, :], scale).min(axis=-1)

@@ -1,0 +1,86 @@
+"""Floquet multipliers, from the variational equations or in the plane from Liouville's formula."""
+
+from typing import Unpack
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PyTree
+
+from ...core import status
+from ...core.arguments import prepare
+from ...core.compile.jit import compiled
+from ...core.failure import nan_unless
+from ...core.jacobian import (
+    LegMethod,
+    Slope,
+    follow,
+    is_planar,
+    planar_leg,
+    transverse,
+    variational_leg,
+)
+from ...core.linalg import eigenvalues
+from ...core.options import Options, Settings
+from ...core.system import System
+from .cycle import Cycle
+
+
+def multipliers_of(system: System, y: Array, args: PyTree, slope: Slope) -> Array:
+    return eigenvalues(transverse(system, y, args, slope.matrix) * jnp.exp(slope.log_gain))
+
+
+def floquet_multipliers(
+    system: System, cycle: Cycle, args: PyTree = None, **options: Unpack[Options]
+) -> Complex[Array, " m"]:
+    """A cycle's non-trivial multipliers from the variational equations, in any dimension.
+
+    Their error is absolute, near `rtol`. In the plane `planar_multiplier` is independent of them.
+
+    Args:
+        system: the flow and its impulses.
+        cycle: one of its cycles.
+        args: the parameters at which that was found.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The multipliers, largest modulus first; NaN if the cycle cannot be flown.
+
+    Raises:
+        TypeError, ValueError: if an argument is malformed.
+    """
+    system, y, args, settings = prepare(system, cycle.y[0], args, options)
+    return _multipliers(system, y, args, len(cycle.y), settings, variational_leg)
+
+
+def planar_multiplier(
+    system: System, cycle: Cycle, args: PyTree = None, **options: Unpack[Options]
+) -> Float[Array, ""]:
+    """The multiplier of a planar cycle by the analogue of Poincaré's criterion (Simeonov-Bainov).
+
+    It is the product of a factor for each jump and `exp` of the divergence integrated over the
+    period, and keeps its relative accuracy however small it is.
+
+    Args:
+        system: a flow in two states, with no timed impulse.
+        cycle: one of its cycles.
+        args: the parameters at which that was found.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The multiplier; NaN if the cycle cannot be flown.
+
+    Raises:
+        TypeError, ValueError: if an argument is malformed, or the system is not planar.
+    """
+    system, y, args, settings = prepare(system, cycle.y[0], args, options)
+    if not is_planar(system, y):
+        raise ValueError("planar_multiplier needs two states and no timed impulse.")
+    return _multipliers(system, y, args, len(cycle.y), settings, planar_leg)[0].real
+
+
+@compiled
+def _multipliers(
+    system: System, y: Array, args: PyTree, order: int, settings: Settings, method: LegMethod
+) -> Array:
+    orbit = follow(system, y, args, order, settings, method=method)
+    multipliers = multipliers_of(system, y, args, orbit.slope)
+    return nan_unless(orbit.code == status.OK, multipliers, (y, args))

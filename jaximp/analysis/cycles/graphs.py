@@ -1,0 +1,63 @@
+"""Cycles and the planar return map as points to draw."""
+
+from typing import Unpack
+
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from ...core.arguments import prepare
+from ...core.options import Options
+from ...core.poincare import successor
+from ...core.simulate import Path, simulate
+from ...core.system import System
+from ..saddles.manifolds import require_planar
+from .cycle import Cycle
+from .scan import scan_phase_set
+
+_SAMPLES_IN_A_TURN = 2000
+
+
+def cycle_path(
+    system: System, cycle: Cycle, args: PyTree = None, turns: int = 1, **options: Unpack[Options]
+) -> Path:
+    """The path round a cycle, from its first state and through its last jump.
+
+    Args:
+        system: the flow and its impulses.
+        cycle: one of its cycles.
+        args: the parameters at which that was found.
+        turns: how many times to go round.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The path. If it leaves an unstable cycle and fails, it stops there, with a `status`.
+
+    Raises:
+        TypeError, ValueError: if an argument is malformed, or `cycle` is a failed result.
+    """
+    until = float(cycle.period) * (turns + 1e-6)
+    samples = _SAMPLES_IN_A_TURN * turns
+    return simulate(system, cycle.y[0], args, until, samples=samples, throw=False, **options)
+
+
+def map_graph(
+    system: System, y: ArrayLike, args: PyTree, order: int, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """States along the phase sets, and their images. Rows of NaN part the pieces."""
+    system, y, args, settings = prepare(system, y, args, options)
+    require_planar(system, y, args, "A graph of the return map")
+    scans = scan_phase_set(system, y, args, order, None, settings)
+    gap = np.full((1, 2), np.nan)
+    join = lambda pieces: np.vstack([gap, *(rows for piece in pieces for rows in (piece, gap))])
+    return join(scan.y for scan in scans), join(scan.image for scan in scans)
+
+
+def iterates(
+    system: System, y: ArrayLike, args: PyTree, order: int, count: int, options: Options
+) -> np.ndarray:
+    """The first `count` images of `y` under `order` returns; NaN once one fails."""
+    visited = [np.asarray(y, float)]
+    for _ in range(count):
+        shift = successor(system, visited[-1], args, order, throw=False, **options)
+        visited.append(visited[-1] + np.asarray(shift))
+    return np.array(visited[1:])

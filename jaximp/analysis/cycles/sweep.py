@@ -1,0 +1,153 @@
+"""The cycle at each point of a grid."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ... import defaults
+from ...core import status
+from ...core.arguments import Parameters, check_order
+from ...core.autonomy import require_periodic
+from ...core.options import make_settings
+from ...core.status import as_status, code_of, status_name
+from ...core.system import System
+from ...parallel.batch import batch
+from ...parallel.grid import Columns
+from ..sweeps import (
+    UNROLL_FROM,
+    Rows,
+    Study,
+    adopt,
+    failed,
+    pose_sweep,
+    probes,
+    retry_from_neighbours,
+    run_study,
+    take_rows,
+)
+from .cycle import Cycle
+from .find import FROM_GUESS, Effort, solve_cycle
+from .search import merit, other_starts
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+# A search costs about as much as this many plain flights.
+_FLIGHTS = 25
+# Other starts are tried at one in this many of a chunk's rows, and at least at this many.
+_ROWS_FOR_A_PROBE = 256
+_LEAST_PROBES = 32
+# From a start, and not as thorough as for one answer: the neighbours mend what this misses.
+_QUICK = Effort(trust=np.False_)
+
+
+@dataclasses.dataclass
+class CycleStudy(Study):
+    order: int
+
+    rows: ClassVar[int] = 8192
+
+    @functools.cached_property
+    def _batched(self) -> Callable[..., Cycle]:
+        template = self.template
+
+        def one(row: Rows, seed: Array, effort: Effort) -> Cycle:
+            y, args = template.fill(row)
+            y = jnp.where(jnp.isnan(seed), y, seed)
+            settings = make_settings(template.options)
+            return solve_cycle(template.system, y, args, self.order, settings, effort)
+
+        return batch(one, unroll=_FLIGHTS * template.points >= UNROLL_FROM)
+
+    @functools.cached_property
+    def _other_starts(self) -> Callable[[Rows], Array]:
+        template = self.template
+        return batch(lambda row: other_starts(template.system, *template.fill(row)), unroll=False)
+
+    def _solve(self, columns: Rows, seeds: np.ndarray, effort: Effort) -> Cycle:
+        """A seed of NaN stands for the row's own start."""
+        efforts = jax.tree.map(lambda x: np.full(len(seeds), x), effort)
+        found = jax.tree.map(np.array, self._batched(columns, seeds, efforts))
+        unusable = ~failed(found) & (merit(found) == 0) & np.isfinite(seeds).all(axis=1)
+        code = np.where(unusable, status.NO_CONVERGENCE, code_of(found.status))
+        return jax.tree.map(np.array, dataclasses.replace(found, status=as_status(code)))
+
+    def _look_elsewhere(self, columns: Rows) -> Cycle:
+        """For each row, the best of the cycles that the other starts lead to."""
+        seeds = np.asarray(self._other_starts(columns))
+        rows, count, n = seeds.shape
+        tries = take_rows(columns, np.repeat(np.arange(rows), count))
+        found = self._solve(tries, seeds.reshape(-1, n), _QUICK)
+        best = np.argmax(merit(found).reshape(rows, count), axis=1)
+        return take_rows(found, count * np.arange(rows) + best)
+
+    def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
+        unseeded = np.full((len(places), len(self.template.y)), np.nan)
+        cycles = self._solve(columns, unseeded, _QUICK)
+        rows = probes(cycles, max(_LEAST_PROBES, len(places) // _ROWS_FOR_A_PROBE))
+        if len(rows):
+            adopt(cycles, rows, self._look_elsewhere(take_rows(columns, rows)))
+            retry = lambda at, near: self._solve(take_rows(columns, at), near.y[:, 0], FROM_GUESS)
+            retry_from_neighbours(cycles, places, retry)
+        return self._columns(cycles)
+
+    def _columns(self, cycles: Any) -> Columns:
+        dims = ("jump",) if self.order > 1 else ()
+        jumps = slice(None) if self.order > 1 else 0
+        none = np.where(failed(cycles), np.nan, 0j)
+        leading: Any = cycles.multipliers[:, 0] if cycles.multipliers.shape[1] else none
+        return {
+            "status": ((), np.asarray(status_name(cycles.status))),
+            "period": ((), cycles.period),
+            **self.template.by_state(cycles.y[:, jumps], "", dims),
+            **self.template.by_state(cycles.y_before[:, jumps], "_before", dims),
+            "multiplier": ((), leading.real),
+            "multiplier_imag": ((), np.where(np.isnan(leading), np.nan, leading.imag)),
+            "stable": ((), cycles.stable),
+        }
+
+
+def sweep_cycles(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters,
+    over: Mapping[str, ArrayLike],
+    order: int = defaults.ORDER,
+    *,
+    states: tuple[str, ...] | None = None,
+    **keywords: Any,
+) -> "Dataset":
+    """The cycle at each point of a grid.
+
+    Unlike `sweep` over `find_cycle`, it retries a row from its neighbours and from elsewhere on
+    the phase set, so it finds cycles where `y` itself dies out.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        over: the values of each swept parameter, or of the start of one of `states`.
+        order: the number of impulses in one period.
+        states: the names of the states; by default `y0`, `y1` and so on.
+        keywords: those of `sweep` and `Options`; and `record`, a dict of plain values that
+            identifies the sweep in its store, in place of the system's traced functions.
+
+    Returns:
+        A dataset with `status`, `period`, each state after and before the jump, the leading
+        `multiplier` and `stable`.
+
+    Raises:
+        FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
+        TypeError, ValueError: as `find_cycle` and `sweep` do.
+    """
+    check_order(order)
+    template, grid = pose_sweep(system, y, args, over, states, keywords)
+    require_periodic(template.system, *template.fill({}))
+    analysis = lambda: {"of": "cycle", "order": int(order)}
+    return run_study(CycleStudy(template, int(order)), grid, analysis, **keywords)

@@ -1,0 +1,100 @@
+"""An objective over a grid of its parameters: the yield curve or surface."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from ...core.arguments import Parameters, Range
+from ...core.compile.blocks import map_blocks
+from ...core.options import options_of, take_options
+from ...core.system import System
+from ..saddles.threshold import find_threshold
+from .find import Requirements, make_search
+from .multistart import Optimum, Search
+from .problem import Objective
+
+# Points along a curve, and along each side of a surface.
+_CURVE_POINTS = 400
+_SURFACE_POINTS = 61
+
+
+@dataclasses.dataclass(frozen=True)
+class Surface:
+    """An objective along one parameter, or over two.
+
+    Attributes:
+        axes: the values of each parameter.
+        values: the objective, with an axis for each parameter; NaN where no cycle was found.
+        ruled_out: where a requirement fails, stability included.
+        collapse: points of the collapse boundary, with a column for each parameter.
+    """
+
+    axes: dict[str, Float[np.ndarray, " points"]]
+    values: Float[np.ndarray, "..."]
+    ruled_out: Bool[np.ndarray, "..."]
+    collapse: Float[np.ndarray, "points axes"]
+
+
+def objective_surface(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters,
+    objective: Objective,
+    vary: Mapping[str, Range],
+    best: Optimum,
+    *,
+    require: Requirements = (),
+    **keywords: Any,
+) -> Surface:
+    """The objective over the first one or two varied parameters, around an optimum.
+
+    Args:
+        system, y, args, objective, vary, require: those given to `optimize`.
+        best: its result. Parameters beyond two stay at their values there.
+        keywords: those given to `optimize`, except `sensitivity`, `collapse` and `throw`.
+
+    Returns:
+        The curve on 400 points, or the surface on 61 x 61.
+
+    Raises:
+        TypeError, ValueError: as `optimize` does.
+    """
+    options = take_options(keywords)
+    search = make_search(system, y, args, objective, vary, require, options, **keywords)
+    landscape = search.landscape
+    names = landscape.form.names
+    shown = min(2, len(names))
+    unit = np.linspace(0, 1, _CURVE_POINTS if shown == 1 else _SURFACE_POINTS)
+    grid = np.stack(np.meshgrid(*[unit] * shown, indexing="ij"), axis=-1)
+    point = np.array([best.parameters.get(name, np.nan) for name in names])
+    u = np.tile(np.nan_to_num((point - landscape.low) / landscape.span), (len(unit) ** shown, 1))
+    u[:, :shown] = grid.reshape(len(u), shown)
+
+    seed = np.asarray(search.y if best.cycle is None else best.cycle.y[0])
+    sample = lambda block: landscape.sample(block, seed, trust=False).values
+    values = map_blocks(sample, search.starts, u).reshape(*grid.shape[:-1], -1)
+    axes = {names[i]: landscape.low[i] + landscape.span[i] * unit for i in range(shown)}
+    ruled_out = (values[..., 1:] < 0).any(axis=-1)
+    boundary = _collapse_boundary(search, best, axes)
+    return Surface(axes, landscape.signs[0] * values[..., 0], ruled_out, boundary)
+
+
+def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray]) -> np.ndarray:
+    solved = next((name for name in axes if name in best.collapse), None)
+    if solved is None:
+        return np.zeros((0, len(axes)))
+    if len(axes) == 1:
+        return np.array([[best.collapse[solved]]])
+    (other,) = axes.keys() - {solved}
+    landscape = search.landscape
+    options = options_of(landscape.form.settings)
+
+    def point(value: float) -> list[float]:
+        args = landscape.args | best.parameters | {other: value}
+        found = find_threshold(landscape.system, search.y, args, solved, throw=False, **options)
+        return [value if name == other else float(found.value) for name in axes]
+
+    return np.array([point(value) for value in axes[other][::2]])

@@ -1,0 +1,104 @@
+"""The optimum at each point of a grid."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ...core.arguments import Parameters, Range, named_numbers
+from ...core.status import is_ok, status_name
+from ...core.system import System
+from ...parallel.grid import Columns, Grid
+from ...parallel.sweep import trace_digest
+from ..cycles.find import Effort
+from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
+from .find import Requirements, make_search
+from .multistart import Optimum, Search, find_optimum
+from .problem import Objective
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_SEARCH_KEYWORDS = ("minimize", "order", "stable", "starts", "optimizer", "steps")
+
+
+@dataclasses.dataclass
+class OptimumStudy(Study):
+    search: Search
+
+    rows: ClassVar[int] = 8
+
+    def _solve(self, row: Rows) -> Optimum:
+        y, args = self.template.fill(row)
+        search = self.search.at(args=named_numbers(args, *self.search.landscape.form.names))
+        return find_optimum(dataclasses.replace(search, y=y))
+
+    def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
+        optima = [self._solve(take_rows(columns, i)) for i in range(len(places))]
+
+        def numbers(read: Callable[[Any], float]) -> tuple[tuple[str, ...], np.ndarray]:
+            return (), np.array([read(best) if is_ok(best.status) else np.nan for best in optima])
+
+        names = self.search.landscape.form.names
+        return {
+            "status": ((), np.array([status_name(best.status) for best in optima])),
+            "kind": ((), np.array([best.kind for best in optima])),
+            "value": numbers(lambda best: best.value),
+            **{name: numbers(lambda best, name=name: best.parameters[name]) for name in names},
+            "period": numbers(lambda best: best.cycle.period),
+            "residual": numbers(lambda best: best.residual),
+        }
+
+
+def _describe(search: Search, grid: Grid) -> dict[str, Any]:
+    landscape = search.landscape
+    values = lambda _: landscape.values(jnp.asarray(landscape.low), search.y, Effort())[0]
+    return {
+        "of": "optimum",
+        "problem": trace_digest(values, grid),
+        "starts": search.starts,
+        "steps": search.steps,
+    }
+
+
+def sweep_optima(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters,
+    over: Mapping[str, ArrayLike],
+    objective: Objective,
+    vary: Mapping[str, Range],
+    *,
+    require: Requirements = (),
+    states: tuple[str, ...] | None = None,
+    **keywords: Any,
+) -> "Dataset":
+    """The optimum in some parameters, at each point of a grid of others.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        over: the values of each swept parameter, or of the start of one of `states`.
+        objective, vary, require: as in `optimize`.
+        states: as in `sweep_cycles`.
+        keywords: those of `sweep_cycles`; and `minimize`, `order`, `stable`, `starts`, `optimizer`
+            and `steps`, as in `optimize`.
+
+    Returns:
+        A dataset with `status`, `kind`, `value`, each varied parameter, `period` and `residual`.
+
+    Raises:
+        FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
+        TypeError, ValueError: as `optimize` and `sweep` do, and if a varied parameter is swept.
+    """
+    how = {key: keywords.pop(key) for key in _SEARCH_KEYWORDS if key in keywords}
+    template, grid = pose_sweep(system, y, args, over, states, keywords)
+    require_unswept(grid, *vary)
+    search = make_search(system, y, args, objective, vary, require, template.options, **how)
+    analysis = functools.partial(_describe, search, grid)
+    return run_study(OptimumStudy(template, search), grid, analysis, **keywords)

@@ -1,0 +1,116 @@
+"""A saddle's manifolds, and the loop of a threshold, as points to draw."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ...core.arguments import prepare_model
+from ...core.autonomy import require_autonomous
+from ...core.compile.jit import compiled
+from ...core.options import Options
+from ...core.scales import typical_size
+from ...core.simulate import simulate
+from ...core.status import SolveError
+from ...core.system import System, thresholds
+from .manifolds import Saddle, saddle_near
+from .search import Threshold
+
+# In units of `size`: how far a branch is followed, and how far from the saddle it starts.
+_LENGTH = 5.0
+_OFFSET = 1e-5
+_POINTS = 2000
+# Enough for the eye.
+_ROUGH: Options = {"rtol": 1e-6, "max_steps": 2000}
+
+_saddle_near = compiled(saddle_near)
+
+
+class _AtUnitSpeed(eqx.Module):
+    """The field at nearly constant speed, so that samples spread evenly along a manifold."""
+
+    system: System
+    size: Array
+    crawl: Array
+    sign: Array
+
+    def __call__(self, t: ArrayLike, y: Array, args: PyTree) -> Array:
+        velocity = self.system.velocity(t, y, args)
+        return self.sign * velocity / jnp.sqrt(jnp.sum((velocity / self.size) ** 2) + self.crawl**2)
+
+
+def _branch(
+    system: System, args: PyTree, saddle: Saddle, direction: Array, stable: bool, size: Array
+) -> np.ndarray:
+    crawl = 1e-2 * jnp.min(jnp.abs(saddle.rates))
+    field = _AtUnitSpeed(system, size, crawl, jnp.asarray(-1.0 if stable else 1.0))
+    unit = System(field, () if stable else thresholds(system))
+    start = saddle.y + _OFFSET * direction
+    path = simulate(
+        unit, start, args, _LENGTH, samples=_POINTS, max_impulses=1, throw=False, **_ROUGH
+    )
+    end = np.append(path.impulse_times, np.inf)[0]
+    return np.asarray(path.y)[: np.searchsorted(np.asarray(path.t), end) + 1]
+
+
+def manifold_curve(
+    system: System,
+    saddle: Float[ArrayLike, "2"],
+    args: PyTree = None,
+    *,
+    stable: bool = False,
+    side: int = 1,
+    size: Float[ArrayLike, "2"] | None = None,
+) -> Float[np.ndarray, "points 2"]:
+    """Evenly spaced points along one branch of a planar saddle's manifold, good to six digits.
+
+    An unstable branch ends where it fires. It does not work under `jit`.
+
+    Args:
+        system: a flow in two states, with its impulses.
+        saddle, args, stable, side: as in `saddle_manifold`.
+        size: the scale of each state; by default that of the saddle, thresholds and jumps. The
+            branch is followed for five times that.
+
+    Returns:
+        The points, from the saddle outwards.
+
+    Raises:
+        SolveError: if there is no saddle near `saddle`.
+        TypeError, ValueError: if an argument is malformed, there are not two states, or the field
+            reads the time.
+
+    >>> model = ji.load("xiao-dai-holling1")
+    >>> ji.manifold_curve(model.system, [1.0, 0.0], model.parameters)[-1].round(4).tolist()
+    [0.874, 0.1]
+    """
+    system, y, args = prepare_model(system, saddle, args)
+    if y.size != 2:
+        raise ValueError(f"A manifold's curve needs two states; this model has {y.size}.")
+    require_autonomous(System(system.field), y, args, "A saddle's manifold")
+    scale = typical_size(system, y, args) if size is None else jnp.asarray(size, y.dtype)
+    found = _saddle_near(system, y, args, scale)
+    if not found.valid:
+        raise SolveError("No saddle was found near that state. find_equilibria lists them.")
+    direction = found.directions[0 if stable else 1]
+    return _branch(system, args, found, direction if side > 0 else -direction, stable, scale)
+
+
+def loop_curves(
+    system: System, args: PyTree, found: Threshold, size: ArrayLike
+) -> list[np.ndarray]:
+    """The pieces of manifold that make up the loop. `args` should hold the threshold's value."""
+    system, scale, args = prepare_model(system, size, args)
+    source, target = (_saddle_near(system, y, args, scale) for y in found.saddles)
+    distance = lambda points, y: np.linalg.norm((points - np.asarray(y)) / scale, axis=1)
+    up_to = lambda points, y: points[: np.argmin(distance(points, y)) + 1]
+    pieces = [_branch(system, args, source, found._loop.leaving, False, scale)]
+    if found.kind != "nullcline":
+        back = _branch(system, args, target, found._loop.arriving, True, scale)
+        pieces.append(up_to(back, found.y))
+    if found.kind == "heteroclinic":
+        ways = target.directions[1], -target.directions[1]
+        links = [_branch(system, args, target, way, False, scale) for way in ways]
+        link = min(links, key=lambda points: distance(points, source.y).min())
+        pieces.append(up_to(link, source.y))
+    return pieces

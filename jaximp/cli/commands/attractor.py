@@ -1,0 +1,114 @@
+"""The `attractor` command."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import jaximp as ji
+
+from ... import defaults
+from ..declare import analysis
+from ..flags import SOLVER, count
+from ..report import Report, Table, facts, fields, records
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..job import Job
+
+# The last states, for the CSV file.
+_KEEP = 500
+_EXPONENTS = (
+    "lyapunov_per_impulse",
+    "uncertainty_per_impulse",
+    "lyapunov_spectrum",
+    "lyapunov_uncertainty",
+)
+_FATES = {
+    "cycle": "The start ends on a cycle of order {order}.",
+    "equilibrium": "The start comes to rest at an equilibrium.",
+    "chaos": "The start ends in chaos.",
+    "unresolved": (
+        "Unresolved: no cycle is confirmed, and the exponent is not clearly positive. The orbit "
+        "may converge slowly or be quasi-periodic. Try more --impulses, or a higher --max-order."
+    ),
+}
+
+FATE = (
+    count(
+        "--impulses",
+        None,
+        None,
+        f"Impulses to follow.  [default: {defaults.IMPULSES}; sweep: {defaults.SWEEP_IMPULSES}]",
+    ),
+    click.option(
+        "--transient",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help="Impulses left out of the averages.  [default: a quarter]",
+    ),
+    count("--max-order", 256, defaults.ATTRACTOR_ORDER, "Highest order of cycle to look for.", "K"),
+)
+
+
+@analysis("attractor", *FATE, *SOLVER, example="pei-wang --set q=35", from_start=True)
+def attractor(job: Job, impulses: int | None, transient: int | None, max_order: int) -> Report:
+    """Find where the start ends up: a cycle, an equilibrium or chaos."""
+    from ...analysis.attractors.classify import after_transient
+
+    impulses = impulses or defaults.IMPULSES
+    fate = ji.find_attractor(
+        *job.problem,
+        impulses=impulses,
+        transient=transient,
+        max_order=max_order,
+        keep=max(1, min(_KEEP, after_transient(impulses, transient))),
+        throw=False,
+        **job.options,
+    )
+    kind = str(fate.kind)
+    order = int(fate.order)
+    settled = kind in ("cycle", "equilibrium")
+    states = [job.named(y) for y in fate.y.tolist()]
+    data = {
+        "kind": kind,
+        "order": order or None,
+        "period": fate.period,
+        "stable": fate.stable if settled else None,
+        **fields(fate, *_EXPONENTS),
+        "state": states[-1],
+    }
+    if (status := str(ji.status_name(fate.status))) != "ok":
+        return Report(status, data, message=ji.Status[fate.status])
+    title = "Equilibrium" if kind == "equilibrium" else "State after the last jumps"
+    report = Report(
+        "ok",
+        data,
+        [_summary(fate), records(states[-(order or 1) :], title)],
+        _FATES[kind].format(order=order),
+        figure=lambda: _figure(job, fate),
+        csv=lambda: records(states),
+    )
+    if settled and not fate.stable:
+        report.warnings.append("it is unstable: the start lies exactly on a set that leads to it.")
+    return report
+
+
+def _summary(fate: ji.Attractor) -> Table:
+    spread = lambda value, error: f"{value:.6g} +- {error:.1g}"
+    summary: dict[str, Any] = {"period": fate.period} if fate.kind == "cycle" else {}
+    if math.isfinite(error := float(fate.uncertainty_per_impulse)):
+        summary["largest exponent per impulse"] = spread(float(fate.lyapunov_per_impulse), error)
+    spectrum = map(spread, fate.lyapunov_spectrum.tolist(), fate.lyapunov_uncertainty.tolist())
+    return facts("", summary | {"exponents per unit time": list(spectrum)})
+
+
+def _figure(job: Job, fate: ji.Attractor) -> Figure:
+    from ...analysis.attractors.path import attractor_path
+    from ..figures import series_and_phase_plane
+
+    path = attractor_path(*job.problem, fate, job.options)
+    return series_and_phase_plane(job, job.model.system, path, path=path)

@@ -1,0 +1,155 @@
+"""The `cycle` command."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import jaximp as ji
+
+from ..declare import analysis
+from ..flags import BOX, ORDER, SOLVER
+from ..report import Report, Table, counted, facts, fields, records
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..job import Job
+
+# A relative error in the period above this would show in the digits printed.
+_VISIBLE = 1e-7
+
+
+@analysis(
+    "cycle",
+    ORDER,
+    click.option(
+        "--all", "every", is_flag=True, help="Scan the phase set for every cycle of this order."
+    ),
+    BOX,
+    *SOLVER,
+    example="pei-wang --set q=17 --order 2",
+    from_start=True,
+)
+def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
+    """Find a periodic orbit, its stability and the gradient of its period."""
+    if every:
+        return _all_cycles(job, order, box)
+    if box:
+        raise ValueError("--box limits the scan of --all. Add --all, or move the start with --set.")
+    found = ji.search_cycle(*job.problem, order, throw=False, **job.options)
+    if (status := str(ji.status_name(found.status))) != "ok":
+        cause = f"No cycle of order {order} was found. {ji.Status[found.status]}"
+        return Report(status, message=f"{cause} `jaximp attractor` shows where the start ends up.")
+    data = cycle_data(job, found)
+    return Report(
+        "ok",
+        data,
+        [*cycle_tables(job, found), facts("Derivative of the period in", data["period_gradient"])],
+        warnings=_doubts(job, found),
+        figure=lambda: _figure(job, [found]),
+        csv=lambda: _csv(job, [found]),
+    )
+
+
+def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
+    from ...core.jacobian import is_planar
+
+    system, y, _ = job.problem
+    cycles = ji.find_all_cycles(*job.problem, order, box=job.box(box), **job.options)
+    report = Report(
+        "ok" if cycles else "no_convergence",
+        {"cycles": [cycle_data(job, each) for each in cycles]},
+        [table for each in cycles for table in cycle_tables(job, each)],
+        f"{counted(len(cycles), 'cycle') if cycles else 'No cycle'} of order {order} in the box.",
+        csv=lambda: _csv(job, cycles),
+    )
+    if is_planar(system, y):
+        report.figure = lambda: _scan_figure(job, cycles, order)
+    else:
+        report.figure = (lambda: _figure(job, cycles)) if cycles else None
+        report.warnings.append(
+            "this model has no phase line to scan, so the search ran from seeds and may miss "
+            "cycles."
+        )
+    report.warnings += [doubt for each in cycles for doubt in _doubts(job, each)]
+    return report
+
+
+def cycle_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:
+    system, _, args = job.problem
+    gradient = ji.period_gradient(system, cycle, args, **job.options)
+    return {
+        "order": len(cycle.y),
+        "period": cycle.period,
+        "before": job.named(cycle.y_before),
+        "after": job.named(cycle.y),
+        **fields(cycle, "times", "impulses", "multipliers", "stable"),
+        "period_gradient": {name: gradient[name] for name in args},
+    }
+
+
+def cycle_tables(job: Job, cycle: ji.Cycle) -> list[Table]:
+    title = f"{'Stable' if cycle.stable else 'Unstable'} cycle of order {len(cycle.y)}"
+    multipliers = cycle.multipliers if cycle.multipliers.size else "none"
+    summary = facts(title, {"period": cycle.period, "multipliers": multipliers})
+    return [summary, records(_jump_rows(job, cycle), "Jumps")]
+
+
+def _jump_rows(job: Job, cycle: ji.Cycle) -> list[dict[str, Any]]:
+    sided = lambda y, side: {f"{name} {side}": value for name, value in job.named(y).items()}
+    return [
+        {"time": t, **sided(a, "before"), **sided(b, "after")}
+        for t, a, b in zip(cycle.times, cycle.y_before, cycle.y)
+    ]
+
+
+def _csv(job: Job, cycles: list[ji.Cycle]) -> Table:
+    rows = [
+        {"cycle": number, **fields(each, "period", "stable"), **row}
+        for number, each in enumerate(cycles, 1)
+        for row in _jump_rows(job, each)
+    ]
+    return records(rows)
+
+
+def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
+    from ...analysis.cycles.cycle import in_family
+
+    system, _, args = job.problem
+    error = ji.period_error(system, cycle, args, **job.options)
+    if math.isnan(error):
+        return ["the period has no derivative in some parameter here, so no gradient is given."]
+    if in_family(cycle):
+        return [
+            "a multiplier is 1: the cycle is one of a family, as when a total is "
+            "conserved. It and its gradient keep the start's total."
+        ]
+    if error > _VISIBLE:
+        return [
+            f"this close to a bifurcation, or at this tolerance, the period may be off "
+            f"by {error:.0e} of itself. Check it with a lower --rtol."
+        ]
+    return []
+
+
+def _figure(job: Job, cycles: list[ji.Cycle]) -> Figure:
+    from ..figures import series_and_phase_plane
+
+    system, _, args = job.problem
+    path = ji.cycle_path(system, cycles[0], args, 3 if cycles[0].stable else 1, **job.options)
+    return series_and_phase_plane(job, system, path, cycles=cycles)
+
+
+def _scan_figure(job: Job, cycles: list[ji.Cycle], order: int) -> Figure:
+    from ..figures import blank, side_by_side, stack
+
+    figure = blank(12.5, 6)
+    left, right = side_by_side(figure, 3, 2.2)
+    how: dict[str, Any] = {"cycles": cycles, "names": job.model.states, **job.options}
+    ji.plot.phase_portrait(*job.problem, ax=left.add_subplot(), **how)
+    for picture, ax in zip((ji.plot.successor, ji.plot.cobweb), stack(right, 2)):
+        picture(*job.problem, order, ax=ax, **how).label_outer()
+    return figure

@@ -1,0 +1,66 @@
+"""The `equilibria` command."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jaximp as ji
+
+from ..declare import analysis
+from ..flags import BOX
+from ..report import Report, Table, fields, records
+
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
+    from ..job import Job
+
+
+@analysis("equilibria", BOX, example="zhang")
+def equilibria(job: Job, box: tuple[str, ...]) -> Report:
+    """Find the equilibria of the flow, and their kinds."""
+    from ...analysis.phase_space import search_box
+
+    limits = search_box(*job.problem, job.box(box))
+    found = ji.find_equilibria(*job.problem, box=limits)
+    sides = dict(zip(job.model.states, limits))
+    where = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides.items())
+    listed = [{"state": job.named(e.y), **fields(e, "kind", "eigenvalues")} for e in found]
+    rows = [[*e.y.tolist(), e.kind, e.eigenvalues] for e in found]
+    report = Report(
+        "ok",
+        {"equilibria": listed, "box": sides},
+        [Table("", [*job.model.states, "kind", "eigenvalues"], rows)],
+        f"Equilibria with {where}:",
+        figure=lambda: _figure(job, found, job.box(box)),
+        csv=lambda: records([_csv_row(job, e) for e in found]),
+    )
+    if not found:
+        report.status = "no_convergence"
+        report.message = f"No equilibrium with {where}. Try another --box."
+    if sum(e.kind == "degenerate" for e in found) > 1:
+        report.warnings.append("the degenerate equilibria may be a few points of a continuum.")
+    return report
+
+
+def _csv_row(job: Job, equilibrium: ji.Equilibrium) -> dict[str, Any]:
+    row = {**job.named(equilibrium.y), "kind": equilibrium.kind}
+    for i, value in enumerate(equilibrium.eigenvalues.tolist(), 1):
+        row |= {f"eigenvalue_{i}_real": value.real, f"eigenvalue_{i}_imag": value.imag}
+    return row
+
+
+def _figure(job: Job, found: list[ji.Equilibrium], box: np.ndarray | None) -> Figure:
+    from ...plot.spectra import draw_eigenvalues
+    from ..figures import blank, has_portrait
+
+    system, y, args = job.problem
+    figure = blank()
+    ax = figure.add_subplot()
+    if len(y) == 2:
+        system = system if has_portrait(job, system) else ji.System(system.field)
+        ji.plot.phase_portrait(system, y, args, box=box, names=job.model.states, ax=ax)
+    else:
+        draw_eigenvalues(ax, found)
+    return figure

@@ -1,0 +1,89 @@
+"""The `simulate` command."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+import jaximp as ji
+
+from ... import defaults
+from ..declare import analysis
+from ..flags import SOLVER, count
+from ..report import Report, Table, counted, facts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..job import Job
+
+# A saved or drawn path has enough points to show the shape of every flight, within these bounds.
+_POINTS_IN_A_FLIGHT = 60
+_LEAST_POINTS = 4000
+_MOST_POINTS = 200_000
+
+
+@analysis(
+    "simulate",
+    click.option("--until", type=float, required=True, metavar="T", help="The end time."),
+    count(
+        "--samples",
+        10**7,
+        None,
+        f"Intervals in the saved path.  [default: {_LEAST_POINTS} or more]",
+    ),
+    click.option("--no-impulses", is_flag=True, help="Follow the flow alone."),
+    *SOLVER,
+    example="pei-wang --until 20",
+    from_start=True,
+)
+def simulate(job: Job, until: float, samples: int | None, no_impulses: bool) -> Report:
+    """Follow the model from its start."""
+    import numpy as np
+
+    if not 0 < until < np.inf:
+        raise ValueError(f"--until must be a positive, finite time, not {until:g}.")
+    system, y, args = job.problem
+    system = ji.System(system.field) if no_impulses else system
+    run = lambda count: ji.simulate(
+        system, y, args, until, samples=count, throw=False, **job.options
+    )
+    path = run(samples or defaults.SAMPLES)
+    columns = path.impulse_times, path.impulses, path.y_before, path.y_after
+    jumps = list(zip(*map(np.asarray, columns)))
+    end, last = np.asarray(path.t)[-1], np.asarray(path.y)[-1]
+
+    def fine() -> ji.Path:
+        enough = max(_LEAST_POINTS, _POINTS_IN_A_FLIGHT * len(jumps))
+        return path if samples else run(min(_MOST_POINTS, enough))
+
+    def table() -> Table:
+        whole = fine()
+        return Table("", ["t", *job.model.states], np.column_stack([whole.t, whole.y]).tolist())
+
+    impulses = [
+        {"time": t, "impulse": i, "before": job.named(a), "after": job.named(b)}
+        for t, i, a, b in jumps
+    ]
+    sides = [f"{name} {side}" for side in ("before", "after") for name in job.model.states]
+    message = f"{counted(len(jumps), 'impulse')} until time {until:g}."
+    if (status := str(ji.status_name(path.status))) != "ok":
+        message = f"{ji.Status[path.status]} The path stops at time {end:.8g}."
+    return Report(
+        status,
+        {"impulses": impulses, "final": job.named(path.final), "time": end},
+        [
+            Table("Impulses", ["time", *sides], [[t, *a, *b] for t, _, a, b in jumps]),
+            facts(f"State at time {end:.8g}", job.named(last)),
+        ],
+        message,
+        figure=lambda: _figure(job, system, fine()),
+        csv=table,
+    )
+
+
+def _figure(job: Job, system: ji.System, path: ji.Path) -> Figure:
+    from ..figures import series_and_phase_plane
+
+    return series_and_phase_plane(job, system, path, path=path)

@@ -1,0 +1,90 @@
+"""The `threshold` command."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+import jaximp as ji
+
+from ...model.errors import located
+from ..declare import analysis
+from ..flags import SOLVER
+from ..report import Report, facts, fields, records
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..job import Job
+
+_SIDES = {-1: "below", 0: None, 1: "above"}
+
+
+@analysis(
+    "threshold",
+    click.option(
+        "--vary", required=True, metavar="NAME[=LO:HI]", help="The parameter to solve for."
+    ),
+    click.option(
+        "--nullcline",
+        metavar="STATE",
+        help="Solve instead for where the unstable manifold lands on this state's nullcline.",
+    ),
+    *SOLVER,
+    example="xiao-dai-holling1 --vary p",
+)
+def threshold(job: Job, vary: str, nullcline: str | None) -> Report:
+    """Find where the cycle runs into a saddle and collapses."""
+    system, _, args = job.problem
+    name, bounds = job.parameter("--vary", vary, need_range=False)
+    if nullcline is None:
+        found = ji.find_threshold(*job.problem, name, bounds=bounds, **job.options)
+    else:
+        with located("--nullcline"):
+            state = job.state(nullcline)
+        found = ji.nullcline_landing(*job.problem, name, state=state, bounds=bounds, **job.options)
+    gradient = ji.threshold_gradient(system, found, args, name, **job.options)
+    side = _SIDES[int(found.side)]
+    source, target = found.saddles.tolist()
+    data = {
+        "kind": found.kind,
+        "parameter": name,
+        "value": found.value,
+        "gradient": gradient,
+        "side": side,
+        "stable": found.stable if side else None,
+        "saddles": [job.named(source), job.named(target)],
+        "before": job.named(found.y_before),
+        "after": job.named(found.y),
+    }
+    where = f"{name} = {found.value:.9g}"
+    points = {"leaves the saddle": source, "fires at": found.y_before, "lands at": found.y}
+    if side:
+        cycle = "a stable" if found.stable else "an unstable"
+        message = f"A {found.kind} cycle at {where}. Just {side} it there is {cycle} cycle."
+        points["returns to the saddle"] = target
+    else:
+        message = f"The unstable manifold lands on the {nullcline} nullcline at {where}."
+    loop = records([{"": step, **job.named(point)} for step, point in points.items()], "The path")
+    row = {**fields(found, "kind", "value"), "side": side}
+    return Report(
+        "ok",
+        data,
+        [loop, facts(f"Derivative of that {name} in", gradient)],
+        message,
+        figure=lambda: _figure(job, found, name),
+        csv=lambda: records([row | {f"d/d{k}": slope for k, slope in gradient.items()}]),
+    )
+
+
+def _figure(job: Job, found: ji.Threshold, name: str) -> Figure:
+    from ...plot.style import plain
+    from ..figures import blank
+
+    figure = blank()
+    ax = figure.add_subplot()
+    job = job.with_values({name: float(found.value)})
+    ji.plot.phase_portrait(*job.problem, threshold=found, names=job.model.states, ax=ax)
+    ax.set_title(f"{plain(name)} = {found.value:.8g}", fontsize=10)
+    return figure

@@ -1,0 +1,109 @@
+"""Carrying out one analysis, and saving its figure and its result."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..files import as_text, atomic, write_csv, write_json
+from ..model.errors import ModelError
+from ..parallel.progress import progress
+from .report import Report, failure, strict
+
+if TYPE_CHECKING:
+    from .job import Job
+
+
+class Analysis(NamedTuple):
+    """`from_start`: it follows the model's start, and so warns of one beyond a threshold.
+
+    `stores`: it writes `--out` itself, as a sweep's store, and takes the path as `out`.
+    """
+
+    handler: Callable[..., Report]
+    from_start: bool
+    stores: bool
+
+
+# By the name of the command. `declare.analysis` adds to it.
+ANALYSES: dict[str, Analysis] = {}
+
+
+def execute(name: str, flags: dict[str, Any]) -> Report:
+    from ..core.compile.cache import set_up_process
+    from .job import make_job
+
+    set_up_process()
+    analysis = ANALYSES[name]
+    plot = _destination("--plot", flags.pop("plot"), (".png", ".pdf", ".svg"))
+    suffixes = (".csv", ".nc") if analysis.stores else (".json", ".csv")
+    out = _destination("--out", flags.pop("out"), suffixes)
+    job = make_job(flags)
+    with progress(f"jaximp {name}", None):
+        report = _answer(analysis, job, flags | {"out": out} if analysis.stores else flags)
+        try:
+            if out and not analysis.stores:
+                _save_result(report, out)
+            if plot:
+                _save_figure(report, plot, job.model.name)
+        except Exception as error:
+            # The result is still worth printing.
+            problem = failure(error)
+            report.status = problem.status
+            report.message = f"Not saved: {problem.message}"
+    return report
+
+
+def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
+    from ..core.autonomy import TimeDependent
+    from ..core.poincare import starts_beyond
+    from ..model.model import place_of_time
+
+    try:
+        report = analysis.handler(job, **flags)
+    except TimeDependent as error:
+        raise ModelError(f"{place_of_time(job.model)}: {error}") from None
+    for index in starts_beyond(*job.problem) if analysis.from_start else ():
+        report.warnings.append(
+            f"the start is already beyond the threshold of impulse {index + 1}, which fires only "
+            "once the state has come back and crosses it. To fire it at once, add at_start = true."
+        )
+    return report
+
+
+def _destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path | None:
+    """The file, checked before any work is done."""
+    if text is None:
+        return None
+    path = Path(text)
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise ValueError(f"{flag} {text}: give a file name that ends in {' or '.join(suffixes)}.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise ValueError(f"{flag} {text}: cannot write in {folder}. Choose another place.")
+    return path
+
+
+def _save_result(report: Report, path: Path) -> None:
+    if path.suffix.lower() == ".json":
+        write_json(path, report.as_json())
+    elif report.csv:
+        table = report.csv()
+        write_csv(path, table.header, (list(map(as_text, strict(row))) for row in table.rows))
+    else:
+        report.warnings.append(f"there is no table to write to {path}.")
+        return
+    report.saved.append(str(path))
+
+
+def _save_figure(report: Report, path: Path, title: str) -> None:
+    from .figures import save
+
+    if report.figure is None:
+        report.warnings.append(f"there is nothing to draw in {path}.")
+        return
+    with atomic(path) as scratch:
+        save(report.figure(), scratch, title)
+    report.saved.append(str(path))

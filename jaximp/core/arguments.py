@@ -1,0 +1,104 @@
+"""The checks that every public function makes of its input."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .options import Options, Settings, make_settings
+from .system import System
+
+# Parameters by name.
+Parameters = dict[str, Any]
+Range = tuple[float, float]
+
+
+def prepare(
+    system: System, y: ArrayLike | Sequence[float], args: PyTree, options: Options
+) -> tuple[System, Array, PyTree, Settings]:
+    """Check the arguments that the public functions share, and make them fit for `jit`."""
+    if not isinstance(system, System):
+        raise TypeError("The first argument must be a jaximp.System; for a model, its `.system`.")
+    settings = make_settings(options)
+    state = as_real(y)
+    if state.ndim != 1 or state.size == 0:
+        raise ValueError(
+            f"The state must be a 1-D array, not of shape {state.shape}. "
+            "Write jnp.array([x]) for one state, and use jaximp.batch for many starts."
+        )
+    return as_arrays(system), state, as_arrays(args), settings
+
+
+def prepare_model(system: System, y: ArrayLike, args: PyTree) -> tuple[System, Array, PyTree]:
+    """`prepare` for what integrates nothing, and so also works in float32."""
+    return prepare(system, y, args, {"rtol": 1e-3})[:3]
+
+
+def as_real(x: ArrayLike | Sequence[float]) -> Any:
+    """An array of the working precision. `jnp.asarray` takes longer than a short flight."""
+    real = jnp.result_type(float)
+    if isinstance(x, jax.Array) and x.dtype == real and not x.weak_type:
+        return x
+    return np.asarray(x, real) if isinstance(x, int | float) else jnp.asarray(x, real)
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """Numbers as arrays of one type, so that new values reuse compiled code."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, bool) or not eqx.is_array_like(leaf):
+            return leaf
+        weak = isinstance(leaf, int | float) or getattr(leaf, "weak_type", False)
+        if not weak:
+            return leaf
+        # A whole number is a value like any other; as an integer its powers would overflow.
+        dtype = jnp.result_type(float if jnp.result_type(leaf).kind == "i" else leaf)
+        return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def check_order(order: int) -> None:
+    if not isinstance(order, int | np.integer) or order < 1:
+        raise ValueError(f"order must be a whole number of at least 1, not {order!r}.")
+
+
+def check_range(name: str, bounds: Sequence[float]) -> Range:
+    low, high = map(float, bounds)
+    if not -np.inf < low < high < np.inf:
+        raise ValueError(
+            f"The range of {name} needs finite ends, the lower first; got {low:g}, {high:g}."
+        )
+    return low, high
+
+
+def named_numbers(args: PyTree, *names: str) -> Parameters:
+    """`args` as a dict whose numbers are all floats, if it has a scalar under each of `names`."""
+    for name in names:
+        if not isinstance(args, Mapping) or name not in args or not is_scalar(args[name]):
+            known = ", ".join(map(str, args)) if isinstance(args, Mapping) else "none"
+            raise ValueError(
+                f"args must be a dict with a number under {name!r}. Its keys: {known}."
+            )
+    real = jnp.result_type(float)
+
+    def convert(key: str, value: Any) -> Any:
+        is_index = key not in names and getattr(value, "dtype", real).kind in "iu"
+        if is_index:
+            return value
+        return value.astype(real) if isinstance(value, jax.Array) else np.asarray(value, real)
+
+    return {k: convert(k, v) if is_scalar(v) else v for k, v in args.items()}
+
+
+def is_scalar(value: Any) -> bool:
+    return eqx.is_array_like(value) and np.ndim(value) == 0 and jnp.result_type(value).kind != "b"
+
+
+def real_names(args: Mapping[str, Any]) -> list[str]:
+    """The keys of the real scalars in `args`, in the order that `jit` gives a dict."""
+    return sorted(k for k, v in args.items() if is_scalar(v) and eqx.is_inexact_array(v))

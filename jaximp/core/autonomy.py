@@ -1,0 +1,32 @@
+"""Whether a system reads the time, and which analyses allow that."""
+
+from jaxtyping import Array, PyTree
+
+from .compile.jit import compiled
+from .compile.pure import purify
+from .system import System, clocks, require_impulses
+
+
+class TimeDependent(ValueError):
+    """The system reads `t`, which the analysis cannot allow."""
+
+
+@compiled
+def is_autonomous(system: System, y: Array, args: PyTree) -> bool:
+    """Whether no field, guard or jump reads `t`. Compiled, so that it is traced only once."""
+    return not purify(system, y, args).uses_time
+
+
+def require_autonomous(system: System, y: Array, args: PyTree, purpose: str) -> None:
+    if not is_autonomous(system, y, args):
+        raise TimeDependent(
+            f"{purpose} needs an autonomous system, but this one uses the time t. Remove t, make "
+            "the forcing an oscillator among the states, or use simulate."
+        )
+
+
+def require_periodic(system: System, y: Array, args: PyTree) -> None:
+    """Refuse a system that can have no cycle. Forcing needs a clock, whose period it shares."""
+    require_impulses(system)
+    if not clocks(system):
+        require_autonomous(system, y, args, "Without a timed impulse, a cycle")

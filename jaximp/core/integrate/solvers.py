@@ -1,0 +1,124 @@
+"""Any Diffrax solver as a function that makes one trial step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array
+
+from ..options import Settings
+from .pieces import Pieces
+from .runge_kutta import Field, Rates, Step, looped_step, unrolled_step
+
+Stepper = Callable[[Array, Pieces, Pieces, Array], Step]
+
+# Where in a step the interpolant is sampled. Uneven, so that no period hides between them all.
+_SAMPLES = (0.07, 0.21, 0.38, 0.53, 0.71, 0.9)
+
+
+def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
+    """The one explicit tableau that fully describes the solver, if there is one."""
+    tableau = solver.tableau if isinstance(solver, diffrax.AbstractERK) else None
+    return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
+
+
+def make_stepper(field: Field, rates: Rates, settings: Settings, unrolled: bool) -> Stepper:
+    """`step(t, z, velocity, h)` for the solver in `settings`.
+
+    Explicit methods are run from their Diffrax tableau, which exposes the stages to the guards
+    and is several times faster than `solver.step` (see docs/performance.md).
+    """
+    tableau = explicit_tableau(settings.solver)
+    if tableau is None:
+        return functools.partial(_solver_step, _adaptive(settings), field, rates)
+    return functools.partial(unrolled_step if unrolled else looped_step, tableau, field, rates)
+
+
+def error_order(settings: Settings) -> float:
+    solver = _adaptive(settings)
+    order: Any = solver.error_order(_terms(solver, lambda t, z, args: z))
+    return float(order)
+
+
+class _Chord(diffrax.VeryChord):
+    """Diffrax's root finder, which at tight tolerances mistakes rounding noise for divergence."""
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        stop, result = super().terminate(fn, y, args, options, state, tags)
+        done = (state.step >= 1) & (state.diffsize < self.kappa)
+        return stop | done, optimistix.RESULTS.where(done, optimistix.RESULTS.successful, result)
+
+
+def _with_tolerances(
+    solver: diffrax.AbstractImplicitSolver, settings: Settings
+) -> diffrax.AbstractImplicitSolver:
+    """`diffeqsolve` fills in the same placeholders from its step size controller."""
+    controller = diffrax.PIDController(rtol=settings.rtol, atol=settings.atol)
+    for name in ("rtol", "atol", "norm"):
+        given = getattr(solver.root_finder, name)
+        if not (eqx.is_array_like(given) or callable(given)):
+            where = lambda s, name=name: getattr(s.root_finder, name)
+            solver = eqx.tree_at(where, solver, getattr(controller, name))
+    finder = solver.root_finder
+    if type(finder) is not diffrax.VeryChord:
+        return solver
+    patient = _Chord(finder.rtol, finder.atol, finder.norm, finder.kappa, finder.linear_solver)
+    return eqx.tree_at(lambda s: s.root_finder, solver, patient)
+
+
+def _adaptive(settings: Settings) -> diffrax.AbstractSolver:
+    """The solver, with tolerances for its implicit stages and with an error estimate."""
+    solver = settings.solver
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        solver = _with_tolerances(solver, settings)
+    if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        return solver
+    return diffrax.HalfSolver(solver)
+
+
+def _is_imex(solver: diffrax.AbstractSolver) -> bool:
+    tableau = getattr(solver, "tableau", None)
+    return isinstance(tableau, diffrax.MultiButcherTableau) or isinstance(solver, diffrax.Sil3)
+
+
+def _terms(solver: diffrax.AbstractSolver, field: Callable[..., Array]) -> diffrax.AbstractTerm:
+    term = diffrax.ODETerm(field)
+    if isinstance(solver.term_structure, tuple):
+        raise TypeError(f"{type(solver).__name__} needs a pair of states. Choose another solver.")
+    if _is_imex(solver):
+        # The whole field is its implicit part.
+        return diffrax.MultiTerm(diffrax.ODETerm(lambda t, z, args: jnp.zeros_like(z)), term)
+    return term
+
+
+def _solver_step(
+    solver: diffrax.AbstractSolver,
+    field: Field,
+    rates: Rates,
+    t: Array,
+    z: Pieces,
+    velocity: Pieces,
+    h: Array,
+) -> Step:
+    # Time counts from the start of the step, so that a short step late in a flight stays exact.
+    terms = _terms(solver, lambda s, y, args: field(t + s, (y,))[0])
+    zero = jnp.zeros_like(h)
+    state = solver.init(terms, zero, h, z[0], None)
+    end, error, dense, _, result = solver.step(terms, zero, h, z[0], None, state, False)
+    assert error is not None
+    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    path = solver.interpolation_cls(t0=zero, t1=h, **dense)
+
+    def rates_at(s: Array) -> Pieces:
+        point, slope = jax.jvp(path.evaluate, (s,), (jnp.ones_like(s),))
+        return rates(t + s, (point,), (slope,))
+
+    slope = field(t + h, (end,))
+    inside = jax.vmap(rates_at)(h * jnp.asarray(_SAMPLES, h.dtype))
+    seen = list(map(jnp.hstack, zip(rates(t, z, velocity), inside, rates(t + h, (end,), slope))))
+    return Step((end,), slope, (error,), tuple(map(jnp.min, seen)), tuple(map(jnp.max, seen)))

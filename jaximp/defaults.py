@@ -1,0 +1,27 @@
+"""The defaults that the library and the command line share. Nothing is imported here."""
+
+RTOL = 1e-10
+ATOL = 1e-12
+SOLVER = "Dopri8"
+# In one flight.
+MAX_STEPS = 50_000
+
+# Equal intervals in a simulated path.
+SAMPLES = 1000
+# Impulses in one period of a cycle.
+ORDER = 1
+
+# The impulses followed to find an attractor: for one start, and for each point of a sweep.
+IMPULSES = 20_000
+SWEEP_IMPULSES = 1000
+# The highest order of cycle that counts as an attractor.
+ATTRACTOR_ORDER = 32
+# The last states of an attractor that are returned.
+KEEP = 64
+
+# The starts of an optimisation, and the most steps from each.
+STARTS = 8
+STEPS = 300
+
+# Along each side of the box in which a rotation's sign is sampled.
+ROTATION_POINTS = 201
