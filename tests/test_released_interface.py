@@ -1,0 +1,59 @@
+"""A program written against a release keeps working. Expected values are that release's own."""
+
+import inspect
+import json
+import re
+
+import pytest
+
+from tests import interface
+from tests.helpers import DATA
+
+RELEASED = json.loads((DATA / "kept" / "interface-0.1.0.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_a_function_takes_the_arguments_that_it_did(name):
+    old, new = RELEASED["functions"][name], interface.functions()[name]
+    positional = lambda listed: [each for each in listed if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert positional(new)[: len(positional(old))] == positional(old)
+    assert all(each in new for each in old)
+    assert all(each[2] is not None for each in new if each not in old), "a new one needs a default"
+
+
+@pytest.mark.parametrize("name", RELEASED["classes"])
+def test_a_class_has_the_members_that_it_had(name):
+    assert set(RELEASED["classes"][name]) <= set(interface.classes()[name])
+
+
+def test_the_errors_keep_their_bases():
+    public = interface.public()
+    assert issubclass(public["ModelError"], ValueError)
+    assert issubclass(public["SolveError"], RuntimeError)
+
+
+@pytest.mark.parametrize("name", RELEASED["flags"])
+def test_a_command_takes_the_flags_that_it_did(name):
+    assert set(RELEASED["flags"][name]) <= set(interface.flags(name))
+
+
+@pytest.mark.parametrize("run", RELEASED["keys"])
+def test_a_command_prints_the_keys_that_it_did(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Which libraries jaximp stands on is no promise.
+    promised = {key for key in RELEASED["keys"][run] if not key.startswith(".versions.")}
+    assert promised <= set(interface.keys(run))
+
+
+@pytest.mark.parametrize("name", interface.public())
+def test_every_public_name_is_documented(name):
+    value = interface.public()[name]
+    text = inspect.getdoc(value)
+    assert text
+    if inspect.isfunction(value):
+        described = text.split("Args:\n")[1].split("\n\n")[0]
+        listed = ", ".join(re.findall(r"^    (\w[\w, ]*):", described, re.MULTILINE))
+        parameters = inspect.signature(value).parameters
+        assert set(listed.split(", ")) == set(parameters)
+        assert "Returns:" in text
+        assert "Raises:" in text or not {"system", "throw"} & set(parameters)
