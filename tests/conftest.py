@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from jaximp.core.compile.cache import set_up_process
+
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -13,5 +15,4 @@ def _shared_compilations(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    set_up_process()

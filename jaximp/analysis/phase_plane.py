@@ -3,13 +3,11 @@
 from typing import NamedTuple
 
 import contourpy
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from ..core.compile.jit import compiled
-from ..core.system import System, allowed, field_of, jumped, level, thresholds
+from ..core.pointwise import guards, jumps, velocities
+from ..core.system import Impulse, System, thresholds
 
 # The values of each state along a grid.
 Axes = list[np.ndarray] | np.ndarray
@@ -22,11 +20,11 @@ class ImpulseSet(NamedTuple):
     after: np.ndarray
 
 
-def grid_points(axes: Axes) -> np.ndarray:
+def grid_points(axes: Axes) -> PyTree:
     return np.stack(np.meshgrid(*axes), axis=-1)
 
 
-def zero_curves(axes: Axes, values: np.ndarray) -> list[np.ndarray]:
+def zero_curves(axes: Axes, values: np.ndarray) -> list[PyTree]:
     """Where a function on a grid is zero, as polylines."""
     masked = np.ma.masked_invalid(np.asarray(values, float))
     lines = contourpy.contour_generator(axes[0], axes[1], masked, line_type="Separate").lines(0.0)
@@ -34,33 +32,28 @@ def zero_curves(axes: Axes, values: np.ndarray) -> list[np.ndarray]:
 
 
 def field_on(system: System, args: PyTree, axes: Axes) -> np.ndarray:
-    return np.asarray(_velocities(system, args, grid_points(axes)), float)
+    return np.asarray(velocities(system, grid_points(axes), args), float)
 
 
-@compiled
-def _velocities(system: System, args: PyTree, grid: PyTree) -> Array:
-    return jax.vmap(jax.vmap(field_of(system, args)))(grid)
-
-
-def impulse_curves(system: System, args: PyTree, index: int, axes: Axes) -> list[np.ndarray]:
-    """The pieces of one impulse set within a grid, as polylines."""
-    return zero_curves(axes, np.asarray(_levels(system, args, index, grid_points(axes))))
-
-
-@compiled
-def _levels(system: System, args: PyTree, index: int, grid: PyTree) -> Array:
-    return jax.vmap(jax.vmap(lambda y: level(thresholds(system)[index], 0.0, y, args)))(grid)
+def impulse_curves(system: System, args: PyTree, axes: Axes) -> list[list[PyTree]]:
+    """For each threshold, the pieces of its impulse set within a grid, as polylines."""
+    if not thresholds(system):
+        return []
+    levels = np.asarray(guards(system, grid_points(axes), args).level)
+    return [zero_curves(axes, values) for values in np.moveaxis(levels, -1, 0)]
 
 
 def impulse_sets(system: System, args: PyTree, view: np.ndarray) -> list[ImpulseSet]:
     """Every piece in and around `view`, since the jump may bring a distant part into it."""
-    wide = np.sinh(np.linspace(-5, 5, 800))
+    wide = np.sinh(np.linspace(-5, 5, 500))
     axes = [(low + high) / 2 + (high - low) / 2 * wide for low, high in view]
+    places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
     found = []
-    for index, impulse in enumerate(thresholds(system)):
-        for curve in impulse_curves(system, args, index, axes):
-            counts = jax.vmap(lambda y, i=impulse: allowed(i, 0.0, y, args))(curve)
-            before = np.where(np.asarray(counts)[:, None], curve, np.nan)
-            after = jax.vmap(lambda y, i=impulse: jumped(i, 0.0, y, args))(jnp.asarray(before))
-            found.append(ImpulseSet(before, np.asarray(after)))
+    for index, curves in enumerate(impulse_curves(system, args, axes)):
+        for curve in curves:
+            counts = guards(system, curve, args).allowed[:, index, None]
+            after = jumps(system, curve, args)[:, places[index]]
+            found.append(
+                ImpulseSet(*(np.where(counts, points, np.nan) for points in (curve, after)))
+            )
     return found

@@ -1,18 +1,16 @@
 """Where a model lives: a box around it, and points spread over its phase sets."""
 
 from collections.abc import Sequence
-from types import ModuleType
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..core.arguments import prepare_model
 from ..core.compile.closures import frozen
-from ..core.compile.jit import compiled
+from ..core.compile.host import on_host, xp
+from ..core.pointwise import jumps
 from ..core.scales import onto_guard, populations, typical_size
-from ..core.system import Impulse, System, jumped, thresholds
+from ..core.system import System, clocks
 
 # A (low, high) for each state. An end that is NaN is inferred.
 Box = ArrayLike | Sequence[Sequence[float]]
@@ -25,20 +23,20 @@ def make_box(system: System, y: Array, args: PyTree, box: Box | None = None) -> 
     """Rows of (low, high). What `box` leaves open is inferred; populations keep their sign."""
     reach = _REACH * typical_size(system, y, args)
     kept = populations(system, y, args)
-    low = jnp.where(kept & (y >= 0), 0, -reach)
-    high = jnp.where(kept & (y < 0), 0, reach)
-    return overlaid(frozen(jnp.stack([low, high], axis=1)), box)
+    low = xp.where(kept & (y >= 0), 0, -reach)
+    high = xp.where(kept & (y < 0), 0, reach)
+    return overlaid(frozen(xp.stack([low, high], axis=1)), box)
 
 
 def overlaid(inferred: ArrayLike, box: Box | None) -> Array:
     """`box`, with the ends that it leaves open taken from `inferred`."""
-    inferred = jnp.asarray(inferred)
+    inferred = xp.asarray(inferred)
     if box is None:
         return inferred
-    given = jnp.asarray(box, inferred.dtype)
+    given = xp.asarray(box, inferred.dtype)
     if given.shape != inferred.shape:
         raise ValueError(f"box needs one (low, high) for each of the {len(inferred)} states.")
-    return jnp.where(jnp.isnan(given), inferred, given)
+    return xp.where(xp.isnan(given), inferred, given)
 
 
 def search_box(system: System, y: ArrayLike, args: PyTree, box: Box | None) -> np.ndarray:
@@ -46,12 +44,12 @@ def search_box(system: System, y: ArrayLike, args: PyTree, box: Box | None) -> n
     return np.asarray(make_box(*prepare_model(system, y, args), box))
 
 
-def stretch(unit: PyTree, box: PyTree, size: PyTree, xp: ModuleType = jnp) -> PyTree:
+def stretch(unit: ArrayLike, box: Array, size: Array) -> Array:
     """Map [0, 1] onto each side of the box: evenly within the typical size, and beyond it
     logarithmically."""
     knee = xp.minimum(size / 4, box[:, 1] - box[:, 0])
     low, high = xp.arcsinh(box.T / knee)
-    return knee * xp.sinh(low + unit * (high - low))
+    return knee * xp.sinh(low + xp.asarray(unit, size.dtype) * (high - low))
 
 
 def latin_hypercube(count: int, dimension: int) -> np.ndarray:
@@ -63,29 +61,22 @@ def latin_hypercube(count: int, dimension: int) -> np.ndarray:
 def scattered(count: int, box: Array, size: Array) -> Array:
     """Points spread through the box, some of them on the planes where a state is zero."""
     unit = latin_hypercube(count, len(size))
-    points = stretch(jnp.asarray(unit, size.dtype), box, size)
     random = np.random.default_rng(1)
     on_plane = random.random(unit.shape) < random.choice([0, 0, 0.3, 0.7], (count, 1))
-    return jnp.where(on_plane, jnp.clip(0, box[:, 0], box[:, 1]), points)
+    return xp.where(on_plane, xp.clip(0 * size, box[:, 0], box[:, 1]), stretch(unit, box, size))
 
 
-@compiled
+@on_host
 def phase_points(
     system: System, y: Array, args: PyTree, count: int, box: Box | None = None
 ) -> Array:
     """Starts spread over the phase sets, nearest to the typical size first; NaN marks a gap."""
     size = typical_size(system, y, args)
     points = scattered(count, make_box(system, y, args, box), size)
-    strangeness = jnp.sum(jnp.abs(jnp.log(jnp.abs(points) / size + 1e-2)), axis=1)
-    points = points[jnp.argsort(strangeness)]
-    impulses = thresholds(system)
-    if len(impulses) < len(system.impulses):
+    strangeness = abs(xp.log(abs(points) / size + 1e-2)).sum(axis=1)
+    points = points[xp.argsort(strangeness, stable=True)]
+    if clocks(system):
         return points
-
-    def land(impulse: Impulse) -> Array:
-        zero = jnp.zeros((), y.dtype)
-        one = lambda y: jumped(impulse, zero, onto_guard(impulse, y, args, size), args)
-        return jax.vmap(one)(points)
-
-    landed = jnp.stack([land(impulse) for impulse in impulses])
-    return landed[jnp.arange(count) % len(impulses), jnp.arange(count)]
+    each = np.arange(count) % len(system.impulses)
+    landed = jumps(system, onto_guard(system, each, points, args, size), args)
+    return landed[np.arange(count), each]

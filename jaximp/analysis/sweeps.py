@@ -4,16 +4,18 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.arguments import Parameters, named_numbers, prepare
-from ..core.options import Options, make_settings, take_options
+from ..core.arguments import Parameters, as_real, named_numbers, prepare
+from ..core.compile.host import xp
+from ..core.options import Options, Settings, make_settings, options_of, take_options
 from ..core.status import code_of
 from ..core.system import Impulse, System, allowed, jumped, level
 from ..parallel.grid import Columns, Grid
+from ..parallel.rows import RowFunction, RowProgram
 from ..parallel.sweep import run_sweep, trace_digest
 
 if TYPE_CHECKING:
@@ -29,20 +31,20 @@ _FIRST_RADIUS = 2.0
 _WIDEST_RADIUS = 128
 
 
-@dataclasses.dataclass(frozen=True)
-class Template:
+class Template(eqx.Module):
     """A system, and how to fill in a row: a swept name is a parameter, or a state's start."""
 
     system: System
-    y: np.ndarray
+    y: Array
     args: Parameters
-    states: tuple[str, ...]
-    options: Options
-    points: int
+    settings: Settings
+    states: tuple[str, ...] = eqx.field(static=True)
 
     def fill(self, row: Rows) -> tuple[Array, Parameters]:
-        y = jnp.stack([jnp.asarray(row.get(k, v), float) for k, v in zip(self.states, self.y)])
-        return y, self.args | {k: v for k, v in row.items() if k not in self.states}
+        y = xp.asarray(self.y)
+        for name in row.keys() & set(self.states):
+            y = xp.where(np.array(self.states) == name, as_real(row[name]), y)
+        return y, self.args | {k: as_real(v) for k, v in row.items() if k not in self.states}
 
     def by_state(self, values: np.ndarray, suffix: str = "", dims: tuple[str, ...] = ()) -> Columns:
         return {name + suffix: (dims, values[..., i]) for i, name in enumerate(self.states)}
@@ -53,13 +55,28 @@ class Study:
     """One analysis, as a function from columns of parameter values to columns of results."""
 
     template: Template
+    points: int
 
     # The points in one chunk.
     rows: ClassVar[int]
+    # Up to this many points, searching one by one on the host is quicker than compiling a batch.
+    few: ClassVar[int] = 0
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         """The results for these rows, whose indices along each axis are `places`."""
         raise NotImplementedError
+
+    def over_rows(
+        self, function: RowFunction, more: PyTree, rows: PyTree, unroll: bool, numbers: int = 0
+    ) -> PyTree:
+        """`function((template, more), row)` for each row. A result has about so many `numbers`."""
+        if self.points <= self.few:
+            count = len(jax.tree.leaves(rows)[0])
+            found = [function((self.template, more), take_rows(rows, i)) for i in range(count)]
+            return jax.tree.map(lambda *parts: np.stack(parts), *found)
+        settings = dataclasses.replace(self.template.settings, in_blocks=unroll)
+        template = dataclasses.replace(self.template, settings=settings)
+        return RowProgram(function, 8 * numbers, unroll)((template, more), rows)
 
 
 def pose_sweep(
@@ -74,11 +91,11 @@ def pose_sweep(
     options = take_options(keywords)
     grid = Grid(over)
     parameters = [name for name in grid.axes if name not in (states or ())]
-    system, y, args, _ = prepare(system, y, named_numbers(args or {}, *parameters), options)
+    system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
     states = tuple(states or (f"y{i}" for i in range(y.size)))
     if len(states) != y.size:
         raise ValueError(f"states has {len(states)} names, but the state has {y.size} entries.")
-    return Template(system, np.asarray(y), args, states, options, grid.size), grid
+    return Template(system, y, args, settings, states), grid
 
 
 def require_unswept(grid: Grid, *names: str) -> None:
@@ -103,7 +120,7 @@ def run_study(
         return {
             "function": trace_digest(lambda row: _everything(template, row), grid),
             "states": template.states,
-            "settings": settings_record(template.options),
+            "settings": settings_record(options_of(template.settings)),
             "analysis": analysis(),
         }
 
@@ -129,7 +146,7 @@ def settings_record(options: Options) -> dict[str, Any]:
     """The tolerances and solver, in a form that later releases can compare."""
     settings = make_settings(options)
     numbers = {k: getattr(settings, k) for k in ("rtol", "atol", "max_steps", "max_step_size")}
-    return numbers | {"solver": type(settings.solver).__name__}
+    return numbers | {"atol": float(settings.atol), "solver": type(settings.solver).__name__}
 
 
 def take_rows(tree: PyTree, index: np.ndarray | slice | int) -> PyTree:

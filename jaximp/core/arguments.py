@@ -7,8 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .compile.closures import is_traced
+from .compile.host import transforming, xp
 from .options import Options, Settings, make_settings
 from .system import System
 
@@ -38,18 +41,23 @@ def prepare_model(system: System, y: ArrayLike, args: PyTree) -> tuple[System, A
     return prepare(system, y, args, {"rtol": 1e-3})[:3]
 
 
-def as_real(x: ArrayLike | Sequence[float]) -> Any:
-    """An array of the working precision. `jnp.asarray` takes longer than a short flight."""
-    real = jnp.result_type(float)
-    if isinstance(x, jax.Array) and x.dtype == real and not x.weak_type:
+def as_real(x: ArrayLike | Sequence[float]) -> Array:
+    """An array of the working precision."""
+    real = jax.dtypes.canonicalize_dtype(float)
+    if isinstance(x, int | float):
+        return _cast(x, real)
+    if transforming() and isinstance(x, jax.Array) and x.dtype == real and not x.weak_type:
         return x
-    return np.asarray(x, real) if isinstance(x, int | float) else jnp.asarray(x, real)
+    return xp.asarray(x, real)
 
 
 def as_arrays(tree: PyTree) -> PyTree:
     """Numbers as arrays of one type, so that new values reuse compiled code."""
+    real = jax.dtypes.canonicalize_dtype(float)
 
     def convert(leaf: Any) -> Any:
+        if type(leaf) is float:
+            return np.asarray(leaf, real)
         if isinstance(leaf, bool) or not eqx.is_array_like(leaf):
             return leaf
         weak = isinstance(leaf, int | float) or getattr(leaf, "weak_type", False)
@@ -57,9 +65,13 @@ def as_arrays(tree: PyTree) -> PyTree:
             return leaf
         # A whole number is a value like any other; as an integer its powers would overflow.
         dtype = jnp.result_type(float if jnp.result_type(leaf).kind == "i" else leaf)
-        return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+        return _cast(leaf, dtype)
 
     return jax.tree.map(convert, tree)
+
+
+def _cast(value: Any, dtype: DTypeLike) -> Any:
+    return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
 def check_order(order: int) -> None:
@@ -90,7 +102,7 @@ def named_numbers(args: PyTree, *names: str) -> Parameters:
         is_index = key not in names and getattr(value, "dtype", real).kind in "iu"
         if is_index:
             return value
-        return value.astype(real) if isinstance(value, jax.Array) else np.asarray(value, real)
+        return _cast(value, real)
 
     return {k: convert(k, v) if is_scalar(v) else v for k, v in args.items()}
 

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, PyTree
 
-from .compile.jit import compiled
-from .compile.pure import purify
+from .arguments import as_arrays
+from .compile.pure import uses_time
 from .system import System, clocks, require_impulses
 
 
@@ -11,10 +11,8 @@ class TimeDependent(ValueError):
     """The system reads `t`, which the analysis cannot allow."""
 
 
-@compiled
 def is_autonomous(system: System, y: Array, args: PyTree) -> bool:
-    """Whether no field, guard or jump reads `t`. Compiled, so that it is traced only once."""
-    return not purify(system, y, args).uses_time
+    return not uses_time(system, y, as_arrays(args))
 
 
 def require_autonomous(system: System, y: Array, args: PyTree, purpose: str) -> None:

@@ -6,10 +6,12 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .compile.closures import is_traced
+from .compile.host import to_jax, transforming
 from .status import SolveError, Status, status_name
 
 Result = TypeVar("Result")
@@ -30,6 +32,9 @@ def stop_gradient_unless(ok: Array, tree: PyTree) -> PyTree:
 
 def nan_unless(ok: Array, result: Result, inputs: PyTree) -> Result:
     """`result`, or unless `ok` NaN, with NaN derivatives in `inputs`."""
+    if not transforming():
+        blank = lambda x: np.full_like(x, np.nan) if eqx.is_inexact_array(x) else x
+        return result if ok else jax.tree.map(blank, result)
     numbers, rest = eqx.partition(result, eqx.is_inexact_array)
     return eqx.combine(_nan_unless(ok, numbers, _variables(inputs)), rest)
 
@@ -40,6 +45,8 @@ def _variables(tree: PyTree) -> list[Array]:
 
 def without_derivative(result: Result, inputs: PyTree, unless: ArrayLike = False) -> Result:
     """`result`, whose derivative in `inputs` is NaN, where `stop_gradient` would claim a zero."""
+    if not transforming():
+        return result
     numbers, rest = eqx.partition(result, eqx.is_inexact_array)
     return eqx.combine(_nan_derivative(jnp.asarray(unless), numbers, _variables(inputs)), rest)
 
@@ -94,13 +101,13 @@ def _nan_tangent(ok: Array, tangent: Array) -> Array:
 
 
 def raise_if_failed(result: Result, throw: bool, hint: str = "") -> Result:
-    """Raise on a failed `result.status` if `throw`. `hint` is a further remedy."""
+    """The result for the user. If `throw`, a failed one raises; `hint` is a further remedy."""
     if not throw:
-        return result
+        return to_jax(result)
     status = result.status  # pyright: ignore[reportAttributeAccessIssue]
     if is_traced(status):
         return status.error_if(result, status != Status.ok)
     if (name := str(status_name(status))) != "ok":
         message = f"{Status[status]} {hint}".strip()
         raise SolveError(f"{message} (Status {name}; throw=False returns it.)", name)
-    return result
+    return to_jax(result)

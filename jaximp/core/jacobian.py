@@ -1,29 +1,23 @@
-"""The return map with its Jacobian, for one leg or several."""
+"""Several legs in a row, with the Jacobian of the last state in the first."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import status
-from .compile.closures import choose
-from .linalg import complement, cross, perpendicular, product
+from .compile.closures import Selection
+from .compile.host import choose, scan, unless_idle, xp
+from .legs import Slope
+from .linalg import complement, product
 from .options import Settings
-from .poincare import Leg, advance, apply_jumps
-from .system import System, clocks, level, thresholds
+from .poincare import Leg
+from .pointwise import velocities
+from .shared_flight import linearised_leg, sensitive_leg
+from .system import System, clocks
 
-
-class Slope(NamedTuple):
-    """The Jacobian `matrix * exp(log_gain)`, split so that it cannot underflow.
-
-    With a clock the time is one more coordinate, the last.
-    """
-
-    matrix: Array
-    log_gain: Array
+# One leg from `(system, y, args, t0, settings, active)`, with its Jacobian or None.
+LegMethod = Callable[[System, Array, PyTree, Array, Settings, ArrayLike], tuple[Leg, Slope | None]]
 
 
 class Orbit(NamedTuple):
@@ -38,81 +32,43 @@ class Orbit(NamedTuple):
 
     @property
     def jacobian(self) -> Array:
-        return self.slope.matrix * jnp.exp(self.slope.log_gain)
-
-
-# One leg from `(system, y, args, t0, settings, active)`, with its Jacobian or None.
-LegMethod = Callable[[System, Array, PyTree, Array, Settings, ArrayLike], tuple[Leg, Slope | None]]
+        return self.slope.matrix * xp.exp(self.slope.log_gain)
 
 
 class _Composition(NamedTuple):
-    """The legs so far."""
+    """The last leg so far, and the Jacobian of them all."""
 
-    y: Array
-    time: Array
+    leg: Leg
     slope: Slope
-    code: Array
 
 
-def is_planar(system: System, y: Array | np.ndarray) -> bool:
-    return y.shape[-1] == 2 and not clocks(system)
+def blank_orbit(system: System, y: Array, order: int) -> Orbit:
+    """An orbit not yet flown."""
+    states = xp.zeros((order, y.size), y.dtype)
+    fired = xp.zeros((order, len(system.impulses)), bool)
+    slope = Slope(xp.zeros((y.size, y.size), y.dtype), xp.zeros((), y.dtype))
+    return Orbit(states, states, states[:, 0], fired, slope, xp.asarray(status.OK))
 
 
-def variational_leg(
-    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, Slope]:
-    """One leg, with its Jacobian from the variational equations."""
-    timed = bool(clocks(system))
-
-    def extended(z: Array) -> tuple[Array, Leg]:
-        leg = advance(system, z[: y.size], args, z[-1] if timed else t0, settings, active=active)
-        return jnp.append(leg.y, leg.time) if timed else leg.y, leg
-
-    matrix, leg = jax.jacfwd(extended, has_aux=True)(jnp.append(y, t0) if timed else y)
-    return leg, Slope(matrix, jnp.zeros_like(t0))
+def _start(system: System, y: Array) -> _Composition:
+    zero = xp.zeros((), y.dtype)
+    leg = Leg(y, y, zero, zero, xp.zeros(len(system.impulses), bool), xp.asarray(status.OK))
+    return _Composition(
+        leg, Slope(xp.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype), zero)
+    )
 
 
-def planar_leg(
-    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, Slope]:
-    """One leg, with its Jacobian from Liouville's formula.
-
-    In the plane, the area between the field and a displacement grows by the exponential of the
-    integrated divergence. One integral thus replaces four tangents, and keeps relative accuracy.
-    """
-    divergence = lambda t, y, args: jnp.trace(jax.jacfwd(system.velocity, 1)(t, y, args))
-    leg = advance(system, y, args, t0, settings, integrand=divergence, active=active)
-    _, turn = jump_turn(system, leg.fired, leg.y_before, args)
-    matrix = jnp.outer(turn, perpendicular(system.velocity(t0, y, args)))
-    return leg, Slope(matrix, leg.integral)
+def _compose(old: _Composition, leg: Leg, slope: Slope | None) -> _Composition:
+    code = xp.where(old.leg.code == status.OK, leg.code, old.leg.code)
+    total = old.slope
+    if slope is not None:
+        total = Slope(product(slope.matrix, total.matrix), total.log_gain + slope.log_gain)
+    return _Composition(leg._replace(code=code), total)
 
 
-def jump_turn(system: System, fired: Array, y: Array, args: PyTree) -> tuple[Array, Array]:
-    """The jump from `y`, and the image of the displacement along the guard that spans unit
-    area with the field."""
-    t = jnp.zeros((), y.dtype)
-    normals = [jax.grad(lambda y, i=i: level(i, t, y, args))(y) for i in thresholds(system)]
-    along = perpendicular(jnp.stack(normals)[jnp.argmax(fired)])
-    along = along / cross(system.velocity(t, y, args), along)
-    return jax.jvp(lambda y: apply_jumps(system, fired, t, y, args), (y,), (along,))
-
-
-def plain_leg(
-    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, None]:
-    return advance(system, y, args, t0, settings, active=active), None
-
-
-def linearised_leg(
-    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, Slope]:
-    """One leg of a system that is autonomous, or driven by a clock."""
-    if y.size == 1 and not clocks(system):
-        # Every start meets a threshold at the same point.
-        flat = Slope(jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype))
-        return advance(system, y, args, t0, settings, active=active), flat
-    method = planar_leg if is_planar(system, y) else variational_leg
-    return method(system, y, args, t0, settings, active)
+def _orbit(end: _Composition, legs: Leg) -> Orbit:
+    slope = end.slope._replace(matrix=end.slope.matrix[: len(end.leg.y)])
+    return Orbit(legs.y, legs.y_before, legs.time, legs.fired, slope, end.leg.code)
 
 
 def follow(
@@ -127,29 +83,38 @@ def follow(
 ) -> Orbit:
     """`order` legs from `y`, each by `method`. After `used` of them the state stands still."""
 
-    def step(old: _Composition, i: ArrayLike) -> tuple[_Composition, Leg]:
+    def step(old: _Composition, i: Array) -> tuple[_Composition, Leg]:
         wanted = True if used is None else i < used
-        going = (old.code == status.OK) & wanted
-        leg, slope = method(system, old.y, args, old.time, settings, going & active)
-        total = old.slope
-        if slope is not None:
-            total = Slope(product(slope.matrix, total.matrix), total.log_gain + slope.log_gain)
-        new = _Composition(leg.y, leg.time, total, jnp.where(going, leg.code, old.code))
+        going = (old.leg.code == status.OK) & wanted
+        fly = lambda: method(system, old.leg.y, args, old.leg.time, settings, going & active)
+        new = unless_idle(going, lambda: _compose(old, *fly()), old)
         if used is not None:
             new = choose(wanted, new, old)
-        return new, leg._replace(y=new.y, time=new.time)
+        return new, new.leg
 
-    zero = jnp.zeros((), y.dtype)
-    identity = Slope(jnp.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype), zero)
-    start = _Composition(y, zero, identity, jnp.asarray(status.OK))
-    if order == 1:
-        # A loop of one would cost tracing time, and a tangent for its constant start time.
-        end, leg = step(start, 0)
-        legs = jax.tree.map(lambda x: x[None], leg)
-    else:
-        end, legs = jax.lax.scan(step, start, jnp.arange(order, dtype=jnp.int32))
-    slope = end.slope._replace(matrix=end.slope.matrix[: y.size])
-    return Orbit(legs.y, legs.y_before, legs.time, legs.fired, slope, end.code)
+    return _orbit(*scan(step, _start(system, y), order))
+
+
+def follow_sensitively(
+    system: System, y: Array, args: PyTree, order: int, settings: Settings, varied: Selection
+) -> tuple[Orbit, Array]:
+    """`follow`, and the Jacobian of the last (state, time) in the first state and in `varied`."""
+    n = y.size
+
+    def step(state: tuple[_Composition, Array], _: Array) -> tuple[tuple[_Composition, Array], Leg]:
+        old, total = state
+        going = old.leg.code == status.OK
+        leg, slope, jacobian = sensitive_leg(
+            system, old.leg.y, args, old.leg.time, settings, varied, going
+        )
+        direct = xp.concatenate([xp.zeros((n + 1, n), y.dtype), jacobian[:, n + 1 :]], axis=1)
+        new = _compose(old, leg, slope)
+        return (new, product(jacobian[:, : n + 1], total) + direct), new.leg
+
+    identity = xp.eye(n + 1, n + varied.size, dtype=y.dtype)
+    identity = xp.where(xp.arange(n + 1)[:, None] < n, identity, 0)
+    (end, total), legs = scan(step, (_start(system, y), identity), order)
+    return _orbit(end, legs), total
 
 
 def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
@@ -160,5 +125,5 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     """
     if clocks(system):
         return matrix
-    basis = complement(system.velocity(jnp.zeros((), y.dtype), y, args))
+    basis = complement(velocities(system, y, args))
     return product(basis.T, product(matrix, basis))

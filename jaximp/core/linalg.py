@@ -1,66 +1,101 @@
-"""Small dense algebra. Up to 2 x 2 it is closed-form, which vectorises over the rows of a block."""
+"""Small dense algebra on the last axes. Up to 2 x 2 it is closed-form, and so vectorises."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from .compile.host import transforming, xp
+
+# Up to this size XLA fuses a product that is written out. For `@` it calls a library.
+_SMALL = 16
 
 
 def norm(v: Array) -> Array:
-    return jnp.max(jnp.abs(v))
+    """The largest entry of the whole array."""
+    return abs(v).max()
+
+
+def length(v: Array) -> Array:
+    return xp.sqrt((v**2).sum(axis=-1))
 
 
 def perpendicular(v: Array) -> Array:
     """A planar vector turned a quarter to the left."""
-    return jnp.stack([-v[1], v[0]])
+    return xp.stack([-v[..., 1], v[..., 0]], axis=-1)
 
 
 def cross(a: Array, b: Array) -> Array:
-    return a[0] * b[1] - a[1] * b[0]
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
 def product(a: Array, b: Array) -> Array:
-    """`a @ b`. For small matrices XLA fuses this form, and calls a library for the other."""
-    if b.ndim == 1:
-        return product(a, b[:, None])[:, 0]
-    if not 0 < len(b) <= 16:
+    """`a @ b`, where `b` may be one vector for each matrix."""
+    if b.ndim < a.ndim:
+        return product(a, b[..., None])[..., 0]
+    if not transforming() or not 0 < b.shape[-2] <= _SMALL:
         return a @ b
-    return sum((a[:, k, None] * b[None, k] for k in range(1, len(b))), a[:, :1] * b[:1])
+    terms = [a[..., :, k, None] * b[..., None, k, :] for k in range(b.shape[-2])]
+    return sum(terms[1:], terms[0])
 
 
 def determinant(a: Array) -> Array:
-    return a[0, 0] if len(a) == 1 else cross(a[0], a[1]) if len(a) == 2 else jnp.linalg.det(a)
+    if a.shape[-1] > 2:
+        return xp.linalg.det(a)
+    return a[..., 0, 0] if a.shape[-1] == 1 else cross(a[..., 0, :], a[..., 1, :])
+
+
+def determinant_sign(a: Array) -> Array:
+    """Of a large matrix too, whose determinant would overflow."""
+    return xp.linalg.slogdet(a)[0] if a.shape[-1] > 3 else xp.sign(determinant(a))
 
 
 def solve(a: Array, b: Array) -> Array:
-    if len(a) == 2:
-        return jnp.stack([cross(b, a[:, 1]), cross(a[:, 0], b)]) / determinant(a)
-    return b / a[0] if len(a) == 1 else jnp.linalg.solve(a, b)
+    """The vector `x` with `a x = b`. It is not finite where `a` is singular."""
+    if a.shape[-1] == 1:
+        return b / a[..., 0]
+    if a.shape[-1] == 2:
+        parts = xp.stack([cross(b, a[..., 1]), cross(a[..., 0], b)], axis=-1)
+        return parts / determinant(a)[..., None]
+    try:
+        return xp.linalg.solve(a, b[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        # NumPy refuses them all if one is singular.
+        singular = (determinant_sign(a) == 0)[..., None, None]
+        return xp.linalg.solve(xp.where(singular, np.nan, a), b[..., None])[..., 0]
 
 
 def complement(v: Array) -> Array:
     """Orthonormal columns that span all directions perpendicular to `v` (Householder)."""
     v = v / norm(v)
-    eye = jnp.eye(len(v), dtype=v.dtype)
-    w = v + jnp.where(v[0] < 0, -1, 1) * jnp.sqrt(jnp.sum(v**2)) * eye[0]
-    return (eye - 2 * jnp.outer(w, w) / jnp.sum(w**2))[:, 1:]
+    eye = xp.eye(len(v), dtype=v.dtype)
+    w = v + xp.where(v[0] < 0, -length(v), length(v)) * eye[0]
+    return (eye - 2 * xp.outer(w, w) / (w**2).sum())[:, 1:]
+
+
+def _complex(real: Array, imaginary: Array) -> Array:
+    return jax.lax.complex(real, imaginary) if transforming() else real + 1j * imaginary
 
 
 def eigenvalues(a: Array) -> Array:
-    """Complex eigenvalues, largest modulus first."""
+    """The complex eigenvalues of one matrix, largest modulus first."""
     if len(a) < 2:
-        return jax.lax.complex(jnp.diagonal(a), jnp.zeros(len(a), a.dtype))
+        return _complex(xp.diagonal(a), xp.zeros(len(a), a.dtype))
     if len(a) > 2:
-        # A second derivative of the values needs a first derivative of the vectors.
-        values = jax.lax.linalg.eig(
-            jnp.where(jnp.isfinite(a), a, 0),
-            compute_left_eigenvectors=False,
-            enable_eigvec_derivs=True,
-        )[0]
-        return values[jnp.argsort(-jnp.abs(jax.lax.stop_gradient(values)), stable=True)]
-    half = jnp.trace(a) / 2
+        return _many_eigenvalues(xp.where(xp.isfinite(a), a, 0))
+    half = xp.trace(a) / 2
     square = ((a[0, 0] - a[1, 1]) / 2) ** 2 + a[0, 1] * a[1, 0]
-    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.abs(jnp.where(square == 0, 1, square))))
-    large = half + jnp.where(half < 0, -root, root)
-    small = determinant(a) / jnp.where(large == 0, 1, large)
-    real = jnp.where(square < 0, half, jnp.stack([large, small]))
-    return jax.lax.complex(real, jnp.where(square < 0, jnp.stack([root, -root]), 0))
+    root = xp.where(square == 0, 0, xp.sqrt(abs(xp.where(square == 0, 1, square))))
+    large = half + xp.where(half < 0, -root, root)
+    small = determinant(a) / xp.where(large == 0, 1, large)
+    real = xp.where(square < 0, half, xp.stack([large, small]))
+    return _complex(real, xp.where(square < 0, xp.stack([root, -root]), 0))
+
+
+def _many_eigenvalues(a: Array) -> Array:
+    if not transforming():
+        values = xp.linalg.eigvals(a) + 0j
+        return values[xp.argsort(-abs(values), stable=True)]
+    # A second derivative of the values needs a first derivative of the vectors.
+    values = jax.lax.linalg.eig(a, compute_left_eigenvectors=False, enable_eigvec_derivs=True)[0]
+    return values[jnp.argsort(-jnp.abs(jax.lax.stop_gradient(values)), stable=True)]

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .. import defaults
 
@@ -46,15 +47,15 @@ class Options(TypedDict, total=False):
 
 
 class Settings(eqx.Module):
-    """`Options`, checked and with the defaults filled in."""
+    """`Options`, checked and with the defaults filled in. A new `atol` needs no compilation."""
 
     solver: diffrax.AbstractSolver
-    rtol: float = defaults.RTOL
-    atol: float = defaults.ATOL
-    max_steps: int = defaults.MAX_STEPS
-    max_step_size: float | None = None
+    atol: PyTree
+    rtol: float = eqx.field(static=True, default=defaults.RTOL)
+    max_steps: int = eqx.field(static=True, default=defaults.MAX_STEPS)
+    max_step_size: float | None = eqx.field(static=True, default=None)
     adjoint: diffrax.AbstractAdjoint | None = None
-    in_blocks: bool = False
+    in_blocks: bool = eqx.field(static=True, default=False)
 
 
 def make_settings(options: Options) -> Settings:
@@ -62,14 +63,17 @@ def make_settings(options: Options) -> Settings:
         known = ", ".join(Options.__annotations__)
         raise TypeError(f"Unknown keyword {min(unknown)!r}. The solver keywords are {known}.")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() & {"rtol", "atol", "max_step_size"}:
+    for name in given.keys() & {"rtol", "max_step_size"}:
         given[name] = float(given[name])
+    given["atol"] = np.asarray(
+        given.get("atol", defaults.ATOL), jax.dtypes.canonicalize_dtype(float)
+    )
     settings = Settings(**{"solver": _DEFAULT_SOLVER, **given}, in_blocks=in_blocks.value)
     if not isinstance(settings.solver, diffrax.AbstractSolver):
         raise TypeError("solver must be a Diffrax solver, such as diffrax.Kvaerno5().")
     if settings.max_steps < 1 or not given.get("max_step_size", 1.0) > 0:
         raise ValueError("max_steps and max_step_size must be positive.")
-    _check_tolerances(settings.rtol, settings.atol)
+    _check_tolerances(settings.rtol, float(settings.atol))
     return settings
 
 

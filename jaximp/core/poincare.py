@@ -1,7 +1,7 @@
 """The Poincaré map: one flight and the jump that ends it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .. import defaults
 from . import status
 from .arguments import as_real, check_order, prepare, prepare_model
-from .compile.closures import choose, frozen
+from .compile.closures import frozen
+from .compile.host import choose, xp
 from .compile.jit import compiled
 from .failure import nan_unless, raise_if_failed, stop_gradient_unless
-from .integrate.flight import Flight, Guard, after, fly
+from .integrate.flight import Closure, Flight, Guard, after, fly
 from .options import Options, Settings, epsilon
+from .pointwise import guards
 from .status import Status, as_status
 from .system import (
     AnyImpulse,
@@ -26,6 +28,7 @@ from .system import (
     jumped,
     level,
     require_impulses,
+    thresholds,
 )
 
 
@@ -102,17 +105,28 @@ def advance(
     extra: Sequence[Guard] = (),
     integrand: Callable[[Array, Array, PyTree], Array] | None = None,
     active: ArrayLike = True,
+    sign: PyTree = None,
+    **more: Any,
 ) -> Leg:
-    """One leg from `(t0, y)`, which `extra` guards may end early with no jump."""
-    guards = [guard_of(impulse, t0, args) for impulse in system.impulses]
+    """One leg from `(t0, y)`, which `extra` guards may end early with no jump.
+
+    With a `sign` of -1 an autonomous system runs backwards, to where an impulse would have fired.
+    `more` are further keywords of `fly`.
+    """
+
+    def directed(function: Closure) -> Closure:
+        return function if sign is None else lambda t, y: sign * function(t, y)
+
+    own = [guard_of(impulse, t0, args) for impulse in system.impulses]
     flight = fly(
-        lambda t, y: system.velocity(t0 + t, y, args),
-        [*guards, *extra],
+        directed(lambda t, y: system.velocity(t0 + t, y, args)),
+        [*(guard._replace(value=directed(guard.value)) for guard in own), *extra],
         y,
         settings,
         integrand=integrand and (lambda t, y: integrand(t0 + t, y, args)),
         active=active,
         t0=t0,
+        **more,
     )
     ok = flight.code == status.OK
     time = _end_time(system, flight, t0, args)
@@ -127,8 +141,11 @@ def beyond(impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
         return jnp.asarray(False)
     t, y, args = frozen((t, y, args))
     value, slope = jax.value_and_grad(lambda y: level(impulse, t, y, args))(y)
-    margin = 16 * epsilon() * jnp.sum(jnp.abs(slope * y))
-    return (impulse.direction * value > margin) & allowed(impulse, t, y, args)
+    return _is_past(impulse, value, slope, y) & allowed(impulse, t, y, args)
+
+
+def _is_past(impulse: Impulse, value: Array, slope: Array, y: Array) -> Array:
+    return impulse.direction * value > 16 * epsilon() * abs(slope * y).sum()
 
 
 def _fires_at_start(impulse: AnyImpulse) -> bool:
@@ -137,11 +154,16 @@ def _fires_at_start(impulse: AnyImpulse) -> bool:
 
 def opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
     """The state after the impulses that fire `at_start`, and which those are."""
+    if any(map(_fires_at_start, system.impulses)):
+        return _opening(system, y, args, t0)
+    return y, xp.zeros(len(system.impulses), bool)
+
+
+@compiled
+def _opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
     flags = [_fires_at_start(each) and beyond(each, t0, y, args) for each in system.impulses]
     fired = jnp.asarray(flags, bool)
-    if any(map(_fires_at_start, system.impulses)):
-        y = apply_jumps(system, fired, t0, y, args)
-    return y, fired
+    return apply_jumps(system, fired, t0, y, args), fired
 
 
 def _first_leg(
@@ -165,13 +187,14 @@ def _first_leg(
 
 def starts_beyond(system: System, y: ArrayLike, args: PyTree) -> list[int]:
     """The indices of the impulses whose threshold the start has passed, and which stay silent."""
-    flags = _beyond_each(*prepare_model(system, y, args))
-    return [i for i, flag in enumerate(flags) if flag and not _fires_at_start(system.impulses[i])]
-
-
-@compiled
-def _beyond_each(system: System, y: Array, args: PyTree) -> list[Array]:
-    return [beyond(impulse, jnp.zeros((), y.dtype), y, args) for impulse in system.impulses]
+    system, y, args = prepare_model(system, y, args)
+    places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
+    found = zip(places, thresholds(system), *guards(system, y, args)) if places else ()
+    return [
+        i
+        for i, impulse, value, slope, counts in found
+        if counts and not impulse.at_start and _is_past(impulse, value, slope, y)
+    ]
 
 
 def poincare_map(

@@ -1,15 +1,14 @@
 """How large each state is, and which states are populations."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import defaults
 from .arguments import prepare_model
 from .compile.closures import frozen
-from .compile.jit import compiled
-from .system import Impulse, System, field_of, jumped, level
+from .compile.host import on_host, scan, xp
+from .pointwise import guards, jumps, velocities
+from .system import Impulse, System, thresholds
 
 # Newton's steps onto a guard. A linear guard takes one.
 _PROJECTIONS = 12
@@ -19,40 +18,49 @@ _NEGLIGIBLE = 1e-30
 _SIMILAR = 1e-4
 
 
+@on_host
 def populations(system: System, y: Array, args: PyTree) -> Array:
     """Which states have a rate that vanishes with them, so that the flow keeps their sign."""
     # Off the start itself, where other states may be zero by chance.
-    probe = jnp.where(y == 0, 0.37, y)
-    without = jnp.where(jnp.eye(y.size, dtype=bool), 0, probe)
-    field = field_of(system, args)
-    return (jnp.diagonal(jax.vmap(field)(without)) == 0) & (field(probe) != 0)
+    probe = xp.where(y == 0, 0.37, y)
+    rates = velocities(system, xp.where(np.eye(y.size + 1, y.size, dtype=bool), 0, probe), args)
+    return (xp.diagonal(rates) == 0) & (rates[-1] != 0)
 
 
-def onto_guard(impulse: Impulse, y: Array, args: PyTree, weights: ArrayLike = 1.0) -> Array:
-    """A point of the impulse set near `y`, by Newton's method; NaN if none is found."""
-    guard = jax.value_and_grad(lambda y: level(impulse, jnp.zeros((), y.dtype), y, args))
+def onto_guard(
+    system: System, index: np.ndarray, y: Array, args: PyTree, weights: ArrayLike = 1.0
+) -> Array:
+    """For each row of `y`, a point near it on the impulse set of the threshold with that `index`,
+    by Newton's method; NaN if none is found."""
+    rows = np.arange(len(y))
 
-    def step(y: Array, _: None) -> tuple[Array, Array]:
-        value, normal = guard(y)
-        move = -value * weights**2 * normal / jnp.sum((weights * normal) ** 2)
-        return y + move, jnp.max(jnp.abs(move))
+    def step(y: Array, _: Array) -> tuple[Array, Array]:
+        found = guards(system, y, args)
+        value, normal = found.level[rows, index, None], found.normal[rows, index]
+        move = -value * weights**2 * normal / ((weights * normal) ** 2).sum(axis=1, keepdims=True)
+        return y + move, abs(move).max(axis=1)
 
-    y, moves = jax.lax.scan(step, y, length=_PROJECTIONS)
-    converged = moves[-1] <= 1e-5 * jnp.maximum(moves[0], jnp.max(jnp.abs(y)))
-    return jnp.where(converged, y, jnp.nan)
+    y, moves = scan(step, y, _PROJECTIONS)
+    converged = moves[-1] <= 1e-5 * xp.maximum(moves[0], abs(y).max(axis=1))
+    return xp.where(converged[:, None], y, np.nan)
 
 
-@compiled
+@on_host
 def typical_size(system: System, y: Array, args: PyTree) -> Array:
     """A positive scale for each state, from the start, the thresholds and the jumps."""
     system, y, args = frozen((system, y, args))
-    size = jnp.abs(y)
-    for impulse in system.impulses:
-        point = onto_guard(impulse, y, args) if isinstance(impulse, Impulse) else y
-        for seen in (point, jumped(impulse, jnp.zeros((), y.dtype), point, args)):
-            size = jnp.where(jnp.isfinite(seen), jnp.maximum(size, jnp.abs(seen)), size)
-    largest = jnp.max(size)
-    return frozen(jnp.where(size > _NEGLIGIBLE * largest, size, jnp.where(largest > 0, largest, 1)))
+    size = abs(y)
+    if count := len(system.impulses):
+        points = xp.tile(y, (count, 1))
+        if thresholds(system):
+            has_guard = np.array([isinstance(impulse, Impulse) for impulse in system.impulses])
+            on_guard = onto_guard(system, np.maximum(np.cumsum(has_guard) - 1, 0), points, args)
+            points = xp.where(has_guard[:, None], on_guard, points)
+        landed = jumps(system, points, args)[np.arange(count), np.arange(count)]
+        seen = abs(xp.concatenate([points, landed]))
+        size = xp.maximum(size, xp.where(xp.isfinite(seen), seen, 0).max(axis=0))
+    largest = size.max()
+    return frozen(xp.where(size > _NEGLIGIBLE * largest, size, xp.where(largest > 0, largest, 1)))
 
 
 def scaled_atol(system: System, y: Float[ArrayLike, " n"], args: PyTree = None) -> float:
@@ -84,5 +92,4 @@ def scaled_atol(system: System, y: Float[ArrayLike, " n"], args: PyTree = None) 
         ratio = np.min(np.asarray(typical_size(system, y, args)))
     if ratio > _SIMILAR:
         return defaults.ATOL
-    # Whole decades, so that a slightly different start reuses compiled code.
     return float(defaults.ATOL * 10 ** np.floor(np.log10(max(ratio, _NEGLIGIBLE))))

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .. import defaults
 from . import status
-from .arguments import as_arrays, prepare
-from .compile.closures import choose, frozen, is_traced
-from .compile.jit import compiled, transforming
+from .arguments import as_arrays, as_real, prepare
+from .compile.closures import frozen, is_traced
+from .compile.host import choose, transforming, xp
+from .compile.jit import compiled
 from .failure import nan_unless, raise_if_failed
 from .integrate.flight import after
 from .options import Options, Settings, epsilon
@@ -125,7 +126,7 @@ def simulate(
     ([1.0, 2.0], [2.0])
     """
     system, y, args, settings = prepare(system, y, args, options)
-    t0, t1 = jnp.asarray(t0, y.dtype), jnp.asarray(t1, y.dtype)
+    t0, t1 = as_real(t0), as_real(t1)
     forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
     if samples < 1 or not forwards:
         raise ValueError("simulate needs a finite t1 that is not before t0, and samples >= 1.")
@@ -144,30 +145,29 @@ def simulate(
     final = np.where(int(cursor.code) == status.OK, cursor.y, np.nan).astype(y.dtype)
     arrays = _arrange(np, joined, lambda mask, x, filler: x[mask])
     return raise_if_failed(
-        Path(*jax.device_put((*arrays, final)), status=as_status(cursor.code)), throw
+        Path(*arrays, final=as_real(final), status=as_status(cursor.code)), throw
     )
 
 
-@compiled
 def _begin(system: System, y: Array, args: PyTree, t0: Array, t1: Array) -> tuple[_Cursor, _Record]:
     opened, fired = opening(system, y, args, t0)
-    code = jnp.where(t1 > t0, status.RUNNING, status.OK)
-    zero = jnp.zeros_like(t0)
+    code = xp.where(t1 > t0, status.RUNNING, status.OK)
+    zero = xp.zeros_like(t0)
     cursor = _Cursor(
         t=t0,
         y=opened,
         sample=zero + 1,
         jumps=zero,
-        recent=jnp.full(4 * len(system.impulses) + 4, -jnp.inf, y.dtype),
+        recent=xp.full(4 * len(system.impulses) + 4, -np.inf, y.dtype),
         longest=zero,
-        code=jnp.where(t1 >= t0, code, status.STEP_LIMIT),
+        code=xp.where(t1 >= t0, code, status.STEP_LIMIT),
     )
-    record = _Record(t0, y, opened, _first(fired), jnp.asarray(True))
-    return cursor, jax.tree.map(lambda x: x[None], record)
+    record = _Record(t0, y, opened, _first(fired), xp.asarray(True))
+    return cursor, jax.tree.map(lambda x: xp.asarray(x)[None], record)
 
 
 def _first(fired: Array) -> Array:
-    return jnp.where(jnp.any(fired), jnp.argmax(jnp.append(fired, True)), -1)
+    return xp.where(fired.any(), xp.argmax(xp.append(fired, True)), -1).astype(int)
 
 
 def _piling_up(cursor: _Cursor, span: _Span, code: Array) -> Array:

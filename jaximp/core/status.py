@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
+
+from .compile.host import xp
 
 NAMES = (
     *("ok", "no_impulse", "grazing", "zeno", "blow_up", "step_limit", "no_convergence"),
@@ -72,7 +73,7 @@ class SolveError(RuntimeError):
 
 
 def as_status(code: ArrayLike) -> Status:
-    return jax.tree.unflatten(jax.tree.structure(Status.ok), [jnp.asarray(code, jnp.int32)])
+    return jax.tree.unflatten(jax.tree.structure(Status.ok), [xp.asarray(code, np.int32)])
 
 
 def code_of(status: Status) -> Int[Array, "..."]:
@@ -81,7 +82,7 @@ def code_of(status: Status) -> Int[Array, "..."]:
 
 def is_ok(status: Status) -> bool:
     """Whether one result, outside any transformation, succeeded."""
-    return bool(code_of(status) == OK)
+    return bool(np.asarray(code_of(status)) == OK)
 
 
 def is_status(value: object) -> bool:

@@ -1,17 +1,25 @@
 """A model's formulas, checked as a whole and compiled to a `System`."""
 
 import graphlib
-from collections.abc import Callable, Collection, Mapping
+import hashlib
+import json
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from ..core.compile.cache import Identified
+from ..core.compile.closures import stack_numbers
 from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
 from .errors import ModelError, brief, located, unknown
 from .expressions import check, evaluate, names_in
 from .parser import Node, canonical, parse
 from .schema import Document
+from .vectorise import Lookup, evaluate_all, take
 
+# With more states, formulas that are alike are evaluated together, as arrays.
+_MOST_WRITTEN_OUT = 24
 _DIRECTIONS = {">=": 1, ">": 1, "<=": -1, "<": -1, "==": 0}
 
 
@@ -19,8 +27,13 @@ class Equations:
     """The names of a model and its formulas. Values come later, as `y` and `args`."""
 
     def __init__(self, document: Document):
-        self.states, self.parameters = tuple(document["state"]), tuple(document["parameters"])
+        self.states = tuple(document["state"])
+        self.parameters = tuple(document["parameters"])
+        self.is_large = len(self.states) > _MOST_WRITTEN_OUT
+        self._digest = hashlib.sha256(json.dumps(document).encode()).hexdigest()
         self.names = _declared(document)
+        # The definitions in turn, each group reading only those before it.
+        self.generations: list[tuple[str, ...]] = []
         self.definitions = self._ordered(document["define"])
         # The names on which the formulas under each key depend.
         self.uses: dict[str, set[str]] = {}
@@ -40,43 +53,69 @@ class Equations:
         for name, text in texts.items():
             with located(f"[define] {name}"):
                 trees[canonical(name)] = check(parse(text), self.names)
-        graph = {name: sorted(names_in(tree) & trees.keys()) for name, tree in trees.items()}
+        self._reads = {name: names_in(tree) for name, tree in trees.items()}
+        graph = {name: sorted(read & trees.keys()) for name, read in self._reads.items()}
+        sorter = graphlib.TopologicalSorter(graph)
         try:
-            return {name: trees[name] for name in graphlib.TopologicalSorter(graph).static_order()}
+            sorter.prepare()
         except graphlib.CycleError as error:
             circle = brief(" -> ".join(reversed(error.args[1])), 200)
             raise ModelError(
                 f"[define]: circular definitions, {circle}. Break the circle."
             ) from None
+        while sorter.is_active():
+            self.generations.append(sorter.get_ready())
+            sorter.done(*self.generations[-1])
+        return {name: trees[name] for generation in self.generations for name in generation}
 
     def depends_on(self, tree: Node) -> set[str]:
         """The names that a formula reads, directly or through definitions."""
         names = names_in(tree)
-        for name, definition in reversed(self.definitions.items()):
+        for name in reversed(self.definitions):
             if name in names:
-                names |= names_in(definition)
+                names |= self._reads[name]
         return names
+
+    def _check(self, y: Any, args: Any) -> None:
+        for name in self.parameters:
+            if not isinstance(args, Mapping) or name not in args:
+                raise ValueError(f"args has no {name!r}. Pass {{**model.parameters, ...}}.")
+        if y is not None and len(y) != len(self.states):
+            raise ValueError(f"The state has {len(y)} entries, but needs {', '.join(self.states)}.")
+
+    def _at_once(self, trees: list[Node], t: Any, y: Any, args: Any, needed: set[str]) -> Array:
+        """The values of these formulas in a large model, by operations on arrays."""
+        self._check(y, args)
+        sources: dict[str, Hashable] = {}
+        lookup: dict[Hashable, Lookup] = {}
+
+        def know(names: Iterable[str], vector: Array) -> None:
+            places = {canonical(name): place for place, name in enumerate(names)}
+            sources.update(dict.fromkeys(places, len(lookup)))
+            lookup[len(lookup)] = lambda wanted: take(vector, [places[name] for name in wanted])
+
+        if "t" in needed:
+            know("t", jnp.asarray(t, float)[None])
+        if y is not None:
+            know(self.states, jnp.asarray(y, float))
+        if read := [name for name in self.parameters if canonical(name) in needed]:
+            know(read, stack_numbers([args[name] for name in read]))
+        for generation in self.generations:
+            if names := [name for name in generation if name in needed]:
+                know(names, evaluate_all([self.definitions[k] for k in names], sources, lookup))
+        return evaluate_all(trees, sources, lookup)
 
     def scope(self, t: Any, y: Any, args: Any, needed: Collection[str]) -> dict[str, Any]:
         """The value of each needed name."""
-        missing = [
-            name for name in self.parameters if not isinstance(args, Mapping) or name not in args
-        ]
-        if missing:
-            raise ValueError(f"args has no {missing[0]!r}. Pass {{**model.parameters, ...}}.")
-        if y is not None and len(y) != len(self.states):
-            raise ValueError(f"The state has {len(y)} entries, but needs {', '.join(self.states)}.")
+        self._check(y, args)
         scope = {"t": t}
         scope |= {
             canonical(k): jnp.asarray(args[k], float)
             for k in self.parameters
             if canonical(k) in needed
         }
-        scope |= {
-            canonical(k): x
-            for k, x in zip(self.states, () if y is None else y)
-            if canonical(k) in needed
-        }
+        if y is not None:
+            scope |= {canonical(k): x for k, x in zip(self.states, y) if canonical(k) in needed}
         for name, tree in self.definitions.items():
             if name in needed:
                 scope[name] = evaluate(tree, scope, jnp)
@@ -85,7 +124,17 @@ class Equations:
     def function(self, tree: Node) -> Callable[[Any, Any, Any], Any]:
         """A formula as a function of `(t, y, args)`."""
         needed = self.depends_on(tree)
-        return lambda t, y, args: evaluate(tree, self.scope(t, y, args, needed), jnp)
+
+        def value(t: Any, y: Any, args: Any) -> Array:
+            if self.is_large:
+                return self._at_once([tree], t, y, args, needed)[0]
+            return evaluate(tree, self.scope(t, y, args, needed), jnp)
+
+        return self.identified(value, "formula", tree)
+
+    def identified(self, function: Callable[..., Any], role: str, *trees: Node) -> Identified:
+        """The function that these formulas have in this role, known as such to the disk cache."""
+        return Identified(function, self._digest, role, repr(trees))
 
     def varies(self, tree: Node) -> set[str]:
         """The states, and the time, that a formula reads."""
@@ -109,11 +158,13 @@ class Equations:
         entries = [trees.get(state, Node("name", state)) for state in self.states]
         needed = self.depends_on(Node("call", "", tuple(entries)))
 
-        def vector(t: Any, y: Any, args: Any) -> Any:
+        def vector(t: Any, y: Any, args: Any) -> Array:
+            if self.is_large:
+                return self._at_once(entries, t, y, args, needed)
             scope = self.scope(t, y, args, needed)
             return jnp.stack([jnp.asarray(evaluate(tree, scope, jnp), float) for tree in entries])
 
-        return vector
+        return self.identified(vector, "vector", *entries)
 
     def _impulse(self, place: str, table: Mapping[str, Any]) -> AnyImpulse:
         jump = self._vector(self._by_state(f"{place}: jump", table["jump"]))
@@ -124,7 +175,8 @@ class Equations:
                     f"{place}: every: uses {min(names)}. Use parameters and numbers only."
                 )
             interval = self.function(every)
-            return TimedImpulse(lambda args: interval(None, None, args), jump)
+            timed = lambda args: interval(None, None, args)
+            return TimedImpulse(self.identified(timed, "interval", every), jump)
         when = self._formula(f"{place}: when", table["when"], truth=True)
         if len(when.symbols) != 1 or when.symbols[0] not in _DIRECTIONS:
             raise ModelError(f"{place}: when: needs one of >=, <= and ==. Put the rest in only_if.")

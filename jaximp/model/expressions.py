@@ -106,7 +106,7 @@ def evaluate(tree: Node, scope: Scope, xp: Any) -> Any:
         case "negate":
             return -value(tree.operands[0])
         case "power":
-            whole = _whole_number(tree.operands[1])
+            whole = whole_number(tree.operands[1])
             return value(tree.operands[0]) ** (value(tree.operands[1]) if whole is None else whole)
         case "call" if tree.text not in FUNCTIONS:
             return scope[tree.text + "("](tree.operands[0])
@@ -122,7 +122,7 @@ def evaluate(tree: Node, scope: Scope, xp: Any) -> Any:
     return total
 
 
-def _whole_number(tree: Node) -> int | None:
+def whole_number(tree: Node) -> int | None:
     """A small literal exponent. Repeated products are faster than `pow`, and smooth at zero."""
     sign, tree = (-1, tree.operands[0]) if tree.kind == "negate" else (1, tree)
     if tree.kind == "number" and float(tree.text) in range(65):

@@ -62,4 +62,4 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
         scope["mean("] = lambda node: cycle.mean(equations.function(node))
         return evaluate(tree, scope, jnp)
 
-    return quantity
+    return equations.identified(quantity, "objective", tree)

@@ -14,13 +14,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
+from ..core.arguments import as_arrays
+from ..core.compile.cache import Identified
 from ..core.compile.jit import default_devices
 from ..core.status import is_status, status_name
-from .batch import batch
+from .batch import TracedRow
 from .grid import Columns, Grid, Table
 from .progress import progress
+from .rows import RowProgram
 from .store import FORMAT, Store, versions
 from .workers import Task, run_chunks
 
@@ -82,15 +85,34 @@ def _plain(args: Mapping[str, Any]) -> dict[str, float]:
 class _Function:
     fn: Callable[[dict[str, Any]], Any]
     args: dict[str, Any]
+    _program: tuple[TracedRow, list[np.ndarray], RowProgram] | None = None
 
-    def one(self, row: dict[str, Any]) -> Any:
+    def one(self, row: PyTree) -> Any:
         return self.fn(self.args | row)
 
-    @functools.cached_property
-    def _batched(self) -> Any:
-        return batch(self.one)
+    def _trace(self, row: dict[str, Any]) -> tuple[TracedRow, list[np.ndarray]]:
+        """With the real numbers in `args` left open, so that new values compile nothing."""
+        numbers = as_arrays({k: v for k, v in self.args.items() if isinstance(v, float)})
+        try:
+            traced = TracedRow(lambda own, row: self.one(own | row), numbers, row, True)
+            return traced, jax.tree.leaves(numbers)
+        except Exception:
+            # The function needs their values, perhaps to branch on. Any other fault comes again.
+            return TracedRow(lambda _, row: self.one(row), None, row, True), []
 
-    def __call__(self, columns: dict[str, Any], places: Any) -> Columns:
+    def _batched(self, columns: dict[str, Any]) -> PyTree:
+        real = jnp.result_type(float)
+        if self._program is None:
+            traced, shared = self._trace({k: jax.ShapeDtypeStruct((), real) for k in columns})
+            # The function is traced for every sweep, in case what it reads has changed. The same
+            # trace then finds the program compiled before.
+            known = Identified(traced, str(traced.closed.jaxpr), _digest("", traced.closed))
+            self._program = traced, shared, RowProgram(known, traced.row_bytes, unroll=True)
+        traced, shared, program = self._program
+        rows = [np.asarray(values, real) for values in jax.tree.leaves(columns)]
+        return traced.rebuild(program(shared, rows))
+
+    def __call__(self, columns: dict[str, Any], places: np.ndarray) -> Columns:
         found = _flatten(self._batched(columns), "")
         if "status" not in found:
             found = {"status": _overall_status(found, len(places)), **found}
@@ -141,7 +163,10 @@ def trace_digest(fn: Callable[[dict[str, Any]], Any], grid: Grid) -> str:
     """A fingerprint of what `fn` computes: its traced program, tolerances and constants
     included."""
     closed = jax.make_jaxpr(lambda row: fn(row))({name: jnp.zeros(()) for name in grid.axes})
-    text = re.sub(r" at 0x[0-9a-f]+", "", str(closed.jaxpr))
+    return _digest(re.sub(r" at 0x[0-9a-f]+", "", str(closed.jaxpr)), closed)
+
+
+def _digest(text: str, closed: Any) -> str:
     digest = hashlib.sha256(text.encode())
     for constant in _constants(closed):
         digest.update(np.asarray(constant).tobytes())

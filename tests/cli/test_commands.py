@@ -225,6 +225,9 @@ def test_attractor_and_its_sweep(tmp_path):
         "attractor",
         "--over",
         "q=4,17,35",
+        # With the default 1,000 the exponent at 35 is only about four standard errors above zero.
+        "--impulses",
+        4000,
         "--out",
         tmp_path / "a.csv",
         "--plot",

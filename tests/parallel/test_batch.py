@@ -12,7 +12,7 @@ from jax import export
 import jaximp as ji
 from jaximp.core.compile.jit import compiler_options
 from jaximp.core.options import in_blocks
-from jaximp.parallel.batch import wide_block
+from jaximp.parallel.rows import wide_block
 from tests.helpers import HARVESTED, ROOT, cases, close, name, reference, scipy_return
 
 

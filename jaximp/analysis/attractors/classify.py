@@ -4,23 +4,25 @@ from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ... import defaults
 from ...core import status
 from ...core.arguments import check_order, prepare
 from ...core.autonomy import require_periodic
-from ...core.compile.closures import choose, frozen
-from ...core.compile.jit import compiled
+from ...core.compile.closures import frozen
+from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
 from ...core.linalg import norm
 from ...core.options import Options, Settings
 from ...core.poincare import opening
+from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
+from ...core.shared_flight import compile_ahead
 from ...core.status import Label, Status, as_status, label
-from ...core.system import System, field_of
+from ...core.system import System
 from ..equilibria.roots import nearest_root, spectrum
 from .lyapunov import Exponents, average, is_chaotic, per_unit_time, record_returns
 from .recurrence import EXACT, best_recurrence, confirm_cycle
@@ -138,7 +140,7 @@ def make_run(impulses: int, transient: int | None, max_order: int, keep: int) ->
     return Run(impulses, impulses - left, max_order, keep)
 
 
-@compiled
+@on_host
 def solve_attractor(
     system: System, y: Array, args: PyTree, run: Run, settings: Settings
 ) -> Attractor:
@@ -147,27 +149,31 @@ def solve_attractor(
     inputs = pure.values, y
     pure = pure._replace(values=frozen(pure.values))
     system, args = pure.system, pure.values
-    y = opening(system, frozen(y), args, jnp.zeros((), y.dtype))[0]
+    y = opening(system, frozen(y), args, xp.zeros((), y.dtype))[0]
     typical = typical_size(system, y, args)
+    if not transforming():
+        # For the cycle that may have to be confirmed.
+        record_returns.ahead(system, y, args, run.impulses, settings)
+        compile_ahead(system, y, args, settings)
     record, stop, code = record_returns(system, y, args, run.impulses, settings)
     record = jax.tree.map(lambda x: x[run.transient :], record)
     flying = code == status.OK
 
-    size = jnp.maximum(jnp.max(jnp.abs(record.y), axis=0), 1e-2 * typical)
+    size = xp.maximum(xp.max(xp.abs(record.y), axis=0), 1e-2 * typical)
     mean = average(system, record, settings)
     recurrence = best_recurrence(system, record, run.max_order, size)
     chaotic = flying & is_chaotic(record, mean) & (recurrence.distance > EXACT)
-    promising = flying & (recurrence.distance < jnp.where(chaotic, _PROMISING_IN_CHAOS, _PROMISING))
+    promising = flying & (recurrence.distance < xp.where(chaotic, _PROMISING_IN_CHAOS, _PROMISING))
     cycle = confirm_cycle(pure, record, recurrence, size, run.max_order, settings, promising)
 
     cyclic = cycle.found & ~cycle.at_rest
     exponents: Exponents = choose(cycle.found, cycle.exponents, mean)
-    largest = lambda values: jnp.append(values, jnp.nan)[0]
+    largest = lambda values: xp.append(values, xp.full(1, np.nan, y.dtype))[0]
     rates, errors = per_unit_time(system, exponents)
-    kind = jnp.select([cyclic, cycle.found, chaotic], [_CYCLE, _EQUILIBRIUM, _CHAOS], _UNRESOLVED)
+    kind = xp.select([cyclic, cycle.found, chaotic], [_CYCLE, _EQUILIBRIUM, _CHAOS], _UNRESOLVED)
     moving = Attractor(
-        order=jnp.where(cyclic, cycle.order, 0),
-        period=jnp.where(cyclic, cycle.period, jnp.nan),
+        order=xp.where(cyclic, cycle.order, 0),
+        period=xp.where(cyclic, cycle.period, xp.nan),
         stable=cycle.found & cycle.stable,
         y=record.y[-run.keep :],
         lyapunov_per_impulse=largest(exponents.rates),
@@ -175,10 +181,12 @@ def solve_attractor(
         lyapunov_spectrum=rates,
         lyapunov_uncertainty=errors,
         status=as_status(code),
-        _kind=kind.astype(jnp.int32),
+        _kind=kind.astype(xp.int32),
     )
-    equilibrium, is_near = _equilibrium(system, stop, args, typical, run.keep, settings)
-    resting = (code == status.NO_IMPULSE) & is_near
+    stopped = code == status.NO_IMPULSE
+    look = lambda: _equilibrium(system, stop, args, typical, run.keep, settings)
+    equilibrium, is_near = unless_idle(stopped, look, (moving, stopped))
+    resting = stopped & is_near
     result = nan_unless(flying | resting, choose(resting, equilibrium, moving), ())
     return without_derivative(result, inputs)
 
@@ -187,21 +195,20 @@ def _equilibrium(
     system: System, stop: Array, args: PyTree, typical: Array, keep: int, settings: Settings
 ) -> tuple[Attractor, Array]:
     """The equilibrium at which a flight that stopped at `stop` rests, and whether there is one."""
-    field = field_of(system, args)
-    rest, is_root = nearest_root(field, stop, typical)
-    is_near = norm((rest - stop) / jnp.maximum(typical, jnp.abs(rest))) < _SETTLED
-    decay = spectrum(field, rest).real[::-1]
-    nan = jnp.full((), jnp.nan, stop.dtype)
+    rest, is_root = nearest_root(system, stop, args, typical)
+    is_near = norm((rest - stop) / xp.maximum(typical, xp.abs(rest))) < _SETTLED
+    decay = spectrum(linearised_field(system, rest, args)[1]).real[::-1]
+    nan = xp.full((), xp.nan, stop.dtype)
     result = Attractor(
-        order=jnp.int32(0),
+        order=xp.int32(0),
         period=nan,
         stable=decay[0] <= 0,
-        y=jnp.tile(rest, (keep, 1)),
+        y=xp.tile(rest, (keep, 1)),
         lyapunov_per_impulse=nan,
         uncertainty_per_impulse=nan,
         lyapunov_spectrum=decay,
-        lyapunov_uncertainty=100 * settings.rtol * jnp.abs(decay),
+        lyapunov_uncertainty=100 * settings.rtol * xp.abs(decay),
         status=as_status(status.OK),
-        _kind=jnp.int32(_EQUILIBRIUM),
+        _kind=xp.int32(_EQUILIBRIUM),
     )
     return result, is_root & is_near

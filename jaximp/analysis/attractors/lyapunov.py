@@ -12,10 +12,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core import status
-from ...core.compile.closures import choose
-from ...core.jacobian import Orbit, is_planar, linearised_leg, transverse
+from ...core.compile.host import choose, xp
+from ...core.compile.jit import compiled
+from ...core.jacobian import Orbit, transverse
+from ...core.legs import is_planar
 from ...core.linalg import eigenvalues, norm, product
 from ...core.options import Settings
+from ...core.shared_flight import linearised_leg
 from ...core.system import System, clocks
 from ..cycles.cycle import neutral
 
@@ -66,6 +69,7 @@ def _orthonormal(frame: Array, previous: Array) -> tuple[Array, Array]:
     return jnp.where(length > 0, frame / length, previous), length
 
 
+@compiled
 def record_returns(
     system: System, y: Array, args: PyTree, count: int, settings: Settings
 ) -> tuple[Record, Array, Array]:
@@ -96,9 +100,9 @@ def integration_error(system: System, y: Array, logs: Array, settings: Settings)
     """
     error = 10 * settings.rtol
     if is_planar(system, y):
-        return error * jnp.maximum(1, jnp.abs(logs))
-    relative = error * jnp.maximum(1, jnp.exp(-logs) / 100)
-    return jnp.where(relative < 0.5, relative, jnp.inf)
+        return error * xp.maximum(1, xp.abs(logs))
+    relative = error * xp.maximum(1, xp.exp(-logs) / 100)
+    return xp.where(relative < 0.5, relative, xp.inf)
 
 
 def average(system: System, record: Record, settings: Settings) -> Exponents:
@@ -106,7 +110,7 @@ def average(system: System, record: Record, settings: Settings) -> Exponents:
     length = len(record.y) // _BATCHES
     rank = record.growth.shape[1]
     means = record.growth[-length * _BATCHES :].reshape(_BATCHES, length, rank).mean(axis=1)
-    scatter = jnp.std(means, axis=0, ddof=1) / _BATCHES**0.5
+    scatter = xp.std(means, axis=0, ddof=1) / _BATCHES**0.5
     rounding = integration_error(system, record.y[0], record.growth, settings).mean(axis=0)
     return Exponents(record.growth.mean(axis=0), scatter + rounding, record.wait.mean())
 
@@ -118,26 +122,26 @@ def cycle_exponents(
     y = orbit.y[-1]
     count = order.astype(y.dtype)
     values = eigenvalues(transverse(system, y, args, orbit.slope.matrix))
-    logs = jnp.log(jnp.abs(values)) + orbit.slope.log_gain
-    logs = jnp.where(neutral(jnp.exp(logs)), 0, logs)
+    logs = xp.log(xp.abs(values)) + orbit.slope.log_gain
+    logs = xp.where(neutral(xp.exp(logs)), 0, logs)
     errors = integration_error(system, y, logs, settings)
     return Exponents(logs / count, errors / count, orbit.times[-1] / count)
 
 
 def per_unit_time(system: System, exponents: Exponents) -> tuple[Array, Array]:
     """The spectrum and its errors. Without a clock, a shift along the flow adds an exact zero."""
-    convert = lambda values: jnp.pad(values / exponents.wait, (0, int(not clocks(system))))
+    convert = lambda values: xp.pad(values / exponents.wait, (0, int(not clocks(system))))
     rates = convert(exponents.rates)
-    order = jnp.argsort(-rates)
+    order = xp.argsort(-rates)
     return rates[order], convert(exponents.errors)[order]
 
 
 def is_chaotic(record: Record, mean: Exponents) -> Array:
     """A clearly positive exponent, sustained on a bounded set."""
     if not mean.rates.size:
-        return jnp.asarray(False)
+        return xp.asarray(False)
     half = len(record.y) // 2
     growth = record.growth[:, 0]
-    sustained = jnp.minimum(jnp.sum(growth[:half]), jnp.sum(growth[half:])) > _SUSTAINED
+    sustained = xp.minimum(xp.sum(growth[:half]), xp.sum(growth[half:])) > _SUSTAINED
     bounded = norm(record.y[half:]) < _BOUNDED * norm(record.y[:half])
     return sustained & bounded & (mean.rates[0] > _SIGNIFICANT * mean.errors[0])

@@ -1,9 +1,11 @@
 """A stretch of path that shows an attractor."""
 
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ...core.arguments import prepare
+from ...core.jacobian import follow
 from ...core.options import Options
-from ...core.poincare import poincare_map
 from ...core.simulate import Path, simulate
 from ...core.system import System, clocks
 from .classify import Attractor
@@ -22,14 +24,12 @@ def attractor_path(
     run = lambda y, until: simulate(
         system, y, args, until, samples=_SAMPLES, throw=False, **options
     )
+    last = np.asarray(fate.y)[-1]
     if fate.kind == "equilibrium":
-        slowest = -float(fate.lyapunov_spectrum[0])
+        slowest = -np.asarray(fate.lyapunov_spectrum)[0]
         return run(y, _DECAY_TIMES / slowest if slowest > 1e-12 else 100.0)
     if fate.kind == "cycle" and not clocks(system):
-        return run(fate.y[-1], _TURNS * float(fate.period))
+        return run(last, _TURNS * float(fate.period))
     # With a clock the last state need not be at a tick, so the path runs from the start.
-    start = y if clocks(system) else fate.y[-1]
-    leg = poincare_map(system, start, args, **options)
-    for _ in range(_IMPULSES - 1):
-        leg = poincare_map(system, leg.y, args, t0=leg.time, **options)
-    return run(start, float(leg.time))
+    system, start, args, settings = prepare(system, y if clocks(system) else last, args, options)
+    return run(start, follow(system, start, args, _IMPULSES, settings).times[-1])

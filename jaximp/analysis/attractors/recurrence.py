@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...core import status
+from ...core.compile.host import while_loop, xp
 from ...core.compile.pure import Pure
 from ...core.jacobian import Orbit, follow
 from ...core.options import Settings
@@ -54,16 +53,16 @@ class _Reduction(NamedTuple):
 
 
 def best_recurrence(system: System, record: Record, most: int, size: Array) -> Recurrence:
-    places = jnp.arange(len(record.y))
+    places = xp.arange(len(record.y))
     ticks = on_tick(system, record.fired)
-    last = jnp.maximum(jnp.max(jnp.where(ticks, places, 0)), most + 1)
+    last = xp.maximum(xp.max(xp.where(ticks, places, 0)), most + 1)
     earlier = record.y[last - places[: most + 2]]
     # Two states in a row must recur, since one alone may do so by chance.
     apart = lambda i: distances(earlier[i + 1 : i + 1 + most], earlier[i], size)
     in_step = ticks[last - places[1 : most + 1]]
-    misses = jnp.where(in_step, jnp.maximum(apart(0), apart(1)), jnp.inf)
-    lag = jnp.argmax(misses <= jnp.maximum(EXACT, 2 * jnp.min(misses)))
-    return Recurrence(earlier[0], (lag + 1).astype(jnp.int32), misses[lag])
+    misses = xp.where(in_step, xp.maximum(apart(0), apart(1)), xp.inf)
+    lag = xp.argmax(misses <= xp.maximum(EXACT, 2 * xp.min(misses)))
+    return Recurrence(earlier[0], (lag + 1).astype(xp.int32), misses[lag])
 
 
 def _solve(
@@ -71,33 +70,29 @@ def _solve(
 ) -> _Reduction:
     """Newton's method at the lag, and again at the least order of what it finds."""
     system, args = pure.system, pure.values
-    evaluate = jax.jit(
-        lambda y, active, used: follow(system, y, args, most, settings, active, used=used)
-    )
     positive = populations(system, near.y, args)
-    plan = Plan(jnp.int32(0), jnp.asarray(True), jnp.asarray(False))
+    plan = Plan(xp.int32(0), xp.asarray(True), xp.asarray(False))
 
     def attempt(state: _Reduction) -> _Reduction:
-        code = jnp.where(state.again, status.RUNNING, state.attempt.code)
-        at_order = lambda y, active: evaluate(y, active, state.order)
+        code = xp.where(state.again, status.RUNNING, state.attempt.code)
+        at_order = lambda y, on: follow(system, y, args, most, settings, on, used=state.order)
         start = state.attempt._replace(code=code)
         found = iterate(at_order, start, plan, positive, size, 1.0, settings)
-        closed = closes(pure, found) & (jnp.arange(most, dtype=jnp.int32) < state.order)
-        found = found._replace(code=jnp.where(jnp.any(closed), found.code, status.NO_CONVERGENCE))
-        least = (jnp.argmax(closed) + 1).astype(jnp.int32)
+        closed = closes(pure, found) & (xp.arange(most, dtype=xp.int32) < state.order)
+        found = found._replace(code=xp.where(xp.any(closed), found.code, status.NO_CONVERGENCE))
+        least = (xp.argmax(closed) + 1).astype(xp.int32)
         return _Reduction((found.code == status.OK) & (least < state.order), least, found)
 
-    blank = blank_attempt(near.y, evaluate.eval_shape(near.y, active, near.lag))
-    start = _Reduction(active, near.lag, blank)
-    return jax.lax.while_loop(lambda state: state.again, attempt, start)
+    start = _Reduction(active, near.lag, blank_attempt(system, near.y, most))
+    return while_loop(lambda state: state.again, attempt, start)
 
 
 def _attracts(record: Record, orbit: Orbit, rate: Array, size: Array) -> Array:
     """Whether the recorded states close in on this cycle, and not on something around it."""
     span = min(len(record.y) // 3, _LONGEST_APPROACH)
     misses = distance_to_cycle(orbit.y, record.y[-2 * span :], size)
-    earlier, later = jnp.max(misses.reshape(2, span), axis=1)
-    closing = (later < _LINEAR) & (later < earlier * jnp.exp(0.5 * span * rate))
+    earlier, later = xp.max(misses.reshape(2, span), axis=1)
+    closing = (later < _LINEAR) & (later < earlier * xp.exp(0.5 * span * rate))
     return (misses[-1] < _ARRIVED) | closing
 
 
@@ -113,9 +108,9 @@ def confirm_cycle(
     _, order, attempt = _solve(pure, near, size, most, settings, active)
     orbit = attempt.orbit
     exponents = cycle_exponents(pure.system, orbit, pure.values, order, settings)
-    rate = jnp.max(exponents.rates, initial=-jnp.inf, where=exponents.rates != 0)
-    lies_on_it = distances(orbit.y[-1], near.y, jnp.abs(near.y)) <= 1e3 * settings.rtol
+    rate = xp.max(exponents.rates, initial=-xp.inf, where=exponents.rates != 0)
+    lies_on_it = distances(orbit.y[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
     pinned = lies_on_it & (near.distance < _PINNED)
-    reached = jnp.where(rate < 0, _attracts(record, orbit, rate, size), pinned)
+    reached = xp.where(rate < 0, _attracts(record, orbit, rate, size), pinned)
     found = (attempt.code == status.OK) & reached
     return Confirmed(found, at_rest(pure, attempt), order, orbit.times[-1], rate < 0, exponents)

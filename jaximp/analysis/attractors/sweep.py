@@ -1,23 +1,19 @@
 """The attractor at each point of a grid."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
 from ...core.arguments import Parameters
 from ...core.autonomy import require_periodic
-from ...core.options import make_settings
 from ...core.status import status_name
 from ...core.system import System
-from ...parallel.batch import batch
 from ...parallel.grid import Columns
-from ..sweeps import UNROLL_FROM, Rows, Study, pose_sweep, run_study
+from ..sweeps import UNROLL_FROM, Rows, Study, Template, pose_sweep, run_study
 from .classify import Attractor, Run, make_run, solve_attractor
 
 if TYPE_CHECKING:
@@ -26,25 +22,23 @@ if TYPE_CHECKING:
 _SCALARS = ("kind", "order", "period", "stable", "lyapunov_per_impulse", "uncertainty_per_impulse")
 
 
+def _attractor(shared: tuple[Template, Run], row: Rows) -> Attractor:
+    template, run = shared
+    return solve_attractor(template.system, *template.fill(row), run, template.settings)
+
+
 @dataclasses.dataclass
 class AttractorStudy(Study):
     run: Run
 
     rows: ClassVar[int] = 1024
-
-    @functools.cached_property
-    def _batched(self) -> Callable[[Rows], Attractor]:
-        template = self.template
-
-        def one(row: Rows) -> Attractor:
-            settings = make_settings(template.options)
-            return solve_attractor(template.system, *template.fill(row), self.run, settings)
-
-        # There are two flights to unroll here, and cheaper ones.
-        return batch(one, unroll=template.points * self.run.impulses >= 10 * UNROLL_FROM)
+    few: ClassVar[int] = 32
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
-        fates = jax.device_get(self._batched(columns))
+        # There are two flights to unroll here, and cheaper ones.
+        unroll = self.points * self.run.impulses >= 10 * UNROLL_FROM
+        numbers = self.run.keep * len(self.template.y)
+        fates = self.over_rows(_attractor, self.run, columns, unroll, numbers)
         return {
             "status": ((), np.asarray(status_name(fates.status))),
             **{name: ((), getattr(fates, name)) for name in _SCALARS},
@@ -88,4 +82,4 @@ def sweep_attractors(
     require_periodic(template.system, *template.fill({}))
     run = make_run(impulses, transient, max_order, keep)
     analysis = lambda: {"of": "attractor", **run._asdict()}
-    return run_study(AttractorStudy(template, run), grid, analysis, **keywords)
+    return run_study(AttractorStudy(template, grid.size, run), grid, analysis, **keywords)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import brentq
 
 from ...core.status import Status
 from .arclength import Point, Residual, correct, differenced
@@ -115,6 +114,8 @@ def solve_near(family: Family, kind: str, order: int, near: Point) -> Point | No
 
 def _solve_between(family: Family, kind: str, old: Point, new: Point) -> Point | None:
     """The zero of a test function along the branch, by Brent's method."""
+    from scipy.optimize import brentq  # Slow to import, and not every branch gets here.
+
     equations = family.equations(len(old.info.y))
     chord = new.x - old.x
 

@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.compile.jit import compiled
-from ...core.jacobian import is_planar
+from ...core.legs import is_planar
 from ...core.options import options_of
+from ...core.pointwise import guards, linearised_field, velocities
 from ...core.simulate import simulate
 from ...core.status import Status, is_ok
-from ...core.system import Impulse, System, allowed, along_flow, field_of, level
-from ..equilibria.roots import nearest_root, spectrum
+from ...core.system import Function, Impulse, System, allowed, along_flow, level
+from ..equilibria.roots import nearest_root
 from ..saddles.threshold import find_threshold
 from .arclength import Point, correct, differenced, last_axis
 from .bifurcations import SpecialPoint, describe
@@ -52,13 +52,14 @@ def _around(point: Point, margin: float) -> tuple[np.ndarray, np.ndarray]:
     return point.x - margin * last_axis(point.x), point.x + margin * last_axis(point.x)
 
 
-@compiled
-def _saddles_beside(system: System, args: PyTree, y: PyTree, size: PyTree) -> tuple[Array, Array]:
-    field = field_of(system, args)
-    roots, found = jax.vmap(lambda y: nearest_root(field, y, size))(y)
-    rates = jax.vmap(lambda y: spectrum(field, y).real)(roots)
-    close = jnp.max(jnp.abs(roots - y) / size, axis=1) < _HUGS
-    return roots, found & close & (rates[:, 0] < 0) & (rates[:, -1] > 0)
+def _saddles_beside(system: System, args: PyTree, y: PyTree, size: PyTree) -> np.ndarray:
+    """The saddle that each of `y` hugs, if it hugs one."""
+    roots, found = nearest_root(system, y, args, size)
+    roots = roots[found & (abs((roots - y) / size).max(axis=1) < _HUGS)]
+    if not len(roots):
+        return np.asarray(roots)
+    rates = np.real(np.linalg.eigvals(linearised_field(system, roots, args)[1]))
+    return np.asarray(roots)[(rates.min(axis=1) < 0) & (rates.max(axis=1) > 0)]
 
 
 def _connection(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | None:
@@ -66,10 +67,10 @@ def _connection(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | N
     system, size = family.system, family.size
     args = family.args_at(point.x)
     spaced = y[np.linspace(0, len(y) - 1, _SADDLE_SEEDS).astype(int)]
-    roots, hugged = map(np.asarray, _saddles_beside(system, args, spaced, size))
-    if not hugged.any():
+    hugged = _saddles_beside(system, args, spaced, size)
+    if not len(hugged):
         return None
-    one_saddle = np.ptp(roots[hugged] / size, axis=0).max() < 1e-6
+    one_saddle = np.ptp(hugged / size, axis=0).max() < 1e-6
     kind = "homoclinic" if one_saddle else "heteroclinic"
     estimate = describe(family, kind, point, _around(point, _CONNECTION_BRACKET), False)
     if not is_planar(system, y) or len(point.info.y) > 1:
@@ -91,21 +92,26 @@ def _connection(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | N
     return estimate._replace(bifurcation=solved)
 
 
-def _grazing(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | None:
+def _guard_rates(system: System, y: PyTree, args: PyTree) -> np.ndarray:
+    """How fast each threshold's guard changes at each of `y`."""
+    return np.einsum("pgi,pi->gp", guards(system, y, args).normal, velocities(system, y, args))
+
+
+def _grazing(family: Family, point: Point, y: PyTree) -> SpecialPoint | None:
+    system = family.system
     args = family.args_at(point.x)
-    along = lambda f, states: np.asarray(jax.vmap(lambda y: f(0.0, y, args))(states))
-    for index, impulse in enumerate(family.system.impulses):
-        if not isinstance(impulse, Impulse):
-            continue
-        guard = functools.partial(level, impulse)
-        rate = along_flow(family.system, guard)
-        values, rates = along(guard, y), along(rate, y)
+    places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
+    if not places:
+        return None
+    arrivals = np.abs(_guard_rates(system, point.info.y_before, args))
+    columns = np.transpose(guards(system, y, args).level), _guard_rates(system, y, args), arrivals
+    for index, values, rates, arrival in zip(places, *columns):
         slow = _SLOW * np.abs(rates).max()
-        grazes = point.info.fired[:, index] & (np.abs(along(rate, point.info.y_before)) < slow)
+        grazes = point.info.fired[:, index] & (arrival < slow)
         if grazes.any():
             leg = int(np.argmax(grazes))
             near = 10 * _TOUCHES * np.ptp(values)
-            return _tangent_arrival(family, point, impulse, leg, 2 * slow, near)
+            return _tangent_arrival(family, point, index, leg, 2 * slow, near)
         # A turn inside a flight that has come to touch the guard. The cycle is smooth up to it.
         turns = rates[:-1] * rates[1:] <= 0
         if np.any(turns & (np.abs(values[1:]) < _TOUCHES * np.ptp(values))):
@@ -114,31 +120,57 @@ def _grazing(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | None
     return None
 
 
-def _firing_at_the_turn(system: System, impulse: Impulse, slow: float, near: float) -> System:
+class _Rate(eqx.Module):
+    """How fast the guard of the impulse with this `index` changes."""
+
+    system: System
+    index: int = eqx.field(static=True)
+
+    def __call__(self, t: Array, y: Array, args: PyTree) -> Array:
+        guard = functools.partial(level, self.system.impulses[self.index])  # pyright: ignore[reportArgumentType]
+        return along_flow(self.system, guard)(t, y, args)
+
+
+class _Within(eqx.Module):
+    """An impulse's `only_if`, and further that `function` is between two sizes."""
+
+    impulse: Impulse
+    function: Function
+    sizes: np.ndarray
+
+    def __call__(self, t: Array, y: Array, args: PyTree) -> Array:
+        size = jnp.abs(self.function(t, y, args)).reshape(())
+        return allowed(self.impulse, t, y, args) & (size > self.sizes[0]) & (size < self.sizes[1])
+
+
+def _firing_at_the_turn(system: System, index: int, slow: float, near: float) -> System:
     """The system that fires at the guard's turning point in place of a slow crossing."""
-    rate = along_flow(system, functools.partial(level, impulse))
-    brisk = lambda *at: allowed(impulse, *at) & (jnp.abs(rate(*at)) > slow)
-    close = lambda *at: allowed(impulse, *at) & (jnp.abs(level(impulse, *at)) < near)
-    crossing = dataclasses.replace(impulse, only_if=brisk)
-    others = [crossing if each is impulse else each for each in system.impulses]
-    return System(system.field, *others, Impulse(rate, impulse.jump, -impulse.direction, close))
+    impulses = list(system.impulses)
+    impulse = impulses[index]
+    assert isinstance(impulse, Impulse)
+    rate = _Rate(system, index)
+    brisk = _Within(impulse, rate, np.array([slow, np.inf]))
+    close = _Within(impulse, impulse.guard, np.array([-1, near]))
+    impulses[index] = dataclasses.replace(impulse, only_if=brisk)
+    return System(system.field, *impulses, Impulse(rate, impulse.jump, -impulse.direction, close))
 
 
 def _tangent_arrival(
-    family: Family, point: Point, impulse: Impulse, leg: int, slow: float, near: float
+    family: Family, point: Point, index: int, leg: int, slow: float, near: float
 ) -> SpecialPoint:
     """Solve for the cycle whose crossing is a tangency.
 
     The map has a square-root singularity there. A system that fires at the guard's turning point
     has none, and grazing is where that turning point is on the guard.
     """
-    turning = _firing_at_the_turn(family.system, impulse, slow, near)
+    turning = _firing_at_the_turn(family.system, index, slow, near)
+    own = sum(isinstance(each, Impulse) for each in family.system.impulses[:index])
     successor = dataclasses.replace(family, system=turning).equations(len(point.info.y))
 
     def residual(x: np.ndarray) -> tuple[np.ndarray, Point] | None:
         if (found := successor(x)) is None:
             return None
-        height = level(impulse, 0.0, jnp.asarray(found.info.y_before[leg]), family.args_at(x))
+        height = guards(family.system, found.info.y_before[leg], family.args_at(x)).level[own]
         return np.append(found.residual, 1e-3 * float(height) / near), found
 
     if solved := correct(differenced(residual), point.x, None, family.tolerance):

@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from ...core import status
+from ...core.arguments import as_real
+from ...core.jacobian import follow
+from ...core.pointwise import velocities
 from ...core.scales import populations
 from ...core.status import is_ok
 from ..cycles.cycle import distance_to_cycle, distances
@@ -22,7 +26,7 @@ _SEEDS = (0.5, 0.03, 0.97, 0.25, 0.75, 0.12, 0.38, 0.62, 0.88)
 _OFFSET = 1e-3
 _FIRST_STEP = 5e-3
 _MOST_BRANCHES = 100
-# The start is iterated this many times `MAX_ORDER`, to bring out an attracting cycle.
+# The start is iterated up to this many times `MAX_ORDER`, to bring out an attracting cycle.
 _SETTLING = 8
 
 # Distances, in typical sizes. An iterate this near its start suggests a cycle.
@@ -95,13 +99,17 @@ class BranchTracer:
     def _settled(self, place: float) -> np.ndarray | None:
         """Where many returns take the start, at a tick of every clock."""
         family = self.family
-        x = np.append(self.start / family.size, place)
+        args = family.args_at(np.array([place]))
+        y = as_real(self.start)
         for _ in range(_SETTLING):
-            if (legs := family.legs(x, MAX_ORDER, closed=False)) is None:
+            orbit = follow(family.system, y, args, MAX_ORDER, family.settings)
+            if orbit.code != status.OK:
                 return None
-            ticks = np.flatnonzero(on_tick(family.system, legs.fired))
-            x = np.append(legs.y[ticks[-1] if len(ticks) else -1] / family.size, place)
-        return x
+            ticks = np.flatnonzero(on_tick(family.system, orbit.fired))
+            *earlier, y = orbit.y[ticks] if len(ticks) > 1 else orbit.y
+            if distance_to_cycle(np.array(earlier), y, family.size) < _SAME_CYCLE:
+                break
+        return np.append(y / family.size, place)
 
     def _known(self, point: Point) -> bool:
         """Whether the cycle lies on a branch already followed."""
@@ -133,7 +141,7 @@ class BranchTracer:
         states = np.concatenate([point.info.y, point.info.y_before]) / self.family.size
         if np.ptp(states, axis=0).max() > _SAME_CYCLE:
             return False
-        speed = self.family.system.velocity(0.0, point.info.y[-1], self.family.args_at(point.x))
+        speed = velocities(self.family.system, point.info.y[-1], self.family.args_at(point.x))
         return bool(np.abs(speed * point.info.times[-1] / self.family.size).max() < 1e-5)
 
     def _through(self, point: Point | None) -> None:

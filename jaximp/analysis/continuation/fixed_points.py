@@ -1,16 +1,15 @@
 """Cycles of any order as the zeros of `P^k(y) - y` in states and parameters, on the host."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from ...core import status
-from ...core.compile.jit import compiled
-from ...core.jacobian import is_planar, plain_leg, planar_leg, transverse
+from ...core.compile.closures import Selection
+from ...core.jacobian import follow_sensitively, transverse
 from ...core.options import Settings
 from ...core.system import System
 from ..cycles.cycle import distances
@@ -39,39 +38,6 @@ class Legs(NamedTuple):
         return values[np.argsort(-np.abs(values), kind="stable")]
 
 
-@compiled
-def _legs(
-    system: System, args: Any, names: tuple[str, ...], settings: Settings, x: Any, count: Any
-) -> Any:
-    """The order is not compiled in, so one program serves every branch."""
-    n = x.size - len(names)
-    at = lambda values: args | {name: values[i] for i, name in enumerate(names)}
-
-    def one(z: Array) -> Any:
-        method = planar_leg if is_planar(system, z[:n]) else plain_leg
-        leg, slope = method(system, z[:n], at(z[n + 1 :]), z[n], settings)
-        return jnp.concatenate([leg.y, leg.time[None], z[n + 1 :]]), (leg, slope)
-
-    def step(carry: Any) -> Any:
-        i, z, total, _, rows = carry
-        matrix, (leg, slope) = jax.jacfwd(one, has_aux=True)(z)
-        if slope is not None:
-            matrix = matrix.at[:n, :n].set(slope.matrix * jnp.exp(slope.log_gain))
-        rows = jax.tree.map(
-            lambda all, new: all.at[i].set(new), rows, (leg.y, leg.y_before, leg.time, leg.fired)
-        )
-        return i + 1, z.at[:n].set(leg.y).at[n].set(leg.time), matrix @ total, leg.code, rows
-
-    z = jnp.insert(x, n, 0)
-    shapes = ((n,), float), ((n,), float), ((), float), ((len(system.impulses),), bool)
-    rows = tuple(jnp.zeros((MAX_ORDER, *shape), dtype) for shape, dtype in shapes)
-    start = jnp.int32(0), z, jnp.delete(jnp.eye(z.size), n, axis=1), jnp.asarray(status.OK), rows
-    unfinished = lambda carry: (carry[0] < count) & (carry[3] == status.OK)
-    _, _, total, code, rows = jax.lax.while_loop(unfinished, step, start)
-    reduced = transverse(system, x[:n], at(x[n:]), total[:n, :n])
-    return code, on_tick(system, rows[3]), Legs._make((*rows, total[: n + 1], reduced))
-
-
 @dataclasses.dataclass(frozen=True)
 class Family:
     """Coordinates `x`: the states over `size`, then each varied parameter's place in its range."""
@@ -92,6 +58,10 @@ class Family:
     def tolerance(self) -> float:
         return self.settings.rtol / 10
 
+    @functools.cached_property
+    def _varied(self) -> Selection:
+        return Selection.of_keys(self.args, self.names)
+
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.low + self.span * x[-len(self.names) :]
 
@@ -109,14 +79,22 @@ class Family:
     def legs(self, x: np.ndarray, count: int, closed: bool = True) -> Legs | None:
         """`count` returns, if all succeed and (if `closed`) the last is a tick of every clock."""
         # Rounding must not move a cycle off an invariant plane.
-        y = np.where(np.abs(x[: self.n]) < 1e-14, 0, x[: self.n]) * self.size
-        point = np.concatenate([y, self.values(x)])
-        found = _legs(self.system, self.args, self.names, self.settings, point, np.int32(count))
-        code, ticks, legs = jax.tree.map(np.asarray, found)
-        in_step = ticks[count - 1] or not closed
-        if code != status.OK or not in_step or not np.isfinite(legs.reduced).all():
+        y: Any = np.where(np.abs(x[: self.n]) < 1e-14, 0, x[: self.n]) * self.size
+        args = self.args_at(x)
+        with np.errstate(all="ignore"):
+            orbit, jacobian = follow_sensitively(
+                self.system, y, args, count, self.settings, self._varied
+            )
+            in_step = on_tick(self.system, orbit.fired[-1]) or not closed
+            if orbit.code != status.OK or not in_step:
+                return None
+            jacobian = np.array(jacobian)
+            # In the plane this one keeps its relative accuracy.
+            jacobian[: self.n, : self.n] = orbit.jacobian
+            reduced = transverse(self.system, y, args, orbit.jacobian)
+        if not np.isfinite(reduced).all():
             return None
-        return Legs(*(rows[:count] for rows in legs[:4]), *legs[4:])
+        return Legs._make((orbit.y, orbit.y_before, orbit.times, orbit.fired, jacobian, reduced))
 
     def equations(self, order: int) -> Equations:
         scale = np.concatenate([self.size, self.span])

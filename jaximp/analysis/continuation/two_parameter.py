@@ -4,16 +4,16 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Unpack
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...core.arguments import Parameters, Range, named_numbers, prepare
-from ...core.compile.jit import compiled
+from ...core.compile.host import on_host
 from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
 from ...core.system import System
-from ..saddles.splitting import CONNECTION, Loop, examine, keeps_populations, splitting
+from ..saddles.closure import examine, keeps_populations
+from ..saddles.splitting import CONNECTION, Loop, splitting
 from ..saddles.threshold import find_threshold
 from .arclength import Point, Residual, Walk, correct, differenced, last_axis, tangent
 from .bifurcations import Bifurcation, defining, on_unit_circle, unknowns
@@ -124,11 +124,11 @@ def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
     return _Condition(residual, unknowns(family, point.kind, cycle), holds)
 
 
-@compiled
+@on_host
 def _loop_gap(
     system: System, args: PyTree, loop: Loop, size: PyTree, settings: Settings
 ) -> tuple[Array, Array, Loop]:
-    gap = splitting(system, args, loop, size, CONNECTION, settings, jnp.asarray(True))
+    gap, _ = splitting(system, args, loop, size, CONNECTION, settings, True)
     closure = examine(system, args, gap, size, settings, gap.valid)
     valid = gap.valid & closure.valid & keeps_populations(system, args, gap, size)
     return gap.width, valid, gap.loop

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ...core.compile.host import xp
 from ...core.options import epsilon
 from ...core.status import Status, as_status
 
@@ -39,6 +40,10 @@ class Cycle(eqx.Module):
 def cycle_from(leaves: list[Any]) -> Cycle:
     """The inverse of `jax.tree.leaves`."""
     return Cycle(*leaves[:-1], status=as_status(leaves[-1]))
+
+
+def first_state(cycle: Cycle) -> Array:
+    return xp.asarray(cycle.y)[0]
 
 
 def neutral(multipliers: Any) -> Any:

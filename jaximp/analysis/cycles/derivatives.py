@@ -13,12 +13,16 @@ from jaxtyping import Array, PyTree
 
 from ...core import status
 from ...core.arguments import prepare
-from ...core.compile.jit import compiled
+from ...core.compile.closures import Selection, replace
+from ...core.compile.host import on_host, to_jax
 from ...core.failure import nan_unless
-from ...core.jacobian import LegMethod, Slope, follow, linearised_leg, plain_leg
+from ...core.jacobian import LegMethod, follow, follow_sensitively
+from ...core.legs import Slope, plain_leg
+from ...core.linalg import product
 from ...core.options import Options, Settings, make_settings
+from ...core.shared_flight import linearised_leg
 from ...core.system import System, clocks
-from .cycle import Cycle
+from .cycle import Cycle, first_state
 from .shooting import newton_step
 
 
@@ -31,20 +35,30 @@ class SmoothOrbit(NamedTuple):
     slope: Slope
 
 
-def cycle_tangent(
+def cycle_tangent(system: System, settings: Settings) -> Callable[..., SmoothOrbit]:
+    """The tangent of the solution of `y = P(y, values)`, as a rule for `with_tangent`.
+
+    Its context says whether there is a cycle, and gives `atol`.
+    """
+    return functools.partial(_tangent, system, dataclasses.replace(settings, atol=None))
+
+
+def _tangent(
     system: System,
     settings: Settings,
     cycle: SmoothOrbit,
-    ok: Array,
-    rebuild: Callable[[list[Array]], PyTree],
-    varied: list[Array],
+    context: tuple[Array, Array],
+    values: tuple[Array, ...],
+    where: list[int],
     tangents: list[Array],
 ) -> SmoothOrbit:
-    """The tangent of the solution of `y = P(y, values)`, as a rule for `with_tangent`."""
+    ok, atol = context
+    settings = dataclasses.replace(settings, atol=atol)
     y = cycle.y[-1]
+    varied = [values[i] for i in where]
 
     def orbit(method: LegMethod, settings: Settings, y: Array, varied: list[Array]) -> SmoothOrbit:
-        legs = follow(system, y, rebuild(varied), len(cycle.y), settings, ok, method)
+        legs = follow(system, y, replace(values, where, varied), len(cycle.y), settings, ok, method)
         return SmoothOrbit(legs.y, legs.y_before, legs.times, legs.slope)
 
     # Off the plane the multipliers need a flight of higher order. Kept apart from the rest,
@@ -83,24 +97,21 @@ def period_gradient(
     >>> bool(ji.period_gradient(model.system, cycle, model.parameters)["p"] > 0)
     True
     """
-    system, y, args, settings = prepare(system, cycle.y[0], args, options)
-    return _period_gradient(system, y, args, len(cycle.y), settings)
+    system, y, args, settings = prepare(system, first_state(cycle), args, options)
+    return to_jax(_period_gradient(system, y, args, len(cycle.y), settings))
 
 
-@compiled
+@on_host
 def _period_gradient(
     system: System, y: Array, args: PyTree, order: int, settings: Settings
 ) -> PyTree:
-    numbers, rest = eqx.partition(args, eqx.is_inexact_array)
-
-    def ends(y: Array, numbers: PyTree) -> tuple[Array, Array]:
-        orbit = follow(system, y, eqx.combine(numbers, rest), order, settings, method=plain_leg)
-        return nan_unless(orbit.code == status.OK, (orbit.y[-1], orbit.times[-1]), (y, numbers))
-
-    (map_y, map_args), (period_y, period_args) = jax.jacfwd(ends, (0, 1))(y, numbers)
-    weights = newton_step(map_y.T, period_y, rounds=3)
-    total = lambda direct, moved: direct + jnp.tensordot(weights, moved, 1)
-    return jax.tree.map(total, period_args, map_args)
+    n = y.size
+    varied = Selection.of_all(args)
+    orbit, jacobian = follow_sensitively(system, y, args, order, settings, varied)
+    weights = newton_step(jacobian[:n, :n].T, jacobian[n, :n], rounds=3)
+    gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
+    gradient = nan_unless(orbit.code == status.OK, gradient, (y, args))
+    return eqx.filter(varied.put(args, gradient), eqx.is_inexact_array)
 
 
 def period_error(
@@ -124,7 +135,9 @@ def period_error(
         TypeError, ValueError: if an argument is malformed.
     """
     gradient = period_gradient(system, cycle, args, **options)
-    numbers = eqx.filter(prepare(system, cycle.y[0], args, options)[2], eqx.is_inexact_array)
+    numbers = eqx.filter(
+        prepare(system, first_state(cycle), args, options)[2], eqx.is_inexact_array
+    )
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(numbers))
     swing = sum(np.abs(np.asarray(slope) * np.asarray(value)).sum() for slope, value in pairs)
     return float(make_settings(options).rtol * swing / float(cycle.period))

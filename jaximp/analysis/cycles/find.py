@@ -1,11 +1,8 @@
 """The periodic orbit of a given order that a start leads to."""
 
 import dataclasses
-import functools
 from typing import NamedTuple, Unpack
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -14,10 +11,10 @@ from ...core import status
 from ...core.arguments import check_order, prepare
 from ...core.autonomy import require_periodic
 from ...core.compile.closures import frozen
-from ...core.compile.jit import compiled
-from ...core.compile.pure import Pure, purify, with_tangent
+from ...core.compile.host import on_host, while_loop, xp
+from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
-from ...core.jacobian import follow
+from ...core.jacobian import Orbit, follow
 from ...core.options import Options, Settings
 from ...core.poincare import opening
 from ...core.scales import populations
@@ -88,35 +85,49 @@ def find_cycle(
     """
     check_order(order)
     system, y, args, settings = prepare(system, y, args, options)
-    cycle = solve_cycle(system, y, args, int(order), settings, Effort())
+    require_periodic(system, y, args)
+    with concretely(system, y, args) as (fixed, start, values):
+        orbit = find_orbit(fixed, start, values, int(order), settings, Effort())
+    cycle = _from_start(system, y, args, orbit, settings)
     return raise_if_failed(cycle, throw, "search_cycle also tries other starts.")
 
 
-@compiled
 def solve_cycle(
     system: System, y: Array, args: PyTree, order: int, settings: Settings, effort: Effort
 ) -> Cycle:
     require_periodic(system, y, args)
-    pure = purify(system, y, args)
-    found = _search(pure._replace(values=frozen(pure.values)), frozen(y), order, settings, effort)
+    orbit = find_orbit(system, y, args, order, settings, effort)
+    return _from_start(system, y, args, orbit, settings)
+
+
+@on_host
+def _from_start(system: System, y: Array, args: PyTree, orbit: Orbit, settings: Settings) -> Cycle:
+    cycle = cycle_on(system, args, orbit, settings)
+    # A conserved quantity makes the cycle depend on its start, in a way that is not followed.
+    return without_derivative(
+        cycle, y, (orbit.code == status.OK) & ~neutral(cycle.multipliers).any()
+    )
+
+
+def cycle_on(system: System, args: PyTree, found: Orbit, settings: Settings) -> Cycle:
+    """The cycle of a closed orbit, with its derivatives."""
+    pure = purify(system, found.y[-1], args)
     ok = found.code == status.OK
     values = stop_gradient_unless(ok, pure.values)
-    orbit = SmoothOrbit(found.orbit.y, found.orbit.y_before, found.orbit.times, found.orbit.slope)
-    orbit = with_tangent(orbit, values, ok, functools.partial(cycle_tangent, pure.system, settings))
+    orbit = SmoothOrbit(found.y, found.y_before, found.times, found.slope)
+    orbit = with_tangent(orbit, values, (ok, settings.atol), cycle_tangent(pure.system, settings))
     multipliers = multipliers_of(pure.system, orbit.y[-1], values, orbit.slope)
     cycle = Cycle(
-        y=jnp.roll(orbit.y, 1, axis=0),
-        y_before=jnp.roll(orbit.y_before, 1, axis=0),
-        times=jnp.pad(orbit.times[:-1], (1, 0)),
-        impulses=jnp.where(ok, jnp.roll(jnp.argmax(found.orbit.fired, axis=1), 1), -1),
+        y=xp.roll(orbit.y, 1, axis=0),
+        y_before=xp.roll(orbit.y_before, 1, axis=0),
+        times=xp.pad(orbit.times[:-1], (1, 0)),
+        impulses=xp.where(ok, xp.roll(xp.argmax(found.fired, axis=1), 1), -1),
         period=orbit.times[-1],
         multipliers=multipliers,
-        stable=ok & jnp.all((jnp.abs(multipliers) < 1) | neutral(multipliers)),
+        stable=ok & xp.all((xp.abs(multipliers) < 1) | neutral(multipliers)),
         status=as_status(found.code),
     )
-    # A conserved quantity makes the cycle depend on its start, in a way that is not followed.
-    cycle = without_derivative(cycle, y, ~jnp.any(neutral(multipliers)))
-    return nan_unless(ok, cycle, (pure.values, y))
+    return nan_unless(ok, cycle, pure.values)
 
 
 def _plans(order: int) -> Plan:
@@ -127,29 +138,36 @@ def _plans(order: int) -> Plan:
         rows = [(settle, True, True), (settle, True, False), (0, True, False), (0, False, False)]
         rows += [(warm, True, False) for warm in (1, 3, 7)]
     warm, avoid, trust = zip(*rows)
-    return Plan(jnp.asarray(warm, jnp.int32), jnp.asarray(avoid), jnp.asarray(trust))
+    return Plan(xp.asarray(warm, xp.int32), xp.asarray(avoid), xp.asarray(trust))
 
 
-def _search(pure: Pure, y: Array, order: int, settings: Settings, effort: Effort) -> Attempt:
-    system, args = pure.system, pure.values
+@on_host
+def find_orbit(
+    system: System, y: Array, args: PyTree, order: int, settings: Settings, effort: Effort
+) -> Orbit:
+    """The search alone, with no derivatives. The orbit's `code` says how it ended."""
+    pure = purify(system, y, args)
+    pure = pure._replace(values=frozen(pure.values))
+    system, y, args = pure.system, frozen(y), pure.values
     plans = _plans(order)
     settings = dataclasses.replace(settings, adjoint=None)
-    y = opening(system, y, args, jnp.zeros((), y.dtype))[0]
-    evaluate = jax.jit(lambda y, active: follow(system, y, args, order, settings, active))
+    y = opening(system, y, args, xp.zeros((), y.dtype))[0]
+    evaluate = lambda y, active: follow(system, y, args, order, settings, active)
     positive = populations(system, y, args)
 
     def attempt(state: _Attempts) -> _Attempts:
         i = state.made
         plan = Plan(plans.warm[i], plans.avoid[i], plans.trust[i] & effort.trust)
-        code = jnp.where(state.again, status.RUNNING, state.last.code)
-        start = state.last._replace(y=y, code=code, detoured=jnp.asarray(False))
-        found = iterate(evaluate, start, plan, positive, jnp.abs(y), effort.resolve, settings)
+        code = xp.where(state.again, status.RUNNING, state.last.code)
+        start = state.last._replace(y=y, code=code, detoured=xp.asarray(False))
+        found = iterate(evaluate, start, plan, positive, xp.abs(y), effort.resolve, settings)
         spurious = (found.code == status.OK) & ~has_minimal_period(pure, found)
-        code = jnp.where(spurious, status.NO_CONVERGENCE, found.code)
+        code = xp.where(spurious, status.NO_CONVERGENCE, found.code)
         worthwhile = found.detoured | (code == status.NO_CONVERGENCE)
         again = (code != status.OK) & worthwhile & (i + 1 < len(plans.warm))
         return _Attempts(i + 1, again, found._replace(code=code))
 
-    active = jnp.asarray(effort.active)
-    start = _Attempts(jnp.int32(0), active, blank_attempt(y, evaluate.eval_shape(y, active)))
-    return jax.lax.while_loop(lambda state: state.again, attempt, start).last
+    active = xp.asarray(effort.active)
+    start = _Attempts(xp.int32(0), active, blank_attempt(system, y, order))
+    last = while_loop(lambda state: state.again, attempt, start).last
+    return last.orbit._replace(code=last.code)

@@ -2,24 +2,26 @@
 
 from typing import Unpack
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core.arguments import check_order, prepare
 from ...core.autonomy import require_periodic
-from ...core.jacobian import is_planar
+from ...core.legs import is_planar
 from ...core.options import Options, Settings
 from ...core.status import is_ok
 from ...core.system import System
 from ..phase_space import Box, phase_points
 from .cycle import Cycle, distance_to_cycle, in_family
 from .find import FROM_GUESS, solve_cycle
+from .many import cycles_from
 from .scan import roots_of, scan_phase_set
 
 # Off the plane.
 _SEEDS = 256
+# More searches than this are worth compiling.
+_MOST_ON_HOST = 16
 
 
 def find_all_cycles(
@@ -63,6 +65,14 @@ def find_all_cycles(
     return sorted(cycles, key=lambda cycle: tuple(np.round(cycle.y.min(axis=0), 9)))
 
 
+def _solve_each(
+    system: System, seeds: PyTree, args: PyTree, order: int, settings: Settings
+) -> list[Cycle]:
+    if len(seeds) > _MOST_ON_HOST:
+        return cycles_from(system, seeds, args, order, settings, FROM_GUESS)
+    return [solve_cycle(system, seed, args, order, settings, FROM_GUESS) for seed in seeds]
+
+
 def _different_cycles(
     system: System, seeds: np.ndarray, args: PyTree, order: int, settings: Settings
 ) -> list[Cycle]:
@@ -75,8 +85,7 @@ def _different_cycles(
         return bool(same or (in_family(cycle) and in_family(other)))
 
     cycles: list[Cycle] = []
-    for seed in seeds:
-        cycle = jax.device_get(solve_cycle(system, seed, args, order, settings, FROM_GUESS))
+    for cycle in _solve_each(system, seeds, args, order, settings):
         if is_ok(cycle.status) and not any(repeats(cycle, other) for other in cycles):
             cycles.append(cycle)
     return cycles

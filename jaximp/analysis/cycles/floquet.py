@@ -2,30 +2,23 @@
 
 from typing import Unpack
 
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ...core import status
 from ...core.arguments import prepare
+from ...core.compile.host import to_jax, xp
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
-from ...core.jacobian import (
-    LegMethod,
-    Slope,
-    follow,
-    is_planar,
-    planar_leg,
-    transverse,
-    variational_leg,
-)
+from ...core.jacobian import LegMethod, follow, transverse
+from ...core.legs import Slope, is_planar, planar_leg, variational_leg
 from ...core.linalg import eigenvalues
 from ...core.options import Options, Settings
 from ...core.system import System
-from .cycle import Cycle
+from .cycle import Cycle, first_state
 
 
 def multipliers_of(system: System, y: Array, args: PyTree, slope: Slope) -> Array:
-    return eigenvalues(transverse(system, y, args, slope.matrix) * jnp.exp(slope.log_gain))
+    return eigenvalues(transverse(system, y, args, slope.matrix) * xp.exp(slope.log_gain))
 
 
 def floquet_multipliers(
@@ -47,8 +40,8 @@ def floquet_multipliers(
     Raises:
         TypeError, ValueError: if an argument is malformed.
     """
-    system, y, args, settings = prepare(system, cycle.y[0], args, options)
-    return _multipliers(system, y, args, len(cycle.y), settings, variational_leg)
+    system, y, args, settings = prepare(system, first_state(cycle), args, options)
+    return to_jax(_multipliers(system, y, args, len(cycle.y), settings, variational_leg))
 
 
 def planar_multiplier(
@@ -71,10 +64,10 @@ def planar_multiplier(
     Raises:
         TypeError, ValueError: if an argument is malformed, or the system is not planar.
     """
-    system, y, args, settings = prepare(system, cycle.y[0], args, options)
+    system, y, args, settings = prepare(system, first_state(cycle), args, options)
     if not is_planar(system, y):
         raise ValueError("planar_multiplier needs two states and no timed impulse.")
-    return _multipliers(system, y, args, len(cycle.y), settings, planar_leg)[0].real
+    return to_jax(_multipliers(system, y, args, len(cycle.y), settings, planar_leg)[0].real)
 
 
 @compiled

@@ -5,13 +5,15 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ...core.arguments import prepare
+from ...core import status
+from ...core.arguments import as_real, prepare
+from ...core.jacobian import follow
 from ...core.options import Options
-from ...core.poincare import successor
+from ...core.poincare import opening
 from ...core.simulate import Path, simulate
 from ...core.system import System
-from ..saddles.manifolds import require_planar
-from .cycle import Cycle
+from ..saddles.saddle import require_planar
+from .cycle import Cycle, first_state
 from .scan import scan_phase_set
 
 _SAMPLES_IN_A_TURN = 2000
@@ -37,7 +39,9 @@ def cycle_path(
     """
     until = float(cycle.period) * (turns + 1e-6)
     samples = _SAMPLES_IN_A_TURN * turns
-    return simulate(system, cycle.y[0], args, until, samples=samples, throw=False, **options)
+    return simulate(
+        system, first_state(cycle), args, until, samples=samples, throw=False, **options
+    )
 
 
 def map_graph(
@@ -56,8 +60,12 @@ def iterates(
     system: System, y: ArrayLike, args: PyTree, order: int, count: int, options: Options
 ) -> np.ndarray:
     """The first `count` images of `y` under `order` returns; NaN once one fails."""
-    visited = [np.asarray(y, float)]
-    for _ in range(count):
-        shift = successor(system, visited[-1], args, order, throw=False, **options)
-        visited.append(visited[-1] + np.asarray(shift))
-    return np.array(visited[1:])
+    system, y, args, settings = prepare(system, y, args, options)
+    visited = np.full((count, y.size), np.nan)
+    y = opening(system, y, args, as_real(0))[0]
+    for i in range(count):
+        orbit = follow(system, y, args, order, settings)
+        if orbit.code != status.OK:
+            break
+        y = visited[i] = orbit.y[-1]
+    return visited

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from ...core import status
 from ...core.arguments import prepare
 from ...core.compile.closures import frozen
+from ...core.compile.host import to_jax
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
 from ...core.integrate.flight import Guard, after, fly
@@ -19,7 +19,7 @@ from ...core.options import Options, Settings
 from ...core.poincare import advance
 from ...core.status import Status
 from ...core.system import Function, System, along_flow
-from .cycle import Cycle, neutral
+from .cycle import Cycle, first_state, neutral
 
 # The index of a state, or a function of (t, y, args).
 Quantity = int | Function
@@ -45,7 +45,7 @@ class Measures(Cycle):
 
     _system: System
     _args: PyTree
-    _settings: Settings = eqx.field(static=True)
+    _settings: Settings
 
     @property
     def multiplier(self) -> Float[Array, ""]:
@@ -62,15 +62,15 @@ class Measures(Cycle):
 
     def mean(self, quantity: Quantity) -> Float[Array, ""]:
         """The time average of a state, given by its index, or of a function of `(t, y, args)`."""
-        return _mean(self, quantity)
+        return to_jax(_mean(self, quantity))
 
     def lowest(self, quantity: Quantity) -> Float[Array, ""]:
         """The least value on the cycle, at a jump or inside a flight."""
-        return _extreme(self, quantity, 1)
+        return to_jax(_extreme(self, quantity, 1))
 
     def highest(self, quantity: Quantity) -> Float[Array, ""]:
         """The greatest value on the cycle, at a jump or inside a flight."""
-        return -_extreme(self, quantity, -1)
+        return to_jax(-_extreme(self, quantity, -1))
 
 
 def measure(
@@ -95,7 +95,7 @@ def measure(
     >>> round(float(ji.measure(model.system, cycle, model.parameters).removed(1)), 9)
     0.06
     """
-    system, _, args, settings = prepare(system, cycle.y[0], args, options)
+    system, _, args, settings = prepare(system, first_state(cycle), args, options)
     return measures_of(system, cycle, args, settings)
 
 

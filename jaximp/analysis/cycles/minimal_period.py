@@ -5,10 +5,12 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ...core.compile.host import xp
+from ...core.compile.jit import compiled
 from ...core.compile.pure import Pure
-from ...core.jacobian import Orbit
+from ...core.pointwise import velocities
 from ...core.system import System, TimedImpulse, jumped, level, thresholds
 from .cycle import distances
 from .shooting import Attempt
@@ -27,8 +29,8 @@ def at_rest(pure: Pure, found: Attempt) -> Array:
     """Whether neither the flow nor a jump moves this fixed point: it is an equilibrium."""
     orbit = found.orbit
     y, period = orbit.y[-1], orbit.times[-1]
-    drifted = y + period * pure.system.velocity(period, y, pure.values)
-    return jnp.all(_returns_to(jnp.stack([drifted, orbit.y[0], orbit.y_before[0]]), found))
+    drifted = y + period * velocities(pure.system, y, pure.values, period)
+    return _returns_to(xp.stack([drifted, orbit.y[0], orbit.y_before[0]]), found).all()
 
 
 def closes(pure: Pure, found: Attempt) -> Array:
@@ -37,13 +39,13 @@ def closes(pure: Pure, found: Attempt) -> Array:
     back = _returns_to(orbit.y, found) & on_tick(pure.system, orbit.fired)
     if not pure.uses_time:
         return back
-    return back & jax.vmap(lambda period: _forcing_repeats(pure, orbit, period))(orbit.times)
+    return back & _forcing_repeats(pure.system, orbit.y_before[0], pure.values, orbit.times)
 
 
 def has_minimal_period(pure: Pure, found: Attempt) -> Array:
     """Whether a fixed point of the iterated map is a cycle of its full order."""
     closed = closes(pure, found)
-    return closed[-1] & ~jnp.any(closed[:-1]) & ~at_rest(pure, found)
+    return closed[-1] & ~closed[:-1].any() & ~at_rest(pure, found)
 
 
 def on_tick(system: System, fired: Array | np.ndarray) -> Array:
@@ -52,18 +54,20 @@ def on_tick(system: System, fired: Array | np.ndarray) -> Array:
     return cast(Array, (fired | ~timed).all(axis=-1))
 
 
-def _forcing_repeats(pure: Pure, orbit: Orbit, period: Array) -> Array:
-    """Whether all that reads the time is, after `period`, as it was at the start."""
-    system, args = pure.system, pure.values
+@compiled
+def _forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> Array:
+    """Whether all that reads the time is, after each of `periods`, as it was at the start."""
 
     def everything(t: Array) -> Array:
-        y = orbit.y_before[0]
         jumps = [jumped(impulse, t, y, args) for impulse in system.impulses]
         guards = [level(impulse, t, y, args) for impulse in thresholds(system)]
         return jnp.hstack([system.velocity(t, y, args), *jumps, *guards])
 
-    times = period * _PHASES.astype(period.dtype)
-    now = jax.vmap(everything)(times)
-    later = jax.vmap(everything)(times + period)
-    rounding = 1e4 * jnp.finfo(period.dtype).eps * jnp.max(jnp.abs(now), axis=0)
-    return jnp.all(jnp.abs(now - later) <= rounding)
+    def repeats(period: Array) -> Array:
+        times = period * _PHASES.astype(period.dtype)
+        now = jax.vmap(everything)(times)
+        later = jax.vmap(everything)(times + period)
+        rounding = 1e4 * jnp.finfo(period.dtype).eps * jnp.max(jnp.abs(now), axis=0)
+        return jnp.all(jnp.abs(now - later) <= rounding)
+
+    return jax.vmap(repeats)(periods)

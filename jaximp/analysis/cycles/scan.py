@@ -12,7 +12,8 @@ from jaxtyping import Array, PyTree
 from ...core import status
 from ...core.compile.blocks import map_blocks
 from ...core.compile.jit import compiled
-from ...core.jacobian import follow, plain_leg
+from ...core.jacobian import follow
+from ...core.legs import plain_leg
 from ...core.linalg import perpendicular
 from ...core.options import Settings
 from ...core.scales import onto_guard, typical_size
@@ -23,7 +24,7 @@ from ..phase_space import Box, make_box, stretch
 # Along each side of the grid in which the impulse sets are traced.
 _GRID = 600
 # Points flown together.
-_WIDTH = 256
+_WIDTH = 64
 # An interval is split in this many, up to this many times: to 1e-10 of its first length.
 _SPLIT = 8
 _LEVELS = 11
@@ -60,7 +61,6 @@ def _shifts(
     zero = jnp.zeros((), points.dtype)
 
     def one(point: Array) -> tuple[Array, ...]:
-        point = onto_guard(impulse, point, args, size)
         along = perpendicular(jax.grad(lambda y: level(impulse, zero, y, args))(point)) / size
         y = jumped(impulse, zero, point, args)
         counts = allowed(impulse, zero, point, args)
@@ -70,7 +70,7 @@ def _shifts(
         shift = jnp.sum((orbit.y_before[-1] - point) / size * along) / jnp.linalg.norm(along)
         return point, y, jnp.where(back, orbit.y[-1], jnp.nan), jnp.where(back, shift, jnp.nan)
 
-    return jax.vmap(one)(points)
+    return jax.vmap(one)(onto_guard(system, np.full(len(points), index), points, args, size))
 
 
 def _dips(shift: np.ndarray) -> np.ndarray:
@@ -90,7 +90,9 @@ def _worth_splitting(shift: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _sample(shifts: Callable[..., PyTree], points: np.ndarray, noise: float) -> Scan:
-    evaluate = lambda new: Scan(*map_blocks(shifts, _WIDTH, new.astype(points.dtype)))
+    evaluate = lambda new: Scan(
+        *map_blocks(lambda block, _: shifts(block), _WIDTH, new.astype(points.dtype))
+    )
     fractions = np.arange(1, _SPLIT)[None, :, None] / _SPLIT
     scan = evaluate(points)
     for _ in range(_LEVELS):
@@ -113,13 +115,13 @@ def scan_phase_set(
 ) -> list[Scan]:
     """The successor function along every piece of every phase set."""
     size = typical_size(system, y, args)
-    limits = np.asarray(make_box(system, y, args, box))
-    axes = stretch(np.linspace(0, 1, _GRID)[:, None], limits, np.asarray(size), np).T
+    limits = make_box(system, y, args, box)
+    axes: PyTree = stretch(np.linspace(0, 1, _GRID)[:, None], limits, size).T
     axes[:, [0, -1]] = limits
     scans = []
-    for index in range(len(system.impulses)):
+    for index, curves in enumerate(impulse_curves(system, args, axes)):
         shifts = functools.partial(_shifts, system, args, index, order, size, settings)
-        for curve in impulse_curves(system, args, index, axes):
+        for curve in curves:
             # Each further return can double the number of turns in the successor function.
             steps = np.linspace(0, len(curve) - 1, (len(curve) - 1) * min(2**order, 64) + 1)
             points = np.stack([np.interp(steps, np.arange(len(curve)), x) for x in curve.T], axis=1)

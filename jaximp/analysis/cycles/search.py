@@ -2,20 +2,21 @@
 
 from typing import Unpack
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
+from ...core import status
 from ...core.arguments import check_order, prepare
-from ...core.compile.jit import transforming
+from ...core.compile.host import transforming
 from ...core.failure import raise_if_failed
 from ...core.options import Options, Settings
-from ...core.status import Status, is_ok
+from ...core.status import code_of, is_ok
 from ...core.system import System
 from ..phase_space import phase_points
 from .cycle import Cycle, in_family
 from .find import FROM_START, solve_cycle
+from .many import cycles_from
 
 _OTHER_STARTS = 32
 
@@ -32,7 +33,7 @@ def merit(cycle: Cycle) -> np.ndarray:
     One of a family does not serve. Another start has another value of the conserved quantity, and
     so is another problem.
     """
-    usable = np.asarray(cycle.status == Status.ok) & ~in_family(cycle)
+    usable = (np.asarray(code_of(cycle.status)) == status.OK) & ~in_family(cycle)
     return usable * (1 + np.asarray(cycle.stable))
 
 
@@ -79,12 +80,19 @@ def search_cycle(
 
 
 def cycle_anywhere(system: System, y: Array, args: PyTree, order: int, settings: Settings) -> Cycle:
-    solve = lambda y: jax.device_get(solve_cycle(system, y, args, order, settings, FROM_START))
-    best = solve(y)
+    solve = lambda y: solve_cycle(system, y, args, order, settings, FROM_START)
+    best = last = solve(y)
     if is_ok(best.status):
         return best
-    for start in np.asarray(other_starts(system, y, args)):
-        best = max(best, solve(start), key=lambda cycle: int(merit(cycle)))
+    preference = lambda cycle: int(merit(cycle))
+    starts = other_starts(system, y, args)
+    for i, start in enumerate(starts):
+        # A start that dies out fails at once, but Newton's method that gets nowhere takes long.
+        if code_of(last.status) == status.NO_CONVERGENCE:
+            rest = cycles_from(system, starts[i:], args, order, settings, FROM_START)
+            return max(best, *rest, key=preference)
+        last = solve(start)
+        best = max(best, last, key=preference)
         if best.stable:
             break
     return best

@@ -6,15 +6,14 @@ A library's Newton method will not do: a step may land where there is no return 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...core import status
-from ...core.compile.closures import choose
-from ...core.jacobian import Orbit
-from ...core.linalg import determinant, norm, product, solve
+from ...core.compile.host import choose, while_loop, xp
+from ...core.jacobian import Orbit, blank_orbit
+from ...core.linalg import determinant_sign, norm, product, solve
 from ...core.options import Settings, epsilon
+from ...core.system import System
 
 # In one attempt, besides the plain iterations that come first.
 _ITERATIONS = 70
@@ -85,7 +84,7 @@ class _Search(NamedTuple):
 
 
 def _shifted(jacobian: Array) -> Array:
-    return jnp.eye(len(jacobian), dtype=jacobian.dtype) * (1 + epsilon() ** 0.45) - jacobian
+    return xp.eye(len(jacobian), dtype=jacobian.dtype) * (1 + epsilon() ** 0.45) - jacobian
 
 
 def newton_step(jacobian: Array, residual: Array, rounds: int = 1) -> Array:
@@ -110,11 +109,11 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
 
     For a state that is zero at the jumps, that scale is the largest it has been in the search.
     """
-    size = jnp.minimum(jnp.abs(orbit.y_before).max(axis=0), seen) + jnp.abs(y)
-    atol = settings.atol * jnp.minimum(1, norm(seen))
+    size = xp.minimum(xp.abs(orbit.y_before).max(axis=0), seen) + xp.abs(y)
+    atol = settings.atol * xp.minimum(1, norm(seen))
     # A state that has never been more than the others' rounding has no scale of its own.
-    least = jnp.where(seen < 1e3 * epsilon() * norm(seen), 1e-6 * atol, 0)
-    return settings.rtol * size + jnp.clip(1e-2 * settings.rtol * seen, least, atol)
+    least = xp.where(seen < 1e3 * epsilon() * norm(seen), 1e-6 * atol, 0)
+    return settings.rtol * size + xp.clip(1e-2 * settings.rtol * seen, least, atol)
 
 
 def _converged(
@@ -122,13 +121,13 @@ def _converged(
 ) -> Array:
     period = orbit.times[-1]
     allowed = _slack(settings) * noise
-    error = jnp.maximum(jnp.abs(step), jnp.abs(orbit.y[-1] - y))
+    error = xp.maximum(xp.abs(step), xp.abs(orbit.y[-1] - y))
     # The slack is for an iteration that has stopped gaining, not for one that is nearly there.
-    stalled = ((error <= allowed) & (jnp.abs(line.move) <= 100 * allowed)).all()
+    stalled = ((error <= allowed) & (xp.abs(line.move) <= 100 * allowed)).all()
     small = (error <= noise).all() | stalled
     # The period can hang on a tiny population, or on the distance from a saddle's manifold.
-    exact = (jnp.abs(step) <= 1e-3 * settings.rtol * jnp.abs(y)).all()
-    steady = jnp.abs(period - line.period) <= 3 * _slack(settings) * settings.rtol * period
+    exact = (xp.abs(step) <= 1e-3 * settings.rtol * xp.abs(y)).all()
+    steady = xp.abs(period - line.period) <= 3 * _slack(settings) * settings.rtol * period
     return small & (exact | steady)
 
 
@@ -137,13 +136,13 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
 
     The whole move is shortened, since clipping one state would change a conserved total.
     """
-    kept = positive & (jnp.sign(y) == jnp.sign(image))
+    kept = positive & (xp.sign(y) == xp.sign(image))
     target = image + onward
-    short = jnp.sign(y) * jnp.minimum(jnp.abs(target), jnp.abs(y) / 10)
-    crossed = kept & (jnp.sign(target) * jnp.sign(y) < 0)
-    target = image + onward * jnp.where(crossed, jnp.clip((short - image) / onward, 0, 1), 1).min()
-    lost = jnp.abs(target) <= jnp.minimum(100 * noise, 1e-4 * jnp.abs(y))
-    return jnp.where(kept & lost, 0, target)
+    short = xp.sign(y) * xp.minimum(xp.abs(target), xp.abs(y) / 10)
+    crossed = kept & (xp.sign(target) * xp.sign(y) < 0)
+    target = image + onward * xp.where(crossed, xp.clip((short - image) / onward, 0, 1), 1).min()
+    lost = xp.abs(target) <= xp.minimum(100 * noise, 1e-4 * xp.abs(y))
+    return xp.where(kept & lost, 0, target)
 
 
 def _next_line(
@@ -151,14 +150,14 @@ def _next_line(
 ) -> tuple[_Line, Array]:
     """Where to go from an accepted point, and whether that is a detour round a repeller."""
     image = orbit.y[-1]
-    size = jnp.maximum(norm(y), norm(image))
+    size = xp.maximum(norm(y), norm(image))
     onward = product(orbit.jacobian, step)
-    onward = onward * jnp.minimum(1, size / (2 * norm(onward)))
-    repels = plan.avoid & (determinant(_shifted(orbit.jacobian)) < 0)
-    newton = _keep_signs(y, image, jnp.where(repels, -onward, onward), positive, noise)
-    plain = (plan.warm > 0) | ~jnp.isfinite(step).all()
-    target = jnp.where(plain, image, newton)
-    line = _Line(y, image, orbit.times[-1], target - y, jnp.ones((), y.dtype), plain | repels)
+    onward = onward * xp.minimum(1, size / (2 * norm(onward)))
+    repels = plan.avoid & (determinant_sign(_shifted(orbit.jacobian)) < 0)
+    newton = _keep_signs(y, image, xp.where(repels, -onward, onward), positive, noise)
+    plain = (plan.warm > 0) | ~xp.isfinite(step).all()
+    target = xp.where(plain, image, newton)
+    line = _Line(y, image, orbit.times[-1], target - y, xp.ones((), y.dtype), plain | repels)
     return line, repels | (plan.warm > 1)
 
 
@@ -171,18 +170,18 @@ def _approach(ahead: _Line, line: _Line, dead: Array, resolve: Array) -> tuple[_
     reach = norm(ahead.move)
     moving = norm(target - line.base - line.move) > resolve * reach
     beside_dead = norm(target - dead) < _SAME_TARGET * reach
-    fraction = jnp.where(moving & beside_dead, _CAUTIOUS, ahead.fraction)
+    fraction = xp.where(moving & beside_dead, _CAUTIOUS, ahead.fraction)
     return ahead._replace(fraction=fraction), norm(target - dead) <= 1e-2 * resolve * reach
 
 
 def _retreat(line: _Line, alive: Array) -> _Line:
     """The next trial after one that had no return, or raised the residual."""
-    fraction = jnp.where(line.fraction == 1, _FIRST_CUT, _FURTHER_CUT * line.fraction)
+    fraction = xp.where(line.fraction == 1, _FIRST_CUT, _FURTHER_CUT * line.fraction)
     # At a local minimum of the residual, let the dynamics find a way out.
     escape = alive & (fraction < _LOCAL_MINIMUM)
     return line._replace(
-        move=jnp.where(escape, line.image - line.base, line.move),
-        fraction=jnp.where(escape, 1, fraction),
+        move=xp.where(escape, line.image - line.base, line.move),
+        fraction=xp.where(escape, 1, fraction),
         forced=escape | line.forced,
     )
 
@@ -191,7 +190,7 @@ def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array) -
     """The plan, less what a start or an iterate near a cycle makes needless."""
     is_guess = first & plan.trust & (norm(step) <= _NEAR * norm(y))
     warmed = norm(residual) <= _WARMED * norm(y)
-    return Plan(jnp.where(is_guess | warmed, 0, plan.warm), plan.avoid & ~is_guess, plan.trust)
+    return Plan(xp.where(is_guess | warmed, 0, plan.warm), plan.avoid & ~is_guess, plan.trust)
 
 
 def _advance(
@@ -204,10 +203,10 @@ def _advance(
     residual = orbit.y[-1] - y
     step = newton_step(orbit.jacobian, residual)
     plan = _revised(search.plan, y, residual, step, first)
-    seen = jnp.maximum(search.seen, jnp.where(alive, jnp.abs(orbit.y_before).max(axis=0), 0))
+    seen = xp.maximum(search.seen, xp.where(alive, xp.abs(orbit.y_before).max(axis=0), 0))
     noise = _noise(y, orbit, seen, settings)
 
-    better = norm(residual) <= jnp.maximum(norm(line.image - line.base), 100 * norm(noise))
+    better = norm(residual) <= xp.maximum(norm(line.image - line.base), 100 * norm(noise))
     accepted = alive & (line.forced | better)
     ahead, detour = _next_line(y, orbit, step, plan, positive, noise)
     ahead, doomed = _approach(ahead, line, search.dead, resolve)
@@ -218,12 +217,12 @@ def _advance(
     nowhere_to_retreat = ~alive & (first | (new.fraction < _DEAD_END))
     dies = (accepted & doomed) | missed_again | nowhere_to_retreat
     converged = alive & _converged(y, orbit, step, line, noise, settings)
-    death = jnp.where(alive, search.death, orbit.code)
-    code = jnp.where(search.iterations >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
-    code = jnp.where(converged, status.OK, jnp.where(dies, death, code))
+    death = xp.where(alive, search.death, orbit.code)
+    code = xp.where(search.iterations >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
+    code = xp.where(converged, status.OK, xp.where(dies, death, code))
 
     attempt = Attempt(
-        y=jnp.where(converged, y, new.base + new.fraction * new.move),
+        y=xp.where(converged, y, new.base + new.fraction * new.move),
         orbit=orbit,
         code=code,
         detoured=search.attempt.detoured | (accepted & detour),
@@ -232,20 +231,19 @@ def _advance(
     warming = accepted & (plan.warm > 0) & ~first
     return _Search(
         attempt=attempt,
-        plan=plan._replace(warm=jnp.maximum(plan.warm - 1, 0)),
+        plan=plan._replace(warm=xp.maximum(plan.warm - 1, 0)),
         line=new,
-        dead=jnp.where(missed, y, search.dead),
+        dead=xp.where(missed, y, search.dead),
         death=death,
         seen=seen,
-        iterations=jnp.where(warming, search.iterations, search.iterations + 1),
+        iterations=xp.where(warming, search.iterations, search.iterations + 1),
     )
 
 
-def blank_attempt(y: Array, orbit: Orbit) -> Attempt:
-    """An attempt not yet made, with an orbit of this shape."""
-    zeros = jax.tree.map(jnp.zeros_like, orbit)
-    code = jnp.asarray(status.NO_CONVERGENCE)
-    return Attempt(y, zeros, code, jnp.asarray(False), jnp.zeros_like(y))
+def blank_attempt(system: System, y: Array, order: int) -> Attempt:
+    """An attempt not yet made."""
+    code = xp.asarray(status.NO_CONVERGENCE)
+    return Attempt(y, blank_orbit(system, y, order), code, xp.asarray(False), xp.zeros_like(y))
 
 
 def iterate(
@@ -263,13 +261,13 @@ def iterate(
     with no return is approached until it moves by less than `resolve` times its distance.
     """
     y = start.y
-    nan = jnp.full((), jnp.nan, y.dtype)
+    nan = xp.full((), xp.nan, y.dtype)
     running = lambda search: search.attempt.code == status.RUNNING
 
     def advance(search: _Search) -> _Search:
         orbit = evaluate(search.attempt.y, running(search))
-        return _advance(search, orbit, positive, jnp.asarray(resolve, y.dtype), settings)
+        return _advance(search, orbit, positive, xp.asarray(resolve, y.dtype), settings)
 
-    line = _Line(y, y, nan, y, jnp.ones_like(nan), jnp.asarray(True))
-    search = _Search(start, plan, line, y * nan, jnp.asarray(status.NO_IMPULSE), size, jnp.int32(0))
-    return jax.lax.while_loop(running, advance, search).attempt
+    line = _Line(y, y, nan, y, xp.ones_like(nan), xp.asarray(True))
+    search = _Search(start, plan, line, y * nan, xp.asarray(status.NO_IMPULSE), size, xp.int32(0))
+    return while_loop(running, advance, search).attempt

@@ -1,12 +1,10 @@
 """The cycle at each point of a grid."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -14,15 +12,15 @@ from ... import defaults
 from ...core import status
 from ...core.arguments import Parameters, check_order
 from ...core.autonomy import require_periodic
-from ...core.options import make_settings
+from ...core.compile.host import xp
 from ...core.status import as_status, code_of, status_name
 from ...core.system import System
-from ...parallel.batch import batch
 from ...parallel.grid import Columns
 from ..sweeps import (
     UNROLL_FROM,
     Rows,
     Study,
+    Template,
     adopt,
     failed,
     pose_sweep,
@@ -47,41 +45,36 @@ _LEAST_PROBES = 32
 _QUICK = Effort(trust=np.False_)
 
 
+def _cycle(shared: tuple[Template, tuple[int, Effort]], row: tuple[Rows, Array]) -> Cycle:
+    template, (order, effort) = shared
+    values, seed = row
+    y, args = template.fill(values)
+    y = xp.where(xp.isnan(seed), y, seed)
+    return solve_cycle(template.system, y, args, order, template.settings, effort)
+
+
 @dataclasses.dataclass
 class CycleStudy(Study):
     order: int
 
     rows: ClassVar[int] = 8192
-
-    @functools.cached_property
-    def _batched(self) -> Callable[..., Cycle]:
-        template = self.template
-
-        def one(row: Rows, seed: Array, effort: Effort) -> Cycle:
-            y, args = template.fill(row)
-            y = jnp.where(jnp.isnan(seed), y, seed)
-            settings = make_settings(template.options)
-            return solve_cycle(template.system, y, args, self.order, settings, effort)
-
-        return batch(one, unroll=_FLIGHTS * template.points >= UNROLL_FROM)
-
-    @functools.cached_property
-    def _other_starts(self) -> Callable[[Rows], Array]:
-        template = self.template
-        return batch(lambda row: other_starts(template.system, *template.fill(row)), unroll=False)
+    few: ClassVar[int] = 8
 
     def _solve(self, columns: Rows, seeds: np.ndarray, effort: Effort) -> Cycle:
         """A seed of NaN stands for the row's own start."""
-        efforts = jax.tree.map(lambda x: np.full(len(seeds), x), effort)
-        found = jax.tree.map(np.array, self._batched(columns, seeds, efforts))
+        unroll = _FLIGHTS * self.points >= UNROLL_FROM
+        numbers = 2 * self.order * len(self.template.y)
+        found = self.over_rows(_cycle, (self.order, effort), (columns, seeds), unroll, numbers)
         unusable = ~failed(found) & (merit(found) == 0) & np.isfinite(seeds).all(axis=1)
         code = np.where(unusable, status.NO_CONVERGENCE, code_of(found.status))
         return jax.tree.map(np.array, dataclasses.replace(found, status=as_status(code)))
 
     def _look_elsewhere(self, columns: Rows) -> Cycle:
         """For each row, the best of the cycles that the other starts lead to."""
-        seeds = np.asarray(self._other_starts(columns))
-        rows, count, n = seeds.shape
+        rows = len(jax.tree.leaves(columns)[0])
+        problems = (self.template.fill(take_rows(columns, i)) for i in range(rows))
+        seeds = np.array([other_starts(self.template.system, *each) for each in problems])
+        _, count, n = seeds.shape
         tries = take_rows(columns, np.repeat(np.arange(rows), count))
         found = self._solve(tries, seeds.reshape(-1, n), _QUICK)
         best = np.argmax(merit(found).reshape(rows, count), axis=1)
@@ -150,4 +143,4 @@ def sweep_cycles(
     template, grid = pose_sweep(system, y, args, over, states, keywords)
     require_periodic(template.system, *template.fill({}))
     analysis = lambda: {"of": "cycle", "order": int(order)}
-    return run_study(CycleStudy(template, int(order)), grid, analysis, **keywords)
+    return run_study(CycleStudy(template, grid.size, int(order)), grid, analysis, **keywords)

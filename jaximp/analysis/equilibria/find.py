@@ -1,20 +1,19 @@
 """Equilibria of the flow: all of them in a box, with their eigenvalues and kind."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from ...core.arguments import prepare_model
 from ...core.autonomy import require_autonomous
 from ...core.compile.closures import frozen
-from ...core.compile.jit import compiled
-from ...core.compile.pure import purify
+from ...core.compile.host import on_host, to_jax, xp
+from ...core.compile.pure import concretely, purify
 from ...core.linalg import eigenvalues, norm
 from ...core.options import epsilon
+from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
-from ...core.system import System, field_of
+from ...core.system import System
 from ..phase_space import Box, make_box
 from .roots import NEARBY, as_root, roots_in, spectrum
 
@@ -80,30 +79,31 @@ def find_equilibria(
     system, y, args = prepare_model(system, y, args)
     require_autonomous(System(system.field), y, args, "Finding equilibria")
     box = None if box is None else np.asarray(box, y.dtype)
-    points, new, size = map(np.asarray, frozen(_search(system, y, args, box)))
+    with concretely(system, y, args) as (fixed, start, values):
+        points, new, size = map(np.asarray, frozen(_search(fixed, start, values, box)))
     found = []
     for point in sorted(points[new], key=lambda point: tuple(np.round(point / size, 6))):
         point, values, pace = _describe(system, point, args, size)
         kind = _kind(np.asarray(frozen(values)), float(frozen(pace)))
         if kind != "degenerate" or sum(e.kind == kind for e in found) < _MOST_DEGENERATE:
-            found.append(Equilibrium(point, values, kind))
+            found.append(Equilibrium(*to_jax((point, values)), kind=kind))
     return found
 
 
-@compiled
+@on_host
 def _search(system: System, y: Array, args: PyTree, box: Box | None) -> tuple[Array, Array, Array]:
     pure = purify(system, y, args)
     system, y, args = pure.system, frozen(y), frozen(pure.values)
     size = typical_size(system, y, args)
     seeds = _SEEDS * min(4, max(1, y.size - 1))
-    return *roots_in(field_of(system, args), make_box(system, y, args, box), size, seeds), size
+    return *roots_in(system, args, make_box(system, y, args, box), size, seeds), size
 
 
-@compiled
+@on_host
 def _describe(
     system: System, y: Array, args: PyTree, size: ArrayLike
 ) -> tuple[Array, Array, Array]:
-    field = field_of(system, args)
-    nearby = jax.jacfwd(field)(y + NEARBY * jnp.maximum(size, jnp.abs(y)))
-    y = as_root(field, y)
-    return y, spectrum(field, y), norm(eigenvalues(nearby))
+    """The equilibrium, its eigenvalues, and a typical rate of the flow nearby."""
+    nearby = linearised_field(system, y + NEARBY * xp.maximum(size, abs(y)), args)[1]
+    y = as_root(system, y, args)
+    return y, spectrum(linearised_field(system, y, args)[1]), norm(eigenvalues(nearby))

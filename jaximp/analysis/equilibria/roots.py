@@ -1,14 +1,21 @@
-"""Newton's method for zeros of the field, from one seed or from many."""
+"""Newton's method for zeros of the field, from any number of seeds at once.
+
+Optimistix has one too, but it would have to be compiled for each model, and it stops at a singular
+Jacobian, which a double root or a line of equilibria has.
+"""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ...core.linalg import eigenvalues, norm, product, solve
+from ...core.compile.closures import frozen
+from ...core.compile.host import on_host, transforming, while_loop, xp
+from ...core.linalg import eigenvalues, product, solve
 from ...core.options import epsilon
-from ...core.system import Field
+from ...core.pointwise import linearised_field, velocities
+from ...core.system import System, field_of
 from ..phase_space import scattered
 
 # A double root gains only one bit in each.
@@ -19,66 +26,81 @@ NEARBY = 0.05
 
 class _Iterate(NamedTuple):
     y: Array
-    change: Array
+    moving: Array
     steps: Array
 
 
 def snapped(y: Array, size: ArrayLike) -> Array:
     """Entries in the rounding noise made exactly zero, so that invariant axes stay invariant."""
-    return y - jnp.where(jnp.abs(y) < 1e3 * epsilon() * size, jax.lax.stop_gradient(y), 0)
+    return y - xp.where(abs(y) < 1e3 * epsilon() * size, frozen(y), 0)
 
 
-def _step(field: Field, y: Array, scale: Array) -> Array:
+def _largest(v: Array) -> Array:
+    return abs(v).max(axis=-1, keepdims=True)
+
+
+def _step(value: Array, jacobian: Array, scale: Array) -> Array:
     """Newton's step, or where the Jacobian is singular the shortest that does best."""
-    jacobian = jax.jacfwd(field)(y) * scale
-    rows = jnp.max(jnp.abs(jacobian), axis=1)
-    rows = jnp.where(rows > 0, rows, 1)
-    jacobian = jacobian / rows[:, None]
-    value = field(y) / rows
+    jacobian = jacobian * scale[..., None, :]
+    rows = _largest(jacobian)
+    rows = xp.where(rows > 0, rows, 1)
+    jacobian = jacobian / rows
+    value = value / rows[..., 0]
     plain = solve(jacobian, -value)
-    ridge = product(jacobian.T, jacobian) + epsilon() ** 0.75 * jnp.eye(y.size, dtype=y.dtype)
-    damped = solve(ridge, -product(jacobian.T, value))
-    step = jnp.where(norm(plain) < epsilon() ** -0.5, plain, damped)
-    return scale * step / jnp.maximum(1, norm(step))
+    transposed = xp.swapaxes(jacobian, -1, -2)
+    ridge = epsilon() ** 0.75 * xp.eye(scale.shape[-1], dtype=scale.dtype)
+    damped = solve(product(transposed, jacobian) + ridge, -product(transposed, value))
+    step = xp.where(_largest(plain) < epsilon() ** -0.5, plain, damped)
+    return scale * step / xp.maximum(1, _largest(step))
 
 
+@on_host
 def nearest_root(
-    field: Field, y: Array, size: Array, box: Array | None = None
+    system: System, y: Array, args: PyTree, size: Array, box: Array | None = None
 ) -> tuple[Array, Array]:
-    """Newton's method from `y`, and whether it ended on an equilibrium."""
+    """Newton's method from each of `y`, and whether it ended on an equilibrium."""
 
     def advance(old: _Iterate) -> _Iterate:
-        scale = jnp.maximum(size, jnp.abs(old.y))
-        y = old.y + _step(field, old.y, scale)
-        y = y if box is None else jnp.clip(y, box[:, 0], box[:, 1])
-        return _Iterate(y, norm((y - old.y) / scale), old.steps + 1)
+        scale = xp.maximum(size, abs(old.y))
+        y = old.y + _step(*linearised_field(system, old.y, args), scale)
+        y = y if box is None else xp.clip(y, box[:, 0], box[:, 1])
+        moving = old.moving & (_largest((y - old.y) / scale) > 4 * epsilon())
+        return _Iterate(xp.where(old.moving, y, old.y), moving, old.steps + 1)
 
-    unfinished = lambda state: (state.change > 4 * epsilon()) & (state.steps < _ITERATIONS)
-    start = _Iterate(y, jnp.ones((), y.dtype), jnp.int32(0))
-    y = snapped(jax.lax.while_loop(unfinished, advance, start).y, size)
+    unfinished = lambda state: state.moving.any() & (state.steps < _ITERATIONS)
+    start = _Iterate(y, xp.ones((*y.shape[:-1], 1), bool), xp.int32(0))
+    y = snapped(while_loop(unfinished, advance, start).y, size)
     # The Jacobian cannot set the scale of the residual, since at a double root it vanishes.
-    nearby = jax.vmap(field)(y + jnp.diag(NEARBY * jnp.maximum(size, jnp.abs(y))))
-    spread = jnp.nanmax(jnp.abs(nearby), axis=0)
-    return y, jnp.all(jnp.abs(field(y)) <= min(1e5 * epsilon(), 1e-3) * spread)
+    n = y.shape[-1]
+    offsets = NEARBY * xp.maximum(size, abs(y))[..., None, :] * np.eye(n + 1, n, -1, y.dtype)
+    rates = abs(velocities(system, y[..., None, :] + offsets, args))
+    spread = xp.where(xp.isnan(rates), 0, rates)[..., 1:, :].max(axis=-2)
+    return y, (rates[..., 0, :] <= min(1e5 * epsilon(), 1e-3) * spread).all(axis=-1)
 
 
-def as_root(field: Field, y: Array) -> Array:
+def as_root(system: System, y: Array, args: PyTree) -> Array:
     """An equilibrium already found, with its derivatives by the implicit function theorem."""
+    if not transforming():
+        return y
     tangent = lambda linear, b: solve(jax.jacfwd(linear)(b), b)
-    return jax.lax.custom_root(field, jax.lax.stop_gradient(y), lambda _, y: y, tangent)
+    return jax.lax.custom_root(field_of(system, args), frozen(y), lambda _, y: y, tangent)
 
 
-def roots_in(field: Field, box: Array, size: Array, seeds: int) -> tuple[Array, Array]:
+@on_host
+def roots_in(
+    system: System, args: PyTree, box: Array, size: Array, seeds: int
+) -> tuple[Array, Array]:
     """Where Newton's method leads from each seed, and which of those are new equilibria."""
-    starts = scattered(seeds, box, size)
-    points, found = jax.vmap(lambda y: nearest_root(field, y, size, box))(starts)
-    scale = max(1e-7, 100 * epsilon()) * jnp.maximum(size, jnp.abs(points))
-    same = jnp.all(jnp.abs(points[:, None] - points[None]) <= scale, axis=2) & found
-    return points, found & ~jnp.any(jnp.tril(same, -1), axis=1)
+    points, found = nearest_root(system, scattered(seeds, box, size), args, size, box)
+    close = max(1e-7, 100 * epsilon()) * xp.maximum(size, abs(points))
+    same = xp.tril(xp.broadcast_to(found, (seeds, seeds)), -1)
+    for x, within in zip(points.T, close.T):
+        same &= abs(x[:, None] - x) <= within
+    return points, found & ~same.any(axis=1)
 
 
-def spectrum(field: Field, y: Array) -> Array:
-    """The eigenvalues of the Jacobian, by rising real part."""
-    values = eigenvalues(jax.jacfwd(field)(y))
-    fixed = jax.lax.stop_gradient(values)
-    return values[jnp.lexsort((fixed.imag, fixed.real))]
+def spectrum(jacobian: Array) -> Array:
+    """The eigenvalues, by rising real part."""
+    values = eigenvalues(jacobian)
+    fixed = frozen(values)
+    return values[xp.lexsort((fixed.imag, fixed.real))]

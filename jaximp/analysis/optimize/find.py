@@ -4,15 +4,25 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, check_order, check_range, named_numbers, prepare
+from ...core.arguments import (
+    Parameters,
+    Range,
+    check_order,
+    check_range,
+    named_numbers,
+    prepare,
+    real_names,
+)
 from ...core.autonomy import require_periodic
-from ...core.jacobian import is_planar
+from ...core.compile.closures import Selection
+from ...core.compile.host import to_host
+from ...core.legs import is_planar
 from ...core.options import Options, take_options
+from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok, status_name
 from ...core.system import System
 from ...parallel.progress import track
@@ -63,7 +73,7 @@ def optimize(
         order: that of the cycle.
         stable: whether the cycle must be stable.
         starts: how many to run as a batch. The first is the point in `args`.
-        optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is L-BFGS.
+        optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is BFGS.
         steps: the most that the optimiser may take before Newton's method finishes.
         sensitivity: whether to differentiate the optimum in the other parameters.
         collapse: whether to look for collapse thresholds from the optimum.
@@ -99,6 +109,11 @@ def optimize(
         optimizer=optimizer,
         steps=steps,
     )
+    landscape = search.landscape
+    landscape.compile_ahead(search.y)
+    if collapse:
+        # For what is asked of the optimum, which comes last.
+        compile_ahead(landscape.system, search.y, landscape.args, landscape.form.settings)
     best = find_optimum(search, sensitivity)
     if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, collapse=collapse_near(search, best, options))
@@ -141,27 +156,31 @@ def make_search(
     labels = (*require, *["stable"] * stable)
     form = Form((objective, *require.values()), tuple(vary), int(order), stable, settings)
     signs = np.array([-1 if minimize else 1, *[1] * len(labels)], y.dtype)
-    landscape = Landscape(
-        form, system, jax.device_get(args), low, high - low, signs, np.zeros_like(signs)
-    )
+    numbers = tuple(real_names(args))
+    levels = np.zeros_like(signs)
+    own = Selection.of_keys(args, numbers)
+    landscape = Landscape(form, system, to_host(args), numbers, own, low, high - low, signs, levels)
     return Search(landscape, y, labels, starts, optimizer, steps)
 
 
 def collapse_near(search: Search, best: Optimum, options: Options) -> dict[str, float]:
     """The thresholds that a planar cycle would meet, were one parameter moved from the optimum."""
-    system, args = search.landscape.system, search.landscape.args | best.parameters
-    if not is_planar(system, search.y) or all(
-        e.kind != "saddle" for e in find_equilibria(system, search.y, args)
+    landscape = search.landscape
+    system, y = landscape.system, search.y
+    args = landscape.args | best.parameters
+    if not is_planar(system, y) or all(
+        e.kind != "saddle" for e in find_equilibria(system, y, args)
     ):
         return {}
-    found = {
-        k: find_threshold(system, search.y, args, k, throw=False, **options)
-        for k in best.parameters
-    }
-    ahead = {k: float(t.value) for k, t in found.items() if (args[k] - t.value) * float(t.side) > 0}
-    # A negative value of a rate whose range has none is no danger.
-    low = dict(zip(best.parameters, search.landscape.low))
-    return {k: value for k, value in ahead.items() if value >= 0 or low[k] < 0}
+    ahead = {}
+    for (name, present), low in zip(best.parameters.items(), landscape.low):
+        found = find_threshold(system, y, args, name, throw=False, **options)
+        value = float(found.value)
+        on_its_side = (present - value) * float(found.side) > 0
+        # A negative value of a rate whose range has none is no danger.
+        if on_its_side and (value >= 0 or low < 0):
+            ahead[name] = value
+    return ahead
 
 
 def trade_off(

@@ -4,17 +4,26 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ...core.status import Status, explain
 from ..cycles.cycle import Cycle
 from ..cycles.search import other_starts
 from ..phase_space import latin_hypercube
 from .kkt import Conditions, Stationary
-from .lagrangian import climb
+from .lagrangian import ROUGH, climb
 from .problem import Landscape, Sample, merge
 
 # Jumps below this fraction of the state are taken to be shrinking to nothing.
 _VANISHING = 1e-3
+# A start with no cycle tries the nearest cycle as its seed, then moves towards it by these parts.
+_TOWARDS = (0, 0.5, 0.5, 0.5, 1)
+# If no start has a cycle: this many tries at the same points from other seeds, and about this
+# many points in all.
+_SAME_POINTS = 8
+_OTHER_POINTS = 256
+# An optimum is at the edge of the cycle's range if a step this long loses the cycle.
+_EDGE = 1e-3
 _SHRINKS = (
     "The objective keeps improving as the impulses shrink to nothing, so its supremum is not "
     "attained and there is no interior optimum. Add a cost for each impulse, or a least size."
@@ -34,8 +43,7 @@ _STALLED = (
 
 @dataclasses.dataclass(frozen=True)
 class Optimum:
-    """The outcome of `optimize`. Unless `status` is `ok`, it describes the last and best point
-    seen.
+    """The outcome of `optimize`. Unless `status` is `ok`, it describes the best point seen.
 
     Attributes:
         status: `ok`, `infeasible`, `not_attained` or `no_convergence`.
@@ -70,7 +78,7 @@ class Search:
     """A problem, ready to be solved for any values of its other parameters."""
 
     landscape: Landscape
-    y: Any
+    y: Array
     labels: tuple[str, ...]
     starts: int
     optimizer: Any
@@ -89,7 +97,7 @@ def _living_starts(search: Search) -> Sample:
     here = landscape.sample(np.vstack([first, spread]), np.asarray(search.y), trust=False)
     if not here.alive.any():
         here = _any_living(search, here)
-    for fraction in (0, 0.5, 0.5, 0.5, 1):
+    for fraction in _TOWARDS:
         if here.alive.all() or not here.alive.any():
             break
         distances = np.abs(here.u[:, None] - here.u[None]).sum(axis=2)
@@ -100,87 +108,96 @@ def _living_starts(search: Search) -> Sample:
 
 
 def _any_living(search: Search, dead: Sample) -> Sample:
-    landscape, (count, size) = search.landscape, dead.u.shape
+    landscape = search.landscape
     seeds = np.asarray(other_starts(landscape.system, search.y, landscape.args))
-    for i, u in enumerate(np.random.default_rng(0).random((max(32, 256 // count), count, size))):
-        # The given point has the first tries, with other seeds.
-        here = landscape.sample(dead.u if i < 8 else u, seeds[i % len(seeds)], trust=False)
+    tries = max(len(seeds), _OTHER_POINTS // len(dead.u))
+    for i, u in enumerate(np.random.default_rng(0).random((tries, *dead.u.shape))):
+        here = landscape.sample(
+            dead.u if i < _SAME_POINTS else u, seeds[i % len(seeds)], trust=False
+        )
         if here.alive.any():
             return here
     return dead
 
 
 def find_optimum(search: Search, sensitivity: bool = False) -> Optimum:
-    landscape, here = search.landscape, _living_starts(search)
+    here = _living_starts(search)
     if not here.alive.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
-    here, penalty = climb(landscape, here, search.optimizer, search.steps)
+    here, penalty = climb(search.landscape, here, search.optimizer, search.steps)
     scaled = here.values / penalty.scales
     violation = np.where(here.alive, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
-    best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, 1e-4)))[0])
-    conditions = Conditions(landscape, penalty.scales[best], search.starts)
+    best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
+    conditions = Conditions(search.landscape, penalty.scales[best])
     state = conditions.polish(here.row(best), penalty.multipliers[best] > 0)
-    name, message = _verdict(state, violation[best], conditions)
-    if name != "ok":
-        rough = conditions.assess(here.row(best), state.tight)
-        return _report(search, state if message == _SHRINKS else rough, name, message)
-    found, names = conditions.sensitivity(state) if sensitivity else {}, landscape.form.names
-    return dataclasses.replace(
-        _report(search, state, name, message),
-        sensitivity={k: float(landscape.signs[0]) * slope for k, (slope, _) in found.items()},
-        shifts={
-            k: dict(zip(names, (move * landscape.span).tolist())) for k, (_, move) in found.items()
-        },
+    name, message = _verdict(search.landscape, state, violation[best])
+    if name != "ok" and message != _SHRINKS:
+        # Newton's method may have wandered off.
+        state = conditions.assess(here.row(best), state.tight)
+    optimum = _report(search, state, name, message)
+    return (
+        _with_sensitivity(optimum, conditions, state) if sensitivity and name == "ok" else optimum
     )
 
 
-def _verdict(state: Stationary, violation: float, conditions: Conditions) -> tuple[str, str]:
-    cycle, held = state.point.cycle, state.tight.any() or not state.free.all()
+def _with_sensitivity(optimum: Optimum, conditions: Conditions, state: Stationary) -> Optimum:
+    landscape = conditions.landscape
+    sensitivity, shifts = {}, {}
+    for name, (slope, move) in conditions.sensitivity(state).items():
+        sensitivity[name] = float(landscape.signs[0]) * slope
+        shifts[name] = dict(zip(landscape.form.names, (move * landscape.span).tolist()))
+    return dataclasses.replace(optimum, sensitivity=sensitivity, shifts=shifts)
+
+
+def _verdict(landscape: Landscape, state: Stationary, violation: float) -> tuple[str, str]:
+    """The name of the status, and its message."""
+    cycle = state.point.cycle
     jumps = np.abs(cycle.y - cycle.y_before)
     vanishing = np.all(jumps <= _VANISHING * np.abs(cycle.y_before).max(axis=0))
+    held = state.tight.any() or not state.free.all()
     if state.converged and held:
-        note = " The objective improves as the impulses shrink to nothing." * bool(vanishing)
+        note = " The objective improves as the impulses shrink to nothing." if vanishing else ""
         return "ok", "The optimum lies on a bound or a requirement, not in the interior." + note
-    if (
-        violation > 10 * conditions.rtol**0.75
-        and not state.converged
-        and (violation > 1e-4 or not state.blocked)
-    ):
+    # A small violation at the edge of the cycle's range may be no more than a step not taken.
+    tolerated = ROUGH if state.blocked else 0
+    violated = violation > max(tolerated, 10 * landscape.form.settings.rtol**0.75)
+    if violated and not state.converged:
         return "infeasible", explain("infeasible")
     if vanishing:
         return "not_attained", _SHRINKS
     if state.converged:
         return "ok", "The optimum lies in the interior."
-    return (
-        ("not_attained", _COLLAPSES)
-        if _at_edge(state, conditions)
-        else ("no_convergence", _STALLED)
-    )
+    if _at_edge(landscape, state):
+        return "not_attained", _COLLAPSES
+    return "no_convergence", _STALLED
 
 
-def _at_edge(state: Stationary, conditions: Conditions) -> bool:
+def _at_edge(landscape: Landscape, state: Stationary) -> bool:
     """Whether a short step along the gradient loses the cycle. At the very edge its sign is
     noise."""
     uphill = np.where(state.free, state.pushes, 0)
-    step = 1e-3 * uphill / max(np.abs(uphill).max(), 1e-300)
-    sides = conditions.sample(np.clip(state.point.u + np.stack([step, -step]), 0, 1), state.point)
-    return not all(side.alive for side in sides)
+    step = _EDGE * uphill / max(np.abs(uphill).max(), 1e-300)
+    sides = np.clip(state.point.u + np.stack([step, -step]), 0, 1)
+    return not landscape.sample(sides, state.point.seed).alive.all()
 
 
 def _report(search: Search, state: Stationary, name: str, message: str) -> Optimum:
     landscape, point = search.landscape, state.point
     values = dict(zip(landscape.form.names, (landscape.low + landscape.span * point.u).tolist()))
-    active = {
-        label: float(price)
-        for label, price, on in zip(search.labels, state.prices, state.tight)
-        if on
-    }
+    requirements = zip(search.labels, state.prices.tolist(), state.tight)
+    active = {label: price for label, price, tight in requirements if tight}
     for i, (key, value) in enumerate(values.items()):
         if not state.free[i]:
             bound = f"{key} {'>=' if point.u[i] <= 0 else '<='} {value:.10g}"
             active[bound] = float(abs(state.pushes[i]) / landscape.span[i])
-    kind = name if name != "ok" else "boundary" if active else "interior"
-    value = float(landscape.signs[0] * point.values[0])
+    place = "boundary" if active else "interior"
     return Optimum(
-        getattr(Status, name), kind, message, value, values, point.cycle, state.residual, active
+        status=getattr(Status, name),
+        kind=place if name == "ok" else name,
+        message=message,
+        value=float(landscape.signs[0] * point.values[0]),
+        parameters=values,
+        cycle=point.cycle,
+        residual=state.residual,
+        active=active,
     )

@@ -1,36 +1,47 @@
-"""An objective and its requirements as functions on the unit box of the varied parameters."""
+"""An objective and its requirements as functions on the unit box of the varied parameters.
 
-import dataclasses
-from collections.abc import Callable
+The optimiser runs on the host around two compiled pieces, each for a batch of points: one finds
+the cycles, and one differentiates the objective on them. Through the shared flight, with Newton's
+method on the host, each of the hundreds of points would take several times as long.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
+from ...core import status
+from ...core.arguments import Parameters
+from ...core.compile.blocks import map_blocks, map_first
+from ...core.compile.closures import Selection
 from ...core.compile.jit import compiled
+from ...core.jacobian import Orbit, blank_orbit
 from ...core.options import Settings
 from ...core.system import System
 from ..cycles.cycle import Cycle, cycle_from
-from ..cycles.find import Effort, solve_cycle
-from ..cycles.measures import measures_of
+from ..cycles.find import Effort, cycle_on
+from ..cycles.many import WIDTH, Starts, find_orbits
+from ..cycles.measures import Measures, measures_of
 
-Objective = Callable[[Any, Any], Any]
+# A function of the cycle's measures and the parameters.
+Objective = Callable[[Measures, Any], Any]
 
 # A cycle counts as stable while its largest multiplier stays this far below 1.
 _STABILITY_MARGIN = 1e-6
 
 
 class Sample(NamedTuple):
-    """Rows of points. `values` holds the objective, then each requirement's slack; NaN if no
-    cycle."""
+    """Rows of points. `values` holds the objective, then each requirement's slack, and `slopes`
+    their gradients in `u`. They are NaN where there is no cycle."""
 
-    u: Any
-    values: Any
-    slopes: Any
+    u: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
     # The cycle as plain arrays, which are quicker to pass about than a module.
-    leaves: list[Any]
+    leaves: list[np.ndarray]
 
     @property
     def cycle(self) -> Cycle:
@@ -41,14 +52,15 @@ class Sample(NamedTuple):
         return self.leaves[0][..., 0, :]
 
     @property
-    def alive(self) -> np.ndarray:
+    def alive(self) -> PyTree:
         return np.isfinite(self.values).all(axis=-1) & np.isfinite(self.slopes).all(axis=(-2, -1))
 
-    def row(self, index: Any) -> "Sample":
-        return jax.tree.map(lambda x: x[index], self)
+    def row(self, index: int | np.ndarray) -> "Sample":
+        leaves = [leaf[index] for leaf in self.leaves]
+        return Sample(self.u[index], self.values[index], self.slopes[index], leaves)
 
 
-def merge(mask: Any, yes: Any, no: Any) -> Any:
+def merge(mask: np.ndarray, yes: PyTree, no: PyTree) -> PyTree:
     """Rows of one tree where `mask` holds, and of the other elsewhere."""
     if mask.all() or not mask.any():
         return yes if mask.all() else no
@@ -56,9 +68,8 @@ def merge(mask: Any, yes: Any, no: Any) -> Any:
     return jax.tree.map(pick, yes, no)
 
 
-@dataclasses.dataclass(frozen=True)
-class Form:
-    """What must be the same for compiled code to be reused."""
+class Form(NamedTuple):
+    """What is optimised, in which parameters, and on what kind of cycle."""
 
     functions: tuple[Objective, ...]
     names: tuple[str, ...]
@@ -67,61 +78,100 @@ class Form:
     settings: Settings
 
 
+def function_values(form: Form, system: System, cycle: Cycle, args: Parameters) -> Array:
+    """The objective and each requirement on a cycle; if it must be stable, by how much it is."""
+    measures = measures_of(system, cycle, args, form.settings)
+    values = [jnp.asarray(f(measures, args), float).reshape(()) for f in form.functions]
+    values += [1 - _STABILITY_MARGIN - measures.multiplier] if form.stable else []
+    return jnp.stack(values)
+
+
 class Landscape(NamedTuple):
-    """`values = signs * functions - levels`, so that the first is maximised and the rest >= 0."""
+    """`values = signs * functions - levels`, so that the first is maximised and the rest >= 0.
+
+    `numbers` are the names of the real numbers in `args`, and `own` selects them.
+    """
 
     form: Form
     system: System
-    args: dict[str, Any]
+    args: Parameters
+    numbers: tuple[str, ...]
+    own: Selection
     low: np.ndarray
     span: np.ndarray
     signs: np.ndarray
     levels: np.ndarray
 
-    def values(self, u: Array, seed: Array, effort: Effort) -> tuple[Array, Cycle]:
-        form, point = self.form, self.low + self.span * u
-        args = self.args | {name: point[i] for i, name in enumerate(form.names)}
-        cycle = solve_cycle(self.system, seed, args, form.order, form.settings, effort)
-        measures = measures_of(self.system, cycle, args, form.settings)
-        values = [jnp.asarray(f(measures, args), float).reshape(()) for f in form.functions]
-        values += [1 - _STABILITY_MARGIN - measures.multiplier] * form.stable
-        return jnp.stack(values) * self.signs - self.levels, cycle
+    def _starts(
+        self, u: np.ndarray, seeds: ArrayLike, active: ArrayLike, own: Mapping[str, np.ndarray]
+    ) -> Starts:
+        varied = dict(zip(self.form.names, (self.low + self.span * u).T))
+        values = {**self.args, **own, **varied}
+        numbers = np.empty((len(u), len(self.numbers)), self.low.dtype)
+        for i, name in enumerate(self.numbers):
+            numbers[:, i] = values[name]
+        states = np.empty((len(u), np.shape(seeds)[-1]), self.low.dtype)
+        states[:] = seeds
+        return Starts(numbers, states, np.full(len(u), active))
+
+    def _search(self, trust: bool) -> tuple[System, PyTree, Selection, int, Settings, Effort]:
+        effort = Effort(trust=np.bool_(trust))
+        return self.system, self.args, self.own, self.form.order, self.form.settings, effort
 
     def sample(
-        self, u: Any, seeds: Any, active: Any = True, trust: bool = True, args: Any = None
+        self,
+        u: np.ndarray,
+        seeds: ArrayLike,
+        active: ArrayLike = True,
+        trust: bool = True,
+        args: Mapping[str, np.ndarray] | None = None,
     ) -> Sample:
         """Evaluate rows of points; `args` may give each row its own values of other parameters."""
-        real, rows = self.low.dtype, len(u)
-        own = {
-            k: v
-            for k, v in self.args.items()
-            if isinstance(v, np.ndarray) and v.dtype == real and not v.ndim
-        } | (args or {})
-        # One array in, since each argument of a call costs about as much as a flight.
-        columns = (active, trust, *own.values())
-        table = np.empty((rows, u.shape[1] + np.shape(seeds)[-1] + len(columns)), real)
-        table[:, : u.shape[1]], table[:, u.shape[1] : -len(columns)] = u, seeds
-        for i, column in enumerate(columns):
-            table[:, i - len(columns)] = column
-        rest = self._replace(args={k: v for k, v in self.args.items() if k not in own})
-        return Sample(
-            table[:, : u.shape[1]], *jax.tree.map(np.asarray, _evaluate(rest, tuple(own), table))
-        )
+
+        def evaluate(starts: Starts, count: np.int32) -> PyTree:
+            orbits = find_orbits(*self._search(trust), starts, count)
+            return _evaluate(
+                self.form, self.system, self.args, self.own, starts.numbers, orbits, count
+            )
+
+        starts = self._starts(u, seeds, active, args or {})
+        values, slopes, cycle = map_blocks(evaluate, WIDTH, starts)
+        slopes = slopes * self.signs[:, None] * self.span
+        return Sample(u.astype(self.low.dtype), values * self.signs - self.levels, slopes, cycle)
+
+    def compile_ahead(self, y: Array) -> None:
+        starts = self._starts(np.zeros((WIDTH, len(self.low))), y, True, {})
+        none = np.int32(0)
+        find_orbits.ahead(*self._search(True), starts, none)
+        orbit = blank_orbit(self.system, y, self.form.order)
+        orbits = jax.tree.map(lambda x: np.stack([x] * WIDTH), orbit)
+        _evaluate.ahead(self.form, self.system, self.args, self.own, starts.numbers, orbits, none)
 
 
 @compiled
-def _evaluate(landscape: Landscape, names: tuple[str, ...], table: Any) -> Any:
-    def one(row: Array) -> Any:
-        u, seed, flags, own = jnp.split(
-            row, [len(landscape.low), len(row) - len(names) - 2, len(row) - len(names)]
-        )
-        here = landscape._replace(args=landscape.args | dict(zip(names, own)))
+def _evaluate(
+    form: Form,
+    system: System,
+    args: Parameters,
+    own: Selection,
+    numbers: PyTree,
+    orbits: Orbit,
+    count: PyTree,
+) -> tuple[PyTree, PyTree, list[PyTree]]:
+    """The functions on each orbit, their gradients in the varied parameters, and the cycle."""
 
-        def twice(u: Array) -> Any:
-            values, cycle = here.values(u, seed, Effort(trust=flags[1] > 0, active=flags[0] > 0))
-            return values, (jnp.where(jnp.isnan(cycle.period), jnp.nan, values), cycle)
+    def one(point: tuple[Array, Orbit]) -> tuple[Array, Array, list[Array]]:
+        numbers, orbit = point
+        given = own.put(args, numbers)
 
-        slopes, (values, cycle) = jax.jacfwd(twice, has_aux=True)(u)
-        return values, slopes, jax.tree.leaves(cycle)
+        def twice(varied: Array) -> tuple[Array, tuple[Array, Cycle]]:
+            moved = given | dict(zip(form.names, varied))
+            cycle = cycle_on(system, moved, orbit, form.settings)
+            values = function_values(form, system, cycle, moved)
+            return values, (values, cycle)
 
-    return jax.vmap(one)(table)
+        varied = jnp.stack([given[name] for name in form.names])
+        slopes, (values, cycle) = jax.jacfwd(twice, has_aux=True)(varied)
+        return jnp.where(orbit.code == status.OK, values, jnp.nan), slopes, jax.tree.leaves(cycle)
+
+    return map_first(one, count, (numbers, orbits))

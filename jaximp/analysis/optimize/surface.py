@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from ...core.arguments import Parameters, Range
-from ...core.compile.blocks import map_blocks
 from ...core.options import options_of, take_options
 from ...core.system import System
 from ..saddles.threshold import find_threshold
@@ -74,10 +73,9 @@ def objective_surface(
     u[:, :shown] = grid.reshape(len(u), shown)
 
     seed = np.asarray(search.y if best.cycle is None else best.cycle.y[0])
-    sample = lambda block: landscape.sample(block, seed, trust=False).values
-    values = map_blocks(sample, search.starts, u).reshape(*grid.shape[:-1], -1)
+    values = landscape.sample(u, seed, trust=False).values.reshape(*grid.shape[:-1], -1)
     axes = {names[i]: landscape.low[i] + landscape.span[i] * unit for i in range(shown)}
-    ruled_out = (values[..., 1:] < 0).any(axis=-1)
+    ruled_out = np.asarray(np.any(values[..., 1:] < 0, axis=-1))
     boundary = _collapse_boundary(search, best, axes)
     return Surface(axes, landscape.signs[0] * values[..., 0], ruled_out, boundary)
 
@@ -92,9 +90,14 @@ def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray
     landscape = search.landscape
     options = options_of(landscape.form.settings)
 
+    at_best = landscape.args | best.parameters
+    guess = find_threshold(landscape.system, search.y, at_best, solved, throw=False, **options)
+
     def point(value: float) -> list[float]:
-        args = landscape.args | best.parameters | {other: value}
-        found = find_threshold(landscape.system, search.y, args, solved, throw=False, **options)
+        args = at_best | {other: value}
+        found = find_threshold(
+            landscape.system, search.y, args, solved, guess=guess, throw=False, **options
+        )
         return [value if name == other else float(found.value) for name in axes]
 
     return np.array([point(value) for value in axes[other][::2]])

@@ -5,20 +5,20 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ...core.arguments import Parameters, Range, named_numbers
+from ...core.options import options_of
 from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...parallel.grid import Columns, Grid
 from ...parallel.sweep import trace_digest
-from ..cycles.find import Effort
+from ..cycles.find import Effort, solve_cycle
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search
 from .multistart import Optimum, Search, find_optimum
-from .problem import Objective
+from .problem import Objective, function_values
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -56,10 +56,18 @@ class OptimumStudy(Study):
 
 def _describe(search: Search, grid: Grid) -> dict[str, Any]:
     landscape = search.landscape
-    values = lambda _: landscape.values(jnp.asarray(landscape.low), search.y, Effort())[0]
+    form = landscape.form
+
+    def values(_: Rows) -> Any:
+        system, args = landscape.system, landscape.args
+        cycle = solve_cycle(system, search.y, args, form.order, form.settings, Effort())
+        return function_values(form, system, cycle, args)
+
     return {
         "of": "optimum",
         "problem": trace_digest(values, grid),
+        "vary": [form.names, landscape.low.tolist(), landscape.span.tolist()],
+        "signs": landscape.signs.tolist(),
         "starts": search.starts,
         "steps": search.steps,
     }
@@ -99,6 +107,8 @@ def sweep_optima(
     how = {key: keywords.pop(key) for key in _SEARCH_KEYWORDS if key in keywords}
     template, grid = pose_sweep(system, y, args, over, states, keywords)
     require_unswept(grid, *vary)
-    search = make_search(system, y, args, objective, vary, require, template.options, **how)
+    search = make_search(
+        system, y, args, objective, vary, require, options_of(template.settings), **how
+    )
     analysis = functools.partial(_describe, search, grid)
-    return run_study(OptimumStudy(template, search), grid, analysis, **keywords)
+    return run_study(OptimumStudy(template, grid.size, search), grid, analysis, **keywords)

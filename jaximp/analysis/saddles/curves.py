@@ -1,19 +1,21 @@
 """A saddle's manifolds, and the loop of a threshold, as points to draw."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...core.arguments import prepare_model
+from ...core.arguments import as_real, prepare_model
 from ...core.autonomy import require_autonomous
-from ...core.compile.jit import compiled
+from ...core.compile.host import to_host
 from ...core.options import Options
 from ...core.scales import typical_size
 from ...core.simulate import simulate
 from ...core.status import SolveError
-from ...core.system import System, thresholds
-from .manifolds import Saddle, saddle_near
+from ...core.system import Impulse, System, allowed, thresholds
+from .saddle import Saddle, saddle_near
 from .search import Threshold
 
 # In units of `size`: how far a branch is followed, and how far from the saddle it starts.
@@ -22,8 +24,6 @@ _OFFSET = 1e-5
 _POINTS = 2000
 # Enough for the eye.
 _ROUGH: Options = {"rtol": 1e-6, "max_steps": 2000}
-
-_saddle_near = compiled(saddle_near)
 
 
 class _AtUnitSpeed(eqx.Module):
@@ -39,12 +39,23 @@ class _AtUnitSpeed(eqx.Module):
         return self.sign * velocity / jnp.sqrt(jnp.sum((velocity / self.size) ** 2) + self.crawl**2)
 
 
+class _Switched(eqx.Module):
+    """An impulse's `only_if`, which can be turned off without compiling again."""
+
+    impulse: Impulse
+    on: ArrayLike
+
+    def __call__(self, t: ArrayLike, y: Array, args: PyTree) -> Array:
+        return allowed(self.impulse, t, y, args) & self.on
+
+
 def _branch(
     system: System, args: PyTree, saddle: Saddle, direction: Array, stable: bool, size: Array
 ) -> np.ndarray:
-    crawl = 1e-2 * jnp.min(jnp.abs(saddle.rates))
-    field = _AtUnitSpeed(system, size, crawl, jnp.asarray(-1.0 if stable else 1.0))
-    unit = System(field, () if stable else thresholds(system))
+    crawl = 1e-2 * abs(saddle.rates).min()
+    field = _AtUnitSpeed(system, size, crawl, as_real(-1 if stable else 1))
+    switched = lambda each: dataclasses.replace(each, only_if=_Switched(each, np.bool_(not stable)))
+    unit = System(field, [switched(impulse) for impulse in thresholds(system)])
     start = saddle.y + _OFFSET * direction
     path = simulate(
         unit, start, args, _LENGTH, samples=_POINTS, max_impulses=1, throw=False, **_ROUGH
@@ -88,8 +99,8 @@ def manifold_curve(
     if y.size != 2:
         raise ValueError(f"A manifold's curve needs two states; this model has {y.size}.")
     require_autonomous(System(system.field), y, args, "A saddle's manifold")
-    scale = typical_size(system, y, args) if size is None else jnp.asarray(size, y.dtype)
-    found = _saddle_near(system, y, args, scale)
+    scale = typical_size(system, y, args) if size is None else as_real(size)
+    found = saddle_near(system, y, args, scale)
     if not found.valid:
         raise SolveError("No saddle was found near that state. find_equilibria lists them.")
     direction = found.directions[0 if stable else 1]
@@ -101,7 +112,8 @@ def loop_curves(
 ) -> list[np.ndarray]:
     """The pieces of manifold that make up the loop. `args` should hold the threshold's value."""
     system, scale, args = prepare_model(system, size, args)
-    source, target = (_saddle_near(system, y, args, scale) for y in found.saddles)
+    found = to_host(found)
+    source, target = (saddle_near(system, y, args, scale) for y in as_real(found.saddles))
     distance = lambda points, y: np.linalg.norm((points - np.asarray(y)) / scale, axis=1)
     up_to = lambda points, y: points[: np.argmin(distance(points, y)) + 1]
     pieces = [_branch(system, args, source, found._loop.leaving, False, scale)]

@@ -1,27 +1,27 @@
 """The manifolds of planar saddles, and where they meet the impulse and phase sets."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...core import status
-from ...core.arguments import prepare
-from ...core.autonomy import require_periodic
+from ...core.arguments import as_real, prepare
 from ...core.compile.closures import frozen
+from ...core.compile.host import xp
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless, raise_if_failed
 from ...core.integrate.flight import Guard, fly
-from ...core.jacobian import is_planar
-from ...core.linalg import cross, determinant, norm, perpendicular
+from ...core.linalg import cross, norm, perpendicular
 from ...core.options import Options, Settings
 from ...core.poincare import apply_jumps, guard_of
 from ...core.scales import onto_guard, typical_size
 from ...core.status import Status, as_status
 from ...core.system import Impulse, System, field_of, jumped, level, thresholds
-from ..equilibria.roots import as_root, nearest_root, snapped
+from .saddle import departure, require_planar, saddle_near
 
 
 class Manifold(eqx.Module):
@@ -44,74 +44,16 @@ class Manifold(eqx.Module):
     status: Status
 
 
-class Saddle(NamedTuple):
-    """`rates` and `directions` are those of the stable manifold, then of the unstable."""
+def _phase_guard(impulse: Impulse, args: PyTree, anchor: Array, size: Array) -> Guard:
+    """The signed distance from the image of the impulse set. The jump need not be invertible.
 
-    y: Array
-    rates: Array
-    directions: Array
-    valid: Array
-
-
-def require_planar(system: System, y: Array, args: PyTree, purpose: str) -> None:
-    if not is_planar(system, y):
-        found = f"{y.size} state{'s' * (y.size > 1)}" if y.size != 2 else "a timed impulse"
-        raise ValueError(
-            f"{purpose} needs a planar model: two states, and thresholds only. "
-            f"This one has {found}. "
-            "Continuation of its cycle will show where that ends."
-        )
-    require_periodic(system, y, args)
-
-
-def saddle_near(system: System, y: Array, args: PyTree, size: Array) -> Saddle:
-    """The saddle that Newton's method finds from `y`, differentiable in `args`."""
-    field = field_of(system, args)
-    y, found = frozen(nearest_root(field_of(system, frozen(args)), frozen(y), size))
-    y = as_root(field, y)
-    jacobian = jax.jacfwd(field)(y) * size / size[:, None]
-    (a, b), (c, d) = jacobian
-    valid = found & (determinant(jacobian) < 0)
-    root = jnp.sqrt(jnp.where(valid, ((a - d) / 2) ** 2 + b * c, 1))
-    rates = (a + d) / 2 + jnp.stack([-root, root])
-
-    def eigenvector(rate: Array) -> Array:
-        one, other = jnp.stack([b, rate - a]), jnp.stack([rate - d, c])
-        vector = jnp.where(norm(one) > norm(other), one, other)
-        vector = snapped(vector / jnp.linalg.norm(vector), 1)
-        return size * jnp.where(
-            jnp.where(vector[1] == 0, vector[0], vector[1]) < 0, -vector, vector
-        )
-
-    return Saddle(y, rates, jnp.stack([eigenvector(rate) for rate in rates]), valid)
-
-
-def departure(saddle: Saddle, direction: Array, settings: Settings) -> Array:
-    """A start on the manifold. Its error, the square of the offset, is well below `rtol`."""
-    return saddle.y + max(1e-7, 0.1 * settings.rtol**0.5) * direction
-
-
-def fly_branch(
-    system: System, y: Array, args: PyTree, sign: int, guards: Any, settings: Settings, active: Any
-) -> Any:
-    """A flight with no jump, forwards or (with `sign` -1) backwards in time."""
-    field = field_of(system, args)
-    return fly(lambda t, y: sign * field(y), guards, y, settings, active=active)
-
-
-def firing_guards(system: System, args: PyTree, sign: int) -> list[Guard]:
-    """The impulses' guards for a flight forwards (1) or backwards (-1); with 0, either way."""
-    guards = (guard_of(impulse, jnp.zeros(()), args) for impulse in system.impulses)
-    return [guard._replace(direction=sign * guard.direction) for guard in guards]
-
-
-def _phase_guard(impulse: Impulse, args: PyTree, near: Array, size: Array) -> Guard:
-    """The signed distance from the image of the impulse set. The jump need not be invertible."""
-    zero, anchor = jnp.zeros((), near.dtype), frozen(onto_guard(impulse, near, args, size))
+    The search for the nearest point of the image begins at `anchor`, on the impulse set.
+    """
+    zero = jnp.zeros((), anchor.dtype)
     guard = jax.value_and_grad(lambda w: level(impulse, zero, w, args))
 
     def offset(y: Array) -> tuple[Array, Array]:
-        def improve(w: Array, _: None) -> Any:
+        def improve(w: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             value, normal = guard(w)
             w = w - value * normal / jnp.sum(normal**2)
             along = perpendicular(normal)
@@ -168,7 +110,7 @@ def saddle_manifold(
     system, y, args, settings = prepare(system, saddle, args, options)
     require_planar(system, y, args, "A saddle's manifold")
     return raise_if_failed(
-        _manifold(system, y, args, stable, jnp.sign(side).astype(float), settings), throw
+        _manifold(system, y, args, stable, xp.sign(as_real(side)), settings), throw
     )
 
 
@@ -179,10 +121,15 @@ def _manifold(
     size = typical_size(system, y, args)
     saddle = saddle_near(system, y, args, size)
     direction = side * saddle.directions[0 if stable else 1]
-    start, sign = departure(saddle, direction, settings), -1 if stable else 1
-    follow = lambda guards: fly_branch(system, start, args, sign, guards, settings, saddle.valid)
-    hit = follow(firing_guards(system, args, 0 if stable else 1))
-    phase = follow([_phase_guard(impulse, args, y, size) for impulse in thresholds(system)])
+    start = departure(saddle, direction, settings)
+    field = field_of(system, args)
+    directed = lambda t, y: -field(y) if stable else field(y)
+    follow = lambda guards: fly(directed, guards, start, settings, active=saddle.valid)
+    guards = [guard_of(impulse, jnp.zeros(()), args) for impulse in system.impulses]
+    hit = follow([guard._replace(direction=0) if stable else guard for guard in guards])
+    count = len(system.impulses)
+    anchors = frozen(onto_guard(system, np.arange(count), jnp.tile(y, (count, 1)), args, size))
+    phase = follow([_phase_guard(i, args, at, size) for i, at in zip(thresholds(system), anchors)])
     landing = apply_jumps(system, hit.fired, jnp.zeros(()), hit.y, args)
     code = jnp.where(saddle.valid, jnp.minimum(hit.code, phase.code), status.NO_CONVERGENCE)
     return Manifold(

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, named_numbers, prepare_model
+from ...core.arguments import Parameters, as_arrays, as_real, named_numbers, prepare_model
 from ...core.autonomy import require_autonomous
-from ...core.compile.jit import compiled
+from ...core.compile.closures import Selection
+from ...core.compile.host import to_jax
 from ...core.options import epsilon
+from ...core.pointwise import field_forcing, velocities
 from ...core.scales import typical_size
 from ...core.system import System
 from ..phase_plane import grid_points
@@ -42,17 +42,12 @@ class RotationMap(NamedTuple):
 def _terms(system: System, y: ArrayLike, args: Parameters, vary: str) -> Array:
     """The two products whose difference is the determinant."""
     args = named_numbers(args, vary)
-    y = jnp.asarray(y, float)
-    if y.shape != (2,):
+    y = as_real(y)
+    if y.shape[-1:] != (2,):
         raise ValueError(f"Rotation needs a planar model, with two states; this has {y.size}.")
-    field = lambda value: system.velocity(jnp.zeros(()), y, args | {vary: value})
-    velocity, change = jax.jvp(field, (jnp.asarray(args[vary]),), (jnp.ones(()),))
-    return velocity * change[::-1]
-
-
-@compiled
-def _terms_on(system: System, grid: ArrayLike, args: Parameters, vary: str) -> Array:
-    return jax.vmap(jax.vmap(lambda y: _terms(system, y, args, vary)))(grid)
+    system, args = as_arrays((system, args))
+    change = field_forcing(system, y, args, Selection.of_keys(args, [vary]))
+    return velocities(system, y, args) * change[..., ::-1, 0]
 
 
 def rotation(
@@ -72,8 +67,8 @@ def rotation(
     Raises:
         ValueError: if there are not two states, or `args` has no number under `vary`.
     """
-    first, second = _terms(system, y, args, vary)
-    return first - second
+    terms = _terms(system, y, args, vary)
+    return to_jax(terms[..., 0] - terms[..., 1])
 
 
 def _sample(system: System, box: Box, args: Parameters, vary: str, points: int) -> RotationMap:
@@ -81,7 +76,7 @@ def _sample(system: System, box: Box, args: Parameters, vary: str, points: int) 
     if box.shape != (2, 2):
         raise ValueError("Rotation needs a planar model, and a (low, high) for both of its states.")
     grid = grid_points([np.linspace(low, high, points) for low, high in box])
-    terms = np.asarray(_terms_on(system, grid, named_numbers(args, vary), vary))
+    terms = np.asarray(_terms(system, grid, args, vary))
     value = terms[..., 0] - terms[..., 1]
     typical = np.max(np.abs(terms), initial=0, where=np.isfinite(terms))
     noise = 64 * epsilon() * (np.abs(terms).sum(axis=-1) + epsilon() * typical)

@@ -1,40 +1,34 @@
 """Searching the saddles and their branches for a loop that closes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core import status
-from ...core.compile.closures import choose
-from ...core.compile.jit import compiled
-from ...core.failure import nan_unless
-from ...core.linalg import determinant
-from ...core.options import Settings
-from ...core.status import Label, Status, as_status, label
-from ...core.system import System, field_of
+from ...core.compile.host import choose, for_each, on_host, repeat, row, unless_idle, while_loop, xp
+from ...core.legs import Route
+from ...core.linalg import determinant, length
+from ...core.pointwise import linearised_field
+from ...core.shared_flight import routed_leg
+from ...core.status import Label, Status, as_status, code_of, label
 from ..equilibria.roots import roots_in
 from ..phase_space import make_box
-from .manifolds import saddle_near
-from .splitting import (
-    CONNECTION,
-    PASSES,
-    Closure,
-    Gap,
-    Loop,
-    examine,
-    keeps_populations,
-    splitting,
-)
+from .closure import Closure, examine, keeps_populations
+from .saddle import Saddle, departure, saddle_near
+from .secant import Root, Task, close_loop
+from .splitting import CONNECTION, PASSES, Goal, Loop, fires
 
+_KINDS = ("", "homoclinic", "heteroclinic", "nullcline")
+_NONE, _HOMOCLINIC, _HETEROCLINIC, _NULLCLINE = np.arange(4, dtype=np.int32)
+
+_SEEDS = 192
 _MOST_SADDLES = 6
 # Where the search starts if the parameter's own value leads nowhere: in multiples of that value
 # away from it, or within a given range in fractions of the range.
-_OFFSETS = (0, 0.2, -0.2, 0.5, -0.5, 1, -0.9, 2, -2, 5, 20, 100)
-_FRACTIONS = (0, 0.5, 0.25, 0.75, 0.02, 0.98, 0.12, 0.88, 0.38, 0.62, 0.06, 0.94)
+_OFFSETS = (0.2, -0.2, 0.5, -0.5, 1, -0.9, 2, -2, 5, 20, 100)
+_FRACTIONS = (0.5, 0.25, 0.75, 0.02, 0.98, 0.12, 0.88, 0.38, 0.62, 0.06, 0.94)
 
 
 class Threshold(eqx.Module):
@@ -47,7 +41,7 @@ class Threshold(eqx.Module):
         stable: whether that cycle is stable close to the loop.
         saddles: the saddle that the loop leaves, and the one that the jump leads to.
         y_before, y: the ends of the jump.
-        status: `no_convergence` if there is none.
+        status: `no_convergence` if none was found.
     """
 
     value: Float[Array, ""]
@@ -60,163 +54,141 @@ class Threshold(eqx.Module):
     _kind: Int[Array, ""]
     _loop: Loop
     _size: Array
-    _goal: str | int = eqx.field(static=True)
+    _goal: Goal = eqx.field(static=True)
 
     @property
     def kind(self) -> Label:
-        return label(("", "homoclinic", "heteroclinic", "nullcline"), self._kind)
+        return label(_KINDS, self._kind)
 
 
-class Task(NamedTuple):
-    """`chosen` marks the varied parameter, so that one compilation serves for any."""
-
-    system: System
-    args: dict[str, Any]
-    chosen: dict[str, Any]
-    bounds: Array
-    size: Array
-    goal: Any
-    settings: Settings
-
-    def at(self, value: Array) -> dict[str, Any]:
-        return self.args | {
-            k: jnp.where(flag, value, self.args[k]) for k, flag in self.chosen.items()
-        }
-
-    def gap(self, value: Array, loop: Loop, active: Any) -> Gap:
-        return splitting(
-            self.system, self.at(value), loop, self.size, self.goal, self.settings, active
-        )
+class _Starts(NamedTuple):
+    tried: Array
+    best: Threshold
 
 
-class _Root(NamedTuple):
-    value: Array
-    found: Array
-    slope: Array
-    gap: Gap
+def _found(threshold: Threshold) -> Array:
+    return code_of(threshold.status) == status.OK
 
 
-def _solve(task: Task, value: Array, loop: Loop, active: Array) -> _Root:
-    """Newton's method on the gap, with the slope from the last two points, and backing off.
-
-    An exact slope would need the variational system in every parameter that might be varied.
-    """
-    rtol, (low, high), measure = (
-        task.settings.rtol,
-        task.bounds,
-        jax.jit(lambda *point: task.gap(*point)),
-    )
-    blank = jax.tree.map(jnp.zeros_like, measure.eval_shape(value, loop, active))
-    scale = jnp.where(value != 0, jnp.abs(value), jnp.minimum(high - low, 1))
-
-    def advance(carry: Any) -> Any:
-        count, _, step, best = carry
-        value = jnp.clip(best.value + step, low, high)
-        gap, moved = measure(value, best.gap.loop, carry[1]), value - best.value
-        # A difference over a tiny step is noise.
-        telling = jnp.abs(moved) > rtol**0.75 * scale
-        slope = jnp.where(telling, (gap.width - best.gap.width) / moved, best.slope)
-        accept = gap.valid & (
-            (count < 2) | (jnp.abs(gap.width) <= jnp.maximum(jnp.abs(best.gap.width), rtol))
-        )
-        newton = -gap.width / slope
-        probe = 10 * rtol**0.5 * scale * jnp.where(value > (low + high) / 2, -1, 1)
-        reach = 4 * jnp.maximum(scale, jnp.abs(value))
-        step = jnp.where(
-            count == 0, probe, jnp.where(accept, jnp.clip(newton, -reach, reach), moved / 2.5)
-        )
-        found = accept & (jnp.abs(gap.width) <= 10 * rtol) & (jnp.abs(newton) <= 1e3 * rtol * scale)
-        found &= (
-            (value + newton >= low)
-            & (value + newton <= high)
-            & (jnp.abs(slope) * scale > 1e4 * rtol)
-        )
-        best = choose(
-            accept, _Root(jnp.where(found, value + newton, value), found, slope, gap), best
-        )
-        stuck = jnp.where(count < 2, ~accept, moved == 0) | ~jnp.isfinite(step) | (count >= 40)
-        return count + 1, ~found & ~stuck, step, best
-
-    start = _Root(
-        value, jnp.asarray(False), jnp.full_like(value, jnp.nan), blank._replace(loop=loop)
-    )
-    return jax.lax.while_loop(lambda c: c[1], advance, (0, active, jnp.zeros_like(value), start))[3]
-
-
-def _candidates(task: Task, y: Array, value: Array) -> tuple[Loop, Array]:
-    """Every way to pair an unstable with a stable branch, the possible ones first, and their
-    count."""
-    system, args, size = task.system, task.at(value), task.size
-    field = field_of(system, args)
-    points, new = roots_in(field, make_box(system, y, args), size, 192)
-    is_saddle = new & (jax.vmap(lambda y: determinant(jax.jacfwd(field)(y)))(points) < 0)
-    distance = jnp.where(is_saddle, jnp.linalg.norm((points - y) / size, axis=1), jnp.inf)
-    nearest = jnp.argsort(distance)[:_MOST_SADDLES]
-    saddles = jax.vmap(lambda y: saddle_near(system, y, args, size))(points[nearest])
-    shape = (PASSES, _MOST_SADDLES, 2, _MOST_SADDLES, 2)
-    approach, source, out, target, back = np.indices(shape, np.int32).reshape(5, -1)
-    possible = is_saddle[nearest][source] & is_saddle[nearest][target]
-    if task.goal != CONNECTION:
-        possible &= (approach == 0) & (target == source) & (back == 0)
-    signed = lambda flip, vectors: jnp.where(flip[:, None] == 1, -vectors, vectors)
-    leaving, arriving = (
-        signed(out, saddles.directions[source, 1]),
-        signed(back, saddles.directions[target, 0]),
-    )
-    loops = Loop(saddles.y[source], leaving, saddles.y[target], arriving, jnp.asarray(approach))
-    order = jnp.argsort(~possible, stable=True)
-    return jax.tree.map(lambda x: x[order], loops), jnp.sum(possible)
-
-
-def _attempt(task: Task, value: Array, loop: Loop, active: Array) -> Threshold:
-    value, found, slope, gap = _solve(task, value, loop, active)
-    found &= keeps_populations(task.system, task.at(value), gap, task.size)
-    closure, kind = Closure(found, found, jnp.zeros_like(value), jnp.asarray(False)), 3
-    if task.goal == CONNECTION:
-        closure = examine(task.system, task.at(value), gap, task.size, task.settings, found)
-        kind = jnp.where(closure.homoclinic, 1, 2)
-    ok = found & closure.valid
-    numbers = value, jnp.stack([gap.source.y, gap.target.y]), gap.y_before, gap.y
-    value, saddles, y_before, y = (jnp.where(ok, x, jnp.nan) for x in numbers)
-    side = jnp.where(ok, closure.side * jnp.sign(slope), 0).astype(jnp.int32)
-    code = as_status(jnp.where(ok, status.OK, status.NO_CONVERGENCE))
-    kind = jnp.where(ok, kind, 0).astype(jnp.int32)
-    stable = ok & closure.stable
+def _nothing(task: Task) -> Threshold:
+    nan = task.size * xp.nan
     return Threshold(
-        value, side, stable, saddles, y_before, y, code, kind, gap.loop, task.size, task.goal
+        value=nan[0],
+        side=xp.int32(0),
+        stable=xp.asarray(False),
+        saddles=xp.stack([nan, nan]),
+        y_before=nan,
+        y=nan,
+        status=as_status(status.NO_CONVERGENCE),
+        _kind=xp.asarray(_NONE),
+        _loop=Loop(nan, nan, nan, nan, xp.int32(0)),
+        _size=task.size,
+        _goal=task.goal,
     )
 
 
-@compiled
-def locate(task: Task, y: Array, present: Array, seed: Any) -> Threshold:
-    attempt = jax.jit(lambda value, loop, active: _attempt(task, value, loop, active))
+def _saddles(task: Task, y: Array, value: Array) -> Saddle:
+    """Those nearest to `y`. Any rows left over are not `valid`."""
+    system, size = task.system, task.size
+    args = task.at(value)
+    points, new = roots_in(system, args, make_box(system, y, args), size, _SEEDS)
+    is_saddle = new & (determinant(linearised_field(system, points, args)[1]) < 0)
+    nearest = xp.argsort(xp.where(is_saddle, length((points - y) / size), xp.inf), stable=True)
+    none = Saddle(y, y, xp.stack([y, y]), xp.asarray(False))
+
+    def one(i: Array) -> Saddle:
+        wanted = is_saddle[nearest[i]]
+        saddle = unless_idle(
+            wanted, lambda: saddle_near(system, points[nearest[i]], args, size), none
+        )
+        return saddle._replace(valid=saddle.valid & wanted)
+
+    return for_each(one, _MOST_SADDLES)
+
+
+def _candidates(task: Task, y: Array, value: Array, active: Array) -> tuple[Loop, Array]:
+    """Every pair of an unstable branch that fires and a stable one, first, and their number."""
+    saddles = _saddles(task, y, value)
+    owner = np.repeat(np.arange(_MOST_SADDLES), 2)
+    signs = np.tile(np.array([1, -1], y.dtype), _MOST_SADDLES)
+    branches = row(saddles, owner)
+    arriving, leaving = xp.moveaxis(signs[:, None, None] * branches.directions, 1, 0)
+
+    def branch_fires(i: Array) -> Array:
+        wanted = branches.valid[i] & active
+        start = departure(row(branches, i), leaving[i], task.settings)
+        route = Route(1 / task.size)
+        fly = lambda: routed_leg(task.system, start, task.at(value), route, task.settings, wanted)
+        return unless_idle(wanted, lambda: fires(fly()), wanted)
+
+    firing = for_each(branch_fires, len(owner))
+    approach, out, back = np.indices((PASSES, len(owner), len(owner)), np.int32).reshape(3, -1)
+    possible = firing[out] & branches.valid[back]
+    if task.goal != CONNECTION:
+        possible &= (approach == 0) & (back == out - out % 2)
+    loops = Loop(
+        branches.y[out], leaving[out], branches.y[back], arriving[back], xp.asarray(approach)
+    )
+    return row(loops, xp.argsort(~possible, stable=True)), possible.sum(dtype=np.int32)
+
+
+def _judge(task: Task, root: Root) -> Threshold:
+    """The threshold at a root of the gap, if the loop there is a true one."""
+    system, size, gap = task.system, task.size, root.gap
+    args = task.at(root.value)
+    found = root.found & keeps_populations(system, args, gap, size)
+    if task.goal == CONNECTION:
+        closure = examine(system, args, gap, size, task.settings, found)
+        kind = xp.where(closure.homoclinic, _HOMOCLINIC, _HETEROCLINIC)
+    else:
+        closure = Closure(found, found, 0 * root.value, xp.asarray(False))
+        kind = xp.asarray(_NULLCLINE)
+    threshold = Threshold(
+        value=root.value,
+        side=(closure.side * xp.sign(root.slope)).astype(np.int32),
+        stable=closure.stable,
+        saddles=xp.stack([gap.source.y, gap.target.y]),
+        y_before=gap.y_before,
+        y=gap.y,
+        status=as_status(status.OK),
+        _kind=kind,
+        _loop=gap.loop,
+        _size=size,
+        _goal=task.goal,
+    )
+    return choose(found & closure.valid, threshold, _nothing(task))
+
+
+@on_host
+def follow_loop(task: Task, value: Array, loop: Loop, active: ArrayLike) -> Threshold:
+    """The threshold of one loop, from a value near it."""
+    root = close_loop(task, xp.clip(value, *task.bounds), loop, active)
+    return unless_idle(root.found, lambda: _judge(task, root), _nothing(task))
+
+
+def _starts(task: Task, present: Array) -> Array:
     low, high = task.bounds
-    if seed is not None:
-        return attempt(jnp.clip(seed[0], low, high), seed[1], jnp.asarray(True))
-    spread = present + jnp.asarray(_OFFSETS, float) * jnp.where(present == 0, 0.1, jnp.abs(present))
-    within = (
-        (low + jnp.asarray(_FRACTIONS, float) * (high - low))
-        .at[0]
-        .set(jnp.clip(present, low, high))
-    )
-    starts = jnp.where(jnp.isfinite(high - low), within, spread)
-    unfinished = lambda carry: (carry[0] < len(starts)) & (carry[1].status != Status.ok)
+    unit = xp.where(present == 0, 0.1, abs(present))
+    around = present + unit * np.array(_OFFSETS, present.dtype)
+    within = low + (high - low) * np.array(_FRACTIONS, present.dtype)
+    return xp.append(xp.clip(present, low, high), xp.where(xp.isfinite(high - low), within, around))
 
-    def from_start(carry: Any) -> Any:
-        value, wanted = starts[carry[0]], unfinished(carry)
-        loops, count = _candidates(task, y, value)
+
+@on_host
+def search_loops(task: Task, y: Array, present: Array) -> Threshold:
+    """The threshold nearest to the `present` value, from the first start that leads to any."""
+    starts = _starts(task, present)
+    unfinished = lambda state: (state.tried < len(starts)) & ~_found(state.best)
+
+    def from_start(state: _Starts) -> _Starts:
+        value = starts[state.tried]
+        loops, count = _candidates(task, y, value, unfinished(state))
 
         def keep_nearer(i: Array, best: Threshold) -> Threshold:
-            new = attempt(value, jax.tree.map(lambda x: x[i], loops), wanted & (i < count))
-            further = jnp.abs(new.value - present) >= jnp.abs(best.value - present)
-            return choose((new.status == Status.ok) & ~further, new, best)
+            new = follow_loop(task, value, row(loops, i), i < count)
+            further = abs(new.value - present) >= abs(best.value - present)
+            return choose(_found(new) & ~further, new, best)
 
-        return carry[0] + 1, jax.lax.fori_loop(
-            0, jnp.where(wanted, count, 0), keep_nearer, carry[1]
-        )
+        return _Starts(state.tried + 1, repeat(count, keep_nearer, state.best))
 
-    loop = Loop(y, y, y, y, jnp.int32(0))
-    shape = attempt.eval_shape(present, loop, jnp.asarray(True))
-    nothing = nan_unless(jnp.asarray(False), jax.tree.map(jnp.zeros_like, shape), ())
-    nothing = eqx.tree_at(lambda r: r.status, nothing, as_status(status.NO_CONVERGENCE))
-    return jax.lax.while_loop(unfinished, from_start, (0, nothing))[1]
+    return while_loop(unfinished, from_start, _Starts(xp.int32(0), _nothing(task))).best

@@ -1,25 +1,30 @@
-"""A candidate loop through the jump, and the gap that keeps it from closing."""
+"""A candidate loop through the jump, and the splitting distance that keeps it from closing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
-from ...core.compile.closures import choose
-from ...core.integrate.flight import Guard
-from ...core.jacobian import jump_turn
-from ...core.linalg import cross, norm
+from ...core.compile.closures import Selection
+from ...core.compile.host import choose, scan, unless_idle, xp
+from ...core.compile.jit import compiled
+from ...core.legs import Route
+from ...core.linalg import cross, length, product
 from ...core.options import Settings
-from ...core.poincare import advance
-from ...core.scales import populations
-from ...core.system import System, field_of, level, thresholds
-from .manifolds import Saddle, departure, firing_guards, fly_branch, saddle_near
+from ...core.poincare import Leg
+from ...core.pointwise import velocities
+from ...core.shared_flight import routed_leg, sensitive_leg
+from ...core.system import System, level, thresholds
+from .saddle import Saddle, departure, saddle_motion, saddle_near
 
 # A stable manifold that winds comes close to the landing point more than once.
 PASSES = 3
-# The goals, besides the index of a state whose nullcline is wanted.
+
+# What the landing point should lie on: a stable manifold, the guard's nullcline, or the nullcline
+# of the state with a given index.
+Goal = str | int
 CONNECTION, TANGENCY = "connection", "tangency"
 
 
@@ -47,22 +52,48 @@ class Gap(NamedTuple):
     target: Saddle
 
 
-class Closure(NamedTuple):
-    """What a closed loop implies. The cycle exists where the gap has the sign of `side`."""
+class _Pass(NamedTuple):
+    """A point of the stable manifold, and its Jacobian in the varied parameters."""
 
+    y: Array
     valid: Array
-    homoclinic: Array
-    side: Array
-    stable: Array
+    motion: Array | None
 
 
-def _along(direction: Array, hint: Array, size: Array) -> Array:
-    return jnp.where(jnp.sum(direction * hint / size**2) < 0, -direction, direction)
+def blank_gap(system: System, loop: Loop) -> Gap:
+    y = loop.source
+    no = xp.asarray(False)
+    saddle = Saddle(y, y, xp.stack([y, y]), no)
+    fired = xp.zeros(len(system.impulses), bool)
+    return Gap(xp.zeros((), y.dtype), no, loop, y, y, fired, saddle, saddle)
 
 
-def _escape(size: Array) -> Guard:
-    """Ends a branch that runs far away, where it often turns stiff and would use up every step."""
-    return Guard(lambda t, y: jnp.sum((y / size) ** 2) - 1e6, +1)
+def fires(leg: Leg) -> Array:
+    """Whether a leg along a route ended at an impulse."""
+    return (leg.code == status.OK) & ~leg.fired[-1]
+
+
+def reaches_goal(leg: Leg) -> Array:
+    return (leg.code == status.OK) & leg.fired[-1]
+
+
+def _fly(
+    system: System,
+    start: Array,
+    motion: Array | None,
+    args: PyTree,
+    route: Route,
+    settings: Settings,
+    varied: Selection | None,
+    active: ArrayLike,
+) -> tuple[Leg, Array | None]:
+    """A leg along the route. If parameters are `varied`, also how its end moves with them, given
+    the `motion` of its start."""
+    if varied is None or motion is None:
+        return routed_leg(system, start, args, route, settings, active), None
+    zero = xp.zeros((), start.dtype)
+    leg, _, jacobian = sensitive_leg(system, start, args, zero, settings, varied, active, route)
+    return leg, product(jacobian[:2, :2], motion) + jacobian[:2, 3:]
 
 
 def splitting(
@@ -70,122 +101,102 @@ def splitting(
     args: PyTree,
     loop: Loop,
     size: Array,
-    goal: Any,
+    goal: Goal,
     settings: Settings,
-    active: Any,
-) -> Gap:
-    """The signed distance from the landing point to its goal, differentiable in `args`."""
-    field, zero = field_of(system, args), jnp.zeros((), size.dtype)
-    source, target = (saddle_near(system, y, args, size) for y in (loop.source, loop.target))
-    leaving = _along(source.directions[1], loop.leaving, size)
-    arriving = _along(target.directions[0], loop.arriving, size)
-    active = active & source.valid & target.valid
+    active: ArrayLike,
+    varied: Selection | None = None,
+) -> tuple[Gap, Array | None]:
+    """The signed distance from the landing point to its goal.
+
+    With it comes its gradient in the `varied` parameters, which holds where the distance is zero.
+    """
+    source = saddle_near(system, loop.source, args, size)
+    target = saddle_near(system, loop.target, args, size)
+    along = lambda way, hint: xp.where((way * hint / size**2).sum() < 0, -way, way)
+    leaving = along(source.directions[1], loop.leaving)
+    arriving = along(target.directions[0], loop.arriving)
+    motion = lambda saddle: varied and saddle_motion(system, saddle, args, varied)
+
+    active = source.valid & target.valid & active
     start = departure(source, leaving, settings)
-    leg = advance(system, start, args, zero, settings, extra=[_escape(size)], active=active)
-    valid, leg = (leg.code == status.OK) & ~leg.fired[-1], leg._replace(fired=leg.fired[:-1])
-    if goal == CONNECTION:
-        start = departure(target, arriving, settings)
-        point, valid = _closest(system, args, start, leg.y, loop.approach, size, settings, valid)
-        flow = field(point) / size
-        width = cross(flow, (leg.y - point) / size) / jnp.linalg.norm(flow)
-    else:
-        normal = (
-            jnp.eye(2, dtype=size.dtype)[goal] if goal != TANGENCY else _normal(system, leg, args)
-        )
-        pace = jnp.linalg.norm(normal * size) * (source.rates[1] - source.rates[0])
-        width = jnp.sum(normal * field(leg.y)) / pace
-    loop = Loop(source.y, leaving, target.y, arriving, loop.approach)
-    return Gap(
-        width, valid & jnp.isfinite(width), loop, leg.y_before, leg.y, leg.fired, source, target
+    leg, landing = _fly(
+        system, start, motion(source), args, Route(1 / size), settings, varied, active
     )
-
-
-def _normal(system: System, leg: Any, args: PyTree) -> Array:
-    """The gradient of the guard that fired."""
-    guards = lambda y: jnp.stack([level(impulse, 0.0, y, args) for impulse in thresholds(system)])
-    return jax.jacfwd(guards)(leg.y)[jnp.argmax(leg.fired)]
+    valid = fires(leg)
+    fired = leg.fired[:-1]
+    if goal == CONNECTION:
+        start = _Pass(departure(target, arriving, settings), valid, motion(target))
+        nearest = _closest(system, args, start, leg.y, loop.approach, size, settings, varied)
+        valid = nearest.valid
+        flow = velocities(system, nearest.y, args) / size
+        across = lambda offset: cross(flow, offset / size) / length(flow)
+        width = across(leg.y - nearest.y)
+        gradient = None
+        if landing is not None and nearest.motion is not None:
+            gradient = across((landing - nearest.motion).T)
+    else:
+        pace = source.rates[1] - source.rates[0]
+        width, gradient = _off_nullcline(
+            system, leg.y, landing, args, varied, fired, goal, size, pace
+        )
+    loop = Loop(source.y, leaving, target.y, arriving, loop.approach)
+    gap = Gap(width, valid & xp.isfinite(width), loop, leg.y_before, leg.y, fired, source, target)
+    return gap, gradient
 
 
 def _closest(
     system: System,
     args: PyTree,
-    start: Array,
+    start: _Pass,
     goal: Array,
     approach: Array,
     size: Array,
     settings: Settings,
-    active: Array,
-) -> tuple[Array, Array]:
+    varied: Selection | None,
+) -> _Pass:
     """Backwards from `start` to a local minimum of the distance from `goal`.
 
-    An impulse on the way would keep the loop from reaching the saddle, and so spoils it.
+    An impulse on the way would keep the loop from reaching the saddle, and so rules it out.
     """
-    field = field_of(system, args)
-    receding = lambda t, y: jnp.sum((goal - y) * field(y) / size**2)
-    # Beside the saddle the field is mostly noise.
-    nearest = Guard(receding, +1, lambda t, y: norm((y - start) / size) > 1e-5)
-    guards = [nearest, _escape(size), *firing_guards(system, args, -1)]
+    route = Route(1 / size, sign=-1.0, goal=goal, nearest=True, origin=start.y)
 
-    def one_pass(carry: Any, i: Array) -> Any:
-        y, valid = carry
-        flight = fly_branch(system, y, args, -1, guards, settings, valid & (i <= approach))
-        return choose(
-            i <= approach, (flight.y, (flight.code == status.OK) & flight.fired[0]), carry
-        ), None
+    def one_pass(old: _Pass, i: Array) -> tuple[_Pass, None]:
+        wanted = old.valid & (i <= approach)
 
-    return jax.lax.scan(one_pass, (start, active), jnp.arange(PASSES, dtype=jnp.int32))[0]
+        def fly() -> _Pass:
+            leg, motion = _fly(system, old.y, old.motion, args, route, settings, varied, wanted)
+            return _Pass(leg.y_before, reaches_goal(leg), motion)
+
+        return choose(wanted, unless_idle(wanted, fly, old), old), None
+
+    return scan(one_pass, start, PASSES)[0]
 
 
-def keeps_populations(system: System, args: PyTree, gap: Gap, size: Array) -> Array:
-    """Whether the jump spares every population. Wiping one out lands on an axis, which is
-    trivially a saddle's manifold."""
-    present = jnp.abs(gap.y_before) > 1e-6 * size
-    lost = present & (gap.y * jnp.sign(gap.y_before) < 1e-7 * size)
-    return ~jnp.any(lost & populations(system, gap.y_before, args))
+@compiled
+def _off_nullcline(
+    system: System,
+    y: Array,
+    motion: Array | None,
+    args: PyTree,
+    varied: Selection | None,
+    fired: Array,
+    goal: Goal,
+    size: Array,
+    pace: Array,
+) -> tuple[Array, Array | None]:
+    """How fast the goal's state, or the guard that fired, changes at `y`; and its gradient."""
+    zero = jnp.zeros((), y.dtype)
 
+    def width(y: Array, args: PyTree) -> Array:
+        levels = lambda y: jnp.stack([level(each, zero, y, args) for each in thresholds(system)])
+        if goal == TANGENCY:
+            normal = jax.jacfwd(levels)(y)[jnp.argmax(fired)]
+        else:
+            normal = jnp.eye(2, dtype=y.dtype)[goal]
+        return jnp.sum(normal * system.velocity(zero, y, args)) / (length(normal * size) * pace)
 
-def examine(
-    system: System, args: PyTree, gap: Gap, size: Array, settings: Settings, active: Any
-) -> Closure:
-    """Check that the loop closes from its target back to its source, and find its cycle's side.
-
-    A start at distance d inside the loop returns at `gap + c d**ratio`, where `ratio` multiplies
-    up each saddle's contraction over expansion. Its fixed point gives the side and the stability.
-    """
-    loop, source, target = gap.loop, gap.source, gap.target
-    homoclinic = norm((source.y - target.y) / size) < 1e-6
-    linked, onward = _link(system, args, gap, size, settings, active & ~homoclinic)
-    inside = jnp.sign(cross(-loop.arriving, jnp.where(homoclinic, loop.leaving, onward)))
-    ratio = (
-        -target.rates[0]
-        / target.rates[1]
-        * jnp.where(homoclinic, 1, -source.rates[0] / source.rates[1])
-    )
-    turn = jump_turn(system, gap.fired, gap.y_before, args)[1]
-    preserves = cross(field_of(system, args)(gap.y), turn) > 0
-    side = jnp.where((ratio < 1) & preserves, -inside, inside)
-    return Closure(homoclinic | linked, homoclinic, side, (ratio > 1) | (norm(turn) == 0))
-
-
-def _link(
-    system: System, args: PyTree, gap: Gap, size: Array, settings: Settings, active: Array
-) -> tuple[Array, Array]:
-    """Whether a branch of the target runs into the source, and the direction in which it leaves."""
-    source, target, loop = gap.source, gap.target, gap.loop
-    radius = settings.rtol**0.4
-    arrival = Guard(lambda t, y: jnp.linalg.norm((y - source.y) / size) - radius, -1)
-    guards = [arrival, _escape(size), *firing_guards(system, args, +1)]
-
-    def runs_in(onward: Array) -> Array:
-        flight = fly_branch(
-            system, departure(target, onward, settings), args, 1, guards, settings, active
-        )
-        inward = (source.y - flight.y) / size
-        aligned = jnp.abs(cross(inward, source.directions[0] / size)) < 1e-2 * radius
-        # Paths beside the loop pass both saddles only if it turns the same way at each.
-        same_way = cross(-loop.arriving, onward) * cross(inward * size, loop.leaving) > 0
-        return (flight.code == status.OK) & flight.fired[0] & aligned & same_way
-
-    branches = jnp.stack([target.directions[1], -target.directions[1]])
-    works = jax.lax.map(runs_in, branches)
-    return jnp.any(works), branches[jnp.argmax(works)]
+    if varied is None or motion is None:
+        return width(y, args), None
+    at = lambda y, values: width(y, varied.put(args, values))
+    in_state, in_values = jax.jacfwd(at, (0, 1))(y, varied.take(args))
+    return width(y, args), product(motion.T, in_state) + in_values

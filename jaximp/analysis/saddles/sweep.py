@@ -1,22 +1,21 @@
 """The collapse threshold at each point of a grid."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, named_numbers
+from ...core.arguments import Parameters, Range, as_arrays, named_numbers
 from ...core.status import status_name
 from ...core.system import System
-from ...parallel.batch import batch
 from ...parallel.grid import Columns
 from ..sweeps import (
     Rows,
     Study,
+    Template,
     adopt,
     failed,
     pose_sweep,
@@ -26,9 +25,10 @@ from ..sweeps import (
     run_study,
     take_rows,
 )
-from .manifolds import require_planar
+from .saddle import require_planar
 from .search import Threshold
-from .threshold import find_threshold
+from .splitting import CONNECTION
+from .threshold import limits_of, solve_threshold
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -37,26 +37,28 @@ if TYPE_CHECKING:
 _PROBES = 12
 
 
+def _threshold(shared: tuple[Template, tuple], row: tuple[Rows, Threshold | None]) -> Threshold:
+    template, (vary, limits) = shared
+    values, guess = row
+    y, args = template.fill(values)
+    system, settings = template.system, template.settings
+    return solve_threshold(system, y, as_arrays(args), vary, limits, guess, CONNECTION, settings)
+
+
 @dataclasses.dataclass
 class ThresholdStudy(Study):
     vary: str
-    bounds: Range | None
+    limits: np.ndarray
 
     rows: ClassVar[int] = 4096
+    few: ClassVar[int] = 128
 
-    def _find(self, row: Rows, guess: Threshold | None = None) -> Threshold:
-        system, options = self.template.system, self.template.options
-        y, args = self.template.fill(row)
-        return find_threshold(
-            system, y, args, self.vary, bounds=self.bounds, guess=guess, throw=False, **options
-        )
-
-    @functools.cached_property
-    def _follow(self) -> Callable[[Rows, Threshold], Threshold]:
-        return batch(self._find, unroll=False)
+    def _follow(self, columns: Rows, guesses: Threshold) -> Threshold:
+        return self.over_rows(_threshold, (self.vary, self.limits), (columns, guesses), False)
 
     def _search(self, columns: Rows, rows: np.ndarray) -> Threshold:
-        found = (self._find(take_rows(columns, row)) for row in rows)
+        shared = self.template, (self.vary, self.limits)
+        found = (_threshold(shared, (take_rows(columns, row), None)) for row in rows)
         return jax.tree.map(lambda *x: np.stack(x), *found)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
@@ -64,7 +66,7 @@ class ThresholdStudy(Study):
         middle = np.argmin(np.abs(places - np.median(places, axis=0)).sum(axis=1))
         found = take_rows(self._search(columns, np.array([middle])), np.zeros(len(places), int))
         if not failed(found).any():
-            found = jax.tree.map(np.array, self._follow(columns, found))
+            found = self._follow(columns, found)
         retry = lambda rows, near: self._follow(take_rows(columns, rows), near)
         retry_from_neighbours(found, places, retry)
         if len(rows := probes(found, _PROBES)):
@@ -108,4 +110,5 @@ def sweep_thresholds(
     require_unswept(grid, vary)
     require_planar(template.system, *template.fill({}), "A collapse threshold")
     analysis = lambda: {"of": "threshold", "vary": vary, "bounds": bounds}
-    return run_study(ThresholdStudy(template, vary, bounds), grid, analysis, **keywords)
+    study = ThresholdStudy(template, grid.size, vary, limits_of(vary, bounds))
+    return run_study(study, grid, analysis, **keywords)

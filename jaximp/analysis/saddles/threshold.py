@@ -1,29 +1,33 @@
 """Collapse thresholds: where a loop of saddles closes through the jump."""
 
 import contextlib
-from typing import Any, Unpack
+import dataclasses
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ...core import status
 from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare, real_names
-from ...core.compile.closures import frozen, is_traced
-from ...core.compile.jit import compiled, transforming
-from ...core.compile.pure import purify, with_tangent
+from ...core.compile.closures import Selection, frozen, is_traced, replace
+from ...core.compile.host import on_host, to_host, to_jax, transforming, xp
+from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
-from ...core.options import Options
+from ...core.options import Options, Settings
 from ...core.scales import typical_size
-from ...core.status import SolveError, Status, status_name
+from ...core.status import SolveError, code_of, is_ok
 from ...core.system import System
-from .manifolds import require_planar
-from .search import Task, Threshold, locate
+from .saddle import require_planar
+from .search import Threshold, follow_loop, search_loops
+from .secant import Task
 from .splitting import (
     CONNECTION,
     TANGENCY,
+    Goal,
     splitting,
 )
 
@@ -109,18 +113,6 @@ def nullcline_landing(
     )
 
 
-def _pose(
-    system: Any, y: Any, args: Any, vary: str, bounds: Any, goal: Any, options: Options
-) -> tuple[Task, Array]:
-    system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
-    require_planar(system, y, args, "A collapse threshold")
-    limits = np.array((-np.inf, np.inf) if bounds is None else check_range(vary, bounds), y.dtype)
-    chosen = {name: np.asarray(name == vary) for name in real_names(args)}
-    return Task(
-        system, args, chosen, jnp.asarray(limits), typical_size(system, y, args), goal, settings
-    ), y
-
-
 def threshold_gradient(
     system: System, found: Threshold, args: Parameters, vary: str, **options: Unpack[Options]
 ) -> dict[str, Float[Array, ""]]:
@@ -137,63 +129,110 @@ def threshold_gradient(
     Raises:
         TypeError, ValueError: as `find_threshold` does.
     """
-    task = _pose(system, found.y_before, args, vary, None, found._goal, options)[0]
-    slopes = _gradient(found, task._replace(size=found._size), vary)
-    return {name: slopes[name] for name in args if name != vary and name in slopes}
+    system, _, numbers, settings = prepare(system, found.y, named_numbers(args, vary), options)
+    names = [name for name in args if name != vary and name in real_names(numbers)]
+    varied = Selection.of_keys(numbers, [vary, *names])
+    found = to_host(found)
+    slopes = _slopes(system, numbers | {vary: found.value}, found, varied, settings)
+    return dict(
+        zip(names, to_jax(list(nan_unless(code_of(found.status) == status.OK, slopes, ()))))
+    )
 
 
-@compiled
-def _gradient(found: Threshold, task: Task, vary: str) -> dict[str, Array]:
-    at = lambda numbers: task._replace(args=task.args | numbers)
-    value = lambda numbers: _differentiable(found, at(numbers), vary).value
-    return jax.jacfwd(value)({name: task.args[name] for name in real_names(task.args)})
+@on_host
+def _slopes(
+    system: System, args: PyTree, found: Threshold, varied: Selection, settings: Settings
+) -> Array:
+    """The derivative of the first of the `varied` parameters in the others, along the threshold."""
+    ok = code_of(found.status) == status.OK
+    gap, gradient = splitting(
+        system, args, found._loop, found._size, found._goal, settings, ok, varied
+    )
+    assert gradient is not None
+    slopes = -gradient[1:] / xp.where(ok, gradient[0], 1)
+    return xp.where(ok, xp.where(gap.valid, slopes, np.nan), 0)
 
 
 def _find(
-    system: Any,
-    y: Any,
-    args: Any,
+    system: System,
+    y: ArrayLike,
+    args: Parameters,
     vary: str,
-    bounds: Any,
-    guess: Any,
-    goal: Any,
+    bounds: Range | None,
+    guess: Threshold | None,
+    goal: Goal,
     throw: bool,
     options: Options,
 ) -> Threshold:
-    task, y = _pose(system, y, args, vary, bounds, goal, options)
-    seed = None if guess is None else (guess.value, guess._loop)
-    fixed = frozen((task, y, task.args[vary], seed))
-    # Under a plain `grad` the search has values to work on, and reuses its compiled form.
-    plain = transforming() and not is_traced((fixed, purify(task.system, y, fixed[0].args).values))
-    with jax.core.eval_context() if plain else contextlib.nullcontext():
-        result = locate(*fixed)
-    result = frozen(result)
+    system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
+    require_planar(system, y, args, "A collapse threshold")
+    found = solve_threshold(system, y, args, vary, limits_of(vary, bounds), guess, goal, settings)
     if transforming():
-        result = _differentiable(result, task, vary)
-    if throw and not is_traced(result.status) and status_name(result.status) != "ok":
+        found = _differentiable(
+            frozen(jax.tree.map(jnp.asarray, found)), system, args, vary, settings
+        )
+    if throw and not is_traced(found.status) and not is_ok(found.status):
         raise SolveError(NO_CONNECTION if goal == CONNECTION else NO_LANDING)
-    return raise_if_failed(result, throw)
+    return raise_if_failed(found, throw)
 
 
-@compiled
-def _differentiable(result: Threshold, task: Task, vary: str) -> Threshold:
-    ok = result.status == Status.ok
-    system, args = task.system, stop_gradient_unless(ok, task.args)
-    pure = purify(system, result.y, args | {vary: result.value})
-    own = [value is result.value for value in pure.values]
+def limits_of(vary: str, bounds: Range | None) -> np.ndarray:
+    ends = (-np.inf, np.inf) if bounds is None else check_range(vary, bounds)
+    return np.array(ends, jnp.result_type(float))
 
-    def tangent(value: Array, context: Any, rebuild: Any, varied: Any, tangents: Any) -> Array:
-        loop, size, ok = context
 
-        def gap(value: Array, varied: Any) -> Array:
-            values = tuple(value if mine else other for mine, other in zip(own, rebuild(varied)))
-            return splitting(pure.system, values, loop, size, task.goal, task.settings, ok).width
+def solve_threshold(
+    system: System,
+    y: PyTree,
+    args: Parameters,
+    vary: str,
+    limits: np.ndarray,
+    guess: Threshold | None,
+    goal: Goal,
+    settings: Settings,
+) -> Threshold:
+    """The search alone, with no derivatives."""
+    with concretely(system, y, args, guess) as (system, y, args, guess):
+        chosen = {name: np.asarray(name == vary) for name in real_names(args)}
+        size = typical_size(system, y, args)
+        task = Task(system, args, chosen, xp.asarray(limits), size, goal, settings)
+        if guess is None:
+            return search_loops(task, y, args[vary])
+        return follow_loop(task, guess.value, guess._loop, np.True_)
 
-        push = jax.linearize(gap, value, varied)[1]
-        slope = push(jnp.ones_like(value), jax.tree.map(jnp.zeros_like, varied))
-        return -push(jnp.zeros_like(value), tangents) / jnp.where(ok, slope, 1)
 
-    value = with_tangent(result.value, pure.values, (result._loop, task.size, ok), tangent)
-    points = without_derivative((result.saddles, result.y_before, result.y), task.args)
+def _differentiable(
+    found: Threshold, system: System, args: Parameters, vary: str, settings: Settings
+) -> Threshold:
+    """The threshold, with the derivative of its value by the implicit function theorem."""
+    ok = code_of(found.status) == status.OK
+    given = stop_gradient_unless(ok, args) | {vary: found.value}
+    if is_traced(purify(system, found.y, frozen(given)).values):
+        # The system's functions may close over what is being differentiated.
+        system, given, _ = purify(system, found.y, given)
+    values, structure = jax.tree.flatten(given)
+    # A parameter that the system never reads has no threshold, and so no derivative.
+    own = next((i for i, value in enumerate(values) if value is found.value), len(values))
+    arrays = [i for i, value in enumerate(values) if eqx.is_array(value)]
+    fixed = [None if i in arrays else value for i, value in enumerate(values)]
+    static = dataclasses.replace(settings, atol=None)
+
+    def tangent(
+        value: Array, context: PyTree, inputs: tuple, where: list[int], tangents: list
+    ) -> Array:
+        found, atol = context
+        leaves = replace(replace(fixed, arrays, inputs), [own], [value])
+        args = jax.tree.unflatten(structure, leaves)
+        varied = Selection.of(args, [own, *(arrays[i] for i in where)])
+        problem = system, args, found, varied, dataclasses.replace(static, atol=atol)
+        # A plain first derivative has values to work on, and comes from the shared flight.
+        with contextlib.nullcontext() if is_traced(problem) else jax.core.eval_context():
+            slopes = _slopes(*problem)
+        return jnp.sum(slopes * jnp.concatenate([t.ravel().astype(slopes.dtype) for t in tangents]))
+
+    value = found.value
+    if own < len(values):
+        value = with_tangent(value, [values[i] for i in arrays], (found, settings.atol), tangent)
+    points = without_derivative((found.saddles, found.y_before, found.y), args)
     where = lambda r: (r.value, r.saddles, r.y_before, r.y)
-    return eqx.tree_at(where, result, (nan_unless(ok, value, task.args), *points))
+    return eqx.tree_at(where, found, (nan_unless(ok, value, args), *points))

@@ -55,7 +55,7 @@ def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
 
 
 def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
-    from ...core.jacobian import is_planar
+    from ...core.legs import is_planar
 
     system, y, _ = job.problem
     cycles = ji.find_all_cycles(*job.problem, order, box=job.box(box), **job.options)

@@ -1,20 +1,167 @@
-"""Compiled code kept on disk from one run of the command line to the next."""
+"""Compiled pieces kept on disk, from one run of the command line to the next.
 
+A file holds one executable under its own checksum. It is named after all that went into it, so it
+is found without tracing, which JAX's own cache needs and which takes half of a compilation's time.
+"""
+
+import contextlib
+import functools
+import hashlib
 import os
+import pickle
+import platform
+import time
+import types
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import diffrax
+import equinox
 import jax
+import jax.numpy as jnp
+import jaxlib.version
+import numpy as np
+from jax.experimental import serialize_executable
+
+from ...files import atomic
+
+# Beyond this, the files used longest ago go. A planar model's pieces take about 3 MB.
+MOST_BYTES = 500 * 2**20
+# A scratch file this many seconds old was left by a process that was killed.
+_ABANDONED = 3600
+_SUFFIX = ".piece"
+_CHECKSUM = hashlib.sha256().digest_size
+
+_folder: Path | None = None
 
 
 def set_up_process() -> None:
     """Double precision and the cache, for a process that jaximp owns."""
+    global _folder
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
+    # One cache is enough, and what JAX's has loaded cannot be saved again.
+    jax.config.update("jax_enable_compilation_cache", False)
+    # Handing a call to another thread takes longer than a flight.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    _folder = None
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        if folder is None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaximp"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        if folder and "://" not in str(folder):
+            Path(folder).mkdir(parents=True, exist_ok=True, mode=0o700)
+            _folder = Path(folder).absolute()
+
+
+class Entry:
+    """The file for one program. Whatever goes wrong with it, the program is just compiled."""
+
+    def __init__(self, path: Path, device: Any):
+        self.path = path
+        self.device = device
+
+    def load(self) -> tuple[Any, Any] | None:
+        """The executable, and what was saved with it. A damaged file is replaced by `save`."""
+        try:
+            content = self.path.read_bytes()
+            if content[:_CHECKSUM] != hashlib.sha256(content[_CHECKSUM:]).digest():
+                return None
+            serialised, extra = pickle.loads(content[_CHECKSUM:])
+            if b"lapack_" in serialised[0]:
+                _load_lapack()
+            executable = serialize_executable.deserialize_and_load(
+                *serialised, backend=self.device.client, execution_devices=[self.device]
+            )
+        except Exception:
+            return None
+        with contextlib.suppress(OSError):
+            self.path.touch()
+        return executable, extra
+
+    def save(self, executable: Any, extra: Any) -> None:
+        with contextlib.suppress(Exception):
+            content = pickle.dumps((serialize_executable.serialize(executable), extra))
+            with atomic(self.path) as scratch:
+                scratch.write_bytes(hashlib.sha256(content).digest() + content)
+            _trim(self.path.parent)
+
+
+def _trim(folder: Path) -> None:
+    files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+    total = 0
+    for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        total += facts.st_size
+        is_scratch = path.name.startswith(".")
+        if time.time() - facts.st_mtime > _ABANDONED if is_scratch else total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX binds LAPACK when it first lowers a call to it, which a loaded program never does."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+
+
+def entry(
+    function: Callable[..., Any], signature: Any, thorough: bool, device: Any
+) -> Entry | None:
+    """The place for this program, if the cache is on and its constants can all be identified."""
+    if _folder is None:
+        return None
+    constants = [function, *(each[1] for each in signature.constants if each is not None)]
+    names = list(map(_identity, constants))
+    places = [each is None for each in signature.constants]
+    shape = repr((signature.structure, places, signature.arrays, signature.double))
+    if None in names or " at 0x" in shape:
+        return None
+    facts = names, shape, thorough, device.device_kind, device.client.platform_version, _edition()
+    return Entry(_folder / (hashlib.sha256(repr(facts).encode()).hexdigest() + _SUFFIX), device)
+
+
+def _identity(constant: object) -> str | None:
+    """Text that is the same in another process only for the same constant."""
+    if isinstance(constant, bool | int | float | str):
+        return repr(constant)
+    if isinstance(constant, Identified):
+        return constant.identity
+    if isinstance(constant, types.FunctionType) and "<" not in constant.__qualname__:
+        library = constant.__module__.partition(".")[0]
+        known = library in ("jaximp", "diffrax", "optimistix", "lineax")
+        return f"{constant.__module__}.{constant.__qualname__}" if known else None
+    return None
+
+
+class Identified:
+    """A function, with text that says all that it computes."""
+
+    def __init__(self, function: Callable[..., Any], *parts: str):
+        self.function = function
+        self.identity = hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identified) and other.identity == self.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+
+@functools.cache
+def _edition() -> tuple[Any, ...]:
+    """What else a program depends on: this package's source, the libraries and the processor."""
+    source = sorted(Path(__file__).parents[2].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in source)).hexdigest()
+    versions = [each.__version__ for each in (jax, jaxlib.version, diffrax, equinox, np)]
+    switches = [os.environ.get(name) for name in ("XLA_FLAGS", "JAXIMP_ONE_KERNEL")]
+    return digest, versions, platform.python_version(), switches, _processor()
+
+
+def _processor() -> str:
+    """Machines that share a home folder may not share their instructions."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return platform.node()

@@ -1,14 +1,20 @@
 """Turning a closure into a pure function and the arrays it reads."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.extend.core as jex
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
+
+from .host import transforming, xp
 
 
 class Hoisted(NamedTuple):
@@ -42,6 +48,10 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     return Hoisted(call, values, jaxpr.invars[0] in live)
 
 
+def stack_numbers(numbers: Sequence[ArrayLike]) -> Array:
+    return jnp.stack([jnp.asarray(number, float) for number in numbers])
+
+
 def _blank(aval: Any) -> Array:
     return jnp.zeros(aval.shape, aval.dtype)
 
@@ -54,17 +64,62 @@ def _live_variables(jaxpr: jex.Jaxpr) -> set[jex.Var]:
     return live
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """Some real arrays of a tree, as one vector: their places among its leaves, and sizes."""
+
+    leaves: tuple[int, ...]
+    sizes: tuple[int, ...]
+
+    @staticmethod
+    def of(tree: PyTree, leaves: Iterable[int]) -> "Selection":
+        flat = jax.tree.leaves(tree)
+        chosen = tuple(leaves)
+        return Selection(chosen, tuple(flat[i].size for i in chosen))
+
+    @staticmethod
+    def of_all(tree: PyTree) -> "Selection":
+        flat = jax.tree.leaves(tree)
+        return Selection.of(tree, (i for i, x in enumerate(flat) if eqx.is_inexact_array(x)))
+
+    @staticmethod
+    def of_keys(args: dict[str, Any], keys: Iterable[str]) -> "Selection":
+        owners = [path[0].key for path, _ in jax.tree.leaves_with_path(args)]  # pyright: ignore[reportAttributeAccessIssue]
+        return Selection.of(args, map(owners.index, keys))
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def places_of(self, part: "Selection") -> np.ndarray:
+        """Where the entries of a part of this selection lie in its vector."""
+        starts = dict(zip(self.leaves, itertools.accumulate(self.sizes, initial=0)))
+        spans = (range(starts[i], starts[i] + size) for i, size in zip(part.leaves, part.sizes))
+        return np.array([place for span in spans for place in span], int)
+
+    def take(self, tree: PyTree) -> Array:
+        flat = jax.tree.leaves(tree)
+        return xp.concatenate(
+            [xp.zeros(0), *(xp.ravel(flat[i]).astype(float) for i in self.leaves)]
+        )
+
+    def put(self, tree: PyTree, vector: Array) -> PyTree:
+        flat, structure = jax.tree.flatten(tree)
+        starts = itertools.accumulate(self.sizes, initial=0)
+        for i, start, size in zip(self.leaves, starts, self.sizes):
+            flat[i] = vector[start : start + size].reshape(flat[i].shape).astype(flat[i].dtype)
+        return jax.tree.unflatten(structure, flat)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def choose(condition: ArrayLike, yes: PyTree, no: PyTree) -> PyTree:
-    """`jnp.where` over a tree."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
 def frozen(tree: PyTree) -> PyTree:
     """`stop_gradient` over a tree that may hold more than arrays."""
+    if not transforming():
+        return tree
     stop = lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
     return jax.tree.map(stop, tree)
 

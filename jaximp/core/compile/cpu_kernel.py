@@ -7,10 +7,12 @@ conditions otherwise. JAXIMP_ONE_KERNEL=0 turns it off; docs/performance.md has 
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
@@ -18,19 +20,22 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from .blocks import CPU_BLOCK
 from .scalarize import ELEMENTWISE
 
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 # What the one-function emitter handles. Matrix products, solves and scatters call libraries.
 _PLAIN = (ELEMENTWISE | _REDUCTIONS).union(
     """broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice dynamic_update_slice gather
-    iota jit pad platform_index reshape rev scan slice split squeeze stack transpose unstack
-    unvmap_any while""".split()  # noqa: SIM905
+    iota jit pad platform_index reshape rev scan slice split squeeze stack tile transpose
+    unstack unvmap_any while""".split()  # noqa: SIM905
 )
 # Beyond these sizes XLA hands a reduction to a library, and splits other work across threads.
 _LARGEST_REDUCTION = 2048
 _LARGEST_ARRAY = 16384
 _WIDEST = 256
+# From this many rows a `vmap` runs in blocks.
+_BLOCKS_FROM = 256
 
 
 def _equations(jaxpr: jex.Jaxpr) -> Iterator[Any]:
@@ -57,15 +62,42 @@ def _most_rows(jaxpr: jex.Jaxpr) -> int:
     return most
 
 
-def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`function(*args)`, as one kernel where it runs on a CPU over few enough rows."""
-    compiled = jax.jit(function)
+class _Flight(NamedTuple):
+    """One function in two forms, each over `rows` rows: `wide` is the one for many more."""
+
+    narrow: Callable[..., PyTree]
+    wide: Callable[..., PyTree]
+    rows: int
+
+    def over(self, rows: int, axes: PyTree) -> "_Flight":
+        narrow, wide = (jax.jit(jax.vmap(each, axes)) for each in (self.narrow, self.wide))
+        return _Flight(narrow, wide, self.rows * rows)
+
+
+def as_one_kernel(
+    narrow: Callable[..., PyTree], wide: Callable[..., PyTree], *args: PyTree
+) -> PyTree:
+    """`narrow(*args)`, as one kernel where it runs on a CPU.
+
+    Under a `vmap` over many rows, a CPU runs `wide` instead, on one small block after another.
+    """
+    flight = _Flight(jax.jit(narrow), jax.jit(wide), 1)
     real = jnp.result_type(float)
     exact = (real, bool, *((np.float32, np.int32, np.int64) if real == np.float64 else ()))
     packable = all(leaf.dtype in exact for leaf in jax.tree.leaves(args))
     if not packable or os.environ.get("JAXIMP_ONE_KERNEL") == "0":
-        return compiled(*args)
-    return _fused(compiled, _most_rows(compiled.trace(*args).jaxpr.jaxpr))(*args)
+        return flight.narrow(*args)
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+    most = lambda form: _most_rows(form.trace(*like).jaxpr.jaxpr)
+    limits = _Limits(most(flight.narrow), functools.cache(lambda: most(flight.wide)))
+    return _batchable(flight, limits)(*args)
+
+
+class _Limits(NamedTuple):
+    """The most rows over which each form is one kernel. The second is traced only if needed."""
+
+    narrow: int
+    wide: Callable[[], int]
 
 
 def _marked(compiled: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -87,24 +119,48 @@ def _marked(compiled: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
 
 
-def _fused(compiled: Callable[..., PyTree], most_rows: int) -> Callable[..., PyTree]:
-    if most_rows < 1:
-        return compiled
+def _on_cpu(cpu: Callable[..., PyTree], elsewhere: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return lambda *args: jax.lax.platform_dependent(*args, cpu=cpu, default=elsewhere)
 
-    def whole(*args: PyTree) -> PyTree:
-        marked = functools.partial(_marked, compiled)
-        return jax.lax.platform_dependent(*args, cpu=marked, default=compiled)
 
-    run = jax.custom_batching.custom_vmap(whole)
+def _batchable(flight: _Flight, limits: _Limits) -> Callable[..., PyTree]:
+    if flight.rows > limits.narrow:
+        # It cannot be one kernel, and blocks would only add to its calls of libraries.
+        return flight.narrow
+    run = jax.custom_batching.custom_vmap(
+        _on_cpu(functools.partial(_marked, flight.narrow), flight.narrow)
+    )
 
     @run.def_vmap
     def over_rows(rows: int, batched: list[PyTree], *args: PyTree) -> PyTree:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         if not any(jax.tree.leaves(batched)):
             # The rule must not meet itself again, and an outer `vmap` may yet widen this call.
-            result = compiled(*args)
+            result = flight.narrow(*args)
             return result, jax.tree.map(lambda _: False, result)
-        result = _fused(jax.jit(jax.vmap(compiled, axes)), most_rows // max(rows, 1))(*args)
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        whole = flight.over(rows, axes)
+        if whole.rows < _BLOCKS_FROM:
+            result = _batchable(whole, limits)(*args)
+        else:
+            in_blocks = functools.partial(_in_blocks, flight, limits, tuple(batched), rows)
+            result = _on_cpu(in_blocks, whole.narrow)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return run
+
+
+def _in_blocks(
+    flight: _Flight, limits: _Limits, batched: PyTree, rows: int, *args: PyTree
+) -> PyTree:
+    width = max(1, CPU_BLOCK // flight.rows)
+    count = math.ceil(rows / width)
+    block = flight.over(width, jax.tree.map(lambda flag: 0 if flag else None, batched))
+    kernel = _batchable(block._replace(narrow=block.wide), limits._replace(narrow=limits.wide()))
+    own, shared = eqx.partition(args, batched)
+
+    def split(x: Array) -> Array:
+        gap = [(0, count * width - rows)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, gap, mode="edge").reshape(count, width, *x.shape[1:])
+
+    results = jax.lax.map(lambda own: kernel(*eqx.combine(own, shared)), jax.tree.map(split, own))
+    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:rows], results)

@@ -1,27 +1,36 @@
 """A system as a pure function of a flat list of arrays, and derivative rules over that list."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..system import AnyImpulse, Impulse, System, TimedImpulse, allowed, jumped, level
-from .closures import hoist, moved, replace
+from .closures import frozen, hoist, is_traced, moved
+from .host import to_host, transforming
+from .jit import traced_once
 
 
 class Pure(NamedTuple):
     """`system` with `values` as its `args` equals the original with its own."""
 
     system: System
-    values: tuple[Array, ...]
+    values: PyTree
     uses_time: bool
 
 
 def purify(system: System, y: Array, args: PyTree) -> Pure:
-    """Gather what the system reads, from `args` or from closures, so that a rule can see it."""
+    """Gather what the system reads, from `args` or from closures, so that a rule can see it.
+
+    On the host there is no rule, and the system stays as it is.
+    """
+    if not transforming():
+        return Pure(system, args, uses_time(system, y, args))
     values: dict[int, Array] = {}
     timed: list[bool] = []
 
@@ -48,16 +57,33 @@ def purify(system: System, y: Array, args: PyTree) -> Pure:
     return Pure(pure, tuple(values.values()), any(timed))
 
 
+@contextlib.contextmanager
+def concretely(system: System, y: Array, args: PyTree, *more: PyTree) -> Iterator[tuple]:
+    """The arguments, without derivatives. Under a plain `grad` they then have values, and the
+    block steps outside the transformation, so that a search in it runs on the host."""
+    fixed = frozen((system, y, args, *more))
+    plain = transforming() and not is_traced(fixed) and not is_traced(purify(*fixed[:3]).values)
+    with jax.core.eval_context() if plain else contextlib.nullcontext():
+        yield to_host(fixed) if plain else fixed
+
+
+@traced_once
+def uses_time(system: System, y: Array, args: PyTree) -> bool:
+    """Whether the field, a guard or a jump reads `t`."""
+    return purify(system, y, args).uses_time
+
+
 def with_tangent(
     result: PyTree, values: Sequence[Array], context: PyTree, rule: Callable[..., PyTree]
 ) -> PyTree:
     """`result`, found by iteration, given the derivative that `rule` computes.
 
-    `rule(result, context, rebuild, varied, tangents)` sees only the values being differentiated;
-    `rebuild(varied)` is the whole list. Any other array that it reads must come in `context`. It is
-    traced only if a derivative is asked for, and is itself differentiable, which gives higher
-    orders.
+    `rule(result, context, values, where, tangents)` gets the places and tangents of the values
+    being differentiated. Any other array that it reads must come in `context`. It is traced only if
+    a derivative is asked for, and is itself differentiable, which gives higher orders.
     """
+    if not transforming():
+        return result
 
     @jax.custom_jvp
     def attach(result: PyTree, values: tuple[Array, ...], context: PyTree) -> PyTree:
@@ -70,9 +96,7 @@ def with_tangent(
         where = moved(d_values)
         if not where:
             return result, jax.tree.map(jnp.zeros_like, result)
-        rebuild = lambda new: replace(values, where, new)
-        varied = [values[i] for i in where]
-        return result, rule(result, context, rebuild, varied, [d_values[i] for i in where])
+        return result, rule(result, context, values, where, [d_values[i] for i in where])
 
     attach.defjvp(jvp, symbolic_zeros=True)
     return attach(jax.lax.stop_gradient(result), tuple(values), jax.lax.stop_gradient(context))

@@ -21,7 +21,7 @@ def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array
     outcome = integrate(problem, *jax.lax.stop_gradient((z, values)), active)
     ok = outcome.code == status.OK
     z, values = stop_gradient_unless(ok, (z, values))
-    end = _replay(problem, z, values.field, jnp.where(ok, outcome.time, 0))
+    end = _replay(problem, z, values, jnp.where(ok, outcome.time, 0))
     # The values are those of the checked flight; the replay supplies derivatives alone.
     t, z = _onto_guard(problem, outcome, with_derivative_of(end, outcome.z), values)
     return outcome._replace(
@@ -29,7 +29,7 @@ def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array
     )
 
 
-def _replay(problem: Problem, z: Array, values: tuple[Array, ...], time: Array) -> Array:
+def _replay(problem: Problem, z: Array, values: Values, time: Array) -> Array:
     """The state at `time`, or NaN. One tangent rides along so that step control sees tangents."""
     settings = problem.settings
     assert settings.adjoint is not None
@@ -47,9 +47,9 @@ def _replay(problem: Problem, z: Array, values: tuple[Array, ...], time: Array) 
         time,
         None,
         (z, jnp.where(probe > 0, probe, 1) * jnp.linspace(1, 2, z.size, dtype=z.dtype)),
-        values,
+        values.field,
         stepsize_controller=diffrax.PIDController(
-            rtol=settings.rtol, atol=settings.atol, dtmax=settings.max_step_size
+            rtol=settings.rtol, atol=values.atol, dtmax=settings.max_step_size
         ),
         adjoint=settings.adjoint,
         max_steps=min(settings.max_steps, _MOST_STEPS),

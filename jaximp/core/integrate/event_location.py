@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..compile.closures import choose
+from ..compile.host import choose
 from ..options import epsilon
 from .event_detection import Passage, heading, may_hide, reach, root_fraction, sinks, tangential
 from .pieces import Pieces, largest, shifted, some

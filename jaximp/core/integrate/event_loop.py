@@ -1,5 +1,6 @@
 """The outer loop of a flight: step, locate any event, and decide whether it is over."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -45,7 +46,10 @@ def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outc
     """
     # Weak types would make the kernel's own call trace the flight a second time.
     arguments = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), (z, values, active))
-    return as_one_kernel(functools.partial(_integrate, problem), *arguments)
+    settings = dataclasses.replace(problem.settings, in_blocks=True)
+    unrolled = dataclasses.replace(problem, settings=settings)
+    narrow, wide = (functools.partial(_integrate, each) for each in (problem, unrolled))
+    return as_one_kernel(narrow, wide, *arguments)
 
 
 def _integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
@@ -123,7 +127,8 @@ def _code(
     most = float(jnp.finfo(verdict.t.dtype).max)
     # Drift is hopeless long before its powers overflow; growth that overflows is a blow-up.
     forever = verdict.t > most ** (1 / 8 if most > 1e100 else 1 / 3)
-    huge = ~(jnp.max(jnp.abs(bound.state(verdict.z))) < most ** (2 / 3))
+    limits = jnp.minimum(bound.values.limits, most ** (2 / 3))
+    huge = ~jnp.all(jnp.abs(bound.state(verdict.z)) < limits)
     endings = (
         (verdict.grazed, status.GRAZING),
         (some(verdict.fired), status.OK),

@@ -1,9 +1,11 @@
 """The flight: from a state, along a flow, to the first guard that fires."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..compile.closures import frozen, hoist
@@ -46,11 +48,15 @@ def fly(
     integrand: Closure | None = None,
     active: ArrayLike = True,
     t0: ArrayLike = 0.0,
+    limits: ArrayLike = np.inf,
+    forced: Array | None = None,
 ) -> Flight:
     """Fly from `y`, differentiably in it and in all that the functions close over.
 
     `integrand` is a scalar to integrate along the way. `t0` is the time that the functions add to
-    their own, which limits its resolution.
+    their own, which limits its resolution. A state that outgrows its `limits` has blown up.
+    Where `forced` is false, the field's own derivative in parameters is taken as zero, and so can
+    neither shorten the steps nor fail the flight.
     """
     n = y.size
     blocks = (y,) if integrand is None else (y, jnp.zeros(1, y.dtype))
@@ -65,6 +71,8 @@ def fly(
     flow = hoist(extended, z)
     levels = hoist(lambda t, y: tuple(guard.value(t, y) for guard in guards), y)
     conditions = hoist(lambda t, y: tuple(guard.only_if(t, y) for guard in guards), y)
+    switch = () if forced is None else (forced,)
+    parameters = [i for i, value in enumerate(flow.values) if value is not t0]
     problem = Problem(
         flow.call,
         lambda t, y, values: flow.call(t, jnp.pad(y, (0, size - n)), values)[:n],
@@ -72,12 +80,15 @@ def fly(
         conditions.call,
         directions=tuple(guard.direction for guard in guards),
         n=n,
-        rows=(*range(n), *[-1] * (size - n)),
+        size=size,
+        copies=1,
         autonomous=not (flow.uses_time or levels.uses_time),
-        settings=settings,
+        settings=dataclasses.replace(settings, atol=None),
+        optional=tuple(parameters) if switch else (),
     )
-    fixed = frozen((conditions.values, jnp.abs(jnp.asarray(t0, y.dtype))))
-    values = Values(flow.values, levels.values, *fixed)
+    epoch, atol, limits = (jnp.abs(jnp.asarray(x, y.dtype)) for x in (t0, settings.atol, limits))
+    fixed = frozen((conditions.values, epoch, atol, limits))
+    values = Values((*flow.values, *switch), levels.values, *fixed)
     active = jnp.asarray(active)
     if settings.adjoint is None:
         end = solve(problem, blocks, values, active)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..compile.scalarize import on_scalars, operations
@@ -24,9 +25,9 @@ _MOST_OPERATIONS = 1000
 class Problem:
     """Pure functions of the time since the start, the state, and the arrays that they read.
 
-    The integrated vector `z` starts with the `n` states. Integrals and tangents follow, and
-    `rows` names the state of which each entry is a tangent (or -1). `field` is the rate of `z`;
-    the other functions see the states alone.
+    The integrated vector `z` starts with `size` entries: the `n` states, then any integrals. Their
+    tangents follow, which make `copies` of that block in all. `field` is the rate of `z`; the other
+    functions see the states alone. The `atol` of `settings` is left to the `Values`.
     """
 
     field: Pure
@@ -35,9 +36,12 @@ class Problem:
     conditions: Pure
     directions: tuple[int, ...]
     n: int
-    rows: tuple[int, ...]
+    size: int
+    copies: int
     autonomous: bool
     settings: Settings
+    # The places of the field's values whose tangents count only if its last value is true.
+    optional: tuple[int, ...] = ()
 
 
 class Values(NamedTuple):
@@ -48,6 +52,9 @@ class Values(NamedTuple):
     conditions: tuple[Array, ...]
     # The size of the start time, which sets how finely instants can be told apart.
     epoch: Array
+    atol: Array
+    # A state beyond these sizes has blown up.
+    limits: Array
 
 
 def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
@@ -69,7 +76,7 @@ class BoundProblem:
     def __init__(self, problem: Problem, values: Values, z: Array):
         self.problem = problem
         self.values = values
-        self.settings = problem.settings
+        self.settings = dataclasses.replace(problem.settings, atol=values.atol)
         self.unrolled = _worth_unrolling(problem, values, z)
         # Under `jit` each is traced once, however many stages call it.
         self.field = jax.jit(self._field)
@@ -111,7 +118,8 @@ class BoundProblem:
     def spread(self, t: Array, z: Pieces, widths: Array) -> Pieces:
         """How much each guard can change when each state moves by its width."""
         guards = lambda y: self.guards(t, self.split(y))
-        slopes = jax.jacfwd(guards)(self.state(z))
+        jacobian = jax.jacfwd if self.problem.n <= _MOST_ENTRIES else jax.jacrev
+        slopes = jacobian(guards)(self.state(z))
         return tuple(jnp.sum(jnp.abs(slope) * widths) for slope in slopes)
 
     def _floors(self, z: Array) -> Pieces:
@@ -122,11 +130,13 @@ class BoundProblem:
         """
         y = z[: self.problem.n]
         zero = jnp.zeros((), z.dtype)
+        integrals = self.problem.size - y.size
         without = jnp.where(jnp.eye(y.size, dtype=bool), 0, y)
         vanishes = jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without)) == 0
-        relative = jnp.append(vanishes, False)[jnp.asarray(self.problem.rows)] & (z != 0)
+        spread = lambda flags: jnp.tile(jnp.pad(flags, (0, integrals)), self.problem.copies)
+        relative = spread(vanishes) & (z != 0)
         least = float(jnp.finfo(z.dtype).tiny) / epsilon()
-        absolute = jnp.where(jnp.asarray(self.problem.rows) < 0, self.settings.atol, self.atol)
+        absolute = jnp.where(spread(np.ones(y.size, bool)), self.atol, self.settings.atol)
         return self.split(jnp.where(relative, 0, absolute) + least)
 
     def tolerance(self, floors: Pieces, z: Pieces, other: Pieces) -> Pieces:

@@ -30,7 +30,7 @@ def solve(problem: Problem, blocks: tuple[Array, ...], values: Values, active: A
 
 def _variational(problem: Problem, starts: int, varied: list[int], count: int) -> Problem:
     """The problem with `count` tangents: `starts` of them in the start, the rest in values."""
-    size = len(problem.rows)
+    size = problem.size * problem.copies
 
     def field(t: Array, extended: Array, values: Sequence[Array]) -> Array:
         z, tangents = extended[:size], extended[size:]
@@ -41,11 +41,13 @@ def _variational(problem: Problem, starts: int, varied: list[int], count: int) -
         if varied:
             jacobian = jax.jacrev if count - starts > 4 * size else jax.jacfwd
             parts = jacobian(of_values, tuple(range(len(varied))))(*chosen)
+            on = lambda i, part: jnp.where(values[-1], part, 0) if i in problem.optional else part
+            parts = list(map(on, varied, parts))
             forcing = jnp.concatenate([p.reshape(size, -1).T.astype(z.dtype) for p in parts])
             rates = jnp.concatenate([rates[:starts], rates[starts:] + forcing])
         return jnp.concatenate([velocity, rates.ravel()])
 
-    return dataclasses.replace(problem, field=field, rows=problem.rows * (1 + count))
+    return dataclasses.replace(problem, field=field, copies=problem.copies * (1 + count))
 
 
 def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Outcome, Array]:
@@ -58,15 +60,15 @@ def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[O
     if not incoming:
         outcome = solve(problem, blocks, values, active)
         return outcome, jnp.zeros_like(outcome.z)
-    size = len(problem.rows)
+    size = problem.size * problem.copies
     count = sum(t.size for t in incoming)
     dtype = blocks[0].dtype
     edges = np.cumsum([0, *(block.size for block in blocks)])
     entries = [j for i in started for j in range(edges[i], edges[i + 1])]
-    seeds = np.zeros((count, size), dtype)
-    seeds[range(len(entries)), entries] = 1
+    seeded = np.pad(np.array(entries, np.int32), (0, count - len(entries)), constant_values=-1)
+    seeds = (seeded[:, None] == jnp.arange(size, dtype=jnp.int32)).astype(dtype)
     larger = _variational(problem, len(entries), varied, count)
-    outcome = solve(larger, (*blocks, jnp.asarray(seeds.ravel())), values, active)
+    outcome = solve(larger, (*blocks, seeds.ravel()), values, active)
     ok = outcome.code == status.OK
     sensitivity = jnp.where(ok, outcome.z[size:], 0).reshape(count, size)
     direction = jnp.where(ok, jnp.concatenate([t.astype(dtype) for t in incoming]), 0)

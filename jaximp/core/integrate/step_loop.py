@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..compile.closures import choose
+from ..compile.host import choose
 from .event_detection import Passage, uneventful
 from .pieces import Pieces, largest
 from .problem import BoundProblem

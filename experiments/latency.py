@@ -1,0 +1,122 @@
+"""The time to an answer: whole commands, in units of yardstick.py timed in the same run.
+
+    python experiments/latency.py
+
+Each figure is the least of three, and so is the yardstick. `benchmark.py` runs this too.
+"""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+REPEATS = 3
+
+# Each model, its harvested state, and other values for the second run.
+MODELS = {
+    "Xiao-Dai": ("xiao-dai-holling1", "x", "--set m=0.21 --set x=0.65"),
+    "cod": (HERE / "models" / "cod.toml", "N", "--set A=11000 --set P=0.5"),
+    "grazers": (HERE / "models" / "grazers.toml", "G", "--set A=16 --set Z=2"),
+}
+COMMANDS = {
+    "simulate": "--until 200",
+    "cycle": "",
+    "equilibria": "",
+    "threshold": "--vary p",
+    "attractor": "",
+    "optimize": '--maximize "removed({x})/(period + 1)" --vary p=0.05:0.95',
+    "continue": "--vary p=0.1:0.9",
+}
+
+
+def seconds(arguments, folder):
+    """The time of a Python process whose cache and working folder are `folder`."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    start = time.perf_counter()
+    line = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(line, env=environment, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, f"{shlex.join(line)}: {done.stderr}"
+    return time.perf_counter() - start
+
+
+class Clock:
+    """Times runs of commands, with a run of the yardstick before each."""
+
+    def __init__(self):
+        self.yardsticks = []
+
+    def in_turn(self, *lines):
+        """For each command line, its least time when they run in turn from an empty cache."""
+        runs = []
+        for _ in range(REPEATS):
+            with tempfile.TemporaryDirectory() as folder:
+                self.yardsticks.append(seconds([HERE / "yardstick.py"], folder))
+                runs.append([seconds(["-m", "jaximp", *shlex.split(x)], folder) for x in lines])
+        unit = min(self.yardsticks[-REPEATS:])
+        return [f"{min(times) / unit:.2f}" for times in zip(*runs)]
+
+
+def ring(count):
+    """The text of a model of logistic patches on a ring, each with a growth rate of its own."""
+    patches = range(count)
+    flows = (
+        f'x{i} = "r{i}*x{i}*(1 - x{i}) + D*(x{(i - 1) % count} - 2*x{i} + x{(i + 1) % count})"'
+        for i in patches
+    )
+    lines = [
+        "[state]",
+        *(f"x{i} = 0.3" for i in patches),
+        "[parameters]\nD = 0.1\nh = 0.6\np = 0.4",
+        *(f"r{i} = {1 + 0.3 * (i % 7) / 7}" for i in patches),
+        "[equations]",
+        *flows,
+        '[[impulse]]\nwhen = "x0 >= h"',
+        "jump = { " + ", ".join(f'x{i} = "(1 - p)*x{i}"' for i in patches) + " }",
+    ]
+    return "\n".join(lines)
+
+
+def rows(clock):
+    quoted = lambda path: shlex.quote(str(path))
+    for command, flags in COMMANDS.items():
+        cells = []
+        for model, state, others in MODELS.values():
+            line = f"{command} {quoted(model)} {flags.format(x=state)}"
+            cells.append(", ".join(clock.in_turn(line, f"{line} {others}")))
+        yield f"`{command}`", *cells
+    after = lambda model: clock.in_turn(f"threshold {model} --vary p", f"cycle {model}")[1]
+    yield "`cycle` after `threshold`", *(after(quoted(model)) for model, *_ in MODELS.values())
+    with tempfile.TemporaryDirectory() as folder:
+        demo = HERE.parent / "configs" / "demo.toml"
+        other, patches = Path(folder) / "other.toml", Path(folder) / "ring.toml"
+        other.write_text(demo.read_text().replace("cost = 0.05", "m = 0.21\ncost = 0.06"))
+        patches.write_text(ring(200))
+        studies = f"run {quoted(demo)} --out first", f"run {quoted(other)} --out second"
+        yield "`run configs/demo.toml`", ", ".join(clock.in_turn(*studies)), "", ""
+        line = f"cycle {quoted(patches)}"
+        yield (
+            "`cycle` of 200 patches",
+            ", ".join(clock.in_turn(line, f"{line} --set p=0.5")),
+            "",
+            "",
+        )
+
+
+def latency():
+    clock = Clock()
+    print("\n### Time to an answer, in yardsticks: with an empty cache, and with other values\n")
+    print("| command | " + " | ".join(MODELS) + " |\n|---|---|---|---|")
+    for row in rows(clock):
+        print("| " + " | ".join(row) + " |", flush=True)
+    print(
+        f"\nThe yardstick took from {min(clock.yardsticks):.1f} to {max(clock.yardsticks):.1f} s."
+    )
+
+
+if __name__ == "__main__":
+    latency()

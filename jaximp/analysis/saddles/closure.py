@@ -1,0 +1,81 @@
+"""Whether a loop whose gap is zero really closes, and what that implies for the cycle beside it."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ...core.compile.host import for_each, xp
+from ...core.legs import Route, jump_turn
+from ...core.linalg import cross, norm
+from ...core.options import Settings
+from ...core.pointwise import velocities
+from ...core.scales import populations
+from ...core.shared_flight import routed_leg
+from ...core.system import System
+from .saddle import departure
+from .splitting import Gap, reaches_goal
+
+# In typical sizes: two saddles this near are one, and a population this small is absent.
+_SAME_SADDLE = 1e-6
+_ABSENT = 1e-7
+# A branch runs into a saddle if it arrives within this angle of its stable direction.
+_ALIGNED = 1e-2
+
+
+class Closure(NamedTuple):
+    """What a closed loop implies. The cycle exists where the gap has the sign of `side`."""
+
+    valid: Array
+    homoclinic: Array
+    side: Array
+    stable: Array
+
+
+def keeps_populations(system: System, args: PyTree, gap: Gap, size: Array) -> Array:
+    """Whether the jump spares every population. Wiping one out lands on an axis, which is
+    trivially a saddle's manifold."""
+    present = abs(gap.y_before) > 10 * _ABSENT * size
+    lost = present & (gap.y * xp.sign(gap.y_before) < _ABSENT * size)
+    return ~(lost & populations(system, gap.y_before, args)).any()
+
+
+def examine(
+    system: System, args: PyTree, gap: Gap, size: Array, settings: Settings, active: ArrayLike
+) -> Closure:
+    """Check that the loop closes from its target back to its source, and find its cycle's side.
+
+    A start at distance d inside the loop returns at `gap + c d**ratio`, where `ratio` multiplies
+    up each saddle's contraction over expansion. Its fixed point gives the side and the stability.
+    """
+    loop, source, target = gap.loop, gap.source, gap.target
+    homoclinic = norm((source.y - target.y) / size) < _SAME_SADDLE
+    linked, onward = _link(system, args, gap, size, settings, ~homoclinic & active)
+    inside = xp.sign(cross(-loop.arriving, xp.where(homoclinic, loop.leaving, onward)))
+    contraction = lambda saddle: -saddle.rates[0] / saddle.rates[1]
+    ratio = contraction(target) * xp.where(homoclinic, 1, contraction(source))
+    turn = jump_turn(system, gap.fired, gap.y_before, args)
+    keeps_orientation = cross(velocities(system, gap.y, args), turn) > 0
+    side = xp.where((ratio < 1) & keeps_orientation, -inside, inside)
+    return Closure(homoclinic | linked, homoclinic, side, (ratio > 1) | (norm(turn) == 0))
+
+
+def _link(
+    system: System, args: PyTree, gap: Gap, size: Array, settings: Settings, active: Array
+) -> tuple[Array, Array]:
+    """Whether a branch of the target runs into the source, and the direction in which it leaves."""
+    source, target, loop = gap.source, gap.target, gap.loop
+    radius = settings.rtol**0.4
+    route = Route(1 / size, goal=source.y, radius=radius)
+    branches = xp.stack([target.directions[1], -target.directions[1]])
+
+    def runs_in(i: Array) -> Array:
+        start = departure(target, branches[i], settings)
+        leg = routed_leg(system, start, args, route, settings, active)
+        inward = (source.y - leg.y_before) / size
+        aligned = abs(cross(inward, source.directions[0] / size)) < _ALIGNED * radius
+        # Paths beside the loop pass both saddles only if it turns the same way at each.
+        same_way = cross(-loop.arriving, branches[i]) * cross(inward * size, loop.leaving) > 0
+        return reaches_goal(leg) & aligned & same_way
+
+    works = for_each(runs_in, 2)
+    return works.any(), branches[xp.argmax(works)]

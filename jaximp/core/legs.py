@@ -1,0 +1,155 @@
+"""A leg and its Jacobian: from the variational equations, or in the plane Liouville's formula."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .compile.closures import frozen
+from .compile.jit import compiled
+from .integrate.flight import Guard
+from .linalg import cross, norm, perpendicular
+from .options import Settings
+from .poincare import Leg, advance, apply_jumps
+from .system import System, clocks, level, thresholds
+
+# A route fails this many typical sizes out, where a branch often turns stiff.
+_ESCAPE = 1e3
+# Within this many typical sizes of where a route began, beside a saddle, the field is mostly noise.
+_CLEAR = 1e-5
+
+
+class Slope(NamedTuple):
+    """The Jacobian `matrix * exp(log_gain)`, split so that it cannot underflow.
+
+    With a clock the time is one more coordinate, the last.
+    """
+
+    matrix: Array
+    log_gain: Array
+
+
+class Route(NamedTuple):
+    """How a planar flight runs, and where else it ends. Distances are multiplied by `weights`.
+
+    It runs backwards in time if `sign` is -1. If `nearest`, it stops at a local minimum of its
+    distance from `goal`, once clear of `origin`; otherwise, on coming within `radius` of `goal`.
+    Its leg's `fired` ends with a flag for that. Far out, it fails.
+    """
+
+    weights: Array
+    sign: ArrayLike = 1.0
+    goal: Array | None = None
+    nearest: ArrayLike = False
+    origin: Array | None = None
+    radius: ArrayLike = 0.0
+
+
+def is_planar(system: System, y: Array | np.ndarray) -> bool:
+    return y.shape[-1] == 2 and not clocks(system)
+
+
+def _goal_guard(system: System, args: PyTree, route: Route) -> Guard:
+    weights, goal, origin = route.weights, route.goal, route.origin
+    assert goal is not None
+
+    def closeness(t: Array, y: Array) -> Array:
+        offset = weights * (y - goal)
+        receding = lambda: jnp.sum(offset * weights * system.velocity(t, y, args)) * route.sign
+        within = lambda: jnp.abs(route.radius) * route.radius - jnp.sum(offset**2)
+        if isinstance(route.nearest, bool):
+            return receding() if route.nearest else within()
+        return jnp.where(route.nearest, receding(), within())
+
+    if origin is None:
+        return Guard(closeness, +1)
+    return Guard(closeness, +1, lambda t, y: norm(weights * (y - origin)) > _CLEAR)
+
+
+def plain_leg(
+    system: System,
+    y: Array,
+    args: PyTree,
+    t0: Array,
+    settings: Settings,
+    active: ArrayLike = True,
+    route: Route | None = None,
+    **more: Any,
+) -> tuple[Leg, None]:
+    """One leg with no Jacobian. `more` are further keywords of `advance`."""
+    fly = functools.partial(advance, system, y, args, t0, settings, active=active, **more)
+    if route is None:
+        return fly(), None
+    limits = _ESCAPE / route.weights
+    if route.goal is not None:
+        return fly(extra=[_goal_guard(system, args, route)], sign=route.sign, limits=limits), None
+    leg = fly(sign=route.sign, limits=limits)
+    return leg._replace(fired=jnp.append(leg.fired, False)), None
+
+
+def variational_leg(
+    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
+) -> tuple[Leg, Slope]:
+    """One leg, with its Jacobian from the variational equations."""
+    timed = bool(clocks(system))
+
+    def extended(z: Array) -> tuple[Array, Leg]:
+        leg = advance(system, z[: y.size], args, z[-1] if timed else t0, settings, active=active)
+        return jnp.append(leg.y, leg.time) if timed else leg.y, leg
+
+    matrix, leg = jax.jacfwd(extended, has_aux=True)(jnp.append(y, t0) if timed else y)
+    return leg, Slope(matrix, jnp.zeros_like(t0))
+
+
+def planar_leg(
+    system: System,
+    y: Array,
+    args: PyTree,
+    t0: Array,
+    settings: Settings,
+    active: ArrayLike = True,
+    smooth: bool = True,
+    **more: Any,
+) -> tuple[Leg, Slope]:
+    """One leg, with its Jacobian from Liouville's formula. It is differentiable if `smooth`.
+
+    In the plane, the area between the field and a displacement grows by the exponential of the
+    integrated divergence. One integral thus replaces four tangents, and keeps relative accuracy.
+    """
+    held = (lambda tree: tree) if smooth else frozen
+    fixed = held(args)
+    divergence = lambda t, y, _: jnp.trace(jax.jacfwd(system.velocity, 1)(t, held(y), fixed))
+    leg, _ = plain_leg(system, y, args, t0, settings, active, integrand=divergence, **more)
+    turn = jump_turn(system, leg.fired[: len(system.impulses)], held(leg.y_before), fixed)
+    matrix = jnp.outer(turn, perpendicular(system.velocity(t0, held(y), fixed)))
+    return leg, Slope(matrix, leg.integral)
+
+
+@compiled
+def jump_turn(system: System, fired: Array, y: Array, args: PyTree) -> Array:
+    """Under the jump from `y`, the image of the displacement along the guard that spans unit area
+    with the field."""
+    t = jnp.zeros((), y.dtype)
+    normals = [jax.grad(lambda y, i=i: level(i, t, y, args))(y) for i in thresholds(system)]
+    along = perpendicular(jnp.stack(normals)[jnp.argmax(fired)])
+    along = along / cross(system.velocity(t, y, args), along)
+    return jax.jvp(lambda y: apply_jumps(system, fired, t, y, args), (y,), (along,))[1]
+
+
+def is_scalar_map(system: System, y: Array) -> bool:
+    """With one state and no clock, every start meets a threshold at the same point."""
+    return y.size == 1 and not clocks(system)
+
+
+def traced_leg(
+    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
+) -> tuple[Leg, Slope]:
+    """One leg of a system that is autonomous or driven by a clock, by the cheapest method."""
+    if is_scalar_map(system, y):
+        flat = Slope(jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype))
+        return advance(system, y, args, t0, settings, active=active), flat
+    method = planar_leg if is_planar(system, y) else variational_leg
+    return method(system, y, args, t0, settings, active)

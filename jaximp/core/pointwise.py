@@ -1,0 +1,120 @@
+"""A system's functions at any number of points: the small pieces that every search shares.
+
+States lie along the last axis of `y`, and results get its other axes first.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .compile.blocks import map_blocks
+from .compile.closures import Selection
+from .compile.host import transforming
+from .compile.jit import compiled
+from .system import System, allowed, jumped, level, thresholds
+
+# One call takes this many points, or fewer if their Jacobians would have more entries than this.
+_WIDEST = 256
+_MOST_ENTRIES = 4096
+
+
+class Guards(NamedTuple):
+    """For each threshold: its guard, the guard's gradient, and whether a crossing would count."""
+
+    level: Array
+    normal: Array
+    allowed: Array
+
+
+def at_points(function: Callable[..., PyTree], y: Array, *rest: Any) -> PyTree:
+    """`function(y, *rest)` at each point. On the host one program serves any number of them."""
+    points = y.reshape(-1, y.shape[-1])
+    if transforming():
+        if y.ndim == 1:
+            return function(y, *rest)
+        found = _each(function, points, rest)
+    else:
+        width = max(1, min(_WIDEST, _MOST_ENTRIES // y.shape[-1] ** 2))
+        points = np.asarray(points, jax.dtypes.canonicalize_dtype(float))
+        found = map_blocks(lambda block, _: _each(function, block, rest), width, points)
+    return jax.tree.map(lambda x: x.reshape(y.shape[:-1] + x.shape[1:]), found)
+
+
+@compiled
+def _each(function: Callable[..., PyTree], points: Array, rest: tuple) -> PyTree:
+    return jax.vmap(lambda y: function(y, *rest))(points)
+
+
+def _time(t: ArrayLike, y: Array) -> Any:
+    return t if transforming() and not isinstance(t, float) else np.asarray(t, y.dtype)
+
+
+def _field_alone(system: System) -> System:
+    """So that systems which differ only in their impulses share the field's pieces."""
+    return _without_impulses(system.field) if _is_function(system.field) else System(system.field)
+
+
+def _is_function(field: Any) -> bool:
+    return jax.tree_util.all_leaves([field]) and field.__hash__ is not None
+
+
+_without_impulses = functools.lru_cache(64)(System)
+
+
+def velocities(system: System, y: Array, args: PyTree, t: ArrayLike = 0.0) -> Array:
+    return at_points(_velocity, y, _field_alone(system), args, _time(t, y))
+
+
+def _velocity(y: Array, system: System, args: PyTree, t: Array) -> Array:
+    return system.velocity(jnp.asarray(t), y, args)
+
+
+def linearised_field(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
+    """The field and its Jacobian."""
+    return at_points(_linearised, y, _field_alone(system), args)
+
+
+def _linearised(y: Array, system: System, args: PyTree) -> tuple[Array, Array]:
+    twice = lambda y: (system.velocity(jnp.zeros((), y.dtype), y, args),) * 2
+    jacobian, value = jax.jacfwd(twice, has_aux=True)(y)
+    return value, jacobian
+
+
+def field_forcing(system: System, y: Array, args: PyTree, varied: Selection) -> Array:
+    """The field's Jacobian in the `varied` parameters."""
+    return at_points(_forcing, y, _field_alone(system), args, varied)
+
+
+def _forcing(y: Array, system: System, args: PyTree, varied: Selection) -> Array:
+    field = lambda values: system.velocity(jnp.zeros((), y.dtype), y, varied.put(args, values))
+    return jax.jacfwd(field)(varied.take(args))
+
+
+def guards(system: System, y: Array, args: PyTree) -> Guards:
+    return at_points(_guards, y, system, args)
+
+
+def _guards(y: Array, system: System, args: PyTree) -> Guards:
+    t = jnp.zeros((), y.dtype)
+    impulses = thresholds(system)
+    pairs = [jax.value_and_grad(lambda y, i=i: level(i, t, y, args))(y) for i in impulses]
+    return Guards(
+        jnp.asarray([value for value, _ in pairs], y.dtype),
+        jnp.asarray([normal for _, normal in pairs], y.dtype).reshape(len(pairs), y.size),
+        jnp.asarray([allowed(impulse, t, y, args) for impulse in impulses], bool),
+    )
+
+
+def jumps(system: System, y: Array, args: PyTree) -> Array:
+    """The state after each impulse."""
+    return at_points(_jumps, y, system, args)
+
+
+def _jumps(y: Array, system: System, args: PyTree) -> Array:
+    t = jnp.zeros((), y.dtype)
+    return jnp.stack([jumped(impulse, t, y, args) for impulse in system.impulses])
