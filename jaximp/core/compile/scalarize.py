@@ -144,8 +144,13 @@ def _move(
     return _map(lambda place: place if np.isnan(place) else cells[int(place)], places)
 
 
+def hidden_one(x: Array) -> Array:
+    """A 1 like `x`, which XLA cannot see to be 1. LLVM can, and so drops a division by it."""
+    return ((x > 0).astype(np.int32) | np.int32(1)).astype(x.dtype)
+
+
 def stored(x: Any, one: Array) -> Any:
-    """`x`, kept in memory. `one` is a 1 that the compiler cannot see to be 1.
+    """`x`, computed only once. `one` comes from `hidden_one`.
 
     XLA's CPU back end recomputes what it deems cheap in every consumer, which for chained stages
     costs a factor of four. It never repeats a division, and it ignores `optimization_barrier`.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..compile.scalarize import on_scalars, operations
+from ..compile.scalarize import hidden_one, on_scalars, operations
 from ..options import Settings, epsilon
 from .pieces import Pieces, join, split
 from .solvers import explicit_tableau
@@ -85,7 +85,7 @@ class BoundProblem:
         self.flow = jax.jit(self._flow)
         size = jnp.max(jnp.abs(z[: problem.n]))
         self.atol = self.settings.atol * jnp.where((size > 0) & (size < 1), size, 1)
-        self._one = (size + 1) / (size + 1)
+        self._one = hidden_one(size)
         self.floors = self._floors(z)
 
     def split(self, z: Array) -> Pieces:

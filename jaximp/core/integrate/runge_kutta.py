@@ -11,7 +11,7 @@ from diffrax import ButcherTableau
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ..compile.scalarize import stored
+from ..compile.scalarize import hidden_one, stored
 from .pieces import Pieces, shifted
 
 Field = Callable[[Array, Pieces], Pieces]
@@ -56,16 +56,14 @@ def unrolled_step(
     h: Array,
 ) -> Step:
     """The stages written out, on scalars."""
-    one = h / h
+    one = hidden_one(h)
     keep = lambda pieces: tuple(stored(piece, one) for piece in pieces)
     stages = [velocity]
     seen = [rates(t, z, velocity)]
     point = z
     for c, row in zip(tableau.c, tableau.a_lower):
         time = t + float(c) * h
-        point = shifted(z, h, _combine(row, stages))
-        # Every entry of a large field may read every entry of the point.
-        point = keep(point) if len(z) > 4 else point
+        point = keep(shifted(z, h, _combine(row, stages)))
         stages.append(keep(field(time, point)))
         seen.append(rates(time, point, stages[-1]))
     end = stages[-1]
