@@ -1,4 +1,4 @@
-"""Speed beside SciPy, plain Diffrax and heyoka, in one run, with each one's error.
+"""Speed beside SciPy, plain Diffrax, heyoka and C, in one run, with each one's error.
 
     python experiments/benchmark.py [SECTION ...]
 
@@ -20,6 +20,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+from c_peer import c_returns
+from latency import latency
 from scipy.optimize import minimize
 
 import jaximp as ji
@@ -98,7 +100,8 @@ def race_returns(title, flow, start, factor, values, more=lambda one: []):
     by = lambda fly: peers.returns(fly, start, factors)
     runners = [
         *ours(one, len(values)),
-        ("jaximp under plain `vmap`", 256, lambda: jax.jit(jax.vmap(one))),
+        ("jaximp under plain `vmap`", len(values), lambda: jax.jit(jax.vmap(one))),
+        ("vectorised C, one core", len(values), lambda: c_returns(flow, start, factors)),
         ("Diffrax under `vmap`", 1024, lambda: jax.jit(jax.vmap(plain))),
         ("heyoka, scalar", 1024, lambda: peers.heyoka_returns(flow, start, factors)),
         ("heyoka, batch of 4", 1024, lambda: by(peers.heyoka_flights(flow, lanes=4))),
@@ -376,6 +379,7 @@ def commands():
 # Commands come first: a child's peak memory counts that of this process at the fork.
 SECTIONS = [
     commands,
+    latency,
     returns,
     cycles,
     gradients,

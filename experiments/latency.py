@@ -1,8 +1,8 @@
 """The time to an answer: whole commands, in units of yardstick.py timed in the same run.
 
-    python experiments/latency.py
+    python experiments/latency.py [REPEATS]
 
-Each figure is the least of three, and so is the yardstick. `benchmark.py` runs this too.
+Each figure is the least of two runs, and so is the yardstick. `benchmark.py` runs this too.
 """
 
 import os
@@ -14,7 +14,6 @@ import time
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-REPEATS = 3
 
 # Each model, its harvested state, and other values for the second run.
 MODELS = {
@@ -47,17 +46,18 @@ def seconds(arguments, folder):
 class Clock:
     """Times runs of commands, with a run of the yardstick before each."""
 
-    def __init__(self):
+    def __init__(self, repeats):
+        self.repeats = repeats
         self.yardsticks = []
 
     def in_turn(self, *lines):
         """For each command line, its least time when they run in turn from an empty cache."""
         runs = []
-        for _ in range(REPEATS):
+        for _ in range(self.repeats):
             with tempfile.TemporaryDirectory() as folder:
                 self.yardsticks.append(seconds([HERE / "yardstick.py"], folder))
                 runs.append([seconds(["-m", "jaximp", *shlex.split(x)], folder) for x in lines])
-        unit = min(self.yardsticks[-REPEATS:])
+        unit = min(self.yardsticks[-self.repeats :])
         return [f"{min(times) / unit:.2f}" for times in zip(*runs)]
 
 
@@ -107,8 +107,8 @@ def rows(clock):
         )
 
 
-def latency():
-    clock = Clock()
+def latency(repeats=2):
+    clock = Clock(repeats)
     print("\n### Time to an answer, in yardsticks: with an empty cache, and with other values\n")
     print("| command | " + " | ".join(MODELS) + " |\n|---|---|---|---|")
     for row in rows(clock):
@@ -119,4 +119,4 @@ def latency():
 
 
 if __name__ == "__main__":
-    latency()
+    latency(*map(int, sys.argv[1:]))

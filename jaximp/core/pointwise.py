@@ -18,9 +18,9 @@ from .compile.host import transforming
 from .compile.jit import compiled
 from .system import System, allowed, jumped, level, thresholds
 
-# One call takes this many points, or fewer if their Jacobians would have more entries than this.
+# One call takes this many points, or fewer if their results would have more entries than this.
 _WIDEST = 256
-_MOST_ENTRIES = 4096
+_MOST_ENTRIES = 16384
 
 
 class Guards(NamedTuple):
@@ -39,7 +39,8 @@ def at_points(function: Callable[..., PyTree], y: Array, *rest: Any) -> PyTree:
             return function(y, *rest)
         found = _each(function, points, rest)
     else:
-        width = max(1, min(_WIDEST, _MOST_ENTRIES // y.shape[-1] ** 2))
+        entries = y.shape[-1] ** (2 if function in (_linearised, _forcing) else 1)
+        width = max(1, min(_WIDEST, _MOST_ENTRIES // entries))
         points = np.asarray(points, jax.dtypes.canonicalize_dtype(float))
         found = map_blocks(lambda block, _: _each(function, block, rest), width, points)
     return jax.tree.map(lambda x: x.reshape(y.shape[:-1] + x.shape[1:]), found)

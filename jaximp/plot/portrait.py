@@ -134,7 +134,7 @@ def phase_portrait(
     _draw_field(ax, system, args, view, names)
     _draw_sets(ax, system, args, view)
     for equilibrium in equilibria:
-        if np.all((low <= equilibrium.y) & (equilibrium.y <= high)):
+        if np.array_equal(np.clip(place := np.asarray(equilibrium.y), low, high), place):
             _draw_equilibrium(ax, equilibrium)
             if equilibrium.kind == "saddle":
                 _draw_manifolds(ax, system, args, equilibrium.y, high - low)

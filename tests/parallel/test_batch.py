@@ -12,7 +12,8 @@ from jax import export
 import jaximp as ji
 from jaximp.core.compile.jit import compiler_options
 from jaximp.core.options import in_blocks
-from jaximp.parallel.rows import wide_block
+from jaximp.parallel.grouping import neighbourly_order
+from jaximp.parallel.rows import device_width, wide_block
 from tests.helpers import HARVESTED, ROOT, cases, close, name, reference, scipy_return
 
 
@@ -95,7 +96,11 @@ np.testing.assert_allclose(sharded[h < 0.99], np.log(9 * low / (1 - low)), rtol=
 
 def lowered_for_cuda(function):
     with in_blocks(True):
-        exported = export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])
+        exported = export.export(
+            jax.jit(jax.vmap(function)),
+            platforms=["cuda"],
+            disabled_checks=[export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")],
+        )
         return exported(jax.ShapeDtypeStruct((128,), float)).mlir_module()
 
 
@@ -113,6 +118,29 @@ def test_the_map_the_cycle_and_the_gradient_lower_for_cuda_without_a_callback():
         assert "stablehlo.while" in text and not re.search("callback|custom_call|xla_cpu", text)
 
 
+@pytest.mark.parametrize("impulse", ["threshold", "clock"])
+def test_so_do_those_of_four_states_and_a_simulation(impulse):
+    """Their solves and eigenvalues are calls of CUDA's own libraries."""
+    field = lambda t, y, p: y * (1 - y - 0.2 * jnp.roll(y, 1))
+    jump = lambda t, y, p: (1 - p) * y
+    timed = ji.TimedImpulse(lambda p: 2.0, jump)
+    system = ji.System(
+        field, timed if impulse == "clock" else ji.Impulse(lambda t, y, p: y[0] - 0.6, jump)
+    )
+    start = jnp.array([0.3, 0.2, 0.4, 0.3])
+
+    def total(p):
+        cycle = ji.find_cycle(system, start, p, throw=False)
+        path = ji.simulate(system, start, p, 10.0, throw=False)
+        leg = ji.poincare_map(system, start, p, throw=False)
+        return cycle.y.sum() + path.y.sum() + leg.y.sum(), cycle.multipliers
+
+    text = re.sub(r"loc\(.*", "", lowered_for_cuda(jax.grad(total, has_aux=True)))
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls and all(call.startswith("cu") for call in calls)
+    assert not re.search("callback|xla_cpu", text)
+
+
 def test_raising_needs_the_host_which_the_check_above_would_notice():
     with pytest.raises(Exception, match="callback|backend cpu"):
         lowered_for_cuda(
@@ -123,3 +151,18 @@ def test_raising_needs_the_host_which_the_check_above_would_notice():
 def test_accelerators_get_wide_blocks_and_no_cpu_options():
     assert compiler_options("gpu", True) is compiler_options("tpu", False) is None
     assert wide_block(2**30, 2**14) == 2**15 and wide_block(2**40, 8) == 2**18
+
+
+def test_padding_on_an_accelerator_less_than_doubles_the_rows():
+    for rows in np.random.default_rng(0).integers(256, 2**18, 200):
+        assert rows <= device_width(rows, 2**18) < 2 * rows
+    assert device_width(10**7, 2**15) == 2**15
+
+
+def test_shuffled_rows_are_grouped_with_their_like():
+    random = np.random.default_rng(0)
+    x, y = random.uniform(size=(2, 64 * 256))
+    mixed = lambda dies: np.mean(np.ptp(dies.reshape(-1, 64).astype(int), axis=1))
+    assert mixed(x[neighbourly_order([x])] > 0.37) < 0.01
+    assert mixed((x + y)[neighbourly_order([x, y])] > 0.9) < 0.2
+    assert neighbourly_order([np.sort(x)]) is None

@@ -102,7 +102,7 @@ def _jump_rows(job: Job, cycle: ji.Cycle) -> list[dict[str, Any]]:
     sided = lambda y, side: {f"{name} {side}": value for name, value in job.named(y).items()}
     return [
         {"time": t, **sided(a, "before"), **sided(b, "after")}
-        for t, a, b in zip(cycle.times, cycle.y_before, cycle.y)
+        for t, a, b in zip(cycle.times.tolist(), cycle.y_before.tolist(), cycle.y.tolist())
     ]
 
 

@@ -84,10 +84,11 @@ class Entry:
             content = pickle.dumps((serialize_executable.serialize(executable), extra))
             with atomic(self.path) as scratch:
                 scratch.write_bytes(hashlib.sha256(content).digest() + content)
-            _trim(self.path.parent)
+            trim(self.path.parent)
 
 
-def _trim(folder: Path) -> None:
+def trim(folder: Path) -> None:
+    """Delete pieces until the folder is within its bound."""
     files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
     total = 0
     for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):

@@ -34,11 +34,11 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     like = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct(y.shape, y.dtype)
     # A fresh function, because JAX would answer for a known one with the values it saw last.
     closed, shape = jax.make_jaxpr(lambda t, y: closure(t, y), return_shape=True)(*like)
-    jaxpr = closed.jaxpr
+    jaxpr, consts = _stacked_outside(closed.jaxpr, closed.consts)
     structure = jax.tree.structure(shape)
     live = _live_variables(jaxpr)
     variables = list(jaxpr.constvars)
-    values = tuple(value for var, value in zip(variables, closed.consts) if var in live)
+    values = tuple(value for var, value in zip(variables, consts) if var in live)
 
     def call(t: Array, y: Array, values: Sequence[Array]) -> PyTree:
         given = iter(values)
@@ -48,8 +48,25 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     return Hoisted(call, values, jaxpr.invars[0] in live)
 
 
+@jax.jit
 def stack_numbers(numbers: Sequence[ArrayLike]) -> Array:
+    """Many parameters as one vector, which `hoist` lifts out in their place."""
     return jnp.stack([jnp.asarray(number, float) for number in numbers])
+
+
+def _stacked_outside(jaxpr: jex.Jaxpr, consts: Sequence[Any]) -> tuple[jex.Jaxpr, list[Any]]:
+    """The function with each `stack_numbers` done beforehand. A loop that carries hundreds of
+    scalars takes many times as long to compile."""
+    known = dict(zip(jaxpr.constvars, consts))
+    rest = []
+    for equation in jaxpr.eqns:
+        is_stack = equation.params.get("name") == stack_numbers.__name__
+        if is_stack and all(isinstance(x, jex.Literal) or x in known for x in equation.invars):
+            numbers = [x.val if isinstance(x, jex.Literal) else known[x] for x in equation.invars]
+            known[equation.outvars[0]] = stack_numbers(numbers)
+        else:
+            rest.append(equation)
+    return jaxpr.replace(constvars=list(known), eqns=rest), list(known.values())
 
 
 def _blank(aval: Any) -> Array:
