@@ -23,7 +23,8 @@ typedef double Row[LANES];
 typedef struct { Row z[N], guard, rate, error; } End;
 
 static void attempt(Row *restrict start, const double *restrict h, End *restrict end) {
-  EACH(lane, LANES) { STEP }
+  Row k[STAGES][N], y[N];
+  STEP
 }
 
 static void fly(Row *z) {
@@ -36,6 +37,7 @@ static void fly(Row *z) {
     EACH(lane, LANES) {
       long accepted = end.error[lane] <= 1, across = accepted & (end.guard[lane] >= 0);
       double change = 0.85 / sqrt(sqrt(sqrt(end.error[lane] + 1e-30)));
+#pragma GCC unroll 16
       EACH(i, N) z[i][lane] = accepted & !across ? end.z[i][lane] : z[i][lane];
       h[lane] = across ? h[lane] : h[lane] * fmax(0.2, fmin(change, 6));
       crossed += across;
@@ -78,28 +80,31 @@ for name, symbol in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items()
 
 
 def statements(flow):
-    """One step in one lane. The guard must be linear, so that its rate is a difference."""
+    """One step, with a loop over the lanes for each stage. The guard must be linear."""
     tableau, states = diffrax.Dopri8.tableau, range(flow.n)
-    weighted = lambda row, i: " + ".join(f"{float(w)} * k{j}_{i}" for j, w in enumerate(row) if w)
-    for stage, row in enumerate([[], *tableau.a_lower]):
-        point = [Formula(f"y{stage}_{i}") for i in states]
+    stage = lambda j: [Formula(f"k[{j}][{i}][lane]") for i in states]
+    weighted = lambda row, i: " + ".join(f"{w} * {stage(j)[i]}" for j, w in enumerate(row) if w)
+    point = [Formula(f"y[{i}][lane]") for i in states]
+    for j, row in enumerate([[], *tableau.a_lower]):
+        yield "EACH(lane, LANES) {"
         for i in states:
-            yield f"double {point[i]} = start[{i}][lane] + h[lane] * ({weighted(row, i) or 0});"
-        for i, rate in enumerate(flow.field(point, flow.parameter)):
-            yield f"double k{stage}_{i} = {rate};"
-    yield "double worst = 0;"
+            yield f"{point[i]} = start[{i}][lane] + h[lane] * ({weighted(row, i) or 0});"
+        for slope, rate in zip(stage(j), flow.field(point, flow.parameter)):
+            yield f"{slope} = {rate};"
+        yield "}"
+    yield "EACH(lane, LANES) { double worst = 0;"
     for i in states:
         error = f"fabs(h[lane] * ({weighted(tableau.b_error, i)}))"
         yield f"worst = fmax(worst, {error} / (1e-12 + 1e-10 * fabs({point[i]})));"
         yield f"end->z[{i}][lane] = {point[i]};"
-    velocity = [Formula(f"k{stage}_{i}") for i in states]
     yield f"end->error[lane] = worst, end->guard[lane] = {flow.guard(point)};"
-    yield f"end->rate[lane] = {flow.guard(velocity)} - ({flow.guard([0.0] * flow.n)});"
+    yield f"end->rate[lane] = {flow.guard(stage(j))} - ({flow.guard([0.0] * flow.n)}); }}"
 
 
 def c_returns(flow, start, factors):
     """Twenty returns for each value, whose number must be a multiple of `LANES`."""
     source = f"#define LANES {LANES}\n#define N {flow.n}\n"
+    source += f"#define STAGES {len(diffrax.Dopri8.tableau.b_error)}\n"
     source += PROGRAM.replace("STEP", "\n".join(statements(flow)))
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "returns.c").write_text(source)

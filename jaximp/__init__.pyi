@@ -51,11 +51,12 @@ from .core.status import status_name as status_name
 from .core.system import Impulse as Impulse
 from .core.system import System as System
 from .core.system import TimedImpulse as TimedImpulse
+from .errors import Doubt as Doubt
 from .model.errors import ModelError as ModelError
 from .model.model import Model as Model
 from .model.model import load as load
 from .parallel.batch import batch as batch
-from .parallel.store import open_sweep as open_sweep
 from .parallel.sweep import sweep as sweep
+from .parallel.tables import open_sweep as open_sweep
 
 __version__: str

@@ -1,5 +1,6 @@
 """The scripts in experiments/ take minutes, so only their cheap parts run here."""
 
+import dataclasses
 import runpy
 import subprocess
 import sys
@@ -27,3 +28,13 @@ def test_the_accelerator_study_runs_in_float32():
     script = ROOT / "experiments" / "accelerator.py"
     out = subprocess.check_output([sys.executable, script, "--rows", "256", "--float32"], text=True)
     assert "The results agree." in out
+
+
+@pytest.mark.slow
+def test_the_audit_finds_a_few_verdicts_right_and_would_notice_a_wrong_one():
+    audit = runpy.run_path(str(ROOT / "experiments" / "audit.py"))
+    assert set(audit["audit"](2).values()) <= {"right", "none"}
+    honest = audit["check_cycle"]
+    lie = lambda found: dataclasses.replace(found, stable=~found.stable)
+    audit["audit"].__globals__["check_cycle"] = lambda b, found, *rest: honest(b, lie(found), *rest)
+    assert audit["audit"](2)["cycle"] == "wrong"

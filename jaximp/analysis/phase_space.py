@@ -11,6 +11,7 @@ from ..core.compile.host import on_host, xp
 from ..core.pointwise import jumps
 from ..core.scales import onto_guard, populations, typical_size
 from ..core.system import System, clocks
+from ..errors import BadInput
 
 # A (low, high) for each state. An end that is NaN is inferred.
 Box = ArrayLike | Sequence[Sequence[float]]
@@ -19,9 +20,11 @@ Box = ArrayLike | Sequence[Sequence[float]]
 _REACH = 100.0
 
 
-def make_box(system: System, y: Array, args: PyTree, box: Box | None = None) -> Array:
+def make_box(
+    system: System, y: Array, args: PyTree, box: Box | None = None, size: Array | None = None
+) -> Array:
     """Rows of (low, high). What `box` leaves open is inferred; populations keep their sign."""
-    reach = _REACH * typical_size(system, y, args)
+    reach = _REACH * (typical_size(system, y, args) if size is None else size)
     kept = populations(system, y, args)
     low = xp.where(kept & (y >= 0), 0, -reach)
     high = xp.where(kept & (y < 0), 0, reach)
@@ -35,7 +38,7 @@ def overlaid(inferred: ArrayLike, box: Box | None) -> Array:
         return inferred
     given = xp.asarray(box, inferred.dtype)
     if given.shape != inferred.shape:
-        raise ValueError(f"box needs one (low, high) for each of the {len(inferred)} states.")
+        raise BadInput(f"box needs one (low, high) for each of the {len(inferred)} states.")
     return xp.where(xp.isnan(given), inferred, given)
 
 
@@ -72,7 +75,7 @@ def phase_points(
 ) -> Array:
     """Starts spread over the phase sets, nearest to the typical size first; NaN marks a gap."""
     size = typical_size(system, y, args)
-    points = scattered(count, make_box(system, y, args, box), size)
+    points = scattered(count, make_box(system, y, args, box, size), size)
     strangeness = abs(xp.log(abs(points) / size + 1e-2)).sum(axis=1)
     points = points[xp.argsort(strangeness, stable=True)]
     if clocks(system):

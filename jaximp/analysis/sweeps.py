@@ -14,9 +14,10 @@ from ..core.compile.host import xp
 from ..core.options import Options, Settings, make_settings, options_of, take_options
 from ..core.status import code_of
 from ..core.system import Impulse, System, allowed, jumped, level
+from ..errors import BadInput
 from ..parallel.grid import Columns, Grid
 from ..parallel.rows import RowFunction, RowProgram
-from ..parallel.sweep import run_sweep, trace_digest
+from ..parallel.sweep import fingerprint, run_sweep
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -94,13 +95,13 @@ def pose_sweep(
     system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
     states = tuple(states or (f"y{i}" for i in range(y.size)))
     if len(states) != y.size:
-        raise ValueError(f"states has {len(states)} names, but the state has {y.size} entries.")
+        raise BadInput(f"states has {len(states)} names, but the state has {y.size} entries.")
     return Template(system, y, args, settings, states), grid
 
 
 def require_unswept(grid: Grid, *names: str) -> None:
     for name in grid.axes.keys() & set(names):
-        raise ValueError(f"{name} is both swept and solved for. Choose one.")
+        raise BadInput(f"{name} is both swept and solved for. Choose one.")
 
 
 def run_study(
@@ -118,7 +119,7 @@ def run_study(
             return dict(record)
         template = study.template
         return {
-            "function": trace_digest(lambda row: _everything(template, row), grid),
+            **fingerprint(lambda row: _everything(template, row), grid.axes),
             "states": template.states,
             "settings": settings_record(options_of(template.settings)),
             "analysis": analysis(),

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..errors import BadInput, collected_doubts
 from ..files import as_text, atomic, write_csv, write_json
 from ..model.errors import ModelError
 from ..parallel.progress import progress
@@ -47,7 +49,9 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
             if out and not analysis.stores:
                 _save_result(report, out)
             if plot:
-                _save_figure(report, plot, job.model.name)
+                # What a picture searches for again has been doubted already, or is only scenery.
+                with collected_doubts():
+                    _save_figure(report, plot, job.model.name)
         except Exception as error:
             # The result is still worth printing.
             problem = failure(error)
@@ -62,9 +66,12 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     from ..model.model import place_of_time
 
     try:
-        report = analysis.handler(job, **flags)
+        with collected_doubts() as doubts:
+            report = analysis.handler(job, **flags)
     except TimeDependent as error:
         raise ModelError(f"{place_of_time(job.model)}: {error}") from None
+    # Two estimates of one error differ only in their figures, and the later is the better.
+    report.warnings += {re.sub(r"\de-\d+", "", each): each for each in doubts}.values()
     for index in starts_beyond(*job.problem) if analysis.from_start else ():
         report.warnings.append(
             f"the start is already beyond the threshold of impulse {index + 1}, which fires only "
@@ -79,10 +86,10 @@ def _destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path
         return None
     path = Path(text)
     if path.suffix.lower() not in suffixes or path.is_dir():
-        raise ValueError(f"{flag} {text}: give a file name that ends in {' or '.join(suffixes)}.")
+        raise BadInput(f"{flag} {text}: give a file name that ends in {' or '.join(suffixes)}.")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise ValueError(f"{flag} {text}: cannot write in {folder}. Choose another place.")
+        raise BadInput(f"{flag} {text}: cannot write in {folder}. Choose another place.")
     return path
 
 

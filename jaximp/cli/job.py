@@ -31,6 +31,10 @@ class Job:
         """The states along the last axis, by name."""
         return dict(zip(self.model.states, np.moveaxis(np.asarray(states), -1, 0)))
 
+    def describe(self, box: np.ndarray) -> str:
+        sides = zip(self.model.states, box)
+        return ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides)
+
     def with_values(self, values: Mapping[str, float]) -> "Job":
         return Job(self.model.with_values(values), self.options)
 

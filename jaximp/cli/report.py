@@ -1,6 +1,7 @@
 """What a command has to say, and printing it as tables or as JSON."""
 
 import dataclasses
+import errno
 import json
 import math
 import os
@@ -9,6 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+
+from ..errors import BadInput
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,9 +78,12 @@ def failure(error: Exception) -> Report:
     if isinstance(error, click.ClickException):
         path = getattr(getattr(error, "ctx", None), "command_path", "jaximp")
         return Report("bad_input", message=f"{error.format_message()} See `{path} --help`.")
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        remedy = "Free some space and run it again; a sweep keeps the points that it has saved."
+        return Report("error", message=f"{error.strerror}. {remedy}")
     if isinstance(error, OSError) and error.strerror and error.filename:
         return Report("bad_input", message=f"{error.filename}: {error.strerror}. Check the path.")
-    if isinstance(error, ValueError | FileExistsError):
+    if isinstance(error, BadInput | FileExistsError):
         return Report("bad_input", message=str(error))
     if isinstance(status := getattr(error, "status", None), str):
         return Report(status, message=str(error))

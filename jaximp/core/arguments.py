@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ..errors import BadInput
 from .compile.closures import is_traced
 from .compile.host import transforming, xp
 from .options import Options, Settings, make_settings
@@ -29,7 +30,7 @@ def prepare(
     settings = make_settings(options)
     state = as_real(y)
     if state.ndim != 1 or state.size == 0:
-        raise ValueError(
+        raise BadInput(
             f"The state must be a 1-D array, not of shape {state.shape}. "
             "Write jnp.array([x]) for one state, and use jaximp.batch for many starts."
         )
@@ -76,13 +77,13 @@ def _cast(value: Any, dtype: DTypeLike) -> Any:
 
 def check_order(order: int) -> None:
     if not isinstance(order, int | np.integer) or order < 1:
-        raise ValueError(f"order must be a whole number of at least 1, not {order!r}.")
+        raise BadInput(f"order must be a whole number of at least 1, not {order!r}.")
 
 
 def check_range(name: str, bounds: Sequence[float]) -> Range:
     low, high = map(float, bounds)
     if not -np.inf < low < high < np.inf:
-        raise ValueError(
+        raise BadInput(
             f"The range of {name} needs finite ends, the lower first; got {low:g}, {high:g}."
         )
     return low, high
@@ -93,9 +94,7 @@ def named_numbers(args: PyTree, *names: str) -> Parameters:
     for name in names:
         if not isinstance(args, Mapping) or name not in args or not is_scalar(args[name]):
             known = ", ".join(map(str, args)) if isinstance(args, Mapping) else "none"
-            raise ValueError(
-                f"args must be a dict with a number under {name!r}. Its keys: {known}."
-            )
+            raise BadInput(f"args must be a dict with a number under {name!r}. Its keys: {known}.")
     real = jnp.result_type(float)
 
     def convert(key: str, value: Any) -> Any:

@@ -2,12 +2,13 @@
 
 from jaxtyping import Array, PyTree
 
+from ..errors import BadInput
 from .arguments import as_arrays
 from .compile.pure import uses_time
 from .system import System, clocks, require_impulses
 
 
-class TimeDependent(ValueError):
+class TimeDependent(BadInput):
     """The system reads `t`, which the analysis cannot allow."""
 
 

@@ -100,6 +100,12 @@ def _nan_tangent(ok: Array, tangent: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda x: x, tangent, forward, backward)
 
 
+def nan_unless_zero(tangent: Array) -> Array:
+    """A linear function that is NaN wherever it is not zero: a direction with no derivative."""
+    flag = lambda _, x: jnp.where(x == 0, jnp.zeros_like(x), jnp.nan)
+    return jax.lax.custom_linear_solve(lambda x: x, tangent, flag, flag)
+
+
 def raise_if_failed(result: Result, throw: bool, hint: str = "") -> Result:
     """The result for the user. If `throw`, a failed one raises; `hint` is a further remedy."""
     if not throw:

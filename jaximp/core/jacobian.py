@@ -9,7 +9,7 @@ from . import status
 from .compile.closures import Selection
 from .compile.host import choose, scan, unless_idle, xp
 from .legs import Slope
-from .linalg import complement, product
+from .linalg import product
 from .options import Settings
 from .poincare import Leg
 from .pointwise import velocities
@@ -125,5 +125,10 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     """
     if clocks(system):
         return matrix
-    basis = complement(velocities(system, y, args))
-    return product(basis.T, product(matrix, basis))
+    if y.size == 2:
+        return xp.trace(matrix).reshape(1, 1)
+    # By elimination, since an orthonormal basis would mix states in different units.
+    flow = velocities(system, y, args)
+    order = (xp.arange(y.size) + xp.argmax(abs(flow))) % y.size
+    flow, matrix = flow[order], matrix[order][:, order]
+    return matrix[1:, 1:] - xp.outer(flow[1:] / flow[0], matrix[0, 1:])

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .compile.closures import frozen
 from .compile.jit import compiled
 from .integrate.flight import Guard
+from .integrate.saltation import apply_jumps
 from .linalg import cross, norm, perpendicular
 from .options import Settings
-from .poincare import Leg, advance, apply_jumps
+from .poincare import Leg, advance
 from .system import System, clocks, level, thresholds
 
 # A route fails this many typical sizes out, where a branch often turns stiff.

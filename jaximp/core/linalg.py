@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .compile.closures import frozen
 from .compile.host import transforming, xp
 
 # Up to this size XLA fuses a product that is written out. For `@` it calls a library.
@@ -65,14 +66,6 @@ def solve(a: Array, b: Array) -> Array:
         return xp.linalg.solve(xp.where(singular, np.nan, a), b[..., None])[..., 0]
 
 
-def complement(v: Array) -> Array:
-    """Orthonormal columns that span all directions perpendicular to `v` (Householder)."""
-    v = v / norm(v)
-    eye = xp.eye(len(v), dtype=v.dtype)
-    w = v + xp.where(v[0] < 0, -length(v), length(v)) * eye[0]
-    return (eye - 2 * xp.outer(w, w) / (w**2).sum())[:, 1:]
-
-
 def _complex(real: Array, imaginary: Array) -> Array:
     return jax.lax.complex(real, imaginary) if transforming() else real + 1j * imaginary
 
@@ -82,14 +75,22 @@ def eigenvalues(a: Array) -> Array:
     if len(a) < 2:
         return _complex(xp.diagonal(a), xp.zeros(len(a), a.dtype))
     if len(a) > 2:
-        return _many_eigenvalues(xp.where(xp.isfinite(a), a, 0))
+        known = xp.isfinite(a).all()
+        return xp.where(known, _many_eigenvalues(xp.where(known, a, 0)), np.nan)
+    # The squares of a large multiplier would overflow.
+    unit = frozen(xp.maximum(1, abs(xp.diagonal(a)).max()))
+    return _two_eigenvalues(a / unit, unit)
+
+
+def _two_eigenvalues(a: Array, unit: Array) -> Array:
+    """Those of `unit * a`."""
     half = xp.trace(a) / 2
     square = ((a[0, 0] - a[1, 1]) / 2) ** 2 + a[0, 1] * a[1, 0]
     root = xp.where(square == 0, 0, xp.sqrt(abs(xp.where(square == 0, 1, square))))
     large = half + xp.where(half < 0, -root, root)
     small = determinant(a) / xp.where(large == 0, 1, large)
     real = xp.where(square < 0, half, xp.stack([large, small]))
-    return _complex(real, xp.where(square < 0, xp.stack([root, -root]), 0))
+    return _complex(unit * real, unit * xp.where(square < 0, xp.stack([root, -root]), 0))
 
 
 def _many_eigenvalues(a: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import defaults
+from ..errors import BadInput
 
 # Flights traced under `with in_blocks(True)` unroll their stages: slower to compile, faster over
 # many rows. The value is part of every `jit` key.
@@ -72,23 +73,23 @@ def make_settings(options: Options) -> Settings:
     if not isinstance(settings.solver, diffrax.AbstractSolver):
         raise TypeError("solver must be a Diffrax solver, such as diffrax.Kvaerno5().")
     if settings.max_steps < 1 or not given.get("max_step_size", 1.0) > 0:
-        raise ValueError("max_steps and max_step_size must be positive.")
+        raise BadInput("max_steps and max_step_size must be positive.")
     _check_tolerances(settings.rtol, float(settings.atol))
     return settings
 
 
 def _check_tolerances(rtol: float, atol: float) -> None:
     if not (0 < rtol < 1 and 0 <= atol < np.inf):
-        raise ValueError(f"Need 0 < rtol < 1 and atol >= 0; got rtol={rtol:g} and atol={atol:g}.")
+        raise BadInput(f"Need 0 < rtol < 1 and atol >= 0; got rtol={rtol:g} and atol={atol:g}.")
     if rtol >= 4 * epsilon():
         return
     if jnp.result_type(float) == jnp.float32:
-        raise ValueError(
+        raise BadInput(
             f"rtol={rtol:g} is beyond float32. Add this line after importing JAX:\n"
             '    jax.config.update("jax_enable_x64", True)\n'
             "or pass looser tolerances, such as rtol=1e-5, atol=1e-7."
         )
-    raise ValueError(f"rtol={rtol:g} is beyond float64. Use rtol=1e-15 or more.")
+    raise BadInput(f"rtol={rtol:g} is beyond float64. Use rtol=1e-15 or more.")
 
 
 def epsilon() -> float:

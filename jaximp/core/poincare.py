@@ -1,5 +1,6 @@
 """The Poincaré map: one flight and the jump that ends it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -11,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .. import defaults
 from . import status
 from .arguments import as_real, check_order, prepare, prepare_model
-from .compile.closures import frozen
+from .compile.closures import frozen, with_derivative_of
 from .compile.host import choose, xp
 from .compile.jit import compiled
-from .failure import nan_unless, raise_if_failed, stop_gradient_unless
+from .failure import nan_unless, raise_if_failed
 from .integrate.flight import Closure, Flight, Guard, after, fly
+from .integrate.saltation import apply_jumps, jumps_in_turn
 from .options import Options, Settings, epsilon
 from .pointwise import guards
 from .status import Status, as_status
@@ -25,7 +27,7 @@ from .system import (
     System,
     TimedImpulse,
     allowed,
-    jumped,
+    along_flow,
     level,
     require_impulses,
     thresholds,
@@ -85,14 +87,27 @@ def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
     for i, impulse in enumerate(system.impulses):
         if isinstance(impulse, TimedImpulse):
             tick = _next_tick(impulse, t0, args)
-            time = jnp.where(flight.fired[i] & (tick > time), tick, time)
+            time = with_derivative_of(time, jnp.where(flight.fired[i] & (tick > time), tick, time))
     return time
 
 
-def apply_jumps(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
+def _turned_back(system: System, flight: Flight, t: Array, end: Array, args: PyTree) -> Array:
+    """Whether the state reached a guard from beyond it, and another impulse's jump turned it back.
+
+    It then leaves the guard in the direction that fires, and may or may not have crossed.
+    """
+    t, before, end, args = frozen((t, flight.y, end, args))
+    found = jnp.asarray(False)
     for i, impulse in enumerate(system.impulses):
-        y = jnp.where(fired[i], jumped(impulse, *stop_gradient_unless(fired[i], (t, y, args))), y)
-    return y
+        if isinstance(impulse, Impulse) and len(thresholds(system)) > 1:
+            guard = functools.partial(level, impulse)
+            value, slope = jax.value_and_grad(guard, 1)(t, before, args)
+            blur = epsilon() ** 0.75 * jnp.sum(abs(slope * before))
+            on_it = (abs(value) <= blur) & (abs(guard(t, end, args)) <= blur)
+            rate = lambda y, g=guard, d=impulse.direction: d * along_flow(system, g)(t, y, args)
+            turns = (rate(before) < 0) & (rate(end) > 0) & allowed(impulse, t, end, args)
+            found |= on_it & turns & ~flight.fired[i]
+    return found
 
 
 def advance(
@@ -132,6 +147,7 @@ def advance(
     time = _end_time(system, flight, t0, args)
     end = apply_jumps(system, flight.fired & ok, time, flight.y, args)
     code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, flight.code)
+    code = jnp.where(ok & _turned_back(system, flight, time, end, args), status.GRAZING, code)
     return Leg(end, flight.y, time, flight.integral, flight.fired, code)
 
 
@@ -163,7 +179,7 @@ def opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, A
 def _opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
     flags = [_fires_at_start(each) and beyond(each, t0, y, args) for each in system.impulses]
     fired = jnp.asarray(flags, bool)
-    return apply_jumps(system, fired, t0, y, args), fired
+    return jumps_in_turn(system, fired, t0, y, args), fired
 
 
 def _first_leg(

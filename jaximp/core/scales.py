@@ -1,13 +1,18 @@
-"""How large each state is, and which states are populations."""
+"""How large each state and parameter is, and which states are populations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import defaults
+from ..errors import BadInput
 from .arguments import prepare_model
 from .compile.closures import frozen
-from .compile.host import on_host, scan, xp
-from .pointwise import guards, jumps, velocities
+from .compile.host import on_host, while_loop, xp
+from .options import epsilon
+from .pointwise import guards, jumps, linearised_field, velocities
 from .system import Impulse, System, thresholds
 
 # Newton's steps onto a guard. A linear guard takes one.
@@ -16,6 +21,39 @@ _PROJECTIONS = 12
 _NEGLIGIBLE = 1e-30
 # States that differ in size by less than this can share the default `atol`.
 _SIMILAR = 1e-4
+# A population matters once it changes some state's rate by this much of that state's own pace.
+_MATTERS = 0.5
+# It is tried at sizes that rise by this factor, this many times: from a share of 1e-19.
+_RUNG = 4.0
+_RUNGS = 32
+# A start within this factor of mattering is a fair size already.
+_ORDINARY = 16
+# A parameter's unit changes the model by about the first of these. A value that changes it by
+# the second is unit enough.
+_UNIT_CHANGE = 0.1
+_FELT = 1e-2
+# The first trial for a parameter that is zero, and how many there are.
+_FIRST_TRIAL = 1e-15
+_TRIALS = 12
+
+
+class _Projection(NamedTuple):
+    count: Array
+    y: Array
+    move: Array
+    reach: Array
+
+
+class _Climb(NamedTuple):
+    rung: Array
+    size: Array
+    climbing: Array
+
+
+class _Trial(NamedTuple):
+    count: Array
+    step: Array
+    change: Array
 
 
 @on_host
@@ -34,33 +72,121 @@ def onto_guard(
     by Newton's method; NaN if none is found."""
     rows = np.arange(len(y))
 
-    def step(y: Array, _: Array) -> tuple[Array, Array]:
-        found = guards(system, y, args)
+    def step(old: _Projection) -> _Projection:
+        found = guards(system, old.y, args)
         value, normal = found.level[rows, index, None], found.normal[rows, index]
         move = -value * weights**2 * normal / ((weights * normal) ** 2).sum(axis=1, keepdims=True)
-        return y + move, abs(move).max(axis=1)
+        reach = xp.maximum(old.reach, abs(old.y + move))
+        return _Projection(old.count + 1, old.y + move, move, reach)
 
-    y, moves = scan(step, y, _PROJECTIONS)
-    converged = moves[-1] <= 1e-5 * xp.maximum(moves[0], abs(y).max(axis=1))
-    return xp.where(converged[:, None], y, np.nan)
+    def unfinished(state: _Projection) -> Array:
+        moving = (abs(state.move) > 4 * epsilon() * state.reach).any()
+        return (state.count == 0) | (moving & (state.count < _PROJECTIONS))
+
+    end = while_loop(unfinished, step, _Projection(xp.int32(0), y, 0 * y, abs(y)))
+    return xp.where((abs(end.move) <= 1e-5 * end.reach).all(axis=1)[:, None], end.y, np.nan)
+
+
+def _marks(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
+    """For each impulse, the point nearest to `y` at which it fires, and where that lands."""
+    count = len(system.impulses)
+    points = xp.tile(y, (count, 1))
+    if not count:
+        return points, points
+    if thresholds(system):
+        has_guard = np.array([isinstance(impulse, Impulse) for impulse in system.impulses])
+        index = np.maximum(np.cumsum(has_guard) - 1, 0)
+        weights = xp.where(y == 0, 1, abs(y))
+        points = xp.where(
+            has_guard[:, None], onto_guard(system, index, points, args, weights), points
+        )
+    return points, jumps(system, points, args)[np.arange(count), np.arange(count)]
+
+
+def _paces(rate: Array, jacobian: Array, size: Array) -> Array:
+    """For each state, a typical rate of relative change. It does not depend on their units."""
+    coupling = xp.sqrt(abs(jacobian * jacobian.T)).max(axis=1)
+    return xp.maximum(coupling, abs(rate) / size)
+
+
+def _free_populations(system: System, y: Array, args: PyTree) -> Array:
+    """The populations to which no guard and no release gives a size."""
+    free = populations(system, y, args)
+    if thresholds(system):
+        free &= (guards(system, y, args).normal == 0).all(axis=0)
+    if system.impulses:
+        without = jumps(system, xp.where(np.eye(y.size, dtype=bool), 0, y), args)
+        free &= (xp.diagonal(without, axis1=0, axis2=2) == 0).all(axis=0)
+    return free
+
+
+def _sizes_that_matter(system: System, y: Array, args: PyTree) -> Array:
+    """For each population, the size from `y` up at which the field starts to feel it.
+
+    One that starts rare either stays negligible or grows until then.
+    """
+    rate, jacobian = linearised_field(system, y, args)
+    size = abs(y)
+    paces = _paces(rate, jacobian, size)
+    own = np.eye(y.size, dtype=bool)
+
+    def climb(old: _Climb) -> _Climb:
+        raised = xp.where(own, xp.sign(y) * old.size, y)
+        change = abs(velocities(system, raised, args) / raised - rate / y)
+        climbing = old.climbing & (change < _MATTERS * paces).all(axis=1)
+        return _Climb(old.rung + 1, xp.where(climbing, _RUNG * old.size, old.size), climbing)
+
+    start = _Climb(xp.int32(0), size, _free_populations(system, y, args))
+    end = while_loop(lambda state: state.climbing.any() & (state.rung < _RUNGS), climb, start)
+    return xp.where(~end.climbing & (end.size > _ORDINARY * size), end.size, size)
 
 
 @on_host
 def typical_size(system: System, y: Array, args: PyTree) -> Array:
-    """A positive scale for each state, from the start, the thresholds and the jumps."""
+    """A positive scale for each state: that of the system, if it has one, and otherwise from the
+    start, the thresholds, the jumps and the field. Every search measures its distances in these."""
     system, y, args = frozen((system, y, args))
-    size = abs(y)
-    if count := len(system.impulses):
-        points = xp.tile(y, (count, 1))
-        if thresholds(system):
-            has_guard = np.array([isinstance(impulse, Impulse) for impulse in system.impulses])
-            on_guard = onto_guard(system, np.maximum(np.cumsum(has_guard) - 1, 0), points, args)
-            points = xp.where(has_guard[:, None], on_guard, points)
-        landed = jumps(system, points, args)[np.arange(count), np.arange(count)]
-        seen = abs(xp.concatenate([points, landed]))
-        size = xp.maximum(size, xp.where(xp.isfinite(seen), seen, 0).max(axis=0))
+    seen = abs(xp.concatenate([y[None], *_marks(system, y, args)]))
+    size = xp.where(xp.isfinite(seen), seen, 0).max(axis=0)
     largest = size.max()
-    return frozen(xp.where(size > _NEGLIGIBLE * largest, size, xp.where(largest > 0, largest, 1)))
+    size = xp.where(size > _NEGLIGIBLE * largest, size, xp.where(largest > 0, largest, 1))
+    size = _sizes_that_matter(system, xp.where(y < 0, -size, size), args)
+    if system.scale is not None:
+        given = xp.asarray(system.scale, size.dtype)
+        if given.shape != size.shape:
+            raise BadInput(f"scale needs one size for each of the {y.size} states.")
+        size = xp.where(xp.isnan(given), size, given)
+    return frozen(size)
+
+
+def parameter_unit(
+    system: System, y: Array, size: Array, at: Callable[[Array], PyTree], value: Array
+) -> Array:
+    """A change in a parameter that the model feels. `at(value)` gives the `args`.
+
+    It is the parameter's own size, unless that is next to nothing, as for a term switched off.
+    """
+    y = xp.where(y < 0, -size, size)
+    rate, jacobian = linearised_field(system, y, at(value))
+    normals = guards(system, y, at(value)).normal
+
+    def effects(args: PyTree) -> Array:
+        moves = velocities(system, y, args) / (size * _paces(rate, jacobian, size))
+        levels = guards(system, y, args).level / abs(normals * size).sum(axis=1)
+        return xp.concatenate([moves, levels, (jumps(system, y, args) / size).ravel()])
+
+    present = effects(at(value))
+
+    def measured(count: Array, step: Array) -> _Trial:
+        change = abs(effects(at(value + step)) - present)
+        return _Trial(count, step, xp.where(xp.isnan(change), 0, change).max())
+
+    def again(old: _Trial) -> _Trial:
+        return measured(old.count + 1, old.step * xp.minimum(_UNIT_CHANGE / old.change, 1e4))
+
+    first = measured(xp.int32(0), xp.where(value == 0, _FIRST_TRIAL, abs(value)))
+    last = while_loop(lambda old: (old.change < _FELT) & (old.count < _TRIALS), again, first)
+    return xp.where(last.change >= _FELT, last.step, xp.where(value == 0, 1, abs(value)))
 
 
 def scaled_atol(system: System, y: Float[ArrayLike, " n"], args: PyTree = None) -> float:

@@ -83,7 +83,7 @@ def _standard(start: _Start) -> _Start:
     return _Start(system, as_real(y), args, as_real(t0), settings, np.bool_(active), route)
 
 
-def _shared(args: PyTree, settings: Settings) -> Selection:
+def shared_parameters(args: PyTree, settings: Settings) -> Selection:
     """The parameters in which the shared flight has tangents. An implicit solver's cost grows as
     the cube of their number."""
     every = Selection.of_all(args)
@@ -92,7 +92,7 @@ def _shared(args: PyTree, settings: Settings) -> Selection:
 
 
 def _unforced(start: _Start) -> tuple[Leg, Slope]:
-    return _flight(_standard(start), _shared(start.args, start.settings), np.False_)[:2]
+    return _flight(_standard(start), shared_parameters(start.args, start.settings), np.False_)[:2]
 
 
 def _of_impulses(system: System, leg: Leg) -> Leg:
@@ -141,7 +141,7 @@ def sensitive_leg(
 
 
 def _on_host(start: _Start, varied: Selection) -> tuple[Leg, Slope, Array]:
-    shared = _shared(start.args, start.settings)
+    shared = shared_parameters(start.args, start.settings)
     if set(varied.leaves) <= set(shared.leaves):
         leg, slope, jacobian = _flight(start, shared, np.True_)
         # A parameter that was not asked for may have no derivative, and fail the flight.
@@ -154,4 +154,4 @@ def _on_host(start: _Start, varied: Selection) -> tuple[Leg, Slope, Array]:
 def compile_ahead(system: System, y: Array, args: PyTree, settings: Settings) -> None:
     """Start compiling the flight, while the caller does something else."""
     start = _standard(_Start(system, y, args, as_real(0), settings, True, None))
-    _flight.ahead(start, _shared(args, settings), np.False_)
+    _flight.ahead(start, shared_parameters(args, settings), np.False_)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .. import defaults
+from ..errors import BadInput
 from . import status
 from .arguments import as_arrays, as_real, prepare
 from .compile.closures import frozen, is_traced
@@ -129,7 +130,7 @@ def simulate(
     t0, t1 = as_real(t0), as_real(t1)
     forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
     if samples < 1 or not forwards:
-        raise ValueError("simulate needs a finite t1 that is not before t0, and samples >= 1.")
+        raise BadInput("simulate needs a finite t1 that is not before t0, and samples >= 1.")
     cursor, first = _begin(system, y, args, t0, t1)
     traced = transforming()
     most = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)

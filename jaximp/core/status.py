@@ -30,7 +30,7 @@ class Status(eqx.Enumeration):
 
     ok = ""
     no_impulse = (
-        "No impulse: the state settles or drifts away without crossing a threshold. "
+        "No impulse: the state settles, circles or drifts away without crossing a threshold. "
         "Try another start, or check the threshold and its direction."
     )
     grazing = (
@@ -46,7 +46,7 @@ class Status(eqx.Enumeration):
         "Check their signs, the start, and any root, logarithm or division."
     )
     step_limit = (
-        "Step limit: the flow may circle for ever without crossing a threshold, or be stiff. "
+        "Step limit: the flow may wander for ever without crossing a threshold, or be stiff. "
         "Check the threshold, raise max_steps (in simulate also max_impulses), "
         "or choose an implicit solver such as Kvaerno5."
     )

@@ -6,8 +6,12 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..errors import BadInput
 
 # A function of the time, the state and the parameters.
 Function = Callable[[Any, Array, Any], Any]
@@ -41,9 +45,9 @@ class Impulse(eqx.Module):
         if not all(map(callable, functions)):
             raise TypeError("guard, jump and only_if must be functions of (t, y, args).")
         if self.direction not in (-1, 0, 1):
-            raise ValueError("direction must be +1 (rising), -1 (falling) or 0 (either).")
+            raise BadInput("direction must be +1 (rising), -1 (falling) or 0 (either).")
         if self.at_start and self.direction == 0:
-            raise ValueError("at_start needs direction +1 or -1, to tell which side is beyond.")
+            raise BadInput("at_start needs direction +1 or -1, to tell which side is beyond.")
 
 
 class TimedImpulse(eqx.Module):
@@ -65,7 +69,7 @@ class TimedImpulse(eqx.Module):
         if not callable(self.jump):
             raise TypeError("jump must be a function of (t, y, args).")
         if isinstance(self.every, int | float) and not self.every > 0:
-            raise ValueError(f"every must be positive, not {self.every}.")
+            raise BadInput(f"every must be positive, not {self.every}.")
 
     def interval(self, args: PyTree) -> Float[Array, ""]:
         """The time between two jumps, at the parameters `args`."""
@@ -81,19 +85,24 @@ class System(eqx.Module):
     Args:
         field: a function of `(t, y, args)`, a `diffrax.ODETerm`, or a `MultiTerm` of them.
         impulses: one or more `Impulse` or `TimedImpulse`, as separate arguments or as a list.
+        scale: a typical size for each state, which tells searches where to look. By default, and
+            for an entry that is NaN, it is found from the dynamics.
 
     Raises:
         TypeError: if the field or an impulse is of another type.
+        ValueError: if a size is not positive.
     """
 
     field: Function | diffrax.AbstractTerm
     impulses: tuple[AnyImpulse, ...]
+    scale: Float[ArrayLike, " n"] | None
 
     def __init__(
         self,
         field: Function | diffrax.AbstractTerm,
         impulses: AnyImpulse | Sequence[AnyImpulse] = (),
         *more: AnyImpulse,
+        scale: Float[ArrayLike, " n"] | Sequence[float] | None = None,
     ):
         listed = (*impulses, *more) if isinstance(impulses, Sequence) else (impulses, *more)
         if not all(isinstance(impulse, AnyImpulse) for impulse in listed):
@@ -102,6 +111,13 @@ class System(eqx.Module):
             raise TypeError("field must be a function of (t, y, args) or a diffrax.ODETerm.")
         self.field = field
         self.impulses = listed
+        if scale is not None and not isinstance(scale, jax.core.Tracer):
+            scale = np.asarray(scale, float)
+            if np.any((scale <= 0) | np.isinf(scale)):
+                raise BadInput(
+                    "Each size in scale must be positive and finite, or NaN to infer it."
+                )
+        self.scale = scale
 
     def velocity(self, t: ArrayLike, y: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:
         """The field at the time `t`, the state `y` and the parameters `args`."""
@@ -134,7 +150,7 @@ def as_state(value: ArrayLike, y: Array, source: str) -> Array:
     """What a user's function returned, as an array like the state."""
     value = jnp.asarray(value, y.dtype)
     if value.shape != y.shape and not (value.shape == () and y.shape == (1,)):
-        raise ValueError(
+        raise BadInput(
             f"{source} returned shape {value.shape}, but the state has shape {y.shape}. "
             "Return one value for each state."
         )
@@ -145,7 +161,7 @@ def level(impulse: Impulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
     """The guard's value, as a scalar."""
     value = jnp.asarray(impulse.guard(t, y, args))
     if value.size != 1 or value.dtype == bool:
-        raise ValueError(
+        raise BadInput(
             "guard must return one number that changes sign at the threshold, such as y[0] - h; "
             f"it returned {value.dtype} of shape {value.shape}."
         )
@@ -173,7 +189,7 @@ def clocks(system: System) -> list[TimedImpulse]:
 
 def require_impulses(system: System) -> None:
     if not system.impulses:
-        raise ValueError(
+        raise BadInput(
             "The system has no impulse. Add one (in a model file, an [[impulse]]), "
             "or use simulate or equilibria."
         )

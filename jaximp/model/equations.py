@@ -3,6 +3,7 @@
 import graphlib
 import hashlib
 import json
+import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxtyping import Array
 from ..core.compile.cache import Identified
 from ..core.compile.closures import stack_numbers
 from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
+from ..errors import BadInput
 from .errors import ModelError, brief, located, unknown
 from .expressions import check, evaluate, names_in
 from .parser import Node, canonical, parse
@@ -46,7 +48,17 @@ class Equations:
         impulses = [
             self._impulse(f"[[impulse]] {i}", t) for i, t in enumerate(document["impulse"], 1)
         ]
-        self.system = System(self._vector(rates), impulses)
+        self.system = System(self._vector(rates), impulses, scale=self._scale(document["scale"]))
+
+    def _scale(self, given: Mapping[str, float]) -> list[float] | None:
+        sizes = {canonical(state): math.nan for state in self.states}
+        for name, size in given.items():
+            if canonical(name) not in sizes:
+                raise ModelError(f"[scale]: {unknown('state', name, self.states)}")
+            if size <= 0:
+                raise ModelError(f"[scale] {name}: a typical size must be positive.")
+            sizes[canonical(name)] = size
+        return list(sizes.values()) if given else None
 
     def _ordered(self, texts: Mapping[str, str]) -> dict[str, Node]:
         trees = {}
@@ -79,9 +91,9 @@ class Equations:
     def _check(self, y: Any, args: Any) -> None:
         for name in self.parameters:
             if not isinstance(args, Mapping) or name not in args:
-                raise ValueError(f"args has no {name!r}. Pass {{**model.parameters, ...}}.")
+                raise BadInput(f"args has no {name!r}. Pass {{**model.parameters, ...}}.")
         if y is not None and len(y) != len(self.states):
-            raise ValueError(f"The state has {len(y)} entries, but needs {', '.join(self.states)}.")
+            raise BadInput(f"The state has {len(y)} entries, but needs {', '.join(self.states)}.")
 
     def _at_once(self, trees: list[Node], t: Any, y: Any, args: Any, needed: set[str]) -> Array:
         """The values of these formulas in a large model, by operations on arrays."""

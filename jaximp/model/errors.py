@@ -4,8 +4,10 @@ import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 
+from ..errors import BadInput
 
-class ModelError(ValueError):
+
+class ModelError(BadInput):
     """A mistake in a model file, an expression or a name. The message gives the remedy."""
 
 

@@ -121,7 +121,7 @@ def _check_added(model: Model) -> None:
 
 def structure_of(model: Model) -> str:
     """The names and formulas, without the values."""
-    formulas = {key: model._document[key] for key in ("define", "equations", "impulse")}
+    formulas = {key: model._document[key] for key in ("define", "equations", "impulse", "scale")}
     return json.dumps({"state": model.states, "parameters": [*model.parameters], **formulas})
 
 
@@ -146,7 +146,8 @@ def spelling(model: Model, name: str, *, states: bool = True) -> str:
 
 def tables_of(model: Model) -> dict[str, Any]:
     """The model as the tables of one file that extends nothing."""
-    keys = ("state", "parameters", "define", "equations", "impulse")
+    keys = ["state", "parameters", "define", "equations", "impulse"]
+    keys += ["scale"] if model._document["scale"] else []
     return {"format": FORMAT, "name": model.name, **{key: model._document[key] for key in keys}}
 
 

@@ -41,6 +41,11 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
     equations, states = equations_of(model), [canonical(state) for state in model.states]
     check(tree, [*equations.names, *_QUANTITIES], forms=_FORMS)
     outer = _outside_forms(tree)
+    for name in names_in(outer) & set(_QUANTITIES) & equations.names.keys():
+        raise ModelError(
+            f"{name} is both that of the cycle and a name in [{equations.names[name]}]. "
+            "Rename the model's."
+        )
     if names := equations.varies(outer):
         name = min(names)
         raise ModelError(
@@ -54,7 +59,7 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
     needed = equations.depends_on(outer)
 
     def quantity(cycle: Any, args: Any) -> Any:
-        scope = {name: getattr(cycle, name) for name in _QUANTITIES if name in needed}
+        scope = {name: getattr(cycle, name) for name in _QUANTITIES if name in names_in(outer)}
         scope |= equations.scope(None, None, args, needed)
         for form in _OF_A_STATE:
             measure = getattr(cycle, form)

@@ -14,7 +14,7 @@ MAX_NAMES = 2000
 MAX_EXTENDS = 16
 CATALOG = Path(__file__).parent / "catalog"
 
-SECTIONS = ("state", "parameters", "define", "equations")
+SECTIONS = ("state", "parameters", "define", "equations", "scale")
 _TEXTS = ("name", "description")
 _KEYS = ("format", "extends", *_TEXTS, *SECTIONS, "impulse", "analysis")
 _IMPULSE_KEYS = ("when", "every", "jump", "only_if", "at_start")
@@ -119,7 +119,7 @@ def _normalise(tables: Document) -> Document:
     for key in tables.keys() & set(_TEXTS):
         with located(key):
             document[key] = _text(tables[key])
-    for key, convert in zip(SECTIONS, (constant, constant, _formula, _formula)):
+    for key, convert in zip(SECTIONS, (constant, constant, _formula, _formula, constant)):
         document[key] = _table(f"[{key}]", tables.get(key, {}), convert)
     for number, table in enumerate(_tables(tables, "impulse"), 1):
         with located(f"[[impulse]] {number}"):

@@ -4,14 +4,16 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..core.compile.host import transforming
 from ..core.options import in_blocks
+from ..errors import BadInput
 from .rows import RowFunction, RowProgram
 
 
@@ -48,15 +50,16 @@ def batch(
     [0.0, 2.0, 4.0]
     """
     if any(count is not None and count < 1 for count in (block, threads)):
-        raise ValueError("block and threads must be at least 1.")
+        raise BadInput("block and threads must be at least 1.")
     programs: dict[Any, tuple[TracedRow, RowProgram]] = {}
 
     def one(_: None, row: tuple[tuple, dict]) -> PyTree:
-        return fn(*row[0], **row[1])
+        args, kwargs = _with_keys(row)
+        return _without_keys(fn(*args, **kwargs))
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
+        leaves, structure = jax.tree.flatten(_without_keys((args, kwargs)))
         count = _count_rows(leaves)
         like = tuple(jax.ShapeDtypeStruct(np.shape(x)[1:], jnp.result_type(x)) for x in leaves)
         key = structure, like, jnp.result_type(float)
@@ -67,12 +70,31 @@ def batch(
             program = RowProgram(traced, traced.row_bytes, unroll, block, threads, devices)
         if transforming() or not count:
             # Inside another transformation the rows belong to its program.
-            return traced.rebuild(jax.vmap(lambda row: traced([], row))(leaves))
+            return _with_keys(traced.rebuild(jax.vmap(lambda row: traced([], row))(leaves)))
         programs[key] = traced, program
         rows = [np.asarray(x, each.dtype) for x, each in zip(leaves, like)]
-        return traced.rebuild(jax.device_put(program([], rows)))
+        return _with_keys(traced.rebuild(jax.device_put(program([], rows))))
 
     return batched
+
+
+class _KeyData(eqx.Module):
+    """A typed PRNG key as plain integers, which NumPy can pad and sort."""
+
+    data: Array
+    kind: Any = eqx.field(static=True)
+
+
+def _without_keys(tree: PyTree) -> PyTree:
+    is_key = lambda x: isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+    unwrap = lambda x: _KeyData(jax.random.key_data(x), jax.random.key_impl(x)) if is_key(x) else x
+    return jax.tree.map(unwrap, tree)
+
+
+def _with_keys(tree: PyTree) -> PyTree:
+    is_data = lambda x: isinstance(x, _KeyData)
+    wrap = lambda x: jax.random.wrap_key_data(x.data, impl=x.kind) if is_data(x) else x
+    return jax.tree.map(wrap, tree, is_leaf=is_data)
 
 
 class TracedRow:
@@ -96,7 +118,7 @@ class TracedRow:
 def _count_rows(leaves: list[Any]) -> int:
     lengths = {np.shape(leaf)[0] if np.ndim(leaf) else None for leaf in leaves}
     if len(lengths) != 1 or None in lengths:
-        raise ValueError(
+        raise BadInput(
             "Every argument of a batch needs the same number of rows on its first axis; got "
             f"shapes {[np.shape(leaf) for leaf in leaves]}. Let fn close over what rows share."
         )

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import psutil
 
+from ..errors import BadInput, kept_apart
+
 if TYPE_CHECKING:
     from xarray import Dataset
 
@@ -22,7 +24,7 @@ def check_fits(points: int, row_bytes: int = _LEAST_ROW_BYTES) -> None:
     """Refuse a grid whose results, held twice while they are saved, would not fit in memory."""
     needed, free = 2 * points * row_bytes, psutil.virtual_memory().available
     if needed > free:
-        raise ValueError(
+        raise BadInput(
             f"The grid has {points:,} points, whose results need at least {needed // 10**9:,} GB; "
             f"this machine has {free / 1e9:.1f} GB free. Use fewer points, or split the ranges."
         )
@@ -38,15 +40,13 @@ class Grid:
 
     def __init__(self, over: Mapping[str, Any]):
         if not isinstance(over, Mapping) or not over:
-            raise ValueError(
+            raise BadInput(
                 "Give the grid as a dict of names and values, such as {'p': [0.1, 0.2]}."
             )
         self.axes = {name: np.asarray(values, float) for name, values in over.items()}
         for name, values in self.axes.items():
             if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-                raise ValueError(
-                    f"The values of {name} must be a list of finite numbers, not empty."
-                )
+                raise BadInput(f"The values of {name} must be a list of finite numbers, not empty.")
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
         check_fits(self.size)
@@ -72,6 +72,15 @@ class Table:
     def put(self, start: int, chunk: Columns) -> None:
         if not self.columns:
             check_fits(self.grid.size, sum(values[:1].nbytes for _, values in chunk.values()))
+            inner = {dim: 0 for dims, _ in chunk.values() for dim in dims}
+            kept_apart(
+                self.grid.axes, *({result_name(k, self.grid.axes): 0} for k in [*chunk, *inner])
+            )
+        elif chunk.keys() != self.columns.keys():
+            raise BadInput(
+                f"One part of this sweep has the results {', '.join(self.columns)}, and another "
+                f"{', '.join(chunk)}. Save it under another name."
+            )
         for name, (dims, values) in chunk.items():
             whole = self.columns.get(name, (dims, None))[1]
             if whole is None:

@@ -1,192 +1,195 @@
-"""Saving a sweep: chunks that survive a kill, and the finished NetCDF or CSV file.
+"""The files of one sweep, which survive a kill and are never mixed with another's.
 
-While it runs, `FILE.parts/` holds `request.json` and one `.npz` for each finished chunk. A CSV
-file cannot carry its own record, which goes into `FILE.json` beside it.
+While it runs, `FILE.parts/` holds `request.json`, a lock, and one `.npz` for each finished chunk.
 """
 
 import contextlib
 import hashlib
 import importlib.metadata
-import itertools
 import json
-import os
-import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import filelock
 import numpy as np
 
 from .. import __version__
-from ..files import atomic, write_csv, write_json
-from .grid import Columns
+from ..errors import BadInput
+from ..files import atomic, read_json, write_json
+from .grid import Columns, Grid, result_name
+from .tables import FORMAT, read_record, read_table
 
-if TYPE_CHECKING:
-    from xarray import Dataset
+# All that determines a sweep's results.
+Request = dict[str, Any]
+# The results for the rows from one number up to another.
+Compute = Callable[[int, int], Columns]
 
-FORMAT = 1
-# Rows that are turned into Python numbers at once.
-_CSV_ROWS = 8192
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
+# Results of another release are the same function's if they agree this well.
+_AGREE = 1e-6
 
 
 def versions() -> dict[str, str]:
     return {"jaximp": __version__} | {name: importlib.metadata.version(name) for name in _PACKAGES}
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _essence(request: Request) -> Request:
+    """Without the model's title, which by default is its path as it was typed."""
+    if isinstance(model := request.get("model"), dict):
+        return request | {"model": {key: value for key, value in model.items() if key != "name"}}
+    return request
+
+
+def _agree(ours: Columns, theirs: Columns, start: int = 0) -> bool:
+    """Whether `ours` are the rows of `theirs` from `start` on."""
+
+    def same(new: np.ndarray, old: np.ndarray) -> bool:
+        old = old[start : start + len(new)]
+        if new.shape != old.shape or new.dtype.kind != "f":
+            return np.array_equal(new, old)
+        return np.allclose(new, old, _AGREE, _AGREE * np.nanmedian(np.abs(np.append(old, 0))), True)
+
+    return list(ours) == list(theirs) and all(same(ours[k][1], theirs[k][1]) for k in ours)
 
 
 class Store:
-    """The files of one sweep. `request` is all that determines its results."""
+    """The files at `path`, for this `request`. Once it is open, `rows` is the size of a chunk."""
 
-    def __init__(self, path: Path, request: dict[str, Any], rows: int, overwrite: bool):
+    def __init__(self, path: Path, request: Request, grid: Grid, rows: int, compute: Compute):
         if path.suffix.lower() not in (".csv", ".nc") or path.is_dir():
-            raise ValueError(f"{path}: a sweep is saved to a file whose name ends in .csv or .nc.")
+            raise BadInput(f"{path}: a sweep is saved to a file whose name ends in .csv or .nc.")
         self.path = path
         self.request = json.loads(json.dumps(request))
-        self.parts, self.note = (path.with_name(path.name + end) for end in (".parts", ".json"))
-        self.is_csv = path.suffix.lower() == ".csv"
-        manifest = self.parts / "request.json"
-        if overwrite:
-            self._clear()
-        elif path.exists() and not manifest.exists():
-            self._check("already exists", self._finished_request())
-        if manifest.exists():
-            begun = _read_json(manifest)
-            self._check(
-                "was begun", begun.get("request") if begun.get("format") == FORMAT else None
-            )
-            if path.exists() and not begun.get("replaces"):
-                self._check("already exists", self._finished_request())
-            rows = begun["rows"]
-        else:
-            self.parts.mkdir(parents=True, exist_ok=True)
-            write_json(
-                manifest,
-                {
-                    "format": FORMAT,
-                    "request": self.request,
-                    "rows": rows,
-                    "replaces": path.exists(),
-                },
-            )
-        self.rows: int = rows
+        self.grid = grid
+        self.rows = rows
+        self.compute = compute
+        self.parts = path.with_name(path.name + ".parts")
+        self.manifest = self.parts / "request.json"
+        # Chunks of the first release do not say whose they are, so their manifest must.
+        self.trusts_unmarked = False
 
-    def _finished_request(self) -> Any:
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            if not self.is_csv:
-                return json.loads(open_sweep(self.path).attrs["request"])
-            note = _read_json(self.note)
-            return json.loads(note["request"]) if note["sha256"] == _digest(self.path) else None
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """One writer at a time. The system frees the lock of a process that is killed."""
+        self.parts.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.parts / "lock", blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise FileExistsError(
+                f"Another sweep is writing {self.path}. Wait, stop it, or choose another name."
+            ) from None
+        try:
+            yield
+        finally:
+            if is_empty := not any(self.parts.glob("rows-*.npz")):
+                self.clear()
+                with contextlib.suppress(OSError):
+                    (self.parts / "lock").unlink()
+            lock.release()
+            if is_empty:
+                with contextlib.suppress(OSError):
+                    (self.parts / "lock").unlink(missing_ok=True)
+                    self.parts.rmdir()
+
+    def open(self, overwrite: bool) -> Columns | None:
+        """Make ready to run or resume. If the sweep is finished already, its results."""
+        begun = read_json(self.manifest) if self.manifest.exists() else None
+        theirs = begun.get("request") if begun and begun.get("format") == FORMAT else None
+        resumes = begun is not None and self._is_ours(theirs, lambda: self._chunk_agrees(begun))
+        if begun is not None and not resumes and not overwrite:
+            raise self._refusal("was begun", theirs)
+        replaces = overwrite or (resumes and begun and begun.get("replaces"))
+        if self.path.exists() and not replaces:
+            finished = json.loads(read_record(self.path).get("request", "null"))
+            if not self._is_ours(finished, self._table_agrees):
+                raise self._refusal("already exists", finished)
+            if results := read_table(self.path, len(self.grid.axes)):
+                self.clear()
+                return results
+        if resumes and begun:
+            self.rows = begun["rows"]
+            self.trusts_unmarked = not begun.get("marked")
+        elif begun is not None:
+            self.clear()
+        manifest = {"format": FORMAT, "request": self.request, "rows": self.rows}
+        marks = {"replaces": self.path.exists(), "marked": not self.trusts_unmarked}
+        write_json(self.manifest, manifest | marks)
         return None
 
-    def _check(self, state: str, request: Any) -> None:
-        if request == self.request:
-            return
-        changed = (
-            [k for k in {**request, **self.request} if request.get(k) != self.request.get(k)]
-            if request
-            else []
-        )
-        cause = (
-            f"with a different {' and '.join(changed)}" if changed else "and holds something else"
-        )
-        raise FileExistsError(
+    def _changes(self, theirs: Request) -> list[str]:
+        ours, theirs = _essence(self.request), _essence(theirs)
+        return [key for key in theirs | ours if theirs.get(key) != ours.get(key)]
+
+    def _is_ours(self, theirs: Request | None, results_agree: Callable[[], bool]) -> bool:
+        """The first release recorded no names of results, and traced a function to another text.
+        Its sweeps are known by computing a part of them again."""
+        if not theirs:
+            return False
+        changes = set(self._changes(theirs))
+        is_older = "results" in changes and "results" not in theirs
+        return not changes or (is_older and changes <= {"function", "results"} and results_agree())
+
+    def _chunk_agrees(self, begun: dict[str, Any]) -> bool:
+        starts = range(0, self.grid.size, begun["rows"])
+        saved = [start for start in starts if self._read(start)]
+        for start in {*saved[:1], *saved[-1:]}:
+            ours = self.compute(start, min(start + begun["rows"], self.grid.size))
+            if not ((theirs := self._read(start)) and _agree(ours, theirs[0])):
+                return False
+        return True
+
+    def _table_agrees(self) -> bool:
+        size = self.grid.size
+        for start in {0, max(0, size - self.rows)}:
+            ours = self.compute(start, min(start + self.rows, size))
+            ours = {result_name(name, self.grid.axes): values for name, values in ours.items()}
+            try:
+                if not _agree(ours, read_table(self.path, len(self.grid.axes), ours) or {}, start):
+                    return False
+            except ValueError:
+                return False
+        return True
+
+    def _refusal(self, state: str, theirs: Request | None) -> FileExistsError:
+        cause = "and holds something else"
+        if theirs:
+            cause = f"with a different {' and '.join(self._changes(theirs))}"
+        return FileExistsError(
             f"{self.path} {state} {cause}. Choose another name, or replace it with --overwrite "
             "(in Python, overwrite=True)."
         )
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
         """Remove this store's own files from the folder of parts, and nothing else."""
-        for pattern in ("request.json", "rows-*.npz", ".rows-*.npz", ".request.json.*"):
+        for pattern in ("rows-*.npz", "request.json", ".rows-*.npz", ".request.json.*"):
             for file in self.parts.glob(pattern):
                 file.unlink()
-        with contextlib.suppress(OSError):
-            self.parts.rmdir()
 
-    def abandon(self) -> None:
-        """Leave no trace of a sweep that failed before it had anything to resume."""
-        if not any(self.parts.glob("rows-*.npz")):
-            self._clear()
-
-    def _chunk(self, start: int) -> Path:
-        return self.parts / f"rows-{start}.npz"
+    def _mark(self, start: int) -> str:
+        facts = json.dumps([_essence(self.request), self.rows, start], sort_keys=True)
+        return hashlib.sha256(facts.encode()).hexdigest()
 
     def save(self, start: int, chunk: Columns) -> None:
         layout = json.dumps([[name, dims] for name, (dims, _) in chunk.items()])
-        with atomic(self._chunk(start)) as scratch:
-            np.savez(scratch, *(values for _, values in chunk.values()), layout=layout)
+        arrays = (values for _, values in chunk.values())
+        with atomic(self.parts / f"rows-{start}.npz") as scratch:
+            np.savez(scratch, *arrays, layout=layout, request=self._mark(start))
 
     def load(self, start: int) -> Columns | None:
-        """The saved chunk; None if it is missing or damaged, and so must be computed."""
+        """The saved chunk; None if it is missing, damaged or another's, and so must be computed."""
+        chunk, mark = self._read(start) or (None, "")
+        return chunk if mark == self._mark(start) or (not mark and self.trusts_unmarked) else None
+
+    def _read(self, start: int) -> tuple[Columns, str] | None:
         try:
-            with self._chunk(start).open("rb") as file, np.load(file) as saved:
+            with (self.parts / f"rows-{start}.npz").open("rb") as file, np.load(file) as saved:
+                if saved.zip.testzip():
+                    return None
                 layout = enumerate(json.loads(str(saved["layout"])))
-                return {name: (tuple(dims), saved[f"arr_{i}"]) for i, (name, dims) in layout}
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                chunk = {name: (tuple(dims), saved[f"arr_{i}"]) for i, (name, dims) in layout}
+                return chunk, str(saved.get("request", ""))
+        except Exception:
+            # A damaged archive can fail in any way.
             return None
-
-    def finish(self, dataset: "Dataset", axes: list[str]) -> None:
-        with atomic(self.path) as scratch:
-            if self.is_csv:
-                _write_csv(scratch, dataset, axes)
-                write_json(self.note, {**dataset.attrs, "axes": axes, "sha256": _digest(scratch)})
-            else:
-                _write_netcdf(scratch, dataset)
-        self._clear()
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-    except ValueError:
-        return {}
-    return content if isinstance(content, dict) else {}
-
-
-def _write_netcdf(path: Path, dataset: "Dataset") -> None:
-    # Fixed-width characters are written far faster than variable-length strings.
-    text = {name: {"dtype": "S1"} for name, values in dataset.items() if values.dtype.kind == "U"}
-    dataset.to_netcdf(path, engine="h5netcdf", encoding=text)
-
-
-def _write_csv(path: Path, dataset: "Dataset", axes: list[str]) -> None:
-    grids = np.meshgrid(*(dataset[axis].values for axis in axes), indexing="ij")
-    size = grids[0].size
-    columns = [(axis, grid.ravel()) for axis, grid in zip(axes, grids)]
-    for name, variable in dataset.items():
-        inner = variable.shape[len(axes) :]
-        values = variable.values.reshape(size, *inner)
-        for index in np.ndindex(inner):
-            columns.append(("_".join([str(name), *(str(i + 1) for i in index)]), values[:, *index]))
-    block = lambda start: zip(
-        *(values[start : start + _CSV_ROWS].tolist() for _, values in columns)
-    )
-    rows = itertools.chain.from_iterable(map(block, range(0, size, _CSV_ROWS)))
-    write_csv(path, [name for name, _ in columns], rows)
-
-
-def open_sweep(path: str | os.PathLike[str]) -> "Dataset":
-    """Read a sweep saved as NetCDF. A CSV file opens in any reader.
-
-    Args:
-        path: a `.nc` file.
-
-    Returns:
-        The dataset that the sweep returned.
-
-    Raises:
-        OSError: if the file cannot be read.
-        ValueError: if it is a CSV file, or of a later format.
-    """
-    import xarray
-
-    if Path(path).suffix.lower() == ".csv":
-        raise ValueError(f"{path} is a plain table. Read it with pandas.read_csv or a spreadsheet.")
-    dataset = xarray.load_dataset(path, engine="h5netcdf")
-    if dataset.attrs.get("format", FORMAT) > FORMAT:
-        raise ValueError(f"{path} was written by a later jaximp. Upgrade to read it.")
-    text = {name: values.astype(str) for name, values in dataset.items() if values.dtype == object}
-    return dataset.assign(text)

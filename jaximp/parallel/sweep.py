@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,11 +20,13 @@ from ..core.arguments import as_arrays
 from ..core.compile.cache import Identified
 from ..core.compile.jit import default_devices
 from ..core.status import is_status, status_name
+from ..errors import BadInput, kept_apart
 from .batch import TracedRow
 from .grid import Columns, Grid, Table
 from .progress import progress
 from .rows import RowProgram
-from .store import FORMAT, Store, versions
+from .store import Store, versions
+from .tables import FORMAT, read_record, write_table
 from .workers import Task, run_chunks
 
 if TYPE_CHECKING:
@@ -52,7 +54,8 @@ def sweep(
             jaximp result, or a dict of those. Pass `throw=False` inside it.
         over: the values of each swept parameter.
         args: the parameters that are not swept.
-        out: a `.nc` or `.csv` file. Chunks are saved as they finish, and the same call resumes.
+        out: a `.nc` or `.csv` file. Chunks are saved as they finish, and the same call resumes,
+            or reads the file if it is finished.
         overwrite: whether `out` may replace the results of a different sweep.
         executor: a `concurrent.futures` executor, whose workers compute the chunks.
         chunk: the points in one chunk.
@@ -71,7 +74,9 @@ def sweep(
     """
     grid = Grid(over)
     task = _Function(fn, dict(args or {}))
-    describe = lambda: {"function": trace_digest(task.one, grid), "settings": _plain(task.args)}
+    describe = lambda: fingerprint(task.one, grid.axes) | {"settings": _plain(task.args)}
+    if executor is not None:
+        task.expected = versions(), fingerprint(task.one, grid.axes)
     return run_sweep(
         task, _ROWS, grid, describe, out=out, overwrite=overwrite, executor=executor, chunk=chunk
     )
@@ -85,6 +90,8 @@ def _plain(args: Mapping[str, Any]) -> dict[str, float]:
 class _Function:
     fn: Callable[[dict[str, Any]], Any]
     args: dict[str, Any]
+    # For a worker: the versions and the fingerprint where the sweep was started.
+    expected: tuple[dict[str, str], dict[str, Any]] | None = None
     _program: tuple[TracedRow, list[np.ndarray], RowProgram] | None = None
 
     def one(self, row: PyTree) -> Any:
@@ -100,9 +107,20 @@ class _Function:
             # The function needs their values, perhaps to branch on. Any other fault comes again.
             return TracedRow(lambda _, row: self.one(row), None, row, True), []
 
+    def _check_same(self, names: Iterable[str]) -> None:
+        """A function of a module travels by name, and a worker may hold an older copy of that."""
+        if self.expected is None or self.expected[0] != versions():
+            return
+        if self.expected[1] != fingerprint(self.one, names):
+            raise BadInput(
+                "A worker has another version of the function, from a module that has changed "
+                "since it was imported there. Restart the workers."
+            )
+
     def _batched(self, columns: dict[str, Any]) -> PyTree:
         real = jnp.result_type(float)
         if self._program is None:
+            self._check_same(columns)
             traced, shared = self._trace({k: jax.ShapeDtypeStruct((), real) for k in columns})
             # The function is traced for every sweep, in case what it reads has changed. The same
             # trace then finds the program compiled before.
@@ -130,10 +148,10 @@ def _flatten(result: Any, name: str) -> dict[str, np.ndarray]:
         if np.iscomplexobj(values):
             return {f"{name}_re": np.real(values), f"{name}_im": np.imag(values)}
         return {name: values}
-    found = {}
-    for key, part in _parts(result).items():
-        found |= _flatten(part, f"{name}_{key}" if name else str(key))
-    return found
+    parts = _parts(result).items()
+    return kept_apart(
+        *(_flatten(part, f"{name}_{key}" if name else str(key)) for key, part in parts)
+    )
 
 
 def _parts(result: Any) -> Mapping[str, Any]:
@@ -159,11 +177,15 @@ def _overall_status(found: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
     return np.where(finite, "ok", "not_finite")
 
 
-def trace_digest(fn: Callable[[dict[str, Any]], Any], grid: Grid) -> str:
-    """A fingerprint of what `fn` computes: its traced program, tolerances and constants
-    included."""
-    closed = jax.make_jaxpr(lambda row: fn(row))({name: jnp.zeros(()) for name in grid.axes})
-    return _digest(re.sub(r" at 0x[0-9a-f]+", "", str(closed.jaxpr)), closed)
+def fingerprint(fn: Callable[[dict[str, Any]], Any], names: Iterable[str]) -> dict[str, Any]:
+    """What `fn` computes from a row with these names: a digest of its traced program, tolerances
+    and constants included, and the names of its results."""
+    row = {name: jax.ShapeDtypeStruct((), jnp.result_type(float)) for name in names}
+    closed, shape = jax.make_jaxpr(lambda row: fn(row), return_shape=True)(row)
+    return {
+        "function": _digest(re.sub(r" at 0x[0-9a-f]+", "", str(closed.jaxpr)), closed),
+        "results": [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shape)],
+    }
 
 
 def _digest(text: str, closed: Any) -> str:
@@ -199,28 +221,25 @@ def run_sweep(
 ) -> "Dataset":
     """Run `task` over the grid in chunks. `describe()` says what else decides the results."""
     if chunk is not None and chunk < 1:
-        raise ValueError("A chunk must hold at least one point.")
+        raise BadInput("A chunk must hold at least one point.")
     rows = chunk or rows * (1 if default_devices()[0].platform == "cpu" else _WIDER_OFF_CPU)
     table = Table(grid)
     attributes = {"format": FORMAT, "versions": json.dumps(versions())}
-    store = None
-    if out is not None:
-        described = describe()
-        request = {**described, "grid": grid.digest(), "precision": jnp.result_type(float).name}
-        attributes |= {
-            key: json.dumps(value) for key, value in {**described, "request": request}.items()
-        }
-        store = Store(Path(out), request, rows, overwrite)
-        rows = store.rows
-    try:
-        _fill(table, task, rows, store, executor)
-    except BaseException:
-        if store:
-            store.abandon()
-        raise
-    dataset = table.dataset(attributes)
-    if store:
-        store.finish(dataset, list(grid.axes))
+    if out is None:
+        _fill(table, task, rows, None, executor)
+        return table.dataset(attributes)
+    described = describe()
+    request = {**described, "grid": grid.digest(), "precision": jnp.result_type(float).name}
+    attributes |= {k: json.dumps(value) for k, value in {**described, "request": request}.items()}
+    store = Store(Path(out), request, grid, rows, lambda *span: task(*grid.rows(*span)))
+    with store.locked():
+        if finished := store.open(overwrite):
+            table.put(0, finished)
+            return table.dataset(attributes | {"versions": read_record(store.path)["versions"]})
+        _fill(table, task, store.rows, store, executor)
+        dataset = table.dataset(attributes)
+        write_table(store.path, dataset, list(grid.axes))
+        store.clear()
     return dataset
 
 

@@ -19,6 +19,7 @@ from ..core.options import Options
 from ..core.scales import typical_size
 from ..core.simulate import Path
 from ..core.system import System
+from ..errors import BadInput
 from .paths import draw_path
 from .style import (
     BLUE,
@@ -121,7 +122,7 @@ def phase_portrait(
     """
     system, y, args, _ = prepare(system, y, args, options)
     if y.size != 2:
-        raise ValueError("A phase portrait needs two states. Use phase_path for a projection.")
+        raise BadInput("A phase portrait needs two states. Use phase_path for a projection.")
     equilibria = find_equilibria(system, y, args)
     orbits = [cycle_path(system, cycle, args, **options) for cycle in cycles]
     shown = [each.y for each in (*orbits, path) if each]

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
+from ..errors import BadInput
 from .style import (
     BLUE,
     GREEN,
@@ -42,7 +43,7 @@ def _axes(ax: Axes, table: "Dataset") -> list[np.ndarray]:
     """The values along each swept axis. One that is spaced by ratios is drawn logarithmically."""
     axes = [table[dim].values for dim in table.status.dims]
     if not 1 <= len(axes) <= 2:
-        raise ValueError("A picture shows one or two swept parameters. Select a slice first.")
+        raise BadInput("A picture shows one or two swept parameters. Select a slice first.")
     for x, set_scale in zip(axes, (ax.set_xscale, ax.set_yscale)):
         if _is_geometric(x):
             set_scale("log")

@@ -30,6 +30,7 @@ def test_every_reference_cycle_from_its_start(case):
     hugs = "huang-song" in case and "delta" in case
     close(np.sort(cycle.y[:, free_state(model)]), np.sort(expected["post"]), atol=1e-8)
     close(cycle.period, expected["period"], rtol=1e-5 if hugs else 1e-7)
+    close(cycle.multipliers, [expected["multiplier"]], rtol=1e-3 if hugs else 1e-5)
     close(cycle.multipliers, [expected["multiplier"]], rtol=1e-6, atol=1e-6)
     assert cycle.stable == (abs(expected["multiplier"]) < 1)
 

@@ -195,9 +195,9 @@ def test_a_population_far_below_atol_keeps_its_relative_accuracy():
     )
 
 
-def test_a_limit_cycle_of_the_flow_is_a_step_limit():
+def test_a_limit_cycle_of_the_flow_never_fires():
     result = ji.poincare_map(SWING, jnp.array([0.0, 1.0]), UNITS | {"h": 2.0}, throw=False)
-    assert name(result) == "step_limit" and np.isnan(result.y).all() and result.impulse == -1
+    assert name(result) == "no_impulse" and np.isnan(result.y).all() and result.impulse == -1
 
 
 def test_ticks_that_coincide_up_to_rounding_each_fire_once():

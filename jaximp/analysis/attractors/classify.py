@@ -23,6 +23,7 @@ from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import Label, Status, as_status, label
 from ...core.system import System
+from ...errors import BadInput
 from ..equilibria.roots import nearest_root, spectrum
 from .lyapunov import Exponents, average, is_chaotic, per_unit_time, record_returns
 from .recurrence import EXACT, best_recurrence, confirm_cycle
@@ -38,6 +39,9 @@ _PROMISING = 0.1
 _PROMISING_IN_CHAOS = 1e-4
 # A flight that has settled lies within this many typical sizes of its equilibrium.
 _SETTLED = 0.1
+_ON_IT = 1e-6
+# A rotation that decays by less than this for each radian does not decay.
+_NEUTRAL = 1e-7
 
 
 class Attractor(eqx.Module):
@@ -133,7 +137,7 @@ def make_run(impulses: int, transient: int | None, max_order: int, keep: int) ->
     left = after_transient(impulses, transient)
     needed = max(2 * max_order + 2, keep, _LEAST_IMPULSES)
     if left > impulses or keep < 1 or not needed <= left <= _MOST_IMPULSES:
-        raise ValueError(
+        raise BadInput(
             f"After the transient there must be from {needed} to ten million impulses; "
             f"there are {left}. Change the number of impulses."
         )
@@ -153,16 +157,16 @@ def solve_attractor(
     typical = typical_size(system, y, args)
     if not transforming():
         # For the cycle that may have to be confirmed.
-        record_returns.ahead(system, y, args, run.impulses, settings)
+        record_returns.ahead(system, y, args, typical, run.impulses, settings)
         compile_ahead(system, y, args, settings)
-    record, stop, code = record_returns(system, y, args, run.impulses, settings)
+    record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
     record = jax.tree.map(lambda x: x[run.transient :], record)
     flying = code == status.OK
 
     size = xp.maximum(xp.max(xp.abs(record.y), axis=0), 1e-2 * typical)
     mean = average(system, record, settings)
     recurrence = best_recurrence(system, record, run.max_order, size)
-    chaotic = flying & is_chaotic(record, mean) & (recurrence.distance > EXACT)
+    chaotic = flying & is_chaotic(record, mean, size) & (recurrence.distance > EXACT)
     promising = flying & (recurrence.distance < xp.where(chaotic, _PROMISING_IN_CHAOS, _PROMISING))
     cycle = confirm_cycle(pure, record, recurrence, size, run.max_order, settings, promising)
 
@@ -196,8 +200,12 @@ def _equilibrium(
 ) -> tuple[Attractor, Array]:
     """The equilibrium at which a flight that stopped at `stop` rests, and whether there is one."""
     rest, is_root = nearest_root(system, stop, args, typical)
-    is_near = norm((rest - stop) / xp.maximum(typical, xp.abs(rest))) < _SETTLED
-    decay = spectrum(linearised_field(system, rest, args)[1]).real[::-1]
+    rates = spectrum(linearised_field(system, rest, args)[1])[::-1]
+    decay = rates.real
+    # A flight also stops on a closed orbit, which may be a small one round a focus or a center.
+    circled = ((rates.imag != 0) & (decay > -_NEUTRAL * abs(rates))).any()
+    distance = norm((rest - stop) / xp.maximum(typical, xp.abs(rest)))
+    is_near = distance < xp.where(circled, _ON_IT, _SETTLED)
     nan = xp.full((), xp.nan, stop.dtype)
     result = Attractor(
         order=xp.int32(0),

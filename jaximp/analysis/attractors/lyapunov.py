@@ -71,15 +71,18 @@ def _orthonormal(frame: Array, previous: Array) -> tuple[Array, Array]:
 
 @compiled
 def record_returns(
-    system: System, y: Array, args: PyTree, count: int, settings: Settings
+    system: System, y: Array, args: PyTree, size: Array, count: int, settings: Settings
 ) -> tuple[Record, Array, Array]:
-    """`count` returns from `y`, then the state at which they stopped and why."""
+    """`count` returns from `y`, then the state at which they stopped and why. Stretching is
+    measured in units of `size`."""
     timed = bool(clocks(system))
+    units = jnp.append(size, clocks(system)[0].interval(args)) if timed else size
 
     def step(old: _Iterate, _: None) -> tuple[_Iterate, Record]:
         going = old.code == status.OK
         leg, slope = linearised_leg(system, old.y, args, old.t, settings, going)
-        frame, lengths = _orthonormal(product(slope.matrix, old.frame), old.frame)
+        matrix = slope.matrix * (units / units[:, None])
+        frame, lengths = _orthonormal(product(matrix, old.frame), old.frame)
         new = choose(going, _Iterate(leg.y, leg.time if timed else old.t, frame, leg.code), old)
         wait = jnp.where(new.code == status.OK, leg.time - old.t, 0)
         return new, Record(leg.y, wait, jnp.log(lengths) + slope.log_gain, leg.fired)
@@ -136,12 +139,12 @@ def per_unit_time(system: System, exponents: Exponents) -> tuple[Array, Array]:
     return rates[order], convert(exponents.errors)[order]
 
 
-def is_chaotic(record: Record, mean: Exponents) -> Array:
+def is_chaotic(record: Record, mean: Exponents, size: Array) -> Array:
     """A clearly positive exponent, sustained on a bounded set."""
     if not mean.rates.size:
         return xp.asarray(False)
     half = len(record.y) // 2
     growth = record.growth[:, 0]
     sustained = xp.minimum(xp.sum(growth[:half]), xp.sum(growth[half:])) > _SUSTAINED
-    bounded = norm(record.y[half:]) < _BOUNDED * norm(record.y[:half])
+    bounded = norm(record.y[half:] / size) < _BOUNDED * norm(record.y[:half] / size)
     return sustained & bounded & (mean.rates[0] > _SIGNIFICANT * mean.errors[0])

@@ -112,5 +112,6 @@ def confirm_cycle(
     lies_on_it = distances(orbit.y[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
     pinned = lies_on_it & (near.distance < _PINNED)
     reached = xp.where(rate < 0, _attracts(record, orbit, rate, size), pinned)
-    found = (attempt.code == status.OK) & reached
+    # Without multipliers there is no verdict on stability.
+    found = (attempt.code == status.OK) & reached & ~xp.isnan(exponents.rates).any()
     return Confirmed(found, at_rest(pure, attempt), order, orbit.times[-1], rate < 0, exponents)

@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation of any curve G(x) = 0, in coordinates of order one."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ _GENTLE = 0.1
 _FAR = 1e4
 # Of the differences that stand in for a Jacobian.
 _DELTA = 1e-6
+# Beside an entry of a Jacobian above this, a singular value decomposition loses the small ones.
+_STEEP = 1e6
 
 
 class Point(NamedTuple):
@@ -94,6 +97,10 @@ def tangent(point: Point, toward: np.ndarray) -> np.ndarray:
     """The unit tangent of the curve, on the side of `toward`."""
     rows = np.maximum(np.abs(point.jacobian).max(axis=1, keepdims=True), 1)
     direction = np.linalg.svd(point.jacobian / rows)[2][-1]
+    if rows.max() > _STEEP:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            direction = np.linalg.solve(np.vstack([point.jacobian, toward]), last_axis(toward))
+            direction /= np.linalg.norm(direction)
     return direction if direction @ toward >= 0 else -direction
 
 

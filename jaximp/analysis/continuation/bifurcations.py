@@ -57,7 +57,7 @@ def _pairs(legs: Legs) -> list[tuple[complex, complex]]:
 def _bounded(factors: Sequence[complex] | np.ndarray) -> float:
     """A product with the sign and zeros of that of the factors, which cannot overflow."""
     factors = np.asarray(factors, complex)
-    return float(np.prod(factors / np.sqrt(1 + np.abs(factors) ** 2)).real)
+    return float(np.prod(factors / np.hypot(1, np.abs(factors))).real)
 
 
 # Each changes sign at its kind of bifurcation.

@@ -107,16 +107,14 @@ def _grazing(family: Family, point: Point, y: PyTree) -> SpecialPoint | None:
     columns = np.transpose(guards(system, y, args).level), _guard_rates(system, y, args), arrivals
     for index, values, rates, arrival in zip(places, *columns):
         slow = _SLOW * np.abs(rates).max()
+        near = 10 * _TOUCHES * np.ptp(values)
         grazes = point.info.fired[:, index] & (arrival < slow)
         if grazes.any():
-            leg = int(np.argmax(grazes))
-            near = 10 * _TOUCHES * np.ptp(values)
-            return _tangent_arrival(family, point, index, leg, 2 * slow, near)
+            return _tangency(family, point, index, 2 * slow, near, arrives=True)
         # A turn inside a flight that has come to touch the guard. The cycle is smooth up to it.
         turns = rates[:-1] * rates[1:] <= 0
         if np.any(turns & (np.abs(values[1:]) < _TOUCHES * np.ptp(values))):
-            bracket = _around(point, 1e3 * family.settings.rtol)
-            return describe(family, "grazing", point, bracket, True)
+            return _tangency(family, point, index, 2 * slow, near, arrives=False)
     return None
 
 
@@ -143,8 +141,15 @@ class _Within(eqx.Module):
         return allowed(self.impulse, t, y, args) & (size > self.sizes[0]) & (size < self.sizes[1])
 
 
-def _firing_at_the_turn(system: System, index: int, slow: float, near: float) -> System:
-    """The system that fires at the guard's turning point in place of a slow crossing."""
+def _unchanged(t: Array, y: Array, args: PyTree) -> Array:
+    return y
+
+
+def _firing_at_the_turn(
+    system: System, index: int, slow: float, near: float, jump: Function | None
+) -> System:
+    """The system that fires at the guard's turning point in place of a slow crossing, with the
+    impulse's own jump unless another is given."""
     impulses = list(system.impulses)
     impulse = impulses[index]
     assert isinstance(impulse, Impulse)
@@ -152,27 +157,35 @@ def _firing_at_the_turn(system: System, index: int, slow: float, near: float) ->
     brisk = _Within(impulse, rate, np.array([slow, np.inf]))
     close = _Within(impulse, impulse.guard, np.array([-1, near]))
     impulses[index] = dataclasses.replace(impulse, only_if=brisk)
-    return System(system.field, *impulses, Impulse(rate, impulse.jump, -impulse.direction, close))
+    turn = Impulse(rate, jump or impulse.jump, -impulse.direction, close)
+    return System(system.field, *impulses, turn)
 
 
-def _tangent_arrival(
-    family: Family, point: Point, index: int, leg: int, slow: float, near: float
+def _tangency(
+    family: Family, point: Point, index: int, slow: float, near: float, arrives: bool
 ) -> SpecialPoint:
-    """Solve for the cycle whose crossing is a tangency.
+    """Solve for the cycle that touches a guard: where it `arrives` to fire, or in mid-flight.
 
-    The map has a square-root singularity there. A system that fires at the guard's turning point
-    has none, and grazing is where that turning point is on the guard.
+    The map is singular there. A system that fires at the guard's turning point is not, and grazing
+    is where that turning point is on the guard.
     """
-    turning = _firing_at_the_turn(family.system, index, slow, near)
+    turning = _firing_at_the_turn(family.system, index, slow, near, None if arrives else _unchanged)
     own = sum(isinstance(each, Impulse) for each in family.system.impulses[:index])
-    successor = dataclasses.replace(family, system=turning).equations(len(point.info.y))
+    order = len(point.info.y)
+    successor = dataclasses.replace(family, system=turning).equations(order + (not arrives))
 
     def residual(x: np.ndarray) -> tuple[np.ndarray, Point] | None:
-        if (found := successor(x)) is None:
+        if (found := successor(x)) is None or not found.info.fired[:, -1].any():
             return None
-        height = guards(family.system, found.info.y_before[leg], family.args_at(x)).level[own]
+        turn = found.info.y_before[np.argmax(found.info.fired[:, -1])]
+        height = guards(family.system, turn, family.args_at(x)).level[own]
         return np.append(found.residual, 1e-3 * float(height) / near), found
 
-    if solved := correct(differenced(residual), point.x, None, family.tolerance):
-        return describe(family, "grazing", solved.info, (point.x,), True)
-    return describe(family, "grazing", point, _around(point, _GRAZING_BRACKET), False)
+    if not (solved := correct(differenced(residual), point.x, None, family.tolerance)):
+        return describe(family, "grazing", point, _around(point, _GRAZING_BRACKET), False)
+    touching, legs = solved.info, solved.info.info
+    if not arrives:
+        jumps = ~legs.fired[:, -1]
+        kept = {name: getattr(legs, name)[jumps] for name in ("y", "y_before", "times", "fired")}
+        touching = touching._replace(info=legs._replace(**kept))
+    return describe(family, "grazing", touching, (point.x,), True)

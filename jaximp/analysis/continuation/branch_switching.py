@@ -12,6 +12,7 @@ from ...core.jacobian import follow
 from ...core.pointwise import velocities
 from ...core.scales import populations
 from ...core.status import is_ok
+from ...errors import doubt
 from ..cycles.cycle import distance_to_cycle, distances
 from ..cycles.minimal_period import on_tick
 from .arclength import Point, Walk, correct, last_axis, tangent
@@ -84,6 +85,15 @@ class BranchTracer:
             self._through(point)
             while self.waiting and len(self.branches) < _MOST_BRANCHES:
                 self._switch(self.waiting.pop(0))
+        if self.waiting:
+            doubt(
+                f"continuation stopped at {_MOST_BRANCHES} branches. Narrow the range for the rest."
+            )
+        for points, ends in self.branches:
+            for point, end in zip((points[0], points[-1]), ends):
+                if end in ("stalled", "step_limit"):
+                    where = f"{family.names[0]} = {family.value(point.x):.6g}"
+                    doubt(f"a branch could not be followed past {where}; it may hold bifurcations.")
 
     def _attracting(self) -> Iterator[Point | None]:
         """Cycles of higher order that the start leads to. Some lie on no branch from order 1."""

@@ -15,6 +15,7 @@ from ...core.options import Options, Settings
 from ...core.scales import typical_size
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System, require_impulses
+from ...errors import BadInput
 from ...parallel.progress import progress
 from ..cycles.cycle import in_family
 from ..cycles.search import cycle_anywhere
@@ -109,7 +110,7 @@ def continue_cycles(
     """
     check_order(max_order)
     if max_order > MAX_ORDER:
-        raise ValueError(f"max_order can be at most {MAX_ORDER}.")
+        raise BadInput(f"max_order can be at most {MAX_ORDER}.")
     system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
     family = make_family(system, y, args, {vary: bounds}, settings)
     with progress("Continuing", None) as advance:
@@ -132,7 +133,7 @@ def make_family(
     require_impulses(system)
     require_autonomous(system, y, args, "Continuation")
     if y.dtype != np.float64:
-        raise ValueError('Continuation needs float64: jax.config.update("jax_enable_x64", True).')
+        raise BadInput('Continuation needs float64: jax.config.update("jax_enable_x64", True).')
     low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
     size = np.asarray(typical_size(system, y, args))
     settings = dataclasses.replace(settings, adjoint=None)
@@ -149,7 +150,7 @@ def _first_cycles(family: Family, y: Array) -> list[tuple[np.ndarray, float]]:
             families += bool(in_family(cycle))
             found.append((np.asarray(cycle.y), family.value(x)))
     if families > len(found) / 2:
-        raise ValueError(
+        raise BadInput(
             "Continuation needs isolated cycles, but this model conserves some quantity, such as a "
             "total. Use it to eliminate one state, as in R = 1 - S - I."
         )

@@ -126,5 +126,7 @@ class Family:
         steady = abs(b.times[-1] - period - change) < 2e-3 * period and abs(change) < 0.2 * period
         before, after = np.abs(a.multipliers), np.abs(b.multipliers)
         allowed = 0.1 + 0.4 * np.abs(np.minimum(before, after) - 1)
-        gradual = np.all(np.abs(after - before) <= allowed)
+        # Far outside the unit circle, it is the logarithm that changes gradually.
+        low, high = np.log(np.maximum(np.sort([before, after], axis=0), 1))
+        gradual = np.all((np.abs(after - before) <= allowed) | ((low > 1) & (high < 1.3 * low)))
         return bool(steady and gradual and np.array_equal(a.fired, b.fired))

@@ -12,6 +12,7 @@ from ...core.compile.host import on_host
 from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
 from ...core.system import System
+from ...errors import BadInput
 from ..saddles.closure import examine, keeps_populations
 from ..saddles.splitting import CONNECTION, Loop, splitting
 from ..saddles.threshold import find_threshold
@@ -80,14 +81,14 @@ def continue_bifurcation(
             lies outside the second range.
     """
     if len(vary) != 2 or not has_curve(point):
-        raise ValueError("A curve needs two ranges, and a solved bifurcation other than grazing.")
+        raise BadInput("A curve needs two ranges, and a solved bifurcation other than grazing.")
     first, second = vary
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
     family = make_family(system, y, args, dict(vary), settings)
     family = dataclasses.replace(family, size=np.maximum(family.size, np.abs(point.y).max(axis=0)))
     x = family.coordinates(point.y[0], [point.value, args[second]])
     if not 0 <= x[-1] <= 1:
-        raise ValueError(f"The range of {second} must include its present value, {args[second]:g}.")
+        raise BadInput(f"The range of {second} must include its present value, {args[second]:g}.")
     condition = (_connection if point.kind in _CONNECTIONS else _local)(family, point, x)
     equations = differenced(condition.residual)
     axis = last_axis(condition.x)

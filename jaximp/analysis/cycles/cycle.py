@@ -23,7 +23,7 @@ class Cycle(eqx.Module):
         multipliers: the non-trivial Floquet multipliers, largest modulus first:
             n - 1 of them, or n with a timed impulse.
         stable: whether all of them lie inside the unit circle, but for the 1 of a
-            conserved quantity.
+            conserved quantity. Where the map has no derivative they are NaN, and it is false.
         status: how the search ended.
     """
 

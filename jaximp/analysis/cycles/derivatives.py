@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -17,10 +17,11 @@ from ...core.compile.closures import Selection, replace
 from ...core.compile.host import on_host, to_jax
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, follow_sensitively
-from ...core.legs import Slope, plain_leg
+from ...core.legs import Slope, is_scalar_map, plain_leg
 from ...core.linalg import product
 from ...core.options import Options, Settings, make_settings
-from ...core.shared_flight import linearised_leg
+from ...core.pointwise import velocities
+from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
 from .cycle import Cycle, first_state
 from .shooting import newton_step
@@ -105,13 +106,33 @@ def period_gradient(
 def _period_gradient(
     system: System, y: Array, args: PyTree, order: int, settings: Settings
 ) -> PyTree:
-    n = y.size
     varied = Selection.of_all(args)
+    gradient = _period_slopes(system, y, args, order, settings, varied)[1]
+    return eqx.filter(varied.put(args, gradient), eqx.is_inexact_array)
+
+
+def _period_slopes(
+    system: System, y: Array, args: PyTree, order: int, settings: Settings, varied: Selection
+) -> tuple[Array, Array]:
+    """The period's gradient in an error of the last state, and in the `varied` parameters."""
+    n = y.size
     orbit, jacobian = follow_sensitively(system, y, args, order, settings, varied)
     weights = newton_step(jacobian[:n, :n].T, jacobian[n, :n], rounds=3)
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
-    gradient = nan_unless(orbit.code == status.OK, gradient, (y, args))
-    return eqx.filter(varied.put(args, gradient), eqx.is_inexact_array)
+    return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
+
+
+def rough_period_error(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> float:
+    """`period_error`, as far as the pieces that found the cycle can tell."""
+    y = first_state(cycle)
+    if is_scalar_map(system, y):
+        ends: Any = np.concatenate([cycle.y, cycle.y_before])
+        swings = ends / velocities(system, ends, args)
+    else:
+        varied = shared_parameters(args, settings)
+        slopes = _period_slopes(system, y, args, len(cycle.y), settings, varied)
+        swings = np.concatenate(slopes) * np.append(y, varied.take(args))
+    return float(settings.rtol * np.nansum(np.abs(swings)) / float(cycle.period))
 
 
 def period_error(

@@ -11,20 +11,21 @@ from ...core import status
 from ...core.arguments import check_order, prepare
 from ...core.autonomy import require_periodic
 from ...core.compile.closures import frozen
-from ...core.compile.host import on_host, while_loop, xp
+from ...core.compile.host import on_host, transforming, while_loop, xp
 from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
 from ...core.jacobian import Orbit, follow
 from ...core.options import Options, Settings
 from ...core.poincare import opening
-from ...core.scales import populations
-from ...core.status import as_status
+from ...core.scales import populations, typical_size
+from ...core.status import as_status, is_ok
 from ...core.system import System
 from .cycle import Cycle, neutral
 from .derivatives import SmoothOrbit, cycle_tangent
 from .floquet import multipliers_of
 from .minimal_period import has_minimal_period
 from .shooting import Attempt, Plan, blank_attempt, iterate
+from .verdicts import check_cycle
 
 
 class Effort(NamedTuple):
@@ -71,7 +72,7 @@ def find_cycle(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The cycle, with its multipliers.
+        The cycle, with its multipliers. Outside a transformation, a `Doubt` warns of lost digits.
 
     Raises:
         SolveError: if no cycle is found, and `throw` is set.
@@ -89,6 +90,8 @@ def find_cycle(
     with concretely(system, y, args) as (fixed, start, values):
         orbit = find_orbit(fixed, start, values, int(order), settings, Effort())
     cycle = _from_start(system, y, args, orbit, settings)
+    if not transforming() and is_ok(cycle.status):
+        check_cycle(system, cycle, args, settings)
     return raise_if_failed(cycle, throw, "search_cycle also tries other starts.")
 
 
@@ -154,13 +157,14 @@ def find_orbit(
     y = opening(system, y, args, xp.zeros((), y.dtype))[0]
     evaluate = lambda y, active: follow(system, y, args, order, settings, active)
     positive = populations(system, y, args)
+    size = typical_size(system, y, args)
 
     def attempt(state: _Attempts) -> _Attempts:
         i = state.made
         plan = Plan(plans.warm[i], plans.avoid[i], plans.trust[i] & effort.trust)
         code = xp.where(state.again, status.RUNNING, state.last.code)
         start = state.last._replace(y=y, code=code, detoured=xp.asarray(False))
-        found = iterate(evaluate, start, plan, positive, xp.abs(y), effort.resolve, settings)
+        found = iterate(evaluate, start, plan, positive, size, effort.resolve, settings)
         spurious = (found.code == status.OK) & ~has_minimal_period(pure, found)
         code = xp.where(spurious, status.NO_CONVERGENCE, found.code)
         worthwhile = found.detoured | (code == status.NO_CONVERGENCE)

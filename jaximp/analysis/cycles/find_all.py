@@ -10,6 +10,7 @@ from ...core.arguments import check_order, prepare
 from ...core.autonomy import require_periodic
 from ...core.legs import is_planar
 from ...core.options import Options, Settings
+from ...core.scales import typical_size
 from ...core.status import is_ok
 from ...core.system import System
 from ..phase_space import Box, phase_points
@@ -62,7 +63,8 @@ def find_all_cycles(
     else:
         seeds = [y, *np.asarray(phase_points(system, y, args, _SEEDS, box))]
     cycles = _different_cycles(system, np.asarray(seeds), args, int(order), settings)
-    return sorted(cycles, key=lambda cycle: tuple(np.round(cycle.y.min(axis=0), 9)))
+    size = np.asarray(typical_size(system, y, args))
+    return sorted(cycles, key=lambda c: tuple(np.round(np.asarray(c.y).min(axis=0) / size, 8)))
 
 
 def _solve_each(

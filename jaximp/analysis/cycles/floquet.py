@@ -14,6 +14,7 @@ from ...core.legs import Slope, is_planar, planar_leg, variational_leg
 from ...core.linalg import eigenvalues
 from ...core.options import Options, Settings
 from ...core.system import System
+from ...errors import BadInput
 from .cycle import Cycle, first_state
 
 
@@ -66,7 +67,7 @@ def planar_multiplier(
     """
     system, y, args, settings = prepare(system, first_state(cycle), args, options)
     if not is_planar(system, y):
-        raise ValueError("planar_multiplier needs two states and no timed impulse.")
+        raise BadInput("planar_multiplier needs two states and no timed impulse.")
     return to_jax(_multipliers(system, y, args, len(cycle.y), settings, planar_leg)[0].real)
 
 

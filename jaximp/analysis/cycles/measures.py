@@ -19,6 +19,7 @@ from ...core.options import Options, Settings
 from ...core.poincare import advance
 from ...core.status import Status
 from ...core.system import Function, System, along_flow
+from ...errors import BadInput
 from .cycle import Cycle, first_state, neutral
 
 # The index of a state, or a function of (t, y, args).
@@ -108,7 +109,7 @@ def _function(quantity: Quantity, n: int) -> Callable[..., Array]:
     if callable(quantity):
         return lambda t, y, args: jnp.asarray(quantity(t, y, args), y.dtype).reshape(())
     if not -n <= quantity < n:
-        raise ValueError(f"There is no state {quantity}: the indices run from 0 to {n - 1}.")
+        raise BadInput(f"There is no state {quantity}: the indices run from 0 to {n - 1}.")
     return lambda t, y, args: y[quantity]
 
 

@@ -11,7 +11,7 @@ from ...core.compile.host import xp
 from ...core.compile.jit import compiled
 from ...core.compile.pure import Pure
 from ...core.pointwise import velocities
-from ...core.system import System, TimedImpulse, jumped, level, thresholds
+from ...core.system import System, TimedImpulse, allowed, jumped, level, thresholds
 from .cycle import distances
 from .shooting import Attempt
 
@@ -39,7 +39,7 @@ def closes(pure: Pure, found: Attempt) -> Array:
     back = _returns_to(orbit.y, found) & on_tick(pure.system, orbit.fired)
     if not pure.uses_time:
         return back
-    return back & _forcing_repeats(pure.system, orbit.y_before[0], pure.values, orbit.times)
+    return back & forcing_repeats(pure.system, orbit.y_before[0], pure.values, orbit.times)
 
 
 def has_minimal_period(pure: Pure, found: Attempt) -> Array:
@@ -55,19 +55,31 @@ def on_tick(system: System, fired: Array | np.ndarray) -> Array:
 
 
 @compiled
-def _forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> Array:
+def forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> Array:
     """Whether all that reads the time is, after each of `periods`, as it was at the start."""
 
-    def everything(t: Array) -> Array:
+    # Off the cycle too: one on which a population is absent does not feel the forcing of it,
+    # but its multipliers do.
+    random = np.random.default_rng(0).uniform(0.2, 0.5, y.shape).astype(y.dtype)
+    offset = random * jnp.where(y == 0, 1e-3, y)
+
+    def at(t: Array, y: Array) -> Array:
         jumps = [jumped(impulse, t, y, args) for impulse in system.impulses]
         guards = [level(impulse, t, y, args) for impulse in thresholds(system)]
-        return jnp.hstack([system.velocity(t, y, args), *jumps, *guards])
+        counts = [allowed(impulse, t, y, args).astype(y.dtype) for impulse in thresholds(system)]
+        return jnp.hstack([system.velocity(t, y, args), *jumps, *guards, *counts])
+
+    def everything(t: Array) -> Array:
+        values = jax.vmap(at, (None, 0))(t, jnp.stack([y, y + offset]))
+        return jnp.where(jnp.isfinite(values), values, 0).ravel()
 
     def repeats(period: Array) -> Array:
         times = period * _PHASES.astype(period.dtype)
         now = jax.vmap(everything)(times)
         later = jax.vmap(everything)(times + period)
-        rounding = 1e4 * jnp.finfo(period.dtype).eps * jnp.max(jnp.abs(now), axis=0)
+        # A rate near zero is the difference of larger terms, which show off the cycle.
+        largest = jnp.tile(jnp.max(jnp.abs(now).reshape(2 * len(times), -1), axis=0), 2)
+        rounding = 1e4 * jnp.finfo(period.dtype).eps * largest
         return jnp.all(jnp.abs(now - later) <= rounding)
 
     return jax.vmap(repeats)(periods)

@@ -18,6 +18,7 @@ from ...core.linalg import perpendicular
 from ...core.options import Settings
 from ...core.scales import onto_guard, typical_size
 from ...core.system import System, allowed, jumped, level, thresholds
+from ...errors import doubt
 from ..phase_plane import impulse_curves
 from ..phase_space import Box, make_box, stretch
 
@@ -97,7 +98,10 @@ def _sample(shifts: Callable[..., PyTree], points: np.ndarray, noise: float) -> 
     scan = evaluate(points)
     for _ in range(_LEVELS):
         where = _worth_splitting(scan.shift, noise)
-        if not 0 < len(where) * _SPLIT < _MOST_POINTS - len(scan.shift):
+        if not len(where):
+            break
+        if len(where) * _SPLIT >= _MOST_POINTS - len(scan.shift):
+            doubt(f"the scan stopped at its limit of {_MOST_POINTS:,} points, and may miss cycles.")
             break
         start, end = scan.on_guard[where, None], scan.on_guard[where + 1, None]
         new = evaluate((start + fractions * (end - start)).reshape(-1, 2))
@@ -115,7 +119,7 @@ def scan_phase_set(
 ) -> list[Scan]:
     """The successor function along every piece of every phase set."""
     size = typical_size(system, y, args)
-    limits = make_box(system, y, args, box)
+    limits = make_box(system, y, args, box, size)
     axes: PyTree = stretch(np.linspace(0, 1, _GRID)[:, None], limits, size).T
     axes[:, [0, -1]] = limits
     scans = []
@@ -136,4 +140,6 @@ def roots_of(scan: Scan, settings: Settings) -> np.ndarray:
     nearer = brackets + (size[brackets + 1] < size[brackets])
     turns = np.array([0, len(size) - 1, *np.flatnonzero(_dips(scan.shift))])
     places = np.union1d(nearer[size[nearer] < _CLOSED], turns[size[turns] <= _noise(settings)])
+    if len(places) > _MOST_ROOTS:
+        doubt(f"only the first {_MOST_ROOTS:,} roots of the scan were examined. Narrow the box.")
     return scan.y[places[:_MOST_ROOTS]]

@@ -6,12 +6,13 @@ A library's Newton method will not do: a step may land where there is no return 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ...core import status
 from ...core.compile.host import choose, while_loop, xp
 from ...core.jacobian import Orbit, blank_orbit
-from ...core.linalg import determinant_sign, norm, product, solve
+from ...core.linalg import determinant_sign, product, solve
 from ...core.options import Settings, epsilon
 from ...core.system import System
 
@@ -32,6 +33,9 @@ _FURTHER_CUT = 0.4
 _LOCAL_MINIMUM = 0.05
 # Below this fraction of a move, trials with no return show that the search is at a dead end.
 _DEAD_END = 1e-4
+
+
+Norm = Callable[[Array], Array]
 
 
 class Plan(NamedTuple):
@@ -78,9 +82,15 @@ class _Search(NamedTuple):
     # The last target from which there was no return, and why.
     dead: Array
     death: Array
-    # The largest that each state has been.
+    # The typical size of each state, or the largest that it has been if that is more.
     seen: Array
     iterations: Array
+
+
+def _scaled_norm(scale: Array) -> Norm:
+    """The largest entry, each on its state's own scale."""
+    weights = 1 / xp.where(scale > 0, scale, np.inf)
+    return lambda v: abs(weights * v).max()
 
 
 def _shifted(jacobian: Array) -> Array:
@@ -110,9 +120,9 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
     For a state that is zero at the jumps, that scale is the largest it has been in the search.
     """
     size = xp.minimum(xp.abs(orbit.y_before).max(axis=0), seen) + xp.abs(y)
-    atol = settings.atol * xp.minimum(1, norm(seen))
+    atol = settings.atol * xp.minimum(1, seen.max())
     # A state that has never been more than the others' rounding has no scale of its own.
-    least = xp.where(seen < 1e3 * epsilon() * norm(seen), 1e-6 * atol, 0)
+    least = xp.where(seen < 1e3 * epsilon() * seen.max(), 1e-6 * atol, 0)
     return settings.rtol * size + xp.clip(1e-2 * settings.rtol * seen, least, atol)
 
 
@@ -146,7 +156,7 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
 
 
 def _next_line(
-    y: Array, orbit: Orbit, step: Array, plan: Plan, positive: Array, noise: Array
+    y: Array, orbit: Orbit, step: Array, plan: Plan, positive: Array, noise: Array, norm: Norm
 ) -> tuple[_Line, Array]:
     """Where to go from an accepted point, and whether that is a detour round a repeller."""
     image = orbit.y[-1]
@@ -155,13 +165,17 @@ def _next_line(
     onward = onward * xp.minimum(1, size / (2 * norm(onward)))
     repels = plan.avoid & (determinant_sign(_shifted(orbit.jacobian)) < 0)
     newton = _keep_signs(y, image, xp.where(repels, -onward, onward), positive, noise)
-    plain = (plan.warm > 0) | ~xp.isfinite(step).all()
+    # The dynamics may lead to an unstable cycle, as within an invariant set.
+    drawn_in = repels & (norm(step + (image - y)) > norm(step - (image - y)))
+    plain = (plan.warm > 0) | drawn_in | ~xp.isfinite(onward).all()
     target = xp.where(plain, image, newton)
     line = _Line(y, image, orbit.times[-1], target - y, xp.ones((), y.dtype), plain | repels)
     return line, repels | (plan.warm > 1)
 
 
-def _approach(ahead: _Line, line: _Line, dead: Array, resolve: Array) -> tuple[_Line, Array]:
+def _approach(
+    ahead: _Line, line: _Line, dead: Array, resolve: Array, norm: Norm
+) -> tuple[_Line, Array]:
     """The next line, given a target that had no return, and whether it leads to the same again.
 
     Dying out is the dearest flight, so a target beside a dead one is tried only once it rests.
@@ -186,7 +200,7 @@ def _retreat(line: _Line, alive: Array) -> _Line:
     )
 
 
-def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array) -> Plan:
+def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array, norm: Norm) -> Plan:
     """The plan, less what a start or an iterate near a cycle makes needless."""
     is_guess = first & plan.trust & (norm(step) <= _NEAR * norm(y))
     warmed = norm(residual) <= _WARMED * norm(y)
@@ -202,14 +216,17 @@ def _advance(
     first = search.iterations == 0
     residual = orbit.y[-1] - y
     step = newton_step(orbit.jacobian, residual)
-    plan = _revised(search.plan, y, residual, step, first)
+    # Where the map has no derivative, plain iteration is all there is.
+    step = xp.where(xp.isfinite(orbit.jacobian).all(), step, residual)
     seen = xp.maximum(search.seen, xp.where(alive, xp.abs(orbit.y_before).max(axis=0), 0))
     noise = _noise(y, orbit, seen, settings)
+    norm = _scaled_norm(xp.maximum(seen, xp.where(alive, noise / settings.rtol, 0)))
+    plan = _revised(search.plan, y, residual, step, first, norm)
 
     better = norm(residual) <= xp.maximum(norm(line.image - line.base), 100 * norm(noise))
     accepted = alive & (line.forced | better)
-    ahead, detour = _next_line(y, orbit, step, plan, positive, noise)
-    ahead, doomed = _approach(ahead, line, search.dead, resolve)
+    ahead, detour = _next_line(y, orbit, step, plan, positive, noise, norm)
+    ahead, doomed = _approach(ahead, line, search.dead, resolve, norm)
     new = choose(accepted, ahead, _retreat(line, alive))
 
     missed = ~alive & (line.fraction == 1)

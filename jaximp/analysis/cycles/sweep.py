@@ -15,6 +15,7 @@ from ...core.autonomy import require_periodic
 from ...core.compile.host import xp
 from ...core.status import as_status, code_of, status_name
 from ...core.system import System
+from ...errors import kept_apart
 from ...parallel.grid import Columns
 from ..sweeps import (
     UNROLL_FROM,
@@ -95,15 +96,16 @@ class CycleStudy(Study):
         jumps = slice(None) if self.order > 1 else 0
         none = np.where(failed(cycles), np.nan, 0j)
         leading: Any = cycles.multipliers[:, 0] if cycles.multipliers.shape[1] else none
-        return {
-            "status": ((), np.asarray(status_name(cycles.status))),
-            "period": ((), cycles.period),
-            **self.template.by_state(cycles.y[:, jumps], "", dims),
-            **self.template.by_state(cycles.y_before[:, jumps], "_before", dims),
-            "multiplier": ((), leading.real),
-            "multiplier_imag": ((), np.where(np.isnan(leading), np.nan, leading.imag)),
-            "stable": ((), cycles.stable),
-        }
+        return kept_apart(
+            {"status": ((), np.asarray(status_name(cycles.status))), "period": ((), cycles.period)},
+            self.template.by_state(cycles.y[:, jumps], "", dims),
+            self.template.by_state(cycles.y_before[:, jumps], "_before", dims),
+            {
+                "multiplier": ((), leading.real),
+                "multiplier_imag": ((), np.where(np.isnan(leading), np.nan, leading.imag)),
+                "stable": ((), cycles.stable),
+            },
+        )
 
 
 def sweep_cycles(

@@ -14,6 +14,7 @@ from ...core.options import epsilon
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.system import System
+from ...errors import doubt
 from ..phase_space import Box, make_box
 from .roots import NEARBY, as_root, roots_in, spectrum
 
@@ -64,10 +65,10 @@ def find_equilibria(
         y: a typical state.
         args: the parameters.
         box: a `(low, high)` for each state. By default, and for an end that is NaN, it reaches 100
-            times the size of `y`, the thresholds and the jumps, and a population keeps its sign.
+            times each state's typical size, and a population keeps its sign.
 
     Returns:
-        The equilibria found; of a continuum, a few.
+        The equilibria found; of a continuum, a few, with a `Doubt`.
 
     Raises:
         TypeError, ValueError: if an argument is malformed, or the field reads the time.
@@ -82,11 +83,17 @@ def find_equilibria(
     with concretely(system, y, args) as (fixed, start, values):
         points, new, size = map(np.asarray, frozen(_search(fixed, start, values, box)))
     found = []
+    degenerate = 0
     for point in sorted(points[new], key=lambda point: tuple(np.round(point / size, 6))):
         point, values, pace = _describe(system, point, args, size)
         kind = _kind(np.asarray(frozen(values)), float(frozen(pace)))
-        if kind != "degenerate" or sum(e.kind == kind for e in found) < _MOST_DEGENERATE:
+        degenerate += kind == "degenerate"
+        if kind != "degenerate" or degenerate <= _MOST_DEGENERATE:
             found.append(Equilibrium(*to_jax((point, values)), kind=kind))
+    if degenerate > _MOST_DEGENERATE:
+        doubt(
+            f"only {_MOST_DEGENERATE} of the {degenerate} degenerate equilibria found are listed."
+        )
     return found
 
 
@@ -96,7 +103,7 @@ def _search(system: System, y: Array, args: PyTree, box: Box | None) -> tuple[Ar
     system, y, args = pure.system, frozen(y), frozen(pure.values)
     size = typical_size(system, y, args)
     seeds = _SEEDS * min(4, max(1, y.size - 1))
-    return *roots_in(system, args, make_box(system, y, args, box), size, seeds), size
+    return *roots_in(system, args, make_box(system, y, args, box, size), size, seeds), size
 
 
 @on_host

@@ -25,6 +25,7 @@ from ...core.options import Options, take_options
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok, status_name
 from ...core.system import System
+from ...errors import BadInput, collected_doubts
 from ...parallel.progress import track
 from ..equilibria.find import find_equilibria
 from ..saddles.threshold import find_threshold
@@ -116,7 +117,8 @@ def optimize(
         compile_ahead(landscape.system, search.y, landscape.args, landscape.form.settings)
     best = find_optimum(search, sensitivity)
     if is_ok(best.status) and collapse:
-        best = dataclasses.replace(best, collapse=collapse_near(search, best, options))
+        found, unknown = collapse_near(search, best, options)
+        best = dataclasses.replace(best, collapse=found, collapse_unknown=unknown)
     if throw and (name := str(status_name(best.status))) != "ok":
         raise SolveError(f"{best.message} (Status {name}; throw=False returns it.)", name)
     return best
@@ -146,7 +148,7 @@ def make_search(
 ) -> Search:
     check_order(order)
     if not vary or starts < 1:
-        raise ValueError(
+        raise BadInput(
             "Give at least one parameter to vary, as {name: (low, high)}, and one start."
         )
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
@@ -163,16 +165,22 @@ def make_search(
     return Search(landscape, y, labels, starts, optimizer, steps)
 
 
-def collapse_near(search: Search, best: Optimum, options: Options) -> dict[str, float]:
-    """The thresholds that a planar cycle would meet, were one parameter moved from the optimum."""
+def collapse_near(
+    search: Search, best: Optimum, options: Options
+) -> tuple[dict[str, float], dict[str, str]]:
+    """The thresholds that a planar cycle would meet, were one parameter moved from the optimum;
+    and for each parameter with none to show, the reason."""
     landscape = search.landscape
     system, y = landscape.system, search.y
     args = landscape.args | best.parameters
-    if not is_planar(system, y) or all(
-        e.kind != "saddle" for e in find_equilibria(system, y, args)
-    ):
-        return {}
-    ahead = {}
+    remedy = "Continuation shows where the cycle ends."
+    if not is_planar(system, y):
+        return {}, dict.fromkeys(best.parameters, f"Looked for only in planar models. {remedy}")
+    with collected_doubts():
+        has_saddle = any(e.kind == "saddle" for e in find_equilibria(system, y, args))
+    if not has_saddle:
+        return {}, dict.fromkeys(best.parameters, f"No saddle was found. {remedy}")
+    ahead, unknown = {}, {}
     for (name, present), low in zip(best.parameters.items(), landscape.low):
         found = find_threshold(system, y, args, name, throw=False, **options)
         value = float(found.value)
@@ -180,7 +188,9 @@ def collapse_near(search: Search, best: Optimum, options: Options) -> dict[str, 
         # A negative value of a rate whose range has none is no danger.
         if on_its_side and (value >= 0 or low < 0):
             ahead[name] = value
-    return ahead
+        else:
+            unknown[name] = f"No saddle connection was found that ends this cycle. {remedy}"
+    return ahead, unknown
 
 
 def trade_off(

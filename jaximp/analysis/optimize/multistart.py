@@ -57,7 +57,8 @@ class Optimum:
             objective for each unit by which it is relaxed.
         sensitivity: for each other parameter, the derivative of the optimal value.
         shifts: for each other parameter, the derivatives of the optimal parameters.
-        collapse: for each varied parameter that has one, its collapse threshold.
+        collapse: for each varied parameter in which one was found, its collapse threshold.
+        collapse_unknown: for each of the others, why none is given. There may still be one.
     """
 
     status: Status
@@ -71,6 +72,7 @@ class Optimum:
     sensitivity: dict[str, float] = dataclasses.field(default_factory=dict)
     shifts: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
     collapse: dict[str, float] = dataclasses.field(default_factory=dict)
+    collapse_unknown: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,8 +12,9 @@ from ...core.arguments import Parameters, Range, named_numbers
 from ...core.options import options_of
 from ...core.status import is_ok, status_name
 from ...core.system import System
+from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
-from ...parallel.sweep import trace_digest
+from ...parallel.sweep import fingerprint
 from ..cycles.find import Effort, solve_cycle
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search
@@ -44,14 +45,18 @@ class OptimumStudy(Study):
             return (), np.array([read(best) if is_ok(best.status) else np.nan for best in optima])
 
         names = self.search.landscape.form.names
-        return {
-            "status": ((), np.array([status_name(best.status) for best in optima])),
-            "kind": ((), np.array([best.kind for best in optima])),
-            "value": numbers(lambda best: best.value),
-            **{name: numbers(lambda best, name=name: best.parameters[name]) for name in names},
-            "period": numbers(lambda best: best.cycle.period),
-            "residual": numbers(lambda best: best.residual),
-        }
+        return kept_apart(
+            {
+                "status": ((), np.array([status_name(best.status) for best in optima])),
+                "kind": ((), np.array([best.kind for best in optima])),
+                "value": numbers(lambda best: best.value),
+            },
+            {name: numbers(lambda best, name=name: best.parameters[name]) for name in names},
+            {
+                "period": numbers(lambda best: best.cycle.period),
+                "residual": numbers(lambda best: best.residual),
+            },
+        )
 
 
 def _describe(search: Search, grid: Grid) -> dict[str, Any]:
@@ -65,7 +70,7 @@ def _describe(search: Search, grid: Grid) -> dict[str, Any]:
 
     return {
         "of": "optimum",
-        "problem": trace_digest(values, grid),
+        "problem": fingerprint(values, grid.axes)["function"],
         "vary": [form.names, landscape.low.tolist(), landscape.span.tolist()],
         "signs": landscape.signs.tolist(),
         "starts": search.starts,

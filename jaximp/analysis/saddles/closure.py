@@ -4,22 +4,27 @@ from typing import NamedTuple
 
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ...core.compile.host import for_each, xp
+from ...core.compile.host import choose, for_each, xp
 from ...core.legs import Route, jump_turn
-from ...core.linalg import cross, norm
+from ...core.linalg import cross, norm, perpendicular
 from ...core.options import Settings
-from ...core.pointwise import velocities
 from ...core.scales import populations
 from ...core.shared_flight import routed_leg
 from ...core.system import System
 from .saddle import departure
-from .splitting import Gap, reaches_goal
+from .splitting import AT_SADDLE, Gap, fires, reaches_goal
 
 # In typical sizes: two saddles this near are one, and a population this small is absent.
 _SAME_SADDLE = 1e-6
 _ABSENT = 1e-7
 # A branch runs into a saddle if it arrives within this angle of its stable direction.
 _ALIGNED = 1e-2
+# The jump lands on the saddle itself if it comes this near. A route starts looking from half that.
+_ON_SADDLE = 2e-5
+# A path beside the loop has gone round it if it lands this near the loop's own landing.
+_ROUND = 0.3
+# Within this factor of 1, the saddles' ratio rules only at distances that cannot be resolved.
+_RESONANT = 2.0
 
 
 class Closure(NamedTuple):
@@ -29,6 +34,7 @@ class Closure(NamedTuple):
     homoclinic: Array
     side: Array
     stable: Array
+    confirmed: Array
 
 
 def keeps_populations(system: System, args: PyTree, gap: Gap, size: Array) -> Array:
@@ -46,6 +52,7 @@ def examine(
 
     A start at distance d inside the loop returns at `gap + c d**ratio`, where `ratio` multiplies
     up each saddle's contraction over expansion. Its fixed point gives the side and the stability.
+    The cycle through such a start is then flown, and where `ratio` is near 1 has the last word.
     """
     loop, source, target = gap.loop, gap.source, gap.target
     homoclinic = norm((source.y - target.y) / size) < _SAME_SADDLE
@@ -53,10 +60,45 @@ def examine(
     inside = xp.sign(cross(-loop.arriving, xp.where(homoclinic, loop.leaving, onward)))
     contraction = lambda saddle: -saddle.rates[0] / saddle.rates[1]
     ratio = contraction(target) * xp.where(homoclinic, 1, contraction(source))
+    at_saddle = loop.approach == AT_SADDLE
+    # Landing on the saddle, a path is as near to its unstable manifold as to its stable one.
+    ratio = xp.where(at_saddle, ratio + 1, ratio)
+    valid = (homoclinic | linked) & (~at_saddle | (norm((gap.y - target.y) / size) < _ON_SADDLE))
+
     turn = jump_turn(system, gap.fired, gap.y_before, args)
-    keeps_orientation = cross(velocities(system, gap.y, args), turn) > 0
+    keeps_orientation = cross(gap.heading, turn / size) > 0
     side = xp.where((ratio < 1) & keeps_orientation, -inside, inside)
-    return Closure(homoclinic | linked, homoclinic, side, (ratio > 1) | (norm(turn) == 0))
+    stable = (ratio > 1) | (norm(turn) == 0)
+
+    gain, returned = _gain_beside(system, args, gap, inside, size, settings, valid & active)
+    seen = xp.where(gain > 1, -inside, inside), ratio * abs(gain) < 1
+    resonant = (ratio < _RESONANT) & (ratio > 1 / _RESONANT)
+    side, stable = choose(returned & resonant, seen, (side, stable))
+    return Closure(
+        valid, homoclinic, side, stable, returned & (side == seen[0]) & (stable == seen[1])
+    )
+
+
+def _gain_beside(
+    system: System,
+    args: PyTree,
+    gap: Gap,
+    inside: Array,
+    size: Array,
+    settings: Settings,
+    active: Array,
+) -> tuple[Array, Array]:
+    """By what factor one turn widens a small distance from the loop, and whether it came round.
+
+    With a gap that makes up the difference, that turn is a cycle.
+    """
+    distance = settings.rtol**0.7
+    inward = inside * perpendicular(gap.heading)
+    start = gap.y + size * inward * (distance - inside * gap.width)
+    leg = routed_leg(system, start, args, Route(1 / size), settings, active)
+    offset = (leg.y - gap.y) / size
+    returned = fires(leg) & (leg.fired[:-1] == gap.fired).all() & (norm(offset) < _ROUND)
+    return (offset * inward).sum() / distance, returned
 
 
 def _link(

@@ -15,6 +15,7 @@ from ...core.scales import typical_size
 from ...core.simulate import simulate
 from ...core.status import SolveError
 from ...core.system import Impulse, System, allowed, thresholds
+from ...errors import BadInput
 from .saddle import Saddle, saddle_near
 from .search import Threshold
 
@@ -97,7 +98,7 @@ def manifold_curve(
     """
     system, y, args = prepare_model(system, saddle, args)
     if y.size != 2:
-        raise ValueError(f"A manifold's curve needs two states; this model has {y.size}.")
+        raise BadInput(f"A manifold's curve needs two states; this model has {y.size}.")
     require_autonomous(System(system.field), y, args, "A saddle's manifold")
     scale = typical_size(system, y, args) if size is None else as_real(size)
     found = saddle_near(system, y, args, scale)

@@ -14,6 +14,7 @@ from ...core.options import epsilon
 from ...core.pointwise import field_forcing, velocities
 from ...core.scales import typical_size
 from ...core.system import System
+from ...errors import BadInput
 from ..phase_plane import grid_points
 from ..phase_space import Box, make_box, overlaid
 
@@ -44,7 +45,7 @@ def _terms(system: System, y: ArrayLike, args: Parameters, vary: str) -> Array:
     args = named_numbers(args, vary)
     y = as_real(y)
     if y.shape[-1:] != (2,):
-        raise ValueError(f"Rotation needs a planar model, with two states; this has {y.size}.")
+        raise BadInput(f"Rotation needs a planar model, with two states; this has {y.size}.")
     system, args = as_arrays((system, args))
     change = field_forcing(system, y, args, Selection.of_keys(args, [vary]))
     return velocities(system, y, args) * change[..., ::-1, 0]
@@ -74,7 +75,7 @@ def rotation(
 def _sample(system: System, box: Box, args: Parameters, vary: str, points: int) -> RotationMap:
     box = np.asarray(box, float)
     if box.shape != (2, 2):
-        raise ValueError("Rotation needs a planar model, and a (low, high) for both of its states.")
+        raise BadInput("Rotation needs a planar model, and a (low, high) for both of its states.")
     grid = grid_points([np.linspace(low, high, points) for low, high in box])
     terms = np.asarray(_terms(system, grid, args, vary))
     value = terms[..., 0] - terms[..., 1]

@@ -12,6 +12,7 @@ from ...core.linalg import cross, determinant, length
 from ...core.options import Settings
 from ...core.pointwise import field_forcing, linearised_field
 from ...core.system import System
+from ...errors import BadInput
 from ..equilibria.roots import as_root, nearest_root, snapped
 
 
@@ -27,7 +28,7 @@ class Saddle(NamedTuple):
 def require_planar(system: System, y: Array, args: PyTree, purpose: str) -> None:
     if not is_planar(system, y):
         found = {1: "1 state", 2: "a timed impulse"}.get(y.size, f"{y.size} states")
-        raise ValueError(
+        raise BadInput(
             f"{purpose} needs a planar model: two states, and thresholds only. "
             f"This one has {found}. Continuation of its cycle will show where that ends."
         )

@@ -18,13 +18,13 @@ from ..phase_space import make_box
 from .closure import Closure, examine, keeps_populations
 from .saddle import Saddle, departure, saddle_near
 from .secant import Root, Task, close_loop
-from .splitting import CONNECTION, PASSES, Goal, Loop, fires
+from .splitting import AT_SADDLE, CONNECTION, PASSES, Goal, Loop, fires
 
 _KINDS = ("", "homoclinic", "heteroclinic", "nullcline")
 _NONE, _HOMOCLINIC, _HETEROCLINIC, _NULLCLINE = np.arange(4, dtype=np.int32)
 
 _SEEDS = 192
-_MOST_SADDLES = 6
+MOST_SADDLES = 6
 # Where the search starts if the parameter's own value leads nowhere: in multiples of that value
 # away from it, or within a given range in fractions of the range.
 _OFFSETS = (0.2, -0.2, 0.5, -0.5, 1, -0.9, 2, -2, 5, 20, 100)
@@ -39,6 +39,7 @@ class Threshold(eqx.Module):
         kind: `"homoclinic"` or `"heteroclinic"`; `"nullcline"` from `nullcline_landing`.
         side: +1 if the cycle exists above `value`, and -1 if below; 0 for a nullcline.
         stable: whether that cycle is stable close to the loop.
+        confirmed: whether that cycle was flown, and bore out `side` and `stable`.
         saddles: the saddle that the loop leaves, and the one that the jump leads to.
         y_before, y: the ends of the jump.
         status: `no_convergence` if none was found.
@@ -47,12 +48,15 @@ class Threshold(eqx.Module):
     value: Float[Array, ""]
     side: Int[Array, ""]
     stable: Bool[Array, ""]
+    confirmed: Bool[Array, ""]
     saddles: Float[Array, "2 2"]
     y_before: Float[Array, "2"]
     y: Float[Array, "2"]
     status: Status
     _kind: Int[Array, ""]
     _loop: Loop
+    _slope: Array
+    _unit: Array
     _size: Array
     _goal: Goal = eqx.field(static=True)
 
@@ -76,22 +80,26 @@ def _nothing(task: Task) -> Threshold:
         value=nan[0],
         side=xp.int32(0),
         stable=xp.asarray(False),
+        confirmed=xp.asarray(False),
         saddles=xp.stack([nan, nan]),
         y_before=nan,
         y=nan,
         status=as_status(status.NO_CONVERGENCE),
         _kind=xp.asarray(_NONE),
         _loop=Loop(nan, nan, nan, nan, xp.int32(0)),
+        _slope=nan[0],
+        _unit=task.unit,
         _size=task.size,
         _goal=task.goal,
     )
 
 
-def _saddles(task: Task, y: Array, value: Array) -> Saddle:
-    """Those nearest to `y`. Any rows left over are not `valid`."""
+def saddles_in(task: Task, y: Array, value: Array) -> tuple[Saddle, Array]:
+    """Those nearest to `y`, and the box searched. Any rows left over are not `valid`."""
     system, size = task.system, task.size
     args = task.at(value)
-    points, new = roots_in(system, args, make_box(system, y, args), size, _SEEDS)
+    box = make_box(system, y, args, task.box, size)
+    points, new = roots_in(system, args, box, size, _SEEDS)
     is_saddle = new & (determinant(linearised_field(system, points, args)[1]) < 0)
     nearest = xp.argsort(xp.where(is_saddle, length((points - y) / size), xp.inf), stable=True)
     none = Saddle(y, y, xp.stack([y, y]), xp.asarray(False))
@@ -103,14 +111,14 @@ def _saddles(task: Task, y: Array, value: Array) -> Saddle:
         )
         return saddle._replace(valid=saddle.valid & wanted)
 
-    return for_each(one, _MOST_SADDLES)
+    return for_each(one, MOST_SADDLES), box
 
 
-def _candidates(task: Task, y: Array, value: Array, active: Array) -> tuple[Loop, Array]:
+def candidates(task: Task, y: Array, value: Array, active: Array) -> tuple[Loop, Array]:
     """Every pair of an unstable branch that fires and a stable one, first, and their number."""
-    saddles = _saddles(task, y, value)
-    owner = np.repeat(np.arange(_MOST_SADDLES), 2)
-    signs = np.tile(np.array([1, -1], y.dtype), _MOST_SADDLES)
+    saddles, _ = saddles_in(task, y, value)
+    owner = np.repeat(np.arange(MOST_SADDLES), 2)
+    signs = np.tile(np.array([1, -1], y.dtype), MOST_SADDLES)
     branches = row(saddles, owner)
     arriving, leaving = xp.moveaxis(signs[:, None, None] * branches.directions, 1, 0)
 
@@ -122,8 +130,8 @@ def _candidates(task: Task, y: Array, value: Array, active: Array) -> tuple[Loop
         return unless_idle(wanted, lambda: fires(fly()), wanted)
 
     firing = for_each(branch_fires, len(owner))
-    approach, out, back = np.indices((PASSES, len(owner), len(owner)), np.int32).reshape(3, -1)
-    possible = firing[out] & branches.valid[back]
+    approach, out, back = np.indices((PASSES + 1, *owner.shape * 2), np.int32).reshape(3, -1)
+    possible = firing[out] & branches.valid[back] & ((approach != AT_SADDLE) | (back % 2 == 0))
     if task.goal != CONNECTION:
         possible &= (approach == 0) & (back == out - out % 2)
     loops = Loop(
@@ -141,18 +149,21 @@ def _judge(task: Task, root: Root) -> Threshold:
         closure = examine(system, args, gap, size, task.settings, found)
         kind = xp.where(closure.homoclinic, _HOMOCLINIC, _HETEROCLINIC)
     else:
-        closure = Closure(found, found, 0 * root.value, xp.asarray(False))
+        closure = Closure(found, found, 0 * root.value, xp.asarray(False), found)
         kind = xp.asarray(_NULLCLINE)
     threshold = Threshold(
         value=root.value,
         side=(closure.side * xp.sign(root.slope)).astype(np.int32),
         stable=closure.stable,
+        confirmed=closure.confirmed,
         saddles=xp.stack([gap.source.y, gap.target.y]),
         y_before=gap.y_before,
         y=gap.y,
         status=as_status(status.OK),
         _kind=kind,
         _loop=gap.loop,
+        _slope=root.slope,
+        _unit=task.unit,
         _size=size,
         _goal=task.goal,
     )
@@ -166,10 +177,9 @@ def follow_loop(task: Task, value: Array, loop: Loop, active: ArrayLike) -> Thre
     return unless_idle(root.found, lambda: _judge(task, root), _nothing(task))
 
 
-def _starts(task: Task, present: Array) -> Array:
+def start_values(task: Task, present: Array) -> Array:
     low, high = task.bounds
-    unit = xp.where(present == 0, 0.1, abs(present))
-    around = present + unit * np.array(_OFFSETS, present.dtype)
+    around = present + task.unit * np.array(_OFFSETS, present.dtype)
     within = low + (high - low) * np.array(_FRACTIONS, present.dtype)
     return xp.append(xp.clip(present, low, high), xp.where(xp.isfinite(high - low), within, around))
 
@@ -177,12 +187,12 @@ def _starts(task: Task, present: Array) -> Array:
 @on_host
 def search_loops(task: Task, y: Array, present: Array) -> Threshold:
     """The threshold nearest to the `present` value, from the first start that leads to any."""
-    starts = _starts(task, present)
+    starts = start_values(task, present)
     unfinished = lambda state: (state.tried < len(starts)) & ~_found(state.best)
 
     def from_start(state: _Starts) -> _Starts:
         value = starts[state.tried]
-        loops, count = _candidates(task, y, value, unfinished(state))
+        loops, count = candidates(task, y, value, unfinished(state))
 
         def keep_nearer(i: Array, best: Threshold) -> Threshold:
             new = follow_loop(task, value, row(loops, i), i < count)

@@ -18,13 +18,16 @@ _CUT = 2.5
 
 
 class Task(NamedTuple):
-    """`chosen` marks the varied parameter, so that one compilation serves for any."""
+    """`chosen` marks the varied parameter, so that one compilation serves for any. `unit` is a
+    change in it that the model feels, and `size` is typical of each state."""
 
     system: System
     args: Parameters
     chosen: Parameters
     bounds: Array
+    unit: Array
     size: Array
+    box: Array | None
     goal: Goal
     settings: Settings
 
@@ -57,7 +60,7 @@ def close_loop(task: Task, value: Array, loop: Loop, active: ArrayLike) -> Root:
     An exact slope would need tangents, which make each flight of a batch several times dearer.
     """
     low, high = task.bounds
-    scale = xp.where(value != 0, abs(value), xp.minimum(high - low, 1))
+    scale = xp.maximum(abs(value), xp.minimum(high - low, task.unit))
     nothing = Root(value, xp.asarray(False), value * xp.nan, blank_gap(task.system, loop))
     start = _Secant(xp.asarray(active), xp.int32(0), 0 * value, nothing)
     return while_loop(lambda state: state.going, lambda s: _advance(task, scale, s), start).best

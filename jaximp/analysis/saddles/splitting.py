@@ -21,6 +21,8 @@ from .saddle import Saddle, departure, saddle_motion, saddle_near
 
 # A stable manifold that winds comes close to the landing point more than once.
 PASSES = 3
+# In place of a pass: the jump lands on the saddle itself, where the manifold is its tangent.
+AT_SADDLE = PASSES
 
 # What the landing point should lie on: a stable manifold, the guard's nullcline, or the nullcline
 # of the state with a given index.
@@ -40,13 +42,15 @@ class Loop(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """`width` is positive where the landing point `y` lies left of the stable manifold."""
+    """`width` is positive where the landing point `y` lies left of the stable manifold, whose
+    direction there, in typical sizes, is `heading`."""
 
     width: Array
     valid: Array
     loop: Loop
     y_before: Array
     y: Array
+    heading: Array
     fired: Array
     source: Saddle
     target: Saddle
@@ -65,7 +69,7 @@ def blank_gap(system: System, loop: Loop) -> Gap:
     no = xp.asarray(False)
     saddle = Saddle(y, y, xp.stack([y, y]), no)
     fired = xp.zeros(len(system.impulses), bool)
-    return Gap(xp.zeros((), y.dtype), no, loop, y, y, fired, saddle, saddle)
+    return Gap(xp.zeros((), y.dtype), no, loop, y, y, y, fired, saddle, saddle)
 
 
 def fires(leg: Leg) -> Array:
@@ -125,23 +129,28 @@ def splitting(
     valid = fires(leg)
     fired = leg.fired[:-1]
     if goal == CONNECTION:
-        start = _Pass(departure(target, arriving, settings), valid, motion(target))
-        nearest = _closest(system, args, start, leg.y, loop.approach, size, settings, varied)
+        at_saddle = loop.approach == AT_SADDLE
+        start = xp.where(at_saddle, target.y, departure(target, arriving, settings))
+        passes = xp.where(at_saddle, 0, loop.approach + 1)
+        first = _Pass(start, valid, motion(target))
+        nearest = _closest(system, args, first, leg.y, passes, size, settings, varied)
         valid = nearest.valid
-        flow = velocities(system, nearest.y, args) / size
-        across = lambda offset: cross(flow, offset / size) / length(flow)
+        flow = xp.where(at_saddle, -arriving, velocities(system, nearest.y, args)) / size
+        heading = flow / length(flow)
+        across = lambda offset: cross(heading, offset / size)
         width = across(leg.y - nearest.y)
         gradient = None
         if landing is not None and nearest.motion is not None:
             gradient = across((landing - nearest.motion).T)
     else:
+        heading = 0 * size
         pace = source.rates[1] - source.rates[0]
         width, gradient = _off_nullcline(
             system, leg.y, landing, args, varied, fired, goal, size, pace
         )
     loop = Loop(source.y, leaving, target.y, arriving, loop.approach)
-    gap = Gap(width, valid & xp.isfinite(width), loop, leg.y_before, leg.y, fired, source, target)
-    return gap, gradient
+    valid &= xp.isfinite(width)
+    return Gap(width, valid, loop, leg.y_before, leg.y, heading, fired, source, target), gradient
 
 
 def _closest(
@@ -149,19 +158,19 @@ def _closest(
     args: PyTree,
     start: _Pass,
     goal: Array,
-    approach: Array,
+    passes: Array,
     size: Array,
     settings: Settings,
     varied: Selection | None,
 ) -> _Pass:
-    """Backwards from `start` to a local minimum of the distance from `goal`.
+    """Backwards from `start`, through so many local minima of the distance from `goal`.
 
     An impulse on the way would keep the loop from reaching the saddle, and so rules it out.
     """
     route = Route(1 / size, sign=-1.0, goal=goal, nearest=True, origin=start.y)
 
     def one_pass(old: _Pass, i: Array) -> tuple[_Pass, None]:
-        wanted = old.valid & (i <= approach)
+        wanted = old.valid & (i < passes)
 
         def fly() -> _Pass:
             leg, motion = _fly(system, old.y, old.motion, args, route, settings, varied, wanted)

@@ -12,15 +12,26 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...core import status
-from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare, real_names
+from ...core.arguments import (
+    Parameters,
+    Range,
+    as_real,
+    check_range,
+    named_numbers,
+    prepare,
+    real_names,
+)
 from ...core.compile.closures import Selection, frozen, is_traced, replace
 from ...core.compile.host import on_host, to_host, to_jax, transforming, xp
 from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
 from ...core.options import Options, Settings
-from ...core.scales import typical_size
+from ...core.scales import parameter_unit, typical_size
 from ...core.status import SolveError, code_of, is_ok
 from ...core.system import System
+from ...errors import BadInput, doubt
+from ..phase_space import Box
+from .explain import Tried, in_words, what_was_tried
 from .saddle import require_planar
 from .search import Threshold, follow_loop, search_loops
 from .secant import Task
@@ -32,13 +43,24 @@ from .splitting import (
 )
 
 NO_CONNECTION = (
-    "No saddle connection: no unstable manifold was found to land, by one jump, on a stable "
-    "manifold that leads back to it. Try another parameter or range; continuation of the cycle "
-    "shows whether it ends in some other way."
+    "No saddle connection was found, which is not to say that there is none. Try another range or "
+    "box; continuation of the cycle shows whether it ends in some other way."
 )
 NO_LANDING = (
-    "No unstable manifold was found to land on that nullcline. Try another parameter or range."
+    "No unstable manifold was found to land on that nullcline. Try another parameter, range or box."
 )
+
+
+class NoThreshold(SolveError):
+    """A search that found nothing, with what it `tried`."""
+
+    def __init__(self, verdict: str, tried: Tried, vary: str):
+        super().__init__(f"{verdict}\n{in_words(tried, vary)}")
+        self.verdict = verdict
+        self.tried = tried
+
+    def __reduce__(self) -> tuple:
+        return SolveError, (str(self), self.status)
 
 
 def find_threshold(
@@ -48,6 +70,7 @@ def find_threshold(
     vary: str,
     *,
     bounds: Range | None = None,
+    box: Box | None = None,
     guess: Threshold | None = None,
     throw: bool = True,
     **options: Unpack[Options],
@@ -62,6 +85,7 @@ def find_threshold(
         args: the parameters.
         vary: the name of the parameter to solve for.
         bounds: its range. Of several thresholds, the search prefers the nearest to its value.
+        box: where to look for saddles, as in `find_equilibria`.
         guess: a threshold found at other parameters. It spares the search for saddles and branches.
         throw: whether finding none raises. If not, it gives NaN and a `status`.
         options: the solver's keywords; see `Options`.
@@ -70,7 +94,7 @@ def find_threshold(
         The threshold, its kind, and the side on which the cycle exists.
 
     Raises:
-        SolveError: if no connection is found, and `throw` is set.
+        SolveError: if no connection is found, and `throw` is set. It says what was tried.
         TypeError, ValueError: if an argument is malformed, or the system is not planar.
 
     >>> model = ji.load("xiao-dai-holling1")
@@ -78,7 +102,7 @@ def find_threshold(
     >>> found.kind, round(float(found.value), 7), int(found.side)
     ('heteroclinic', 0.7587164, -1)
     """
-    return _find(system, y, args, vary, bounds, guess, CONNECTION, throw, options)
+    return _find(system, y, args, vary, bounds, box, guess, CONNECTION, throw, options)
 
 
 def nullcline_landing(
@@ -89,6 +113,7 @@ def nullcline_landing(
     *,
     state: int | None = None,
     bounds: Range | None = None,
+    box: Box | None = None,
     guess: Threshold | None = None,
     throw: bool = True,
     **options: Unpack[Options],
@@ -96,7 +121,7 @@ def nullcline_landing(
     """The value of `args[vary]` at which an unstable manifold jumps onto a nullcline.
 
     Args:
-        system, y, args, vary, bounds, guess, throw, options: as in `find_threshold`.
+        system, y, args, vary, bounds, box, guess, throw, options: as in `find_threshold`.
         state: the index of the state whose nullcline is meant; by default, that of the guard.
 
     Returns:
@@ -107,10 +132,9 @@ def nullcline_landing(
         TypeError, ValueError: as `find_threshold` does.
     """
     if state not in (None, 0, 1):
-        raise ValueError("state must be 0, 1 or None.")
-    return _find(
-        system, y, args, vary, bounds, guess, TANGENCY if state is None else state, throw, options
-    )
+        raise BadInput("state must be 0, 1 or None.")
+    goal = TANGENCY if state is None else state
+    return _find(system, y, args, vary, bounds, box, guess, goal, throw, options)
 
 
 def threshold_gradient(
@@ -159,6 +183,7 @@ def _find(
     args: Parameters,
     vary: str,
     bounds: Range | None,
+    box: Box | None,
     guess: Threshold | None,
     goal: Goal,
     throw: bool,
@@ -166,19 +191,60 @@ def _find(
 ) -> Threshold:
     system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
     require_planar(system, y, args, "A collapse threshold")
-    found = solve_threshold(system, y, args, vary, limits_of(vary, bounds), guess, goal, settings)
+    limits = limits_of(vary, bounds)
+    box = None if box is None else as_real(np.asarray(box, float))
+    found = solve_threshold(system, y, args, vary, limits, guess, goal, settings, box)
+    verdict = NO_CONNECTION if goal == CONNECTION else NO_LANDING
     if transforming():
-        found = _differentiable(
-            frozen(jax.tree.map(jnp.asarray, found)), system, args, vary, settings
-        )
+        found = frozen(jax.tree.map(jnp.asarray, found))
+        found = _differentiable(found, system, args, vary, settings)
+    elif is_ok(found.status):
+        _check(found, vary, settings)
+    elif throw and guess is None:
+        with np.errstate(all="ignore"):
+            task = _task(system, y, to_host(args), vary, limits, None, goal, settings, box)
+        raise NoThreshold(verdict, what_was_tried(task, y, args[vary]), vary)
     if throw and not is_traced(found.status) and not is_ok(found.status):
-        raise SolveError(NO_CONNECTION if goal == CONNECTION else NO_LANDING)
+        raise SolveError(verdict)
     return raise_if_failed(found, throw)
+
+
+def _check(found: Threshold, vary: str, settings: Settings) -> None:
+    """Warn of a side that is not confirmed, and of a value with fewer digits than it shows."""
+    if not found.confirmed:
+        doubt(
+            "the side and stability follow from the saddles alone: the cycle beside the loop could "
+            "not be flown to confirm them. Check with the cycle at a value nearby."
+        )
+    # The gap is known to about rtol.
+    error = settings.rtol / abs(found._slope)
+    if error > max(1e-8, 100 * settings.rtol) * max(abs(found.value), found._unit):
+        doubt(f"{vary} hardly moves the gap, so it may be off by {error:.0e}. Lower rtol to check.")
 
 
 def limits_of(vary: str, bounds: Range | None) -> np.ndarray:
     ends = (-np.inf, np.inf) if bounds is None else check_range(vary, bounds)
     return np.array(ends, jnp.result_type(float))
+
+
+def _task(
+    system: System,
+    y: Array,
+    args: Parameters,
+    vary: str,
+    limits: Array | np.ndarray,
+    guess: Threshold | None,
+    goal: Goal,
+    settings: Settings,
+    box: Array | None,
+) -> Task:
+    chosen = {name: xp.asarray(name == vary) for name in real_names(args)}
+    if guess is None:
+        size = typical_size(system, y, args)
+        unit = parameter_unit(system, y, size, lambda value: args | {vary: value}, args[vary])
+    else:
+        size, unit = guess._size, guess._unit
+    return Task(system, args, chosen, xp.asarray(limits), unit, size, box, goal, settings)
 
 
 def solve_threshold(
@@ -190,12 +256,11 @@ def solve_threshold(
     guess: Threshold | None,
     goal: Goal,
     settings: Settings,
+    box: Array | None = None,
 ) -> Threshold:
     """The search alone, with no derivatives."""
-    with concretely(system, y, args, guess) as (system, y, args, guess):
-        chosen = {name: np.asarray(name == vary) for name in real_names(args)}
-        size = typical_size(system, y, args)
-        task = Task(system, args, chosen, xp.asarray(limits), size, goal, settings)
+    with concretely(system, y, args, guess) as (system, y, args, guess), np.errstate(all="ignore"):
+        task = _task(system, y, args, vary, limits, guess, goal, settings, box)
         if guess is None:
             return search_loops(task, y, args[vary])
         return follow_loop(task, guess.value, guess._loop, np.True_)

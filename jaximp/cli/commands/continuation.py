@@ -74,7 +74,7 @@ def _report(job: Job, diagram: ji.Diagram) -> Report:
         [b.order, _stability(b), b.values[0], b.ends[0], b.values[-1], b.ends[1]]
         for b in diagram.branches
     ]
-    report = Report(
+    return Report(
         "ok",
         data,
         [
@@ -85,11 +85,6 @@ def _report(job: Job, diagram: ji.Diagram) -> Report:
         figure=lambda: _diagram_figure(job, diagram),
         csv=lambda: _csv(job, diagram),
     )
-    if any({"stalled", "step_limit"} & set(branch.ends) for branch in diagram.branches):
-        report.warnings.append(
-            "a branch could not be followed to its end, so bifurcations may be missing."
-        )
-    return report
 
 
 def _add_curves(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import click
 
 import jaximp as ji
 
+from ...errors import BadInput
 from ..declare import analysis
 from ..flags import BOX, ORDER, SOLVER
 from ..report import Report, Table, counted, facts, fields, records
@@ -17,9 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..job import Job
-
-# A relative error in the period above this would show in the digits printed.
-_VISIBLE = 1e-7
 
 
 @analysis(
@@ -38,11 +37,8 @@ def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
     if every:
         return _all_cycles(job, order, box)
     if box:
-        raise ValueError("--box limits the scan of --all. Add --all, or move the start with --set.")
-    found = ji.search_cycle(*job.problem, order, throw=False, **job.options)
-    if (status := str(ji.status_name(found.status))) != "ok":
-        cause = f"No cycle of order {order} was found. {ji.Status[found.status]}"
-        return Report(status, message=f"{cause} `jaximp attractor` shows where the start ends up.")
+        raise BadInput("--box limits the scan of --all. Add --all, or move the start with --set.")
+    found = ji.search_cycle(*job.problem, order, **job.options)
     data = cycle_data(job, found)
     return Report(
         "ok",
@@ -55,15 +51,18 @@ def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
 
 
 def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
+    from ...analysis.phase_space import search_box
     from ...core.legs import is_planar
 
     system, y, _ = job.problem
-    cycles = ji.find_all_cycles(*job.problem, order, box=job.box(box), **job.options)
+    limits = search_box(*job.problem, job.box(box))
+    cycles = ji.find_all_cycles(*job.problem, order, box=limits, **job.options)
     report = Report(
         "ok" if cycles else "no_convergence",
         {"cycles": [cycle_data(job, each) for each in cycles]},
         [table for each in cycles for table in cycle_tables(job, each)],
-        f"{counted(len(cycles), 'cycle') if cycles else 'No cycle'} of order {order} in the box.",
+        f"{counted(len(cycles), 'cycle') if cycles else 'No cycle'} of order {order} found with "
+        f"{job.describe(limits)}." + ("" if cycles else " Try another --box or --order."),
         csv=lambda: _csv(job, cycles),
     )
     if is_planar(system, y):
@@ -86,13 +85,20 @@ def cycle_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:
         "period": cycle.period,
         "before": job.named(cycle.y_before),
         "after": job.named(cycle.y),
-        **fields(cycle, "times", "impulses", "multipliers", "stable"),
+        **fields(cycle, "times", "impulses", "multipliers"),
+        "stable": _stable(cycle),
         "period_gradient": {name: gradient[name] for name in args},
     }
 
 
+def _stable(cycle: ji.Cycle) -> bool | None:
+    """None if there are no multipliers to go by."""
+    return None if any(map(cmath.isnan, cycle.multipliers.tolist())) else bool(cycle.stable)
+
+
 def cycle_tables(job: Job, cycle: ji.Cycle) -> list[Table]:
-    title = f"{'Stable' if cycle.stable else 'Unstable'} cycle of order {len(cycle.y)}"
+    kind = {True: "Stable cycle", False: "Unstable cycle", None: "Cycle"}[_stable(cycle)]
+    title = f"{kind} of order {len(cycle.y)}"
     multipliers = cycle.multipliers if cycle.multipliers.size else "none"
     summary = facts(title, {"period": cycle.period, "multipliers": multipliers})
     return [summary, records(_jump_rows(job, cycle), "Jumps")]
@@ -108,7 +114,7 @@ def _jump_rows(job: Job, cycle: ji.Cycle) -> list[dict[str, Any]]:
 
 def _csv(job: Job, cycles: list[ji.Cycle]) -> Table:
     rows = [
-        {"cycle": number, **fields(each, "period", "stable"), **row}
+        {"cycle": number, "period": each.period, "stable": _stable(each), **row}
         for number, each in enumerate(cycles, 1)
         for row in _jump_rows(job, each)
     ]
@@ -117,6 +123,7 @@ def _csv(job: Job, cycles: list[ji.Cycle]) -> Table:
 
 def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
     from ...analysis.cycles.cycle import in_family
+    from ...analysis.cycles.verdicts import doubt_digits
 
     system, _, args = job.problem
     error = ji.period_error(system, cycle, args, **job.options)
@@ -127,11 +134,7 @@ def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
             "a multiplier is 1: the cycle is one of a family, as when a total is "
             "conserved. It and its gradient keep the start's total."
         ]
-    if error > _VISIBLE:
-        return [
-            f"this close to a bifurcation, or at this tolerance, the period may be off "
-            f"by {error:.0e} of itself. Check it with a lower --rtol."
-        ]
+    doubt_digits(error)
     return []
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaximp as ji
 
+from ...errors import kept_apart
 from ..declare import analysis
 from ..flags import BOX
 from ..report import Report, Table, fields, records
@@ -25,7 +26,7 @@ def equilibria(job: Job, box: tuple[str, ...]) -> Report:
     limits = search_box(*job.problem, job.box(box))
     found = ji.find_equilibria(*job.problem, box=limits)
     sides = dict(zip(job.model.states, limits))
-    where = ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides.items())
+    where = job.describe(limits)
     listed = [{"state": job.named(e.y), **fields(e, "kind", "eigenvalues")} for e in found]
     rows = [[*e.y.tolist(), e.kind, e.eigenvalues] for e in found]
     report = Report(
@@ -38,17 +39,17 @@ def equilibria(job: Job, box: tuple[str, ...]) -> Report:
     )
     if not found:
         report.status = "no_convergence"
-        report.message = f"No equilibrium with {where}. Try another --box."
+        report.message = f"No equilibrium was found with {where}. Try another --box."
     if sum(e.kind == "degenerate" for e in found) > 1:
         report.warnings.append("the degenerate equilibria may be a few points of a continuum.")
     return report
 
 
 def _csv_row(job: Job, equilibrium: ji.Equilibrium) -> dict[str, Any]:
-    row = {**job.named(equilibrium.y), "kind": equilibrium.kind}
+    facts = {"kind": equilibrium.kind}
     for i, value in enumerate(equilibrium.eigenvalues.tolist(), 1):
-        row |= {f"eigenvalue_{i}_real": value.real, f"eigenvalue_{i}_imag": value.imag}
-    return row
+        facts |= {f"eigenvalue_{i}_real": value.real, f"eigenvalue_{i}_imag": value.imag}
+    return kept_apart(job.named(equilibrium.y), facts)
 
 
 def _figure(job: Job, found: list[ji.Equilibrium], box: np.ndarray | None) -> Figure:

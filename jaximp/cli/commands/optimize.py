@@ -9,6 +9,7 @@ import click
 import jaximp as ji
 
 from ... import defaults
+from ...errors import BadInput, kept_apart
 from ...model.errors import ModelError, brief, located
 from ..declare import analysis
 from ..flags import ORDER, SOLVER, count
@@ -74,6 +75,7 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
         "cycle": best.cycle and cycle_data(job.with_values(best.parameters), best.cycle),
         **fields(best, "sensitivity", "shifts"),
         "collapse": collapse,
+        "collapse_unknown": best.collapse_unknown,
     }
     if best.cycle is None:
         return Report(status, data, message=best.message)
@@ -82,6 +84,7 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
         _optimum_table(best),
         facts("Active, with the gain for each unit relaxed", best.active if status == "ok" else {}),
         Table("Collapse", ["parameter", "threshold", "distance"], edges),
+        facts("No collapse threshold known, which does not make it safe", best.collapse_unknown),
         *cycle_tables(job, best.cycle),
         _derivatives_table(best),
     ]
@@ -92,7 +95,7 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
         best.message,
         figure=lambda: _figure(job, goal, best, label),
         csv=lambda: records(
-            [{"status": status, **fields(best, "kind", "value"), **best.parameters}]
+            [kept_apart({"status": status, **fields(best, "kind", "value")}, best.parameters)]
         ),
     )
 
@@ -111,7 +114,7 @@ def read_goal(
     from ...model.objectives import compile_objective, compile_requirement
 
     if (maximize is None) == (minimize is None) or not vary:
-        raise ValueError(
+        raise BadInput(
             "Give --maximize or --minimize, and --vary, as in --maximize "
             '"removed(x)/period" --vary p=0:1.'
         )

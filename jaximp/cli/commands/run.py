@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ import click
 
 import jaximp as ji
 
-from ...files import atomic, write_json
+from ...files import atomic, read_json, write_json
 from ...model.errors import ModelError, brief, unknown
 from ...parallel.progress import track
 from ..declare import command, commands
@@ -48,16 +48,16 @@ def run(config: str, out: str, overwrite: bool) -> Report:
             f'{config}: there is no [[analysis]]. Add one, with a key such as command = "cycle".'
         )
     occupied = folder.is_dir() and any(folder.iterdir())
-    if occupied and not (overwrite or _holds_study(folder, model.name)):
+    if occupied and not (overwrite or _holds_study(folder, config, model.name)):
         raise FileExistsError(
-            f"{folder} holds other files. Choose another folder, or add --overwrite."
+            f"{folder} holds other files or another study. Choose a new folder, or add --overwrite."
         )
     sections: list[Section] = []
     taken = {_RECORD, "index.html"}
-    summary = _save(folder, model, sections, len(tables))
+    summary = _save(folder, config, model, sections, len(tables))
     for number, table in enumerate(track(tables, "Analyses"), 1):
         sections.append(_section(config, number, table, folder, overwrite, taken))
-        summary = _save(folder, model, sections, len(tables))
+        summary = _save(folder, config, model, sections, len(tables))
     return summary
 
 
@@ -137,14 +137,28 @@ def _section(
     return section._replace(report=report, files=[Path(file) for file in report.saved])
 
 
-def _holds_study(folder: Path, name: str) -> bool:
+def _seen_from(folder: Path, config: str) -> str:
+    """The path that tells one study from another. Their names may be inherited, and so alike."""
+    from ...model.schema import find
+
+    return Path(os.path.relpath(find(config).resolve(), folder.resolve())).as_posix()
+
+
+def _holds_study(folder: Path, config: str, name: str) -> bool:
     try:
-        return json.loads((folder / _RECORD).read_text(encoding="utf-8"))["name"] == name
-    except (OSError, ValueError, KeyError, TypeError):
+        record = read_json(folder / _RECORD)
+        if "config" in record:
+            return record["config"] == _seen_from(folder, config)
+        # The first release recorded the file's name only in the commands that it ran on it.
+        named = {each["command"][2] for each in record["analyses"] if each["command"]}
+        return record["name"] == name and (Path(config).name in named or not named)
+    except (OSError, ValueError, LookupError, TypeError):
         return False
 
 
-def _save(folder: Path, model: ji.Model, sections: list[Section], total: int) -> Report:
+def _save(
+    folder: Path, config: str, model: ji.Model, sections: list[Section], total: int
+) -> Report:
     """Write the page and the record as they stand, so that an interruption loses nothing."""
     from ...parallel.store import versions
     from ..page import render
@@ -159,6 +173,7 @@ def _save(folder: Path, model: ji.Model, sections: list[Section], total: int) ->
     }
     data = {
         "name": model.name,
+        "config": _seen_from(folder, config),
         "analyses": list(map(entry, sections)),
         "page": str(folder / "index.html"),
         "versions": versions(),

@@ -9,6 +9,7 @@ import click
 import jaximp as ji
 
 from ... import defaults
+from ...errors import BadInput
 from ..declare import analysis
 from ..flags import SOLVER, count
 from ..report import Report, Table, counted, facts
@@ -43,7 +44,7 @@ def simulate(job: Job, until: float, samples: int | None, no_impulses: bool) -> 
     import numpy as np
 
     if not 0 < until < np.inf:
-        raise ValueError(f"--until must be a positive, finite time, not {until:g}.")
+        raise BadInput(f"--until must be a positive, finite time, not {until:g}.")
     system, y, args = job.problem
     system = ji.System(system.field) if no_impulses else system
     run = lambda count: ji.simulate(

@@ -11,6 +11,7 @@ import click
 import jaximp as ji
 
 from ... import defaults
+from ...errors import BadInput
 from ...model.errors import ModelError, brief, located
 from ..declare import analysis, commands
 from ..flags import ORDER, OVERWRITE, SOLVER, count
@@ -106,9 +107,7 @@ def _own_flags(of: str, flags: dict[str, Any]) -> dict[str, Any]:
     unset = commands.commands["sweep"].make_context("sweep", ["MODEL", "--of=cycle", "--over=p"])
     for key in flags.keys() - _FLAGS[of]:
         if flags[key] != unset.params[key]:
-            raise ValueError(
-                f"--{key.replace('_', '-')} does not apply to --of {of}. Leave it out."
-            )
+            raise BadInput(f"--{key.replace('_', '-')} does not apply to --of {of}. Leave it out.")
     return {key: flags[key] for key in _FLAGS[of]}
 
 
@@ -132,7 +131,7 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
     if of == "optimum":
         return functools.partial(ji.sweep_optima, **read_goal(job, **flags))
     if len(flags["vary"]) != 1:
-        raise ValueError("A sweep of thresholds needs one --vary, the parameter to solve for.")
+        raise BadInput("A sweep of thresholds needs one --vary, the parameter to solve for.")
     name, bounds = job.parameter("--vary", flags["vary"][0], need_range=False)
     return functools.partial(ji.sweep_thresholds, vary=name, bounds=bounds)
 
@@ -184,7 +183,7 @@ def _figure(job: Job, table: Dataset, axes: list[str], of: str) -> Figure:
     from ..figures import blank, orbits_over_exponent, stack
 
     if "status" in axes:
-        raise ValueError("A sweep over a parameter named status cannot be drawn. Rename it.")
+        raise BadInput("A sweep over a parameter named status cannot be drawn. Rename it.")
     figure = blank(8, 5.6)
     if of != "attractor":
         names = _panels(job, table, axes, of)[: _MOST_PANELS if len(axes) == 1 else 1]

@@ -10,12 +10,13 @@ import jaximp as ji
 
 from ...model.errors import located
 from ..declare import analysis
-from ..flags import SOLVER
+from ..flags import BOX, SOLVER
 from ..report import Report, facts, fields, records
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ...analysis.saddles.threshold import NoThreshold
     from ..job import Job
 
 _SIDES = {-1: "below", 0: None, 1: "above"}
@@ -31,19 +32,26 @@ _SIDES = {-1: "below", 0: None, 1: "above"}
         metavar="STATE",
         help="Solve instead for where the unstable manifold lands on this state's nullcline.",
     ),
+    BOX,
     *SOLVER,
     example="xiao-dai-holling1 --vary p",
 )
-def threshold(job: Job, vary: str, nullcline: str | None) -> Report:
+def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) -> Report:
     """Find where the cycle runs into a saddle and collapses."""
+    from ...analysis.saddles.threshold import NoThreshold
+
     system, _, args = job.problem
     name, bounds = job.parameter("--vary", vary, need_range=False)
-    if nullcline is None:
-        found = ji.find_threshold(*job.problem, name, bounds=bounds, **job.options)
-    else:
-        with located("--nullcline"):
-            state = job.state(nullcline)
-        found = ji.nullcline_landing(*job.problem, name, state=state, bounds=bounds, **job.options)
+    how = {"bounds": bounds, "box": job.box(box), **job.options}
+    try:
+        if nullcline is None:
+            found = ji.find_threshold(*job.problem, name, **how)
+        else:
+            with located("--nullcline"):
+                state = job.state(nullcline)
+            found = ji.nullcline_landing(*job.problem, name, state=state, **how)
+    except NoThreshold as error:
+        return _none_found(job, name, error)
     gradient = ji.threshold_gradient(system, found, args, name, **job.options)
     side = _SIDES[int(found.side)]
     source, target = found.saddles.tolist()
@@ -54,6 +62,7 @@ def threshold(job: Job, vary: str, nullcline: str | None) -> Report:
         "gradient": gradient,
         "side": side,
         "stable": found.stable if side else None,
+        "confirmed": found.confirmed,
         "saddles": [job.named(source), job.named(target)],
         "before": job.named(found.y_before),
         "after": job.named(found.y),
@@ -76,6 +85,24 @@ def threshold(job: Job, vary: str, nullcline: str | None) -> Report:
         figure=lambda: _figure(job, found, name),
         csv=lambda: records([row | {f"d/d{k}": slope for k, slope in gradient.items()}]),
     )
+
+
+def _none_found(job: Job, name: str, error: NoThreshold) -> Report:
+    from ...analysis.saddles.explain import in_words
+
+    tried = error.tried
+    candidates = [
+        {"from": job.named(source), "to": job.named(target), "reason": reason}
+        for source, target, reason in tried.candidates
+    ]
+    data = {
+        "box": dict(zip(job.model.states, tried.box)),
+        "values": tried.values,
+        "saddles": list(map(job.named, tried.saddles)),
+        "candidates": candidates,
+    }
+    message = f"{error.verdict}\n{in_words(tried, name, job.model.states)}"
+    return Report(error.status, {"tried": data}, message=message)
 
 
 def _figure(job: Job, found: ji.Threshold, name: str) -> Figure:

@@ -53,7 +53,7 @@ def purify(system: System, y: Array, args: PyTree) -> Pure:
         every = lift(lambda t, y, args: impulse.interval(args))
         return TimedImpulse(lambda given: every(0.0, blank, given), jump)
 
-    pure = System(lift(system.velocity), [convert(impulse) for impulse in system.impulses])
+    pure = System(lift(system.velocity), list(map(convert, system.impulses)), scale=system.scale)
     return Pure(pure, tuple(values.values()), any(timed))
 
 

@@ -33,6 +33,14 @@ _MOVES = {
     "dynamic_update_slice": (0, 1),
     "pad": (0, 1),
 }
+# The parameters that the rules below read, or that cannot change a value. An operation with any
+# other that is set, such as a scatter that applies a function, is left to JAX.
+_UNDERSTOOD = frozenset(
+    """axes axis broadcast_dimensions dimension dimension_numbers dimensions fill_value
+    indices_are_sorted limit_indices mode new_sizes out_sharding padding_config permutation
+    precision preferred_element_type shape sharding sizes slice_sizes start_indices strides
+    unique_indices""".split()  # noqa: SIM905
+)
 _REDUCTIONS = {"reduce_max": lax.max, "reduce_min": lax.min, "reduce_prod": lax.mul}
 
 
@@ -128,20 +136,23 @@ _RULES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _move(
-    bind: Callable[..., Any], inputs: list[np.ndarray], avals: list[Any], data: Sequence[int]
-) -> np.ndarray:
+def _move(equation: Any, inputs: list[np.ndarray], data: Sequence[int]) -> np.ndarray:
     """An operation that only moves the entries of its `data` operands, learnt by running it on
     labels."""
+    dtype = equation.outvars[0].aval.dtype
     cells, labels = [], []
-    for i, (x, aval) in enumerate(zip(inputs, avals)):
-        numbered = np.arange(len(cells), len(cells) + x.size).reshape(x.shape).astype(aval.dtype)
-        labels.append(numbered if i in data else _array(x, aval.dtype))
+    for i, (x, var) in enumerate(zip(inputs, equation.invars)):
+        numbered = np.arange(len(cells), len(cells) + x.size, dtype=np.int32).reshape(x.shape)
+        labels.append(numbered if i in data else _array(x, var.aval.dtype))
         cells += list(x.flat) if i in data else []
+    params = dict(equation.params)
+    if "fill_value" in params:
+        # What a gather gives beyond the edge is one more cell.
+        fill, params["fill_value"] = params["fill_value"], len(cells)
+        cells.append(dtype.type(np.nan if fill is None else fill))
     with jax.ensure_compile_time_eval():
-        places = _cells(bind(*labels))
-    # A gather beyond the edge gives NaN.
-    return _map(lambda place: place if np.isnan(place) else cells[int(place)], places)
+        places = _cells(equation.primitive.bind(*labels, **params))
+    return _map(lambda place: cells[place], places)
 
 
 def hidden_one(x: Array) -> Array:
@@ -164,18 +175,20 @@ def _apply(equation: Any, inputs: list[np.ndarray], one: Array) -> list[np.ndarr
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
     # The rules assume one type, and something to reduce.
     plain = len({aval.dtype for aval in avals}) == 1 and all(aval.size for aval in avals)
+    unset = lambda value: value is None or (isinstance(value, tuple) and not value)
+    understood = all(key in _UNDERSTOOD or unset(value) for key, value in params.items())
     if name == "jit":
         return _evaluate(params["jaxpr"], inputs, one)
-    if name in _RULES and plain:
+    if name in _RULES and plain and understood:
         result = _RULES[name](*inputs, **params)
         return result if equation.primitive.multiple_results else [result]
-    if name in _REDUCTIONS and plain:
+    if name in _REDUCTIONS and plain and understood:
         return [_reduce(_REDUCTIONS[name], inputs[0], params["axes"])]
     fixed = lambda data: all(
         _known(c) for i, x in enumerate(inputs) if i not in data for c in x.flat
     )
-    if name in _MOVES and fixed(_MOVES[name]) and avals[0].dtype.kind == "f":
-        return [_move(bind, inputs, avals, _MOVES[name])]
+    if name in _MOVES and understood and fixed(_MOVES[name]) and avals[0].dtype.kind == "f":
+        return [_move(equation, inputs, _MOVES[name])]
     constant = not equation.effects and all(_known(cell) for x in inputs for cell in x.flat)
     if name in ELEMENTWISE and not constant:
         return [_map(bind, *inputs)]

@@ -1,5 +1,7 @@
 """Derivatives of a flight by a Diffrax adjoint, for fields with very many parameters."""
 
+import dataclasses
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,10 @@ from .. import status
 from ..compile.closures import with_derivative_of
 from ..failure import stop_gradient_unless
 from .event_loop import Outcome, integrate
-from .problem import Problem, Values
+from .pieces import join
+from .problem import BoundProblem, Problem, Values
 from .sensitivity import fired_guard
+from .solvers import adaptive, terms_for
 
 # The adjoint's checkpoints are laid out for this many.
 _MOST_STEPS = 4096
@@ -40,16 +44,19 @@ def _replay(problem: Problem, z: Array, values: Values, time: Array) -> Array:
         return problem.field(t, both[0], values), turn
 
     probe = jnp.max(jnp.abs(jax.lax.stop_gradient(z)))
+    # The flight's own, under which a rare population keeps its relative accuracy.
+    atol = join(BoundProblem(problem, *jax.lax.stop_gradient((values, z))).floors)
+    solver = adaptive(dataclasses.replace(settings, atol=values.atol))
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        settings.solver,
+        terms_for(solver, field),
+        solver,
         jnp.zeros_like(time),
         time,
         None,
         (z, jnp.where(probe > 0, probe, 1) * jnp.linspace(1, 2, z.size, dtype=z.dtype)),
         values.field,
         stepsize_controller=diffrax.PIDController(
-            rtol=settings.rtol, atol=values.atol, dtmax=settings.max_step_size
+            rtol=settings.rtol, atol=atol, dtmax=settings.max_step_size
         ),
         adjoint=settings.adjoint,
         max_steps=min(settings.max_steps, _MOST_STEPS),

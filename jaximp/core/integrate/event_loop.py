@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .. import status
 from ..compile.cpu_kernel import as_one_kernel
 from ..options import epsilon
+from .closed_orbit import Watch, is_due, look, no_watch
 from .event_location import Verdict, locate_event
 from .pieces import Pieces, join, largest, some
 from .problem import BoundProblem, Problem, Values
@@ -37,6 +38,7 @@ class _Progress(NamedTuple):
     size: Array
     steps: Array
     code: Array
+    watch: Watch | None
 
 
 def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
@@ -76,7 +78,9 @@ def _begin(bound: BoundProblem, z: Array, active: Array) -> _Progress:
     )
     finite = jnp.isfinite(largest([jnp.abs(x) for x in (*pieces, *guards)]))
     code = jnp.where(active, jnp.where(finite, status.RUNNING, status.BLOW_UP), status.NO_IMPULSE)
-    return _Progress(verdict, jnp.abs(bound.state(pieces)), jnp.int32(0), code)
+    y = bound.state(pieces)
+    can_circle = bound.problem.autonomous and y.size > 1
+    return _Progress(verdict, jnp.abs(y), jnp.int32(0), code, no_watch(y) if can_circle else None)
 
 
 def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
@@ -86,13 +90,34 @@ def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
     floors = tuple(jnp.where(patient, f, jnp.maximum(f, bound.atol)) for f in bound.floors)
     guards = (jnp.where(on, 0, g) for on, g in zip(last.resting, bound.guards(last.t, last.z)))
     start = Point(last.t, last.z, bound.field(last.t, last.z), tuple(guards))
-    trial, taken = step_to_event(bound, start, last.h, floors, last.onward & running)
+    onward = last.onward & running
+    if progress.watch is not None:
+        onward &= progress.steps >= progress.watch.until
+    trial, taken = step_to_event(bound, start, last.h, floors, onward)
     verdict = locate_event(bound, trial, floors)
     steps = progress.steps + taken
     size = jnp.maximum(progress.size, jnp.abs(bound.state(verdict.z)))
     due = running & (steps // STRETCH > progress.steps // STRETCH)
     at_rest = _at_rest(bound, trial, floors, size, due)
-    return _Progress(verdict, size, steps, _code(bound, verdict, trial, steps, at_rest))
+    watch = progress.watch
+    if watch is not None:
+        watch, longest, closed = _watch(bound, watch, verdict, size, steps, running)
+        verdict = verdict._replace(h=jnp.minimum(verdict.h, longest))
+        at_rest |= closed
+    return _Progress(verdict, size, steps, _code(bound, verdict, trial, steps, at_rest), watch)
+
+
+def _watch(
+    bound: BoundProblem, watch: Watch, verdict: Verdict, size: Array, steps: Array, running: Array
+) -> tuple[Watch, Array, Array]:
+    def work() -> tuple[Watch, Array, Array]:
+        t, z = verdict.t, verdict.z
+        y = bound.state(z)
+        tolerance = bound.state(bound.tolerance(bound.floors, z, z))
+        return look(watch, steps, y, bound.flow(t, y), size, tolerance)
+
+    idle = watch, jnp.full_like(verdict.h, jnp.inf), jnp.zeros_like(running)
+    return jax.lax.cond(eqxi.unvmap_any(running & is_due(watch, steps)), work, lambda: idle)
 
 
 def _at_rest(bound: BoundProblem, trial: Trial, floors: Pieces, size: Array, due: Array) -> Array:

@@ -19,6 +19,8 @@ Pure = Callable[[Array, Array, Sequence[Array]], PyTree]
 # Beyond these, unrolled stages take too long to compile.
 _MOST_ENTRIES = 24
 _MOST_OPERATIONS = 1000
+# A small state's share of `atol` is no less than this, which is the rounding in a large one.
+_SMALLEST_SHARE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,6 +139,10 @@ class BoundProblem:
         relative = spread(vanishes) & (z != 0)
         least = float(jnp.finfo(z.dtype).tiny) / epsilon()
         absolute = jnp.where(spread(np.ones(y.size, bool)), self.atol, self.settings.atol)
+        # A state in smaller units than the others. One in their rounding is taken to be zero.
+        share = abs(y) / jnp.minimum(jnp.max(abs(y)), 1)
+        share = jnp.where(share > 1e4 * epsilon(), jnp.clip(100 * share, _SMALLEST_SHARE, 1), 1)
+        absolute *= jnp.pad(share, (0, z.size - y.size), constant_values=1)
         return self.split(jnp.where(relative, 0, absolute) + least)
 
     def tolerance(self, floors: Pieces, z: Pieces, other: Pieces) -> Pieces:

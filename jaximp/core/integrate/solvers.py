@@ -23,7 +23,8 @@ _SAMPLES = (0.07, 0.21, 0.38, 0.53, 0.71, 0.9)
 
 def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
     """The one explicit tableau that fully describes the solver, if there is one."""
-    tableau = solver.tableau if isinstance(solver, diffrax.AbstractERK) else None
+    # A wrapper passes for an instance of what it wraps.
+    tableau = getattr(solver, "tableau", None) if isinstance(solver, diffrax.AbstractERK) else None
     return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
 
 
@@ -35,13 +36,13 @@ def make_stepper(field: Field, rates: Rates, settings: Settings, unrolled: bool)
     """
     tableau = explicit_tableau(settings.solver)
     if tableau is None:
-        return functools.partial(_solver_step, _adaptive(settings), field, rates)
+        return functools.partial(_solver_step, adaptive(settings), field, rates)
     return functools.partial(unrolled_step if unrolled else looped_step, tableau, field, rates)
 
 
 def error_order(settings: Settings) -> float:
-    solver = _adaptive(settings)
-    order: Any = solver.error_order(_terms(solver, lambda t, z, args: z))
+    solver = adaptive(settings)
+    order: Any = solver.error_order(terms_for(solver, lambda t, z, args: z))
     return float(order)
 
 
@@ -71,28 +72,39 @@ def _with_tolerances(
     return eqx.tree_at(lambda s: s.root_finder, solver, patient)
 
 
-def _adaptive(settings: Settings) -> diffrax.AbstractSolver:
-    """The solver, with tolerances for its implicit stages and with an error estimate."""
-    solver = settings.solver
+def _filled(solver: diffrax.AbstractSolver, settings: Settings) -> diffrax.AbstractSolver:
+    """The solver, with tolerances for its implicit stages, or those of one that it wraps."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _filled(solver.solver, settings))
     if isinstance(solver, diffrax.AbstractImplicitSolver):
-        solver = _with_tolerances(solver, settings)
+        return _with_tolerances(solver, settings)
+    return solver
+
+
+def adaptive(settings: Settings) -> diffrax.AbstractSolver:
+    """The solver, ready to run and with an error estimate."""
+    solver = _filled(settings.solver, settings)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return solver
     return diffrax.HalfSolver(solver)
 
 
 def _is_imex(solver: diffrax.AbstractSolver) -> bool:
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return _is_imex(solver.solver)
     tableau = getattr(solver, "tableau", None)
     return isinstance(tableau, diffrax.MultiButcherTableau) or isinstance(solver, diffrax.Sil3)
 
 
-def _terms(solver: diffrax.AbstractSolver, field: Callable[..., Array]) -> diffrax.AbstractTerm:
+def terms_for(solver: diffrax.AbstractSolver, field: Callable[..., Any]) -> diffrax.AbstractTerm:
     term = diffrax.ODETerm(field)
     if isinstance(solver.term_structure, tuple):
         raise TypeError(f"{type(solver).__name__} needs a pair of states. Choose another solver.")
     if _is_imex(solver):
         # The whole field is its implicit part.
-        return diffrax.MultiTerm(diffrax.ODETerm(lambda t, z, args: jnp.zeros_like(z)), term)
+        return diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, z, args: jax.tree.map(jnp.zeros_like, z)), term
+        )
     return term
 
 
@@ -106,7 +118,7 @@ def _solver_step(
     h: Array,
 ) -> Step:
     # Time counts from the start of the step, so that a short step late in a flight stays exact.
-    terms = _terms(solver, lambda s, y, args: field(t + s, (y,))[0])
+    terms = terms_for(solver, lambda s, y, args: field(t + s, (y,))[0])
     zero = jnp.zeros_like(h)
     state = solver.init(terms, zero, h, z[0], None)
     end, error, dense, _, result = solver.step(terms, zero, h, z[0], None, state, False)

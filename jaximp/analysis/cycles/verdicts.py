@@ -1,0 +1,113 @@
+"""Second looks at a search for a cycle: how far to trust one that was found, and why none was."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core import status
+from ...core.arguments import as_real
+from ...core.autonomy import is_autonomous
+from ...core.compile.host import on_host
+from ...core.options import Settings
+from ...core.poincare import opening
+from ...core.shared_flight import linearised_leg
+from ...core.system import System, clocks
+from ...errors import doubt
+from .cycle import Cycle, distance_to_cycle, distances
+from .derivatives import rough_period_error
+from .minimal_period import forcing_repeats
+
+# A relative error in the period above this would show in the digits printed.
+VISIBLE = 1e-7
+# The start is followed for this many impulses, or until it is this near the cycle.
+_IMPULSES = 64
+_ARRIVED = 1e-2
+# A state this near an earlier one, for its size, suggests a cycle; or has settled on one.
+_RECURS = 1e-2
+_SETTLED = 1e-8
+
+
+class Run(NamedTuple):
+    """The states after each jump from a start, and why there are no more."""
+
+    y: np.ndarray
+    code: int
+    arrived: bool = False
+
+
+def doubt_digits(error: float) -> None:
+    if error > VISIBLE:
+        doubt(
+            f"this close to a bifurcation, or at this tolerance, the period may be off by "
+            f"{error:.0e} of itself. Check it with a lower rtol."
+        )
+
+
+@on_host
+def check_cycle(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> None:
+    """Warn of what a cycle's numbers do not show."""
+    if np.isnan(np.asarray(cycle.multipliers)).any():
+        doubt(
+            "two impulses fire at one instant, and their order matters. The map has no derivative "
+            "there, so this cycle has no multipliers, and its stability is not known."
+        )
+        return
+    error = rough_period_error(system, cycle, args, settings)
+    # Whoever loosens the tolerance expects fewer digits.
+    if error > 1e3 * settings.rtol:
+        doubt_digits(error)
+
+
+@on_host
+def run_from(
+    system: System, y: Array, args: PyTree, settings: Settings, goal: Cycle | None = None
+) -> Run:
+    """Follow a start for a while, or until it comes to the stable cycle `goal`."""
+    t = as_real(0)
+    y = opening(system, y, args, t)[0]
+    states = np.empty((0, y.size))
+    for _ in range(_IMPULSES):
+        leg = linearised_leg(system, y, args, t, settings)[0]
+        if leg.code != status.OK:
+            return Run(states, int(leg.code))
+        y, t = leg.y, leg.time
+        states = np.vstack([states, y])
+        if goal is not None and goal.stable:
+            size = np.abs(np.vstack([goal.y, goal.y_before, states[0]])).max(axis=0)
+            if distance_to_cycle(np.asarray(goal.y), y, size) < _ARRIVED:
+                return Run(states, int(status.OK), arrived=True)
+    return Run(states, int(status.OK))
+
+
+def check_start(system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings) -> None:
+    """Warn if the start is seen to end up anywhere but on the cycle."""
+    run = run_from(system, y, args, settings, cycle)
+    if run.code != status.OK:
+        doubt(f"this start does not lead to the cycle. It dies out {how_it_stops(run)}.")
+    elif cycle.stable and not run.arrived and (order := apparent_order(run, _SETTLED)):
+        doubt(f"this start does not lead to the cycle, but to another, of order {order}.")
+
+
+def how_it_stops(run: Run) -> str:
+    count = len(run.y)
+    when = f"after {count} impulse{'s' * (count != 1)}" if count else "before any impulse"
+    return f"{when} ({status.NAMES[run.code]})"
+
+
+def apparent_order(run: Run, within: float = _RECURS) -> int | None:
+    """The order of the cycle that a run seems to end on."""
+    if run.code != status.OK:
+        return None
+    late = run.y[len(run.y) // 2 :]
+    recurs = distances(late[-2::-1], late[-1], np.abs(late).max(axis=0)) < within
+    return 1 + int(np.argmax(recurs)) if recurs.any() else None
+
+
+@on_host
+def out_of_step(system: System, y: Array, args: PyTree, order: int) -> bool:
+    """Whether the forcing differs after `order` ticks of a system's only impulse."""
+    if len(system.impulses) != 1 or not clocks(system) or is_autonomous(system, y, args):
+        return False
+    period = order * np.asarray(clocks(system)[0].interval(args))
+    return not forcing_repeats(system, y, args, period[None])[0]

@@ -1,0 +1,142 @@
+"""The jumps at the end of a flight, and their derivative where several guards fire at once.
+
+A flight's own rule follows the first guard. A small change makes each other one fire a little
+earlier or later, and the state flows for that time between the jumps. If the order of firing then
+changes the outcome, there is no derivative in any direction that parts the guards.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..compile.closures import frozen, replace
+from ..compile.pure import purify, with_tangent
+from ..failure import nan_unless_zero, stop_gradient_unless
+from ..options import epsilon
+from ..system import AnyImpulse, Impulse, System, jumped, level
+
+# The time, the state, and then the arrays that a purified system reads.
+Point = Sequence[Array]
+
+
+def jumps_in_turn(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
+    """The state after each impulse that `fired`, in the order listed, at one instant."""
+    for i, impulse in enumerate(system.impulses):
+        y = jnp.where(fired[i], jumped(impulse, *stop_gradient_unless(fired[i], (t, y, args))), y)
+    return y
+
+
+def apply_jumps(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
+    """`jumps_in_turn` from a point on their guards, with a derivative that follows each guard."""
+    end = jumps_in_turn(system, fired, t, y, args)
+    if len(system.impulses) < 2:
+        return end
+    pure = purify(system, y, args)
+    rule = functools.partial(_tangent, pure.system)
+    return with_tangent(end, (t, y, *pure.values), fired[: len(system.impulses)], rule)
+
+
+def _tangent(
+    system: System, _: Array, fired: Array, point: Point, where: list[int], tangents: list[Array]
+) -> Array:
+    def push(function: Any, point: Point) -> Array:
+        moved = lambda *new: function(replace(point, where, new))
+        return jax.jvp(moved, [point[i] for i in where], tangents)[1]
+
+    plain = push(lambda p: jumps_in_turn(system, fired, p[0], p[1], p[2:]), point)
+    several = jnp.sum(fired) > 1
+
+    def corrected() -> Array:
+        unambiguous = _order_is_immaterial(system, fired, frozen(point), where)
+        listed = np.arange(len(fired))
+        usable = several & unambiguous
+        apart = lambda p: _one_by_one(system, fired, listed, stop_gradient_unless(usable, p))[0]
+        parting = _parting(system, fired, frozen(point), where)
+        ambiguous = several & ~unambiguous
+        split = sum(jnp.sum(jnp.where(ambiguous & p, d, 0)) for p, d in zip(parting, tangents))
+        flag = nan_unless_zero(jnp.asarray(split, plain.dtype))
+        return jnp.where(usable, push(apart, point), plain) + flag
+
+    return jax.lax.cond(eqxi.unvmap_any(several), corrected, lambda: plain)
+
+
+def _level(impulse: AnyImpulse, t: Array, y: Array, values: Point) -> Array:
+    """The guard. That of a clock is the time since its nearest tick."""
+    if isinstance(impulse, Impulse):
+        return level(impulse, t, y, values)
+    every = impulse.interval(values)
+    return t - frozen(jnp.round(t / every)) * every
+
+
+def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple[Array, Array]:
+    """Each jump at the instant of its own guard, and the state brought back to the time `t`.
+
+    Those instants differ from `t` only in their derivatives, which are right to second order.
+    With the state come the guards as each is met.
+    """
+    t, y, *values = point
+    velocity = jax.jit(lambda t, y: system.velocity(t, y, values))
+    drift = lambda t, y, wait: y + wait * velocity(t + wait / 2, y + wait / 2 * velocity(t, y))
+    levels = [functools.partial(_level, each, values=values) for each in system.impulses]
+    jumps = [functools.partial(jumped, each, args=values) for each in system.impulses]
+
+    def fire(y: Array, i: Array) -> tuple[Array, Array]:
+        guard = lambda t, y: jax.lax.switch(i, levels, t, y)
+        now, start = stop_gradient_unless(fired[i], (t, y))
+        met = frozen(guard(now, start))
+
+        def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            value, rate = jax.jvp(guard, state, (jnp.ones_like(t), velocity(*state)))
+            wait = jnp.where(fired[i], met - value, 0) / jnp.where(fired[i], rate, 1)
+            return (state[0] + wait, drift(*state, wait)), None
+
+        (then, before), _ = jax.lax.scan(newton, (now, start), length=2)
+        after = drift(then, jax.lax.switch(i, jumps, then, before), now - then)
+        return jnp.where(fired[i], after, y), met
+
+    return jax.lax.scan(fire, y, jnp.asarray(order, jnp.int32))
+
+
+def _order_is_immaterial(system: System, fired: Array, point: Point, where: list[int]) -> Array:
+    """Whether firing in reverse gives the same state, and the same derivative in a random
+    direction; and no jump takes the state off another's guard."""
+    t, y, *values = point
+    where = sorted({0, 1, *where})
+    varied = [point[i] for i in where]
+    random = np.random.default_rng(0)
+    size = lambda x: jnp.where(x == 0, 1, x)
+    probe = [size(x) * random.uniform(0.5, 1.5, x.shape).astype(x.dtype) for x in varied]
+
+    def outcome(order: Array) -> tuple[Array, Array, Array]:
+        run = lambda *new: _one_by_one(system, fired, order, replace(point, where, new))
+        end, slope, met = jax.jvp(run, varied, probe, has_aux=True)
+        return end, slope, met[jnp.argsort(order)]
+
+    listed = np.arange(len(fired), dtype=np.int32)
+    ends, slopes, met = jax.lax.map(outcome, np.stack([listed, listed[::-1]]))
+    levels = lambda t, y: jnp.stack([_level(each, t, y, values) for each in system.impulses])
+    reach = abs(jax.jacrev(levels, 1)(t, y)) @ abs(y)
+    same = lambda pair, scale: abs(pair[0] - pair[1]) <= epsilon() ** 0.4 * scale
+    scale = abs(y) + abs(ends[0])
+    commute = same(ends, scale).all() & same(slopes, scale + abs(slopes[0])).all()
+    return commute & (same(met, reach) | ~fired).all()
+
+
+def _parting(system: System, fired: Array, point: Point, where: list[int]) -> list[Array]:
+    """For each entry of the arrays at `where`, whether it moves the guards' instants apart."""
+    t, y, *values = point
+    levels = lambda t, y, *values: jnp.stack([_level(i, t, y, values) for i in system.impulses])
+    along = jnp.ones_like(t), system.velocity(t, y, values)
+    rates = jax.jvp(lambda t, y: levels(t, y, *values), (t, y), along)[1]
+    parting = []
+    for slopes in jax.jacrev(levels, tuple(where))(*point):
+        delays = jnp.moveaxis(slopes, 0, -1) / rates.astype(slopes.dtype)
+        first = delays[..., jnp.argmax(fired), None]
+        parting.append((fired & (abs(delays - first) > epsilon() ** 0.4 * abs(first))).any(axis=-1))
+    return parting

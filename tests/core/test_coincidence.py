@@ -1,0 +1,75 @@
+"""Guards that fire at one instant. Every expected value is a closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaximp as ji
+from tests.helpers import answer, close
+
+
+def test_each_guard_has_its_own_derivative():
+    gains = lambda i: ji.Impulse(lambda t, y, a: t - a[i], lambda t, y, a: y.at[i].add(1))
+    system = ji.System(lambda t, y, a: -y, gains(0), gains(1))
+    final = lambda a: ji.simulate(system, jnp.zeros(2), a, 3.0, samples=1, max_impulses=2).final
+    close(jax.jacrev(final)(jnp.ones(2)), np.exp(-2) * np.eye(2), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_and_its_own_second_derivative():
+    halves = lambda i: ji.Impulse(lambda t, y, a: y[i] - a[i], lambda t, y, a: y.at[i].set(1.0))
+    system = ji.System(lambda t, y, a: y, halves(0), halves(1))
+    # Each state ends at e / a.
+    total = lambda a: ji.simulate(
+        system, jnp.ones(2), a, 1.0, samples=1, max_impulses=2
+    ).final.sum()
+    close(jax.jacfwd(jax.jacfwd(total))(jnp.full(2, 2.0)), np.e / 4 * np.eye(2), atol=1e-7)
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_where_the_order_matters_only_what_parts_the_guards_has_no_derivative(differentiate):
+    halve = ji.TimedImpulse(lambda a: a["T"] + a["lag"], lambda t, y, a: y / 2)
+    add = ji.TimedImpulse(lambda a: a["T"], lambda t, y, a: y + a["c"])
+    system = ji.System(lambda t, y, a: -y, halve, add)
+    after = lambda a: ji.poincare_map(system, jnp.ones(1), a).y[0]
+    slopes = differentiate(after)({"T": 1.0, "lag": 0.0, "c": 0.3})
+    close([slopes["T"], slopes["c"]], [-np.exp(-1) / 2, 1], rtol=1e-8)
+    assert np.isnan(slopes["lag"])
+
+
+def test_a_cycle_at_such_a_corner_gets_no_verdict(tmp_path):
+    """Whichever of x and y fires first takes the other away from its threshold."""
+    (tmp_path / "m.toml").write_text("""
+state = { x = 0, y = 0 }
+equations = { x = "2 - x", y = "2 - y" }
+impulse = [
+  { when = "x >= 1", jump = { x = "0", y = "y/2" } },
+  { when = "y >= 1", jump = { y = "0", x = "x/2" } },
+]
+""")
+    found = answer("cycle", tmp_path / "m.toml")
+    close(found["period"], np.log(2), rtol=1e-9)
+    assert found["stable"] is None and any("order matters" in w for w in found["warnings"])
+
+
+def test_two_impulses_on_one_guard_are_one_jump():
+    guard = lambda t, y, a: y[0] - 2
+    first = ji.Impulse(guard, lambda t, y, a: jnp.array([1.0, 3 * y[1]]))
+    second = ji.Impulse(guard, lambda t, y, a: y.at[1].set(y[1] / 4 + 1))
+    system = ji.System(lambda t, y, a: y * jnp.array([1.0, -1.0]), first, second)
+    cycle = ji.find_cycle(system, jnp.ones(2))
+    close([cycle.multipliers[0].real, cycle.y[0, 1]], [3 / 8, 8 / 5], rtol=1e-9)
+
+
+def test_the_order_of_listing_changes_no_answer():
+    """Two states grow as exp(t) and exp(2 t) to 2, and are reset to 1, from seeded starts."""
+    reset = lambda i: ji.Impulse(lambda t, y, a: y[i] - 2, lambda t, y, a: y.at[i].set(1.0))
+    field = lambda t, y, a: y * jnp.array([1.0, 2.0])
+    for impulses in ([reset(0), reset(1)], [reset(1), reset(0)]):
+        system = ji.System(field, impulses)
+        for start in np.random.default_rng(0).uniform(1, 2, (5, 2)):
+            exact = 2 ** ((np.log2(start) + np.array([3, 6]) / np.log(2)) % 1)
+            close(ji.simulate(system, start, None, 3.0).final, exact, rtol=1e-8)
+        cycle = ji.find_cycle(system, jnp.ones(2), order=2)
+        close([cycle.period, cycle.multipliers[0].real], [np.log(2), 1], rtol=1e-8)

@@ -1,0 +1,137 @@
+"""Every picture is drawn, and what it shows is checked against a closed form or the references."""
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaximp as ji
+from tests.helpers import HARVESTED, LOGISTIC_MAP, SADDLE_FLOW, clock, close, reference
+
+START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4}
+period = lambda h, p: np.log((1 - (1 - p) * h) / ((1 - p) * (1 - h)))
+profit = lambda cycle, a: (cycle.removed(0) - 0.05) / cycle.period
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def points(ax, label=None):
+    """The finite points of the lines with this label, or of the longest line."""
+    lines = [line for line in ax.lines if line.get_label() == label]
+    lines = lines if label else [max(ax.lines, key=lambda line: len(line.get_xydata()))]
+    xy = np.vstack([line.get_xydata() for line in lines])
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    assert len(xy)
+    return xy.T
+
+
+def legend(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def test_there_is_a_test_of_each():
+    assert {f"test_{name}" for name in ji.plot.__all__} <= globals().keys()
+
+
+def test_time_series(ax):
+    t, x = points(ji.plot.time_series(ji.simulate(HARVESTED, START, ARGS, 1.0), ax=ax))
+    close(x, 1 / (1 + 7 / 3 * np.exp(-t)), rtol=1e-9)
+
+
+def test_phase_path(ax):
+    path = ji.simulate(SADDLE_FLOW, jnp.ones(2), {"h": 2.0}, 0.6)
+    x, y = points(ji.plot.phase_path(path, ax=ax), "flow")
+    close(x * y, 1, rtol=1e-9)
+
+
+def test_successor(ax):
+    """The map is y -> y/2 + 1."""
+    y, shift = points(ji.plot.successor(SADDLE_FLOW, jnp.ones(2), {"h": 2.0}, ax=ax))
+    close(shift, 1 - y / 2, atol=1e-8)
+
+
+def test_cobweb(ax):
+    ji.plot.cobweb(SADDLE_FLOW, jnp.ones(2), {"h": 2.0}, steps=3, ax=ax)
+    y, image = points(ax, "return map")
+    close(image, y / 2 + 1, atol=1e-8)
+    close(np.unique(points(ax, "iterates").round(8)), [1.5, 1.75, 1.875], atol=1e-8)
+
+
+def test_phase_portrait(ax):
+    model, start, args, expected = reference("xiao-dai/holling1", shared=False)
+    found = ji.find_threshold(model.system, start, args, "p")
+    ji.plot.phase_portrait(model.system, start, args | {"p": found.value}, threshold=found, ax=ax)
+    close(points(ax, "saddle"), [[0.2, 1], [0, 0]], atol=1e-9)
+    close(points(ax, "jump"), [[expected["x_A1"], expected["x_B"]], [0.1, 0.04]], atol=1e-7)
+    close(points(ax, "impulse set")[1], 0.1, atol=1e-9)
+    close(points(ax, "phase set")[1], 0.04, atol=1e-9)
+
+
+def test_objective(ax):
+    problem = HARVESTED, START, ARGS, profit, {"p": (0.1, 0.9)}
+    p, value = points(ji.plot.objective(*problem, ji.optimize(*problem), ax=ax))
+    close(value, (0.6 * p - 0.05) / period(0.6, p), atol=1e-9)
+    close(points(ax, "optimum")[1], value.max(), rtol=1e-4)
+
+
+def test_trade_off(ax):
+    levels = np.array([0.45, 0.5])
+    safety = lambda cycle, a: cycle.y[0, 0]
+    optima = ji.trade_off(HARVESTED, START, ARGS, profit, {"p": (0.1, 0.9)}, safety, levels)
+    p = 1 - levels / 0.6
+    shown = points(ji.plot.trade_off(levels, optima, ax=ax), "requirement binds")
+    close(shown, [levels, (0.6 * p - 0.05) / period(0.6, p)], atol=1e-8)
+
+
+def test_branches(ax):
+    diagram = ji.continue_cycles(LOGISTIC_MAP, jnp.array([0, 0.3]), {"r": 2.0}, "r", (1.5, 3.3))
+    r, y = points(ji.plot.branches(diagram, ax=ax), "order 1")
+    close(y, 1 - 1 / r, atol=1e-8)
+    close([r.max(), *points(ax, "flip")[0]], 3, atol=1e-8)
+
+
+def test_curves(ax):
+    """The map y -> a + b - y^2 flips at a + b = 3/4."""
+    problem = (
+        clock(lambda y, a: [a["a"] + a["b"] - y[0] ** 2]),
+        jnp.array([0, 0.3]),
+        {"a": 0.5, "b": 0.0},
+    )
+    (flip,) = ji.continue_cycles(*problem, "a", (0.4, 1)).bifurcations
+    curve = ji.continue_bifurcation(*problem, flip, {"a": (0.4, 1), "b": (-0.1, 0.1)})
+    close(points(ji.plot.curves([curve], ax=ax), "flip, order 1").sum(axis=0), 0.75, atol=1e-8)
+
+
+def test_sweep(ax):
+    table = ji.sweep_cycles(HARVESTED, START, ARGS, {"h": [0.5, 0.8, 1.2]})
+    h, shown = points(ji.plot.sweep(table, "period", ax=ax))
+    close([h, shown], [[0.5, 0.8], period(np.array([0.5, 0.8]), 0.4)], rtol=1e-9)
+    assert legend(ax) == {"no_impulse"}
+
+
+def fates(over):
+    start = jnp.array([0, 0.3])
+    return ji.sweep_attractors(LOGISTIC_MAP, start, {"r": 2.5}, over, states=("s", "u"))
+
+
+def test_orbit_diagram(ax):
+    r, u = points(ji.plot.orbit_diagram(fates({"r": [3.2, 3.3]}), "u_after", ax=ax))
+    # The cycle of order 2.
+    close(r**2 * u**2 - r * (r + 1) * u + r + 1, 0, atol=1e-8)
+
+
+def test_regime_map(ax):
+    ji.plot.regime_map(fates({"r": [3.2, 2.5, 3.9], "u": [0.3, 0.4]}), ax=ax)
+    names = np.array([text.get_text() for text in ax.get_legend().get_texts()])
+    assert names[ax.collections[0].get_array()[0]].tolist() == ["order 1", "order 2", "chaos"]
+
+
+def test_basins(ax):
+    ji.plot.basins(fates({"u": [0.3, 1.5]}), ax=ax)
+    assert legend(ax) == {"order 1, period 1", "blow_up"}
