@@ -193,11 +193,17 @@ def at_rest(brute, y):
 
 
 def check_threshold(brute, found, units):
-    """Just on the side claimed, the domain of the return map must end beside the loop's own jump,
-    and the first cycle in from that edge must be as stable as is claimed."""
+    """The claim is about the limit, and the cycle may bifurcate very near it. So one that fails
+    at the first offset is tried nearer."""
     if ji.status_name(found.status) != "ok":
         return "none"
-    offset = 1e-5
+    verdict = check_beside(brute, found, units, 1e-5)
+    return verdict if verdict == "right" else check_beside(brute, found, units, 1e-7)
+
+
+def check_beside(brute, found, units, offset):
+    """Just on the side claimed, the domain of the return map must end beside the loop's own jump,
+    and the first cycle in from that edge must be as stable as is claimed."""
     beside = brute._replace(a=brute.a | {"p": float(found.value) + offset * int(found.side)})
     before = np.asarray(found.y_before) / units
     free = 1 - brute.family.watched

@@ -38,7 +38,7 @@ _TRIALS = 12
 
 
 class _Projection(NamedTuple):
-    count: Array
+    made: Array
     y: Array
     move: Array
     reach: Array
@@ -51,7 +51,7 @@ class _Climb(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: Array
+    made: Array
     step: Array
     change: Array
 
@@ -77,11 +77,11 @@ def onto_guard(
         value, normal = found.level[rows, index, None], found.normal[rows, index]
         move = -value * weights**2 * normal / ((weights * normal) ** 2).sum(axis=1, keepdims=True)
         reach = xp.maximum(old.reach, abs(old.y + move))
-        return _Projection(old.count + 1, old.y + move, move, reach)
+        return _Projection(old.made + 1, old.y + move, move, reach)
 
     def unfinished(state: _Projection) -> Array:
         moving = (abs(state.move) > 4 * epsilon() * state.reach).any()
-        return (state.count == 0) | (moving & (state.count < _PROJECTIONS))
+        return (state.made == 0) | (moving & (state.made < _PROJECTIONS))
 
     end = while_loop(unfinished, step, _Projection(xp.int32(0), y, 0 * y, abs(y)))
     return xp.where((abs(end.move) <= 1e-5 * end.reach).all(axis=1)[:, None], end.y, np.nan)
@@ -177,15 +177,15 @@ def parameter_unit(
 
     present = effects(at(value))
 
-    def measured(count: Array, step: Array) -> _Trial:
+    def measured(made: Array, step: Array) -> _Trial:
         change = abs(effects(at(value + step)) - present)
-        return _Trial(count, step, xp.where(xp.isnan(change), 0, change).max())
+        return _Trial(made, step, xp.where(xp.isnan(change), 0, change).max())
 
     def again(old: _Trial) -> _Trial:
-        return measured(old.count + 1, old.step * xp.minimum(_UNIT_CHANGE / old.change, 1e4))
+        return measured(old.made + 1, old.step * xp.minimum(_UNIT_CHANGE / old.change, 1e4))
 
     first = measured(xp.int32(0), xp.where(value == 0, _FIRST_TRIAL, abs(value)))
-    last = while_loop(lambda old: (old.change < _FELT) & (old.count < _TRIALS), again, first)
+    last = while_loop(lambda old: (old.change < _FELT) & (old.made < _TRIALS), again, first)
     return xp.where(last.change >= _FELT, last.step, xp.where(value == 0, 1, abs(value)))
 
 

@@ -72,7 +72,7 @@ def dask_executor(address: str | None) -> Iterator[Executor | None]:
         return
     try:
         from distributed import Client
-        from distributed.comm import CommClosedError
+        from distributed.comm.core import CommClosedError
     except ImportError:
         raise BadInput(
             '--scheduler needs Dask. In the jaximp checkout, run: pip install ".[cluster]"'

@@ -109,5 +109,5 @@ def out_of_step(system: System, y: Array, args: PyTree, order: int) -> bool:
     """Whether the forcing differs after `order` ticks of a system's only impulse."""
     if len(system.impulses) != 1 or not clocks(system) or is_autonomous(system, y, args):
         return False
-    period = order * np.asarray(clocks(system)[0].interval(args))
+    period = order * as_real(clocks(system)[0].interval(args))
     return not forcing_repeats(system, y, args, period[None])[0]

@@ -143,7 +143,7 @@ class Conditions:
         if not names:
             return {}
         present = np.array([landscape.args[name] for name in names])
-        steps = self.delta * np.where(present == 0, 0.1, np.abs(present))
+        steps = self.delta * landscape.units(names, here)
         shifted = dict(zip(names, (present + steps * _pairs(len(names))).T))
         sides = landscape.sample(np.tile(here.u, (2 * len(names), 1)), here.seed, args=shifted)
         weights = np.append(1, state.prices)

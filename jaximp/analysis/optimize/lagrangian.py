@@ -32,7 +32,7 @@ def _descend(
     """Lower the merit of each row until its gradient is small, or no step helps."""
     step = np.zeros_like(here.u)
     radius = np.full((len(going), 1), _LONGEST)
-    moved = going
+    moved: Any = going
     for _ in range(budget):
         gradient = penalty.gradient(here)
         going = going & (np.abs(gradient).max(axis=1) > ROUGH) & (radius[:, 0] > _SHORTEST)

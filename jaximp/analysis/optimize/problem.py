@@ -20,6 +20,7 @@ from ...core.compile.closures import Selection
 from ...core.compile.jit import compiled
 from ...core.jacobian import Orbit, blank_orbit
 from ...core.options import Settings
+from ...core.scales import parameter_unit, typical_size
 from ...core.system import System
 from ..cycles.cycle import Cycle, cycle_from
 from ..cycles.find import Effort, cycle_on
@@ -138,6 +139,15 @@ class Landscape(NamedTuple):
         values, slopes, cycle = map_blocks(evaluate, WIDTH, starts)
         slopes = slopes * self.signs[:, None] * self.span
         return Sample(u.astype(self.low.dtype), values * self.signs - self.levels, slopes, cycle)
+
+    def units(self, names: list[str], point: Sample) -> np.ndarray:
+        """For each of these parameters, a change that the model feels at this point."""
+        y: Any = point.seed
+        args = self.args | dict(zip(self.form.names, self.low + self.span * point.u))
+        size = typical_size(self.system, y, args)
+        unit = lambda k: parameter_unit(self.system, y, size, lambda v: args | {k: v}, args[k])
+        with np.errstate(all="ignore"):
+            return np.array(list(map(unit, names)))
 
     def compile_ahead(self, y: Array) -> None:
         starts = self._starts(np.zeros((WIDTH, len(self.low))), y, True, {})

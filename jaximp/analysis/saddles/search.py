@@ -114,7 +114,7 @@ def saddles_in(task: Task, y: Array, value: Array) -> tuple[Saddle, Array]:
     return for_each(one, MOST_SADDLES), box
 
 
-def candidates(task: Task, y: Array, value: Array, active: Array) -> tuple[Loop, Array]:
+def candidates(task: Task, y: Array, value: Array, active: ArrayLike) -> tuple[Loop, Array]:
     """Every pair of an unstable branch that fires and a stable one, first, and their number."""
     saddles, _ = saddles_in(task, y, value)
     owner = np.repeat(np.arange(MOST_SADDLES), 2)

@@ -60,7 +60,7 @@ def _stacked_outside(jaxpr: jex.Jaxpr, consts: Sequence[Any]) -> tuple[jex.Jaxpr
     known = dict(zip(jaxpr.constvars, consts))
     rest = []
     for equation in jaxpr.eqns:
-        is_stack = equation.params.get("name") == stack_numbers.__name__
+        is_stack = equation.params.get("name") == "stack_numbers"
         if is_stack and all(isinstance(x, jex.Literal) or x in known for x in equation.invars):
             numbers = [x.val if isinstance(x, jex.Literal) else known[x] for x in equation.invars]
             known[equation.outvars[0]] = stack_numbers(numbers)
@@ -147,7 +147,7 @@ def moved(tangents: Sequence[Any]) -> list[int]:
     return [i for i, tangent in enumerate(tangents) if real(tangent)]
 
 
-def replace(values: Sequence[Array], where: Sequence[int], new: Sequence[Array]) -> tuple:
+def replace(values: Sequence[Any], where: Sequence[int], new: Sequence[Array]) -> tuple:
     changes = dict(zip(where, new))
     return tuple(changes.get(i, value) for i, value in enumerate(values))
 
