@@ -154,11 +154,11 @@ def solve_attractor(
     pure = pure._replace(values=frozen(pure.values))
     system, args = pure.system, pure.values
     y = opening(system, frozen(y), args, xp.zeros((), y.dtype))[0]
-    typical = typical_size(system, y, args)
     if not transforming():
-        # For the cycle that may have to be confirmed.
-        record_returns.ahead(system, y, args, typical, run.impulses, settings)
+        # The longer to compile goes first, though only a cycle that must be confirmed needs it.
         compile_ahead(system, y, args, settings)
+        record_returns.ahead(system, y, args, y, run.impulses, settings)
+    typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
     record = jax.tree.map(lambda x: x[run.transient :], record)
     flying = code == status.OK

@@ -13,6 +13,7 @@ from ...core.arguments import Parameters, Range, check_order, check_range, named
 from ...core.autonomy import require_autonomous
 from ...core.options import Options, Settings
 from ...core.scales import typical_size
+from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System, require_impulses
 from ...errors import BadInput
@@ -135,6 +136,7 @@ def make_family(
     if y.dtype != np.float64:
         raise BadInput('Continuation needs float64: jax.config.update("jax_enable_x64", True).')
     low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
+    compile_ahead(system, y, args, settings)
     size = np.asarray(typical_size(system, y, args))
     settings = dataclasses.replace(settings, adjoint=None)
     return Family(system, jax.device_get(args), tuple(ranges), low, high - low, size, settings)

@@ -18,6 +18,7 @@ from ...core.jacobian import Orbit, follow
 from ...core.options import Options, Settings
 from ...core.poincare import opening
 from ...core.scales import populations, typical_size
+from ...core.shared_flight import compile_ahead
 from ...core.status import as_status, is_ok
 from ...core.system import System
 from .cycle import Cycle, neutral
@@ -156,6 +157,7 @@ def find_orbit(
     settings = dataclasses.replace(settings, adjoint=None)
     y = opening(system, y, args, xp.zeros((), y.dtype))[0]
     evaluate = lambda y, active: follow(system, y, args, order, settings, active)
+    compile_ahead(system, y, args, settings)
     positive = populations(system, y, args)
     size = typical_size(system, y, args)
 

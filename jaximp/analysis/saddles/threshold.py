@@ -27,6 +27,7 @@ from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
 from ...core.options import Options, Settings
 from ...core.scales import parameter_unit, typical_size
+from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, code_of, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
@@ -240,6 +241,7 @@ def _task(
 ) -> Task:
     chosen = {name: xp.asarray(name == vary) for name in real_names(args)}
     if guess is None:
+        compile_ahead(system, y, args, settings)
         size = typical_size(system, y, args)
         unit = parameter_unit(system, y, size, lambda value: args | {vary: value}, args[vary])
     else:
