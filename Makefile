@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+RESULTS ?= results
 TESTS ?= -m "not slow"
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaximp cycle xiao-dai-holling1
@@ -12,6 +13,11 @@ demo: $(VENV)/.has-core
 
 test: $(VENV)/.has-test
 	JAX_NUMPY_DTYPE_PROMOTION=strict $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+studies: $(patsubst configs/%.toml,study-%,$(wildcard configs/*.toml))
+
+study-%: $(VENV)/.has-core
+	$(BIN)/jaximp run configs/$*.toml --out $(RESULTS)/$* --overwrite
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

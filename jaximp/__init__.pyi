@@ -29,6 +29,7 @@ from .analysis.optimize.surface import Surface as Surface
 from .analysis.optimize.surface import objective_surface as objective_surface
 from .analysis.optimize.sweep import sweep_optima as sweep_optima
 from .analysis.saddles.curves import manifold_curve as manifold_curve
+from .analysis.saddles.derivatives import threshold_gradient as threshold_gradient
 from .analysis.saddles.manifolds import Manifold as Manifold
 from .analysis.saddles.manifolds import saddle_manifold as saddle_manifold
 from .analysis.saddles.rotation import rotation as rotation
@@ -37,7 +38,6 @@ from .analysis.saddles.search import Threshold as Threshold
 from .analysis.saddles.sweep import sweep_thresholds as sweep_thresholds
 from .analysis.saddles.threshold import find_threshold as find_threshold
 from .analysis.saddles.threshold import nullcline_landing as nullcline_landing
-from .analysis.saddles.threshold import threshold_gradient as threshold_gradient
 from .core.options import Options as Options
 from .core.poincare import Return as Return
 from .core.poincare import poincare_map as poincare_map

@@ -1,6 +1,5 @@
 """The Poincaré map: one flight and the jump that ends it."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -17,7 +16,7 @@ from .compile.host import choose, xp
 from .compile.jit import compiled
 from .failure import nan_unless, raise_if_failed
 from .integrate.flight import Closure, Flight, Guard, after, fly
-from .integrate.saltation import apply_jumps, jumps_in_turn
+from .integrate.saltation import apply_jumps, jumps_in_turn, turned_back
 from .options import Options, Settings, epsilon
 from .pointwise import guards
 from .status import Status, as_status
@@ -27,7 +26,6 @@ from .system import (
     System,
     TimedImpulse,
     allowed,
-    along_flow,
     level,
     require_impulses,
     thresholds,
@@ -91,25 +89,6 @@ def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
     return time
 
 
-def _turned_back(system: System, flight: Flight, t: Array, end: Array, args: PyTree) -> Array:
-    """Whether the state reached a guard from beyond it, and another impulse's jump turned it back.
-
-    It then leaves the guard in the direction that fires, and may or may not have crossed.
-    """
-    t, before, end, args = frozen((t, flight.y, end, args))
-    found = jnp.asarray(False)
-    for i, impulse in enumerate(system.impulses):
-        if isinstance(impulse, Impulse) and len(thresholds(system)) > 1:
-            guard = functools.partial(level, impulse)
-            value, slope = jax.value_and_grad(guard, 1)(t, before, args)
-            blur = epsilon() ** 0.75 * jnp.sum(abs(slope * before))
-            on_it = (abs(value) <= blur) & (abs(guard(t, end, args)) <= blur)
-            rate = lambda y, g=guard, d=impulse.direction: d * along_flow(system, g)(t, y, args)
-            turns = (rate(before) < 0) & (rate(end) > 0) & allowed(impulse, t, end, args)
-            found |= on_it & turns & ~flight.fired[i]
-    return found
-
-
 def advance(
     system: System,
     y: Array,
@@ -147,7 +126,7 @@ def advance(
     time = _end_time(system, flight, t0, args)
     end = apply_jumps(system, flight.fired & ok, time, flight.y, args)
     code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, flight.code)
-    code = jnp.where(ok & _turned_back(system, flight, time, end, args), status.GRAZING, code)
+    code = jnp.where(ok & turned_back(system, flight, time, end, args), status.GRAZING, code)
     return Leg(end, flight.y, time, flight.integral, flight.fired, code)
 
 

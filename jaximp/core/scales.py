@@ -97,9 +97,8 @@ def _marks(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
         has_guard = np.array([isinstance(impulse, Impulse) for impulse in system.impulses])
         index = np.maximum(np.cumsum(has_guard) - 1, 0)
         weights = xp.where(y == 0, 1, abs(y))
-        points = xp.where(
-            has_guard[:, None], onto_guard(system, index, points, args, weights), points
-        )
+        on_guard = onto_guard(system, index, points, args, weights)
+        points = xp.where(has_guard[:, None], on_guard, points)
     return points, jumps(system, points, args)[np.arange(count), np.arange(count)]
 
 
@@ -110,10 +109,8 @@ def _paces(rate: Array, jacobian: Array, size: Array) -> Array:
 
 
 def _free_populations(system: System, y: Array, args: PyTree) -> Array:
-    """The populations to which no guard and no release gives a size."""
+    """The populations to which no release gives a size."""
     free = populations(system, y, args)
-    if thresholds(system):
-        free &= (guards(system, y, args).normal == 0).all(axis=0)
     if system.impulses:
         without = jumps(system, xp.where(np.eye(y.size, dtype=bool), 0, y), args)
         free &= (xp.diagonal(without, axis1=0, axis2=2) == 0).all(axis=0)
@@ -121,7 +118,7 @@ def _free_populations(system: System, y: Array, args: PyTree) -> Array:
 
 
 def _sizes_that_matter(system: System, y: Array, args: PyTree) -> Array:
-    """For each population, the size from `y` up at which the field starts to feel it.
+    """For each population, the size from `y` up at which the field or a guard feels it.
 
     One that starts rare either stays negligible or grows until then.
     """
@@ -129,11 +126,16 @@ def _sizes_that_matter(system: System, y: Array, args: PyTree) -> Array:
     size = abs(y)
     paces = _paces(rate, jacobian, size)
     own = np.eye(y.size, dtype=bool)
+    normals = abs(guards(system, y, args).normal)
+    shares = normals / (normals * size).sum(axis=1, keepdims=True)
 
     def climb(old: _Climb) -> _Climb:
         raised = xp.where(own, xp.sign(y) * old.size, y)
         change = abs(velocities(system, raised, args) / raised - rate / y)
-        climbing = old.climbing & (change < _MATTERS * paces).all(axis=1)
+        unfelt = (change < _MATTERS * paces).all(axis=1) & (shares * old.size < _MATTERS).all(
+            axis=0
+        )
+        climbing = old.climbing & unfelt
         return _Climb(old.rung + 1, xp.where(climbing, _RUNG * old.size, old.size), climbing)
 
     start = _Climb(xp.int32(0), size, _free_populations(system, y, args))

@@ -77,6 +77,7 @@ def test_c6_a_branch_ends_by_grazing(k):
     # The tangency is at (1, -0.1), which jumps to (0, -a - 0.1 k).
     diagram = ji.continue_cycles(SPIRAL, jnp.array([0.0, -2.0]), {"a": 2.0, "k": k}, "a", (0.8, 3))
     grazing = [b for b in diagram.bifurcations if b.kind == "grazing"]
+    # The closed form sqrt(1.01) exp(atan(10)/10).
     close([b.value for b in grazing], [1.164262608869 - 0.1 * k], atol=1e-8)
     assert "grazing" in diagram.branches[0].ends and name(grazing[0]) == "ok"
 

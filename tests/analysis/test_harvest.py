@@ -73,6 +73,7 @@ def test_the_highest_value_inside_a_flight(case):
 )
 def test_h1_with_its_sensitivity(optimizer):
     best = ji.optimize(HARVESTED, START, ARGS, profit, BOTH, optimizer=optimizer)
+    # The maximum of the closed form (p h - 0.05)/period, by SciPy's Nelder-Mead.
     close(best.value, 0.206618591051, atol=1e-9)
     close(list(best.parameters.values()), [0.708282, 0.588133], atol=1e-6)
     assert best.kind == "interior" and best.residual < 1e-8 and not best.active
@@ -100,6 +101,7 @@ def test_the_interval_of_a_timed_impulse_can_be_varied():
 
 def test_h3_an_active_requirement_and_its_shadow_price():
     best = holling(require={"safe": safe})
+    # By SciPy's DOP853 at rtol 1e-13: one flight from (0.5, 0.04), where the requirement binds.
     close(best.value, 0.019114835980, atol=1e-9)
     close(best.parameters["p"], 0.427816854, atol=1e-6)
     assert best.kind == "boundary" and list(best.active) == ["safe"]
@@ -133,6 +135,7 @@ def test_an_infeasible_problem_says_so():
 def test_an_objective_that_grows_towards_the_collapse_is_not_attained():
     best = holling(duration)
     assert name(best) == "not_attained"
+    # p_star of xiao-dai/holling1 in reference.json.
     close(best.parameters["p"], 0.7587164, atol=1e-5)
 
 

@@ -126,6 +126,7 @@ def test_reference_lower_bounds(case):
 
 def test_a_parameter_of_the_flow_can_be_solved_for():
     model, start, args, _ = reference("xiao-dai/holling1")
+    # p_star at delta = 0.022 in reference.json.
     found = ji.find_threshold(model.system, start, args | {"p": 0.7580164}, "delta")
     close(found.value, 0.022, atol=5e-5)
 

@@ -227,3 +227,10 @@ def test_a_name_that_would_replace_a_result_is_refused(tmp_path):
     goal = lambda cycle, a: (cycle.removed(0) - 0.05) / cycle.period, {"value": (0.1, 0.9)}
     with pytest.raises(ValueError, match="'value'"):
         ji.sweep_optima(renamed, problem[1], {"h": 0.6, "value": 0.5}, {"h": [0.6]}, *goal)
+
+
+def test_a_rare_population_in_a_total_still_gets_a_fair_box():
+    field = lambda t, y, a: y * jnp.array([1 - y[0], 0.5 - y[1]])
+    system = ji.System(field, ji.Impulse(lambda t, y, a: y.sum() - 0.9, lambda t, y, a: y / 2))
+    found = ji.find_equilibria(system, jnp.array([0.5, 1e-9]))
+    close([each.y for each in found], [[0, 0], [0, 0.5], [1, 0], [1, 0.5]], atol=1e-12)

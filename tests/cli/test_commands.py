@@ -256,6 +256,7 @@ def test_optimize_its_sweep_and_its_trade_off(tmp_path):
     best = answer("optimize", model, *goal, "--plot", tmp_path / "o.png")
     close(
         [best["value"], best["cycle"]["before"]["x"][0]],
+        # The maximum of the closed form, by SciPy's Nelder-Mead.
         [0.206618591051, best["parameters"]["h"]],
         atol=1e-9,
     )
@@ -367,7 +368,7 @@ def test_every_config_parses_into_commands(config, tmp_path, monkeypatch):
     from jaximp.cli import job, report
     from jaximp.cli.commands import run as study
 
-    # Computing them all takes many minutes; here each analysis stops once its model is set up.
+    # `make studies` computes them all; here each analysis stops once its model is set up.
     monkeypatch.setattr(
         study, "execute", lambda name, flags: job.make_job(flags) and report.Report("ok")
     )

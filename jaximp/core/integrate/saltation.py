@@ -19,7 +19,8 @@ from ..compile.closures import frozen, replace
 from ..compile.pure import purify, with_tangent
 from ..failure import nan_unless_zero, stop_gradient_unless
 from ..options import epsilon
-from ..system import AnyImpulse, Impulse, System, jumped, level
+from ..system import AnyImpulse, Impulse, System, allowed, along_flow, jumped, level, thresholds
+from .flight import Flight
 
 # The time, the state, and then the arrays that a purified system reads.
 Point = Sequence[Array]
@@ -40,6 +41,25 @@ def apply_jumps(system: System, fired: Array, t: Array, y: Array, args: PyTree) 
     pure = purify(system, y, args)
     rule = functools.partial(_tangent, pure.system)
     return with_tangent(end, (t, y, *pure.values), fired[: len(system.impulses)], rule)
+
+
+def turned_back(system: System, flight: Flight, t: Array, end: Array, args: PyTree) -> Array:
+    """Whether the state reached a guard from beyond it, and another impulse's jump turned it back.
+
+    It then leaves the guard in the direction that fires, and may or may not have crossed.
+    """
+    t, before, end, args = frozen((t, flight.y, end, args))
+    found = jnp.asarray(False)
+    for i, impulse in enumerate(system.impulses):
+        if isinstance(impulse, Impulse) and len(thresholds(system)) > 1:
+            guard = functools.partial(level, impulse)
+            value, slope = jax.value_and_grad(guard, 1)(t, before, args)
+            blur = epsilon() ** 0.75 * jnp.sum(abs(slope * before))
+            on_it = (abs(value) <= blur) & (abs(guard(t, end, args)) <= blur)
+            rate = lambda y, g=guard, d=impulse.direction: d * along_flow(system, g)(t, y, args)
+            turns = (rate(before) < 0) & (rate(end) > 0) & allowed(impulse, t, end, args)
+            found |= on_it & turns & ~flight.fired[i]
+    return found
 
 
 def _tangent(
