@@ -20,6 +20,7 @@ from ...core.system import System
 _ITERATIONS = 70
 # A first step below this fraction of the state shows that the start was meant as a guess.
 _NEAR = 0.15
+_ALIKE = 100
 # Once the residual is below this fraction of the state, plain iterations have done their part.
 _WARMED = 1e-3
 # Two targets closer than this fraction of the move towards them are at the same place.
@@ -200,8 +201,10 @@ def _retreat(line: _Line, alive: Array) -> _Line:
     )
 
 
-def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array, norm: Norm) -> Plan:
+def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array, size: Array) -> Plan:
     """The plan, less what a start or an iterate near a cycle makes needless."""
+    # States of like size are likely in one unit, in which a user would also judge what is near.
+    norm = _scaled_norm(xp.where(size.max() < _ALIKE * size.min(), size.max(), size))
     is_guess = first & plan.trust & (norm(step) <= _NEAR * norm(y))
     warmed = norm(residual) <= _WARMED * norm(y)
     return Plan(xp.where(is_guess | warmed, 0, plan.warm), plan.avoid & ~is_guess, plan.trust)
@@ -221,7 +224,7 @@ def _advance(
     seen = xp.maximum(search.seen, xp.where(alive, xp.abs(orbit.y_before).max(axis=0), 0))
     noise = _noise(y, orbit, seen, settings)
     norm = _scaled_norm(xp.maximum(seen, xp.where(alive, noise / settings.rtol, 0)))
-    plan = _revised(search.plan, y, residual, step, first, norm)
+    plan = _revised(search.plan, y, residual, step, first, seen)
 
     better = norm(residual) <= xp.maximum(norm(line.image - line.base), 100 * norm(noise))
     accepted = alive & (line.forced | better)
