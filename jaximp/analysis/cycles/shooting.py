@@ -163,7 +163,9 @@ def _next_line(
     image = orbit.y[-1]
     size = xp.maximum(norm(y), norm(image))
     onward = product(orbit.jacobian, step)
-    onward = onward * xp.minimum(1, size / (2 * norm(onward)))
+    # A long move from the image is cut, unless it only undoes the return of a short step.
+    is_short = ~plan.avoid & (norm(step) <= size / 2)
+    onward = onward * xp.where(is_short, 1, xp.minimum(1, size / (2 * norm(onward))))
     repels = plan.avoid & (determinant_sign(_shifted(orbit.jacobian)) < 0)
     newton = _keep_signs(y, image, xp.where(repels, -onward, onward), positive, noise)
     # The dynamics may lead to an unstable cycle, as within an invariant set.

@@ -32,7 +32,7 @@ def _descend(
     """Lower the merit of each row until its gradient is small, or no step helps."""
     step = np.zeros_like(here.u)
     radius = np.full((len(going), 1), _LONGEST)
-    moved: Any = going
+    moved = going
     for _ in range(budget):
         gradient = penalty.gradient(here)
         going = going & (np.abs(gradient).max(axis=1) > ROUGH) & (radius[:, 0] > _SHORTEST)
@@ -42,7 +42,7 @@ def _descend(
         held = (gradient == 0) & ((here.u <= 0) | (here.u >= 1))
         proposed = np.where(held, 0, proposed)
         downhill = np.sum(proposed * gradient, axis=1) < 0
-        usable = downhill if directions.searches else np.isfinite(proposed).all(axis=1)
+        usable: Any = downhill if directions.searches else np.isfinite(proposed).all(axis=1)
         # A row whose last trial failed keeps its direction, within a smaller radius.
         step = merge(moved, merge(usable, proposed, -gradient), step)
         length = np.maximum(np.abs(step).max(axis=1, keepdims=True), 1e-300)
