@@ -27,14 +27,15 @@ MAY_IMPORT = {
 }
 SOLVER_LIBRARIES = {"jax", "diffrax", "equinox", "optimistix", "optax", "scipy", "contourpy"}
 # Where flights are made and equations solved. Only these names from there hold no solver.
-MACHINERY = """core.integrate core.compile core.jacobian core.poincare core.linalg core.simulate
-core.legs core.shared_flight core.pointwise parallel.rows analysis.saddles.secant
+MACHINERY = """core.integrate core.compile core.jacobian core.poincare core.linalg core.paths
+core.switching core.impulses core.legs core.shared_flight core.pointwise
+analysis.sections parallel.rows analysis.saddles.secant
 analysis.cycles.find analysis.cycles.shooting analysis.cycles.scan analysis.equilibria.roots
 analysis.saddles.manifolds analysis.saddles.search analysis.saddles.splitting
 analysis.continuation.arclength analysis.continuation.fixed_points analysis.attractors.lyapunov
 analysis.optimize.multistart analysis.optimize.problem analysis.optimize.lagrangian
 analysis.optimize.kkt parallel.batch parallel.sweep"""
-HARMLESS = {"set_up_process", "is_planar", "starts_beyond"}
+HARMLESS = {"set_up_process", "starts_beyond"}
 HARMLESS |= {"Path", "Threshold", "Optimum", "Objective"}
 
 

@@ -1,16 +1,26 @@
-"""The field of a planar system on a grid, and its nullclines, impulse sets and phase sets."""
+"""The field of a planar system on a grid, and its nullclines, impulse sets and switches."""
 
 from typing import NamedTuple
 
 import contourpy
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from ..core.pointwise import guards, jumps, velocities
+from ..core.linalg import length
+from ..core.pointwise import at_points, guards, jumps, velocities
+from ..core.switching.motion import field_surfaces, switch_count
 from ..core.system import Impulse, System, thresholds
 
 # The values of each state along a grid.
 Axes = list[np.ndarray] | np.ndarray
+
+# The most lines drawn for one floor.
+_MOST_STEPS = 50
+# Newton's steps onto a switch, and how far to either side of it to look, in widths of the grid.
+_PROJECTIONS = 2
+_BESIDE = 1e-8
 
 
 class ImpulseSet(NamedTuple):
@@ -57,3 +67,50 @@ def impulse_sets(system: System, args: PyTree, view: np.ndarray) -> list[Impulse
                 ImpulseSet(*(np.where(counts, points, np.nan) for points in (curve, after)))
             )
     return found
+
+
+class SwitchingLine(NamedTuple):
+    """The points of one line at which the field jumps, and those at which it slides; else NaN."""
+
+    jumps: np.ndarray
+    slides: np.ndarray
+
+
+def _switch_levels(y: Array, system: System, args: PyTree) -> tuple[Array, Array, Array]:
+    surfaces, t = field_surfaces(system, y, args), jnp.zeros((), y.dtype)
+    levels, sides = surfaces.nudged(t, y, jnp.zeros(len(surfaces), y.dtype))
+    normals = jax.jacfwd(lambda y: surfaces.held(t, y, sides)[1])(y)
+    return levels, normals, jnp.asarray(surfaces.single)
+
+
+def switching_lines(system: System, args: PyTree, axes: Axes) -> list[SwitchingLine]:
+    """Those of a planar field within a grid."""
+    system = System(system.field)
+    if not switch_count(system, grid_points(axes)[0, 0], args):
+        return []
+    look = lambda points: at_points(_switch_levels, points, system, args)
+    levels, _, single = look(grid_points(axes))
+    size = np.ptp(axes, axis=1)
+    found = []
+    for index, values in enumerate(np.moveaxis(levels, -1, 0)):
+        steps = np.arange(np.ceil(np.nanmin(values)), np.nanmax(values))[:_MOST_STEPS]
+        for height in [0] if single[0, 0, index] else steps:
+            for points in zero_curves(axes, values - height):
+                for _ in range(_PROJECTIONS):
+                    level, normal = (each[:, index] for each in look(points)[:2])
+                    across = size**2 * normal / length(size * normal)[:, None]
+                    points = (
+                        points - across * ((level - height) / (normal * across).sum(1))[:, None]
+                    )
+                found.append(_switching_line(system, args, points, across, normal))
+    return found
+
+
+def _switching_line(
+    system: System, args: PyTree, points: PyTree, across: PyTree, normal: PyTree
+) -> SwitchingLine:
+    above, below = (velocities(system, points + way * across, args) for way in (_BESIDE, -_BESIDE))
+    # A switch may have no effect where it stands in a branch that is not taken.
+    differ = (abs(above - below) > 1e3 * _BESIDE * abs(above).max(axis=0)).any(axis=1)
+    slides = ((normal * above).sum(axis=1) < 0) & ((normal * below).sum(axis=1) > 0)
+    return SwitchingLine(*(np.where(kept[:, None], points, np.nan) for kept in (differ, slides)))

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..core.arguments import prepare_model
 from ..core.compile.closures import frozen
 from ..core.compile.host import on_host, xp
+from ..core.jacobian import unknowns_of
 from ..core.pointwise import jumps
 from ..core.scales import onto_guard, populations, typical_size
 from ..core.system import System, clocks
@@ -75,7 +76,11 @@ def phase_points(
 ) -> Array:
     """Starts spread over the phase sets, nearest to the typical size first; NaN marks a gap."""
     size = typical_size(system, y, args)
+    if system._section.phase:
+        given = np.full((y.size - 1, 2), np.nan) if box is None else box
+        box = xp.vstack([xp.asarray(given), np.array([1.0, 2.0])])
     points = scattered(count, make_box(system, y, args, box, size), size)
+    points = xp.where(unknowns_of(system, y.size), points, y)
     strangeness = abs(xp.log(abs(points) / size + 1e-2)).sum(axis=1)
     points = points[xp.argsort(strangeness, stable=True)]
     if clocks(system):

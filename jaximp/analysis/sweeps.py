@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..core.arguments import Parameters, as_real, named_numbers, prepare
 from ..core.compile.host import xp
+from ..core.impulses.schedule import may_start_at_zero
 from ..core.options import Options, Settings, make_settings, options_of, take_options
 from ..core.status import code_of
-from ..core.system import Impulse, System, allowed, jumped, level
+from ..core.system import Impulse, System, allowed, jumped, level, time_at
 from ..errors import BadInput
 from ..parallel.grid import Columns, Grid
 from ..parallel.rows import RowFunction, RowProgram
@@ -137,9 +138,14 @@ def _everything(template: Template, row: Rows) -> PyTree:
         found.append(jumped(each, t, y, args))
         if isinstance(each, Impulse):
             found += [level(each, t, y, args), allowed(each, t, y, args)]
-            found += [each.direction, each.at_start]
-        else:
-            found.append(each.interval(args))
+            found += [each.direction, each.at_start, *[True] * each.after_jump]
+            continue
+        # What a system does not use is left out, so that earlier stores keep their identity.
+        found.append(each.interval(args))
+        found += [each.dates(args)] if may_start_at_zero(each) else []
+        found += [allowed(each, t, y, args)] if each.only_if else []
+    if template.system.period is not None:
+        found.append(time_at(template.system.period, args))
     return found
 
 

@@ -61,15 +61,17 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
 
 
 def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
-    from ..core.autonomy import TimeDependent
-    from ..core.poincare import starts_beyond
-    from ..model.model import place_of_time
+    from ..core.autonomy import TimeDependent, WrongPeriod
+    from ..core.impulses.opening import starts_beyond
+    from ..model.model import place_of_time, source_of
 
     try:
         with collected_doubts() as doubts:
             report = analysis.handler(job, **flags)
     except TimeDependent as error:
         raise ModelError(f"{place_of_time(job.model)}: {error}") from None
+    except WrongPeriod as error:
+        raise ModelError(f"{source_of(job.model)}: {error}") from None
     # Two estimates of one error differ only in their figures, and the later is the better.
     report.warnings += {re.sub(r"\de-\d+", "", each): each for each in doubts}.values()
     for index in starts_beyond(*job.problem) if analysis.from_start else ():

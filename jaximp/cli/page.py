@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from ..model.model import Model, description_of, tables_of
@@ -51,16 +51,21 @@ def _tables(tables: Sequence[Table]) -> str:
     return f'<div class="tables">{"".join(one(table) for table in tables if len(table.rows))}</div>'
 
 
+def _trigger(impulse: Mapping[str, Any]) -> str:
+    said = {"when": "when", "every": "every", "first": "first at", "at": "at", "only_if": "only if"}
+    text = lambda value: value if isinstance(value, str) else ", ".join(value)
+    parts = [f"{words} {text(impulse[key])}" for key, words in said.items() if key in impulse]
+    return ", ".join(parts + ["also after a jump"] * impulse.get("after_jump", False))
+
+
 def _equations(model: Model) -> str:
     tables = tables_of(model)
     lines = [f"d{name}/dt = {text}" for name, text in tables["equations"].items()]
     lines += [f"where {name} = {text}" for name, text in tables["define"].items()]
     for impulse in tables["impulse"]:
-        trigger = f"when {impulse['when']}" if "when" in impulse else f"every {impulse['every']}"
-        trigger += f", only if {impulse['only_if']}" if "only_if" in impulse else ""
-        lines.append(
-            f"{trigger}:  " + ",  ".join(f"{k} \u2192 {v}" for k, v in impulse["jump"].items())
-        )
+        changes = (f"{name} \u2192 {text}" for name, text in impulse["jump"].items())
+        lines.append(f"{_trigger(impulse)}:  " + ",  ".join(changes))
+    lines += [f"with forcing of period {tables['period']}"] if "period" in tables else []
     values = [
         facts("Start", tables["state"]),
         Table("Parameters", list(model.parameters), [list(model.parameters.values())]),

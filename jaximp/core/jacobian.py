@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from . import status
-from .compile.closures import Selection
+from .compile.closures import Selection, frozen
 from .compile.host import choose, scan, unless_idle, xp
 from .legs import Slope
 from .linalg import product
 from .options import Settings
-from .poincare import Leg
-from .pointwise import velocities
+from .poincare import Leg, instant_leg
+from .pointwise import motions, velocities
 from .shared_flight import linearised_leg, sensitive_leg
+from .switching.motion import has_switches
 from .system import System, clocks
 
 # One leg from `(system, y, args, t0, settings, active)`, with its Jacobian or None.
@@ -29,6 +31,7 @@ class Orbit(NamedTuple):
     fired: Array
     slope: Slope
     code: Array
+    slides: Array
 
     @property
     def jacobian(self) -> Array:
@@ -47,15 +50,42 @@ def blank_orbit(system: System, y: Array, order: int) -> Orbit:
     states = xp.zeros((order, y.size), y.dtype)
     fired = xp.zeros((order, len(system.impulses)), bool)
     slope = Slope(xp.zeros((y.size, y.size), y.dtype), xp.zeros((), y.dtype))
-    return Orbit(states, states, states[:, 0], fired, slope, xp.asarray(status.OK))
+    return Orbit(
+        states, states, states[:, 0], fired, slope, xp.asarray(status.OK), xp.zeros(order, np.int32)
+    )
+
+
+def flags(places: tuple[int, ...], size: int) -> np.ndarray:
+    return np.isin(np.arange(size), places)
+
+
+def unknowns_of(system: System, size: int) -> np.ndarray:
+    """Which states a cycle is solved for. A counter or a mode follows from the others."""
+    return ~flags(system._section.counters + system._section.modes, size)
+
+
+def recounted(system: System, y: Array) -> Array:
+    """The states with every counter at zero."""
+    counters = system._section.counters
+    return xp.where(flags(counters, y.shape[-1]), 0, y) if counters else y
 
 
 def _start(system: System, y: Array) -> _Composition:
     zero = xp.zeros((), y.dtype)
-    leg = Leg(y, y, zero, zero, xp.zeros(len(system.impulses), bool), xp.asarray(status.OK))
-    return _Composition(
-        leg, Slope(xp.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype), zero)
-    )
+    unknown = unknowns_of(system, y.size)
+    if not unknown.all():
+        y = recounted(system, xp.where(unknown, y, frozen(y)))
+    leg = instant_leg(y, y, zero, xp.zeros(len(system.impulses), bool))
+    identity = np.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype) * unknown
+    return _Composition(leg, Slope(xp.asarray(identity), zero))
+
+
+def _in_phase(system: System, leg: Leg, start: Array) -> Leg:
+    """The leg, less the whole periods by which its phase differs from that of `start`."""
+    if not system._section.phase:
+        return leg
+    turns = xp.where(flags((start.size - 1,), start.size), frozen(xp.round(leg.y - start)), 0)
+    return leg._replace(y=leg.y - turns, y_before=leg.y_before - turns)
 
 
 def _compose(old: _Composition, leg: Leg, slope: Slope | None) -> _Composition:
@@ -68,7 +98,7 @@ def _compose(old: _Composition, leg: Leg, slope: Slope | None) -> _Composition:
 
 def _orbit(end: _Composition, legs: Leg) -> Orbit:
     slope = end.slope._replace(matrix=end.slope.matrix[: len(end.leg.y)])
-    return Orbit(legs.y, legs.y_before, legs.time, legs.fired, slope, end.leg.code)
+    return Orbit(legs.y, legs.y_before, legs.time, legs.fired, slope, end.leg.code, legs.slides)
 
 
 def follow(
@@ -90,7 +120,7 @@ def follow(
         new = unless_idle(going, lambda: _compose(old, *fly()), old)
         if used is not None:
             new = choose(wanted, new, old)
-        return new, new.leg
+        return new, _in_phase(system, new.leg, y)
 
     return _orbit(*scan(step, _start(system, y), order))
 
@@ -109,10 +139,10 @@ def follow_sensitively(
         )
         direct = xp.concatenate([xp.zeros((n + 1, n), y.dtype), jacobian[:, n + 1 :]], axis=1)
         new = _compose(old, leg, slope)
-        return (new, product(jacobian[:, : n + 1], total) + direct), new.leg
+        return (new, product(jacobian[:, : n + 1], total) + direct), _in_phase(system, new.leg, y)
 
-    identity = xp.eye(n + 1, n + varied.size, dtype=y.dtype)
-    identity = xp.where(xp.arange(n + 1)[:, None] < n, identity, 0)
+    identity = np.eye(n + 1, n + varied.size, dtype=y.dtype)
+    identity = xp.asarray(identity * np.append(unknowns_of(system, n), False)[:, None])
     (end, total), legs = scan(step, (_start(system, y), identity), order)
     return _orbit(end, legs), total
 
@@ -128,7 +158,9 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     if y.size == 2:
         return xp.trace(matrix).reshape(1, 1)
     # By elimination, since an orthonormal basis would mix states in different units.
-    flow = velocities(system, y, args)
+    switches = has_switches(system, y, args)
+    flow = motions(system, 0.0, y, args, arriving=True) if switches else velocities(system, y, args)
+    flow, matrix = recounted(system, flow), recounted(system, matrix.T).T
     order = (xp.arange(y.size) + xp.argmax(abs(flow))) % y.size
     flow, matrix = flow[order], matrix[order][:, order]
     return matrix[1:, 1:] - xp.outer(flow[1:] / flow[0], matrix[0, 1:])

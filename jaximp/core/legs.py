@@ -10,11 +10,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .compile.closures import frozen
 from .compile.jit import compiled
+from .impulses.cascade import most_rounds
+from .impulses.saltation import apply_jumps
 from .integrate.flight import Guard
-from .integrate.saltation import apply_jumps
 from .linalg import cross, norm, perpendicular
 from .options import Settings
 from .poincare import Leg, advance
+from .switching.motion import has_switches
 from .system import System, clocks, level, thresholds
 
 # A route fails this many typical sizes out, where a branch often turns stiff.
@@ -50,7 +52,13 @@ class Route(NamedTuple):
 
 
 def is_planar(system: System, y: Array | np.ndarray) -> bool:
-    return y.shape[-1] == 2 and not clocks(system)
+    """Whether the return map is one of a curve in the plane, made by a single jump."""
+    return y.shape[-1] == 2 and not (clocks(system) or most_rounds(system))
+
+
+def is_smooth_planar(system: System, y: Array, args: PyTree) -> bool:
+    """Whether Liouville's formula holds, and time can run backwards."""
+    return is_planar(system, y) and not has_switches(system, y.reshape(-1, 2)[0], args)
 
 
 def _goal_guard(system: System, args: PyTree, route: Route) -> Guard:
@@ -152,5 +160,5 @@ def traced_leg(
     if is_scalar_map(system, y):
         flat = Slope(jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype))
         return advance(system, y, args, t0, settings, active=active), flat
-    method = planar_leg if is_planar(system, y) else variational_leg
+    method = planar_leg if is_smooth_planar(system, y, args) else variational_leg
     return method(system, y, args, t0, settings, active)

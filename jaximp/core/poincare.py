@@ -10,16 +10,20 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .. import defaults
 from . import status
-from .arguments import as_real, check_order, prepare, prepare_model
-from .compile.closures import frozen, with_derivative_of
+from .arguments import as_real, check_order, prepare
+from .compile.closures import with_derivative_of
 from .compile.host import choose, xp
 from .compile.jit import compiled
 from .failure import nan_unless, raise_if_failed
-from .integrate.flight import Closure, Flight, Guard, after, fly
-from .integrate.saltation import apply_jumps, jumps_in_turn, turned_back
-from .options import Options, Settings, epsilon
-from .pointwise import guards
+from .impulses.cascade import cascade, most_rounds
+from .impulses.opening import may_open, opening
+from .impulses.saltation import apply_jumps, turned_back
+from .impulses.schedule import nearest_date, next_date
+from .integrate.flight import Closure, Flight, Guard, Kind, after
+from .options import Options, Settings
 from .status import Status, as_status
+from .switching.flight import fly
+from .switching.motion import doubt_plain_jumps
 from .system import (
     AnyImpulse,
     Impulse,
@@ -28,7 +32,6 @@ from .system import (
     allowed,
     level,
     require_impulses,
-    thresholds,
 )
 
 
@@ -51,7 +54,10 @@ class Return(eqx.Module):
 
 
 class Leg(NamedTuple):
-    """A flight and its jump. `fired` has a flag for each impulse, then for each extra guard."""
+    """A flight and its jump. `fired` has a flag for each impulse, then for each extra guard.
+
+    `slides` counts the flight's stretches of sliding along a switch.
+    """
 
     y: Array
     y_before: Array
@@ -59,6 +65,12 @@ class Leg(NamedTuple):
     integral: Array
     fired: Array
     code: Array
+    slides: Array
+
+
+def instant_leg(before: Array, after: Array, t: Array, fired: Array) -> Leg:
+    """A leg with no flight."""
+    return Leg(after, before, t, xp.zeros_like(t), fired, xp.asarray(status.OK), xp.int32(0))
 
 
 def guard_of(impulse: AnyImpulse, t0: Array, args: PyTree) -> Guard:
@@ -69,23 +81,22 @@ def guard_of(impulse: AnyImpulse, t0: Array, args: PyTree) -> Guard:
             impulse.direction,
             lambda t, y: allowed(impulse, t0 + t, y, args),
         )
-    return after(_next_tick(impulse, t0, args) - t0)
-
-
-def _next_tick(clock: TimedImpulse, t0: Array, args: PyTree) -> Array:
-    every = clock.interval(args)
-    # A start within rounding of a tick has had that tick.
-    ticks = frozen(jnp.floor(t0 / every + 32 * epsilon() * jnp.abs(t0 / every)))
-    return jnp.where(every > 0, (ticks + 1) * every, jnp.nan)
+    if impulse.only_if is not None:
+        date = lambda t, y: next_date(impulse, t0 + t, args) - t0
+        return Guard(date, +1, lambda t, y: allowed(impulse, t0 + t, y, args), Kind.RECURRING)
+    wait = next_date(impulse, t0, args) - t0
+    if impulse.at is None:
+        return after(wait)
+    return Guard(lambda t, y: jnp.where(jnp.isinf(wait), -1, t - wait), +1)
 
 
 def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
-    """The time of the event, never short of a tick that fired, which would then fire again."""
+    """The time of the event, never short of a date that fired, which would then fire again."""
     time = t0 + flight.time
     for i, impulse in enumerate(system.impulses):
         if isinstance(impulse, TimedImpulse):
-            tick = _next_tick(impulse, t0, args)
-            time = with_derivative_of(time, jnp.where(flight.fired[i] & (tick > time), tick, time))
+            date = nearest_date(impulse, time, args)
+            time = with_derivative_of(time, jnp.where(flight.fired[i] & (date > time), date, time))
     return time
 
 
@@ -100,17 +111,20 @@ def advance(
     integrand: Callable[[Array, Array, PyTree], Array] | None = None,
     active: ArrayLike = True,
     sign: PyTree = None,
+    cascades: bool = True,
     **more: Any,
 ) -> Leg:
     """One leg from `(t0, y)`, which `extra` guards may end early with no jump.
 
     With a `sign` of -1 an autonomous system runs backwards, to where an impulse would have fired.
-    `more` are further keywords of `fly`.
+    Unless `cascades`, it stops short of any jumps that follow the first. `more` are further
+    keywords of `fly`.
     """
 
     def directed(function: Closure) -> Closure:
         return function if sign is None else lambda t, y: sign * function(t, y)
 
+    doubt_plain_jumps(system, y, args)
     own = [guard_of(impulse, t0, args) for impulse in system.impulses]
     flight = fly(
         directed(lambda t, y: system.velocity(t0 + t, y, args)),
@@ -125,40 +139,13 @@ def advance(
     ok = flight.code == status.OK
     time = _end_time(system, flight, t0, args)
     end = apply_jumps(system, flight.fired & ok, time, flight.y, args)
-    code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, flight.code)
+    code = flight.code
+    if cascades and most_rounds(system):
+        end, endless = cascade(system, flight.fired & ok, time, flight.y, end, args)
+        code = jnp.where(endless, status.ZENO, code)
+    code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, code)
     code = jnp.where(ok & turned_back(system, flight, time, end, args), status.GRAZING, code)
-    return Leg(end, flight.y, time, flight.integral, flight.fired, code)
-
-
-def beyond(impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
-    """Whether the state is past the threshold by more than rounding."""
-    if not isinstance(impulse, Impulse):
-        return jnp.asarray(False)
-    t, y, args = frozen((t, y, args))
-    value, slope = jax.value_and_grad(lambda y: level(impulse, t, y, args))(y)
-    return _is_past(impulse, value, slope, y) & allowed(impulse, t, y, args)
-
-
-def _is_past(impulse: Impulse, value: Array, slope: Array, y: Array) -> Array:
-    return impulse.direction * value > 16 * epsilon() * abs(slope * y).sum()
-
-
-def _fires_at_start(impulse: AnyImpulse) -> bool:
-    return isinstance(impulse, Impulse) and impulse.at_start
-
-
-def opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
-    """The state after the impulses that fire `at_start`, and which those are."""
-    if any(map(_fires_at_start, system.impulses)):
-        return _opening(system, y, args, t0)
-    return y, xp.zeros(len(system.impulses), bool)
-
-
-@compiled
-def _opening(system: System, y: Array, args: PyTree, t0: Array) -> tuple[Array, Array]:
-    flags = [_fires_at_start(each) and beyond(each, t0, y, args) for each in system.impulses]
-    fired = jnp.asarray(flags, bool)
-    return jumps_in_turn(system, fired, t0, y, args), fired
+    return Leg(end, flight.y, time, flight.integral, flight.fired, code, flight.slides)
 
 
 def _first_leg(
@@ -169,27 +156,18 @@ def _first_leg(
     settings: Settings,
     is_start: ArrayLike,
     active: ArrayLike,
+    dates: bool,
 ) -> Leg:
-    """`advance`, but where `is_start` an impulse may fire at once."""
-    if not any(map(_fires_at_start, system.impulses)):
+    """`advance`, but where `is_start` an impulse may fire at once. `dates` is as in `opening`."""
+    if not may_open(system, dates):
         return advance(system, y, args, t0, settings, active=active)
-    opened, fired = opening(system, y, args, t0)
-    at_once = jnp.any(fired) & is_start
+    first = opening(system, y, args, t0, dates)
+    at_once = jnp.any(first.fired) & is_start
     leg = advance(system, y, args, t0, settings, active=~at_once & active)
-    instant = Leg(opened, y, t0, jnp.zeros_like(t0), fired, jnp.asarray(status.OK))
-    return choose(at_once, instant, leg)
-
-
-def starts_beyond(system: System, y: ArrayLike, args: PyTree) -> list[int]:
-    """The indices of the impulses whose threshold the start has passed, and which stay silent."""
-    system, y, args = prepare_model(system, y, args)
-    places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
-    found = zip(places, thresholds(system), *guards(system, y, args)) if places else ()
-    return [
-        i
-        for i, impulse, value, slope, counts in found
-        if counts and not impulse.at_start and _is_past(impulse, value, slope, y)
-    ]
+    instant = instant_leg(y, first.y_then, first.time, first.fired)
+    return choose(
+        at_once, instant._replace(code=jnp.where(first.endless, status.ZENO, status.OK)), leg
+    )
 
 
 def poincare_map(
@@ -232,7 +210,7 @@ def poincare_map(
 
 @compiled
 def _poincare_map(system: System, y: Array, args: PyTree, t0: Array, settings: Settings) -> Return:
-    leg = _first_leg(system, y, args, t0, settings, True, True)
+    leg = _first_leg(system, y, args, t0, settings, True, True, dates=True)
     ok = leg.code == status.OK
     index = jnp.where(ok, jnp.argmax(leg.fired), -1)
     result = Return(leg.y, leg.y_before, leg.time, index, as_status(leg.code))
@@ -290,7 +268,7 @@ def _successor(
 ) -> _Successor:
     def step(here: _Position, i: Array) -> tuple[_Position, None]:
         going = here.code == status.OK
-        leg = _first_leg(system, here.y, args, here.time, settings, i == 0, going)
+        leg = _first_leg(system, here.y, args, here.time, settings, i == 0, going, dates=False)
         return _Position(leg.y, leg.time, jnp.where(going, leg.code, here.code)), None
 
     start = _Position(y, jnp.zeros((), y.dtype), jnp.asarray(status.OK))

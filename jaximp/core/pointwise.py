@@ -14,8 +14,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .compile.blocks import map_blocks
 from .compile.closures import Selection
-from .compile.host import transforming
+from .compile.host import transforming, xp
 from .compile.jit import compiled
+from .switching.motion import motion
 from .system import System, allowed, jumped, level, thresholds
 
 # One call takes this many points, or fewer if their results would have more entries than this.
@@ -73,6 +74,29 @@ def velocities(system: System, y: Array, args: PyTree, t: ArrayLike = 0.0) -> Ar
 
 def _velocity(y: Array, system: System, args: PyTree, t: Array) -> Array:
     return system.velocity(jnp.asarray(t), y, args)
+
+
+def motions(system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool = False) -> Array:
+    """The velocities at these times and states, where sliding differs from the field."""
+    timed = xp.concatenate(
+        [xp.broadcast_to(xp.asarray(t, y.dtype), y.shape[:-1])[..., None], y], -1
+    )
+    return at_points(_motion, timed, _field_alone(system), args, arriving)
+
+
+def _motion(point: Array, system: System, args: PyTree, arriving: bool) -> Array:
+    return motion(system, point[0], point[1:], args, arriving)
+
+
+def guard_motions(system: System, t: Array, y: Array, args: PyTree) -> tuple[Array, Array]:
+    """At these times and states: each threshold's guard, and how fast it changes."""
+    return at_points(_guard_motion, xp.concatenate([t[..., None], y], axis=-1), system, args)
+
+
+def _guard_motion(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
+    t, y = point[0], point[1:]
+    levels = lambda t, y: jnp.stack([level(each, t, y, args) for each in thresholds(system)])
+    return jax.jvp(levels, (t, y), (jnp.ones_like(t), motion(system, t, y, args, True)))
 
 
 def linearised_field(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:

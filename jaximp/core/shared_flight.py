@@ -19,7 +19,16 @@ from .compile.closures import Selection
 from .compile.host import transforming
 from .compile.jit import compiled
 from .integrate.solvers import explicit_tableau
-from .legs import Route, Slope, is_planar, is_scalar_map, plain_leg, planar_leg, traced_leg
+from .legs import (
+    Route,
+    Slope,
+    is_planar,
+    is_scalar_map,
+    is_smooth_planar,
+    plain_leg,
+    planar_leg,
+    traced_leg,
+)
 from .options import Settings
 from .poincare import Leg
 from .system import System, clocks
@@ -43,12 +52,13 @@ def _flight(start: _Start, varied: Selection, forced: ArrayLike | None) -> tuple
     system, y, args, t0, settings, active, route = start
     n = y.size
     timed = bool(clocks(system))
+    liouville = is_smooth_planar(system, y, args)
 
     def ends(z: Array) -> tuple[Array, tuple[Leg, Slope | None]]:
         # Without a clock a later start only makes the end later.
         t, delay = (z[n], 0) if timed else (t0, z[n] - t0)
         given = system, z[:n], varied.put(args, z[n + 1 :]), t, settings, active
-        if is_planar(system, y):
+        if liouville:
             leg, slope = planar_leg(*given, smooth=False, route=route, forced=forced)
         else:
             leg, slope = plain_leg(*given, forced=forced)

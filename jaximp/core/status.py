@@ -11,11 +11,12 @@ from .compile.host import xp
 
 NAMES = (
     *("ok", "no_impulse", "grazing", "zeno", "blow_up", "step_limit", "no_convergence"),
-    *("infeasible", "not_attained"),
+    *("infeasible", "not_attained", "undecided"),
 )
 
 # Loops carry plain integers, which trace faster than enumeration items.
 OK, NO_IMPULSE, GRAZING, ZENO, BLOW_UP, STEP_LIMIT, NO_CONVERGENCE = np.arange(7, dtype=np.int32)
+UNDECIDED = np.int32(NAMES.index("undecided"))
 RUNNING = np.int32(-1)
 
 # A name; for a batch, an array of names.
@@ -35,10 +36,12 @@ class Status(eqx.Enumeration):
     )
     grazing = (
         "Grazing: the path touches a threshold, and at this tolerance a crossing cannot be told "
-        "from a miss. Move the threshold slightly, or lower rtol and atol."
+        "from a miss. Move the threshold slightly, or lower rtol and atol. "
+        "If two impulses turn something on and off at one threshold, write that in the equations "
+        "instead, as if(x < h, on, off); the state then stays there."
     )
     zeno = (
-        "Zeno behaviour: impulses pile up in finite time. "
+        "Zeno behaviour: impulses or switches pile up in finite time, or a cascade has no end. "
         "Stop before that time, or make the jump move the state further from the threshold."
     )
     blow_up = (
@@ -61,6 +64,11 @@ class Status(eqx.Enumeration):
     not_attained = (
         "Not attained: the objective keeps improving towards a limit at which there is no cycle. "
         "Add a cost for each impulse, a requirement, or tighter bounds."
+    )
+    undecided = (
+        "Undecided: the state would slide along two switches at once, or lies on one that both "
+        "sides lead away from, so the equations do not say what it does next. "
+        "Make one switch a steep smooth function, such as tanh, or move the start."
     )
 
 

@@ -1,7 +1,7 @@
 """A flow and the impulses that interrupt it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -17,6 +17,8 @@ from ..errors import BadInput
 Function = Callable[[Any, Array, Any], Any]
 # The field of an autonomous system at given parameters.
 Field = Callable[[Array], Array]
+# A time, or a function of the parameters that gives one.
+Time = ArrayLike | Callable[[Any], Any]
 
 
 class Impulse(eqx.Module):
@@ -28,6 +30,7 @@ class Impulse(eqx.Module):
         direction: +1 fires on a rising guard, -1 on a falling one, 0 on either.
         only_if: a crossing counts only where this function of `(t, y, args)` is true.
         at_start: fire once at the start if the start is already beyond the threshold.
+        after_jump: fire also when another impulse's jump carries the state across.
 
     Raises:
         TypeError: if `guard`, `jump` or `only_if` is not a function.
@@ -39,6 +42,7 @@ class Impulse(eqx.Module):
     direction: int = eqx.field(static=True, default=1)
     only_if: Function | None = None
     at_start: bool = eqx.field(static=True, default=False)
+    after_jump: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self):
         functions = (self.guard, self.jump) + (() if self.only_if is None else (self.only_if,))
@@ -50,33 +54,79 @@ class Impulse(eqx.Module):
             raise BadInput("at_start needs direction +1 or -1, to tell which side is beyond.")
 
 
+def time_at(time: Time, args: PyTree) -> Array:
+    return jnp.asarray(time(args) if callable(time) else time, float)
+
+
+def _as_dates(at: Any) -> Any:
+    if not isinstance(at, Sequence):
+        return at
+    return np.array(at, float) if all(isinstance(date, int | float) for date in at) else tuple(at)
+
+
 class TimedImpulse(eqx.Module):
-    """A jump made at the times `every`, `2 * every`, and so on.
+    """A jump made at the times `first`, `first + every` and so on, or `at` some dates.
+
+    Each time is a number, or a function of `args` that gives one. A date of 0 fires at the start.
 
     Args:
-        every: the interval: a positive number, or a function of `args` that gives one.
+        every: the interval.
         jump: the state after the impulse, from `(t, y, args)` before it.
+        first: the time of the first jump; by default `every`.
+        at: in place of `every`: a list of dates, or a function of `args` that gives an array of
+            them. A repeated date fires twice.
+        only_if: a date counts only if this function of `(t, y, args)` is true on it.
 
     Raises:
-        TypeError: if `jump` is not a function.
-        ValueError: if `every` is a number that is not positive.
+        TypeError: if `jump` or `only_if` is not a function.
+        ValueError: unless there is either `every` or `at`, if `every` is a number that is not
+            positive, or if `at` is empty or comes with `first`.
     """
 
-    every: ArrayLike | Callable[[Any], ArrayLike]
-    jump: Function
+    every: Time | None = None
+    jump: Function = None  # pyright: ignore[reportAssignmentType]
+    first: Time | None = None
+    at: Sequence[Time] | Time | None = eqx.field(default=None, converter=_as_dates)
+    only_if: Function | None = None
 
     def __check_init__(self):
-        if not callable(self.jump):
-            raise TypeError("jump must be a function of (t, y, args).")
+        if not (callable(self.jump) and (self.only_if is None or callable(self.only_if))):
+            raise TypeError("jump and only_if must be functions of (t, y, args).")
+        if (self.every is None) == (self.at is None):
+            raise BadInput("A timed impulse needs either every or at.")
+        if self.at is not None and self.first is not None:
+            raise BadInput("first goes with every. Put the date in at.")
+        if isinstance(self.at, np.ndarray) and not self.at.size:
+            raise BadInput("at needs at least one date.")
         if isinstance(self.every, int | float) and not self.every > 0:
             raise BadInput(f"every must be positive, not {self.every}.")
 
     def interval(self, args: PyTree) -> Float[Array, ""]:
-        """The time between two jumps, at the parameters `args`."""
-        return jnp.asarray(self.every(args) if callable(self.every) else self.every, float)
+        """The time between two jumps, at the parameters `args`; NaN for a list of dates."""
+        return time_at(np.nan if self.every is None else self.every, args)
+
+    def dates(self, args: PyTree) -> Float[Array, " dates"]:
+        """The dates in `at`, or else the time of the first jump, at the parameters `args`."""
+        given: Any = next(each for each in (self.at, self.first, self.every) if each is not None)
+        listed = given if isinstance(given, tuple) else (given,)
+        return jnp.concatenate([time_at(date, args).ravel() for date in listed])
 
 
 AnyImpulse = Impulse | TimedImpulse
+
+
+class Section(NamedTuple):
+    """What the search for a cycle must know of a system's states; see `analysis/sections`.
+
+    `counters` count from zero in each period. `modes` take only a few values. With a `phase`, the
+    last state is the time in periods of the forcing. With a `strobe`, the last impulse only marks
+    those periods.
+    """
+
+    counters: tuple[int, ...] = ()
+    modes: tuple[int, ...] = ()
+    phase: bool = False
+    strobe: bool = False
 
 
 class System(eqx.Module):
@@ -87,15 +137,18 @@ class System(eqx.Module):
         impulses: one or more `Impulse` or `TimedImpulse`, as separate arguments or as a list.
         scale: a typical size for each state, which tells searches where to look. By default, and
             for an entry that is NaN, it is found from the dynamics.
+        period: that of any forcing in `t`: a positive number, or a function of `args`.
 
     Raises:
         TypeError: if the field or an impulse is of another type.
-        ValueError: if a size is not positive.
+        ValueError: if a size or the period is not positive.
     """
 
     field: Function | diffrax.AbstractTerm
     impulses: tuple[AnyImpulse, ...]
     scale: Float[ArrayLike, " n"] | None
+    period: Time | None
+    _section: Section = eqx.field(static=True)
 
     def __init__(
         self,
@@ -103,6 +156,8 @@ class System(eqx.Module):
         impulses: AnyImpulse | Sequence[AnyImpulse] = (),
         *more: AnyImpulse,
         scale: Float[ArrayLike, " n"] | Sequence[float] | None = None,
+        period: Time | None = None,
+        _section: Section = Section(),  # noqa: B008
     ):
         listed = (*impulses, *more) if isinstance(impulses, Sequence) else (impulses, *more)
         if not all(isinstance(impulse, AnyImpulse) for impulse in listed):
@@ -118,6 +173,10 @@ class System(eqx.Module):
                     "Each size in scale must be positive and finite, or NaN to infer it."
                 )
         self.scale = scale
+        if isinstance(period, int | float) and not 0 < period < np.inf:
+            raise BadInput(f"period must be positive and finite, not {period}.")
+        self.period = period
+        self._section = _section
 
     def velocity(self, t: ArrayLike, y: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:
         """The field at the time `t`, the state `y` and the parameters `args`."""
@@ -168,8 +227,8 @@ def level(impulse: Impulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
     return value.reshape(()).astype(y.dtype)
 
 
-def allowed(impulse: Impulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
-    """Whether a crossing at this point counts."""
+def allowed(impulse: AnyImpulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
+    """Whether a crossing or a date at this point counts."""
     if impulse.only_if is None:
         return jnp.asarray(True)
     return jnp.asarray(impulse.only_if(t, y, args), bool).reshape(())
@@ -191,5 +250,5 @@ def require_impulses(system: System) -> None:
     if not system.impulses:
         raise BadInput(
             "The system has no impulse. Add one (in a model file, an [[impulse]]), "
-            "or use simulate or equilibria."
+            "declare the period of its forcing, or use simulate or equilibria."
         )

@@ -15,7 +15,8 @@ from ..core.compile.closures import stack_numbers
 from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
 from ..errors import BadInput
 from .errors import ModelError, brief, located, unknown
-from .expressions import check, evaluate, names_in
+from .expressions import check, evaluate, names_in, with_switches
+from .functions import defined_name, read_functions, signature, written_out
 from .parser import Node, canonical, parse
 from .schema import Document
 from .vectorise import Lookup, evaluate_all, take
@@ -34,6 +35,7 @@ class Equations:
         self.is_large = len(self.states) > _MOST_WRITTEN_OUT
         self._digest = hashlib.sha256(json.dumps(document).encode()).hexdigest()
         self.names = _declared(document)
+        self.functions = read_functions(document["define"])
         # The definitions in turn, each group reading only those before it.
         self.generations: list[tuple[str, ...]] = []
         self.definitions = self._ordered(document["define"])
@@ -48,7 +50,9 @@ class Equations:
         impulses = [
             self._impulse(f"[[impulse]] {i}", t) for i, t in enumerate(document["impulse"], 1)
         ]
-        self.system = System(self._vector(rates), impulses, scale=self._scale(document["scale"]))
+        period = self._time("period", document["period"]) if "period" in document else None
+        scale = self._scale(document["scale"])
+        self.system = System(self._vector(rates), impulses, scale=scale, period=period)
 
     def _scale(self, given: Mapping[str, float]) -> list[float] | None:
         sizes = {canonical(state): math.nan for state in self.states}
@@ -60,11 +64,32 @@ class Equations:
             sizes[canonical(name)] = size
         return list(sizes.values()) if given else None
 
+    def checked(
+        self,
+        tree: Node,
+        truth: bool = False,
+        more: Collection[str] = (),
+        forms: Collection[str] = (),
+    ) -> Node:
+        """A formula in the model's names and `more`, with its functions written out. The other
+        arguments are those of `check`."""
+        tree = written_out(tree, self.functions)
+        names = {*self.names, *more} if more else self.names
+        return with_switches(check(tree, names, truth=truth, forms=forms))
+
+    def _check_function(self, name: str, arguments: tuple[str, ...]) -> None:
+        """So that a mistake shows where it stands, and not where the function is called."""
+        call = Node("call", name, (Node("number", "1"),) * len(arguments))
+        self.checked(call, truth=self.functions[name].body.kind in ("comparison", "logic"))
+
     def _ordered(self, texts: Mapping[str, str]) -> dict[str, Node]:
         trees = {}
         for name, text in texts.items():
             with located(f"[define] {name}"):
-                trees[canonical(name)] = check(parse(text), self.names)
+                if head := signature(name):
+                    self._check_function(*head)
+                else:
+                    trees[canonical(name)] = self.checked(parse(text))
         self._reads = {name: names_in(tree) for name, tree in trees.items()}
         graph = {name: sorted(read & trees.keys()) for name, read in self._reads.items()}
         sorter = graphlib.TopologicalSorter(graph)
@@ -154,7 +179,7 @@ class Equations:
 
     def _formula(self, place: str, text: str, truth: bool = False) -> Node:
         with located(place):
-            tree = check(parse(text), self.names, truth=truth)
+            tree = self.checked(parse(text), truth)
         self.uses[place] = self.depends_on(tree)
         return tree
 
@@ -178,17 +203,33 @@ class Equations:
 
         return self.identified(vector, "vector", *entries)
 
+    def _time(self, place: str, texts: str | list[str]) -> Identified:
+        """One time, or a list of them, as a function of `args`."""
+        listed = isinstance(texts, list)
+        trees = [self._formula(place, text) for text in (texts if listed else [texts])]
+        whole = Node("call", "", tuple(trees))
+        if names := self.varies(whole):
+            raise ModelError(f"{place}: uses {min(names)}. Use parameters and numbers only.")
+        needed = self.uses[place] = self.depends_on(whole)
+
+        def times(args: Any) -> Array:
+            if listed or self.is_large:
+                values = self._at_once(trees, None, None, args, needed)
+                return values if listed else values[0]
+            return evaluate(trees[0], self.scope(None, None, args, needed), jnp)
+
+        return self.identified(times, f"times {listed}", *trees)
+
     def _impulse(self, place: str, table: Mapping[str, Any]) -> AnyImpulse:
         jump = self._vector(self._by_state(f"{place}: jump", table["jump"]))
-        if "every" in table:
-            every = self._formula(f"{place}: every", table["every"])
-            if names := self.varies(every):
-                raise ModelError(
-                    f"{place}: every: uses {min(names)}. Use parameters and numbers only."
-                )
-            interval = self.function(every)
-            timed = lambda args: interval(None, None, args)
-            return TimedImpulse(self.identified(timed, "interval", every), jump)
+        only_if = None
+        if "only_if" in table:
+            condition = self._formula(f"{place}: only_if", table["only_if"], truth=True)
+            only_if = self.function(condition)
+        if "when" not in table:
+            keys = (key for key in ("every", "first", "at") if key in table)
+            times = {key: self._time(f"{place}: {key}", table[key]) for key in keys}
+            return TimedImpulse(jump=jump, only_if=only_if, **times)
         when = self._formula(f"{place}: when", table["when"], truth=True)
         if len(when.symbols) != 1 or when.symbols[0] not in _DIRECTIONS:
             raise ModelError(f"{place}: when: needs one of >=, <= and ==. Put the rest in only_if.")
@@ -201,13 +242,8 @@ class Equations:
             raise ModelError(
                 f"{place}: at_start: needs >= or <= in when, to know which side is beyond."
             )
-        only_if = None
-        if "only_if" in table:
-            only_if = self.function(
-                self._formula(f"{place}: only_if", table["only_if"], truth=True)
-            )
         guard = self.function(Node("arithmetic", "", when.operands, ("-",)))
-        return Impulse(guard, jump, direction, only_if, at_start)
+        return Impulse(guard, jump, direction, only_if, at_start, table.get("after_jump", False))
 
 
 def _declared(document: Document) -> dict[str, str]:
@@ -217,7 +253,7 @@ def _declared(document: Document) -> dict[str, str]:
     names: dict[str, str] = {}
     for section in ("state", "parameters", "define"):
         for name in document[section]:
-            key = canonical(name)
+            key = defined_name(name)
             if key == "t":
                 raise ModelError(f"[{section}] t: t is the time. Choose another name.")
             if key in names:
@@ -225,4 +261,5 @@ def _declared(document: Document) -> dict[str, str]:
                     f"[{section}] {name}: used twice, also in [{names[key]}]. Rename one."
                 )
             names[key] = section
-    return names | {"t": "time"}
+    functions = {defined_name(key) for key in document["define"] if "(" in key}
+    return {name: place for name, place in names.items() if name not in functions} | {"t": "time"}

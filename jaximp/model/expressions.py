@@ -22,6 +22,17 @@ FUNCTIONS = {name: name for name in _UNARY.split()} | {
     "min": "minimum",
     "max": "maximum",
 }
+# Those that jump, and are located where they do. Each is given the module for arrays first.
+SWITCHES: dict[str, Callable[..., Any]] = {
+    "if": lambda xp, condition, yes, no: xp.where(condition, yes, no),
+    "sign": lambda xp, x: xp.where(_above(xp, x), 1.0, xp.where(_above(xp, -x), -1.0, 0.0)),
+    "heaviside": lambda xp, x: xp.where(_above(xp, -x), 0.0, 1.0),
+    "floor": lambda xp, x: _floor(xp, x),
+    "mod": lambda xp, x, y: x - y * _floor(xp, x / y),
+}
+_ARGUMENTS = {"min": 2, "max": 2, "mod": 2, "if": 3}
+# The text of a comparison that stands in an `if`.
+LOCATED = "located"
 CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
@@ -39,6 +50,40 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+def _above(xp: Any, level: Any) -> Any:
+    return level > 0 if xp is np else _staircase().is_above(level)
+
+
+def _floor(xp: Any, level: Any) -> Any:
+    return np.floor(level) if xp is np else _staircase().floor(level)
+
+
+def _staircase() -> Any:
+    # Reading a file's numbers must not wait for JAX to be imported.
+    from ..core.switching import staircase
+
+    return staircase
+
+
+def _compare(symbol: str, a: Any, b: Any, xp: Any, located: bool) -> Any:
+    if not located or symbol in ("==", "!="):
+        return _OPERATORS[symbol](a, b)
+    above = _above(xp, a - b if symbol in (">", "<=") else b - a)
+    return above if symbol in (">", "<") else ~above
+
+
+def with_switches(tree: Node, in_if: bool = False) -> Node:
+    """`tree`, with each comparison that decides an `if` marked as located."""
+    deciding = lambda i: (tree.kind == "logic" and in_if) or (_is_if(tree) and i == 0)
+    operands = tuple(with_switches(each, deciding(i)) for i, each in enumerate(tree.operands))
+    text = LOCATED if in_if and tree.kind == "comparison" else tree.text
+    return tree._replace(text=text, operands=operands)
+
+
+def _is_if(tree: Node) -> bool:
+    return tree.kind == "call" and tree.text == "if"
+
+
 def names_in(tree: Node) -> set[str]:
     return {canonical(node.text) for node in tree.walk() if node.kind == "name"}
 
@@ -54,20 +99,20 @@ def check(
         raise ModelError(
             "expected a condition, such as x < 2."
             if truth
-            else "a comparison stands where a number is needed. For a switch use min or max."
+            else "a comparison stands where a number is needed. Write if(x > h, a, b)."
         )
     name = canonical(tree.text)
     if tree.kind == "name" and name not in names and name not in CONSTANTS:
         raise _unknown_name(tree.text, names, forms)
     if tree.kind == "call":
         _check_call(tree, names, forms)
-    for operand in tree.operands:
-        check(operand, names, truth=tree.kind == "logic", forms=forms)
+    for i, operand in enumerate(tree.operands):
+        check(operand, names, truth=tree.kind == "logic" or (_is_if(tree) and i == 0), forms=forms)
     return tree
 
 
 def _unknown_name(name: str, names: Collection[str], forms: Collection[str]) -> ModelError:
-    if name in FUNCTIONS or name in forms:
+    if name in FUNCTIONS or name in SWITCHES or name in forms:
         return ModelError(f"{name} is a function. Write {name}(...).")
     for cut in range(1, min(len(name), 40)):
         if name[:cut] in names and name[cut:] in names:
@@ -79,15 +124,19 @@ def _unknown_name(name: str, names: Collection[str], forms: Collection[str]) -> 
 
 def _check_call(tree: Node, names: Collection[str], forms: Collection[str]) -> None:
     name = tree.text
-    if name not in FUNCTIONS and name not in forms:
+    if name not in (*FUNCTIONS, *SWITCHES, *forms):
         if canonical(name) in names or name in CONSTANTS:
             raise ModelError(f"{brief(name)} is not a function. To multiply, write {name}*(...).")
-        raise unknown("function", name, [*forms, *FUNCTIONS])
-    wanted = 2 if name in ("min", "max") else 1
-    if len(tree.operands) != wanted:
+        raise unknown("function", name, [*forms, *SWITCHES, *FUNCTIONS])
+    check_count(tree, _ARGUMENTS.get(name, 1))
+
+
+def check_count(call: Node, wanted: int) -> None:
+    if len(call.operands) != wanted:
+        form = "Write if(condition, a, b). " if _is_if(call) else ""
         raise ModelError(
-            f"{name} takes {wanted} argument{'s' * (wanted - 1)}, not {len(tree.operands)}. "
-            "If one has a decimal comma, write a point."
+            f"{call.text} takes {wanted} argument{'s' * (wanted > 1)}, not {len(call.operands)}. "
+            f"{form}If one has a decimal comma, write a point."
         )
 
 
@@ -108,13 +157,16 @@ def evaluate(tree: Node, scope: Scope, xp: Any) -> Any:
         case "power":
             whole = whole_number(tree.operands[1])
             return value(tree.operands[0]) ** (value(tree.operands[1]) if whole is None else whole)
+        case "call" if tree.text in SWITCHES:
+            return SWITCHES[tree.text](xp, *map(value, tree.operands))
         case "call" if tree.text not in FUNCTIONS:
             return scope[tree.text + "("](tree.operands[0])
         case "call":
             return getattr(xp, FUNCTIONS[tree.text])(*map(value, tree.operands))
         case "comparison":
             sides = list(map(value, tree.operands))
-            tests = (_OPERATORS[s](a, b) for s, a, b in zip(tree.symbols, sides, sides[1:]))
+            pairs = zip(tree.symbols, sides, sides[1:])
+            tests = (_compare(*pair, xp, tree.text == LOCATED) for pair in pairs)
             return functools.reduce(operator.and_, tests)
     total = value(tree.operands[0])
     for symbol, operand in zip(tree.symbols, tree.operands[1:]):

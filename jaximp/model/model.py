@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.system import System, clocks
+from ..core.system import System, TimedImpulse, time_at
 from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
@@ -103,10 +103,26 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
 
 
 def _checked(model: Model) -> Model:
-    for clock in clocks(model.system):
-        if not 0 < (every := float(clock.interval(model.parameters))) < float("inf"):
-            raise ModelError(f"[[impulse]] every: must be positive and finite, not {every:g}.")
+    """The model, if its intervals and dates make sense at its values."""
+    system, args = model.system, model.parameters
+    if system.period is not None:
+        _check_times("period", time_at(system.period, args), zero=False)
+    for number, clock in enumerate(system.impulses, 1):
+        if not isinstance(clock, TimedImpulse):
+            continue
+        if clock.every is not None:
+            _check_times(f"[[impulse]] {number}: every", clock.interval(args), zero=False)
+        if clock.first is not None or clock.at is not None:
+            key = "first" if clock.at is None else "at"
+            _check_times(f"[[impulse]] {number}: {key}", clock.dates(args), zero=True)
     return model
+
+
+def _check_times(place: str, times: Array, zero: bool) -> None:
+    for time in np.ravel(times):
+        if not (0 < time < np.inf or (zero and time == 0)):
+            wanted = "finite and not negative" if zero else "positive and finite"
+            raise ModelError(f"{place}: must be {wanted}, not {time:g}.")
 
 
 def _check_added(model: Model) -> None:
@@ -119,9 +135,14 @@ def _check_added(model: Model) -> None:
             raise ModelError(f"[parameters]: nothing uses this {unknown('name', name, others)}")
 
 
+def _period_of(model: Model) -> dict[str, str]:
+    return {"period": model._document["period"]} if "period" in model._document else {}
+
+
 def structure_of(model: Model) -> str:
     """The names and formulas, without the values."""
     formulas = {key: model._document[key] for key in ("define", "equations", "impulse", "scale")}
+    formulas |= _period_of(model)
     return json.dumps({"state": model.states, "parameters": [*model.parameters], **formulas})
 
 
@@ -148,7 +169,8 @@ def tables_of(model: Model) -> dict[str, Any]:
     """The model as the tables of one file that extends nothing."""
     keys = ["state", "parameters", "define", "equations", "impulse"]
     keys += ["scale"] if model._document["scale"] else []
-    return {"format": FORMAT, "name": model.name, **{key: model._document[key] for key in keys}}
+    head = {"format": FORMAT, "name": model.name, **_period_of(model)}
+    return head | {key: model._document[key] for key in keys}
 
 
 def description_of(model: Model) -> str:
@@ -163,3 +185,7 @@ def place_of_time(model: Model) -> str:
     """The file, and the key of its first formula that reads `t`."""
     places = (place for place, names in equations_of(model).uses.items() if "t" in names)
     return f"{model._source}: {next(places)}"
+
+
+def source_of(model: Model) -> str:
+    return model._source

@@ -1,4 +1,4 @@
-"""Objectives and constraints on a cycle, written in a model's names."""
+"""Objectives, constraints and conditions, written in a model's names."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .errors import ModelError, brief, located, unknown
-from .expressions import check, evaluate, names_in
+from .expressions import LOCATED, check, evaluate, names_in
 from .model import Model, equations_of
 from .parser import Node, canonical, parse
 
@@ -31,6 +31,18 @@ def compile_requirement(model: Model, text: str) -> Callable[[Any, Any], Any]:
         return _compile(model, Node("arithmetic", "", sides, ("-",)))
 
 
+def compile_condition(model: Model, text: str) -> Callable[[Any, Any, Any], Any]:
+    """The condition as a function of `(t, y, args)`. An equation gives its sides' difference."""
+    equations = equations_of(model)
+    with located(brief(text)):
+        tree = equations.checked(parse(text), truth=True)
+        if tree.symbols == ("==",):
+            return equations.function(Node("arithmetic", "", tree.operands, ("-",)))
+        if any({"==", "!="} & set(node.symbols) for node in tree.walk() if node.text != LOCATED):
+            raise ModelError("== must stand alone, and != cannot be located. Use <= or >=.")
+        return equations.function(tree)
+
+
 def _outside_forms(tree: Node) -> Node:
     if tree.kind == "call" and tree.text in _FORMS:
         return Node("number", "0")
@@ -39,7 +51,7 @@ def _outside_forms(tree: Node) -> Node:
 
 def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
     equations, states = equations_of(model), [canonical(state) for state in model.states]
-    check(tree, [*equations.names, *_QUANTITIES], forms=_FORMS)
+    tree = equations.checked(tree, more=_QUANTITIES, forms=_FORMS)
     outer = _outside_forms(tree)
     for name in names_in(outer) & set(_QUANTITIES) & equations.names.keys():
         raise ModelError(

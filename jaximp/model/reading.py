@@ -20,6 +20,9 @@ _MARKS = (
 )
 _PIECE = re.compile(
     r"(?P<comment>#[^\n]*)"
+    # The keys dx/dt, x' and g(u), for which TOML would want quotes.
+    r"|(?<![^\n{,])[^\S\n]*(?P<key>[\w\u0300-\u036f]+"
+    r"(?:[^\S\n]*/[^\S\n]*dt|['’′]|\([\w\u0300-\u036f ,]*\)))[^\S\n]*="
     r"""|(?P<string>"{3}(?:[^\\]|\\.)*?(?:"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z)"""
     r"""|"(?:[^"\\\n]|\\[^\n])*"|'[^'\n]*')"""
     r"""|(?P<curly>[“”„"][^“”„"\n]*[“”"]|[‘’‚'][^‘’‚'\n]*[‘’'])"""
@@ -29,7 +32,7 @@ _PIECE = re.compile(
 )
 _HINTS = (
     (r"=\s*[-+]?\d+,\d", "It has a decimal comma: write a point, as in 0.5."),
-    (r"^\s*(\w+['’]|d\w+/d\w+)\s*=", 'Name an equation by its state alone, as in x = "r*x".'),
+    (r"^\s*(\w+['’]+|d\w+/d\w+)\s*=", "Write one first-order equation in t for each state."),
     (r"""=\s*[^"'{\[\s]""", 'Put an expression or a name in quotes, as in x = "r*x".'),
     (r"", 'Each line is a [section], or name = number, or name = "text".'),
 )
@@ -86,6 +89,8 @@ def _strict(match: re.Match[str]) -> str:
     text, word = match[0], match["word"]
     if match["comment"] or text in "\u200b\ufeff":
         return ""
+    if match["key"]:
+        return f' "{" ".join(match["key"].split())}" ='
     if match["curly"]:
         return f'"{text[1:-1]}"'
     if word and match["equals"]:

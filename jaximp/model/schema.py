@@ -6,7 +6,8 @@ from typing import Any
 
 from .errors import ModelError, brief, located, unknown
 from .expressions import constant
-from .parser import canonical, is_name
+from .functions import defined_name, signature
+from .parser import is_name
 from .reading import read_tables
 
 FORMAT = 1
@@ -16,8 +17,10 @@ CATALOG = Path(__file__).parent / "catalog"
 
 SECTIONS = ("state", "parameters", "define", "equations", "scale")
 _TEXTS = ("name", "description")
-_KEYS = ("format", "extends", *_TEXTS, *SECTIONS, "impulse", "analysis")
-_IMPULSE_KEYS = ("when", "every", "jump", "only_if", "at_start")
+_KEYS = ("format", "extends", *_TEXTS, "period", *SECTIONS, "impulse", "analysis")
+_TRIGGERS = ("when", "every", "at")
+_FLAGS = ("at_start", "after_jump")
+_IMPULSE_KEYS = (*_TRIGGERS, "jump", "only_if", "first", *_FLAGS)
 
 Document = dict[str, Any]
 
@@ -64,6 +67,12 @@ def _formula(value: Any) -> str:
     return value if isinstance(value, str) else repr(constant(value))
 
 
+def _state_of(key: str) -> str:
+    """The state in a key such as x, dx/dt or x'."""
+    match = re.fullmatch(r"d(.+?)\s*/\s*dt|(.+?)['’′]", key.strip())
+    return match[1] or match[2] if match else key
+
+
 def _table(place: str, table: Any, convert: Any) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ModelError(f"{place}: expected name = value entries, but found {brief(table)}.")
@@ -72,13 +81,14 @@ def _table(place: str, table: Any, convert: Any) -> dict[str, Any]:
     converted, seen = {}, set()
     for name, value in table.items():
         with located(f"{place} {name[:70]}"):
-            if not is_name(name):
+            name = _state_of(name) if place == "[equations]" else name
+            if not (is_name(name) or (place == "[define]" and signature(name))):
                 raise ModelError(
                     "not a legal name. Start with a letter; use letters, digits and _."
                 )
-            if canonical(name) in seen:
+            if defined_name(name) in seen:
                 raise ModelError("this name is used twice, in two spellings. Remove one.")
-            seen.add(canonical(name))
+            seen.add(defined_name(name))
             converted[name] = convert(value)
     return converted
 
@@ -94,19 +104,30 @@ def _tables(tables: Document, key: str) -> list[dict[str, Any]]:
 def _impulse(table: dict[str, Any]) -> dict[str, Any]:
     for key in table.keys() - set(_IMPULSE_KEYS):
         raise unknown("key", key, _IMPULSE_KEYS)
-    if ("when" in table) == ("every" in table):
-        raise ModelError('give either when = "x >= h" or every = "T".')
-    if "every" in table and table.keys() & {"only_if", "at_start"}:
-        raise ModelError("only_if and at_start go with when, not with every. Remove them.")
+    if len(table.keys() & set(_TRIGGERS)) != 1:
+        raise ModelError('give either when = "x >= h", every = "T" or at = [2, 5].')
+    if "first" in table and "every" not in table:
+        raise ModelError("first: goes with every. Remove it.")
+    for key in table.keys() & set(_FLAGS):
+        if "when" not in table:
+            remedy = "For a jump at time 0, make 0 a date." if key == "at_start" else "Remove it."
+            raise ModelError(f"{key}: goes with when, not with dates. {remedy}")
+        if not isinstance(table[key], bool):
+            raise ModelError(f"{key}: write true or false, without quotes.")
     if "jump" not in table:
         raise ModelError('jump is missing. Add one, such as jump = { x = "x/2" }.')
-    if not isinstance(table.get("at_start", False), bool):
-        raise ModelError("at_start: write true or false, without quotes.")
     impulse = {**table, "jump": _table("jump", table["jump"], _formula)}
-    for key in table.keys() & {"when", "every", "only_if"}:
+    for key in table.keys() & {"when", "every", "first", "only_if", "at"}:
         with located(key):
-            impulse[key] = _formula(table[key])
+            impulse[key] = _dates(table[key]) if key == "at" else _formula(table[key])
     return impulse
+
+
+def _dates(value: Any) -> list[str]:
+    dates = value if isinstance(value, list) else [value]
+    if not 0 < len(dates) <= MAX_NAMES:
+        raise ModelError(f"give from 1 to {MAX_NAMES:,} dates, as in at = [2, 5].")
+    return list(map(_formula, dates))
 
 
 def _normalise(tables: Document) -> Document:
@@ -119,6 +140,9 @@ def _normalise(tables: Document) -> Document:
     for key in tables.keys() & set(_TEXTS):
         with located(key):
             document[key] = _text(tables[key])
+    if "period" in tables:
+        with located("period"):
+            document["period"] = _formula(tables["period"])
     for key, convert in zip(SECTIONS, (constant, constant, _formula, _formula, constant)):
         document[key] = _table(f"[{key}]", tables.get(key, {}), convert)
     for number, table in enumerate(_tables(tables, "impulse"), 1):
@@ -127,11 +151,19 @@ def _normalise(tables: Document) -> Document:
     return document
 
 
+def _overlaid_section(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A name keeps its place and spelling. A function takes the arguments of its new formula."""
+    entries = {defined_name(key): (key, value) for key, value in base.items()}
+    for key, value in own.items():
+        old = entries.get(defined_name(key), (key,))[0]
+        entries[defined_name(key)] = old if is_name(old) and is_name(key) else key, value
+    return dict(entries.values())
+
+
 def _overlay(base: Document, own: Document) -> Document:
     merged = {**base, **own, "impulse": own["impulse"] or base["impulse"]}
     for key in SECTIONS:
-        spelled = {canonical(name): name for name in base[key]}
-        merged[key] = base[key] | {spelled.get(canonical(k), k): v for k, v in own[key].items()}
+        merged[key] = _overlaid_section(base[key], own[key])
     # A misspelt override would otherwise pass as a new parameter.
     merged["added"] = [name for name in merged["parameters"] if name not in base["parameters"]]
     return merged

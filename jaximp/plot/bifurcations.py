@@ -21,6 +21,7 @@ _MARKERS = {
     "pitchfork": "P",
     "neimark-sacker": "^",
     "grazing": "v",
+    "sliding": ">",
 }
 _LINES = {"fold": "-.", "flip": "--", "transcritical": ":"}
 

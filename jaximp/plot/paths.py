@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core.simulate import Path
+from ..core.paths.simulate import Path
 from .style import BLUE, GREY, Names, canvas, colour, label_axes, legend, state_name
 
 

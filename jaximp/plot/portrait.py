@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from ..analysis.cycles.cycle import Cycle
 from ..analysis.cycles.graphs import cycle_path
 from ..analysis.equilibria.find import Equilibrium, find_equilibria
-from ..analysis.phase_plane import field_on, impulse_sets, zero_curves
+from ..analysis.phase_plane import field_on, impulse_sets, switching_lines, zero_curves
 from ..analysis.phase_space import Box, overlaid
 from ..analysis.saddles.curves import loop_curves, manifold_curve
 from ..analysis.saddles.search import Threshold
 from ..core.arguments import prepare
 from ..core.options import Options
+from ..core.paths.simulate import Path
 from ..core.scales import typical_size
-from ..core.simulate import Path
 from ..core.system import System
 from ..errors import BadInput
 from .paths import draw_path
@@ -29,6 +29,7 @@ from .style import (
     PINK,
     RED,
     SKY,
+    YELLOW,
     Names,
     canvas,
     label_axes,
@@ -42,7 +43,7 @@ _MARKERS = {"saddle": "X", "center": "D", "degenerate": "*"}
 
 def _draw_equilibrium(ax: Axes, equilibrium: Equilibrium) -> None:
     kind = equilibrium.kind
-    marker = _MARKERS.get(kind, "o" if "focus" in kind else "s")
+    marker = "^" if "pseudo" in kind else _MARKERS.get(kind, "o" if "focus" in kind else "s")
     fill = "white" if kind.startswith(("unstable", "center")) else "black"
     x, y = np.asarray(equilibrium.y)
     ax.plot(x, y, marker, color="black", markerfacecolor=fill, markersize=6, label=kind, zorder=5)
@@ -75,6 +76,15 @@ def _draw_field(ax: Axes, system: System, args: PyTree, view: np.ndarray, names:
             ax.plot(*line.T, style, color=GREY, linewidth=0.7, label=label, zorder=1)
 
 
+def _draw_switches(ax: Axes, system: System, args: PyTree, view: np.ndarray) -> None:
+    for jumps, slides in switching_lines(system, args, [np.linspace(*side, 400) for side in view]):
+        if np.isfinite(jumps).any():
+            ax.plot(*jumps.T, color="black", linewidth=0.8, label="switching line", zorder=1.5)
+        if np.isfinite(slides).any():
+            style = {"color": YELLOW, "linewidth": 6, "solid_capstyle": "butt", "zorder": 1.4}
+            ax.plot(*slides.T, label="sliding segment", **style)
+
+
 def _draw_sets(ax: Axes, system: System, args: PyTree, view: np.ndarray) -> None:
     for before, after in impulse_sets(system, args, view):
         ax.plot(*before.T, color=ORANGE, linewidth=1.6, label="impulse set", zorder=1.5)
@@ -101,7 +111,8 @@ def phase_portrait(
     ax: Axes | None = None,
     **options: Unpack[Options],
 ) -> Axes:
-    """Nullclines, equilibria by kind, manifolds, and the impulse and phase sets.
+    """Nullclines, equilibria by kind, manifolds, the impulse and phase sets, and any switching
+    lines with their sliding segments.
 
     Args:
         system: a flow in two states, with its impulses.
@@ -134,6 +145,7 @@ def phase_portrait(
     ax = canvas(ax)
     _draw_field(ax, system, args, view, names)
     _draw_sets(ax, system, args, view)
+    _draw_switches(ax, system, args, view)
     for equilibrium in equilibria:
         if np.array_equal(np.clip(place := np.asarray(equilibrium.y), low, high), place):
             _draw_equilibrium(ax, equilibrium)

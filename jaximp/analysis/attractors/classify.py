@@ -1,6 +1,6 @@
 """The long-run fate of a start: a cycle, an equilibrium or chaos, with Lyapunov exponents."""
 
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -10,14 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ... import defaults
 from ...core import status
 from ...core.arguments import check_order, prepare
-from ...core.autonomy import require_periodic
 from ...core.compile.closures import frozen
 from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
+from ...core.impulses.opening import opening
 from ...core.linalg import norm
 from ...core.options import Options, Settings
-from ...core.poincare import opening
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
@@ -25,8 +24,10 @@ from ...core.status import Label, Status, as_status, label
 from ...core.system import System
 from ...errors import BadInput
 from ..equilibria.roots import nearest_root, spectrum
-from .lyapunov import Exponents, average, is_chaotic, per_unit_time, record_returns
-from .recurrence import EXACT, best_recurrence, confirm_cycle
+from ..sections.forcing import in_step
+from ..sections.section import origin_of, under_strobe
+from .lyapunov import Exponents, Record, average, is_chaotic, per_unit_time, record_returns
+from .recurrence import EXACT, best_recurrence, confirm_cycle, is_impulse
 
 KINDS = ("unresolved", "cycle", "equilibrium", "chaos")
 _UNRESOLVED, _CYCLE, _EQUILIBRIUM, _CHAOS = range(4)
@@ -49,7 +50,8 @@ class Attractor(eqx.Module):
 
     Attributes:
         kind: `"cycle"`, `"equilibrium"`, `"chaos"` or `"unresolved"`.
-        order: the least order of a cycle, and otherwise 0.
+        order: the least order of a cycle, and otherwise 0. A forced cycle on which none of the
+            impulses fires has order 0 too.
         period: that of a cycle, and otherwise NaN.
         stable: false for a cycle or equilibrium that is kept only by an invariant set.
         y: the states after the last jumps, latest last; or the equilibrium, repeated.
@@ -148,15 +150,17 @@ def make_run(impulses: int, transient: int | None, max_order: int, keep: int) ->
 def solve_attractor(
     system: System, y: Array, args: PyTree, run: Run, settings: Settings
 ) -> Attractor:
-    require_periodic(system, y, args)
-    pure = purify(system, y, args)
-    inputs = pure.values, y
+    system, posed = under_strobe(system, y, args)
+    origin = frozen(origin_of(posed, args))
+    flown = purify(system, y, args)
+    pure = flown if posed is system else purify(posed, y, args)
+    inputs = flown.values, y
     pure = pure._replace(values=frozen(pure.values))
-    system, args = pure.system, pure.values
-    y = opening(system, frozen(y), args, xp.zeros((), y.dtype))[0]
+    system, args = flown.system, frozen(flown.values)
+    y = opening(system, frozen(y), args, xp.zeros((), y.dtype)).y
     if not transforming():
         # The longer to compile goes first, though only a cycle that must be confirmed needs it.
-        compile_ahead(system, y, args, settings)
+        compile_ahead(pure.system, y, args, settings)
         record_returns.ahead(system, y, args, y, run.impulses, settings)
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
@@ -164,8 +168,9 @@ def solve_attractor(
     flying = code == status.OK
 
     size = xp.maximum(xp.max(xp.abs(record.y), axis=0), 1e-2 * typical)
-    mean = average(system, record, settings)
-    recurrence = best_recurrence(system, record, run.max_order, size)
+    mean = average(system, record, args, settings)
+    ticks = in_step(pure.system, pure.values, record.fired, record.time - origin)
+    recurrence = best_recurrence(record, ticks, run.max_order, size)
     chaotic = flying & is_chaotic(record, mean, size) & (recurrence.distance > EXACT)
     promising = flying & (recurrence.distance < xp.where(chaotic, _PROMISING_IN_CHAOS, _PROMISING))
     cycle = confirm_cycle(pure, record, recurrence, size, run.max_order, settings, promising)
@@ -174,14 +179,18 @@ def solve_attractor(
     exponents: Exponents = choose(cycle.found, cycle.exponents, mean)
     largest = lambda values: xp.append(values, xp.full(1, np.nan, y.dtype))[0]
     rates, errors = per_unit_time(system, exponents)
+    states, returns = _impulses_alone(system, record, run.keep)
+    if system._section.strobe:
+        exact = cycle.period / exponents.wait / cycle.order.astype(y.dtype)
+        returns = xp.where(cyclic & (cycle.order > 0), exact, returns)
     kind = xp.select([cyclic, cycle.found, chaotic], [_CYCLE, _EQUILIBRIUM, _CHAOS], _UNRESOLVED)
     moving = Attractor(
         order=xp.where(cyclic, cycle.order, 0),
         period=xp.where(cyclic, cycle.period, xp.nan),
         stable=cycle.found & cycle.stable,
-        y=record.y[-run.keep :],
-        lyapunov_per_impulse=largest(exponents.rates),
-        uncertainty_per_impulse=largest(exponents.errors),
+        y=states,
+        lyapunov_per_impulse=largest(exponents.rates) * returns,
+        uncertainty_per_impulse=largest(exponents.errors) * returns,
         lyapunov_spectrum=rates,
         lyapunov_uncertainty=errors,
         status=as_status(code),
@@ -193,6 +202,17 @@ def solve_attractor(
     resting = stopped & is_near
     result = nan_unless(flying | resting, choose(resting, equilibrium, moving), ())
     return without_derivative(result, inputs)
+
+
+def _impulses_alone(system: System, record: Record, keep: int) -> tuple[Array, Any]:
+    """The states after the last impulses, and the returns for each impulse. Where too few fire,
+    the periods of the forcing stand in for them."""
+    if not system._section.strobe:
+        return record.y[-keep:], 1
+    counts = is_impulse(system, record.fired)
+    counts |= counts.sum() < keep
+    share = counts.astype(record.y.dtype).mean()
+    return record.y[xp.argsort(counts, stable=True)[-keep:]], 1 / share
 
 
 def _equilibrium(

@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from ...core import status
 from ...core.compile.host import choose, xp
 from ...core.compile.jit import compiled
-from ...core.jacobian import Orbit, transverse
-from ...core.legs import is_planar
+from ...core.jacobian import Orbit, recounted, transverse, unknowns_of
+from ...core.legs import is_smooth_planar
 from ...core.linalg import eigenvalues, norm, product
 from ...core.options import Settings
 from ...core.shared_flight import linearised_leg
@@ -36,9 +36,11 @@ _SHRUNK = 1e-3
 
 
 class Record(NamedTuple):
-    """For each return: the state after it, the flight's length, and the log of each stretching."""
+    """For each return: the state and time after it, the flight's length, and the log of each
+    stretching."""
 
     y: Array
+    time: Array
     wait: Array
     growth: Array
     fired: Array
@@ -77,15 +79,18 @@ def record_returns(
     measured in units of `size`."""
     timed = bool(clocks(system))
     units = jnp.append(size, clocks(system)[0].interval(args)) if timed else size
+    unknown = np.append(unknowns_of(system, y.size), [True] * timed).astype(bool)
 
     def step(old: _Iterate, _: None) -> tuple[_Iterate, Record]:
         going = old.code == status.OK
         leg, slope = linearised_leg(system, old.y, args, old.t, settings, going)
-        matrix = slope.matrix * (units / units[:, None])
+        matrix = jnp.where(unknown & unknown[:, None], slope.matrix * (units / units[:, None]), 0)
         frame, lengths = _orthonormal(product(matrix, old.frame), old.frame)
         new = choose(going, _Iterate(leg.y, leg.time if timed else old.t, frame, leg.code), old)
         wait = jnp.where(new.code == status.OK, leg.time - old.t, 0)
-        return new, Record(leg.y, wait, jnp.log(lengths) + slope.log_gain, leg.fired)
+        return new, Record(
+            recounted(system, leg.y), leg.time, wait, jnp.log(lengths) + slope.log_gain, leg.fired
+        )
 
     directions = np.random.default_rng(0).normal(size=(y.size + timed, y.size - (not timed)))
     frame = jnp.asarray(np.linalg.qr(directions)[0].astype(y.dtype))
@@ -96,25 +101,27 @@ def record_returns(
     return record, end.y, jnp.where(zeno, status.ZENO, end.code)
 
 
-def integration_error(system: System, y: Array, logs: Array, settings: Settings) -> Array:
+def integration_error(
+    system: System, y: Array, args: PyTree, logs: Array, settings: Settings
+) -> Array:
     """The error that integration leaves in the log of a stretching.
 
     Off the plane it is absolute in the stretching itself, so a strong contraction is not resolved.
     """
     error = 10 * settings.rtol
-    if is_planar(system, y):
+    if is_smooth_planar(system, y, args):
         return error * xp.maximum(1, xp.abs(logs))
     relative = error * xp.maximum(1, xp.exp(-logs) / 100)
     return xp.where(relative < 0.5, relative, xp.inf)
 
 
-def average(system: System, record: Record, settings: Settings) -> Exponents:
+def average(system: System, record: Record, args: PyTree, settings: Settings) -> Exponents:
     """Means over the record, with errors from the scatter of consecutive batches."""
     length = len(record.y) // _BATCHES
     rank = record.growth.shape[1]
     means = record.growth[-length * _BATCHES :].reshape(_BATCHES, length, rank).mean(axis=1)
     scatter = xp.std(means, axis=0, ddof=1) / _BATCHES**0.5
-    rounding = integration_error(system, record.y[0], record.growth, settings).mean(axis=0)
+    rounding = integration_error(system, record.y[0], args, record.growth, settings).mean(axis=0)
     return Exponents(record.growth.mean(axis=0), scatter + rounding, record.wait.mean())
 
 
@@ -127,7 +134,7 @@ def cycle_exponents(
     values = eigenvalues(transverse(system, y, args, orbit.slope.matrix))
     logs = xp.log(xp.abs(values)) + orbit.slope.log_gain
     logs = xp.where(neutral(xp.exp(logs)), 0, logs)
-    errors = integration_error(system, y, logs, settings)
+    errors = integration_error(system, y, args, logs, settings)
     return Exponents(logs / count, errors / count, orbit.times[-1] / count)
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ...core.arguments import prepare
+from ...core.arguments import as_real, prepare
 from ...core.jacobian import follow
 from ...core.options import Options
-from ...core.simulate import Path, simulate
+from ...core.paths.simulate import Path, simulate
 from ...core.system import System, clocks
+from ..sections.section import under_strobe
 from .classify import Attractor
 
 _SAMPLES = 8000
@@ -28,8 +29,10 @@ def attractor_path(
     if fate.kind == "equilibrium":
         slowest = -np.asarray(fate.lyapunov_spectrum)[0]
         return run(y, _DECAY_TIMES / slowest if slowest > 1e-12 else 100.0)
-    if fate.kind == "cycle" and not clocks(system):
+    system, y, args, settings = prepare(system, y, args, options)
+    flown = under_strobe(system, y, args)[0]
+    if fate.kind == "cycle" and not clocks(flown):
         return run(last, _TURNS * float(fate.period))
     # With a clock the last state need not be at a tick, so the path runs from the start.
-    system, start, args, settings = prepare(system, y if clocks(system) else last, args, options)
-    return run(start, follow(system, start, args, _IMPULSES, settings).times[-1])
+    start = y if clocks(flown) else as_real(last)
+    return run(start, follow(flown, start, args, _IMPULSES, settings).times[-1])

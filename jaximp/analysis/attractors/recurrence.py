@@ -7,13 +7,12 @@ from jaxtyping import Array
 from ...core import status
 from ...core.compile.host import while_loop, xp
 from ...core.compile.pure import Pure
-from ...core.jacobian import Orbit, follow
+from ...core.jacobian import follow, recounted
 from ...core.options import Settings
-from ...core.scales import populations
 from ...core.system import System
 from ..cycles.cycle import distance_to_cycle, distances
-from ..cycles.minimal_period import at_rest, closes, on_tick
-from ..cycles.shooting import Attempt, Plan, blank_attempt, iterate
+from ..cycles.minimal_period import at_rest, closes
+from ..cycles.shooting import Attempt, Plan, blank_attempt, iterate, states_of
 from .lyapunov import Exponents, Record, cycle_exponents
 
 # Distances, in sizes of the attractor. Within the first a state recurs, for all that can be told.
@@ -52,15 +51,21 @@ class _Reduction(NamedTuple):
     attempt: Attempt
 
 
-def best_recurrence(system: System, record: Record, most: int, size: Array) -> Recurrence:
+def is_impulse(system: System, fired: Array) -> Array:
+    """Which returns count. One that only marks a period does, if the system has no other."""
+    is_marked = system._section.strobe and len(system.impulses) > 1
+    return (fired[..., :-1] if is_marked else fired).any(axis=-1)
+
+
+def best_recurrence(record: Record, ticks: Array, most: int, size: Array) -> Recurrence:
+    """`ticks` marks the returns after which the clocks and the forcing are as at the section."""
     places = xp.arange(len(record.y))
-    ticks = on_tick(system, record.fired)
     last = xp.maximum(xp.max(xp.where(ticks, places, 0)), most + 1)
     earlier = record.y[last - places[: most + 2]]
     # Two states in a row must recur, since one alone may do so by chance.
     apart = lambda i: distances(earlier[i + 1 : i + 1 + most], earlier[i], size)
-    in_step = ticks[last - places[1 : most + 1]]
-    misses = xp.where(in_step, xp.maximum(apart(0), apart(1)), xp.inf)
+    alike = ticks[last - places[1 : most + 1]]
+    misses = xp.where(alike, xp.maximum(apart(0), apart(1)), xp.inf)
     lag = xp.argmax(misses <= xp.maximum(EXACT, 2 * xp.min(misses)))
     return Recurrence(earlier[0], (lag + 1).astype(xp.int32), misses[lag])
 
@@ -70,14 +75,14 @@ def _solve(
 ) -> _Reduction:
     """Newton's method at the lag, and again at the least order of what it finds."""
     system, args = pure.system, pure.values
-    positive = populations(system, near.y, args)
+    states = states_of(system, near.y, args, size)
     plan = Plan(xp.int32(0), xp.asarray(True), xp.asarray(False))
 
     def attempt(state: _Reduction) -> _Reduction:
         code = xp.where(state.again, status.RUNNING, state.attempt.code)
         at_order = lambda y, on: follow(system, y, args, most, settings, on, used=state.order)
         start = state.attempt._replace(code=code)
-        found = iterate(at_order, start, plan, positive, size, 1.0, settings)
+        found = iterate(at_order, start, plan, states, 1.0, settings)
         closed = closes(pure, found) & (xp.arange(most, dtype=xp.int32) < state.order)
         found = found._replace(code=xp.where(xp.any(closed), found.code, status.NO_CONVERGENCE))
         least = (xp.argmax(closed) + 1).astype(xp.int32)
@@ -87,10 +92,10 @@ def _solve(
     return while_loop(lambda state: state.again, attempt, start)
 
 
-def _attracts(record: Record, orbit: Orbit, rate: Array, size: Array) -> Array:
-    """Whether the recorded states close in on this cycle, and not on something around it."""
+def _attracts(record: Record, states: Array, rate: Array, size: Array) -> Array:
+    """Whether the recorded states close in on the cycle with these `states`, and not around it."""
     span = min(len(record.y) // 3, _LONGEST_APPROACH)
-    misses = distance_to_cycle(orbit.y, record.y[-2 * span :], size)
+    misses = distance_to_cycle(states, record.y[-2 * span :], size)
     earlier, later = xp.max(misses.reshape(2, span), axis=1)
     closing = (later < _LINEAR) & (later < earlier * xp.exp(0.5 * span * rate))
     return (misses[-1] < _ARRIVED) | closing
@@ -109,9 +114,12 @@ def confirm_cycle(
     orbit = attempt.orbit
     exponents = cycle_exponents(pure.system, orbit, pure.values, order, settings)
     rate = xp.max(exponents.rates, initial=-xp.inf, where=exponents.rates != 0)
-    lies_on_it = distances(orbit.y[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
+    states = recounted(pure.system, orbit.y)
+    lies_on_it = distances(states[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
     pinned = lies_on_it & (near.distance < _PINNED)
-    reached = xp.where(rate < 0, _attracts(record, orbit, rate, size), pinned)
+    reached = xp.where(rate < 0, _attracts(record, states, rate, size), pinned)
     # Without multipliers there is no verdict on stability.
     found = (attempt.code == status.OK) & reached & ~xp.isnan(exponents.rates).any()
+    jumps = is_impulse(pure.system, orbit.fired) & (xp.arange(most, dtype=xp.int32) < order)
+    order = jumps.sum().astype(xp.int32)
     return Confirmed(found, at_rest(pure, attempt), order, orbit.times[-1], rate < 0, exponents)

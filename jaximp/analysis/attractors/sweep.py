@@ -9,10 +9,10 @@ from jaxtyping import ArrayLike, Float
 
 from ... import defaults
 from ...core.arguments import Parameters
-from ...core.autonomy import require_periodic
 from ...core.status import status_name
 from ...core.system import System
 from ...parallel.grid import Columns
+from ..sections.section import require_periodic
 from ..sweeps import UNROLL_FROM, Rows, Study, Template, pose_sweep, run_study
 from .classify import Attractor, Run, make_run, solve_attractor
 

@@ -23,7 +23,8 @@ class Bifurcation:
 
     Attributes:
         kind: `"fold"`, `"flip"`, `"transcritical"`, `"pitchfork"`, `"neimark-sacker"`,
-            `"grazing"`, `"homoclinic"` or `"heteroclinic"`.
+            `"grazing"`, `"homoclinic"`, `"heteroclinic"`, or `"sliding"` where a cycle starts or
+            stops sliding along a switch.
         value: that of the parameter.
         order: that of the branch on which it lies.
         y: the states after the cycle's jumps.
@@ -41,6 +42,8 @@ class Bifurcation:
     status: Status
     criticality: str | None = None
     coefficient: float | None = None
+    # As in `Cycle`.
+    _phase: float | None = None
 
 
 class SpecialPoint(NamedTuple):
@@ -168,10 +171,11 @@ def describe(
         kind=kind,
         value=family.value(point.x),
         order=len(point.info.y),
-        y=np.roll(point.info.y, 1, axis=0),
+        y=family.shown(point.info.y),
         bracket=(min(ends), max(ends)),
         status=Status.ok if solved else Status.no_convergence,
         criticality=criticality,
         coefficient=coefficient,
+        _phase=float(point.info.y[-1, -1]) if family.system._section.phase else None,
     )
     return SpecialPoint(bifurcation, point)

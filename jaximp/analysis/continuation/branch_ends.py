@@ -1,4 +1,4 @@
-"""Why a branch of cycles cannot be followed further: a saddle connection, or grazing."""
+"""Why a branch of cycles cannot be followed further: sliding, a saddle connection, or grazing."""
 
 import dataclasses
 import functools
@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.legs import is_planar
+from ...core.autonomy import is_autonomous
+from ...core.legs import is_smooth_planar
 from ...core.options import options_of
-from ...core.pointwise import guards, linearised_field, velocities
-from ...core.simulate import simulate
+from ...core.paths.simulate import simulate
+from ...core.pointwise import guard_motions, linearised_field
 from ...core.status import Status, is_ok
 from ...core.system import Function, Impulse, System, allowed, along_flow, level
+from ...errors import collected_doubts
 from ..equilibria.roots import nearest_root
 from ..saddles.threshold import find_threshold
+from ..sections.section import unchanged
 from .arclength import Point, correct, differenced, last_axis
 from .bifurcations import SpecialPoint, describe
-from .fixed_points import Family
+from .fixed_points import Family, Legs
 
 # Points along the last cycle, and how many of them are tested for a saddle close by.
 _SAMPLES = 4000
@@ -32,20 +35,39 @@ _TOUCHES = 1e-4
 # Half the width of the bracket around an estimate, as a fraction of the parameter's range.
 _CONNECTION_BRACKET = 1e-4
 _GRAZING_BRACKET = 1e-3
+# How far past a branch's last point to look for a change, in its own coordinates.
+_JUST_BEYOND = (1e-9, 1e-8, 1e-7)
 
 
-def diagnose(family: Family, point: Point) -> SpecialPoint | None:
+def diagnose(family: Family, point: Point, direction: np.ndarray) -> SpecialPoint | None:
     """The bifurcation that ends a branch at its last point, if one is recognised."""
+    if sliding := _sliding(family, point, direction):
+        return sliding
     legs = point.info
     args = family.args_at(point.x)
     options = options_of(family.settings)
     # Stopping just short of the last jump spares deciding a crossing that nearly grazes.
     until = legs.times[-1] * (1 - 1e-9)
-    path = simulate(
-        family.system, legs.y[-1], args, until, samples=_SAMPLES, throw=False, **options
-    )
+    with collected_doubts():
+        path = simulate(
+            family.system, legs.y[-1], args, until, samples=_SAMPLES, throw=False, **options
+        )
+    t = np.append(path.t, legs.times[-1])
     y = np.concatenate([np.asarray(path.y), legs.y_before[-1:]])
-    return _connection(family, point, y) or _grazing(family, point, y)
+    return _connection(family, point, y) or _grazing(family, point, t, y)
+
+
+def _sliding(family: Family, point: Point, direction: np.ndarray) -> SpecialPoint | None:
+    """Steps have shrunk onto the point, so if sliding differs just beyond, it is solved for."""
+    legs = point.info
+    for distance in _JUST_BEYOND:
+        x = point.x + distance * direction
+        beyond = family.legs(x, len(legs.y))
+        if beyond is None or not np.array_equal(beyond.fired, legs.fired):
+            return None
+        if not np.array_equal(beyond.slides, legs.slides):
+            return describe(family, "sliding", point, (x,), True)
+    return None
 
 
 def _around(point: Point, margin: float) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +88,8 @@ def _connection(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | N
     """A cycle that hugs saddles. In the plane, with one jump, the connection is then solved for."""
     system, size = family.system, family.size
     args = family.args_at(point.x)
+    if not is_autonomous(System(system.field), point.info.y[-1], args):
+        return None
     spaced = y[np.linspace(0, len(y) - 1, _SADDLE_SEEDS).astype(int)]
     hugged = _saddles_beside(system, args, spaced, size)
     if not len(hugged):
@@ -73,7 +97,7 @@ def _connection(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | N
     one_saddle = np.ptp(hugged / size, axis=0).max() < 1e-6
     kind = "homoclinic" if one_saddle else "heteroclinic"
     estimate = describe(family, kind, point, _around(point, _CONNECTION_BRACKET), False)
-    if not is_planar(system, y) or len(point.info.y) > 1:
+    if not is_smooth_planar(system, point.info.y[-1], args) or len(point.info.y) > 1:
         return estimate
     bracket = estimate.bifurcation.bracket
     options = options_of(family.settings)
@@ -92,19 +116,14 @@ def _connection(family: Family, point: Point, y: np.ndarray) -> SpecialPoint | N
     return estimate._replace(bifurcation=solved)
 
 
-def _guard_rates(system: System, y: PyTree, args: PyTree) -> np.ndarray:
-    """How fast each threshold's guard changes at each of `y`."""
-    return np.einsum("pgi,pi->gp", guards(system, y, args).normal, velocities(system, y, args))
-
-
-def _grazing(family: Family, point: Point, y: PyTree) -> SpecialPoint | None:
+def _grazing(family: Family, point: Point, t: PyTree, y: PyTree) -> SpecialPoint | None:
     system = family.system
     args = family.args_at(point.x)
     places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
     if not places:
         return None
-    arrivals = np.abs(_guard_rates(system, point.info.y_before, args))
-    columns = np.transpose(guards(system, y, args).level), _guard_rates(system, y, args), arrivals
+    arrivals = np.abs(guard_motions(system, point.info.times, point.info.y_before, args)[1])
+    columns = map(np.transpose, (*guard_motions(system, t, y, args), arrivals))
     for index, values, rates, arrival in zip(places, *columns):
         slow = _SLOW * np.abs(rates).max()
         near = 10 * _TOUCHES * np.ptp(values)
@@ -141,10 +160,6 @@ class _Within(eqx.Module):
         return allowed(self.impulse, t, y, args) & (size > self.sizes[0]) & (size < self.sizes[1])
 
 
-def _unchanged(t: Array, y: Array, args: PyTree) -> Array:
-    return y
-
-
 def _firing_at_the_turn(
     system: System, index: int, slow: float, near: float, jump: Function | None
 ) -> System:
@@ -158,7 +173,7 @@ def _firing_at_the_turn(
     close = _Within(impulse, impulse.guard, np.array([-1, near]))
     impulses[index] = dataclasses.replace(impulse, only_if=brisk)
     turn = Impulse(rate, jump or impulse.jump, -impulse.direction, close)
-    return System(system.field, *impulses, turn)
+    return dataclasses.replace(system, impulses=(*impulses, turn))
 
 
 def _tangency(
@@ -169,7 +184,7 @@ def _tangency(
     The map is singular there. A system that fires at the guard's turning point is not, and grazing
     is where that turning point is on the guard.
     """
-    turning = _firing_at_the_turn(family.system, index, slow, near, None if arrives else _unchanged)
+    turning = _firing_at_the_turn(family.system, index, slow, near, None if arrives else unchanged)
     own = sum(isinstance(each, Impulse) for each in family.system.impulses[:index])
     order = len(point.info.y)
     successor = dataclasses.replace(family, system=turning).equations(order + (not arrives))
@@ -177,8 +192,9 @@ def _tangency(
     def residual(x: np.ndarray) -> tuple[np.ndarray, Point] | None:
         if (found := successor(x)) is None or not found.info.fired[:, -1].any():
             return None
-        turn = found.info.y_before[np.argmax(found.info.fired[:, -1])]
-        height = guards(family.system, turn, family.args_at(x)).level[own]
+        i = np.argmax(found.info.fired[:, -1])
+        turn = found.info.times[i], found.info.y_before[i]
+        height = guard_motions(family.system, *turn, family.args_at(x))[0][own]
         return np.append(found.residual, 1e-3 * float(height) / near), found
 
     if not (solved := correct(differenced(residual), point.x, None, family.tolerance)):
@@ -186,6 +202,6 @@ def _tangency(
     touching, legs = solved.info, solved.info.info
     if not arrives:
         jumps = ~legs.fired[:, -1]
-        kept = {name: getattr(legs, name)[jumps] for name in ("y", "y_before", "times", "fired")}
+        kept = {name: getattr(legs, name)[jumps] for name in Legs._fields[:5]}
         touching = touching._replace(info=legs._replace(**kept))
     return describe(family, "grazing", touching, (point.x,), True)

@@ -9,12 +9,11 @@ from jaxtyping import Array
 from ...core import status
 from ...core.arguments import as_real
 from ...core.jacobian import follow
-from ...core.pointwise import velocities
 from ...core.scales import populations
 from ...core.status import is_ok
 from ...errors import doubt
-from ..cycles.cycle import distance_to_cycle, distances
-from ..cycles.minimal_period import on_tick
+from ..cycles.minimal_period import drifts
+from ..sections.forcing import in_step
 from .arclength import Point, Walk, correct, last_axis, tangent
 from .bifurcations import SpecialPoint, describe, detect, solve_near
 from .branch_ends import diagnose
@@ -78,9 +77,8 @@ class BranchTracer:
         self.specials: list[SpecialPoint] = []
         self.waiting: list[SpecialPoint] = []
 
-    def trace(self, seeds: list[tuple[np.ndarray, float]]) -> None:
+    def trace(self, firsts: list[Point | None]) -> None:
         family = self.family
-        firsts = [family.cycle_at(family.coordinates(y[0], value), 1) for y, value in seeds]
         for point in (*firsts, *self._attracting()):
             self._through(point)
             while self.waiting and len(self.branches) < _MOST_BRANCHES:
@@ -102,7 +100,9 @@ class BranchTracer:
             x = self._settled(place)
             legs = None if x is None else family.legs(x, self.max_order, closed=False)
             if x is not None and legs is not None:
-                order = 1 + int(np.argmax(distances(legs.y / family.size, x[:-1], 1) < _RECURS))
+                recurs = family.apart(legs.y, x[:-1] * family.size) < _RECURS
+                recurs &= in_step(family.system, family.args_at(x), legs.fired, legs.times)
+                order = 1 + int(np.argmax(recurs))
                 if order > 1:
                     yield family.cycle_at(x, order)
 
@@ -115,9 +115,9 @@ class BranchTracer:
             orbit = follow(family.system, y, args, MAX_ORDER, family.settings)
             if orbit.code != status.OK:
                 return None
-            ticks = np.flatnonzero(on_tick(family.system, orbit.fired))
+            ticks = np.flatnonzero(in_step(family.system, args, orbit.fired, orbit.times))
             *earlier, y = orbit.y[ticks] if len(ticks) > 1 else orbit.y
-            if distance_to_cycle(np.array(earlier), y, family.size) < _SAME_CYCLE:
+            if family.apart(np.array(earlier), y).min() < _SAME_CYCLE:
                 break
         return np.append(y / family.size, place)
 
@@ -131,7 +131,7 @@ class BranchTracer:
         place = point.x[-1]
         if a[-1] == b[-1] or (a[-1] - place) * (b[-1] - place) > 0:
             return False
-        apart = lambda x: distance_to_cycle(point.info.y / self.family.size, x[:-1], 1)
+        apart = lambda x: self.family.apart(point.info.y, x[:-1] * self.family.size).min()
         x = a + (place - a[-1]) / (b[-1] - a[-1]) * (b - a)
         if apart(x) < SAME_STATE:
             return True
@@ -151,8 +151,9 @@ class BranchTracer:
         states = np.concatenate([point.info.y, point.info.y_before]) / self.family.size
         if np.ptp(states, axis=0).max() > _SAME_CYCLE:
             return False
-        speed = velocities(self.family.system, point.info.y[-1], self.family.args_at(point.x))
-        return bool(np.abs(speed * point.info.times[-1] / self.family.size).max() < 1e-5)
+        family, legs = self.family, point.info
+        moves = drifts(family.system, legs.y[-1], family.args_at(point.x), legs.times[-1])
+        return bool(np.abs(moves / family.size).max() < 1e-5)
 
     def _through(self, point: Point | None) -> None:
         if point is None or not self._admissible(point):
@@ -166,6 +167,10 @@ class BranchTracer:
         family, origin = self.family, special.point
         kind = special.bifurcation.kind
         order = _order(origin)
+        if kind == "sliding":
+            for way in (_OFFSET, -_OFFSET):
+                self._across(origin, family.cycle_at(origin.x + way * last_axis(origin.x), order))
+            return
         if kind == "flip":
             # Its own branch is new if the flip was reached from the doubled one.
             self._through(family.cycle_at(origin.x + _OFFSET * last_axis(origin.x), order))
@@ -183,6 +188,11 @@ class BranchTracer:
                 behind = halves[1] if len(halves) > 1 else _Half([], kind)
                 self.branches.append(_joined(behind, root, halves[0]))
 
+    def _across(self, origin: Point, near: Point | None) -> None:
+        """Go on beyond a point where sliding starts or stops, if a branch does."""
+        if near is not None and not np.array_equal(near.info.slides, origin.info.slides):
+            self._through(near)
+
     def _depart(self, root: Point, direction: np.ndarray) -> _Half | None:
         """The branch that leaves a bifurcation in this direction, if it is new."""
         equations = self.family.equations(_order(root))
@@ -197,13 +207,14 @@ class BranchTracer:
 
     def _record(self, special: SpecialPoint) -> None:
         new = special.bifurcation
-        for old, _ in self.specials:
+        for old, point in self.specials:
             alike = (old.kind, old.order) == (new.kind, new.order)
             alike &= abs(old.value - new.value) < _SAME_CYCLE * self.family.span[0]
-            if alike and distance_to_cycle(old.y, new.y[0], self.family.size) < _SAME_BIFURCATION:
+            gaps = self.family.apart(point.info.y, special.point.info.y[-1])
+            if alike and gaps.min() < _SAME_BIFURCATION:
                 return
         self.specials.append(special)
-        if new.kind in ("flip", "transcritical", "pitchfork") and is_ok(new.status):
+        if new.kind in ("flip", "transcritical", "pitchfork", "sliding") and is_ok(new.status):
             self.waiting.append(special)
 
     def _merged(self, old: Point, new: Point) -> Point | None:
@@ -238,10 +249,10 @@ class BranchTracer:
                 return _Half(points, "vanishes")
             points.append(new)
             old, direction = new, onward
-        return _Half(points, self._ending(old) if walk.end == "stalled" else walk.end)
+        return _Half(points, self._ending(old, direction) if walk.end == "stalled" else walk.end)
 
-    def _ending(self, last: Point) -> str:
-        if (special := diagnose(self.family, last)) is None:
+    def _ending(self, last: Point, direction: np.ndarray) -> str:
+        if (special := diagnose(self.family, last, direction)) is None:
             return "stalled"
         self._record(special)
         return special.bifurcation.kind

@@ -15,11 +15,13 @@ from ...core.options import Options, Settings
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, Status, is_ok
-from ...core.system import System, require_impulses
+from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import progress
-from ..cycles.cycle import in_family
+from ..cycles.cycle import Cycle, in_family, seed_of
 from ..cycles.search import cycle_anywhere
+from ..sections.forcing import PHASES, least_order
+from ..sections.section import DECLARE_PERIOD, on_section
 from .bifurcations import Bifurcation
 from .branch_switching import BranchTracer, Traced, seed_places
 from .fixed_points import MAX_ORDER, Family
@@ -92,7 +94,8 @@ def continue_cycles(
         args: the parameters.
         vary: the name of the parameter.
         bounds: its range, as `(low, high)`.
-        max_order: the highest order of branch to follow, at most 64.
+        max_order: the highest order of branch to follow, at most 64. The least that the
+            clocks allow is always followed.
         throw: whether finding no cycle raises. If not, the diagram is empty, with a `status`.
         options: the solver's keywords; see `Options`.
 
@@ -101,8 +104,8 @@ def continue_cycles(
 
     Raises:
         SolveError: if no cycle is found anywhere in the range, and `throw` is set.
-        TypeError, ValueError: if an argument is malformed, or the system has no impulse, reads the
-            time or conserves some quantity.
+        TypeError, ValueError: if an argument is malformed, or the system has no cycle to follow,
+            reads the time without a period, or conserves some quantity.
 
     >>> model = ji.load("pei-wang")
     >>> diagram = ji.continue_cycles(model.system, model.start, model.parameters, "q", (0.1, 20))
@@ -113,13 +116,14 @@ def continue_cycles(
     if max_order > MAX_ORDER:
         raise BadInput(f"max_order can be at most {MAX_ORDER}.")
     system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
-    family = make_family(system, y, args, {vary: bounds}, settings)
+    family, y = make_family(system, y, args, {vary: bounds}, settings)
+    order = _first_order(family)
     with progress("Continuing", None) as advance:
-        seeds = _first_cycles(family, y)
-        sizes = [family.size, *(np.abs(cycle).max(axis=0) for cycle, _ in seeds)]
-        family = dataclasses.replace(family, size=np.max(sizes, axis=0))
-        tracer = BranchTracer(family, y, max_order, advance)
-        tracer.trace(seeds)
+        seeds = _first_cycles(family, y, order)
+        family = family.covering(*(cycle.y for cycle, _ in seeds))
+        tracer = BranchTracer(family, y, max(order, max_order), advance)
+        firsts = (family.coordinates(seed_of(cycle), value) for cycle, value in seeds)
+        tracer.trace([family.cycle_at(x, order) for x in firsts])
     if throw and not tracer.branches:
         raise SolveError(NO_CYCLE)
     found = sorted((special.bifurcation for special in tracer.specials), key=lambda b: b.value)
@@ -130,27 +134,40 @@ def continue_cycles(
 
 def make_family(
     system: System, y: Array, args: Parameters, ranges: Mapping[str, Range], settings: Settings
-) -> Family:
-    require_impulses(system)
-    require_autonomous(system, y, args, "Continuation")
+) -> tuple[Family, Array]:
+    """The cycles of the posed system over these ranges, and the start as that system has it."""
+    if system.period is None:
+        require_autonomous(system, y, args, "With no period, continuation", DECLARE_PERIOD)
+    system, y = on_section(system, y, args)
     if y.dtype != np.float64:
         raise BadInput('Continuation needs float64: jax.config.update("jax_enable_x64", True).')
     low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
     compile_ahead(system, y, args, settings)
     size = np.asarray(typical_size(system, y, args))
     settings = dataclasses.replace(settings, adjoint=None)
-    return Family(system, jax.device_get(args), tuple(ranges), low, high - low, size, settings)
+    return Family(system, jax.device_get(args), tuple(ranges), low, high - low, size, settings), y
 
 
-def _first_cycles(family: Family, y: Array) -> list[tuple[np.ndarray, float]]:
-    """The states of a cycle at each of several values of the parameter, with that value."""
+def _first_order(family: Family) -> int:
+    """The least order that the clocks allow, at an arbitrary value of the parameter."""
+    order = least_order(family.system, family.args_at(PHASES[:1]))
+    if (order is None or order > MAX_ORDER) and family.system.period is not None:
+        raise BadInput(
+            f"As {family.names[0]} varies, the clocks and the forcing are out of step, and there "
+            "is no branch of cycles. Tie their intervals to the period, or sweep the attractor."
+        )
+    return order if order is not None and order <= MAX_ORDER else 1
+
+
+def _first_cycles(family: Family, y: Array, order: int) -> list[tuple[Cycle, float]]:
+    """A cycle at each of several values of the parameter, with that value."""
     found = []
     families = 0
     for x in np.array(seed_places(family))[:, None]:
-        cycle = cycle_anywhere(family.system, y, family.args_at(x), 1, family.settings)
+        cycle = cycle_anywhere(family.system, y, family.args_at(x), order, family.settings)
         if is_ok(cycle.status):
             families += bool(in_family(cycle))
-            found.append((np.asarray(cycle.y), family.value(x)))
+            found.append((cycle, family.value(x)))
     if families > len(found) / 2:
         raise BadInput(
             "Continuation needs isolated cycles, but this model conserves some quantity, such as a "
@@ -169,8 +186,8 @@ def _branch(family: Family, traced: Traced) -> Branch:
     return Branch(
         order=len(legs[0].y),
         values=np.array([family.value(point.x) for point in points]),
-        y=np.roll([each.y for each in legs], 1, axis=1),
-        y_before=np.roll([each.y_before for each in legs], 1, axis=1),
+        y=family.shown(np.array([each.y for each in legs])),
+        y_before=family.shown(np.array([each.y_before for each in legs])),
         period=np.array([each.times[-1] for each in legs]),
         multipliers=multipliers,
         stable=np.all(np.abs(multipliers) < 1, axis=1),

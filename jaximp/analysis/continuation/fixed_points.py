@@ -9,11 +9,10 @@ from jaxtyping import ArrayLike
 
 from ...core import status
 from ...core.compile.closures import Selection
-from ...core.jacobian import follow_sensitively, transverse
+from ...core.jacobian import follow_sensitively, recounted, transverse
 from ...core.options import Settings
 from ...core.system import System
-from ..cycles.cycle import distances
-from ..cycles.minimal_period import on_tick
+from ..sections.forcing import in_step
 from .arclength import Equations, Point, correct, last_axis
 
 MAX_ORDER = 64
@@ -29,6 +28,7 @@ class Legs(NamedTuple):
     y_before: np.ndarray
     times: np.ndarray
     fired: np.ndarray
+    slides: np.ndarray
     jacobian: np.ndarray
     reduced: np.ndarray
 
@@ -76,6 +76,13 @@ class Family:
             [np.asarray(y) / self.size, (np.atleast_1d(values) - self.low) / self.span]
         )
 
+    def covering(self, *states: ArrayLike) -> "Family":
+        """The family with sizes no less than those of some cycles' states."""
+        size = self.size.copy()
+        for each in map(np.asarray, states):
+            size[: each.shape[-1]] = np.maximum(size[: each.shape[-1]], np.abs(each).max(axis=0))
+        return dataclasses.replace(self, size=size)
+
     def legs(self, x: np.ndarray, count: int, closed: bool = True) -> Legs | None:
         """`count` returns, if all succeed and (if `closed`) the last is a tick of every clock."""
         # Rounding must not move a cycle off an invariant plane.
@@ -85,8 +92,9 @@ class Family:
             orbit, jacobian = follow_sensitively(
                 self.system, y, args, count, self.settings, self._varied
             )
-            in_step = on_tick(self.system, orbit.fired[-1]) or not closed
-            if orbit.code != status.OK or not in_step:
+            if orbit.code != status.OK:
+                return None
+            if closed and not in_step(self.system, args, orbit.fired[-1], orbit.times[-1]):
                 return None
             jacobian = np.array(jacobian)
             # In the plane this one keeps its relative accuracy.
@@ -94,7 +102,8 @@ class Family:
             reduced = transverse(self.system, y, args, orbit.jacobian)
         if not np.isfinite(reduced).all():
             return None
-        return Legs._make((orbit.y, orbit.y_before, orbit.times, orbit.fired, jacobian, reduced))
+        path = orbit.y, orbit.y_before, orbit.times, orbit.fired, orbit.slides
+        return Legs._make((*path, jacobian, reduced))
 
     def equations(self, order: int) -> Equations:
         scale = np.concatenate([self.size, self.span])
@@ -113,8 +122,22 @@ class Family:
 
     def least_order(self, point: Point) -> int:
         legs = point.info
-        repeats = distances(legs.y, legs.y[-1], self.size) < SAME_STATE
+        repeats = self.apart(legs.y, legs.y[-1]) < SAME_STATE
+        repeats &= in_step(self.system, self.args_at(point.x), legs.fired, legs.times)
         return 1 + int(np.argmax(repeats & np.all(legs.fired == legs.fired[-1], axis=1)))
+
+    def apart(self, states: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """How far each of `states` is from `y`, in typical sizes. Counts and whole periods are
+        no distance."""
+        gaps: Any = np.array(states - y)
+        if self.system._section.phase:
+            gaps[..., -1] -= np.round(gaps[..., -1])
+        return np.abs(recounted(self.system, gaps) / self.size).max(axis=-1)
+
+    def shown(self, states: np.ndarray) -> np.ndarray:
+        """The states after each of some returns as a `Cycle` has them: the last first, and with no
+        phase."""
+        return np.roll(states, 1, axis=-2)[..., : self.n - self.system._section.phase]
 
     def smooth(self, old: Point, new: Point) -> bool:
         """Whether two neighbours lie on one smooth branch, close enough to hide no bifurcation."""
@@ -129,4 +152,5 @@ class Family:
         # Far outside the unit circle, it is the logarithm that changes gradually.
         low, high = np.log(np.maximum(np.sort([before, after], axis=0), 1))
         gradual = np.all((np.abs(after - before) <= allowed) | ((low > 1) & (high < 1.3 * low)))
-        return bool(steady and gradual and np.array_equal(a.fired, b.fired))
+        alike = np.array_equal(a.fired, b.fired) and np.array_equal(a.slides, b.slides)
+        return bool(steady and gradual and alike)

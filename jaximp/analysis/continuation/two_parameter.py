@@ -52,7 +52,7 @@ class _Condition(NamedTuple):
 
 
 def has_curve(point: Bifurcation) -> bool:
-    return point.kind != "grazing" and is_ok(point.status)
+    return point.kind not in ("grazing", "sliding") and is_ok(point.status)
 
 
 def continue_bifurcation(
@@ -69,7 +69,7 @@ def continue_bifurcation(
         system: the flow and its impulses.
         y: the start.
         args: the parameters, with the value of the second at which `point` was found.
-        point: a solved bifurcation, other than grazing.
+        point: a solved bifurcation, other than grazing or sliding.
         vary: `{name: (low, high)}` for both, first that in which `point` was found.
         options: the solver's keywords; see `Options`.
 
@@ -81,12 +81,14 @@ def continue_bifurcation(
             lies outside the second range.
     """
     if len(vary) != 2 or not has_curve(point):
-        raise BadInput("A curve needs two ranges, and a solved bifurcation other than grazing.")
+        raise BadInput(
+            "A curve needs two ranges, and a solved bifurcation other than grazing or sliding."
+        )
     first, second = vary
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
-    family = make_family(system, y, args, dict(vary), settings)
-    family = dataclasses.replace(family, size=np.maximum(family.size, np.abs(point.y).max(axis=0)))
-    x = family.coordinates(point.y[0], [point.value, args[second]])
+    family = make_family(system, y, args, dict(vary), settings)[0].covering(point.y)
+    seed = np.append(point.y[0], [] if point._phase is None else point._phase)
+    x = family.coordinates(seed, [point.value, args[second]])
     if not 0 <= x[-1] <= 1:
         raise BadInput(f"The range of {second} must include its present value, {args[second]:g}.")
     condition = (_connection if point.kind in _CONNECTIONS else _local)(family, point, x)

@@ -4,24 +4,28 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
+from ...core.arguments import as_real, prepare
 from ...core.compile.host import xp
-from ...core.options import epsilon
+from ...core.options import Options, Settings, epsilon
 from ...core.status import Status, as_status
+from ...core.system import System
+from ..sections.section import on_section
 
 
 class Cycle(eqx.Module):
     """A periodic orbit with `order` impulses.
 
     Attributes:
-        y: the state after each jump. The cycle starts at `y[0]`, at time 0.
+        y: the state after each jump. The cycle starts at `y[0]`. With forcing and no
+            impulse, the state once in each period. A counter runs from zero after that start.
         y_before: the state before that same jump.
-        times: when each jump happens; `times[0]` is 0.
-        impulses: the index of each jump's impulse.
+        times: when each jump happens; `times[0]` is 0, unless forcing or a first date sets it.
+        impulses: the index of each jump's impulse, or -1 if the system has none.
         period: the time for the whole cycle.
         multipliers: the non-trivial Floquet multipliers, largest modulus first:
-            n - 1 of them, or n with a timed impulse.
+            n - 1 of them, or n with a timed impulse or forcing. That of a counter or a mode is 0.
         stable: whether all of them lie inside the unit circle, but for the 1 of a
             conserved quantity. Where the map has no derivative they are NaN, and it is false.
         status: how the search ended.
@@ -35,15 +39,34 @@ class Cycle(eqx.Module):
     multipliers: Complex[Array, " m"]
     stable: Bool[Array, ""]
     status: Status
+    # At the start, in common periods, where that is one more unknown.
+    _phase: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
 
 def cycle_from(leaves: list[Any]) -> Cycle:
     """The inverse of `jax.tree.leaves`."""
-    return Cycle(*leaves[:-1], status=as_status(leaves[-1]))
+    *fields, code = leaves[:8]
+    return Cycle(*fields, status=as_status(code), _phase=next(iter(leaves[8:]), None))
 
 
 def first_state(cycle: Cycle) -> Array:
     return xp.asarray(cycle.y)[0]
+
+
+def seed_of(cycle: Cycle) -> Array:
+    """The first state of a cycle (or of each of a batch), as the posed system has it."""
+    y = xp.asarray(cycle.y)[..., 0, :]
+    return (
+        y if cycle._phase is None else xp.concatenate([y, xp.asarray(cycle._phase)[..., None]], -1)
+    )
+
+
+def prepare_cycle(
+    system: System, cycle: Cycle, args: PyTree, options: Options
+) -> tuple[System, Array, PyTree, Settings]:
+    """`prepare` for a cycle already found: the posed system, and the cycle's seed."""
+    system, y, args, settings = prepare(system, first_state(cycle), args, options)
+    return on_section(system, y, args, checked=True)[0], as_real(seed_of(cycle)), args, settings
 
 
 def neutral(multipliers: Any) -> Any:

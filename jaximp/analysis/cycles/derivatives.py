@@ -23,7 +23,7 @@ from ...core.options import Options, Settings, make_settings
 from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
-from .cycle import Cycle, first_state
+from .cycle import Cycle, first_state, prepare_cycle, seed_of
 from .shooting import newton_step
 
 
@@ -98,7 +98,7 @@ def period_gradient(
     >>> bool(ji.period_gradient(model.system, cycle, model.parameters)["p"] > 0)
     True
     """
-    system, y, args, settings = prepare(system, first_state(cycle), args, options)
+    system, y, args, settings = prepare_cycle(system, cycle, args, options)
     return to_jax(_period_gradient(system, y, args, len(cycle.y), settings))
 
 
@@ -124,7 +124,7 @@ def _period_slopes(
 
 def rough_period_error(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> float:
     """`period_error`, as far as the pieces that found the cycle can tell."""
-    y = first_state(cycle)
+    y = seed_of(cycle)
     if is_scalar_map(system, y):
         ends: Any = np.concatenate([cycle.y, cycle.y_before])
         swings = ends / velocities(system, ends, args)

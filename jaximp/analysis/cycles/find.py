@@ -9,23 +9,24 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ... import defaults
 from ...core import status
 from ...core.arguments import check_order, prepare
-from ...core.autonomy import require_periodic
 from ...core.compile.closures import frozen
 from ...core.compile.host import on_host, transforming, while_loop, xp
 from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
+from ...core.impulses.opening import opening
 from ...core.jacobian import Orbit, follow
 from ...core.options import Options, Settings
-from ...core.poincare import opening
-from ...core.scales import populations, typical_size
+from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import as_status, is_ok
 from ...core.system import System
+from ..sections.frames import frame_of
+from ..sections.section import on_section, outside_times
 from .cycle import Cycle, neutral
 from .derivatives import SmoothOrbit, cycle_tangent
 from .floquet import multipliers_of
 from .minimal_period import has_minimal_period
-from .shooting import Attempt, Plan, blank_attempt, iterate
+from .shooting import Attempt, Plan, blank_attempt, iterate, states_of
 from .verdicts import check_cycle
 
 
@@ -77,8 +78,8 @@ def find_cycle(
 
     Raises:
         SolveError: if no cycle is found, and `throw` is set.
-        TypeError, ValueError: if an argument is malformed, the system has no impulse, or it reads
-            the time and has no timed impulse.
+        TypeError, ValueError: if an argument is malformed, or the system has neither impulse nor
+            period, has a list of dates, or reads the time and has neither period nor clock.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> cycle = ji.find_cycle(model.system, model.start, model.parameters)
@@ -87,7 +88,7 @@ def find_cycle(
     """
     check_order(order)
     system, y, args, settings = prepare(system, y, args, options)
-    require_periodic(system, y, args)
+    system, y = on_section(system, y, args)
     with concretely(system, y, args) as (fixed, start, values):
         orbit = find_orbit(fixed, start, values, int(order), settings, Effort())
     cycle = _from_start(system, y, args, orbit, settings)
@@ -99,7 +100,7 @@ def find_cycle(
 def solve_cycle(
     system: System, y: Array, args: PyTree, order: int, settings: Settings, effort: Effort
 ) -> Cycle:
-    require_periodic(system, y, args)
+    """The search on a posed system."""
     orbit = find_orbit(system, y, args, order, settings, effort)
     return _from_start(system, y, args, orbit, settings)
 
@@ -131,7 +132,20 @@ def cycle_on(system: System, args: PyTree, found: Orbit, settings: Settings) -> 
         stable=ok & xp.all((xp.abs(multipliers) < 1) | neutral(multipliers)),
         status=as_status(found.code),
     )
-    return nan_unless(ok, cycle, pure.values)
+    return nan_unless(ok, _off_section(system, cycle, args), pure.values)
+
+
+def _off_section(system: System, cycle: Cycle, args: PyTree) -> Cycle:
+    """A posed system's cycle, in the user's own states, times and impulses."""
+    if system._section.strobe:
+        return dataclasses.replace(cycle, impulses=xp.full_like(cycle.impulses, -1))
+    if (frame := frame_of(system)) is None:
+        return cycle
+    times = outside_times(frame, cycle.y[0], cycle.times, cycle.impulses, args)
+    if not frame.phase:
+        return dataclasses.replace(cycle, times=times)
+    states = {"y": cycle.y[:, :-1], "y_before": cycle.y_before[:, :-1]}
+    return dataclasses.replace(cycle, times=times, _phase=cycle.y[0, -1], **states)
 
 
 def _plans(order: int) -> Plan:
@@ -155,18 +169,17 @@ def find_orbit(
     system, y, args = pure.system, frozen(y), pure.values
     plans = _plans(order)
     settings = dataclasses.replace(settings, adjoint=None)
-    y = opening(system, y, args, xp.zeros((), y.dtype))[0]
+    y = opening(system, y, args, xp.zeros((), y.dtype), dates=False).y
     evaluate = lambda y, active: follow(system, y, args, order, settings, active)
     compile_ahead(system, y, args, settings)
-    positive = populations(system, y, args)
-    size = typical_size(system, y, args)
+    states = states_of(system, y, args, typical_size(system, y, args))
 
     def attempt(state: _Attempts) -> _Attempts:
         i = state.made
         plan = Plan(plans.warm[i], plans.avoid[i], plans.trust[i] & effort.trust)
         code = xp.where(state.again, status.RUNNING, state.last.code)
         start = state.last._replace(y=y, code=code, detoured=xp.asarray(False))
-        found = iterate(evaluate, start, plan, positive, size, effort.resolve, settings)
+        found = iterate(evaluate, start, plan, states, effort.resolve, settings)
         spurious = (found.code == status.OK) & ~has_minimal_period(pure, found)
         code = xp.where(spurious, status.NO_CONVERGENCE, found.code)
         worthwhile = found.detoured | (code == status.NO_CONVERGENCE)

@@ -3,17 +3,18 @@
 from typing import Unpack
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
-from ...core.arguments import check_order, prepare
-from ...core.autonomy import require_periodic
+from ...core.arguments import check_order, prepare, prepare_model
+from ...core.jacobian import recounted
 from ...core.legs import is_planar
 from ...core.options import Options, Settings
 from ...core.scales import typical_size
 from ...core.status import is_ok
 from ...core.system import System
 from ..phase_space import Box, phase_points
+from ..sections.section import on_section
 from .cycle import Cycle, distance_to_cycle, in_family
 from .find import FROM_GUESS, solve_cycle
 from .many import cycles_from
@@ -56,15 +57,26 @@ def find_all_cycles(
     """
     check_order(order)
     system, y, args, settings = prepare(system, y, args, options)
-    require_periodic(system, y, args)
-    if is_planar(system, y):
+    size = np.asarray(typical_size(system, y, args))
+    system, y = on_section(system, y, args)
+    if has_phase_line(system, y):
         scans = scan_phase_set(system, y, args, int(order), box, settings)
         seeds = [seed for scan in scans for seed in roots_of(scan, settings)]
     else:
         seeds = [y, *np.asarray(phase_points(system, y, args, _SEEDS, box))]
     cycles = _different_cycles(system, np.asarray(seeds), args, int(order), settings)
-    size = np.asarray(typical_size(system, y, args))
     return sorted(cycles, key=lambda c: tuple(np.round(np.asarray(c.y).min(axis=0) / size, 8)))
+
+
+def has_phase_line(system: System, y: Array) -> bool:
+    """Whether a posed system's cycles all lie on curves that can be scanned."""
+    section = system._section
+    return is_planar(system, y) and not (section.phase or section.counters or section.modes)
+
+
+def is_scanned(system: System, y: ArrayLike, args: PyTree) -> bool:
+    """Whether `find_all_cycles` scans this system, and does not merely search from seeds."""
+    return has_phase_line(*on_section(*prepare_model(system, y, args)))
 
 
 def _solve_each(
@@ -83,7 +95,8 @@ def _different_cycles(
 
     def repeats(cycle: Cycle, other: Cycle) -> bool:
         y = cycle.y[0]
-        same = distance_to_cycle(other.y, y, np.abs(y) + 1e-2 * size) <= close
+        scale = np.abs(y) + 1e-2 * size[: len(y)]
+        same = distance_to_cycle(recounted(system, other.y), recounted(system, y), scale) <= close
         return bool(same or (in_family(cycle) and in_family(other)))
 
     cycles: list[Cycle] = []

@@ -5,17 +5,16 @@ from typing import Unpack
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ...core import status
-from ...core.arguments import prepare
 from ...core.compile.host import to_jax, xp
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, transverse
-from ...core.legs import Slope, is_planar, planar_leg, variational_leg
+from ...core.legs import Slope, is_smooth_planar, planar_leg, variational_leg
 from ...core.linalg import eigenvalues
 from ...core.options import Options, Settings
 from ...core.system import System
 from ...errors import BadInput
-from .cycle import Cycle, first_state
+from .cycle import Cycle, prepare_cycle
 
 
 def multipliers_of(system: System, y: Array, args: PyTree, slope: Slope) -> Array:
@@ -41,7 +40,7 @@ def floquet_multipliers(
     Raises:
         TypeError, ValueError: if an argument is malformed.
     """
-    system, y, args, settings = prepare(system, first_state(cycle), args, options)
+    system, y, args, settings = prepare_cycle(system, cycle, args, options)
     return to_jax(_multipliers(system, y, args, len(cycle.y), settings, variational_leg))
 
 
@@ -65,9 +64,12 @@ def planar_multiplier(
     Raises:
         TypeError, ValueError: if an argument is malformed, or the system is not planar.
     """
-    system, y, args, settings = prepare(system, first_state(cycle), args, options)
-    if not is_planar(system, y):
-        raise BadInput("planar_multiplier needs two states and no timed impulse.")
+    system, y, args, settings = prepare_cycle(system, cycle, args, options)
+    if cycle.y.shape[-1] != 2 or not is_smooth_planar(system, y, args):
+        raise BadInput(
+            "planar_multiplier needs two states, and no timed impulse, forcing, switch or cascade. "
+            "Use floquet_multipliers."
+        )
     return to_jax(_multipliers(system, y, args, len(cycle.y), settings, planar_leg)[0].real)
 
 

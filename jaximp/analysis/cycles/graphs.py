@@ -7,13 +7,15 @@ from jaxtyping import ArrayLike, PyTree
 
 from ...core import status
 from ...core.arguments import as_real, prepare
-from ...core.jacobian import follow
+from ...core.impulses.opening import opening
+from ...core.jacobian import follow, recounted
 from ...core.options import Options
-from ...core.poincare import opening
-from ...core.simulate import Path, simulate
+from ...core.paths.simulate import Path, simulate
 from ...core.system import System
 from ..saddles.saddle import require_planar
-from .cycle import Cycle, first_state
+from ..sections.frames import frame_of
+from ..sections.section import long_run
+from .cycle import Cycle, first_state, prepare_cycle
 from .scan import scan_phase_set
 
 _SAMPLES_IN_A_TURN = 2000
@@ -37,11 +39,12 @@ def cycle_path(
     Raises:
         TypeError, ValueError: if an argument is malformed, or `cycle` is a failed result.
     """
-    until = float(cycle.period) * (turns + 1e-6)
+    posed, _, args, _ = prepare_cycle(system, cycle, args, options)
+    y, t0 = recounted(posed, first_state(cycle)), float(np.asarray(cycle.times)[0])
+    system = long_run(posed, y.size) if frame_of(posed) else system
+    until = t0 + float(cycle.period) * (turns + 1e-6)
     samples = _SAMPLES_IN_A_TURN * turns
-    return simulate(
-        system, first_state(cycle), args, until, samples=samples, throw=False, **options
-    )
+    return simulate(system, y, args, until, t0=t0, samples=samples, throw=False, **options)
 
 
 def map_graph(
@@ -49,7 +52,7 @@ def map_graph(
 ) -> tuple[np.ndarray, np.ndarray]:
     """States along the phase sets, and their images. Rows of NaN part the pieces."""
     system, y, args, settings = prepare(system, y, args, options)
-    require_planar(system, y, args, "A graph of the return map")
+    require_planar(system, y, args, "A graph of the return map", smooth=False)
     scans = scan_phase_set(system, y, args, order, None, settings)
     gap = np.full((1, 2), np.nan)
     join = lambda pieces: np.vstack([gap, *(rows for piece in pieces for rows in (piece, gap))])
@@ -62,7 +65,7 @@ def iterates(
     """The first `count` images of `y` under `order` returns; NaN once one fails."""
     system, y, args, settings = prepare(system, y, args, options)
     visited = np.full((count, y.size), np.nan)
-    y = opening(system, y, args, as_real(0))[0]
+    y = opening(system, y, args, as_real(0)).y
     for i in range(count):
         orbit = follow(system, y, args, order, settings)
         if orbit.code != status.OK:

@@ -9,18 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...core import status
-from ...core.arguments import prepare
 from ...core.compile.closures import frozen
 from ...core.compile.host import to_jax
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
-from ...core.integrate.flight import Guard, after, fly
+from ...core.integrate.flight import Guard, Kind, after
+from ...core.jacobian import recounted
 from ...core.options import Options, Settings
 from ...core.poincare import advance
 from ...core.status import Status
+from ...core.switching.flight import fly
 from ...core.system import Function, System, along_flow
 from ...errors import BadInput
-from .cycle import Cycle, first_state, neutral
+from ..sections.section import long_run
+from .cycle import Cycle, neutral, prepare_cycle
 
 # The index of a state, or a function of (t, y, args).
 Quantity = int | Function
@@ -96,11 +98,13 @@ def measure(
     >>> round(float(ji.measure(model.system, cycle, model.parameters).removed(1)), 9)
     0.06
     """
-    system, _, args, settings = prepare(system, first_state(cycle), args, options)
+    system, _, args, settings = prepare_cycle(system, cycle, args, options)
     return measures_of(system, cycle, args, settings)
 
 
 def measures_of(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> Measures:
+    """Those of a posed system's cycle."""
+    system = long_run(system, cycle.y.shape[-1])
     fields = {field.name: getattr(cycle, field.name) for field in dataclasses.fields(Cycle)}
     return Measures(**fields, _system=system, _args=args, _settings=settings)
 
@@ -113,6 +117,12 @@ def _function(quantity: Quantity, n: int) -> Callable[..., Array]:
     return lambda t, y, args: y[quantity]
 
 
+def _starts(cycle: Measures) -> tuple[Array, Array]:
+    """The state and the time at which each flight starts."""
+    y = jnp.asarray(cycle.y)
+    return y.at[0].set(recounted(cycle._system, y[0])), cycle.times
+
+
 @compiled
 def _mean(cycle: Measures, quantity: Quantity) -> Array:
     system, args = cycle._system, cycle._args
@@ -121,7 +131,7 @@ def _mean(cycle: Measures, quantity: Quantity) -> Array:
     fly_leg = lambda start: advance(
         system, start[0], args, start[1], cycle._settings, integrand=integrand, active=ok
     )
-    legs = jax.lax.map(fly_leg, (cycle.y, cycle.times))
+    legs = jax.lax.map(fly_leg, _starts(cycle))
     return nan_unless(jnp.all(legs.code == status.OK), jnp.sum(legs.integral) / cycle.period, args)
 
 
@@ -140,18 +150,21 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
             _walk_turns(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
         )
         field = lambda t, y: system.velocity(t0 + t, y, args)
-        flight = fly(field, [after(turns.wait)], y, settings, active=turns.wait > 0)
+        # A turn at a switch moves with that switch.
+        turn = after(turns.wait)._replace(kind=Kind.YIELDING)
+        flight = fly(field, [turn], y, settings, active=turns.wait > 0, t0=t0)
         has_turn = flight.code == status.OK
-        point = t0 + turns.wait, flight.y, args
+        point = t0 + flight.time, flight.y, args
         # The turn moves with the parameters, which shows first in the second derivative.
         bend = along_flow(system, rate)(*point)
         dip = rate(*point) ** 2 / (2 * jnp.where(has_turn & (bend > 0), bend, 1))
         dip = jnp.where((bend > 0) & (dip < 1e-9 * jnp.abs(value(*point))), dip, 0)
         return jnp.where(has_turn, value(*point) - dip, jnp.inf), turns.ended
 
-    inner, complete = jax.lax.map(in_flight, (cycle.y, cycle.times))
+    inner, complete = jax.lax.map(in_flight, _starts(cycle))
     at = jax.vmap(lambda t, y: value(t, y, args))
-    ends = at(cycle.times, cycle.y), at(cycle.times.at[0].set(cycle.period), cycle.y_before)
+    y, times = _starts(cycle)
+    ends = at(times, y), at(times.at[0].add(cycle.period), cycle.y_before)
     candidates = jnp.concatenate([*ends, inner])
     return nan_unless(ok & jnp.all(complete), candidates[jnp.argmin(candidates)], args)
 

@@ -14,8 +14,9 @@ from ...core.options import Options, Settings
 from ...core.status import SolveError, as_status, code_of, explain, is_ok
 from ...core.system import System
 from ..phase_space import phase_points
+from ..sections.section import led_in, on_section
 from .cycle import Cycle, in_family
-from .find import FROM_GUESS, FROM_START, solve_cycle
+from .find import FROM_GUESS, FROM_START, Effort, solve_cycle
 from .many import cycles_from
 from .verdicts import apparent_order, check_cycle, check_start, how_it_stops, out_of_step, run_from
 
@@ -77,13 +78,17 @@ def search_cycle(
         raise TypeError("search_cycle does not work under jit, vmap or grad. Use find_cycle there.")
     check_order(order)
     system, y, args, settings = prepare(system, y, args, options)
+    system, y = on_section(system, y, args)
+    y = led_in(system, y, args, settings)
     problem = system, y, args, int(order), settings
-    cycle = cycle_anywhere(*problem)
-    if is_ok(cycle.status):
+    if reason := out_of_step(system, y, args, order):
+        code, cycle = int(status.NO_CONVERGENCE), solve_cycle(*problem, Effort(active=np.False_))
+    elif is_ok((cycle := cycle_anywhere(*problem)).status):
         check_cycle(system, cycle, args, settings)
         check_start(system, y, cycle, args, settings)
         return to_jax(cycle)
-    code, reason = _why_none(*problem)
+    else:
+        code, reason = _why_none(*problem)
     if throw:
         raise SolveError(f"No cycle of order {order} was found. {reason}", status.NAMES[code])
     return to_jax(dataclasses.replace(cycle, status=as_status(code)))
@@ -93,25 +98,20 @@ def _why_none(
     system: System, y: Array, args: PyTree, order: int, settings: Settings
 ) -> tuple[int, str]:
     """The status of a search that found nothing, and what became of the start."""
-    if out_of_step(system, y, args, order):
-        return int(status.NO_CONVERGENCE), (
-            "The impulses are out of step with the forcing in t. Choose an interval or an order "
-            "after which that repeats, or use simulate."
-        )
     tried = f"The search tried the start, and {_OTHER_STARTS} others on the phase set."
     run = run_from(system, y, args, settings)
     if run.code != status.OK:
         cause = explain(status.NAMES[run.code])
         return run.code, f"{tried} The start stops {how_it_stops(run)}. {cause}"
     if (other := apparent_order(run)) not in (None, order):
-        found = solve_cycle(system, as_real(run.y[-1]), args, other, settings, FROM_GUESS)
+        found = solve_cycle(system, as_real(run.seed), args, other, settings, FROM_GUESS)
         if is_ok(found.status):
             return int(status.NO_CONVERGENCE), (
                 f"The start leads to a cycle of order {other}, with period {found.period:.9g}. "
                 f"The order counts every impulse: add --order {other} (in Python, order={other})."
             )
     return int(status.NO_CONVERGENCE), (
-        f"{tried} The start keeps firing; `attractor` shows where it ends up. Try another order."
+        f"{tried} The start runs on; `attractor` shows where it ends up. Try another order."
     )
 
 

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
 from ...core.compile.host import choose, while_loop, xp
-from ...core.jacobian import Orbit, blank_orbit
+from ...core.jacobian import Orbit, blank_orbit, unknowns_of
 from ...core.linalg import determinant_sign, product, solve
 from ...core.options import Settings, epsilon
+from ...core.scales import populations
 from ...core.system import System
 
 # In one attempt, besides the plain iterations that come first.
@@ -49,6 +50,19 @@ class Plan(NamedTuple):
     warm: Array
     avoid: Array
     trust: Array
+
+
+class States(NamedTuple):
+    """Which states are `positive`, in that their zero is invariant; which are `unknown`, and so
+    may take any value; and the typical `size` of each."""
+
+    positive: Array
+    unknown: np.ndarray
+    size: Array
+
+
+def states_of(system: System, y: Array, args: PyTree, size: Array) -> States:
+    return States(populations(system, y, args), unknowns_of(system, y.size), size)
 
 
 class Attempt(NamedTuple):
@@ -213,7 +227,7 @@ def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array, s
 
 
 def _advance(
-    search: _Search, orbit: Orbit, positive: Array, resolve: Array, settings: Settings
+    search: _Search, orbit: Orbit, states: States, resolve: Array, settings: Settings
 ) -> _Search:
     """Take in the orbit from the present trial, and choose the next."""
     y, line = search.attempt.y, search.line
@@ -230,7 +244,7 @@ def _advance(
 
     better = norm(residual) <= xp.maximum(norm(line.image - line.base), 100 * norm(noise))
     accepted = alive & (line.forced | better)
-    ahead, detour = _next_line(y, orbit, step, plan, positive, noise, norm)
+    ahead, detour = _next_line(y, orbit, step, plan, states.positive, noise, norm)
     ahead, doomed = _approach(ahead, line, search.dead, resolve, norm)
     new = choose(accepted, ahead, _retreat(line, alive))
 
@@ -243,8 +257,11 @@ def _advance(
     code = xp.where(search.iterations >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
     code = xp.where(converged, status.OK, xp.where(dies, death, code))
 
+    trial = new.base + new.fraction * new.move
+    if not states.unknown.all():
+        trial = xp.where(states.unknown, trial, new.image)
     attempt = Attempt(
-        y=xp.where(converged, y, new.base + new.fraction * new.move),
+        y=xp.where(converged, y, trial),
         orbit=orbit,
         code=code,
         detoured=search.attempt.detoured | (accepted & detour),
@@ -272,15 +289,13 @@ def iterate(
     evaluate: Callable[[Array, Array], Orbit],
     start: Attempt,
     plan: Plan,
-    positive: Array,
-    size: Array,
+    states: States,
     resolve: ArrayLike,
     settings: Settings,
 ) -> Attempt:
     """One attempt from `start.y`, if its code is `RUNNING`. `evaluate(y, active)` flies the map.
 
-    `positive` marks the states whose zero is invariant, and `size` is typical of each. A target
-    with no return is approached until it moves by less than `resolve` times its distance.
+    A target with no return is approached until it moves by less than `resolve` times its distance.
     """
     y = start.y
     nan = xp.full((), xp.nan, y.dtype)
@@ -288,8 +303,10 @@ def iterate(
 
     def advance(search: _Search) -> _Search:
         orbit = evaluate(search.attempt.y, running(search))
-        return _advance(search, orbit, positive, xp.asarray(resolve, y.dtype), settings)
+        return _advance(search, orbit, states, xp.asarray(resolve, y.dtype), settings)
 
     line = _Line(y, y, nan, y, xp.ones_like(nan), xp.asarray(True))
-    search = _Search(start, plan, line, y * nan, xp.asarray(status.NO_IMPULSE), size, xp.int32(0))
+    search = _Search(
+        start, plan, line, y * nan, xp.asarray(status.NO_IMPULSE), states.size, xp.int32(0)
+    )
     return while_loop(running, advance, search).attempt

@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 from ... import defaults
 from ...core import status
 from ...core.arguments import Parameters, check_order
-from ...core.autonomy import require_periodic
 from ...core.compile.host import xp
 from ...core.status import as_status, code_of, status_name
 from ...core.system import System
 from ...errors import kept_apart
 from ...parallel.grid import Columns
+from ..sections.frames import frame_of
+from ..sections.section import on_section, require_periodic
 from ..sweeps import (
     UNROLL_FROM,
     Rows,
@@ -30,7 +31,7 @@ from ..sweeps import (
     run_study,
     take_rows,
 )
-from .cycle import Cycle
+from .cycle import Cycle, seed_of
 from .find import FROM_GUESS, Effort, solve_cycle
 from .search import merit, other_starts
 
@@ -50,8 +51,10 @@ def _cycle(shared: tuple[Template, tuple[int, Effort]], row: tuple[Rows, Array])
     template, (order, effort) = shared
     values, seed = row
     y, args = template.fill(values)
-    y = xp.where(xp.isnan(seed), y, seed)
-    return solve_cycle(template.system, y, args, order, template.settings, effort)
+    system, y = on_section(template.system, y, args, checked=True)
+    return solve_cycle(
+        system, xp.where(xp.isnan(seed), y, seed), args, order, template.settings, effort
+    )
 
 
 @dataclasses.dataclass
@@ -70,11 +73,14 @@ class CycleStudy(Study):
         code = np.where(unusable, status.NO_CONVERGENCE, code_of(found.status))
         return jax.tree.map(np.array, dataclasses.replace(found, status=as_status(code)))
 
+    def _posed(self, row: Rows) -> tuple[System, Array, Parameters]:
+        y, args = self.template.fill(row)
+        return *on_section(self.template.system, y, args, checked=True), args
+
     def _look_elsewhere(self, columns: Rows) -> Cycle:
         """For each row, the best of the cycles that the other starts lead to."""
         rows = len(jax.tree.leaves(columns)[0])
-        problems = (self.template.fill(take_rows(columns, i)) for i in range(rows))
-        seeds = np.array([other_starts(self.template.system, *each) for each in problems])
+        seeds = np.array([other_starts(*self._posed(take_rows(columns, i))) for i in range(rows)])
         _, count, n = seeds.shape
         tries = take_rows(columns, np.repeat(np.arange(rows), count))
         found = self._solve(tries, seeds.reshape(-1, n), _QUICK)
@@ -82,12 +88,12 @@ class CycleStudy(Study):
         return take_rows(found, count * np.arange(rows) + best)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
-        unseeded = np.full((len(places), len(self.template.y)), np.nan)
+        unseeded = np.full((len(places), len(self._posed({})[1])), np.nan)
         cycles = self._solve(columns, unseeded, _QUICK)
         rows = probes(cycles, max(_LEAST_PROBES, len(places) // _ROWS_FOR_A_PROBE))
         if len(rows):
             adopt(cycles, rows, self._look_elsewhere(take_rows(columns, rows)))
-            retry = lambda at, near: self._solve(take_rows(columns, at), near.y[:, 0], FROM_GUESS)
+            retry = lambda at, near: self._solve(take_rows(columns, at), seed_of(near), FROM_GUESS)
             retry_from_neighbours(cycles, places, retry)
         return self._columns(cycles)
 
@@ -98,6 +104,7 @@ class CycleStudy(Study):
         leading: Any = cycles.multipliers[:, 0] if cycles.multipliers.shape[1] else none
         return kept_apart(
             {"status": ((), np.asarray(status_name(cycles.status))), "period": ((), cycles.period)},
+            {"time": (dims, cycles.times[:, jumps])} if frame_of(self._posed({})[0]) else {},
             self.template.by_state(cycles.y[:, jumps], "", dims),
             self.template.by_state(cycles.y_before[:, jumps], "_before", dims),
             {

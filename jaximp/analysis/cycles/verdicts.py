@@ -9,14 +9,17 @@ from ...core import status
 from ...core.arguments import as_real
 from ...core.autonomy import is_autonomous
 from ...core.compile.host import on_host
+from ...core.impulses.cascade import doubt_skipped
+from ...core.impulses.opening import opening
+from ...core.jacobian import recounted
 from ...core.options import Settings
-from ...core.poincare import opening
 from ...core.shared_flight import linearised_leg
-from ...core.system import System, clocks
+from ...core.system import System, clocks, thresholds
 from ...errors import doubt
+from ..sections.forcing import forcing_repeats, in_step, least_order, repeat_lengths
+from ..sections.section import long_run
 from .cycle import Cycle, distance_to_cycle, distances
 from .derivatives import rough_period_error
-from .minimal_period import forcing_repeats
 
 # A relative error in the period above this would show in the digits printed.
 VISIBLE = 1e-7
@@ -29,9 +32,13 @@ _SETTLED = 1e-8
 
 
 class Run(NamedTuple):
-    """The states after each jump from a start, and why there are no more."""
+    """The states after each jump from a start, and why there are no more.
+
+    They lack any phase or count. `seed` is the last from which to look for a cycle.
+    """
 
     y: np.ndarray
+    seed: Array
     code: int
     arrived: bool = False
 
@@ -47,6 +54,8 @@ def doubt_digits(error: float) -> None:
 @on_host
 def check_cycle(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> None:
     """Warn of what a cycle's numbers do not show."""
+    base = long_run(system, cycle.y.shape[-1])
+    doubt_skipped(base, cycle.times, cycle.y_before, cycle.y, args)
     if np.isnan(np.asarray(cycle.multipliers)).any():
         doubt(
             "two impulses fire at one instant, and their order matters. The map has no derivative "
@@ -65,19 +74,22 @@ def run_from(
 ) -> Run:
     """Follow a start for a while, or until it comes to the stable cycle `goal`."""
     t = as_real(0)
-    y = opening(system, y, args, t)[0]
-    states = np.empty((0, y.size))
+    y = seed = opening(system, y, args, t, dates=False).y
+    n = y.size - system._section.phase
+    plain = lambda y: recounted(system, y)[..., :n]
+    states = np.empty((0, n))
     for _ in range(_IMPULSES):
         leg = linearised_leg(system, y, args, t, settings)[0]
         if leg.code != status.OK:
-            return Run(states, int(leg.code))
+            return Run(states, seed, int(leg.code))
         y, t = leg.y, leg.time
-        states = np.vstack([states, y])
+        seed = y if in_step(system, args, leg.fired, t) else seed
+        states = np.vstack([states, plain(y)])
         if goal is not None and goal.stable:
             size = np.abs(np.vstack([goal.y, goal.y_before, states[0]])).max(axis=0)
-            if distance_to_cycle(np.asarray(goal.y), y, size) < _ARRIVED:
-                return Run(states, int(status.OK), arrived=True)
-    return Run(states, int(status.OK))
+            if distance_to_cycle(plain(np.asarray(goal.y)), states[-1], size) < _ARRIVED:
+                return Run(states, seed, int(status.OK), arrived=True)
+    return Run(states, seed, int(status.OK))
 
 
 def check_start(system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings) -> None:
@@ -105,9 +117,24 @@ def apparent_order(run: Run, within: float = _RECURS) -> int | None:
 
 
 @on_host
-def out_of_step(system: System, y: Array, args: PyTree, order: int) -> bool:
-    """Whether the forcing differs after `order` ticks of a system's only impulse."""
+def out_of_step(system: System, y: Array, args: PyTree, order: int) -> str:
+    """Why the clocks and the forcing allow no cycle of this order; empty if they may."""
+    if (least := least_order(system, args)) is None:
+        return (
+            "The clocks and the forcing are out of step: they have no common period of modest "
+            "length. Make their intervals simple multiples of each other, or use simulate."
+        )
+    only_clocks = all(clock.only_if is None for clock in clocks(system)) and not thresholds(system)
+    if order < least or (only_clocks and order % least):
+        return (
+            f"The clocks are back in step only after {least} impulses, and the order counts every "
+            f"one: add --order {least} (in Python, order={least})."
+        )
     if len(system.impulses) != 1 or not clocks(system) or is_autonomous(system, y, args):
-        return False
-    period = order * as_real(clocks(system)[0].interval(args))
-    return not forcing_repeats(system, y, args, period[None])[0]
+        return ""
+    if forcing_repeats(system, y, args, order * repeat_lengths(system, args)[:1])[0]:
+        return ""
+    return (
+        "The impulses are out of step with the forcing in t. Choose an interval or an order "
+        "after which that repeats, or use simulate."
+    )

@@ -1,5 +1,7 @@
 """Equilibria of the flow: all of them in a box, with their eigenvalues and kind."""
 
+from typing import cast
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
@@ -17,11 +19,14 @@ from ...core.system import System
 from ...errors import doubt
 from ..phase_space import Box, make_box
 from .roots import NEARBY, as_root, roots_in, spectrum
+from .sliding import Balance, balances, sliding_spectrum, with_share
 
 # In the plane. Each further state adds as many, up to four times this.
 _SEEDS = 512
 # Of a continuum of equilibria, this many are listed.
 _MOST_DEGENERATE = 8
+# Two points within this many typical sizes are the same.
+_SAME = 1e-7
 
 
 class Equilibrium(eqx.Module):
@@ -32,6 +37,8 @@ class Equilibrium(eqx.Module):
         eigenvalues: those of the Jacobian, by rising real part.
         kind: `"stable node"`, `"stable focus"`, `"unstable node"`, `"unstable focus"`,
             `"saddle"`, `"saddle focus"`, `"center"` (of the linearisation) or `"degenerate"`.
+            Where sliding along a switch comes to rest, a `"stable pseudo-equilibrium"` or an
+            `"unstable pseudo-equilibrium"`, whose eigenvalue across the switch is minus infinity.
     """
 
     y: Float[Array, " n"]
@@ -55,7 +62,8 @@ def _kind(values: np.ndarray, pace: float) -> str:
 def find_equilibria(
     system: System, y: Float[ArrayLike, " n"], args: PyTree = None, *, box: Box | None = None
 ) -> list[Equilibrium]:
-    """The equilibria of the flow in a box, boundary ones included, sorted by position.
+    """The equilibria of the flow in a box, boundary ones included, sorted by position; then any
+    pseudo-equilibria on its switches.
 
     The search is Newton's method from many seeds. The list has no fixed length, so this works
     under `grad` but not under `jit`.
@@ -94,6 +102,35 @@ def find_equilibria(
         doubt(
             f"only {_MOST_DEGENERATE} of the {degenerate} degenerate equilibria found are listed."
         )
+    for balance in balances(system, y, args, size):
+        found += _pseudo_equilibria(balance, system, y, args, box, size, found)
+    return found
+
+
+def _pseudo_equilibria(
+    balance: System,
+    system: System,
+    y: Array,
+    args: PyTree,
+    box: Box | None,
+    size: PyTree,
+    known: list[Equilibrium],
+) -> list[Equilibrium]:
+    """Those on one switch that are not `known` already."""
+    with concretely(system, y, args) as (fixed, start, values):
+        limits, sizes = with_share(make_box(fixed, start, values, box, size), size)
+        points, new = map(np.asarray, roots_in(frozen(balance), values, limits, sizes, _SEEDS))
+    found = []
+    for point in sorted(points[new], key=tuple)[:_MOST_DEGENERATE]:
+        if any(norm((frozen(each.y) - point[:-1]) / size) < _SAME for each in known):
+            continue
+        rest = as_root(balance, point, args)[:-1]
+        along, attracts = sliding_spectrum(cast(Balance, balance.field), rest, args)
+        if attracts:
+            stable = np.all(np.real(frozen(along)) < 0)
+            values = xp.append(np.full(1, -np.inf, along.dtype), along[xp.argsort(along.real)])
+            kind = f"{'stable' if stable else 'unstable'} pseudo-equilibrium"
+            found.append(Equilibrium(*to_jax((rest, values)), kind=kind))
     return found
 
 

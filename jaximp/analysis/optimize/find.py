@@ -17,10 +17,9 @@ from ...core.arguments import (
     prepare,
     real_names,
 )
-from ...core.autonomy import require_periodic
 from ...core.compile.closures import Selection
 from ...core.compile.host import to_host
-from ...core.legs import is_planar
+from ...core.legs import is_smooth_planar
 from ...core.options import Options, take_options
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok, status_name
@@ -29,6 +28,7 @@ from ...errors import BadInput, collected_doubts
 from ...parallel.progress import track
 from ..equilibria.find import find_equilibria
 from ..saddles.threshold import find_threshold
+from ..sections.section import on_section
 from .multistart import (
     Optimum,
     Search,
@@ -152,7 +152,7 @@ def make_search(
             "Give at least one parameter to vary, as {name: (low, high)}, and one start."
         )
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
-    require_periodic(system, y, args)
+    system, y = on_section(system, y, args)
     low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
     require = _named(require)
     labels = (*require, *["stable"] * stable)
@@ -174,8 +174,9 @@ def collapse_near(
     system, y = landscape.system, search.y
     args = landscape.args | best.parameters
     remedy = "Continuation shows where the cycle ends."
-    if not is_planar(system, y):
-        return {}, dict.fromkeys(best.parameters, f"Looked for only in planar models. {remedy}")
+    if system._section.phase or not is_smooth_planar(system, y, args):
+        reason = f"Looked for only in planar models with no switch. {remedy}"
+        return {}, dict.fromkeys(best.parameters, reason)
     with collected_doubts():
         has_saddle = any(e.kind == "saddle" for e in find_equilibria(system, y, args))
     if not has_saddle:

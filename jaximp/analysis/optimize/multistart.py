@@ -156,6 +156,7 @@ def _verdict(landscape: Landscape, state: Stationary, violation: float) -> tuple
     cycle = state.point.cycle
     jumps = np.abs(cycle.y - cycle.y_before)
     vanishing = np.all(jumps <= _VANISHING * np.abs(cycle.y_before).max(axis=0))
+    vanishing &= not landscape.system._section.strobe
     held = state.tight.any() or not state.free.all()
     if state.converged and held:
         note = " The objective improves as the impulses shrink to nothing." if vanishing else ""

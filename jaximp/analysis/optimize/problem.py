@@ -22,7 +22,7 @@ from ...core.jacobian import Orbit, blank_orbit
 from ...core.options import Settings
 from ...core.scales import parameter_unit, typical_size
 from ...core.system import System
-from ..cycles.cycle import Cycle, cycle_from
+from ..cycles.cycle import Cycle, cycle_from, seed_of
 from ..cycles.find import Effort, cycle_on
 from ..cycles.many import WIDTH, Starts, find_orbits
 from ..cycles.measures import Measures, measures_of
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
 
     @property
     def seed(self) -> np.ndarray:
-        return self.leaves[0][..., 0, :]
+        return np.asarray(seed_of(self.cycle))
 
     @property
     def alive(self) -> PyTree:

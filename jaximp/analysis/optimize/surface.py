@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from ...core.arguments import Parameters, Range
 from ...core.options import options_of, take_options
 from ...core.system import System
+from ..cycles.cycle import seed_of
 from ..saddles.threshold import find_threshold
 from .find import Requirements, make_search
 from .multistart import Optimum, Search
@@ -72,7 +73,7 @@ def objective_surface(
     u = np.tile(np.nan_to_num((point - landscape.low) / landscape.span), (len(unit) ** shown, 1))
     u[:, :shown] = grid.reshape(len(u), shown)
 
-    seed = np.asarray(search.y if best.cycle is None else best.cycle.y[0])
+    seed = np.asarray(search.y if best.cycle is None else seed_of(best.cycle))
     values = landscape.sample(u, seed, trust=False).values.reshape(*grid.shape[:-1], -1)
     axes = {names[i]: landscape.low[i] + landscape.span[i] * unit for i in range(shown)}
     ruled_out = np.asarray(np.any(values[..., 1:] < 0, axis=-1))

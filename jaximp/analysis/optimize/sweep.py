@@ -16,6 +16,7 @@ from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
 from ...parallel.sweep import fingerprint
 from ..cycles.find import Effort, solve_cycle
+from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search
 from .multistart import Optimum, Search, find_optimum
@@ -36,6 +37,7 @@ class OptimumStudy(Study):
     def _solve(self, row: Rows) -> Optimum:
         y, args = self.template.fill(row)
         search = self.search.at(args=named_numbers(args, *self.search.landscape.form.names))
+        y = on_section(self.template.system, y, args, checked=True)[1]
         return find_optimum(dataclasses.replace(search, y=y))
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:

@@ -11,8 +11,8 @@ from ...core.arguments import as_real, prepare_model
 from ...core.autonomy import require_autonomous
 from ...core.compile.host import to_host
 from ...core.options import Options
+from ...core.paths.simulate import simulate
 from ...core.scales import typical_size
-from ...core.simulate import simulate
 from ...core.status import SolveError
 from ...core.system import Impulse, System, allowed, thresholds
 from ...errors import BadInput

@@ -14,13 +14,14 @@ from ...core.compile.closures import frozen
 from ...core.compile.host import xp
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless, raise_if_failed
-from ...core.integrate.flight import Guard, fly
-from ...core.integrate.saltation import apply_jumps
+from ...core.impulses.saltation import apply_jumps
+from ...core.integrate.flight import Guard
 from ...core.linalg import cross, norm, perpendicular
 from ...core.options import Options, Settings
 from ...core.poincare import guard_of
 from ...core.scales import onto_guard, typical_size
 from ...core.status import Status, as_status
+from ...core.switching.flight import fly
 from ...core.system import Impulse, System, field_of, jumped, level, thresholds
 from .saddle import departure, require_planar, saddle_near
 

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 from jaxtyping import Array, PyTree
 
-from ...core.autonomy import require_periodic
+from ...core.autonomy import require_autonomous
 from ...core.compile.closures import Selection, frozen
 from ...core.compile.host import on_host, xp
 from ...core.legs import is_planar
 from ...core.linalg import cross, determinant, length
 from ...core.options import Settings
 from ...core.pointwise import field_forcing, linearised_field
-from ...core.system import System
+from ...core.switching.motion import has_switches
+from ...core.system import System, clocks, require_impulses
 from ...errors import BadInput
 from ..equilibria.roots import as_root, nearest_root, snapped
 
@@ -25,14 +26,24 @@ class Saddle(NamedTuple):
     valid: Array
 
 
-def require_planar(system: System, y: Array, args: PyTree, purpose: str) -> None:
+def require_planar(
+    system: System, y: Array, args: PyTree, purpose: str, smooth: bool = True
+) -> None:
     if not is_planar(system, y):
-        found = {1: "1 state", 2: "a timed impulse"}.get(y.size, f"{y.size} states")
+        found = {1: "1 state", 2: "a timed impulse" if clocks(system) else "after_jump"}.get(
+            y.size, f"{y.size} states"
+        )
         raise BadInput(
             f"{purpose} needs a planar model: two states, and thresholds only. "
             f"This one has {found}. Continuation of its cycle will show where that ends."
         )
-    require_periodic(system, y, args)
+    require_impulses(system)
+    require_autonomous(system, y, args, purpose, "Remove t, or use continuation.")
+    if smooth and has_switches(system, y, args):
+        raise BadInput(
+            f"{purpose} needs a field with no switch, since it follows the flow backwards. "
+            "Continuation of the cycle will show where that ends."
+        )
 
 
 @on_host

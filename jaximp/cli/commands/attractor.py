@@ -92,6 +92,9 @@ def attractor(job: Job, impulses: int | None, transient: int | None, max_order: 
         figure=lambda: _figure(job, fate),
         csv=lambda: records(states),
     )
+    if kind == "cycle" and not order:
+        report.message = "The start ends on a cycle of the forcing, on which no impulse fires."
+        report.data["order"] = 0
     if settled and not fate.stable:
         report.warnings.append("it is unstable: the start lies exactly on a set that leads to it.")
     return report

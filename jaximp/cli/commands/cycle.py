@@ -51,10 +51,9 @@ def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
 
 
 def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
+    from ...analysis.cycles.find_all import is_scanned
     from ...analysis.phase_space import search_box
-    from ...core.legs import is_planar
 
-    system, y, _ = job.problem
     limits = search_box(*job.problem, job.box(box))
     cycles = ji.find_all_cycles(*job.problem, order, box=limits, **job.options)
     report = Report(
@@ -65,7 +64,7 @@ def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
         f"{job.describe(limits)}." + ("" if cycles else " Try another --box or --order."),
         csv=lambda: _csv(job, cycles),
     )
-    if is_planar(system, y):
+    if is_scanned(*job.problem):
         report.figure = lambda: _scan_figure(job, cycles, order)
     else:
         report.figure = (lambda: _figure(job, cycles)) if cycles else None
@@ -101,7 +100,11 @@ def cycle_tables(job: Job, cycle: ji.Cycle) -> list[Table]:
     title = f"{kind} of order {len(cycle.y)}"
     multipliers = cycle.multipliers if cycle.multipliers.size else "none"
     summary = facts(title, {"period": cycle.period, "multipliers": multipliers})
-    return [summary, records(_jump_rows(job, cycle), "Jumps")]
+    jumps = records(_jump_rows(job, cycle), "Jumps")
+    if not job.model.system.impulses:
+        rows = [{"time": t, **job.named(y)} for t, y in zip(cycle.times.tolist(), cycle.y.tolist())]
+        jumps = records(rows, "State at the start of each period")
+    return [summary, jumps]
 
 
 def _jump_rows(job: Job, cycle: ji.Cycle) -> list[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +10,7 @@ import jaximp as ji
 
 from ... import defaults
 from ...errors import BadInput
+from ...model.errors import located
 from ..declare import analysis
 from ..flags import SOLVER, count
 from ..report import Report, Table, counted, facts
@@ -34,22 +35,42 @@ _MOST_POINTS = 200_000
         None,
         f"Intervals in the saved path.  [default: {_LEAST_POINTS} or more]",
     ),
+    click.option(
+        "--times",
+        multiple=True,
+        metavar="A,B,C",
+        help="Give the state at these times; also LO:HI:N.",
+    ),
+    click.option("--stop", metavar='"COND"', help='End once this holds, as in "x <= 0.05".'),
     click.option("--no-impulses", is_flag=True, help="Follow the flow alone."),
     *SOLVER,
     example="pei-wang --until 20",
     from_start=True,
 )
-def simulate(job: Job, until: float, samples: int | None, no_impulses: bool) -> Report:
+def simulate(
+    job: Job,
+    until: float,
+    samples: int | None,
+    times: tuple[str, ...],
+    stop: str | None,
+    no_impulses: bool,
+) -> Report:
     """Follow the model from its start."""
     import numpy as np
+
+    from ...model.objectives import compile_condition
+    from ..job import grid_values
 
     if not 0 < until < np.inf:
         raise BadInput(f"--until must be a positive, finite time, not {until:g}.")
     system, y, args = job.problem
     system = ji.System(system.field) if no_impulses else system
-    run = lambda count: ji.simulate(
-        system, y, args, until, samples=count, throw=False, **job.options
-    )
+    with located("--times"):
+        asked = [time for text in times for time in grid_values(text).tolist()]
+    with located("--stop"):
+        condition = None if stop is None else compile_condition(job.model, stop)
+    how: dict[str, Any] = {"times": asked, "stop": condition, "throw": False, **job.options}
+    run = lambda count: ji.simulate(system, y, args, until, samples=count, **how)
     path = run(samples or defaults.SAMPLES)
     columns = path.impulse_times, path.impulses, path.y_before, path.y_after
     jumps = list(zip(*map(np.asarray, columns)))
@@ -69,13 +90,27 @@ def simulate(job: Job, until: float, samples: int | None, no_impulses: bool) -> 
     ]
     sides = [f"{name} {side}" for side in ("before", "after") for name in job.model.states]
     message = f"{counted(len(jumps), 'impulse')} until time {until:g}."
+    if path.stopped:
+        message = f"{counted(len(jumps), 'impulse')} until {stop} came true, at time {end:.10g}."
+    at_times = np.asarray(path.at_times).tolist()
     if (status := str(ji.status_name(path.status))) != "ok":
         message = f"{ji.Status[path.status]} The path stops at time {end:.8g}."
     return Report(
         status,
-        {"impulses": impulses, "final": job.named(path.final), "time": end},
+        {
+            "impulses": impulses,
+            "final": job.named(path.final),
+            "time": end,
+            "at_times": list(map(job.named, at_times)),
+            "stopped": path.stopped,
+        },
         [
             Table("Impulses", ["time", *sides], [[t, *a, *b] for t, _, a, b in jumps]),
+            Table(
+                "At the times asked for",
+                ["time", *job.model.states],
+                [[t, *y] for t, y in zip(asked, at_times)],
+            ),
             facts(f"State at time {end:.8g}", job.named(last)),
         ],
         message,

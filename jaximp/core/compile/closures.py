@@ -23,6 +23,7 @@ class Hoisted(NamedTuple):
     call: Callable[[Array, Array, Sequence[Array]], PyTree]
     values: tuple[Array, ...]
     uses_time: bool
+    jaxpr: jex.Jaxpr
 
 
 def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
@@ -37,6 +38,8 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     jaxpr, consts = _stacked_outside(closed.jaxpr, closed.consts)
     structure = jax.tree.structure(shape)
     live = _live_variables(jaxpr)
+    needed = lambda equation: equation.effects or any(var in live for var in equation.outvars)
+    jaxpr = jaxpr.replace(eqns=list(filter(needed, jaxpr.eqns)))
     variables = list(jaxpr.constvars)
     values = tuple(value for var, value in zip(variables, consts) if var in live)
 
@@ -45,7 +48,7 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
         consts = [next(given) if var in live else _blank(var.aval) for var in variables]
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, t, y))
 
-    return Hoisted(call, values, jaxpr.invars[0] in live)
+    return Hoisted(call, values, jaxpr.invars[0] in live, jaxpr)
 
 
 @jax.jit

@@ -9,8 +9,8 @@ conditions otherwise. JAXIMP_ONE_KERNEL=0 turns it off; docs/performance.md has 
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,13 +21,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
 from .blocks import CPU_BLOCK
+from .interpret import all_equations
 from .scalarize import ELEMENTWISE
 
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 # What the one-function emitter handles. Matrix products, solves and scatters call libraries.
 _PLAIN = (ELEMENTWISE | _REDUCTIONS).union(
     """broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice dynamic_update_slice gather
-    iota jit pad platform_index reshape rev scan slice split squeeze stack tile transpose
+    iota jit pad platform_index reshape rev scan slice split squeeze stack staircase tile transpose
     unstack unvmap_any while""".split()  # noqa: SIM905
 )
 # Beyond these sizes XLA hands a reduction to a library, and splits other work across threads.
@@ -38,21 +39,10 @@ _WIDEST = 256
 _BLOCKS_FROM = 256
 
 
-def _equations(jaxpr: jex.Jaxpr) -> Iterator[Any]:
-    seen = {id(jaxpr)}
-    waiting = [jaxpr]
-    while waiting:
-        current = waiting.pop()
-        yield from current.eqns
-        fresh = {id(inner): inner for inner in jex.subjaxprs(current) if id(inner) not in seen}
-        seen.update(fresh)
-        waiting.extend(fresh.values())
-
-
 def _most_rows(jaxpr: jex.Jaxpr) -> int:
     """The widest batch over which the function can be one kernel."""
     most = _WIDEST
-    for equation in _equations(jaxpr):
+    for equation in all_equations(jaxpr):
         name = equation.primitive.name
         if name not in _PLAIN:
             return 0

@@ -1,6 +1,8 @@
 """A system as a pure function of a flat list of arrays, and derivative rules over that list."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..system import AnyImpulse, Impulse, System, TimedImpulse, allowed, jumped, level
+from ..system import AnyImpulse, Impulse, System, allowed, jumped, level, time_at
 from .closures import frozen, hoist, is_traced, moved
 from .host import to_host, transforming
 from .jit import traced_once
@@ -44,16 +46,29 @@ def purify(system: System, y: Array, args: PyTree) -> Pure:
 
     blank: Any = np.zeros(y.shape, y.dtype)
 
-    def convert(impulse: AnyImpulse) -> AnyImpulse:
-        jump = lift(jumped, impulse)
-        if isinstance(impulse, Impulse):
-            guard = lift(level, impulse)
-            only_if = lift(allowed, impulse)
-            return Impulse(guard, jump, impulse.direction, only_if, impulse.at_start)
-        every = lift(lambda t, y, args: impulse.interval(args))
-        return TimedImpulse(lambda given: every(0.0, blank, given), jump)
+    def lift_time(time: Callable[[PyTree], Array]) -> Callable[[PyTree], Array]:
+        lifted = lift(lambda t, y, args: time(args))
+        return lambda given: lifted(0.0, blank, given)
 
-    pure = System(lift(system.velocity), list(map(convert, system.impulses)), scale=system.scale)
+    def convert(impulse: AnyImpulse) -> AnyImpulse:
+        new: dict[str, Any] = {"jump": lift(jumped, impulse)}
+        if impulse.only_if is not None:
+            new["only_if"] = lift(allowed, impulse)
+        if isinstance(impulse, Impulse):
+            return dataclasses.replace(impulse, guard=lift(level, impulse), **new)
+        if impulse.at is not None:
+            return dataclasses.replace(impulse, at=lift_time(impulse.dates), **new)
+        if impulse.first is not None:
+            new["first"] = lift_time(impulse.dates)
+        return dataclasses.replace(impulse, every=lift_time(impulse.interval), **new)
+
+    period = system.period
+    pure = dataclasses.replace(
+        system,
+        field=lift(system.velocity),
+        impulses=list(map(convert, system.impulses)),
+        period=None if period is None else lift_time(functools.partial(time_at, period)),
+    )
     return Pure(pure, tuple(values.values()), any(timed))
 
 

@@ -19,6 +19,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .interpret import bind
+
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh ceil clamp convert_element_type
     copy cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic
@@ -171,7 +173,6 @@ def stored(x: Any, one: Array) -> Any:
 
 def _apply(equation: Any, inputs: list[np.ndarray], one: Array) -> list[np.ndarray]:
     name, params = equation.primitive.name, equation.params
-    bind = lambda *xs: equation.primitive.bind(*xs, **equation.primitive.get_bind_params(params))
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
     # The rules assume one type, and something to reduce.
     plain = len({aval.dtype for aval in avals}) == 1 and all(aval.size for aval in avals)
@@ -191,11 +192,10 @@ def _apply(equation: Any, inputs: list[np.ndarray], one: Array) -> list[np.ndarr
         return [_move(equation, inputs, _MOVES[name])]
     constant = not equation.effects and all(_known(cell) for x in inputs for cell in x.flat)
     if name in ELEMENTWISE and not constant:
-        return [_map(bind, *inputs)]
+        return [_map(lambda *xs: bind(equation, xs)[0], *inputs)]
     arrays = [_array(x, aval.dtype) for x, aval in zip(inputs, avals)]
     with jax.ensure_compile_time_eval() if constant else contextlib.nullcontext():
-        result = bind(*arrays)
-    return [_cells(x) for x in (result if equation.primitive.multiple_results else [result])]
+        return list(map(_cells, bind(equation, arrays)))
 
 
 def _evaluate(closed: Any, inputs: Sequence[np.ndarray], one: Array) -> list[np.ndarray]:
@@ -217,15 +217,21 @@ def _evaluate(closed: Any, inputs: Sequence[np.ndarray], one: Array) -> list[np.
     return list(map(read, jaxpr.outvars))
 
 
+def scalar_cells(
+    function: Callable[..., Any], t: Array, z: Sequence[Array], values: Any, one: Array
+) -> list[Any]:
+    """The entries of `function(t, stack(z), values)`. Those that are constant are not tracers."""
+    like = jax.ShapeDtypeStruct((len(z),), t.dtype)
+    closed = jax.make_jaxpr(lambda *args: function(*args))(t, like, values)
+    inputs = [_cells(t), np.stack([_cells(piece) for piece in z]), *map(_cells, values)]
+    return [cell for output in _evaluate(closed, inputs, one) for cell in output.flat]
+
+
 def on_scalars(
     function: Callable[..., Any], t: Array, z: Sequence[Array], values: Any, one: Array
 ) -> Any:
     """`function(t, stack(z), values)`, as a flat tuple of scalars."""
-    like = jax.ShapeDtypeStruct((len(z),), t.dtype)
-    closed = jax.make_jaxpr(lambda *args: function(*args))(t, like, values)
-    inputs = [_cells(t), np.stack([_cells(piece) for piece in z]), *map(_cells, values)]
-    outputs = _evaluate(closed, inputs, one)
-    return tuple(jnp.asarray(cell, t.dtype) for output in outputs for cell in output.flat)
+    return tuple(jnp.asarray(cell, t.dtype) for cell in scalar_cells(function, t, z, values, one))
 
 
 def operations(jaxpr: Any) -> int:

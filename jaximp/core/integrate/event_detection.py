@@ -59,8 +59,14 @@ def sinks(p: Passage, direction: int) -> Array:
     return (p.before == 0) & (direction * p.rate_before > 0)
 
 
-def uneventful(p: Passage, h: Array, direction: int) -> Array:
-    return resolved(p, h) & (p.before != 0) & ~(armed(p.before, direction) & crossed(p))
+def strays(p: Passage) -> Array:
+    """The step ends beyond a fence, which it did not cross from inside."""
+    return (p.before >= 0) & (p.after > 0)
+
+
+def uneventful(p: Passage, h: Array, direction: int, fence: bool) -> Array:
+    quiet = resolved(p, h) & (p.before != 0) & ~(armed(p.before, direction) & crossed(p))
+    return quiet & ~strays(p) if fence else quiet
 
 
 def heading(p: Passage, direction: int) -> Array:

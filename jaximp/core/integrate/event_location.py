@@ -5,11 +5,21 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..compile.host import choose
 from ..options import epsilon
-from .event_detection import Passage, heading, may_hide, reach, root_fraction, sinks, tangential
+from .event_detection import (
+    Passage,
+    heading,
+    may_hide,
+    reach,
+    root_fraction,
+    sinks,
+    strays,
+    tangential,
+)
 from .pieces import Pieces, largest, shifted, some
 from .problem import BoundProblem
 from .solvers import explicit_tableau
@@ -122,7 +132,7 @@ def _next_step(
 def locate_event(bound: BoundProblem, trial: Trial, floors: Pieces) -> Verdict:
     """Apply the event rules (docs/events.md) to one trial step."""
     start, end, h = trial.start, trial.end, trial.h
-    directions = bound.problem.directions
+    directions, fences = bound.problem.directions, bound.problem.fences
     guards = passages(bound, trial)
     # The error in each guard.
     blur = bound.spread(end.t, end.z, bound.state(bound.tolerance(floors, end.z, end.z)))
@@ -130,7 +140,12 @@ def locate_event(bound: BoundProblem, trial: Trial, floors: Pieces) -> Verdict:
 
     # A step that may hide a crossing is halved, until the guard moves less than its own error.
     hidden = [may_hide(p, h) for p in guards]
-    touching = [u & (reach(p, h) <= m) for u, p, m in zip(hidden, guards, margin)]
+    slight = [reach(p, h) <= m for p, m in zip(guards, margin)]
+    for i in np.flatnonzero(fences):
+        hidden[i] |= strays(guards[i])
+        # A level that reads only the time has no error but the time's.
+        slight[i] |= h <= bound.instant(end.t) + epsilon() ** 2
+    touching = [u & small for u, small in zip(hidden, slight)]
     halve = some(u & ~touch for u, touch in zip(hidden, touching))
     sound = (trial.error <= 1) & ~halve
 
@@ -149,9 +164,11 @@ def locate_event(bound: BoundProblem, trial: Trial, floors: Pieces) -> Verdict:
         on_guard = jnp.abs(values[i]) <= blur[i] + bound.instant(t) * jnp.abs(p.rate_after)
         across = (values[i] < 0) != (p.before < 0)
         reached = arrived & approach.coming[i] & (approach.first[i] | on_guard | across)
-        fired.append(reached & counts[i])
+        fired.append(
+            reached | (taken & (values[i] > blur[i])) if fences[i] else reached & counts[i]
+        )
         touched = taken & touching[i] & counts[i] & ~sinks(p, directions[i])
-        grazed.append(touched | (fired[i] & tangential(p, h, margin[i])))
+        grazed.append(touched | (reached & counts[i] & tangential(p, h, margin[i])))
         stays = (p.before == 0) & (~taken | (jnp.abs(values[i]) <= bands[i]))
         resting.append(reached | stays)
 

@@ -67,12 +67,15 @@ def _begin(bound: BoundProblem, z: Array, active: Array) -> _Progress:
     pieces = bound.split(z)
     guards = bound.guards(t, pieces)
     no = jnp.asarray(False)
+    # Whoever sets a fence has put a start that is near it exactly on it.
+    bands = zip(guards, bound.band(t, pieces), bound.problem.fences)
+    resting = (g >= 0 if fence else jnp.abs(g) <= band for g, band, fence in bands)
     verdict = Verdict(
         t=t,
         z=pieces,
         h=first_length(bound, t, pieces),
         onward=~no,
-        resting=tuple(jnp.abs(g) <= band for g, band in zip(guards, bound.band(t, pieces))),
+        resting=tuple(resting),
         fired=tuple(no for _ in guards),
         grazed=no,
     )

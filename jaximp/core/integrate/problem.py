@@ -37,6 +37,8 @@ class Problem:
     guards: Pure
     conditions: Pure
     directions: tuple[int, ...]
+    # Which guards bound a mode; see `flight.Kind`.
+    fences: tuple[bool, ...]
     n: int
     size: int
     copies: int

@@ -105,8 +105,8 @@ def step_to_event(
         return Trial(start, end, h, error, step.lowest_rate, step.highest_rate)
 
     def is_routine(trial: Trial) -> Array:
-        pairs = zip(passages(bound, trial), bound.problem.directions)
-        quiet = (uneventful(p, trial.h, direction) for p, direction in pairs)
+        guards = zip(passages(bound, trial), bound.problem.directions, bound.problem.fences)
+        quiet = (uneventful(p, trial.h, direction, fence) for p, direction, fence in guards)
         rejected = ~(trial.error <= 1)
         return functools.reduce(jnp.logical_and, quiet, jnp.asarray(True)) | rejected
 

@@ -6,7 +6,7 @@ changes the outcome, there is no derivative in any direction that parts the guar
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox.internal as eqxi
@@ -18,9 +18,11 @@ from jaxtyping import Array, PyTree
 from ..compile.closures import frozen, replace
 from ..compile.pure import purify, with_tangent
 from ..failure import nan_unless_zero, stop_gradient_unless
+from ..integrate.flight import Flight
 from ..options import epsilon
+from ..switching.motion import motion
 from ..system import AnyImpulse, Impulse, System, allowed, along_flow, jumped, level, thresholds
-from .flight import Flight
+from .schedule import are_due, may_start_at_zero, nearest_date
 
 # The time, the state, and then the arrays that a purified system reads.
 Point = Sequence[Array]
@@ -29,7 +31,51 @@ Point = Sequence[Array]
 def jumps_in_turn(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
     """The state after each impulse that `fired`, in the order listed, at one instant."""
     for i, impulse in enumerate(system.impulses):
-        y = jnp.where(fired[i], jumped(impulse, *stop_gradient_unless(fired[i], (t, y, args))), y)
+        y = jnp.where(
+            fired[i], _jump(system, impulse, *stop_gradient_unless(fired[i], (t, y, args))), y
+        )
+    return y
+
+
+def drift(velocity: Callable[[Array, Array], Array], t: Array, y: Array, wait: Array) -> Array:
+    """The state after a `wait` of zero, with derivatives that are right to second order."""
+    return y + wait * velocity(t + wait / 2, y + wait / 2 * velocity(t, y))
+
+
+def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
+    """The impulse's jump, made once for each of its dates that is due."""
+    if isinstance(impulse, Impulse) or impulse.at is None:
+        return jumped(impulse, t, y, args)
+    dates, due = impulse.dates(args), are_due(impulse, t, args)
+    velocity = jax.jit(lambda t, y: motion(system, t, y, args))
+
+    def again(y: Array, date: Array) -> Array:
+        # It moves with a date of its own.
+        wait = (date - t) - frozen(date - t)
+        after = jumped(impulse, t + wait, drift(velocity, t, y, wait), args)
+        return drift(velocity, t + wait, after, -wait)
+
+    def step(y: Array, date: tuple[Array, Array]) -> tuple[Array, None]:
+        work = lambda: jnp.where(date[1], again(y, date[0]), y)
+        return jax.lax.cond(eqxi.unvmap_any(date[1]), work, lambda: y), None
+
+    y = jumped(impulse, t, y, args)
+    repeats = due & (jnp.arange(len(dates)) > jnp.argmax(due))
+    return jax.lax.scan(step, y, (dates, repeats))[0] if len(dates) > 1 else y
+
+
+def jumps_at_start(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
+    """`jumps_in_turn` at a start, with a derivative that follows each date."""
+    velocity = jax.jit(lambda t, y: motion(system, t, y, args))
+    for i, impulse in enumerate(system.impulses):
+        start, before, values = stop_gradient_unless(fired[i], (t, y, args))
+        if isinstance(impulse, Impulse):
+            y = jnp.where(fired[i], jumped(impulse, start, before, values), y)
+        elif may_start_at_zero(impulse):
+            wait = jnp.where(fired[i], nearest_date(impulse, start, values) - start, 0)
+            before = drift(velocity, start, before, wait)
+            after = _jump(system, impulse, start + wait, before, values)
+            y = jnp.where(fired[i], drift(velocity, start + wait, after, -wait), y)
     return y
 
 
@@ -87,11 +133,10 @@ def _tangent(
 
 
 def _level(impulse: AnyImpulse, t: Array, y: Array, values: Point) -> Array:
-    """The guard. That of a clock is the time since its nearest tick."""
+    """The guard. That of a clock is the time since its nearest date."""
     if isinstance(impulse, Impulse):
         return level(impulse, t, y, values)
-    every = impulse.interval(values)
-    return t - frozen(jnp.round(t / every)) * every
+    return t - nearest_date(impulse, t, values)
 
 
 def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple[Array, Array]:
@@ -101,10 +146,10 @@ def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple
     With the state come the guards as each is met.
     """
     t, y, *values = point
-    velocity = jax.jit(lambda t, y: system.velocity(t, y, values))
-    drift = lambda t, y, wait: y + wait * velocity(t + wait / 2, y + wait / 2 * velocity(t, y))
+    velocity = jax.jit(lambda t, y: motion(system, t, y, values))
+    flow = functools.partial(drift, velocity)
     levels = [functools.partial(_level, each, values=values) for each in system.impulses]
-    jumps = [functools.partial(jumped, each, args=values) for each in system.impulses]
+    jumps = [functools.partial(_jump, system, each, args=values) for each in system.impulses]
 
     def fire(y: Array, i: Array) -> tuple[Array, Array]:
         guard = lambda t, y: jax.lax.switch(i, levels, t, y)
@@ -114,10 +159,10 @@ def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple
         def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             value, rate = jax.jvp(guard, state, (jnp.ones_like(t), velocity(*state)))
             wait = jnp.where(fired[i], met - value, 0) / jnp.where(fired[i], rate, 1)
-            return (state[0] + wait, drift(*state, wait)), None
+            return (state[0] + wait, flow(*state, wait)), None
 
         (then, before), _ = jax.lax.scan(newton, (now, start), length=2)
-        after = drift(then, jax.lax.switch(i, jumps, then, before), now - then)
+        after = flow(then, jax.lax.switch(i, jumps, then, before), now - then)
         return jnp.where(fired[i], after, y), met
 
     return jax.lax.scan(fire, y, jnp.asarray(order, jnp.int32))
@@ -152,7 +197,7 @@ def _parting(system: System, fired: Array, point: Point, where: list[int]) -> li
     """For each entry of the arrays at `where`, whether it moves the guards' instants apart."""
     t, y, *values = point
     levels = lambda t, y, *values: jnp.stack([_level(i, t, y, values) for i in system.impulses])
-    along = jnp.ones_like(t), system.velocity(t, y, values)
+    along = jnp.ones_like(t), motion(system, t, y, values)
     rates = jax.jvp(lambda t, y: levels(t, y, *values), (t, y), along)[1]
     parting = []
     for slopes in jax.jacrev(levels, tuple(where))(*point):

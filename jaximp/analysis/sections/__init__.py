@@ -1,0 +1,1 @@
+"""A system restated so that its cycles are fixed points of returns from time 0."""

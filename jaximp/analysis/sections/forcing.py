@@ -1,0 +1,137 @@
+"""When the clocks and the forcing of a system are all back where they were."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.compile.closures import frozen
+from ...core.compile.host import xp
+from ...core.compile.jit import compiled
+from ...core.options import epsilon
+from ...core.system import (
+    System,
+    TimedImpulse,
+    allowed,
+    clocks,
+    jumped,
+    level,
+    thresholds,
+    time_at,
+)
+
+# Forcing is compared at these fractions of the period, which no harmonic of it can all miss.
+PHASES = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
+# A common period spans at most this many of the longest.
+_MOST_MULTIPLES = 64
+_MOST_TICKS = 100_000
+
+
+def anchor_of(system: System) -> int | None:
+    """The index of the clock at whose tick a cycle starts: if possible one that always fires, and
+    then one with a tick at time 0."""
+    timed = [(i, each) for i, each in enumerate(system.impulses) if isinstance(each, TimedImpulse)]
+    rank = lambda pair: (pair[1].only_if is not None, pair[1].first is not None)
+    return min(timed, key=rank)[0] if timed else None
+
+
+def has_steady_clock(system: System) -> bool:
+    return any(clock.only_if is None for clock in clocks(system))
+
+
+def _ticks_together(system: System) -> bool:
+    """Whether all clocks fire at time 0 and at every common period, and nothing else repeats."""
+    plain = (clock.first is None and clock.only_if is None for clock in clocks(system))
+    return system.period is None and all(plain)
+
+
+@compiled
+def repeat_lengths(system: System, args: PyTree) -> Array:
+    """The interval of each clock, and then the period of the forcing, if there is one."""
+    period = [] if system.period is None else [time_at(system.period, args).reshape(())]
+    return jnp.stack([*(clock.interval(args) for clock in clocks(system)), *period])
+
+
+def _is_multiple(times: Array, lengths: Array) -> Array:
+    """Whether each of `times` is a whole multiple of all `lengths`."""
+    ratios = times[..., None] / lengths
+    return (abs(ratios - xp.round(ratios)) <= 1e3 * epsilon() * abs(ratios)).all(axis=-1)
+
+
+def common_period(system: System, args: PyTree) -> Array:
+    """The least time after which every clock and the forcing repeat; NaN if none is found."""
+    lengths = repeat_lengths(system, args)
+    if len(lengths) == 1:
+        return lengths[0]
+    counts = np.arange(1, _MOST_MULTIPLES + 1, dtype=lengths.dtype)
+    longest = lengths[xp.argmax(lengths)]
+    fits = _is_multiple(*frozen((counts * longest, lengths)))
+    return longest * xp.where(fits.any(), xp.where(fits, counts, np.inf).min(), np.nan)
+
+
+def in_step(system: System, args: PyTree, fired: Any, times: Any) -> Array:
+    """Whether all is as at time 0 after each jump, which the impulses that `fired` made then."""
+    timed = np.array([isinstance(impulse, TimedImpulse) for impulse in system.impulses])
+    if not timed.any() or _ticks_together(system):
+        return (fired | ~timed).all(axis=-1)
+    return fired[..., anchor_of(system)] & _is_multiple(times, repeat_lengths(system, args))
+
+
+@compiled
+def first_dates(system: System, args: PyTree) -> Array:
+    return jnp.stack([clock.dates(args)[0] for clock in clocks(system)])
+
+
+def least_order(system: System, args: PyTree) -> int | None:
+    """The instants in a common period at which a clock always fires, or at least 1; None if there
+    is no common period. It runs only on the host."""
+    steady = np.array([clock.only_if is None for clock in clocks(system)], bool)
+    if not steady.any() or (len(steady) == 1 and system.period is None):
+        return 1
+    period = float(common_period(system, args))
+    intervals = np.asarray(repeat_lengths(system, args))[: len(steady)][steady]
+    if not period / intervals.min() <= _MOST_TICKS:
+        return None
+    firsts = np.asarray(first_dates(system, args))[steady]
+    ticks = [f + every * np.arange(round(period / every)) for f, every in zip(firsts, intervals)]
+    phases = np.sort(np.concatenate(ticks) / period % 1)
+    return int(np.sum(np.diff(phases, append=phases[0] + 1) > 1e3 * epsilon()))
+
+
+@compiled
+def forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> Array:
+    """Whether all that reads the time is, after each of `periods`, as it was at the start.
+
+    Where the last state is the phase, it is that which moves on by them.
+    """
+    # Off the cycle too: one on which a population is absent does not feel the forcing of it,
+    # but its multipliers do.
+    random = np.random.default_rng(0).uniform(0.2, 0.5, y.shape).astype(y.dtype)
+    offset = random * jnp.where(y == 0, 1e-3, y)
+    phase = system._section.phase
+
+    def at(t: Array, y: Array) -> Array:
+        y = y.at[-1].add(t) if phase else y
+        jumps = [jumped(impulse, t, y, args)[: y.size - phase] for impulse in system.impulses]
+        guards = [level(impulse, t, y, args) for impulse in thresholds(system)]
+        counts = [allowed(impulse, t, y, args).astype(y.dtype) for impulse in system.impulses]
+        # The guard that stands for a clock changes its sign at each tick.
+        guards = list(map(abs, guards)) if phase else guards
+        return jnp.hstack([system.velocity(t, y, args), *jumps, *guards, *counts])
+
+    def everything(t: Array) -> Array:
+        values = jax.vmap(at, (None, 0))(t, jnp.stack([y, y + offset]))
+        return jnp.where(jnp.isfinite(values), values, 0).ravel()
+
+    def repeats(period: Array) -> Array:
+        times = period * PHASES.astype(period.dtype)
+        now = jax.vmap(everything)(times)
+        later = jax.vmap(everything)(times + period)
+        # A rate near zero is the difference of larger terms, which show off the cycle.
+        largest = jnp.tile(jnp.max(jnp.abs(now).reshape(2 * len(times), -1), axis=0), 2)
+        rounding = 1e4 * jnp.finfo(period.dtype).eps * largest
+        return jnp.all(jnp.abs(now - later) <= rounding)
+
+    return jax.vmap(repeats)(periods)

@@ -1,0 +1,156 @@
+"""Posing the search for a cycle: from a user's system to one whose returns start at time 0."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.arguments import as_real
+from ...core.autonomy import WrongPeriod, is_autonomous, require_autonomous
+from ...core.compile.host import transforming, xp
+from ...core.compile.jit import compiled
+from ...core.impulses.schedule import nearest_date
+from ...core.options import Settings, options_of
+from ...core.paths.simulate import simulate
+from ...core.status import is_ok
+from ...core.system import Section, System, TimedImpulse, clocks, require_impulses
+from ...errors import BadInput
+from .forcing import (
+    anchor_of,
+    common_period,
+    first_dates,
+    forcing_repeats,
+    has_steady_clock,
+    repeat_lengths,
+)
+from .frames import Frame, frame_of, in_frame
+from .idle_states import idle_states
+
+DECLARE_PERIOD = (
+    "If the forcing repeats, declare its period: period = 1 above a file's first section, or "
+    "System(..., period=1). Otherwise use simulate."
+)
+# The phase of time 0. Any whole number would do, and this one gives it a size.
+_FIRST_PHASE = 1.0
+
+
+def unchanged(t: Array, y: Array, args: PyTree) -> Array:
+    return y
+
+
+def require_periodic(system: System, y: Array, args: PyTree) -> None:
+    """Refuse a system that can have no cycle."""
+    if any(clock.at is not None for clock in clocks(system)):
+        raise BadInput(
+            "A list of dates comes to an end, so there is no cycle to find. Write the impulse "
+            "with every and first, or use simulate."
+        )
+    if system.period is None:
+        require_impulses(system)
+        if not clocks(system):
+            require_autonomous(system, y, args, "With no period or clock, a cycle", DECLARE_PERIOD)
+    elif not transforming():
+        period = repeat_lengths(system, args)[-1:]
+        if not forcing_repeats(system, y, args, period)[0]:
+            raise WrongPeriod(
+                f"period: the equations do not repeat after the time {period[0]:.10g}. Give the "
+                "period of their forcing exactly, as a formula such as 2*pi/w if need be."
+            )
+
+
+def _marked(system: System, y: Array, args: PyTree) -> System:
+    """The system with its idle states noted, and without a period that nothing has."""
+    if system.period is not None and system.impulses and is_autonomous(system, y, args):
+        system = dataclasses.replace(system, period=None)
+    section = Section(*idle_states(system, y, args))
+    return system if section == Section() else dataclasses.replace(system, _section=section)
+
+
+def _with_strobe(system: System) -> System:
+    strobe = TimedImpulse(system.period, unchanged)
+    section = system._section._replace(strobe=True)
+    return dataclasses.replace(system, impulses=(*system.impulses, strobe), _section=section)
+
+
+def _has_first_dates(system: System) -> bool:
+    return any(clock.first is not None for clock in clocks(system))
+
+
+def _from_anchor(system: System, n: int) -> System:
+    return in_frame(Frame(system, anchor_of(system)), n) if _has_first_dates(system) else system
+
+
+def on_section(
+    system: System, y: Array, args: PyTree, checked: bool = False
+) -> tuple[System, Array]:
+    """The system and the start as the search for a cycle takes them.
+
+    A clock that always fires sets the phase of a cycle. Otherwise, under forcing or a clock that
+    may pass, the phase is unknown, and becomes a state. Forcing alone is sampled once a period.
+    A system is `checked` if it is known to have had a cycle.
+    """
+    if not checked:
+        require_periodic(system, y, args)
+    system = _marked(system, y, args)
+    if not system.impulses:
+        return _with_strobe(system), y
+    if has_steady_clock(system) or (system.period is None and not clocks(system)):
+        return _from_anchor(system, y.size), y
+    return in_frame(Frame(system, phase=True), y.size), xp.append(y, as_real(_FIRST_PHASE))
+
+
+def under_strobe(system: System, y: Array, args: PyTree) -> tuple[System, System]:
+    """The system with a return in every period of its forcing, even if no impulse fires: on its
+    own time axis, and on that of a search for its cycles."""
+    require_periodic(system, y, args)
+    system = _marked(system, y, args)
+    if system.period is not None and not has_steady_clock(system):
+        system = _with_strobe(system)
+    return system, _from_anchor(system, y.size)
+
+
+def long_run(system: System, n: int) -> System:
+    """A posed system on the user's own time axis, once all its clocks have started."""
+    frame = frame_of(system)
+    base = system if frame is None else frame.base
+    return in_frame(Frame(base), n) if _has_first_dates(base) else base
+
+
+def origin_of(system: System, args: PyTree) -> Array:
+    """The user's time at a posed system's time 0."""
+    frame = frame_of(system)
+    return as_real(0) if frame is None else _origin(frame, args)
+
+
+_origin = compiled(Frame.origin)
+
+
+@compiled
+def outside_times(frame: Frame, y: Array, times: Array, impulses: Array, args: PyTree) -> Array:
+    """The user's times for a cycle's jumps, which come at `times` after one to the state `y`."""
+    if not frame.phase:
+        return times + frame.origin(args)
+    turns = jnp.floor(y[-1] + 1e-9)
+    times = times + (y[-1] - turns) * common_period(frame.base, args)
+    for index, clock in enumerate(frame.base.impulses):
+        if isinstance(clock, TimedImpulse):
+            # A flight from just short of the date would have it again.
+            times = jnp.where(impulses == index, nearest_date(clock, times, args), times)
+    return times
+
+
+def led_in(system: System, y: Array, args: PyTree, settings: Settings) -> Array:
+    """For a posed system, where the start at the user's time 0 has got to once every clock has
+    started and all is as at the section. It runs only on the host."""
+    frame = frame_of(system)
+    if frame is None or not _has_first_dates(frame.base):
+        return y
+    n = y.size - frame.phase
+    origin, period = origin_of(system, args), common_period(frame.base, args)
+    wait = np.ceil((np.max(first_dates(frame.base, args)) - origin) / period)
+    if not np.isfinite(until := origin + wait * period):
+        return y
+    options = options_of(settings)
+    path = simulate(frame.base, y[:n], args, until, samples=1, throw=False, **options)
+    return as_real(np.append(path.final, y[n:])) if is_ok(path.status) else y

@@ -1,0 +1,1 @@
+"""When impulses fire, and what their jumps do together."""

@@ -1,0 +1,94 @@
+"""The impulses that fire at the very start: beyond a threshold, or on a date of 0."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ..arguments import prepare_model
+from ..compile.closures import frozen
+from ..compile.host import xp
+from ..compile.jit import compiled
+from ..options import epsilon
+from ..pointwise import guards
+from ..switching.motion import motion
+from ..system import AnyImpulse, Impulse, System, allowed, level, thresholds
+from .cascade import cascade
+from .saltation import jumps_at_start
+from .schedule import may_start_at_zero, nearest_date, opens
+
+
+class Opening(NamedTuple):
+    """`y` is the state at the start, after the jumps of the impulses that `fired`.
+
+    `y_then` and `time` have the same values as it and the start's time, but move with the first
+    date that fired. `endless` says that a cascade did not end.
+    """
+
+    y: Array
+    fired: Array
+    y_then: Array
+    time: Array
+    endless: Array
+
+
+def _is_past(impulse: Impulse, value: Array, slope: Array, y: Array) -> Array:
+    """Whether the state is past the threshold by more than rounding."""
+    return impulse.direction * value > 16 * epsilon() * abs(slope * y).sum()
+
+
+def _may_fire(impulse: AnyImpulse, dates: bool) -> bool:
+    return (
+        impulse.at_start if isinstance(impulse, Impulse) else dates and may_start_at_zero(impulse)
+    )
+
+
+def _fires(impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
+    t, y, args = frozen((t, y, args))
+    if not isinstance(impulse, Impulse):
+        return opens(impulse, t, args) & allowed(impulse, t, y, args)
+    value, slope = jax.value_and_grad(lambda y: level(impulse, t, y, args))(y)
+    return _is_past(impulse, value, slope, y) & allowed(impulse, t, y, args)
+
+
+def may_open(system: System, dates: bool) -> bool:
+    return any(_may_fire(impulse, dates) for impulse in system.impulses)
+
+
+def opening(
+    system: System, y: Array, args: PyTree, t0: Array, dates: bool = True, cascades: bool = True
+) -> Opening:
+    """What fires at the start. Without `dates`, `y` is taken to have had any date of 0."""
+    if may_open(system, dates):
+        return _opening(system, y, args, t0, dates, cascades)
+    return Opening(y, xp.zeros(len(system.impulses), bool), y, t0, xp.asarray(False))
+
+
+@compiled
+def _opening(
+    system: System, y: Array, args: PyTree, t0: Array, dates: bool, cascades: bool
+) -> Opening:
+    flags = [_may_fire(each, dates) and _fires(each, t0, y, args) for each in system.impulses]
+    fired = jnp.asarray(flags, bool)
+    end, endless = jumps_at_start(system, fired, t0, y, args), jnp.asarray(False)
+    if cascades:
+        end, endless = cascade(system, fired, t0, y, end, args)
+    time = t0
+    for flag, impulse in reversed(list(zip(fired, system.impulses))):
+        if not isinstance(impulse, Impulse) and may_start_at_zero(impulse):
+            time = jnp.where(flag, nearest_date(impulse, t0, args), time)
+    then = end if time is t0 else end + (time - t0) * motion(system, t0, end, args)
+    return Opening(end, fired, then, time, endless)
+
+
+def starts_beyond(system: System, y: ArrayLike, args: PyTree) -> list[int]:
+    """The indices of the impulses whose threshold the start has passed, and which stay silent."""
+    system, y, args = prepare_model(system, y, args)
+    places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
+    found = zip(places, thresholds(system), *guards(system, y, args)) if places else ()
+    return [
+        i
+        for i, impulse, value, slope, counts in found
+        if counts and not impulse.at_start and _is_past(impulse, value, slope, y)
+    ]

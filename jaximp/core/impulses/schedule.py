@@ -1,0 +1,54 @@
+"""The dates of a timed impulse."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..compile.closures import frozen
+from ..options import epsilon
+from ..system import TimedImpulse
+
+
+def _rounding(*times: Array) -> Array:
+    """Times this close are the same."""
+    return 32 * epsilon() * sum(abs(time) for time in frozen(times))
+
+
+def _origin(clock: TimedImpulse, args: PyTree) -> Array:
+    return jnp.zeros((), float) if clock.first is None else clock.dates(args)[0]
+
+
+def next_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
+    """The first date after `t`, or infinity. A time within rounding of a date has had that date."""
+    if clock.at is not None:
+        dates = clock.dates(args)
+        ahead = jnp.where(dates <= t + _rounding(t), jnp.inf, dates)
+        return ahead[jnp.argmin(ahead)]
+    every, origin = clock.interval(args), _origin(clock, args)
+    ticks = frozen(jnp.floor((t - origin + _rounding(t, origin)) / every)) + 1
+    if clock.first is not None:
+        ticks = jnp.maximum(ticks, 0)
+    return jnp.where(every > 0, origin + ticks * every, jnp.nan)
+
+
+def nearest_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
+    """The date nearest to `t`; of several, the first."""
+    if clock.at is not None:
+        return clock.dates(args)[jnp.argmax(are_due(clock, t, args))]
+    every, origin = clock.interval(args), _origin(clock, args)
+    return origin + frozen(jnp.round((t - origin) / every)) * every
+
+
+def are_due(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
+    """Which of the dates in `at` are the nearest to `t`."""
+    dates = clock.dates(args)
+    nearest = dates[jnp.argmin(abs(dates - t))]
+    return abs(dates - nearest) <= _rounding(nearest)
+
+
+def may_start_at_zero(clock: TimedImpulse) -> bool:
+    return clock.first is not None or clock.at is not None
+
+
+def opens(clock: TimedImpulse, t0: Array, args: PyTree) -> Array:
+    """Whether a date of 0 fires at this start. A later start has had the date that it is on."""
+    return (t0 == 0) & (clock.dates(args) == 0).any()

@@ -1,0 +1,1 @@
+"""The path of a system over a span of time."""

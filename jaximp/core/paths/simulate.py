@@ -1,0 +1,196 @@
+"""The path of a system over a span of time."""
+
+from collections.abc import Callable, Sequence
+from typing import Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from ... import defaults
+from ...errors import BadInput
+from .. import status
+from ..arguments import as_arrays, as_real, prepare
+from ..compile.closures import is_traced
+from ..compile.host import transforming, xp
+from ..compile.jit import compiled
+from ..failure import nan_unless, raise_if_failed
+from ..impulses.cascade import doubt_skipped
+from ..options import Options
+from ..status import Status, as_status
+from ..system import Function, System
+from .walk import Cursor, Entry, Plan, begin, walk
+
+# The most impulses by default: under a transformation, where it sets a shape, and otherwise.
+_TRACED_IMPULSES = 1000
+_EAGER_IMPULSES = 1_000_000
+# Legs in one compiled call.
+_CHUNK = 2048
+# On the host, any number of requested times up to this shares one program.
+_FEW_TIMES = 1024
+
+
+class Path(eqx.Module):
+    """A simulated path. Under a JAX transformation the arrays end in NaN, to keep their shape.
+
+    Attributes:
+        t, y: the path, with two entries at the time of each jump: before it, and after.
+        impulse_times, y_before, y_after: one entry for each jump.
+        impulses: the index of each jump's impulse (the first, if several fired at once).
+        final: the state at the end. After a failure it is NaN, and the path stops there.
+        status: how the simulation ended.
+        at_times: the state at each of the `times` asked for, after any jump at that time; NaN for
+            those that the path did not reach.
+        stopped: whether the condition `stop` ended the path.
+        time: when it ended; NaN after a failure.
+    """
+
+    t: Float[Array, " points"]
+    y: Float[Array, "points n"]
+    impulse_times: Float[Array, " jumps"]
+    y_before: Float[Array, "jumps n"]
+    y_after: Float[Array, "jumps n"]
+    impulses: Int[Array, " jumps"]
+    final: Float[Array, " n"]
+    status: Status
+    at_times: Float[Array, "times n"] = eqx.field(default_factory=lambda: np.zeros((0, 0)))
+    stopped: Bool[Array, ""] = eqx.field(default_factory=lambda: np.False_)
+    time: Float[Array, ""] = eqx.field(default_factory=lambda: np.float64(np.nan))
+
+
+def simulate(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: PyTree,
+    t1: ArrayLike,
+    *,
+    t0: ArrayLike = 0.0,
+    samples: int = defaults.SAMPLES,
+    max_impulses: int | None = None,
+    times: Float[ArrayLike, " times"] | Sequence[float] | None = None,
+    stop: Function | None = None,
+    throw: bool = True,
+    **options: Unpack[Options],
+) -> Path:
+    """Follow the system from `y` at `t0` until `t1`.
+
+    Each point is integrated to, not interpolated. Works under `jit`, `vmap`, `grad`, `jacfwd` and
+    `hessian`.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        t1: the time of the end.
+        t0: the time of the start.
+        samples: the number of equal intervals in the path.
+        max_impulses: the most jumps. By default 1,000 under a JAX transformation, where it fixes
+            the size of the arrays, and otherwise a million.
+        times: those at which to give the state as `at_times`, in any order.
+        stop: a function of `(t, y, args)`. The path ends once it is true, as `y[0] <= 0.05` may
+            be, or if it is a number, once it changes sign.
+        throw: whether a failure raises. If not, the path stops there, with a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The path at the sample times, and on both sides of every jump.
+
+    Raises:
+        SolveError: if the path cannot be followed until `t1`, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed.
+
+    >>> cull = ji.TimedImpulse(1.0, lambda t, y, a: y / 2)
+    >>> path = ji.simulate(ji.System(lambda t, y, a: 0 * y, cull), jnp.array([8.0]), None, 2.5)
+    >>> path.impulse_times.tolist(), path.final.tolist()
+    ([1.0, 2.0], [2.0])
+    """
+    system, y, args, settings = prepare(system, y, args, options)
+    t0, t1 = as_real(t0), as_real(t1)
+    forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
+    if samples < 1 or not forwards:
+        raise BadInput("simulate needs a finite t1 that is not before t0, and samples >= 1.")
+    if not (stop is None or callable(stop)):
+        raise TypeError("stop must be a function of (t, y, args).")
+    traced = transforming()
+    most = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)
+    counts = as_arrays((float(samples), float(most)))
+    asked = _checked_times(times, t0, t1)
+    plan = Plan(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), as_arrays(stop))
+    cursor, first = begin(plan, y)
+    if traced:
+        length = samples + most + 1 + asked.size
+        return raise_if_failed(_traced_path(plan, cursor, first, asked, length), throw)
+    records = [first]
+    while int(cursor.code) == status.RUNNING:
+        cursor, record = walk(plan, cursor, _CHUNK)
+        records.append(record)
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
+    path = _path(plan, cursor, joined, asked, lambda mask, x, filler: x[mask])
+    doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
+    return raise_if_failed(path, throw)
+
+
+def _checked_times(times: ArrayLike | Sequence[float] | None, t0: Array, t1: Array) -> Array:
+    asked = as_real([] if times is None else times)
+    if asked.ndim != 1:
+        raise BadInput("times must be a list or a 1-D array.")
+    if not is_traced((asked, t0, t1)):
+        given = np.asarray(asked)
+        for time in given[~((float(t0) <= given) & (given <= float(t1)))]:
+            raise BadInput(
+                f"The time {time:g} lies outside the simulation, from {float(t0):g} to "
+                f"{float(t1):g}. Simulate for longer, or leave it out."
+            )
+    return asked
+
+
+def _sortable(asked: Array, t0: Array, t1: Array) -> Array:
+    return xp.where((t0 <= asked) & (asked <= t1), asked, np.inf)
+
+
+def _in_order(asked: Array, t0: Array, t1: Array) -> Array | None:
+    if not asked.size:
+        return None
+    length = asked.size + 1 if transforming() else max(_FEW_TIMES, 2 ** asked.size.bit_length())
+    ordered = xp.sort(_sortable(asked, t0, t1))
+    return xp.pad(ordered, (0, length - asked.size), constant_values=np.inf)
+
+
+@compiled
+def _traced_path(plan: Plan, cursor: Cursor, first: Entry, asked: Array, length: int) -> Path:
+    end, record = walk(plan, cursor, length)
+
+    def pack(mask: Array, x: Array, filler: float) -> Array:
+        order = jnp.argsort(~mask, stable=True)
+        return jnp.where(mask[order].reshape(-1, *[1] * (x.ndim - 1)), x[order], filler)
+
+    joined = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, record)
+    return _path(plan, end, joined, asked, pack, cursor.y)
+
+
+def _path(
+    plan: Plan,
+    end: Cursor,
+    record: Entry,
+    asked: Array,
+    pack: Callable[..., Array],
+    start: Array | None = None,
+) -> Path:
+    """`pack(mask, x, filler)` moves the entries in use to the front."""
+    jumped = record.impulse >= 0
+    sides = xp.stack([record.kept, jumped], axis=1).ravel()
+    states = xp.stack([record.y_before, record.y], axis=1).reshape(len(sides), -1)
+    points = [pack(sides, x, np.nan) for x in (xp.repeat(record.t, 2), states)]
+    jumps = [pack(jumped, x, np.nan) for x in (record.t, record.y_before, record.y)]
+    at_times = xp.zeros((0, end.y.size), end.y.dtype)
+    if asked.size:
+        reached = pack(record.asked, record.y_asked, np.nan)
+        reached = xp.pad(reached, ((0, asked.size), (0, 0)), constant_values=np.nan)
+        order = xp.argsort(_sortable(asked, plan.t0, plan.t1), stable=True)
+        at_times = reached[xp.argsort(order)]
+    inputs = plan.system, plan.args, plan.t0, plan.t1, start
+    final, time = nan_unless(end.code == status.OK, (end.y, end.t), inputs)
+    impulses = pack(jumped, record.impulse, -1)
+    return Path(*points, *jumps, impulses, final, as_status(end.code), at_times, end.stopped, time)

@@ -1,0 +1,232 @@
+"""A simulation leg by leg: on to the next jump, sample, requested time or stop."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .. import status
+from ..compile.closures import frozen
+from ..compile.host import choose, xp
+from ..compile.jit import compiled
+from ..failure import stop_gradient_unless
+from ..impulses.cascade import most_rounds, triggered
+from ..impulses.opening import opening
+from ..impulses.saltation import drift, jumps_in_turn
+from ..integrate.flight import Guard, after
+from ..options import Settings, epsilon
+from ..poincare import Leg, advance, instant_leg
+from ..switching.motion import motion
+from ..system import Function, System
+from .conditions import is_truth, level_of
+
+# Jumps have piled up when the last few span less than this fraction of the time so far.
+_CROWDED = 1e-8
+# Or when a flight grazes after a wait below this fraction of the longest.
+_SHRUNK = 0.02
+
+
+class Plan(NamedTuple):
+    """What is simulated. `times` are in order, and end with infinity."""
+
+    system: System
+    args: PyTree
+    settings: Settings
+    t0: Array
+    t1: Array
+    samples: Array
+    max_impulses: Array
+    times: Array | None
+    stop: Function | None
+
+
+class Cursor(NamedTuple):
+    """`sample` and `asked` are the next of their kinds, and `due` marks a cascade's next jumps.
+
+    The condition to stop holds where its level has the sign `stop_side`.
+    """
+
+    t: Array
+    y: Array
+    sample: Array
+    asked: Array
+    due: Array
+    jumps: Array
+    # The times of the last jumps (more than can coincide), latest last, and the longest wait
+    # between two.
+    recent: Array
+    longest: Array
+    stop_side: Array
+    stopped: Array
+    code: Array
+
+
+class Entry(NamedTuple):
+    """The end of each leg. `impulse` is -1 without a jump. It is a point of the path if `kept`.
+
+    If it is at a time that was `asked` for, `y_asked` is the state there.
+    """
+
+    t: Array
+    y_before: Array
+    y: Array
+    impulse: Array
+    kept: Array
+    asked: Array
+    y_asked: Array | None
+
+
+def _first(fired: Array) -> Array:
+    return xp.where(fired.any(), xp.argmax(xp.append(fired, True)), -1).astype(int)
+
+
+def _stop_level(plan: Plan, side: Array, t: Array, y: Array) -> Array:
+    assert plan.stop is not None
+    return side * level_of(plan.stop, t, y, plan.args)
+
+
+@compiled
+def _first_looks(plan: Plan, fired: Array, y: Array, opened: Array) -> tuple[Array, Array, Array]:
+    """At the start: the cascade that is due, the side on which to stop, and whether to at once."""
+    due = triggered(plan.system, fired, plan.t0, y, opened, plan.args)
+    one = jnp.ones_like(plan.t0)
+    if plan.stop is None:
+        return due, one, jnp.asarray(False)
+    side = one
+    if not is_truth(plan.stop, y, plan.args):
+        side = jnp.where(_stop_level(plan, one, plan.t0, y) > 0, -one, one)
+    return due, side, _stop_level(plan, side, plan.t0, opened) >= 0
+
+
+def begin(plan: Plan, y: Array) -> tuple[Cursor, Entry]:
+    system, t0 = plan.system, plan.t0
+    first = opening(system, y, plan.args, t0, cascades=False)
+    zero, no = xp.zeros_like(t0), xp.asarray(False)
+    due, side, stopped = xp.zeros_like(first.fired), zero + 1, no
+    if plan.stop is not None or most_rounds(system):
+        due, side, stopped = _first_looks(plan._replace(times=None), first.fired, y, first.y)
+    cursor = Cursor(
+        t=t0,
+        y=first.y,
+        sample=xp.where(plan.t1 > t0, 1, plan.samples + 1),
+        asked=xp.int32(0),
+        due=due,
+        jumps=zero,
+        recent=xp.full(4 * len(system.impulses) + 4 + most_rounds(system), -np.inf, y.dtype),
+        longest=zero,
+        stop_side=side,
+        stopped=stopped,
+        code=xp.asarray(status.RUNNING),
+    )
+    code = xp.where(_is_over(plan, cursor), status.OK, status.RUNNING)
+    y_asked = None if plan.times is None else y
+    record = Entry(first.time, y, first.y_then, _first(first.fired), ~no, no, y_asked)
+    return (
+        cursor._replace(code=xp.where(plan.t1 >= t0, code, status.STEP_LIMIT)),
+        jax.tree.map(lambda x: xp.asarray(x)[None], record),
+    )
+
+
+def _time_asked(plan: Plan, cursor: Cursor) -> Array:
+    return xp.full_like(plan.t0, np.inf) if plan.times is None else plan.times[cursor.asked]
+
+
+def _is_over(plan: Plan, cursor: Cursor) -> Array:
+    asked = _time_asked(plan, cursor)
+    ended = cursor.stopped | (cursor.sample > plan.samples)
+    return ended & ~cursor.due.any() & ~_has_come(asked, cursor.t)
+
+
+def _has_come(time: Array, now: Array) -> Array:
+    return time - now <= 128 * epsilon() * abs(now)
+
+
+def _piling_up(cursor: Cursor, t0: Array, code: Array) -> Array:
+    """Zeno: jumps have crowded together, or were doing so when they became too fine to resolve."""
+    recent = cursor.recent
+    waits = jnp.diff(recent)
+    crowded = recent[-1] - recent[0] <= max(_CROWDED, 64 * epsilon()) * (cursor.t - t0)
+    shrinking = (waits[-1] < waits[-3]) & (waits[-1] < _SHRUNK * cursor.longest)
+    soon = cursor.t - recent[-1] <= waits[-1] + waits[-2]
+    return crowded | ((code == status.GRAZING) & shrinking & soon)
+
+
+def _with_jump(cursor: Cursor) -> Cursor:
+    """The cursor, having noted a jump at its present time."""
+    recent = jnp.append(cursor.recent[1:], frozen(cursor.t))
+    wait = jnp.where(cursor.jumps > 0, recent[-1] - recent[-2], 0)
+    longest = jnp.maximum(cursor.longest, wait)
+    return cursor._replace(jumps=cursor.jumps + 1, recent=recent, longest=longest)
+
+
+def _next_leg(plan: Plan, cursor: Cursor, until: Array, running: Array) -> Leg:
+    """`fired` ends with a flag for the stop, if there is one, and one for the time `until`."""
+    system, args, t, y = plan.system, plan.args, cursor.t, cursor.y
+    extra = [after(until - t)]
+    if plan.stop is not None:
+        extra.insert(0, Guard(lambda s, y: _stop_level(plan, cursor.stop_side, t + s, y), +1))
+    fly = lambda active: advance(
+        system, y, args, t, plan.settings, extra=extra, active=active, cascades=False
+    )
+    if plan.times is None and not most_rounds(system):
+        return fly(running)
+    at_once = cursor.due.any() | _has_come(until, t)
+    jumped = jumps_in_turn(system, cursor.due, t, y, args) if most_rounds(system) else y
+    instant = instant_leg(y, jumped, t, jnp.pad(cursor.due, (0, len(extra))))
+    return choose(at_once, instant, fly(running & ~at_once))
+
+
+def _leg(plan: Plan, cursor: Cursor) -> tuple[Cursor, Entry]:
+    system, args, count = plan.system, plan.args, len(plan.system.impulses)
+    running = cursor.code == status.RUNNING
+    next_sample = plan.t1 - (plan.t1 - plan.t0) * (1 - cursor.sample / plan.samples)
+    next_asked = _time_asked(plan, cursor)
+    sample_first = (cursor.sample <= plan.samples) & _has_come(next_sample, next_asked)
+    until = next_sample if plan.times is None else jnp.where(sample_first, next_sample, next_asked)
+    leg = _next_leg(plan, cursor, jnp.where(jnp.isinf(until), plan.t1, until), running)
+
+    ok = running & (leg.code == status.OK)
+    impulse = jnp.where(ok, _first(leg.fired[:count]), -1)
+    due = triggered(system, leg.fired, leg.time, leg.y_before, leg.y, args)
+    # The state at a time is that after its last jump.
+    arrived = (leg.fired[-1] | _has_come(until, leg.time)) & ~due.any()
+    sampled = arrived & sample_first
+    asked = arrived & _has_come(next_asked, until) & (plan.times is not None)
+    stopped = cursor.stopped
+    if plan.stop is not None:
+        stopped |= leg.fired[count] | (_stop_level(plan, cursor.stop_side, leg.time, leg.y) >= 0)
+    moved = cursor._replace(
+        t=leg.time,
+        y=leg.y,
+        sample=jnp.where(sampled, cursor.sample + 1, cursor.sample),
+        asked=cursor.asked + asked.astype(jnp.int32),
+        due=due,
+        stopped=stopped,
+    )
+    moved = choose(impulse >= 0, _with_jump(moved), moved)
+
+    code = jnp.where(_is_over(plan, moved), status.OK, status.RUNNING)
+    code = jnp.where(moved.jumps > plan.max_impulses, status.STEP_LIMIT, code)
+    code = jnp.where(ok, code, leg.code)
+    code = jnp.where(_piling_up(frozen(moved), frozen(plan.t0), code), status.ZENO, code)
+    kept = ok & (sampled | (impulse >= 0) | (stopped & ~cursor.stopped))
+    y_asked = None if plan.times is None else _at_fixed_time(plan, leg, next_asked, ok & asked)
+    cursor = choose(ok, moved, cursor)._replace(code=jnp.where(running, code, cursor.code))
+    return cursor, Entry(leg.time, leg.y_before, leg.y, impulse, kept, ok & asked, y_asked)
+
+
+def _at_fixed_time(plan: Plan, leg: Leg, time: Array, wanted: Array) -> Array:
+    """The leg's last state, with the derivatives that it has at `time`, which is the same instant
+    but need not move with whatever ended the leg."""
+    wait = jnp.where(wanted, time, leg.time) - leg.time
+    wait = wait - frozen(wait)
+    velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
+    return drift(velocity, *stop_gradient_unless(wanted, (leg.time, leg.y)), wait)
+
+
+@compiled
+def walk(plan: Plan, cursor: Cursor, length: int) -> tuple[Cursor, Entry]:
+    """So many legs, of which those after the end do nothing."""
+    return jax.lax.scan(lambda cursor, _: _leg(plan, cursor), cursor, length=length)

@@ -1,0 +1,1 @@
+"""Fields that switch: finding their surfaces, and flying across and along them."""

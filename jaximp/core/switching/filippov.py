@@ -1,0 +1,110 @@
+"""The flow in one mode: on a side of every switch, or sliding along one by Filippov's rule.
+
+The function of the `Surfaces` gives a tuple that starts with the rates, the state's first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..compile.closures import frozen
+from ..options import epsilon
+from .surfaces import Surfaces
+
+
+class Mode(NamedTuple):
+    """The side of each switch `above` and `below` the `surface` on which the state slides.
+
+    `surface` marks one switch, or none, and then both are the same.
+    """
+
+    above: Array
+    below: Array
+    surface: Array
+
+    @property
+    def sliding(self) -> Array:
+        return self.surface.any()
+
+
+class Flow(NamedTuple):
+    """`result` is the function in this mode. While sliding, `rise` holds the level's rates just
+    above and just below the surface, and `leap` the difference in the state's rates across it."""
+
+    result: PyTree
+    levels: Array
+    rise: tuple[Array, Array]
+    leap: Array
+
+
+def marked(mask: Array, values: Array) -> Array:
+    return jnp.sum(jnp.where(mask, values, 0))
+
+
+def level_rates(surfaces: Surfaces, sides: Array, t: Array, y: Array, rates: Array) -> Array:
+    """How fast each level changes, if the state has these rates."""
+    levels = lambda t, y: surfaces.held(t, y, sides)[1]
+    return jax.jvp(levels, (t, y), (jnp.ones_like(t), rates[: y.size]))[1]
+
+
+def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool = False) -> Flow:
+    """While sliding, the mixture of both sides that keeps the level still.
+
+    That goes on smoothly past the point where a side lets go, unless `released`.
+    """
+    above, levels = surfaces.held(t, y, mode.above)
+    if not surfaces.on_state:
+        return Flow(above, levels, (jnp.zeros_like(t),) * 2, jnp.zeros_like(above[0]))
+    below, _ = surfaces.held(t, y, mode.below)
+    rise = lambda side: marked(mode.surface, level_rates(surfaces, mode.above, t, y, side[0]))
+    rises = rise(above), rise(below)
+    share = jnp.where(mode.sliding, rises[1], 1) / jnp.where(mode.sliding, rises[1] - rises[0], 1)
+    if released:
+        share = jnp.where(rises[1] > rises[0], jnp.clip(share, 0, 1), jnp.where(rises[0] > 0, 1.0, 0.0))
+
+    def mix(switched: bool, a: Array, b: Array) -> Array:
+        if not switched:
+            return a
+        mixture = b + share * (a - b)
+        # What sliding keeps still must be exactly still, or its noise would cross guards.
+        noise = abs(mixture) <= 8 * epsilon() * abs(a - b)
+        return jnp.where(mode.sliding, mixture - jnp.where(noise, frozen(mixture), 0), a)
+
+    return Flow(
+        jax.tree.map(mix, surfaces.switched, above, below), levels, rises, above[0] - below[0]
+    )
+
+
+def onto_sliding_surface(surfaces: Surfaces, mode: Mode, t: Array, z: Array, n: int) -> Array:
+    """`z`, moved onto the surface on which its first `n` entries slide, if they do.
+
+    A state just off the surface rejoins it at once, having gained a multiple of the field's leap.
+    So this both removes drift and is the saltation of entering.
+    """
+    if not surfaces.on_state:
+        return z
+    flow = flow_in(surfaces, mode, t, z[:n])
+    gap = marked(mode.surface, surfaces.offsets(flow.levels))
+    time = gap / jnp.where(mode.sliding, flow.rise[0] - flow.rise[1], 1)
+    return jnp.where(mode.sliding, z - time * flow.leap, z)
+
+
+def onto_crossed_surface(
+    surfaces: Surfaces, mode: Mode, which: Array, t: Array, z: Array, n: int
+) -> tuple[Array, Array]:
+    """The same time and state, with the derivatives of the point where the flow meets the surface
+    that `which` marks. They are right to second order."""
+    rates = jax.jit(lambda t, z: flow_in(surfaces, mode, t, z[:n]).result[0])
+    level = lambda t, z: marked(which, surfaces.held(t, z[:n], mode.above)[1])
+    met = frozen(level(t, z))
+
+    def newton(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        t, z = point
+        velocity = rates(t, z)
+        value, rate = jax.jvp(level, point, (jnp.ones_like(t), velocity))
+        wait = jnp.where(rate != 0, met - value, 0) / jnp.where(rate != 0, rate, 1)
+        return (t + wait, z + wait * rates(t + wait / 2, z + wait / 2 * velocity)), None
+
+    return jax.lax.scan(newton, (t, z), length=2)[0]

@@ -1,0 +1,168 @@
+"""Which mode holds at a point. It follows from the point alone, so a flight needs no memory."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..compile.closures import frozen
+from ..options import epsilon
+from .filippov import Mode, flow_in
+from .surfaces import Surfaces
+
+# Where several surfaces meet, each is decided in turn, up to this many times.
+_SWEEPS = 5
+
+
+class Decision(NamedTuple):
+    """The mode, unless `undecided`.
+
+    `crossing` marks a switch, if there is one, whose surface the flow crosses at this very point
+    and which the mode still holds on the side that it comes from. `on` marks all whose surface
+    holds the point, and `along` those that coincide with the one on which it slides.
+    """
+
+    mode: Mode
+    crossing: Array
+    on: Array
+    along: Array
+    undecided: Array
+
+
+class _Choice(NamedTuple):
+    """`lean` is the side chosen for each switch on its surface: 1, -1, or 0 for that which its
+    formula gives. `surface` marks the one on which the state slides."""
+
+    lean: Array
+    surface: Array
+    conflict: Array
+
+
+class _Sweep(NamedTuple):
+    made: Array
+    unchanged: Array
+    choice: _Choice
+
+
+class _Point:
+    """The surfaces as they lie around one point."""
+
+    def __init__(self, surfaces: Surfaces, t: Array, y: Array, epoch: Array):
+        self.surfaces, self.t, self.y = surfaces, t, y
+        levels, sides = surfaces.nudged(t, y, jnp.zeros(len(surfaces), y.dtype))
+        point = jnp.append(t, y)
+        normals = jax.jacrev(lambda p: surfaces.held(p[0], p[1:], sides)[1])(point)
+        self.normals = jnp.where(jnp.isfinite(normals), normals, 0)
+        self.timed = (self.normals[:, 1:] == 0).all(axis=1)
+        velocity = jnp.append(1, surfaces.held(t, y, sides)[0][0][: y.size])
+        self.band = self._band(levels, jnp.where(jnp.isfinite(velocity), velocity, 0), epoch)
+        self.twins = _orientations(self.normals) * (~self.timed & ~self.timed[:, None]).astype(
+            y.dtype
+        )
+
+    def _band(self, levels: Array, velocity: Array, epoch: Array) -> Array:
+        """The values of each level that count as lying on its surface."""
+        normals = abs(self.normals)
+        # The time in a season is rounded like the length of the year, even at time 0.
+        repeats = ~self.surfaces.single & (normals[:, 0] > 0)
+        year = jnp.max(jnp.where(repeats, 1 / normals[:, 0], 0))
+        instant = 64 * epsilon() * (epoch + self.t + year)
+        blur = instant * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
+        rounding = jnp.where(self.surfaces.single, 0, 4 * epsilon() * abs(levels))
+        return jnp.sum(normals * blur, axis=1) + rounding + jnp.finfo(levels.dtype).tiny / epsilon()
+
+    def look(self, lean: Array) -> tuple[Array, Array]:
+        """The levels and the sides."""
+        return self.surfaces.nudged(self.t, self.y, 2 * lean * self.band)
+
+    def on(self, lean: Array) -> Array:
+        return abs(self.surfaces.offsets(self.look(lean)[0])) <= self.band
+
+    def twins_of(self, mask: Array) -> Array:
+        return jnp.sum(jnp.where(mask[:, None], self.twins, 0), axis=0)
+
+    def mode(self, lean: Array, surface: Array) -> Mode:
+        twins = self.twins_of(surface)
+        sides = (self.look(jnp.where(twins != 0, way * twins, lean))[1] for way in (1, -1))
+        return Mode(*sides, surface)
+
+
+def _orientations(normals: Array) -> Array:
+    """For each pair of normals: 1 if they are parallel, -1 if opposite, and otherwise 0."""
+    pivots = jnp.argmax(abs(normals), axis=1)
+    own = jnp.take_along_axis(normals, pivots[:, None], axis=1)
+    ratios = normals[:, pivots].T / own
+    misses = abs(normals[None] - ratios[:, :, None] * normals[:, None])
+    parallel = (misses <= epsilon() ** 0.6 * abs(normals[None])).all(axis=2)
+    return jnp.where(parallel, jnp.sign(ratios), 0)
+
+
+def _reconsider(point: _Point, old: _Choice, which: Array) -> _Choice:
+    """The choice for the switch that `which` marks, and its twins, given that for the others."""
+    twins = point.twins_of(which)
+    group = twins != 0
+    other = old.surface & ~group
+    normal = jnp.sum(jnp.where(which[:, None], point.normals, 0), axis=0)
+
+    def rise(way: Array) -> Array:
+        mode = point.mode(jnp.where(group, way * twins, old.lean), other)
+        rates = flow_in(point.surfaces, mode, point.t, point.y, released=True).result[0]
+        return jnp.sum(normal * jnp.append(1, rates[: point.y.size]))
+
+    above, below = jax.vmap(rise)(jnp.array([1, -1], point.y.dtype))
+    # A side that has just let go must not seem to push.
+    noise = epsilon() ** 0.7 * (abs(above) + abs(below))
+    pushes_down, pushes_up = above < -noise, below > noise
+    slides = pushes_down & pushes_up
+    repels = (above > noise) & (below < -noise)
+    way = pushes_up.astype(twins.dtype) - pushes_down.astype(twins.dtype)
+    own = old.surface & group
+    surface = jnp.where(slides & ~other.any(), jnp.where(own.any(), own, which), other)
+    conflict = repels | (slides & other.any())
+    return _Choice(
+        jnp.where(group, way * twins, old.lean), surface, jnp.where(group, conflict, old.conflict)
+    )
+
+
+def _choose(point: _Point, lean: Array) -> tuple[_Choice, Array]:
+    """The choice for every switch that reads the state, and whether it came to rest."""
+    count = len(point.surfaces)
+    none = jnp.zeros(count, bool)
+    start = _Choice(lean, none, none)
+    if not point.surfaces.on_state:
+        return start, jnp.asarray(True)
+
+    def step(old: _Sweep) -> _Sweep:
+        which = jnp.arange(count, dtype=jnp.int32) == old.made % count
+        wanted = (which & point.on(old.choice.lean) & ~point.timed).any()
+        new = _reconsider(point, old.choice, which)
+        new = jax.tree.map(lambda a, b: jnp.where(wanted, a, b), new, old.choice)
+        same = (new.lean == old.choice.lean).all() & (new.surface == old.choice.surface).all()
+        return _Sweep(old.made + 1, jnp.where(same, old.unchanged + 1, 1), new)
+
+    unfinished = lambda sweep: (sweep.unchanged < count) & (sweep.made < _SWEEPS * count)
+    clear = ~(point.on(lean) & ~point.timed).any()
+    first = _Sweep(jnp.int32(0), jnp.where(clear, jnp.int32(count), jnp.int32(0)), start)
+    end = jax.lax.while_loop(unfinished, step, first)
+    return end.choice, end.unchanged >= count
+
+
+def decide(surfaces: Surfaces, t: Array, y: Array, crossed: Array, epoch: Array) -> Decision:
+    """The mode at `(t, y)`. Of the surfaces through that point, the flow has `crossed` some
+    already. The function adds `epoch` to the time, which limits its resolution."""
+    point = _Point(surfaces, *frozen((t, y, epoch)))
+    onward = jnp.where(point.timed, jnp.sign(point.normals[:, 0]), 0)
+    choice, at_rest = _choose(point, jnp.where(crossed, onward, -onward))
+    on = point.on(choice.lean)
+    along = on & (point.twins_of(choice.surface) != 0)
+    waiting = on & ~crossed & ~along & (choice.lean != 0)
+    mode = point.mode(jnp.where(waiting & ~point.timed, -choice.lean, choice.lean), choice.surface)
+
+    # The time goes first, since what the state does may depend on it.
+    waiting &= point.timed | ~(waiting & point.timed).any()
+    crossing = waiting & (jnp.arange(len(surfaces)) == jnp.argmax(waiting))
+    above, below = (surfaces.held(point.t, point.y, sides)[1] for sides in mode[:2])
+    nested = (abs(above - below) > point.band).any()
+    undecided = ~waiting.any() & (~at_rest | choice.conflict.any() | nested)
+    return frozen(Decision(mode, crossing, on, along, undecided))

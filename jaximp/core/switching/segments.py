@@ -1,0 +1,210 @@
+"""A flight as a chain of smooth segments, each ended by a switch or by a date that passes.
+
+Each segment is differentiated up to its own moving end, and the next starts from there in another
+mode. Their product thus holds the saltation of every switch.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import status
+from ..compile.closures import frozen, hoist
+from ..compile.host import choose
+from ..integrate.event_detection import armed
+from ..integrate.flight import Conduct, Course, Flight, Kind, fly_course
+from ..options import Settings
+from .fences import Fences
+from .filippov import Mode, flow_in, onto_crossed_surface, onto_sliding_surface
+from .modes import Decision, decide
+from .stalling import Tally, count_segment, first_tally
+from .surfaces import Surfaces
+
+
+class _Place(NamedTuple):
+    """The time, and the state followed by any integral."""
+
+    t: Array
+    z: Array
+
+
+class _Progress(NamedTuple):
+    """`end` is where the last segment ended, with the guards at these `levels`. `here` is the same
+    point, moved on to each surface through it that has been `crossed` since."""
+
+    here: _Place
+    end: _Place
+    levels: Array
+    crossed: Array
+    fired: Array
+    sliding: Array
+    slides: Array
+    tally: Tally
+    code: Array
+
+
+class Chain(NamedTuple):
+    """What is flown. The function of `surfaces` gives the rates and the guards' levels, and
+    `dates` the next date of each recurring guard."""
+
+    surfaces: Surfaces
+    conditions: Callable[[Array, Array], Sequence[Array]]
+    dates: Callable[[Array, Array], Sequence[Array]]
+    directions: tuple[int, ...]
+    kinds: tuple[Kind, ...]
+    autonomous: bool
+    n: int
+    settings: Settings
+    conduct: Conduct
+
+    @property
+    def guards_switch(self) -> bool:
+        return any(self.surfaces.switched[1])
+
+
+def _decide(chain: Chain, old: _Progress) -> Decision:
+    t, z = old.here
+    if len(chain.surfaces):
+        return decide(chain.surfaces, t, z[: chain.n], old.crossed, abs(chain.conduct.times[0]))
+    none = jnp.zeros(0, bool)
+    return Decision(Mode(z[:0], z[:0], none), none, none, none, jnp.asarray(False))
+
+
+def _guard_levels(chain: Chain, mode: Mode, place: _Place) -> Array:
+    if not chain.guards_switch:
+        return jnp.zeros(len(chain.kinds), place.z.dtype)
+    levels = flow_in(chain.surfaces, mode, place.t, place.z[: chain.n]).result[1]
+    return frozen(jnp.stack(levels))
+
+
+def _carried(chain: Chain, before: Array, mode: Mode, here: _Place) -> Array:
+    """The guards that a switch in their own formula has just taken across zero."""
+    if not chain.guards_switch:
+        return jnp.zeros(len(chain.kinds), bool)
+    now = _guard_levels(chain, mode, here)
+    was_armed = jnp.stack(list(map(armed, before, chain.directions)))
+    across = jnp.where(before < 0, now >= 0, now <= 0) & ~jnp.isnan(before)
+    counts = jnp.stack(chain.conditions(here.t, here.z[: chain.n]))
+    return was_armed & across & counts & np.array(chain.surfaces.switched[1])
+
+
+def _fly_segment(
+    chain: Chain, decision: Decision, here: _Place, active: Array
+) -> tuple[Flight, Array, Array]:
+    """The flight in one mode, with flags for the chain's own guards; the switch that it has
+    crossed; and whether it ended on any fence."""
+    surfaces, n, mode = chain.surfaces, chain.n, decision.mode
+    start, y = here.t, here.z[:n]
+    fences = Fences(surfaces, decision, start, y)
+    dates = chain.dates(start, y)
+    yes = jnp.asarray(True)
+    # A derivative follows the first guard that fires.
+    own = np.arange(len(chain.kinds))
+    yields = np.array([kind == Kind.YIELDING for kind in chain.kinds], bool)
+    order = [*own[~yields], *range(len(own), len(own) + fences.count), *own[yields]]
+    arranged = lambda values: tuple(values[i] for i in order)
+
+    def levels(t: Array, y: Array) -> tuple[Array, ...]:
+        flow = flow_in(surfaces, mode, start + t, y)
+        until = lambda date: jnp.where(jnp.isinf(date), -1, t - (date - start))
+        guards = zip(chain.kinds, flow.result[1], dates)
+        own = [until(date) if kind == Kind.RECURRING else level for kind, level, date in guards]
+        return arranged([*own, *fences.values(flow)])
+
+    def conditions(t: Array, y: Array) -> tuple[Array, ...]:
+        counts = zip(chain.kinds, chain.conditions(start + t, y))
+        own = [yes if kind == Kind.RECURRING else count for kind, count in counts]
+        return arranged([*own, *fences.carry_on(start + t, y)])
+
+    course = Course(
+        hoist(lambda t, z: flow_in(surfaces, mode, start + t, z[:n]).result[0], here.z),
+        hoist(levels, y),
+        hoist(conditions, y),
+        arranged([*chain.directions, *[1] * fences.count]),
+        arranged([*chain.kinds, *[Kind.FENCE] * fences.count]),
+        here.z.size,
+    )
+    conduct = chain.conduct._replace(active=active, times=(*chain.conduct.times, start))
+    flight = fly_course(course, y, chain.settings, conduct)
+    fired = flight.fired[np.argsort(order).astype(int)]
+    on_fence = fired[len(own) :]
+    crossed = fences.crossed(on_fence) if len(surfaces) else decision.crossing
+    return flight._replace(fired=fired[: len(own)]), crossed, on_fence.any()
+
+
+def _after_segment(
+    chain: Chain, old: _Progress, decision: Decision, here: _Place, active: Array
+) -> _Progress:
+    n, mode = chain.n, decision.mode
+    flight, crossed, on_fence = _fly_segment(chain, decision, here, active)
+    t = here.t + flight.time
+    z = jnp.concatenate([flight.y, here.z[n:] + flight.integral])
+    end = _Place(t, onto_sliding_surface(chain.surfaces, mode, t, z, n))
+    recurs = np.array([kind == Kind.RECURRING for kind in chain.kinds], bool)
+    fired = flight.fired
+    if recurs.any():
+        fired &= ~recurs | jnp.stack(chain.conditions(t, end.z[:n]))
+
+    tally, code = count_segment(
+        old.tally, *frozen((t, end.z[:n])), chain.autonomous, chain.settings
+    )
+    # A switch at the same instant may yet carry another guard across.
+    last_look = on_fence & chain.guards_switch
+    code = jnp.where(fired.any(), jnp.where(last_look, status.RUNNING, status.OK), code)
+    return _Progress(
+        here=end,
+        end=end,
+        levels=_guard_levels(chain, mode, end),
+        crossed=crossed & ~flight.fired.any(),
+        fired=fired,
+        sliding=mode.sliding,
+        slides=old.slides + (mode.sliding & ~old.sliding).astype(jnp.int32),
+        tally=tally,
+        code=jnp.where(flight.code == status.OK, code, flight.code),
+    )
+
+
+def _step(chain: Chain, old: _Progress) -> _Progress:
+    """Cross one surface through the present point or, once none is left, fly one segment."""
+    surfaces, n = chain.surfaces, chain.n
+    decision = _decide(chain, old)
+    mode, crossing = decision.mode, decision.crossing.any()
+    here = old.here._replace(z=onto_sliding_surface(surfaces, mode, *old.here, n))
+    carried = _carried(chain, old.levels, mode, here)
+    arrived = (old.fired | carried).any()
+    flying = (old.code == status.RUNNING) & ~crossing & ~arrived & ~decision.undecided
+
+    new = _after_segment(chain, old, decision, here, flying)
+    new = choose(decision.undecided, old._replace(code=jnp.asarray(status.UNDECIDED)), new)
+    end = choose(carried.any(), here, old.end)
+    done = old._replace(end=end, fired=old.fired | carried, code=jnp.asarray(status.OK))
+    new = choose(arrived, done, new)
+    if not len(surfaces):
+        return new
+    moved = _Place(*onto_crossed_surface(surfaces, mode, decision.crossing, *here, n))
+    return choose(crossing, old._replace(here=moved, crossed=old.crossed | decision.crossing), new)
+
+
+def fly_chain(chain: Chain, z: Array) -> Flight:
+    """The flight from `z`, which has derivatives in forward mode only."""
+    start = _Place(jnp.zeros((), z.dtype), z)
+    guards = len(chain.kinds)
+    first = _Progress(
+        here=start,
+        end=start,
+        levels=jnp.full(guards, jnp.nan, z.dtype),
+        crossed=jnp.zeros(len(chain.surfaces), bool),
+        fired=jnp.zeros(guards, bool),
+        sliding=jnp.asarray(False),
+        slides=jnp.int32(0),
+        tally=first_tally(start.t, frozen(z[: chain.n])),
+        code=jnp.where(chain.conduct.active, status.RUNNING, status.NO_IMPULSE),
+    )
+    running = lambda progress: progress.code == status.RUNNING
+    last = jax.lax.while_loop(running, lambda old: _step(chain, old), first)
+    t, z = last.end
+    return Flight(t, z[: chain.n], jnp.sum(z[chain.n :]), last.fired, last.code, last.slides)

@@ -1,0 +1,56 @@
+"""Whether a flight in many segments gets nowhere: they pile up, or go round for ever."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .. import status
+from ..compile.host import choose
+from ..options import Settings, epsilon
+
+# A segment takes about this many steps, by which `max_steps` bounds their number.
+_STEPS_IN_A_SEGMENT = 10
+# The first verdict on piling up or on rest comes after this many segments.
+_PATIENCE = 64
+# They have piled up when the later half took less than this fraction of the time.
+_CROWDED = 1e-8
+# The flight is back at its anchor within this many tolerances, having been this far away.
+_TOLERANCES = 100
+_AWAY = 1e-3
+
+
+class Tally(NamedTuple):
+    """The `segments` so far. Each time their number doubles, the flight drops an anchor at
+    `(t, y)`, from which it has since been as far `away` as this."""
+
+    segments: Array
+    t: Array
+    y: Array
+    away: Array
+
+
+def first_tally(t: Array, y: Array) -> Tally:
+    return Tally(jnp.int32(0), t, y, jnp.zeros_like(y))
+
+
+def count_segment(
+    old: Tally, t: Array, y: Array, autonomous: bool, settings: Settings
+) -> tuple[Tally, Array]:
+    """The tally after a segment that ended at `(t, y)`, and `RUNNING` unless it has stalled."""
+    segments = old.segments + 1
+    doubled = (segments & old.segments) == 0
+    due = doubled & (segments >= _PATIENCE)
+    moved = abs(y - old.y)
+    away = jnp.maximum(old.away, moved)
+    tolerance = _TOLERANCES * settings.rtol
+    closed = (moved <= tolerance * (abs(y) + away)).all() & (away > _AWAY * abs(y)).any()
+    faded = abs(y) <= jnp.minimum(abs(old.y) / 2, settings.atol * jnp.max(abs(y)))
+    at_rest = due & ((away <= tolerance * abs(y)) | faded).all()
+
+    code = status.RUNNING
+    code = jnp.where(segments >= settings.max_steps // _STEPS_IN_A_SEGMENT, status.STEP_LIMIT, code)
+    code = jnp.where((closed | at_rest) & autonomous, status.NO_IMPULSE, code)
+    code = jnp.where(due & (t - old.t <= max(_CROWDED, 64 * epsilon()) * t), status.ZENO, code)
+    anchored = Tally(segments, t, y, jnp.zeros_like(y))
+    return choose(doubled, anchored, old._replace(segments=segments, away=away)), code
