@@ -15,6 +15,7 @@ from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
 from ...core.impulses.opening import opening
+from ...core.jacobian import recounted
 from ...core.linalg import norm
 from ...core.options import Options, Settings
 from ...core.pointwise import linearised_field
@@ -165,6 +166,8 @@ def solve_attractor(
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
     record = jax.tree.map(lambda x: x[run.transient :], record)
+    states, returns = _impulses_alone(system, record, run.keep)
+    record = record._replace(y=recounted(system, record.y))
     flying = code == status.OK
 
     size = xp.maximum(xp.max(xp.abs(record.y), axis=0), 1e-2 * typical)
@@ -179,7 +182,6 @@ def solve_attractor(
     exponents: Exponents = choose(cycle.found, cycle.exponents, mean)
     largest = lambda values: xp.append(values, xp.full(1, np.nan, y.dtype))[0]
     rates, errors = per_unit_time(system, exponents)
-    states, returns = _impulses_alone(system, record, run.keep)
     if system._section.strobe:
         exact = cycle.period / exponents.wait / cycle.order.astype(y.dtype)
         returns = xp.where(cyclic & (cycle.order > 0), exact, returns)

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from ...core import status
 from ...core.compile.host import choose, xp
 from ...core.compile.jit import compiled
-from ...core.jacobian import Orbit, recounted, transverse, unknowns_of
+from ...core.jacobian import Orbit, transverse, unknowns_of
 from ...core.legs import is_smooth_planar
 from ...core.linalg import eigenvalues, norm, product
 from ...core.options import Settings
@@ -88,9 +88,7 @@ def record_returns(
         frame, lengths = _orthonormal(product(matrix, old.frame), old.frame)
         new = choose(going, _Iterate(leg.y, leg.time if timed else old.t, frame, leg.code), old)
         wait = jnp.where(new.code == status.OK, leg.time - old.t, 0)
-        return new, Record(
-            recounted(system, leg.y), leg.time, wait, jnp.log(lengths) + slope.log_gain, leg.fired
-        )
+        return new, Record(leg.y, leg.time, wait, jnp.log(lengths) + slope.log_gain, leg.fired)
 
     directions = np.random.default_rng(0).normal(size=(y.size + timed, y.size - (not timed)))
     frame = jnp.asarray(np.linalg.qr(directions)[0].astype(y.dtype))

@@ -104,7 +104,7 @@ class BranchTracer:
                 recurs &= in_step(family.system, family.args_at(x), legs.fired, legs.times)
                 order = 1 + int(np.argmax(recurs))
                 if order > 1:
-                    yield family.cycle_at(x, order)
+                    yield family.cycle_at(np.append(legs.y[order - 1] / family.size, place), order)
 
     def _settled(self, place: float) -> np.ndarray | None:
         """Where many returns take the start, at a tick of every clock."""

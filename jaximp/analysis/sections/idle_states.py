@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -26,9 +27,10 @@ def _entries(function: Callable[[Array, Array], PyTree], y: Array) -> Entries | 
 
 def _own_slopes(system: System, y: Array, args: PyTree, state: int) -> np.ndarray:
     """For each jump, the derivative of this state in itself if that is constant, or else NaN."""
-    unit = np.eye(y.size, dtype=y.dtype)[state]
 
     def slopes(t: Array, y: Array) -> Sequence[Array]:
+        # Of single numbers, which stay in the trace as constants.
+        unit = jnp.stack([jnp.full((), i == state, y.dtype) for i in range(y.size)])
         jumps = (lambda y, each=each: jumped(each, t, y, args) for each in system.impulses)
         return [jax.jvp(jump, (y,), (unit,))[1][state] for jump in jumps]
 

@@ -62,7 +62,9 @@ def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool =
     rises = rise(above), rise(below)
     share = jnp.where(mode.sliding, rises[1], 1) / jnp.where(mode.sliding, rises[1] - rises[0], 1)
     if released:
-        share = jnp.where(rises[1] > rises[0], jnp.clip(share, 0, 1), jnp.where(rises[0] > 0, 1.0, 0.0))
+        share = jnp.where(
+            rises[1] > rises[0], jnp.clip(share, 0, 1), jnp.where(rises[0] > 0, 1.0, 0.0)
+        )
 
     def mix(switched: bool, a: Array, b: Array) -> Array:
         if not switched:

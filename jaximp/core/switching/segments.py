@@ -62,6 +62,10 @@ class Chain(NamedTuple):
     conduct: Conduct
 
     @property
+    def epoch(self) -> Array:
+        return abs(self.conduct.times[0])
+
+    @property
     def guards_switch(self) -> bool:
         return any(self.surfaces.switched[1])
 
@@ -69,7 +73,7 @@ class Chain(NamedTuple):
 def _decide(chain: Chain, old: _Progress) -> Decision:
     t, z = old.here
     if len(chain.surfaces):
-        return decide(chain.surfaces, t, z[: chain.n], old.crossed, abs(chain.conduct.times[0]))
+        return decide(chain.surfaces, t, z[: chain.n], old.crossed, chain.epoch)
     none = jnp.zeros(0, bool)
     return Decision(Mode(z[:0], z[:0], none), none, none, none, jnp.asarray(False))
 
@@ -150,7 +154,7 @@ def _after_segment(
         fired &= ~recurs | jnp.stack(chain.conditions(t, end.z[:n]))
 
     tally, code = count_segment(
-        old.tally, *frozen((t, end.z[:n])), chain.autonomous, chain.settings
+        old.tally, *frozen((t, end.z[:n], chain.epoch)), chain.autonomous, chain.settings
     )
     # A switch at the same instant may yet carry another guard across.
     last_look = on_fence & chain.guards_switch

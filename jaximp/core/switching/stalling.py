@@ -35,9 +35,10 @@ def first_tally(t: Array, y: Array) -> Tally:
 
 
 def count_segment(
-    old: Tally, t: Array, y: Array, autonomous: bool, settings: Settings
+    old: Tally, t: Array, y: Array, epoch: Array, autonomous: bool, settings: Settings
 ) -> tuple[Tally, Array]:
-    """The tally after a segment that ended at `(t, y)`, and `RUNNING` unless it has stalled."""
+    """The tally after a segment that ended at `(t, y)`, and `RUNNING` unless it has stalled.
+    The flight began at the time `epoch`."""
     segments = old.segments + 1
     doubled = (segments & old.segments) == 0
     due = doubled & (segments >= _PATIENCE)
@@ -51,6 +52,8 @@ def count_segment(
     code = status.RUNNING
     code = jnp.where(segments >= settings.max_steps // _STEPS_IN_A_SEGMENT, status.STEP_LIMIT, code)
     code = jnp.where((closed | at_rest) & autonomous, status.NO_IMPULSE, code)
-    code = jnp.where(due & (t - old.t <= max(_CROWDED, 64 * epsilon()) * t), status.ZENO, code)
+    code = jnp.where(
+        due & (t - old.t <= max(_CROWDED, 64 * epsilon()) * (epoch + t)), status.ZENO, code
+    )
     anchored = Tally(segments, t, y, jnp.zeros_like(y))
     return choose(doubled, anchored, old._replace(segments=segments, away=away)), code

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
@@ -87,7 +88,8 @@ class _Run:
             small = equation.outvars[0].aval.size <= _LARGEST_PLAIN
             if moving == _TIME and name in _PLAIN and small:
                 step, floor = (lambda x: self._side(x, True)), (lambda x: self._side(x, False))
-                result = _PLAIN[name](step, floor, *arrays)
+                real = jnp.result_type(*(x for x in arrays if eqx.is_inexact_array(x)))
+                result = _PLAIN[name](step, floor, *(jnp.asarray(x, real) for x in arrays))
                 return [_Value(result, _SIDE | (_TIME if name == "remainder" else 0))]
             self.unlocated.add(name)
         if moving and _holds_a_switch(equation):
@@ -98,7 +100,7 @@ class _Run:
 
 
 def _is_real(equation: Any) -> bool:
-    return all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in equation.invars)
+    return any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in equation.invars)
 
 
 def _holds_a_switch(equation: Any) -> bool:
