@@ -31,5 +31,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --prefer-binary -e ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -7,6 +7,7 @@ excess of the first run. Errors are the largest relative ones on a sample of row
 rtol 1e-13. Slow peers run an even subsample of the rows.
 """
 
+import itertools
 import os
 import platform
 import subprocess
@@ -22,6 +23,7 @@ import numpy as np
 import peers
 from c_peer import c_returns
 from latency import latency
+from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 import jaximp as ji
@@ -167,6 +169,35 @@ def cycles():
 
 def gradients():
     race_cycles("The same, with the gradient of the period in d", 2)
+
+
+def scipy_policy(h, rtol):
+    """The predator after 30 years of a threshold policy, with the modes coded by hand."""
+    rates = lambda y, effort: np.array(policy(y, effort))
+    free = lambda t, y: rates(y, 0), peers.terminal(lambda y: y[0] - h, 1)
+    sliding = lambda t, y: rates(y, 0) * [0, 1], peers.terminal(lambda y: rates(y, 0)[0], -1)
+    t, y = 0.0, np.array([0.3, 0.2])
+    modes = itertools.cycle([free, sliding])
+    while t < 30:
+        field, until = next(modes)
+        path = solve_ivp(field, (t, 30), y, "DOP853", rtol=rtol, atol=rtol / 100, events=until)
+        t, y = path.t[-1], path.y[:, -1] - [1e-15, 0]
+    return y[1]
+
+
+def policy(y, effort):
+    eaten = 1.2 * y[0] / (1 + y[0]) * y[1]
+    return y[0] * (1 - y[0] / 3 - effort) - eaten, 0.8 * eaten - 0.3 * y[1]
+
+
+def switches():
+    field = lambda t, y, h: jnp.array(policy(y, ji.switch(y[0] - h, 0.9, 0.0)))
+    system = ji.System(field, ji.TimedImpulse(30.0, lambda t, y, h: y))
+    one = lambda h: ji.poincare_map(system, jnp.array([0.3, 0.2]), h, throw=False).y[1]
+    loop = lambda rtol: lambda values: np.array([scipy_policy(h, rtol) for h in values])
+    runners = [*ours(one, 4096), ("SciPy DOP853, modes coded by hand", 16, lambda: loop(1e-10))]
+    title = "A threshold policy that slides twice in 30 years (4,096 thresholds)"
+    race(title, np.linspace(0.9, 1.5, 4096), 1, loop(1e-13), runners)
 
 
 def single():
@@ -384,6 +415,7 @@ SECTIONS = [
     cycles,
     gradients,
     ten_states,
+    switches,
     single,
     thresholds,
     optimum,

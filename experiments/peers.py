@@ -50,10 +50,16 @@ HOLLING2 = Flow(xiao_dai(lambda x: 2 * x / (1 + x)), lambda y: y[1] - 0.1, 2, 0.
 RING = Flow(ring, lambda y: sum(y[i] for i in range(1, 10)) + y[0] - 5, 10)
 
 
-def scipy_event(field, guard, y, rtol=1e-10, direction=1):
-    """The time and state of the first crossing, or NaN."""
+def terminal(guard, direction):
+    """SciPy's event for the first crossing of `guard(y)`."""
     event = lambda t, y: guard(y)
     event.terminal, event.direction = True, direction
+    return event
+
+
+def scipy_event(field, guard, y, rtol=1e-10, direction=1):
+    """The time and state of the first crossing, or NaN."""
+    event = terminal(guard, direction)
     path = solve_ivp(field, (0, 2e3), y, "DOP853", rtol=rtol, atol=rtol / 100, events=event)
     return (
         (path.t_events[0][0], path.y_events[0][0])

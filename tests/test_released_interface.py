@@ -15,6 +15,9 @@ RELEASED = json.loads((DATA / "kept" / "interface-0.1.0.json").read_text())
 @pytest.mark.parametrize("name", RELEASED["functions"])
 def test_a_function_takes_the_arguments_that_it_did(name):
     old, new = RELEASED["functions"][name], interface.functions()[name]
+    # An argument that was required may gain a default.
+    required = {each[0] for each in old if each[2] is None}
+    new = [[*each[:2], None] if each[0] in required else each for each in new]
     positional = lambda listed: [each for each in listed if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert positional(new)[: len(positional(old))] == positional(old)
     assert all(each in new for each in old)

@@ -91,24 +91,26 @@ def switching_lines(system: System, args: PyTree, axes: Axes) -> list[SwitchingL
     look = lambda points: at_points(_switch_levels, points, system, args)
     levels, _, single = look(grid_points(axes))
     size = np.ptp(axes, axis=1)
+
+    def line(index: int, height: float, points: PyTree) -> SwitchingLine:
+        for _ in range(_PROJECTIONS):
+            level, normal = (each[:, index] for each in look(points)[:2])
+            across = size**2 * normal
+            points = points - across * ((level - height) / (normal * across).sum(axis=1))[:, None]
+        return _switching_line(system, args, points, look(points)[1][:, index], size)
+
     found = []
     for index, values in enumerate(np.moveaxis(levels, -1, 0)):
         steps = np.arange(np.ceil(np.nanmin(values)), np.nanmax(values))[:_MOST_STEPS]
         for height in [0] if single[0, 0, index] else steps:
-            for points in zero_curves(axes, values - height):
-                for _ in range(_PROJECTIONS):
-                    level, normal = (each[:, index] for each in look(points)[:2])
-                    across = size**2 * normal / length(size * normal)[:, None]
-                    points = (
-                        points - across * ((level - height) / (normal * across).sum(1))[:, None]
-                    )
-                found.append(_switching_line(system, args, points, across, normal))
+            found += [line(index, height, points) for points in zero_curves(axes, values - height)]
     return found
 
 
 def _switching_line(
-    system: System, args: PyTree, points: PyTree, across: PyTree, normal: PyTree
+    system: System, args: PyTree, points: PyTree, normal: PyTree, size: PyTree
 ) -> SwitchingLine:
+    across = size**2 * normal / length(size * normal)[:, None]
     above, below = (velocities(system, points + way * across, args) for way in (_BESIDE, -_BESIDE))
     # A switch may have no effect where it stands in a branch that is not taken.
     differ = (abs(above - below) > 1e3 * _BESIDE * abs(above).max(axis=0)).any(axis=1)

@@ -77,7 +77,8 @@ def _draw_field(ax: Axes, system: System, args: PyTree, view: np.ndarray, names:
 
 
 def _draw_switches(ax: Axes, system: System, args: PyTree, view: np.ndarray) -> None:
-    for jumps, slides in switching_lines(system, args, [np.linspace(*side, 400) for side in view]):
+    axes = [np.linspace(low, high, 400) for low, high in view]
+    for jumps, slides in switching_lines(system, args, axes):
         if np.isfinite(jumps).any():
             ax.plot(*jumps.T, color="black", linewidth=0.8, label="switching line", zorder=1.5)
         if np.isfinite(slides).any():

@@ -106,6 +106,7 @@ def test_a_start_that_dies_out_is_not_passed_over():
 def test_a_thermostat_with_no_dead_band_does_not_slip_through():
     found = answer("simulate", CASES / "thermostat.toml", "--until=10", "--set=lo=21", code=1)
     assert found["status"] == "grazing" and found["final"]["T"] is None
+    assert "if(x < h, on, off)" in found["message"]
 
 
 def test_a_cycle_of_another_order_is_named():

@@ -93,7 +93,7 @@ def test_these_read_as_the_clean_file(tmp_path, content):
         ("h = 2", "h = true", ["expected a number"]),
         ("h = 2", 'h = "2*tau"', ["[define]"]),
         ('"f*y"', "f*y", ["quotes"]),
-        ('x = "f*y"', 'dx/dt = "f*y"', ["state alone"]),
+        ('x = "f*y"', 'dx/dy = "f*y"', ["first-order equation in t"]),
         ("x >= h", "x - h", ["when", "condition"]),
         ("x >= h", "x >= h and y < 1", ["only_if"]),
         ('when = "x >= h"', 'every = "-h"', ["every", "positive"]),

@@ -64,7 +64,7 @@ class CycleStudy(Study):
     rows: ClassVar[int] = 8192
     few: ClassVar[int] = 8
 
-    def _solve(self, columns: Rows, seeds: np.ndarray, effort: Effort) -> Cycle:
+    def _solve(self, columns: Rows, seeds: Any, effort: Effort) -> Cycle:
         """A seed of NaN stands for the row's own start."""
         unroll = _FLIGHTS * self.points >= UNROLL_FROM
         numbers = 2 * self.order * len(self.template.y)

@@ -1,5 +1,7 @@
 """Pseudo-equilibria: points of a switch at which the sliding flow is at rest."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -35,8 +37,8 @@ class Balance(eqx.Module):
     vanishes on the marked surface."""
 
     system: System
-    which: Array
-    size: Array
+    which: Any
+    size: Any
 
     def __call__(self, t: ArrayLike, z: Array, args: PyTree) -> Array:
         y, share, zero = z[:-1], z[-1], jnp.zeros((), z.dtype)
@@ -47,7 +49,7 @@ class Balance(eqx.Module):
         return jnp.append(below + share * (above - below), gap)
 
 
-def balances(system: System, y: Array, args: PyTree, size: Array) -> list[System]:
+def balances(system: System, y: Array, args: PyTree, size: ArrayLike) -> list[System]:
     """One for each switch of the field."""
     field = System(system.field)
     count = switch_count(field, y, args)

@@ -49,7 +49,7 @@ def idle_states(system: System, y: Array, args: PyTree) -> tuple[tuple[int, ...]
     field = _entries(lambda t, y: system.velocity(t, y, args), y) if 1 < n <= _MOST_STATES else None
     if field is None:
         return (), ()
-    unread, still = ~field.reads[:, :n].any(axis=0), field.constant == 0
+    unread, still = np.asarray(~field.reads[:, :n].any(axis=0)), field.constant == 0
     if not (unread | still).any():
         return (), ()
 

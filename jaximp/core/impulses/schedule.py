@@ -1,5 +1,7 @@
 """The dates of a timed impulse."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -10,7 +12,7 @@ from ..system import TimedImpulse
 
 def _rounding(*times: Array) -> Array:
     """Times this close are the same."""
-    return 32 * epsilon() * sum(abs(time) for time in frozen(times))
+    return 32 * epsilon() * functools.reduce(jnp.add, map(abs, frozen(times)))
 
 
 def _origin(clock: TimedImpulse, args: PyTree) -> Array:

@@ -115,7 +115,7 @@ def simulate(
         raise TypeError("stop must be a function of (t, y, args).")
     traced = transforming()
     most = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)
-    counts = as_arrays((float(samples), float(most)))
+    counts = as_real(samples), as_real(most)
     asked = _checked_times(times, t0, t1)
     plan = Plan(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), as_arrays(stop))
     cursor, first = begin(plan, y)
@@ -182,8 +182,6 @@ def _path(
     jumped = record.impulse >= 0
     sides = xp.stack([record.kept, jumped], axis=1).ravel()
     states = xp.stack([record.y_before, record.y], axis=1).reshape(len(sides), -1)
-    points = [pack(sides, x, np.nan) for x in (xp.repeat(record.t, 2), states)]
-    jumps = [pack(jumped, x, np.nan) for x in (record.t, record.y_before, record.y)]
     at_times = xp.zeros((0, end.y.size), end.y.dtype)
     if asked.size:
         reached = pack(record.asked, record.y_asked, np.nan)
@@ -192,5 +190,16 @@ def _path(
         at_times = reached[xp.argsort(order)]
     inputs = plan.system, plan.args, plan.t0, plan.t1, start
     final, time = nan_unless(end.code == status.OK, (end.y, end.t), inputs)
-    impulses = pack(jumped, record.impulse, -1)
-    return Path(*points, *jumps, impulses, final, as_status(end.code), at_times, end.stopped, time)
+    return Path(
+        t=pack(sides, xp.repeat(record.t, 2), np.nan),
+        y=pack(sides, states, np.nan),
+        impulse_times=pack(jumped, record.t, np.nan),
+        y_before=pack(jumped, record.y_before, np.nan),
+        y_after=pack(jumped, record.y, np.nan),
+        impulses=pack(jumped, record.impulse, -1),
+        final=final,
+        status=as_status(end.code),
+        at_times=at_times,
+        stopped=end.stopped,
+        time=time,
+    )

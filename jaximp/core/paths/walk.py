@@ -223,7 +223,8 @@ def _at_fixed_time(plan: Plan, leg: Leg, time: Array, wanted: Array) -> Array:
     wait = jnp.where(wanted, time, leg.time) - leg.time
     wait = wait - frozen(wait)
     velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
-    return drift(velocity, *stop_gradient_unless(wanted, (leg.time, leg.y)), wait)
+    t, y = stop_gradient_unless(wanted, (leg.time, leg.y))
+    return drift(velocity, t, y, wait)
 
 
 @compiled

@@ -56,7 +56,7 @@ def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool =
     """
     above, levels = surfaces.held(t, y, mode.above)
     if not surfaces.on_state:
-        return Flow(above, levels, (jnp.zeros_like(t),) * 2, jnp.zeros_like(above[0]))
+        return Flow(above, levels, (0 * t, 0 * t), jnp.zeros_like(above[0]))
     below, _ = surfaces.held(t, y, mode.below)
     rise = lambda side: marked(mode.surface, level_rates(surfaces, mode.above, t, y, side[0]))
     rises = rise(above), rise(below)

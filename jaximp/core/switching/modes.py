@@ -84,8 +84,8 @@ class _Point:
 
     def mode(self, lean: Array, surface: Array) -> Mode:
         twins = self.twins_of(surface)
-        sides = (self.look(jnp.where(twins != 0, way * twins, lean))[1] for way in (1, -1))
-        return Mode(*sides, surface)
+        sides = lambda way: self.look(jnp.where(twins != 0, way * twins, lean))[1]
+        return Mode(sides(1), sides(-1), surface)
 
 
 def _orientations(normals: Array) -> Array:

@@ -41,7 +41,7 @@ def switch_count(system: System, y: Array, args: PyTree) -> int:
 def doubt_plain_jumps(system: System, y: Array, args: PyTree) -> None:
     if names := _survey(system, y, args)[1]:
         doubt(
-            f"the field compares or rounds the state in plain JAX ({names}). If it jumps there, "
+            f"the field compares or rounds in plain JAX ({names}). If it jumps there, "
             "derivatives are wrong, and ji.switch is needed in place of jnp.where."
         )
 

@@ -153,9 +153,8 @@ def _after_segment(
     if recurs.any():
         fired &= ~recurs | jnp.stack(chain.conditions(t, end.z[:n]))
 
-    tally, code = count_segment(
-        old.tally, *frozen((t, end.z[:n], chain.epoch)), chain.autonomous, chain.settings
-    )
+    time, y, epoch = frozen((t, end.z[:n], chain.epoch))
+    tally, code = count_segment(old.tally, time, y, epoch, chain.autonomous, chain.settings)
     # A switch at the same instant may yet carry another guard across.
     last_look = on_fence & chain.guards_switch
     code = jnp.where(fired.any(), jnp.where(last_look, status.RUNNING, status.OK), code)
