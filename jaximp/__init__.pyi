@@ -22,6 +22,12 @@ from .analysis.cycles.search import search_cycle as search_cycle
 from .analysis.cycles.sweep import sweep_cycles as sweep_cycles
 from .analysis.equilibria.find import Equilibrium as Equilibrium
 from .analysis.equilibria.find import find_equilibria as find_equilibria
+from .analysis.limits.find import find_limits as find_limits
+from .analysis.limits.limit import Limit as Limit
+from .analysis.limits.limit import Limits as Limits
+from .analysis.limits.region import SafeRegion as SafeRegion
+from .analysis.limits.region import safe_region as safe_region
+from .analysis.limits.sweep import sweep_limits as sweep_limits
 from .analysis.optimize.find import optimize as optimize
 from .analysis.optimize.find import trade_off as trade_off
 from .analysis.optimize.multistart import Optimum as Optimum

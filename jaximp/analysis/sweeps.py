@@ -120,7 +120,9 @@ def run_study(
             return dict(record)
         template = study.template
         return {
-            **fingerprint(lambda row: _everything(template, row), grid.axes),
+            **fingerprint(
+                lambda row: traced_functions(template.system, *template.fill(row)), grid.axes
+            ),
             "states": template.states,
             "settings": settings_record(options_of(template.settings)),
             "analysis": analysis(),
@@ -129,12 +131,11 @@ def run_study(
     return run_sweep(study, study.rows, grid, describe, **keywords)
 
 
-def _everything(template: Template, row: Rows) -> PyTree:
+def traced_functions(system: System, y: Array, args: PyTree) -> PyTree:
     """Every function of the system at one point, so that its trace identifies the model."""
-    y, args = template.fill(row)
     t = y[0]
-    found = [y, template.system.velocity(t, y, args)]
-    for each in template.system.impulses:
+    found = [y, system.velocity(t, y, args)]
+    for each in system.impulses:
         found.append(jumped(each, t, y, args))
         if isinstance(each, Impulse):
             found += [level(each, t, y, args), allowed(each, t, y, args)]
@@ -144,8 +145,8 @@ def _everything(template: Template, row: Rows) -> PyTree:
         found.append(each.interval(args))
         found += [each.dates(args)] if may_start_at_zero(each) else []
         found += [allowed(each, t, y, args)] if each.only_if else []
-    if template.system.period is not None:
-        found.append(time_at(template.system.period, args))
+    if system.period is not None:
+        found.append(time_at(system.period, args))
     return found
 
 

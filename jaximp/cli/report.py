@@ -36,6 +36,20 @@ def facts(title: str, entries: dict[str, Any]) -> Table:
     return Table(title, (), list(entries.items()))
 
 
+def _denoised(slopes: dict[str, float]) -> dict[str, float]:
+    largest = max((abs(slope) for slope in slopes.values() if not math.isnan(slope)), default=0)
+    return {name: 0.0 if abs(slope) < 1e-11 * largest else slope for name, slope in slopes.items()}
+
+
+def gradient_table(gradients: dict[str, dict[str, Any] | None]) -> Table:
+    """A column for each thing that has a gradient, and a row for each parameter."""
+    known = {title: _denoised(slopes) for title, slopes in gradients.items() if slopes}
+    names = dict.fromkeys(name for slopes in known.values() for name in slopes)
+    rough = lambda slope: slope if slope is None or math.isnan(slope) else f"{slope + 0.0:.6g}"
+    rows = [[name, *(rough(slopes.get(name)) for slopes in known.values())] for name in names]
+    return Table("Derivatives", ["in", *known], rows)
+
+
 def fields(result: object, *names: str) -> dict[str, Any]:
     """Some of a result's fields, under their own names."""
     return {name: getattr(result, name) for name in names}

@@ -36,7 +36,7 @@ class Slope(NamedTuple):
 
 
 class Route(NamedTuple):
-    """How a planar flight runs, and where else it ends. Distances are multiplied by `weights`.
+    """How an autonomous flight runs, and where else it ends. Distances are multiplied by `weights`.
 
     It runs backwards in time if `sign` is -1. If `nearest`, it stops at a local minimum of its
     distance from `goal`, once clear of `origin`; otherwise, on coming within `radius` of `goal`.

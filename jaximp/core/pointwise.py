@@ -99,6 +99,24 @@ def _guard_motion(point: Array, system: System, args: PyTree) -> tuple[Array, Ar
     return jax.jvp(levels, (t, y), (jnp.ones_like(t), motion(system, t, y, args, True)))
 
 
+def guard_slopes(system: System, t: Array, y: Array, args: PyTree, varied: Selection) -> Array:
+    """At one point, each guard's gradient in the state, the time and the `varied` parameters."""
+    return _guard_slopes(
+        system, xp.concatenate([y, xp.asarray(t)[None], varied.take(args)]), args, varied
+    )
+
+
+@compiled
+def _guard_slopes(system: System, point: Array, args: PyTree, varied: Selection) -> Array:
+    n = point.size - varied.size - 1
+
+    def levels(z: Array) -> Array:
+        given = z[n], z[:n], varied.put(args, z[n + 1 :])
+        return jnp.stack([level(each, *given) for each in thresholds(system)])
+
+    return jax.jacrev(levels)(point)
+
+
 def linearised_field(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
     """The field and its Jacobian."""
     return at_points(_linearised, y, _field_alone(system), args)

@@ -61,7 +61,7 @@ def _flight(start: _Start, varied: Selection, forced: ArrayLike | None) -> tuple
         if liouville:
             leg, slope = planar_leg(*given, smooth=False, route=route, forced=forced)
         else:
-            leg, slope = plain_leg(*given, forced=forced)
+            leg, slope = plain_leg(*given, route=route, forced=forced)
         return jnp.append(leg.y, leg.time + delay), (leg, slope)
 
     z = jnp.concatenate([y, t0[None], varied.take(args).astype(y.dtype)])
@@ -77,12 +77,12 @@ _scalar_leg = compiled(traced_leg)
 def _standard(start: _Start) -> _Start:
     """The one form of the arguments that the flight is compiled for."""
     system, y, args, t0, settings, active, route = start
-    if is_planar(system, y):
+    if route or is_planar(system, y):
         route = route or Route(as_real([0, 0]))
         route = Route(
             weights=as_real(route.weights),
             sign=as_real(route.sign),
-            goal=as_real([0, 0] if route.goal is None else route.goal),
+            goal=as_real(0 * y if route.goal is None else route.goal),
             nearest=np.bool_(route.nearest),
             origin=as_real(y if route.origin is None else route.origin),
             # Nothing comes within a negative radius.

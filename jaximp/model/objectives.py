@@ -11,7 +11,8 @@ from .model import Model, equations_of
 from .parser import Node, canonical, parse
 
 _OF_A_STATE = ("removed", "lowest", "highest")
-_FORMS = (*_OF_A_STATE, "mean")
+_OF_A_FORMULA = ("mean", "total")
+_FORMS = (*_OF_A_STATE, *_OF_A_FORMULA, "margin")
 _QUANTITIES = ("period", "multiplier")
 
 
@@ -51,7 +52,8 @@ def _outside_forms(tree: Node) -> Node:
 
 def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
     equations, states = equations_of(model), [canonical(state) for state in model.states]
-    tree = equations.checked(tree, more=_QUANTITIES, forms=_FORMS)
+    parameters = {canonical(name): name for name in model.parameters}
+    tree = equations.checked(tree, more=(*_QUANTITIES, "impulses"), forms=_FORMS)
     outer = _outside_forms(tree)
     for name in names_in(outer) & set(_QUANTITIES) & equations.names.keys():
         raise ModelError(
@@ -68,15 +70,24 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
             inner = check(node.operands[0], equations.names)
             if node.text in _OF_A_STATE and (inner.kind != "name" or names_in(inner) - set(states)):
                 raise unknown(f"state in {node.text}(...):", inner.text or "...", model.states)
+            if node.text == "margin" and (
+                inner.kind != "name" or names_in(inner) - parameters.keys()
+            ):
+                raise unknown("parameter in margin(...):", inner.text or "...", model.parameters)
     needed = equations.depends_on(outer)
 
     def quantity(cycle: Any, args: Any) -> Any:
         scope = {name: getattr(cycle, name) for name in _QUANTITIES if name in names_in(outer)}
+        if "impulses" in names_in(outer) - equations.names.keys():
+            scope["impulses"] = jnp.asarray(cycle.count, float)
         scope |= equations.scope(None, None, args, needed)
         for form in _OF_A_STATE:
             measure = getattr(cycle, form)
             scope[form + "("] = lambda node, of=measure: of(states.index(canonical(node.text)))
-        scope["mean("] = lambda node: cycle.mean(equations.function(node))
+        for form in _OF_A_FORMULA:
+            measure = getattr(cycle, form)
+            scope[form + "("] = lambda node, of=measure: of(equations.function(node))
+        scope["margin("] = lambda node: cycle.margin(parameters[canonical(node.text)])
         return evaluate(tree, scope, jnp)
 
     return equations.identified(quantity, "objective", tree)

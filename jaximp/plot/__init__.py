@@ -2,6 +2,7 @@
 
 from .bifurcations import branches, curves, orbit_diagram
 from .harvest import objective, trade_off
+from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
 from .paths import phase_path, time_series
 from .portrait import phase_portrait
@@ -17,6 +18,8 @@ __all__ = [
     "phase_path",
     "phase_portrait",
     "regime_map",
+    "safe_ranges",
+    "safe_region",
     "successor",
     "sweep",
     "time_series",

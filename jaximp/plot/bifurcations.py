@@ -22,6 +22,7 @@ _MARKERS = {
     "neimark-sacker": "^",
     "grazing": "v",
     "sliding": ">",
+    "border": "<",
 }
 _LINES = {"fold": "-.", "flip": "--", "transcritical": ":"}
 

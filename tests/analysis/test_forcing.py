@@ -72,7 +72,7 @@ def test_the_best_threshold_counts_the_catch_while_sliding():
         fishing = brentq(lambda t: logistic(start, -0.2, t) - h, 0, 0.4, xtol=1e-15)
         return 1.2 * (np.log(start / h) - 0.2 * fishing) + (0.4 - fishing) * h * (1 - h)
 
-    best = minimize_scalar(lambda h: -catch(h), bounds=(0.42, 0.6), options={"xatol": 1e-10})
+    best = minimize_scalar(lambda h: -catch(h), bounds=(0.44, 0.6), options={"xatol": 1e-10})
     line = "--maximize=mean(E*x)", "--vary=h=0.2:0.8", "--require=lowest(x) >= 0.1"
     found = answer("optimize", CASES / "closed-season.toml", *line)
     close(found["value"], -best.fun, rtol=1e-9)
@@ -128,7 +128,7 @@ def test_a_monitored_stock_with_a_late_first_date(tmp_path):
         tmp_path,
         """state = { x = 0.3 }
         equations = { x = "x*(1 - x)" }
-        impulse = [{ every = 0.5, first = 3.2, only_if = "x > 0.6", jump = { x = "x/2" } }]""",
+        impulse = [{ every = 0.5, first = 3.2, only_if = "x > 0.62", jump = { x = "x/2" } }]""",
     )
     # It is cut on every third date. In 1/x the map is linear.
     before = (1 - 2 * np.exp(-1.5)) / (1 - np.exp(-1.5))

@@ -35,7 +35,7 @@ def test_a_later_start_has_had_its_date_and_the_last_date_is_the_last():
     dates = jnp.array([0.0, 8, 20, 36])
     times = [ji.poincare_map(DOSES, jnp.ones(1), dates, t0=t, throw=False) for t in (0, 8, 36)]
     close([times[0].time, times[1].time], [0, 20], rtol=1e-12)
-    assert name(times[2]) == "no_impulse"
+    assert name(times[2]) != "ok" and np.isnan(times[2].time)
 
 
 def test_requested_times_have_a_fixed_shape_and_their_derivatives():

@@ -37,7 +37,7 @@ BLOCK = ji.System(
         - jnp.array([0, ji.switch(y[1], a[2], -a[2]) * a[0] / a[1]])
     )
 )
-PAIR = ji.System(lambda t, y, a: ji.switch(y, a[0], a[1]) + a[2:4] + a[4] * jnp.cos(t))
+PAIR = ji.System(lambda t, y, a: ji.switch(y - a[4], a[0], a[1]) + a[2:4] + a[4] * jnp.cos(t))
 
 
 def test_the_time_through_a_switch_has_its_derivative_in_reverse_mode():
@@ -96,8 +96,8 @@ def test_a_flight_that_switches_round_a_closed_orbit_ends():
         ([0, 0], [1, 0, 0, 0, 0], [0, 0]),  # At rest on the side that the formula gives.
         ([1, 2], [-1, 1, 0, 0, 0], "undecided"),  # Sliding on both.
         ([0, 1], [1, -1, 0, 0, 0], "undecided"),  # Both sides lead away.
-        ([-1, -9], [0, 0, 0, 0, 1], [np.sin(5) - 1, np.sin(5) - 9]),  # A harmless touch.
-        ([-1, -9], [5, 0, 0, 0, 1], "grazing"),  # A touch from which the far side would carry on.
+        ([0, -9], [0, 0, 0, 0, 1], [np.sin(5), np.sin(5) - 9]),  # A harmless touch.
+        ([0, -9], [5, 0, 0, 0, 1], "grazing"),  # A touch from which the far side would carry on.
     ],
 )
 def test_what_happens_on_the_surfaces(start, args, expected):

@@ -113,7 +113,7 @@ class Walk:
     """The points and tangents along a curve. Once they run out, `end` says why.
 
     The last `ranged` coordinates stay within [0, 1]. A step is retried shorter unless it bends
-    little and `smooth(old, new)` holds.
+    little and `smooth(old, new)` holds. None is longer than `longest`, times the curve's size.
     """
 
     def __init__(
@@ -122,11 +122,13 @@ class Walk:
         ranged: int,
         tolerance: float,
         smooth: Callable[[Point, Point], bool],
+        longest: float = _LONGEST,
     ):
         self.equations = equations
         self.ranged = ranged
         self.tolerance = tolerance
         self.smooth = smooth
+        self.longest = longest
         self.end = "step_limit"
 
     def steps(
@@ -153,7 +155,7 @@ class Walk:
             if travelled > 5 * step and _passes(point.x, new.x, origin):
                 return self._stop("closed")
             point = new
-            length = min(step * (_GROWTH if bend < _GENTLE else 1), _LONGEST * max(1, size / 2))
+            length = min(step * (_GROWTH if bend < _GENTLE else 1), self.longest * max(1, size / 2))
         return self._stop("step_limit")
 
     def _stop(self, reason: str) -> None:

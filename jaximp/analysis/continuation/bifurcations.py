@@ -3,13 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ...core.jacobian import recounted
 from ...core.status import Status
-from .arclength import Point, Residual, correct, differenced
+from .arclength import Point, Residual, correct, differenced, last_axis
 from .fixed_points import Family, Legs
 from .normal_forms import crossing_tangents, flip_criticality
 
@@ -23,8 +24,8 @@ class Bifurcation:
 
     Attributes:
         kind: `"fold"`, `"flip"`, `"transcritical"`, `"pitchfork"`, `"neimark-sacker"`,
-            `"grazing"`, `"homoclinic"`, `"heteroclinic"`, or `"sliding"` where a cycle starts or
-            stops sliding along a switch.
+            `"grazing"`, `"homoclinic"`, `"heteroclinic"`, `"repeller"`, `"saddle-node"`,
+            `"sliding"` or `"border"`; see docs/limits.md.
         value: that of the parameter.
         order: that of the branch on which it lies.
         y: the states after the cycle's jumps.
@@ -32,6 +33,8 @@ class Bifurcation:
         status: `ok` if it was solved for; otherwise `value` is only an estimate in the bracket.
         criticality: for a flip `"supercritical"`, `"subcritical"` or `"degenerate"`.
         coefficient: for a flip, the cubic coefficient of its normal form.
+        gradient: if it was solved for, the derivative of `value` in each other parameter. It is
+            NaN in one that would unfold the bifurcation.
     """
 
     kind: str
@@ -42,15 +45,22 @@ class Bifurcation:
     status: Status
     criticality: str | None = None
     coefficient: float | None = None
+    gradient: dict[str, float] | None = None
     # As in `Cycle`.
     _phase: float | None = None
+    # At a branch's end, how to solve for it again: a `Tangency` or a `Link`.
+    _recipe: Any = None
 
 
 class SpecialPoint(NamedTuple):
-    """A bifurcation, with the point of the branch at which it lies."""
+    """A bifurcation, with the point of the branch at which it lies.
+
+    At a branch's end, `slopes()` gives its derivatives in the family's other parameters.
+    """
 
     bifurcation: Bifurcation
     point: Point
+    slopes: Callable[[], np.ndarray] | None = None
 
 
 def _pairs(legs: Legs) -> list[tuple[complex, complex]]:
@@ -115,7 +125,9 @@ def solve_near(family: Family, kind: str, order: int, near: Point) -> Point | No
     return found and found.info
 
 
-def _solve_between(family: Family, kind: str, old: Point, new: Point) -> Point | None:
+def solve_between(
+    family: Family, test: Callable[[Legs], float], old: Point, new: Point
+) -> Point | None:
     """The zero of a test function along the branch, by Brent's method."""
     from scipy.optimize import brentq  # Slow to import, and not every branch gets here.
 
@@ -128,12 +140,12 @@ def _solve_between(family: Family, kind: str, old: Point, new: Point) -> Point |
         return point
 
     try:
-        return at(brentq(lambda fraction: TESTS[kind](at(fraction).info), 0, 1, xtol=1e-11))  # pyright: ignore
+        return at(brentq(lambda fraction: test(at(fraction).info), 0, 1, xtol=1e-11))  # pyright: ignore
     except (ValueError, RuntimeError):
         return None
 
 
-def _solve_branch_point(family: Family, rough: Point, within: float) -> tuple[str, Point | None]:
+def solve_branch_point(family: Family, rough: Point, within: float) -> tuple[str, Point | None]:
     point = solve_near(family, "transcritical", len(rough.info.y), rough)
     if point is None or np.linalg.norm(point.x - rough.x) > within:
         return "transcritical", None
@@ -152,12 +164,44 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
             continue
         rough = family.equations(len(old.info.y))(old.x + before / (before - after) * chord) or old
         if kind == "fold" and not turned:
-            kind, point = _solve_branch_point(family, rough, float(np.linalg.norm(chord)))
+            kind, point = solve_branch_point(family, rough, float(np.linalg.norm(chord)))
         else:
-            point = _solve_between(family, kind, old, new)
+            point = solve_between(family, test, old, new)
         if kind != "neimark-sacker" or on_unit_circle((point or rough).info):
             found.append(describe(family, kind, point or rough, (old.x, new.x), point is not None))
     return sorted(found, key=lambda special: special.point.x @ chord)
+
+
+def merging(family: Family, old: Point, new: Point) -> SpecialPoint | None:
+    """The flip at which a doubled cycle has closed up into its parent between these points."""
+    half, odd = divmod(len(old.info.y), 2)
+    split = lambda point: recounted(family.system, point.info.y[half - 1] - point.info.y[-1])
+    if odd or split(old) @ (split(new) / family.size**2) > 0:
+        return None
+    rough = family.equations(half)((old.x + new.x) / 2)
+    flip = rough and solve_near(family, "flip", half, rough)
+    if not flip or np.linalg.norm(flip.x - old.x) > 2 * np.linalg.norm(new.x - old.x):
+        return None
+    return describe(family, "flip", flip, (old.x, new.x), True)
+
+
+def around(point: Point, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """A bracket for an estimate, `margin` of the range to either side."""
+    return point.x - margin * last_axis(point.x), point.x + margin * last_axis(point.x)
+
+
+def solved_end(
+    family: Family,
+    kind: str,
+    last: Point,
+    value: float,
+    slopes: Callable[[], np.ndarray],
+    recipe: Any = None,
+) -> SpecialPoint:
+    """The end of a branch at `value`, just beyond its `last` point."""
+    x = np.append(last.x[:-1], (value - family.low[0]) / family.span[0])
+    found = describe(family, kind, last._replace(x=x), (last.x,), True).bifurcation
+    return SpecialPoint(dataclasses.replace(found, _recipe=recipe), last, slopes)
 
 
 def describe(

@@ -15,7 +15,8 @@ from ...errors import doubt
 from ..cycles.minimal_period import drifts
 from ..sections.forcing import in_step
 from .arclength import Point, Walk, correct, last_axis, tangent
-from .bifurcations import SpecialPoint, describe, detect, solve_near
+from .bifurcations import SpecialPoint, detect, merging
+from .borders import BORDERS, border_between
 from .branch_ends import diagnose
 from .fixed_points import MAX_ORDER, SAME_STATE, Family
 from .normal_forms import crossing_tangents, flip_vectors
@@ -167,7 +168,7 @@ class BranchTracer:
         family, origin = self.family, special.point
         kind = special.bifurcation.kind
         order = _order(origin)
-        if kind == "sliding":
+        if kind in BORDERS:
             for way in (_OFFSET, -_OFFSET):
                 self._across(origin, family.cycle_at(origin.x + way * last_axis(origin.x), order))
             return
@@ -189,8 +190,8 @@ class BranchTracer:
                 self.branches.append(_joined(behind, root, halves[0]))
 
     def _across(self, origin: Point, near: Point | None) -> None:
-        """Go on beyond a point where sliding starts or stops, if a branch does."""
-        if near is not None and not np.array_equal(near.info.slides, origin.info.slides):
+        """Go on beyond a border, if a branch does."""
+        if near is not None and border_between(origin.info, near.info):
             self._through(near)
 
     def _depart(self, root: Point, direction: np.ndarray) -> _Half | None:
@@ -207,29 +208,22 @@ class BranchTracer:
 
     def _record(self, special: SpecialPoint) -> None:
         new = special.bifurcation
-        for old, point in self.specials:
+        for old, point, _ in self.specials:
             alike = (old.kind, old.order) == (new.kind, new.order)
             alike &= abs(old.value - new.value) < _SAME_CYCLE * self.family.span[0]
             gaps = self.family.apart(point.info.y, special.point.info.y[-1])
             if alike and gaps.min() < _SAME_BIFURCATION:
                 return
         self.specials.append(special)
-        if new.kind in ("flip", "transcritical", "pitchfork", "sliding") and is_ok(new.status):
+        if new.kind in ("flip", "transcritical", "pitchfork", *BORDERS) and is_ok(new.status):
             self.waiting.append(special)
 
     def _merged(self, old: Point, new: Point) -> Point | None:
         """Where a doubled cycle has closed up into its parent between these points, if it has."""
-        family = self.family
-        half, odd = divmod(_order(old), 2)
-        split = lambda point: (point.info.y[half - 1] - point.info.y[-1]) / family.size
-        if odd or split(old) @ split(new) > 0:
+        if (flip := merging(self.family, old, new)) is None:
             return None
-        rough = family.equations(half)((old.x + new.x) / 2)
-        flip = rough and solve_near(family, "flip", half, rough)
-        if not flip or np.linalg.norm(flip.x - old.x) > 2 * np.linalg.norm(new.x - old.x):
-            return None
-        self._record(describe(family, "flip", flip, (old.x, new.x), True))
-        return family.equations(2 * half)(flip.x)
+        self._record(flip)
+        return self.family.equations(_order(old))(flip.point.x)
 
     def _follow(self, old: Point, direction: np.ndarray, length: float = _FIRST_STEP) -> _Half:
         """Onward from `old`, special points included."""

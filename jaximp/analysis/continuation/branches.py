@@ -25,6 +25,7 @@ from ..sections.section import DECLARE_PERIOD, on_section
 from .bifurcations import Bifurcation
 from .branch_switching import BranchTracer, Traced, seed_places
 from .fixed_points import MAX_ORDER, Family
+from .gradients import with_gradient
 
 NO_CYCLE = (
     "No cycle was found anywhere in the range. Check the range and the start, or raise the order."
@@ -126,7 +127,8 @@ def continue_cycles(
         tracer.trace([family.cycle_at(x, order) for x in firsts])
     if throw and not tracer.branches:
         raise SolveError(NO_CYCLE)
-    found = sorted((special.bifurcation for special in tracer.specials), key=lambda b: b.value)
+    points = (with_gradient(family, special) for special in tracer.specials)
+    found = sorted(points, key=lambda b: b.value)
     branches = [_branch(family, traced) for traced in tracer.branches]
     outcome = Status.ok if branches else Status.no_convergence
     return Diagram(vary, check_range(vary, bounds), branches, found, outcome)
@@ -145,7 +147,15 @@ def make_family(
     compile_ahead(system, y, args, settings)
     size = np.asarray(typical_size(system, y, args))
     settings = dataclasses.replace(settings, adjoint=None)
-    return Family(system, jax.device_get(args), tuple(ranges), low, high - low, size, settings), y
+    return Family(
+        system,
+        {k: jax.device_get(v) for k, v in args.items()},
+        tuple(ranges),
+        low,
+        high - low,
+        size,
+        settings,
+    ), y
 
 
 def _first_order(family: Family) -> int:

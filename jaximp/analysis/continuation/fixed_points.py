@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ...core import status
+from ...core.arguments import real_names
 from ...core.compile.closures import Selection
 from ...core.jacobian import follow_sensitively, recounted, transverse
 from ...core.options import Settings
@@ -59,7 +60,7 @@ class Family:
         return self.settings.rtol / 10
 
     @functools.cached_property
-    def _varied(self) -> Selection:
+    def varied(self) -> Selection:
         return Selection.of_keys(self.args, self.names)
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -76,6 +77,23 @@ class Family:
             [np.asarray(y) / self.size, (np.atleast_1d(values) - self.low) / self.span]
         )
 
+    @property
+    def others(self) -> list[str]:
+        """The real parameters that are not varied, in their given order."""
+        real = set(real_names(self.args)) - set(self.names)
+        return [name for name in self.args if name in real]
+
+    def widened(self, x: np.ndarray) -> tuple["Family", np.ndarray]:
+        """The family in all the `others` too, each in its own unit, and the point `x` in it."""
+        present = np.array([self.args[name] for name in self.others])
+        wide = dataclasses.replace(
+            self,
+            names=(*self.names, *self.others),
+            low=np.append(self.low, present),
+            span=np.append(self.span, np.ones(len(present))),
+        )
+        return wide, np.append(x, 0 * present)
+
     def covering(self, *states: ArrayLike) -> "Family":
         """The family with sizes no less than those of some cycles' states."""
         size = self.size.copy()
@@ -90,7 +108,7 @@ class Family:
         args = self.args_at(x)
         with np.errstate(all="ignore"):
             orbit, jacobian = follow_sensitively(
-                self.system, y, args, count, self.settings, self._varied
+                self.system, y, args, count, self.settings, self.varied
             )
             if orbit.code != status.OK:
                 return None

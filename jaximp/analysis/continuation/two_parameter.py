@@ -7,8 +7,9 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...core.arguments import Parameters, Range, named_numbers, prepare
+from ...core.arguments import Parameters, Range, as_real, named_numbers, prepare
 from ...core.compile.host import on_host
+from ...core.legs import is_smooth_planar
 from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
 from ...core.system import System
@@ -17,11 +18,16 @@ from ..saddles.closure import examine, keeps_populations
 from ..saddles.splitting import CONNECTION, Loop, splitting
 from ..saddles.threshold import find_threshold
 from .arclength import Point, Residual, Walk, correct, differenced, last_axis, tangent
-from .bifurcations import Bifurcation, defining, on_unit_circle, unknowns
+from .bifurcations import TESTS, Bifurcation, defining, on_unit_circle, unknowns
 from .branches import make_family
+from .connections import CONNECTIONS, Link, close_link
 from .fixed_points import Family
+from .grazing import Tangency, touching
 
-_CONNECTIONS = ("homoclinic", "heteroclinic")
+# A link is closed again from a place that may be this far off, as a part of the range.
+_REACH = 0.1
+# It starts this far aside, since on the curve itself the flight would come to rest on the saddle.
+_ASIDE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +58,8 @@ class _Condition(NamedTuple):
 
 
 def has_curve(point: Bifurcation) -> bool:
-    return point.kind not in ("grazing", "sliding") and is_ok(point.status)
+    local = point.kind in (*TESTS, "transcritical", "pitchfork")
+    return is_ok(point.status) and (local or point._recipe is not None)
 
 
 def continue_bifurcation(
@@ -69,7 +76,7 @@ def continue_bifurcation(
         system: the flow and its impulses.
         y: the start.
         args: the parameters, with the value of the second at which `point` was found.
-        point: a solved bifurcation, other than grazing or sliding.
+        point: a solved bifurcation: of a multiplier, a connection, or a cycle that grazes.
         vary: `{name: (low, high)}` for both, first that in which `point` was found.
         options: the solver's keywords; see `Options`.
 
@@ -82,7 +89,8 @@ def continue_bifurcation(
     """
     if len(vary) != 2 or not has_curve(point):
         raise BadInput(
-            "A curve needs two ranges, and a solved bifurcation other than grazing or sliding."
+            "A curve needs two ranges, and a solved bifurcation: of a multiplier, a connection, or "
+            "a cycle that grazes."
         )
     first, second = vary
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
@@ -91,7 +99,7 @@ def continue_bifurcation(
     x = family.coordinates(seed, [point.value, args[second]])
     if not 0 <= x[-1] <= 1:
         raise BadInput(f"The range of {second} must include its present value, {args[second]:g}.")
-    condition = (_connection if point.kind in _CONNECTIONS else _local)(family, point, x)
+    condition = _condition(family, point, x)
     equations = differenced(condition.residual)
     axis = last_axis(condition.x)
     start = correct(equations, condition.x, axis, settings.rtol)
@@ -107,6 +115,35 @@ def continue_bifurcation(
     behind = [] if end == "closed" else [new for new, _ in walk.steps(start, -direction)]
     values = np.array([family.values(each.x) for each in (*behind[::-1], start, *ahead)])
     return Curve(point.kind, point.order, dict(zip(vary, values.T)), (walk.end, end), Status.ok)
+
+
+def _condition(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
+    if isinstance(point._recipe, Tangency):
+        holds = lambda old, new: family.smooth(old.info, new.info)
+        return _Condition(touching(family, point._recipe, point.order), x, holds)
+    if point.kind not in CONNECTIONS:
+        return _local(family, point, x)
+    planar = point.order == 1 and is_smooth_planar(family.system, as_real(x[:-2]), family.args)
+    return (_connection if planar and point.kind != "repeller" else _link)(family, point, x)
+
+
+def _link(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
+    """Off the plane: how far the first parameter is from where the link closes."""
+    latest = point._recipe
+    first = {key: getattr(family, key)[:1] for key in ("names", "low", "span")}
+
+    def residual(x: np.ndarray) -> tuple[np.ndarray, Link] | None:
+        line = dataclasses.replace(family, args=family.args_at(x), **first)
+        with np.errstate(all="ignore"):
+            closed = close_link(line, x[0] + _ASIDE, latest, _REACH)
+        return closed and (np.array([family.value(x) - closed.value]) / line.span, closed.link)
+
+    def holds(old: Point, new: Point) -> bool:
+        nonlocal latest
+        latest = new.info
+        return True
+
+    return _Condition(residual, x[-2:], holds)
 
 
 def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:

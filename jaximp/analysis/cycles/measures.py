@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -43,12 +43,22 @@ class _Turns(NamedTuple):
     wait: Array
 
 
+class NeedsMargin(BadInput):
+    """An optimisation catches this, and supplies the limits in the parameter with this `name`."""
+
+    def __init__(self, name: str):
+        super().__init__(f"margin({name}) is for optimize. Elsewhere, use find_limits(...).margin.")
+        self.name = name
+
+
 class Measures(Cycle):
     """A `Cycle` that can also be measured. Objectives and requirements receive one."""
 
     _system: System
     _args: PyTree
     _settings: Settings
+    # Gives the margin in a parameter, from its name and `args`.
+    _margins: Any = None
 
     @property
     def multiplier(self) -> Float[Array, ""]:
@@ -61,7 +71,22 @@ class Measures(Cycle):
     def removed(self, state: int) -> Float[Array, ""]:
         """The amount of a state that the jumps take in one cycle; negative if they add."""
         taken = jnp.sum(self.y_before - self.y, axis=0)
-        return _function(state, len(taken))(None, taken, None)
+        return quantity_function(state, len(taken))(None, taken, None)
+
+    @property
+    def count(self) -> int:
+        """The number of impulses in one cycle."""
+        return 0 if self._system._section.strobe else len(self.times)
+
+    def total(self, quantity: Quantity) -> Float[Array, ""]:
+        """The integral over one cycle of a state, or of a function of `(t, y, args)`."""
+        return self.mean(quantity) * self.period
+
+    def margin(self, name: str) -> Float[Array, ""]:
+        """In an objective or a requirement: the distance to the nearest limit in a parameter."""
+        if self._margins is None or name not in self._margins.names:
+            raise NeedsMargin(name)
+        return self._margins(name, self._args)
 
     def mean(self, quantity: Quantity) -> Float[Array, ""]:
         """The time average of a state, given by its index, or of a function of `(t, y, args)`."""
@@ -109,7 +134,7 @@ def measures_of(system: System, cycle: Cycle, args: PyTree, settings: Settings) 
     return Measures(**fields, _system=system, _args=args, _settings=settings)
 
 
-def _function(quantity: Quantity, n: int) -> Callable[..., Array]:
+def quantity_function(quantity: Quantity, n: int) -> Callable[..., Array]:
     if callable(quantity):
         return lambda t, y, args: jnp.asarray(quantity(t, y, args), y.dtype).reshape(())
     if not -n <= quantity < n:
@@ -127,7 +152,7 @@ def _starts(cycle: Measures) -> tuple[Array, Array]:
 def _mean(cycle: Measures, quantity: Quantity) -> Array:
     system, args = cycle._system, cycle._args
     ok = cycle.status == Status.ok
-    integrand = _function(quantity, cycle.y.shape[1])
+    integrand = quantity_function(quantity, cycle.y.shape[1])
     fly_leg = lambda start: advance(
         system, start[0], args, start[1], cycle._settings, integrand=integrand, active=ok
     )
@@ -140,7 +165,7 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
     """The least value of `sign * quantity`."""
     system, args, settings = cycle._system, cycle._args, cycle._settings
     ok = cycle.status == Status.ok
-    function = _function(quantity, cycle.y.shape[1])
+    function = quantity_function(quantity, cycle.y.shape[1])
     value = lambda t, y, args: sign * function(t, y, args)
     rate = along_flow(system, value)
 

@@ -11,6 +11,7 @@ from ... import defaults
 from ...core.arguments import (
     Parameters,
     Range,
+    as_real,
     check_order,
     check_range,
     named_numbers,
@@ -19,22 +20,20 @@ from ...core.arguments import (
 )
 from ...core.compile.closures import Selection
 from ...core.compile.host import to_host
-from ...core.legs import is_smooth_planar
 from ...core.options import Options, take_options
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok, status_name
 from ...core.system import System
-from ...errors import BadInput, collected_doubts
+from ...errors import BadInput
 from ...parallel.progress import track
-from ..equilibria.find import find_equilibria
-from ..saddles.threshold import find_threshold
 from ..sections.section import on_section
 from .multistart import (
     Optimum,
     Search,
     find_optimum,
 )
-from .problem import Form, Landscape, Objective
+from .problem import Form, Landscape, Objective, Outlook
+from .surroundings import collapse_near, limits_around
 
 # Functions that must not be negative; a dict names them.
 Requirements = Mapping[str, Objective] | Sequence[Objective]
@@ -49,6 +48,7 @@ def optimize(
     *,
     require: Requirements = (),
     minimize: bool = False,
+    discount: float | None = None,
     order: int = defaults.ORDER,
     stable: bool = True,
     starts: int = defaults.STARTS,
@@ -71,13 +71,15 @@ def optimize(
         vary: `{name: (low, high)}`.
         require: functions like the objective that must not be negative; a dict names them.
         minimize: whether the objective is a cost.
+        discount: a rate at which to discount. The functions then get, for `removed`, `total` and
+            `impulses`, present values along the path from `y`, for ever.
         order: that of the cycle.
         stable: whether the cycle must be stable.
         starts: how many to run as a batch. The first is the point in `args`.
         optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is BFGS.
         steps: the most that the optimiser may take before Newton's method finishes.
         sensitivity: whether to differentiate the optimum in the other parameters.
-        collapse: whether to look for collapse thresholds from the optimum.
+        collapse: whether to look for the limits and collapse thresholds from the optimum.
         throw: whether finding no optimum raises. If not, the result has a `status`.
         options: the solver's keywords; see `Options`.
 
@@ -104,6 +106,7 @@ def optimize(
         require,
         options,
         minimize=minimize,
+        discount=discount,
         order=order,
         stable=stable,
         starts=starts,
@@ -111,12 +114,12 @@ def optimize(
         steps=steps,
     )
     landscape = search.landscape
-    landscape.compile_ahead(search.y)
     if collapse:
         # For what is asked of the optimum, which comes last.
         compile_ahead(landscape.system, search.y, landscape.args, landscape.form.settings)
     best = find_optimum(search, sensitivity)
     if is_ok(best.status) and collapse:
+        best = dataclasses.replace(best, limits=limits_around(search, best))
         found, unknown = collapse_near(search, best, options)
         best = dataclasses.replace(best, collapse=found, collapse_unknown=unknown)
     if throw and (name := str(status_name(best.status))) != "ok":
@@ -140,6 +143,7 @@ def make_search(
     options: Options,
     *,
     minimize: bool = False,
+    discount: float | None = None,
     order: int = defaults.ORDER,
     stable: bool = True,
     starts: int = defaults.STARTS,
@@ -152,6 +156,9 @@ def make_search(
             "Give at least one parameter to vary, as {name: (low, high)}, and one start."
         )
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
+    if discount is not None and not 0 < discount < np.inf:
+        raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
+    outlook = Outlook() if discount is None else Outlook(y, as_real(discount))
     system, y = on_section(system, y, args)
     low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
     require = _named(require)
@@ -161,37 +168,9 @@ def make_search(
     numbers = tuple(real_names(args))
     levels = np.zeros_like(signs)
     own = Selection.of_keys(args, numbers)
-    landscape = Landscape(form, system, to_host(args), numbers, own, low, high - low, signs, levels)
-    return Search(landscape, y, labels, starts, optimizer, steps)
-
-
-def collapse_near(
-    search: Search, best: Optimum, options: Options
-) -> tuple[dict[str, float], dict[str, str]]:
-    """The thresholds that a planar cycle would meet, were one parameter moved from the optimum;
-    and for each parameter with none to show, the reason."""
-    landscape = search.landscape
-    system, y = landscape.system, search.y
-    args = landscape.args | best.parameters
-    remedy = "Continuation shows where the cycle ends."
-    if system._section.phase or not is_smooth_planar(system, y, args):
-        reason = f"Looked for only in planar models with no switch. {remedy}"
-        return {}, dict.fromkeys(best.parameters, reason)
-    with collected_doubts():
-        has_saddle = any(e.kind == "saddle" for e in find_equilibria(system, y, args))
-    if not has_saddle:
-        return {}, dict.fromkeys(best.parameters, f"No saddle was found. {remedy}")
-    ahead, unknown = {}, {}
-    for (name, present), low in zip(best.parameters.items(), landscape.low):
-        found = find_threshold(system, y, args, name, throw=False, **options)
-        value = float(found.value)
-        on_its_side = (present - value) * float(found.side) > 0
-        # A negative value of a rate whose range has none is no danger.
-        if on_its_side and (value >= 0 or low < 0):
-            ahead[name] = value
-        else:
-            unknown[name] = f"No saddle connection was found that ends this cycle. {remedy}"
-    return ahead, unknown
+    box = low, high - low
+    landscape = Landscape(form, system, to_host(args), numbers, own, *box, signs, levels, outlook)
+    return Search(landscape.compiling(y), y, labels, starts, optimizer, steps)
 
 
 def trade_off(

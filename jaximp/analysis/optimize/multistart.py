@@ -1,17 +1,22 @@
 """Solving one optimisation problem, and judging what was found."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
-from ...core.status import Status, explain
-from ..cycles.cycle import Cycle
+from ...core.arguments import as_real
+from ...core.status import Status, explain, is_ok
+from ..cycles.cycle import Cycle, seed_of
 from ..cycles.search import other_starts
+from ..limits.limit import Limits
+from ..limits.regime import Regime, regime_of
 from ..phase_space import latin_hypercube
 from .kkt import Conditions, Stationary
 from .lagrangian import ROUGH, climb
+from .margins import margins_at
 from .problem import Landscape, Sample, merge
 
 # Jumps below this fraction of the state are taken to be shrinking to nothing.
@@ -24,6 +29,14 @@ _SAME_POINTS = 8
 _OTHER_POINTS = 256
 # An optimum is at the edge of the cycle's range if a step this long loses the cycle.
 _EDGE = 1e-3
+# The margins are modelled anew up to this many times, until the optimum moves by less than this
+# part of each range. The model's error is then the square of that, or less.
+_MODELS = 12
+_STAYS = 1e-6
+_UNSETTLED = (
+    "The search did not settle on a stable cycle whose margins are those that it assumed. The "
+    "nearest limit may change its kind there; try other bounds."
+)
 _SHRINKS = (
     "The objective keeps improving as the impulses shrink to nothing, so its supremum is not "
     "attained and there is no interior optimum. Add a cost for each impulse, or a least size."
@@ -59,6 +72,7 @@ class Optimum:
         shifts: for each other parameter, the derivatives of the optimal parameters.
         collapse: for each varied parameter in which one was found, its collapse threshold.
         collapse_unknown: for each of the others, why none is given. There may still be one.
+        limits: for each varied parameter, its `Limits` from the optimum, if that is stable.
     """
 
     status: Status
@@ -73,6 +87,7 @@ class Optimum:
     shifts: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
     collapse: dict[str, float] = dataclasses.field(default_factory=dict)
     collapse_unknown: dict[str, str] = dataclasses.field(default_factory=dict)
+    limits: dict[str, Limits] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +103,21 @@ class Search:
 
     def at(self, **changes: Any) -> "Search":
         return dataclasses.replace(self, landscape=self.landscape._replace(**changes))
+
+    def regime(self, parameters: Mapping[str, float], cycle: Cycle) -> Regime:
+        """That of a stable cycle at these values of the varied parameters."""
+        landscape = self.landscape
+        args = landscape.args | {name: as_real(value) for name, value in parameters.items()}
+        return regime_of(landscape.system, self.y, cycle, args, landscape.form.settings)
+
+    def with_margins(self, parameters: Mapping[str, float], cycle: Cycle, curved: bool) -> "Search":
+        """The problem with its margins modelled around that regime, if it has any."""
+        outlook = self.landscape.outlook
+        if outlook.margins is None:
+            return self
+        curved_in = self.landscape.form.names if curved else ()
+        margins = margins_at(self.regime(parameters, cycle), outlook.margins, curved_in)
+        return self.at(outlook=outlook._replace(margins=margins))
 
 
 def _living_starts(search: Search) -> Sample:
@@ -123,6 +153,35 @@ def _any_living(search: Search, dead: Sample) -> Sample:
 
 
 def find_optimum(search: Search, sensitivity: bool = False) -> Optimum:
+    if search.landscape.outlook.margins is None:
+        return _optimum(search, sensitivity)
+    landscape, names = search.landscape, search.landscape.form.names
+    here = _living_starts(search)
+    stable = np.flatnonzero(np.asarray(here.cycle.stable))
+    if not len(stable):
+        return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
+    first = here.row(stable[0])
+    parameters = dict(zip(names, (landscape.low + landscape.span * first.u).tolist()))
+    best = _optimum(search.with_margins(parameters, first.cycle, curved=False), False)
+    for _ in range(_MODELS):
+        if best.cycle is None or not best.cycle.stable:
+            return best if not is_ok(best.status) else _unsettled(best)
+        centre = {name: as_real(value) for name, value in best.parameters.items()}
+        local = search.with_margins(best.parameters, best.cycle, curved=True)
+        local = dataclasses.replace(local, y=seed_of(best.cycle), starts=1)
+        best = _optimum(local.at(args=landscape.args | centre), sensitivity)
+        moves = [best.parameters.get(name, np.nan) - centre[name] for name in names]
+        if np.abs(moves / landscape.span).max() < _STAYS:
+            return best
+    return best if not is_ok(best.status) else _unsettled(best)
+
+
+def _unsettled(best: Optimum) -> Optimum:
+    failure = {"status": Status.no_convergence, "kind": "no_convergence", "message": _UNSETTLED}
+    return dataclasses.replace(best, **failure)
+
+
+def _optimum(search: Search, sensitivity: bool) -> Optimum:
     here = _living_starts(search)
     if not here.alive.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)

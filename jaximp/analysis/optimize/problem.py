@@ -5,6 +5,7 @@ the cycles, and one differentiates the objective on them. Through the shared fli
 method on the host, each of the hundreds of points would take several times as long.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,10 +23,14 @@ from ...core.jacobian import Orbit, blank_orbit
 from ...core.options import Settings
 from ...core.scales import parameter_unit, typical_size
 from ...core.system import System
+from ...errors import BadInput
 from ..cycles.cycle import Cycle, cycle_from, seed_of
 from ..cycles.find import Effort, cycle_on
 from ..cycles.many import WIDTH, Starts, find_orbits
-from ..cycles.measures import Measures, measures_of
+from ..cycles.measures import Measures, NeedsMargin, measures_of
+from ..sections.frames import frame_of
+from .margins import Margins, blank_margins
+from .present_value import PresentValues
 
 # A function of the cycle's measures and the parameters.
 Objective = Callable[[Measures, Any], Any]
@@ -79,9 +84,25 @@ class Form(NamedTuple):
     settings: Settings
 
 
-def function_values(form: Form, system: System, cycle: Cycle, args: Parameters) -> Array:
+class Outlook(NamedTuple):
+    """What functions may ask besides the cycle: the `start` of a path with its `discount` rate,
+    and `margins`. Each is None if it is not needed."""
+
+    start: PyTree = None
+    discount: PyTree = None
+    margins: Margins | None = None
+
+
+def function_values(
+    form: Form, system: System, cycle: Cycle, args: Parameters, outlook: Outlook
+) -> Array:
     """The objective and each requirement on a cycle; if it must be stable, by how much it is."""
-    measures = measures_of(system, cycle, args, form.settings)
+    measures: Any = measures_of(system, cycle, args, form.settings)
+    measures = dataclasses.replace(measures, _margins=outlook.margins)
+    if outlook.discount is not None:
+        frame = frame_of(system)
+        own = system if frame is None else frame.base
+        measures = PresentValues(measures, own, outlook.start, outlook.discount)
     values = [jnp.asarray(f(measures, args), float).reshape(()) for f in form.functions]
     values += [1 - _STABILITY_MARGIN - measures.multiplier] if form.stable else []
     return jnp.stack(values)
@@ -102,6 +123,7 @@ class Landscape(NamedTuple):
     span: np.ndarray
     signs: np.ndarray
     levels: np.ndarray
+    outlook: Outlook
 
     def _starts(
         self, u: np.ndarray, seeds: ArrayLike, active: ArrayLike, own: Mapping[str, np.ndarray]
@@ -119,6 +141,9 @@ class Landscape(NamedTuple):
         effort = Effort(trust=np.bool_(trust))
         return self.system, self.args, self.own, self.form.order, self.form.settings, effort
 
+    def _goal(self) -> tuple[Form, System, Parameters, Selection, Outlook]:
+        return self.form, self.system, self.args, self.own, self.outlook
+
     def sample(
         self,
         u: np.ndarray,
@@ -131,9 +156,7 @@ class Landscape(NamedTuple):
 
         def evaluate(starts: Starts, count: np.int32) -> PyTree:
             orbits = find_orbits(*self._search(trust), starts, count)
-            return _evaluate(
-                self.form, self.system, self.args, self.own, starts.numbers, orbits, count
-            )
+            return _evaluate(*self._goal(), starts.numbers, orbits, count)
 
         starts = self._starts(u, seeds, active, args or {})
         values, slopes, cycle = map_blocks(evaluate, WIDTH, starts)
@@ -149,13 +172,27 @@ class Landscape(NamedTuple):
         with np.errstate(all="ignore"):
             return np.array(list(map(unit, names)))
 
-    def compile_ahead(self, y: Array) -> None:
+    def compiling(self, y: Array) -> "Landscape":
+        """Start compiling, which shows whose margins the functions ask for, and allow for those."""
+        try:
+            self._compile_ahead(y)
+        except NeedsMargin as need:
+            if need.name not in self.numbers:
+                raise BadInput(
+                    f"margin needs a parameter, and there is no {need.name!r}."
+                ) from None
+            names = (*(self.outlook.margins.names if self.outlook.margins else ()), need.name)
+            outlook = self.outlook._replace(margins=blank_margins(names, self.numbers))
+            return self._replace(outlook=outlook).compiling(y)
+        return self
+
+    def _compile_ahead(self, y: Array) -> None:
         starts = self._starts(np.zeros((WIDTH, len(self.low))), y, True, {})
         none = np.int32(0)
         find_orbits.ahead(*self._search(True), starts, none)
         orbit = blank_orbit(self.system, y, self.form.order)
         orbits = jax.tree.map(lambda x: np.stack([x] * WIDTH), orbit)
-        _evaluate.ahead(self.form, self.system, self.args, self.own, starts.numbers, orbits, none)
+        _evaluate.ahead(*self._goal(), starts.numbers, orbits, none)
 
 
 @compiled
@@ -164,6 +201,7 @@ def _evaluate(
     system: System,
     args: Parameters,
     own: Selection,
+    outlook: Outlook,
     numbers: PyTree,
     orbits: Orbit,
     count: PyTree,
@@ -177,7 +215,7 @@ def _evaluate(
         def twice(varied: Array) -> tuple[Array, tuple[Array, Cycle]]:
             moved = given | dict(zip(form.names, varied))
             cycle = cycle_on(system, moved, orbit, form.settings)
-            values = function_values(form, system, cycle, moved)
+            values = function_values(form, system, cycle, moved, outlook)
             return values, (values, cycle)
 
         varied = jnp.stack([given[name] for name in form.names])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from ...core.arguments import Parameters, Range
+from ...core.legs import is_smooth_planar
 from ...core.options import options_of, take_options
 from ...core.system import System
 from ..cycles.cycle import seed_of
@@ -51,6 +52,8 @@ def objective_surface(
 ) -> Surface:
     """The objective over the first one or two varied parameters, around an optimum.
 
+    A margin in it is extrapolated from the optimum.
+
     Args:
         system, y, args, objective, vary, require: those given to `optimize`.
         best: its result. Parameters beyond two stay at their values there.
@@ -64,6 +67,8 @@ def objective_surface(
     """
     options = take_options(keywords)
     search = make_search(system, y, args, objective, vary, require, options, **keywords)
+    if best.cycle is not None and best.cycle.stable:
+        search = search.with_margins(best.parameters, best.cycle, curved=False)
     landscape = search.landscape
     names = landscape.form.names
     shown = min(2, len(names))
@@ -92,6 +97,8 @@ def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray
     options = options_of(landscape.form.settings)
 
     at_best = landscape.args | best.parameters
+    if not is_smooth_planar(landscape.system, search.y, at_best):
+        return np.zeros((0, 2))
     guess = find_threshold(landscape.system, search.y, at_best, solved, throw=False, **options)
 
     def point(value: float) -> list[float]:

@@ -25,7 +25,7 @@ from .problem import Objective, function_values
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SEARCH_KEYWORDS = ("minimize", "order", "stable", "starts", "optimizer", "steps")
+_SEARCH_KEYWORDS = ("minimize", "discount", "order", "stable", "starts", "optimizer", "steps")
 
 
 @dataclasses.dataclass
@@ -37,6 +37,8 @@ class OptimumStudy(Study):
     def _solve(self, row: Rows) -> Optimum:
         y, args = self.template.fill(row)
         search = self.search.at(args=named_numbers(args, *self.search.landscape.form.names))
+        if (outlook := search.landscape.outlook).discount is not None:
+            search = search.at(outlook=outlook._replace(start=y))
         y = on_section(self.template.system, y, args, checked=True)[1]
         return find_optimum(dataclasses.replace(search, y=y))
 
@@ -68,7 +70,7 @@ def _describe(search: Search, grid: Grid) -> dict[str, Any]:
     def values(_: Rows) -> Any:
         system, args = landscape.system, landscape.args
         cycle = solve_cycle(system, search.y, args, form.order, form.settings, Effort())
-        return function_values(form, system, cycle, args)
+        return function_values(form, system, cycle, args, landscape.outlook)
 
     return {
         "of": "optimum",
@@ -101,8 +103,8 @@ def sweep_optima(
         over: the values of each swept parameter, or of the start of one of `states`.
         objective, vary, require: as in `optimize`.
         states: as in `sweep_cycles`.
-        keywords: those of `sweep_cycles`; and `minimize`, `order`, `stable`, `starts`, `optimizer`
-            and `steps`, as in `optimize`.
+        keywords: those of `sweep_cycles`; and `minimize`, `discount`, `order`, `stable`, `starts`,
+            `optimizer` and `steps`, as in `optimize`.
 
     Returns:
         A dataset with `status`, `kind`, `value`, each varied parameter, `period` and `residual`.

@@ -49,6 +49,8 @@ def threshold_gradient(
     """
     system, _, numbers, settings = prepare(system, found.y, named_numbers(args, vary), options)
     names = [name for name in args if name != vary and name in real_names(numbers)]
+    if found._gradient is not None:
+        return {name: found._gradient[name] for name in names}
     varied = Selection.of_keys(numbers, [vary, *names])
     found = to_host(found)
     slopes = _slopes(system, numbers | {vary: found.value}, found, varied, settings)

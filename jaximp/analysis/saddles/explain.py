@@ -41,7 +41,7 @@ class Tried(NamedTuple):
 
 @on_host
 def what_was_tried(task: Task, y: Array, present: Array) -> Tried:
-    values = np.asarray(start_values(task, present))
+    values = np.asarray(start_values(task.bounds, task.unit, present))
     value = values[0]
     saddles, box = saddles_in(task, y, value)
     loops, count = candidates(task, y, value, np.True_)

@@ -42,7 +42,7 @@ def require_planar(
     if smooth and has_switches(system, y, args):
         raise BadInput(
             f"{purpose} needs a field with no switch, since it follows the flow backwards. "
-            "Continuation of the cycle will show where that ends."
+            "Use limits to find where the cycle ends."
         )
 
 

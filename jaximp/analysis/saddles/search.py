@@ -1,6 +1,6 @@
 """Searching the saddles and their branches for a loop that closes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,7 +20,7 @@ from .saddle import Saddle, departure, saddle_near
 from .secant import Root, Task, close_loop
 from .splitting import AT_SADDLE, CONNECTION, PASSES, Goal, Loop, fires
 
-_KINDS = ("", "homoclinic", "heteroclinic", "nullcline")
+KINDS = ("", "homoclinic", "heteroclinic", "nullcline", "repeller")
 _NONE, _HOMOCLINIC, _HETEROCLINIC, _NULLCLINE = np.arange(4, dtype=np.int32)
 
 _SEEDS = 192
@@ -36,7 +36,8 @@ class Threshold(eqx.Module):
 
     Attributes:
         value: that of the varied parameter. It alone has derivatives.
-        kind: `"homoclinic"` or `"heteroclinic"`; `"nullcline"` from `nullcline_landing`.
+        kind: `"homoclinic"`, `"heteroclinic"`, or with one state `"repeller"`; `"nullcline"` from
+            `nullcline_landing`.
         side: +1 if the cycle exists above `value`, and -1 if below; 0 for a nullcline.
         stable: whether that cycle is stable close to the loop.
         confirmed: whether that cycle was flown, and bore out `side` and `stable`.
@@ -49,20 +50,22 @@ class Threshold(eqx.Module):
     side: Int[Array, ""]
     stable: Bool[Array, ""]
     confirmed: Bool[Array, ""]
-    saddles: Float[Array, "2 2"]
-    y_before: Float[Array, "2"]
-    y: Float[Array, "2"]
+    saddles: Float[Array, "2 n"]
+    y_before: Float[Array, " n"]
+    y: Float[Array, " n"]
     status: Status
     _kind: Int[Array, ""]
-    _loop: Loop
+    _loop: Any
     _slope: Array
     _unit: Array
     _size: Array
     _goal: Goal = eqx.field(static=True)
+    # Off the plane there is no `Loop`, and the gradient comes with the search.
+    _gradient: dict[str, Array] | None = None
 
     @property
     def kind(self) -> Label:
-        return label(_KINDS, self._kind)
+        return label(KINDS, self._kind)
 
 
 class _Starts(NamedTuple):
@@ -177,9 +180,9 @@ def follow_loop(task: Task, value: Array, loop: Loop, active: ArrayLike) -> Thre
     return unless_idle(root.found, lambda: _judge(task, root), _nothing(task))
 
 
-def start_values(task: Task, present: Array) -> Array:
-    low, high = task.bounds
-    around = present + task.unit * np.array(_OFFSETS, present.dtype)
+def start_values(bounds: Array, unit: Array, present: Array) -> Array:
+    low, high = bounds
+    around = present + unit * np.array(_OFFSETS, present.dtype)
     within = low + (high - low) * np.array(_FRACTIONS, present.dtype)
     return xp.append(xp.clip(present, low, high), xp.where(xp.isfinite(high - low), within, around))
 
@@ -187,7 +190,7 @@ def start_values(task: Task, present: Array) -> Array:
 @on_host
 def search_loops(task: Task, y: Array, present: Array) -> Threshold:
     """The threshold nearest to the `present` value, from the first start that leads to any."""
-    starts = start_values(task, present)
+    starts = start_values(task.bounds, task.unit, present)
     unfinished = lambda state: (state.tried < len(starts)) & ~_found(state.best)
 
     def from_start(state: _Starts) -> _Starts:

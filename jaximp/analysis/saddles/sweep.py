@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ...core.arguments import Parameters, Range, as_arrays, named_numbers
+from ...core.legs import is_smooth_planar
 from ...core.status import status_name
 from ...core.system import System
 from ...parallel.grid import Columns
@@ -25,10 +26,10 @@ from ..sweeps import (
     run_study,
     take_rows,
 )
-from .saddle import require_planar
+from .off_plane import follow_to_threshold
 from .search import Threshold
 from .splitting import CONNECTION
-from .threshold import limits_of, solve_threshold
+from .threshold import limits_of, require_thresholds_only, solve_threshold
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -72,15 +73,37 @@ class ThresholdStudy(Study):
         if len(rows := probes(found, _PROBES)):
             adopt(found, rows, self._search(columns, rows))
             retry_from_neighbours(found, places, retry)
-        return {
-            "status": ((), np.asarray(status_name(found.status))),
-            **{name: ((), getattr(found, name)) for name in ("kind", "value", "side")},
-        }
+        return _columns(found)
+
+
+@dataclasses.dataclass
+class OffPlaneStudy(Study):
+    vary: str
+    limits: np.ndarray
+
+    rows: ClassVar[int] = 16
+
+    def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
+        template = self.template
+        bounds = tuple(self.limits.tolist()) if np.isfinite(self.limits).all() else None
+        problems = (template.fill(take_rows(columns, i)) for i in range(len(places)))
+        solve = lambda y, args: follow_to_threshold(
+            template.system, y, args, self.vary, bounds, template.settings
+        )
+        found = [solve(*problem) for problem in problems]
+        return _columns(jax.tree.map(lambda *x: np.stack(x), *found))
+
+
+def _columns(found: Threshold) -> Columns:
+    return {
+        "status": ((), np.asarray(status_name(found.status))),
+        **{name: ((), getattr(found, name)) for name in ("kind", "value", "side")},
+    }
 
 
 def sweep_thresholds(
     system: System,
-    y: Float[ArrayLike, "2"],
+    y: Float[ArrayLike, " n"],
     args: Parameters,
     over: Mapping[str, ArrayLike],
     vary: str,
@@ -92,7 +115,7 @@ def sweep_thresholds(
     """The collapse threshold in one parameter, at each point of a grid of others.
 
     Args:
-        system: a flow in two states, with thresholds only.
+        system: an autonomous flow, with thresholds only.
         y: a typical state.
         args: the parameters.
         over: the values of each swept parameter.
@@ -108,7 +131,9 @@ def sweep_thresholds(
     """
     template, grid = pose_sweep(system, y, named_numbers(args, vary), over, states, keywords)
     require_unswept(grid, vary)
-    require_planar(template.system, *template.fill({}), "A collapse threshold")
+    require_thresholds_only(template.system, *template.fill({}))
     analysis = lambda: {"of": "threshold", "vary": vary, "bounds": bounds}
-    study = ThresholdStudy(template, grid.size, vary, limits_of(vary, bounds))
+    limits = limits_of(vary, bounds)
+    planar = is_smooth_planar(template.system, *template.fill({}))
+    study = (ThresholdStudy if planar else OffPlaneStudy)(template, grid.size, vary, limits)
     return run_study(study, grid, analysis, **keywords)

@@ -1,5 +1,6 @@
 """Collapse thresholds: where a loop of saddles closes through the jump."""
 
+import dataclasses
 from typing import Unpack
 
 import jax
@@ -17,19 +18,24 @@ from ...core.arguments import (
     prepare,
     real_names,
 )
+from ...core.autonomy import require_autonomous
 from ...core.compile.closures import frozen, is_traced
-from ...core.compile.host import to_host, transforming, xp
+from ...core.compile.host import to_host, to_jax, transforming, xp
 from ...core.compile.pure import concretely
-from ...core.failure import raise_if_failed
+from ...core.failure import raise_if_failed, without_derivative
+from ...core.legs import is_smooth_planar
 from ...core.options import Options, Settings
 from ...core.scales import parameter_unit, typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok
-from ...core.system import System
+from ...core.system import System, clocks, require_impulses
 from ...errors import BadInput, doubt
+from ..limits.host_call import call_host, with_slopes
+from ..limits.limit import Limits
 from ..phase_space import Box
 from .derivatives import differentiable
 from .explain import Tried, in_words, what_was_tried
+from .off_plane import ends_in_words, follow_to_threshold, no_threshold, what_ends_the_cycle
 from .saddle import require_planar
 from .search import Threshold, follow_loop, search_loops
 from .secant import Task
@@ -39,22 +45,20 @@ from .splitting import (
     Goal,
 )
 
-NO_CONNECTION = (
-    "No saddle connection was found, which is not to say that there is none. Try another range or "
-    "box; continuation of the cycle shows whether it ends in some other way."
-)
+NO_CONNECTION = "No saddle connection was found, which is not to say that there is none."
 NO_LANDING = (
     "No unstable manifold was found to land on that nullcline. Try another parameter, range or box."
 )
 
 
 class NoThreshold(SolveError):
-    """A search that found nothing, with what it `tried`."""
+    """A search that found nothing: what it `tried` in the plane, and the cycle's own `limits`."""
 
-    def __init__(self, verdict: str, tried: Tried, vary: str):
-        super().__init__(f"{verdict}\n{in_words(tried, vary)}")
+    def __init__(self, verdict: str, tried: Tried | None, limits: Limits | None, vary: str):
+        super().__init__(f"{verdict}\n{in_words(tried, vary)}" if tried else verdict)
         self.verdict = verdict
         self.tried = tried
+        self.limits = limits
 
     def __reduce__(self) -> tuple:
         return SolveError, (str(self), self.status)
@@ -62,7 +66,7 @@ class NoThreshold(SolveError):
 
 def find_threshold(
     system: System,
-    y: Float[ArrayLike, "2"],
+    y: Float[ArrayLike, " n"],
     args: Parameters,
     vary: str,
     *,
@@ -74,10 +78,12 @@ def find_threshold(
 ) -> Threshold:
     """Where a homoclinic or heteroclinic cycle passes through the jump, and the cycle collapses.
 
-    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+    In the smooth plane it searches the saddles, and works under `jit`, `vmap`, `grad`, `jacfwd`
+    and `hessian`. Otherwise it follows the stable cycle, as `find_limits` does, and has no use for
+    `box` or `guess`.
 
     Args:
-        system: a flow in two states, with thresholds only.
+        system: an autonomous flow, with thresholds only.
         y: a typical state.
         args: the parameters.
         vary: the name of the parameter to solve for.
@@ -91,8 +97,9 @@ def find_threshold(
         The threshold, its kind, and the side on which the cycle exists.
 
     Raises:
-        SolveError: if no connection is found, and `throw` is set. It says what was tried.
-        TypeError, ValueError: if an argument is malformed, or the system is not planar.
+        SolveError: if no connection is found, and `throw` is set. It says what was tried, and
+            what does end the cycle.
+        TypeError, ValueError: if an argument is malformed, or the system has a clock or forcing.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> found = ji.find_threshold(model.system, model.start, model.parameters, "p")
@@ -147,6 +154,8 @@ def _find(
     options: Options,
 ) -> Threshold:
     system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
+    if goal == CONNECTION and not is_smooth_planar(system, y, args):
+        return _off_plane(system, y, args, vary, bounds, throw, settings)
     require_planar(system, y, args, "A collapse threshold")
     limits = limits_of(vary, bounds)
     box = None if box is None else as_real(np.asarray(box, float))
@@ -160,10 +169,60 @@ def _find(
     elif throw and guess is None:
         with np.errstate(all="ignore"):
             task = _task(system, y, to_host(args), vary, limits, None, goal, settings, box)
-        raise NoThreshold(verdict, what_was_tried(task, y, args[vary]), vary)
+        tried = what_was_tried(task, y, args[vary])
+        if goal != CONNECTION:
+            raise NoThreshold(verdict, tried, None, vary)
+        raise _no_connection(system, y, args, vary, bounds, settings, tried)
     if throw and not is_traced(found.status) and not is_ok(found.status):
         raise SolveError(verdict)
     return raise_if_failed(found, throw)
+
+
+def require_thresholds_only(system: System, y: Array, args: Parameters) -> None:
+    require_impulses(system)
+    if clocks(system):
+        raise BadInput(
+            "A cycle with a timed impulse cannot run into a saddle. Use limits (in Python, "
+            "find_limits), which finds what does end it."
+        )
+    require_autonomous(system, y, args, "A collapse threshold", "Remove t, or use limits.")
+
+
+def _off_plane(
+    system: System,
+    y: Array,
+    args: Parameters,
+    vary: str,
+    bounds: Range | None,
+    throw: bool,
+    settings: Settings,
+) -> Threshold:
+    require_thresholds_only(system, y, args)
+    bounds = bounds and check_range(vary, bounds)
+    search = lambda y, args: follow_to_threshold(system, y, args, vary, bounds, settings)
+    if not transforming():
+        found = search(y, args)
+        if throw and not is_ok(found.status):
+            raise _no_connection(system, y, args, vary, bounds, settings, None)
+        return to_jax(found)
+    with jax.core.eval_context():
+        blank = no_threshold(y.size, dict.fromkeys(real_names(args), np.float64(0)), vary)
+    found = call_host(search, blank, system, y, args)
+    value = with_slopes(found.value, found._gradient or {}, args, vary)
+    return raise_if_failed(dataclasses.replace(without_derivative(found, args), value=value), throw)
+
+
+def _no_connection(
+    system: System,
+    y: Array,
+    args: Parameters,
+    vary: str,
+    bounds: Range | None,
+    settings: Settings,
+    tried: Tried | None,
+) -> NoThreshold:
+    limits = what_ends_the_cycle(system, y, args, vary, bounds, settings)
+    return NoThreshold(f"{NO_CONNECTION} {ends_in_words(limits, vary)}", tried, limits, vary)
 
 
 def _check(found: Threshold, vary: str, settings: Settings) -> None:

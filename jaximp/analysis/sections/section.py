@@ -154,3 +154,20 @@ def led_in(system: System, y: Array, args: PyTree, settings: Settings) -> Array:
     options = options_of(settings)
     path = simulate(frame.base, y[:n], args, until, samples=1, throw=False, **options)
     return as_real(np.append(path.final, y[n:])) if is_ok(path.status) else y
+
+
+def at_time_zero(
+    system: System, seed: Array, args: PyTree, settings: Settings
+) -> tuple[System, Array]:
+    """A user's system and a start at time 0 that do what a posed system does from `seed`, but for
+    some whole periods. It runs only on the host."""
+    frame = frame_of(system)
+    if frame is None:
+        impulses = system.impulses[: len(system.impulses) - system._section.strobe]
+        return dataclasses.replace(system, impulses=impulses, _section=Section()), seed
+    n, period = seed.size - frame.phase, common_period(frame.base, args)
+    t0 = seed[-1] * period if frame.phase else origin_of(system, args)
+    running = dataclasses.replace(long_run(system, n), _section=Section())
+    options, until = options_of(settings), (np.floor(t0 / period) + 1) * period
+    path = simulate(running, seed[:n], args, until, t0=t0, samples=1, throw=False, **options)
+    return running, as_real(path.final)

@@ -12,7 +12,7 @@ from ... import defaults
 from ...parallel.progress import track
 from ..declare import analysis
 from ..flags import SOLVER, count
-from ..report import Report, Table, fields
+from ..report import Report, Table, fields, gradient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,6 +79,7 @@ def _report(job: Job, diagram: ji.Diagram) -> Report:
         data,
         [
             Table("Bifurcations", ["kind", diagram.vary, "order", ""], points),
+            gradient_table({f"{b.kind} {b.value:.6g}": b.gradient for b in diagram.bifurcations}),
             Table("Branches", ["order", "stable", "from", "why", "to", "why"], spans),
         ],
         "" if diagram.bifurcations else "No bifurcation was found on these branches.",
@@ -104,6 +105,7 @@ def _add_curves(
 
 def _point_data(job: Job, point: ji.Bifurcation) -> dict[str, Any]:
     data = fields(point, "kind", "value", "order", "bracket", "criticality", "coefficient")
+    data["gradient"] = point.gradient
     return data | {"status": ji.status_name(point.status), "after": job.named(point.y)}
 
 

@@ -15,6 +15,7 @@ from ..declare import analysis
 from ..flags import ORDER, SOLVER, count
 from ..report import Report, Table, facts, fields, records
 from .cycle import cycle_data, cycle_tables
+from .limits import limits_data, limits_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,13 +27,19 @@ GOAL = (
         "--maximize",
         metavar="EXPR",
         help=(
-            "The objective: parameters, period, multiplier, removed(x), mean(EXPR), "
-            "lowest(x), highest(x)."
+            "The objective: parameters, period, multiplier, impulses, removed(x), mean(EXPR), "
+            "total(EXPR), lowest(x), highest(x), margin(p)."
         ),
     ),
     click.option("--minimize", metavar="EXPR", help="The objective, if it is a cost."),
     click.option(
         "--require", multiple=True, metavar='"EXPR >= EXPR"', help="A constraint. Repeatable."
+    ),
+    click.option(
+        "--discount",
+        type=float,
+        metavar="RATE",
+        help="Take removed, impulses and total as present values, from the start.",
     ),
     count("--starts", 1024, defaults.STARTS, "Starts, run as a batch."),
     click.option("--allow-unstable", is_flag=True, help="Accept an unstable cycle as the optimum."),
@@ -76,6 +83,7 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
         **fields(best, "sensitivity", "shifts"),
         "collapse": collapse,
         "collapse_unknown": best.collapse_unknown,
+        "limits": limits_data(job, best.limits),
     }
     if best.cycle is None:
         return Report(status, data, message=best.message)
@@ -84,7 +92,11 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
         _optimum_table(best),
         facts("Active, with the gain for each unit relaxed", best.active if status == "ok" else {}),
         Table("Collapse", ["parameter", "threshold", "distance"], edges),
-        facts("No collapse threshold known, which does not make it safe", best.collapse_unknown),
+        limits_table(job, best.limits)
+        if best.limits
+        else facts(
+            "No collapse threshold known, which does not make it safe", best.collapse_unknown
+        ),
         *cycle_tables(job, best.cycle),
         _derivatives_table(best),
     ]
@@ -106,6 +118,7 @@ def read_goal(
     maximize: str | None,
     minimize: str | None,
     require: tuple[str, ...],
+    discount: float | None,
     starts: int,
     allow_unstable: bool,
     order: int,
@@ -127,6 +140,7 @@ def read_goal(
         "vary": job.ranges("--vary", vary),
         "require": requirements,
         "minimize": minimize is not None,
+        "discount": discount,
         "order": order,
         "stable": not allow_unstable,
         "starts": starts,

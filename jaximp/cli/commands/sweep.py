@@ -33,7 +33,17 @@ _FLAGS = {
     "cycle": ("order",),
     "attractor": ("impulses", "transient", "max_order", "keep"),
     "threshold": ("vary",),
-    "optimum": ("vary", "maximize", "minimize", "require", "starts", "allow_unstable", "order"),
+    "limits": ("vary",),
+    "optimum": (
+        "vary",
+        "maximize",
+        "minimize",
+        "require",
+        "discount",
+        "starts",
+        "allow_unstable",
+        "order",
+    ),
 }
 _MOST_PANELS = 4
 
@@ -50,7 +60,7 @@ _MOST_PANELS = 4
     ),
     ORDER,
     click.option(
-        "--vary", multiple=True, metavar="NAME[=LO:HI]", help="As in threshold or optimize."
+        "--vary", multiple=True, metavar="NAME[=LO:HI]", help="As in threshold, limits or optimize."
     ),
     *GOAL,
     *FATE,
@@ -131,9 +141,10 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
     if of == "optimum":
         return functools.partial(ji.sweep_optima, **read_goal(job, **flags))
     if len(flags["vary"]) != 1:
-        raise BadInput("A sweep of thresholds needs one --vary, the parameter to solve for.")
+        raise BadInput(f"--of {of} needs one --vary, the parameter to solve for.")
     name, bounds = job.parameter("--vary", flags["vary"][0], need_range=False)
-    return functools.partial(ji.sweep_thresholds, vary=name, bounds=bounds)
+    sweep = ji.sweep_limits if of == "limits" else ji.sweep_thresholds
+    return functools.partial(sweep, vary=name, bounds=bounds)
 
 
 def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
@@ -141,6 +152,8 @@ def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
     from ...analysis.sweeps import settings_record
     from ...model.model import tables_of
 
+    # A store from before there was a discount has no such key.
+    flags = {key: value for key, value in flags.items() if key != "discount" or value is not None}
     return {
         "model": tables_of(job.model) | {"order of states": job.model.states},
         "settings": settings_record(job.options),
@@ -158,7 +171,10 @@ def _summarise(table: Dataset, axes: list[str], of: str) -> Report:
     status = table[result_name("status", axes)].values
     statuses = tally(status)
     data: dict[str, Any] = {"of": of, "points": status.size, "counts": statuses}
-    if of != "cycle":
+    if of == "limits":
+        kinds = (table[result_name(f"{side}_kind", axes)].values for side in ("below", "above"))
+        data["kinds"] = tally(np.concatenate([each[status == "ok"] for each in kinds]))
+    elif of != "cycle":
         data["kinds"] = tally(table[result_name("kind", axes)].values[status == "ok"])
     data["ranges"] = {
         name: [np.nanmin(finite), np.nanmax(finite)]
@@ -207,5 +223,7 @@ def _panels(job: Job, table: Dataset, axes: list[str], of: str) -> list[str]:
     if of == "cycle":
         states = [result(name) for name in job.model.states]
         return [result("period"), states[most_varying_of(table, states)], result("multiplier")]
+    if of == "limits":
+        return [result("margin"), result("above"), result("below")]
     optimal = [name for name in job.model.parameters if of == "optimum" and name in table.data_vars]
     return [result("value"), *optimal]

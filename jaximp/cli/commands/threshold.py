@@ -12,6 +12,7 @@ from ...model.errors import located
 from ..declare import analysis
 from ..flags import BOX, SOLVER
 from ..report import Report, facts, fields, records
+from .limits import limits_data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from ...analysis.saddles.threshold import NoThreshold
     from ..job import Job
 
+# Off the plane, the figure shows the cycle this near the threshold, as a part of its value.
+_BESIDE = 1e-4
 _SIDES = {-1: "below", 0: None, 1: "above"}
 
 
@@ -73,6 +76,11 @@ def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) 
         cycle = "a stable" if found.stable else "an unstable"
         message = f"A {found.kind} cycle at {where}. Just {side} it there is {cycle} cycle."
         points["returns to the saddle"] = target
+        if found.kind == "repeller":
+            message = (
+                f"The jump lands on a repeller at {where}. Just {side} it there is {cycle} cycle."
+            )
+            points = {"fires at": found.y_before, "lands at": found.y}
     else:
         message = f"The unstable manifold lands on the {nullcline} nullcline at {where}."
     loop = records([{"": step, **job.named(point)} for step, point in points.items()], "The path")
@@ -90,7 +98,9 @@ def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) 
 def _none_found(job: Job, name: str, error: NoThreshold) -> Report:
     from ...analysis.saddles.explain import in_words
 
-    tried = error.tried
+    ends = {"limits": limits_data(job, {name: error.limits})} if error.limits else {}
+    if (tried := error.tried) is None:
+        return Report(error.status, ends, message=error.verdict)
     candidates = [
         {"from": job.named(source), "to": job.named(target), "reason": reason}
         for source, target, reason in tried.candidates
@@ -102,16 +112,30 @@ def _none_found(job: Job, name: str, error: NoThreshold) -> Report:
         "candidates": candidates,
     }
     message = f"{error.verdict}\n{in_words(tried, name, job.model.states)}"
-    return Report(error.status, {"tried": data}, message=message)
+    return Report(error.status, {"tried": data, **ends}, message=message)
 
 
 def _figure(job: Job, found: ji.Threshold, name: str) -> Figure:
     from ...plot.style import plain
     from ..figures import blank
 
+    if found._loop is None:
+        return _cycle_beside(job, found, name)
     figure = blank()
     ax = figure.add_subplot()
     job = job.with_values({name: float(found.value)})
     ji.plot.phase_portrait(*job.problem, threshold=found, names=job.model.states, ax=ax)
     ax.set_title(f"{plain(name)} = {found.value:.8g}", fontsize=10)
     return figure
+
+
+def _cycle_beside(job: Job, found: ji.Threshold, name: str) -> Figure:
+    from ..figures import series_and_phase_plane
+
+    value = float(found.value)
+    job = job.with_values({name: value + int(found.side) * _BESIDE * (abs(value) or 1)})
+    system, y, args = job.problem
+    fate = ji.find_attractor(system, y, args, impulses=200, throw=False, **job.options)
+    cycle = ji.search_cycle(system, y, args, max(1, int(fate.order)), **job.options)
+    path = ji.cycle_path(system, cycle, args, 2, **job.options)
+    return series_and_phase_plane(job, system, path, cycles=[cycle])

@@ -43,6 +43,11 @@ def marked(mask: Array, values: Array) -> Array:
     return jnp.sum(jnp.where(mask, values, 0))
 
 
+def _cancelled(result: Array, term: Array) -> Array:
+    """`result`, or exactly zero where it is only the rounding of a `term` in it."""
+    return result - jnp.where(abs(result) <= 8 * epsilon() * abs(term), frozen(result), 0)
+
+
 def level_rates(surfaces: Surfaces, sides: Array, t: Array, y: Array, rates: Array) -> Array:
     """How fast each level changes, if the state has these rates."""
     levels = lambda t, y: surfaces.held(t, y, sides)[1]
@@ -71,8 +76,7 @@ def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool =
             return a
         mixture = b + share * (a - b)
         # What sliding keeps still must be exactly still, or its noise would cross guards.
-        noise = abs(mixture) <= 8 * epsilon() * abs(a - b)
-        return jnp.where(mode.sliding, mixture - jnp.where(noise, frozen(mixture), 0), a)
+        return jnp.where(mode.sliding, _cancelled(mixture, a - b), a)
 
     return Flow(
         jax.tree.map(mix, surfaces.switched, above, below), levels, rises, above[0] - below[0]
@@ -90,7 +94,7 @@ def onto_sliding_surface(surfaces: Surfaces, mode: Mode, t: Array, z: Array, n: 
     flow = flow_in(surfaces, mode, t, z[:n])
     gap = marked(mode.surface, surfaces.offsets(flow.levels))
     time = gap / jnp.where(mode.sliding, flow.rise[0] - flow.rise[1], 1)
-    return jnp.where(mode.sliding, z - time * flow.leap, z)
+    return jnp.where(mode.sliding, _cancelled(z - time * flow.leap, z), z)
 
 
 def onto_crossed_surface(

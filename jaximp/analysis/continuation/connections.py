@@ -1,0 +1,255 @@
+"""Cycles that run into equilibria with one unstable direction, in any number of states.
+
+One link of such a loop leaves an equilibrium along that direction, and must arrive on the stable
+manifold of the next. It is flown forwards only. At its closest approach, what is left along the
+unstable direction is the residual for Newton's method.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ...core import status
+from ...core.arguments import as_real
+from ...core.legs import Route
+from ...core.pointwise import motions
+from ...core.shared_flight import sensitive_leg
+from .arclength import Point
+from .bifurcations import SpecialPoint, around, describe, solved_end
+from .fixed_points import Family
+from .slow_points import JUST_BEYOND, NEARBY, Rest, moving, rest_motion, rest_near, unscaled
+
+CONNECTIONS = ("homoclinic", "heteroclinic", "repeller")
+
+# In typical sizes: a cycle this near a saddle ends there, even if that cannot be solved for; two
+# saddles this near are one; and a link leaves its saddle from this far.
+_HUGS = 2e-3
+_SAME = 1e-6
+_DEPARTURE = 1e-6
+# The slow stretches of a cycle that are examined, and the near passes of a link.
+_MOST_VISITS = 16
+_MOST_PASSES = 200
+_ITERATIONS = 12
+# As parts of the range: Newton's method starts this far inside, and stops at a step this short.
+# Nearer than that, a flight by the saddle is mostly noise.
+_INSIDE = 1e-7
+_CLOSED = 1e-10
+
+
+class Track(NamedTuple):
+    """Points along a cycle, the jumps before each, and their speeds in typical sizes."""
+
+    t: np.ndarray
+    y: np.ndarray
+    jumps: np.ndarray
+    speed: np.ndarray
+
+
+class Link(NamedTuple):
+    """From the saddle `source` along `leaving`, through so many `jumps`, to `target`.
+
+    With one moving state, any point that leads to the jump will do, and `leaving` is None.
+    """
+
+    source: np.ndarray
+    leaving: np.ndarray | None
+    jumps: int
+    target: np.ndarray
+
+
+class Closed(NamedTuple):
+    """A link that closes at `value`, with its last jump, and that value's gradient."""
+
+    value: float
+    slopes: np.ndarray
+    link: Link
+    y_before: np.ndarray
+    y: np.ndarray
+
+
+class _Visit(NamedTuple):
+    """The point of a track that is nearest to a saddle, and how near."""
+
+    rest: Rest
+    place: int
+    distance: float
+
+
+def _unstable(rest: Rest | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The right and left eigenvectors of the one unstable direction, if there is just one."""
+    if rest is None:
+        return None
+    rates, right = np.linalg.eig(rest.jacobian)
+    if np.sum(np.real(rates) > 0) != 1:
+        return None
+    which = np.argmax(np.real(rates))
+    left = np.linalg.svd(rest.jacobian - rates[which].real * np.eye(len(rates)))[0][:, -1]
+    right = np.real(right[:, which])
+    right = np.where(abs(right) < 1e-13, 0, right)
+    return right, left / (left @ right)
+
+
+def _offset(family: Family, y: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    return ((y - rest) / family.size)[..., moving(family)]
+
+
+def _visits(family: Family, track: Track, args: PyTree) -> list[_Visit]:
+    """The saddles that the cycle lingers by, in turn."""
+    speed = np.pad(track.speed, 1, constant_values=np.inf)
+    same_leg = np.pad(np.diff(track.jumps) == 0, 1)
+    before, after = (
+        np.where(same_leg[:-1], speed[:-2], np.inf),
+        np.where(same_leg[1:], speed[2:], np.inf),
+    )
+    slow = np.flatnonzero((track.speed <= before) & (track.speed < after))
+    visits: list[_Visit] = []
+    for place in np.sort(slow[np.argsort(track.speed[slow])[:_MOST_VISITS]]):
+        rest = rest_near(family, track.y[place], args)
+        if rest is None or _unstable(rest) is None:
+            continue
+        visit = _Visit(rest, int(place), float(abs(_offset(family, track.y[place], rest.y)).max()))
+        last = visits[-1] if visits else None
+        if last and _is_same_stay(family, track, last, visit):
+            visits[-1] = min(last, visit, key=lambda each: each.distance)
+        elif visit.distance < NEARBY:
+            visits.append(visit)
+    return visits
+
+
+def _is_same_stay(family: Family, track: Track, one: _Visit, other: _Visit) -> bool:
+    between = track.y[one.place : other.place + 1]
+    near = abs(_offset(family, between, one.rest.y)).max() < 2 * NEARBY
+    return bool(near and track.jumps[one.place] == track.jumps[other.place])
+
+
+def _link(family: Family, track: Track, source: _Visit, target: _Visit, order: int) -> Link:
+    if moving(family).sum() == 1:
+        leg = track.jumps == (track.jumps[target.place] - 1) % order
+        return Link(track.y[np.argmax(np.where(leg, track.speed, -1))], None, 1, target.rest.y)
+    jumps = track.jumps[target.place] - track.jumps[source.place]
+    jumps += order * (target.place <= source.place)
+    right, left = _unstable(source.rest)  # pyright: ignore[reportGeneralTypeIssues]
+    later = (np.arange(len(track.y)) >= source.place) & (track.jumps == track.jumps[source.place])
+    along = _offset(family, track.y[later], source.rest.y) @ left
+    side = np.sign(along[np.argmax(abs(along) >= min(NEARBY, abs(along).max()))])
+    return Link(source.rest.y, side * right, int(jumps), target.rest.y)
+
+
+def _fly(
+    family: Family, y: Any, motion: np.ndarray, args: PyTree, route: Route | None = None
+) -> tuple[Any, np.ndarray]:
+    """A leg, and how its end moves with the parameters, given the `motion` of its start. Along a
+    route, that is at a fixed time."""
+    n = family.n
+    leg, _, jacobian = sensitive_leg(
+        family.system, y, args, as_real(0), family.settings, family.varied, route=route
+    )
+    moved = np.asarray(jacobian[:, :n]) @ motion + jacobian[:, n + 1 :]
+    if route is None:
+        return leg, moved[:n]
+    return leg, moved[:n] - np.outer(motions(family.system, 0.0, leg.y, args), moved[n])
+
+
+def _closest(
+    family: Family, y: np.ndarray, motion: np.ndarray, args: PyTree, goal: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point nearest to `goal` on the flight from `y`, and its motion."""
+    distance = lambda y: np.linalg.norm(_offset(family, y, goal))
+    weights: Any = moving(family) / family.size
+    best = y, motion
+    for _ in range(_MOST_PASSES if moving(family).sum() > 1 else 0):
+        route = Route(weights, goal=goal, nearest=True, origin=as_real(y))
+        leg, motion = _fly(family, y, motion, args, route)
+        y = leg.y
+        if leg.code != status.OK or leg.fired[:-1].any():
+            break
+        if distance(y) < distance(best[0]):
+            best = y, motion
+        elif distance(best[0]) < NEARBY:
+            break
+    return best
+
+
+def _newton_step(wide: Family, x: np.ndarray, link: Link) -> Closed | None:
+    """Where the link would close, by its linearisation at the parameters `x`."""
+    args = wide.args_at(x)
+    y, motion = link.source, np.zeros((wide.n, len(wide.names)))
+    if link.leaving is not None:
+        source = rest_near(wide, link.source, args)
+        if source is None or (vectors := _unstable(source)) is None:
+            return None
+        leaving = vectors[0] * np.sign(vectors[0] @ link.leaving)
+        link = link._replace(source=source.y, leaving=leaving)
+        y, motion = source.y + _DEPARTURE * unscaled(wide, leaving), rest_motion(wide, source, args)
+    before = y
+    for _ in range(link.jumps):
+        leg, motion = _fly(wide, y, motion, args)
+        if leg.code != status.OK:
+            return None
+        before, y = leg.y_before, leg.y
+    target = rest_near(wide, link.target, args)
+    if target is None or (vectors := _unstable(target)) is None:
+        return None
+    nearest, motion = _closest(wide, y, motion, args, target.y)
+    offset = _offset(wide, nearest, target.y)
+    relative = (motion - rest_motion(wide, target, args)) / wide.size[:, None]
+    slopes = vectors[1] @ relative[moving(wide)]
+    value = wide.value(x) - (vectors[1] @ offset) / slopes[0]
+    if not (np.isfinite(value) and abs(offset).max() < 4 * NEARBY):
+        return None
+    return Closed(value, -slopes[1:] / slopes[0], link._replace(target=target.y), before, y)
+
+
+def close_link(family: Family, place: float, link: Link, within: float) -> Closed | None:
+    """Newton's method from this `place` in the family's range, going no further than `within`."""
+    wide, x = family.widened(np.array([place]))
+    closed, step = None, np.inf
+    for _ in range(_ITERATIONS):
+        if (new := _newton_step(wide, x, link)) is None:
+            # So near the connection, the flight may come to rest on the saddle.
+            return closed if step < 2 * _INSIDE else None
+        onward = (new.value - family.low[0]) / family.span[0]
+        closed, link, step = new, new.link, abs(onward - x[0])
+        if abs(onward - place) > within:
+            return None
+        if step < _CLOSED * max(1, family.settings.rtol / 1e-10):
+            return closed
+        x[0] = onward
+    return None
+
+
+def connection_at(
+    family: Family, last: Point, direction: np.ndarray, track: Track
+) -> SpecialPoint | None:
+    """The loop into which a branch runs at its `last` point, if that cycle lingers by saddles."""
+    visits = _visits(family, track, family.args_at(last.x))
+    if not visits:
+        return None
+    hugged = [visit for visit in visits if visit.distance < _HUGS]
+    place = last.x[-1] - _INSIDE * np.sign(direction[-1])
+    for group in [hugged, visits] if 0 < len(hugged) < len(visits) else [visits]:
+        for source, target in zip(group, [*group[1:], group[0]]):
+            link = _link(family, track, source, target, len(last.info.y))
+            if closed := close_link(family, place, link, JUST_BEYOND):
+                return _solved(family, _kind(family, group), last, closed)
+    if not hugged:
+        return None
+    return describe(family, _kind(family, hugged), last, around(last, JUST_BEYOND), False)
+
+
+def _kind(family: Family, visits: list[_Visit]) -> str:
+    if moving(family).sum() == 1:
+        return "repeller"
+    saddles = np.array([visit.rest.y for visit in visits])
+    return (
+        "homoclinic" if abs(_offset(family, saddles, saddles[0])).max() < _SAME else "heteroclinic"
+    )
+
+
+def _solved(family: Family, kind: str, last: Point, closed: Closed) -> SpecialPoint:
+    if len(last.info.y) == closed.link.jumps == 1:
+        last = last._replace(
+            info=last.info._replace(y=closed.y[None], y_before=closed.y_before[None])
+        )
+    return solved_end(family, kind, last, closed.value, lambda: closed.slopes, closed.link)

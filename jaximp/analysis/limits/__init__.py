@@ -1,0 +1,1 @@
+"""How far each parameter can go before the present regime is lost."""

@@ -1,0 +1,48 @@
+"""What the system does just beyond a limit."""
+
+import dataclasses
+
+import numpy as np
+
+from ...core.arguments import as_real
+from ...core.jacobian import unknowns_of
+from ...core.status import is_ok
+from ..attractors.classify import Attractor, solve_attractor
+from ..continuation.bifurcations import TESTS
+from ..sections.section import at_time_zero
+from .regime import RUN, cycle_of_fate
+from .walk import Reached
+
+# How far beyond, in units of the parameter. The nearer it is, the slower a path leaves the cycle.
+_DISTANCES = (1e-3, 5e-3, 2.5e-2)
+# A cycle that has only lost its stability is left by a push of this many typical sizes.
+_PUSH = 1e-3
+
+
+def fate_beyond(reached: Reached, unit: float) -> tuple[float, Attractor]:
+    """A value just beyond the limit, and where a start on the last cycle ends up there."""
+    regime, family, special = reached
+    assert special is not None
+    limit = special.bifurcation
+    seed = regime.seed
+    if limit.kind in (*TESTS, "transcritical", "pitchfork"):
+        seed = special.point.info.y[-1]
+        push = _PUSH * np.random.default_rng(0).uniform(0.5, 1, len(seed)) * regime.size
+        pushed = unknowns_of(regime.system, len(seed))
+        pushed[-1] &= not regime.system._section.phase
+        seed = seed + pushed * np.where(regime.signs < 0, -push, push)
+    found = []
+    for distance in _DISTANCES:
+        value = limit.value + np.sign(family.span[0]) * distance * min(
+            unit, abs(limit.value) or unit
+        )
+        args = regime.args | {family.names[0]: as_real(value)}
+        system, y = at_time_zero(regime.system, as_real(seed), args, regime.settings)
+        fate = solve_attractor(system, y, args, RUN, regime.settings)
+        if cycle := cycle_of_fate(system, y, args, fate, regime.settings):
+            # So near a bifurcation the last states of the run are still on their way.
+            fate = dataclasses.replace(fate, y=np.roll(cycle.y, -1, axis=0))
+        if fate.kind != "unresolved" or not is_ok(fate.status):
+            return value, fate
+        found.append((value, fate))
+    return found[0]

@@ -1,0 +1,77 @@
+"""A search that runs only on the host, under `jit`, `vmap` and `grad` all the same."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.arguments import Parameters
+from ...core.compile.closures import frozen, is_traced
+from ...core.compile.pure import with_tangent
+from ...core.failure import nan_unless_zero, without_derivative
+from ...core.system import System
+from ..sweeps import traced_functions
+
+Result = TypeVar("Result")
+
+
+def call_host(
+    search: Callable[[Array, Parameters], Result],
+    blank: Result,
+    system: System,
+    y: Array,
+    args: Parameters,
+) -> Result:
+    """`search(y, args)` from inside a transformation, with no derivative. It gives arrays like
+    those of `blank`. Rows of a batch are searched one after another."""
+    arrays, rest = eqx.partition(frozen((y, args)), eqx.is_array)
+    functions = lambda arrays: traced_functions(system, *eqx.combine(arrays, rest))
+    if is_traced(jax.make_jaxpr(functions)(arrays).consts):
+        raise TypeError("This search needs all that varies in args, not in the system's functions.")
+    leaves, structure = jax.tree.flatten(blank)
+    order = list(args)
+    # A block of rows is padded with copies of its last.
+    remembered: dict[bytes, list[np.ndarray]] = {}
+
+    def host(arrays: PyTree) -> list[np.ndarray]:
+        key = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(arrays))
+        if (found := remembered.get(key)) is None:
+            with jax.core.eval_context(), jax.enable_x64(True):
+                start, values = eqx.combine(jax.tree.map(np.asarray, arrays), rest)
+                results = jax.tree.leaves(search(start, {name: values[name] for name in order}))
+            found = [np.asarray(x, np.result_type(like)) for x, like in zip(results, leaves)]
+            remembered.clear()
+            remembered[key] = found
+        return found
+
+    if not is_traced(arrays):
+        return jax.tree.unflatten(structure, host(arrays))
+    like = [jax.ShapeDtypeStruct(np.shape(x), np.result_type(x)) for x in leaves]
+    found = jax.pure_callback(host, like, arrays, vmap_method="sequential")
+    return jax.tree.unflatten(structure, found)
+
+
+def with_slopes(value: Array, gradient: dict[str, Array], args: Parameters, vary: str) -> Array:
+    """`value`, with this `gradient` in the parameters, and none in `vary` itself.
+
+    Its second derivatives are NaN, and so is its first in whatever the gradient leaves out.
+    """
+    leaves = ((name, x) for name in args if name != vary for x in jax.tree.leaves(args[name]))
+    owned = [(name, x) for name, x in leaves if eqx.is_inexact_array(x)]
+    slopes = [gradient.get(name, np.nan) * jnp.ones_like(x) for name, x in owned]
+
+    def rule(value: Array, slopes: list, values: tuple, where: list[int], tangents: list) -> Array:
+        slopes = without_derivative(slopes, values)
+        total = jnp.zeros_like(value)
+        for i, tangent in zip(where, tangents):
+            known = ~jnp.isnan(slopes[i])
+            total += jnp.sum(jnp.where(known, slopes[i], 0) * tangent)
+            total += nan_unless_zero(jnp.sum(jnp.where(known, 0, tangent)))
+        return total
+
+    return with_tangent(jnp.asarray(value), [x for _, x in owned], slopes, rule)

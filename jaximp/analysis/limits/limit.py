@@ -1,0 +1,129 @@
+"""The limits of a regime in one parameter."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ...core import status
+from ...core.arguments import Range, as_real
+from ...core.compile.host import xp
+from ...core.status import Label, Status, as_status, is_ok, label
+from ..attractors.classify import Attractor
+from ..continuation.gradients import with_gradient
+from .beyond import fate_beyond
+from .regime import Regime
+from .walk import Reached, walk_to_limit
+
+KINDS = (
+    *("", "range", "fold", "flip", "transcritical", "pitchfork", "neimark-sacker", "grazing"),
+    *("homoclinic", "heteroclinic", "repeller", "saddle-node", "sliding", "border"),
+    *("vanishes", "unbounded", "stalled"),
+)
+# With no range, the search goes this many units below the present value, and above it.
+_REACH = (-10, 100)
+
+
+class Limit(eqx.Module):
+    """The first point on one side at which the cycle is lost, or loses its stability.
+
+    Attributes:
+        kind: that of a `Bifurcation`; `"vanishes"` or `"unbounded"` if the cycle shrinks to nothing
+            or outgrows all bounds; `"stalled"` if the cause is not recognised; or `"range"` if no
+            limit was found.
+        value: that of the parameter. For `"range"`, how far the search went.
+        gradient: the derivative of `value` in each other parameter; NaN where there is none.
+        status: `no_convergence` if `value` is only an estimate.
+        beyond: where a start on the cycle ends up at `value_beyond`, just past the limit. It is
+            None for `"range"`, for an estimate, and under a transformation.
+    """
+
+    value: Float[Array, ""]
+    gradient: dict[str, Float[Array, ""]]
+    status: Status
+    _kind: Int[Array, ""]
+    beyond: Attractor | None = None
+    value_beyond: float | None = None
+
+    @property
+    def kind(self) -> Label:
+        return label(KINDS, self._kind)
+
+    @property
+    def found(self) -> Array:
+        """Whether the cycle was seen to end here."""
+        return self._kind > KINDS.index("range")
+
+
+class Limits(eqx.Module):
+    """How far one parameter can go.
+
+    Attributes:
+        below, above: the limit on either side of `present`.
+        present: the parameter's present value.
+        margin: the distance to the nearest limit found; with none, the least distance searched.
+        unit: a change in the parameter that the model feels, which is mostly its present size.
+        status: `no_convergence` if there is no stable cycle at the present values.
+    """
+
+    below: Limit
+    above: Limit
+    present: Float[Array, ""]
+    unit: Float[Array, ""]
+    status: Status
+
+    @property
+    def margin(self) -> Float[Array, ""]:
+        down, up = self.present - self.below.value, self.above.value - self.present
+        return nearest(down, up, self.below.found, self.above.found)
+
+
+def nearest(down: Array, up: Array, below: Array, above: Array) -> Array:
+    """The lesser distance, of those at which a limit was found `below` and `above`, if any was."""
+    return xp.where(below == above, xp.where(down < up, down, up), xp.where(below, down, up))
+
+
+def tightness(limits: Limits) -> float:
+    """By which to sort parameters, whatever their units."""
+    found = limits.below.found or limits.above.found
+    return float(limits.margin / limits.unit) if found else np.inf
+
+
+def no_limits(present: Array, others: list[str]) -> Limits:
+    nan, failed = as_real(np.nan), as_status(status.NO_CONVERGENCE)
+    none = Limit(nan, dict.fromkeys(others, nan), failed, xp.asarray(0, np.int32))
+    return Limits(none, none, present, nan, failed)
+
+
+class Wanted(NamedTuple):
+    """What to work out besides each limit's kind and value."""
+
+    gradient: bool = True
+    beyond: bool = True
+
+
+def walks_of(regime: Regime, name: str, bounds: Range | None, unit: float) -> list[Reached]:
+    """Downwards and upwards."""
+    ends = bounds or [float(regime.args[name]) + reach * unit for reach in _REACH]
+    return [walk_to_limit(regime, name, end, unit) for end in ends]
+
+
+def limits_in(regime: Regime, name: str, bounds: Range | None, wanted: Wanted) -> Limits:
+    unit = regime.unit(name)
+    below, above = (limit_at(each, unit, wanted) for each in walks_of(regime, name, bounds, unit))
+    return Limits(below, above, regime.args[name], as_real(unit), Status.ok)
+
+
+def limit_at(reached: Reached, unit: float, wanted: Wanted) -> Limit:
+    regime, family, special = reached
+    gradient = dict.fromkeys(family.others, as_real(np.nan))
+    if special is None:
+        code = np.int32(KINDS.index("range"))
+        return Limit(regime.args[family.names[0]], gradient, Status.ok, xp.asarray(code))
+    point = with_gradient(family, special) if wanted.gradient else special.bifurcation
+    gradient |= {name: as_real(slope) for name, slope in (point.gradient or {}).items()}
+    looks = wanted.beyond and is_ok(point.status)
+    value, fate = fate_beyond(reached, unit) if looks else (None, None)
+    code = xp.asarray(KINDS.index(point.kind), np.int32)
+    return Limit(as_real(point.value), gradient, point.status, code, fate, value)

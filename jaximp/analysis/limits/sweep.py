@@ -1,0 +1,82 @@
+"""The limits in one parameter, at each point of a grid of others."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ...core.arguments import Parameters, Range, named_numbers
+from ...core.status import is_ok, status_name
+from ...core.system import System
+from ...parallel.grid import Columns
+from ..sections.section import require_periodic
+from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
+from .find import Ranges, ranges_of, require_inside, solve_limits
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+@dataclasses.dataclass
+class LimitStudy(Study):
+    ranges: Ranges
+    order: int | None
+
+    rows: ClassVar[int] = 16
+
+    def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
+        template, (name,) = self.template, self.ranges
+        problems = (template.fill(take_rows(columns, i)) for i in range(len(places)))
+        solve = lambda y, args: solve_limits(
+            template.system, y, args, self.ranges, self.order, template.settings
+        )
+        found = [solve(*problem)[name] for problem in problems]
+        table = {"status": [status_name(each.status) for each in found]}
+        for side in ("below", "above"):
+            limits = [getattr(each, side) for each in found]
+            table[side] = [limit.value for limit in limits]
+            table[f"{side}_kind"] = [limit.kind for limit in limits]
+            table[f"{side}_solved"] = [is_ok(limit.status) and limit.found for limit in limits]
+        table["margin"] = [np.asarray(each.margin) for each in found]
+        return {key: ((), np.array(values)) for key, values in table.items()}
+
+
+def sweep_limits(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters,
+    over: Mapping[str, ArrayLike],
+    vary: str,
+    *,
+    bounds: Range | None = None,
+    order: int | None = None,
+    states: tuple[str, ...] | None = None,
+    **keywords: Any,
+) -> "Dataset":
+    """The limits in one parameter, at each point of a grid of others.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start.
+        args: the parameters.
+        over: the values of each swept parameter, or of the start of one of `states`.
+        vary, bounds, order: as in `find_limits`.
+        states, keywords: as in `sweep_cycles`.
+
+    Returns:
+        A dataset with `status`, `margin`, the values `below` and `above`, and for each of those
+        its `_kind` and whether it was `_solved` for.
+
+    Raises:
+        FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
+        TypeError, ValueError: as `find_limits` and `sweep` do, and if `vary` is swept.
+    """
+    template, grid = pose_sweep(system, y, named_numbers(args, vary), over, states, keywords)
+    require_unswept(grid, vary)
+    require_periodic(template.system, *template.fill({}))
+    ranges = ranges_of(args, {vary: bounds})
+    require_inside(args, ranges)
+    analysis = lambda: {"of": "limits", "vary": vary, "bounds": bounds, "order": order}
+    return run_study(LimitStudy(template, grid.size, ranges, order), grid, analysis, **keywords)

@@ -1,0 +1,193 @@
+"""Following a stable cycle one way in one parameter, to the first point at which it is lost."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arguments import as_real
+from ...core.status import SolveError, is_ok
+from ..continuation.arclength import Point, Walk, last_axis, tangent
+from ..continuation.bifurcations import (
+    SpecialPoint,
+    around,
+    describe,
+    detect,
+    merging,
+    solve_between,
+    solve_branch_point,
+)
+from ..continuation.borders import BORDERS
+from ..continuation.branch_ends import diagnose
+from ..continuation.fixed_points import Family, Legs
+from ..cycles.cycle import seed_of
+from ..cycles.find import FROM_START, solve_cycle
+from .regime import Regime
+
+# The walk goes in stages, which end this many units from the start, so that its steps are fine
+# nearby and coarse far away. None is a round number, at which a bifurcation might well lie.
+_STAGES = np.sqrt(2) * 4.0 ** np.arange(40)
+_LONGEST_STEP = 0.08
+# A period that has changed by such a factor is on its way to zero, or to infinity.
+_SHRUNK = 1e-3
+_GROWN = 1e4
+# Where the walk stalls, a lesser change is enough to show that.
+_STALLED_CHANGE = 30
+# A cycle goes on beyond a border if one is found this far on, as a part of the stage, with a period
+# that is this close.
+_ACROSS = 1e-6
+_SAME_PERIOD = 1e-2
+_MOST_BORDERS = 64
+# In the coordinates of a stage: a regime lies this far short of its limit; and a walk that stalls
+# this near a parameter's zero has met a model that degenerates there.
+_SHORT_OF_IT = 1e-3
+_AT_ZERO = 1e-6
+
+
+class Reached(NamedTuple):
+    """The end of a walk, in the coordinates of `family`: a `special` point, or if None the end of
+    its range. `regime` is a stable cycle a little short of the one, or at the other."""
+
+    regime: Regime
+    family: Family
+    special: SpecialPoint | None
+
+
+def walk_to_limit(regime: Regime, name: str, end: float, unit: float) -> Reached:
+    """From the parameter's present value towards `end`. `unit` is a change that the model feels."""
+    present = float(regime.args[name])
+    edges = [present + np.sign(end - present) * unit * each for each in _STAGES]
+    edges = [edge for edge in edges if abs(edge - present) < 0.9 * abs(end - present)]
+    reached, period = Reached(regime, regime.family(name, end), None), None
+    for edge in [*edges, end] if end != present else ():
+        for _ in range(_MOST_BORDERS):
+            reached, period = _stage(reached.regime, name, edge, period)
+            if (onward := _across(reached)) is None:
+                break
+            reached = reached._replace(regime=onward)
+        if reached.special or abs(float(reached.regime.args[name]) - edge) > 1e-9 * unit:
+            break
+    return reached
+
+
+def _stage(
+    regime: Regime, name: str, edge: float, first_period: float | None
+) -> tuple[Reached, float | None]:
+    family = regime.family(name, edge)
+    x = np.append(regime.seed / regime.size, 0)
+    old = family.cycle_at(x, regime.order) or family.equations(regime.order)(x)
+    if old is None:
+        raise SolveError(f"The cycle has no derivative in {name}, so it cannot be followed.")
+    period = first_period or float(old.info.times[-1])
+    reached = lambda point, special: (
+        Reached(regime.moved(family, point.x), family, special),
+        period,
+    )
+    direction = tangent(old, last_axis(x))
+    walk = Walk(family.equations(regime.order), 1, family.tolerance, family.smooth, _LONGEST_STEP)
+    trail = [old]
+    for new, onward in walk.steps(old, direction):
+        if special := _loss(family, old, new, direction[-1] * onward[-1] < 0):
+            return reached(old, special)
+        if _least_population(regime, new.info) < -1e-9:
+            # Without a bifurcation, only a release that turns negative does this.
+            edge_of_sense = solve_between(
+                family, lambda legs: _least_population(regime, legs), old, new
+            )
+            return reached(edge_of_sense or old, None)
+        old, direction = new, onward
+        trail.append(new)
+        if not _SHRUNK < new.info.times[-1] / period < _GROWN:
+            break
+    else:
+        if walk.end == "range":
+            return reached(old, None)
+    # A start on the very last cycle would graze, or rest on a saddle.
+    inside = (point for point in reversed(trail) if abs(point.x - old.x).max() > _SHORT_OF_IT)
+    return reached(next(inside, trail[0]), _ending(family, trail, direction, period, walk.end))
+
+
+def _least_population(regime: Regime, legs: Legs) -> float:
+    return float(np.min(regime.signs * legs.y / regime.size, initial=1, where=regime.signs != 0))
+
+
+def _excess(legs: Legs) -> float:
+    return float(np.abs(legs.multipliers).max(initial=0)) - 1
+
+
+def _loss(family: Family, old: Point, new: Point, turned: bool) -> SpecialPoint | None:
+    """The first bifurcation between a stable cycle and the next."""
+    if flip := merging(family, old, new):
+        return flip
+    if found := detect(family, old, new, turned):
+        return found[0]
+    between = old.x, new.x
+    if turned:
+        # The branch has passed through a pitchfork, into its own mirror image.
+        kind, point = solve_branch_point(family, old, 2 * float(np.linalg.norm(new.x - old.x)))
+        return describe(family, kind if point else "fold", point or old, between, point is not None)
+    if _excess(new.info) <= 1e3 * family.tolerance:
+        return None
+    # In a symmetric model two multipliers cross together, and no test changes its sign.
+    point = solve_between(family, _excess, old, new)
+    critical = (point or new).info.multipliers[0]
+    kind = "flip" if critical.real < 0 else "pitchfork"
+    kind = "neimark-sacker" if abs(critical.imag) > 1e-4 else kind
+    return describe(family, kind, point or new, between, point is not None)
+
+
+def _ending(
+    family: Family, trail: list[Point], direction: np.ndarray, period: float, why: str
+) -> SpecialPoint:
+    last = trail[-1]
+    change = last.info.times[-1] / period
+    if change < 1 / _STALLED_CHANGE:
+        return _asymptote(family, "vanishes", trail)
+    if why != "unbounded" and (special := diagnose(family, last, direction)):
+        return special
+    if change > _STALLED_CHANGE:
+        return _asymptote(family, "unbounded", trail)
+    kind = "unbounded" if why == "unbounded" else "stalled"
+    zero = np.append(last.x[:-1], -family.low[0] / family.span[0])
+    if abs(zero[-1] - last.x[-1]) < _AT_ZERO:
+        kind = "vanishes" if kind == "stalled" else kind
+        return describe(family, kind, last._replace(x=zero), (last.x,), False)
+    return describe(family, kind, last, around(last, 1e-3), False)
+
+
+def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
+    """Where the period goes to zero or infinity. For any power law, the period over its slope goes
+    to zero there along a straight line, which gives an estimate."""
+
+    def reach(point: Point) -> float:
+        way = tangent(point, last_axis(point.x))
+        slope = point.info.jacobian[-1] @ (np.append(family.size, family.span) * way) / way[-1]
+        return point.info.times[-1] / slope
+
+    last = trail[-1]
+    apart = lambda point: abs(np.log(point.info.times[-1] / last.info.times[-1])) > 0.5
+    earlier = next(filter(apart, reversed(trail)), trail[0])
+    with np.errstate(all="ignore"):
+        rest = reach(last) * (last.x[-1] - earlier.x[-1]) / (reach(earlier) - reach(last))
+    rest = rest if 0 <= rest < 1 else 0.0
+    end = last.x + rest * last_axis(last.x)
+    # A rate or a harvest of zero is the usual cause, and nothing nearer can be told from it.
+    zero = -family.low[0] / family.span[0]
+    end[-1] = zero if abs(end[-1] - zero) < 0.05 * rest else end[-1]
+    special = describe(family, kind, last._replace(x=end), (last.x, 2 * end - last.x), False)
+    return special._replace(point=last)
+
+
+def _across(reached: Reached) -> Regime | None:
+    """The same regime beyond a border, where that changes only the cycle's make-up."""
+    regime, family, special = reached
+    if special is None or special.bifurcation.kind not in BORDERS:
+        return None
+    args = family.args_at(special.point.x + _ACROSS)
+    seed = as_real(special.point.info.y[-1])
+    cycle = solve_cycle(regime.system, seed, args, regime.order, regime.settings, FROM_START)
+    if not (is_ok(cycle.status) and cycle.stable):
+        return None
+    if abs(cycle.period / special.point.info.times[-1] - 1) > _SAME_PERIOD:
+        return None
+    return dataclasses.replace(regime, args=args, seed=np.asarray(seed_of(cycle)))

@@ -1,0 +1,133 @@
+"""Sums along the path from the start, discounted: the present value of a policy."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...core import status
+from ...core.compile.closures import frozen
+from ...core.compile.host import choose
+from ...core.impulses.opening import opening
+from ...core.integrate.flight import after
+from ...core.jacobian import recounted
+from ...core.poincare import advance
+from ...core.system import Function, System, clocks
+from ..cycles.measures import Measures, Quantity, quantity_function
+
+# After this many times the inverse of the rate, what is left is below rounding.
+_HORIZON = 36.0
+_MOST_LEGS = 1_000_000
+# A turn this near the last, for its size, is where the cycle's own multiplier rules.
+_LINEAR = 1e-3
+
+
+class _Turn(NamedTuple):
+    """Since the time `t` and the state `y`, these `sums` have accrued."""
+
+    t: Array
+    y: Array
+    sums: Array
+
+
+class _Account(NamedTuple):
+    """The discounted `sums` so far: of each state removed, of the impulses, and of an integrand.
+
+    A turn is as many legs as the cycle has. `calm` counts those in a row that were much alike.
+    """
+
+    t: Array
+    y: Array
+    sums: Array
+    turn: _Turn
+    last_turn: Array
+    legs: Array
+    calm: Array
+    code: Array
+
+
+class PresentValues:
+    """What an objective receives under a discount: `Measures` whose `removed`, `total` and
+    `impulses` are summed for ever along the path from the start, and discounted."""
+
+    def __init__(self, cycle: Measures, system: System, start: Array, rate: Array):
+        self._cycle, self._system, self._start, self._rate = cycle, system, start, rate
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cycle, name)
+
+    @functools.cached_property
+    def _of_jumps(self) -> Array:
+        return _present_values(self._cycle, self._system, self._start, self._rate, None)
+
+    def removed(self, state: int) -> Float[Array, ""]:
+        return quantity_function(state, self._start.size)(None, self._of_jumps[:-2], None)
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        return self._of_jumps[-2]
+
+    impulses = count
+
+    def total(self, quantity: Quantity) -> Float[Array, ""]:
+        integrand = quantity_function(quantity, self._start.size)
+        return _present_values(self._cycle, self._system, self._start, self._rate, integrand)[-1]
+
+
+def _present_values(
+    cycle: Measures, system: System, y: Array, rate: Array, integrand: Function | None
+) -> Array:
+    """Leg by leg until the path is on a cycle, whose turns then make a geometric series. It has
+    derivatives in forward mode only."""
+    args, settings = cycle._args, dataclasses.replace(cycle._settings, adjoint=None)
+    discounted = integrand and (lambda t, y, args: jnp.exp(-rate * t) * integrand(t, y, args))
+
+    def gain(t: Array, before: Array, y: Array, fired: Array, integral: Any) -> Array:
+        jumps = (fired.any() & (not system._section.strobe)).astype(y.dtype)
+        return jnp.append(jnp.exp(-rate * t) * jnp.append(before - y, jumps), integral)
+
+    def step(old: _Account) -> _Account:
+        end = [after(_HORIZON / rate - old.t)]
+        leg = advance(system, old.y, args, old.t, settings, extra=end, integrand=discounted)
+        sums = gain(leg.time, leg.y_before, leg.y, leg.fired[:-1], leg.integral)
+        new = old._replace(t=leg.time, y=leg.y, sums=old.sums + sums, legs=old.legs + 1)
+        new = new._replace(turn=old.turn._replace(sums=old.turn.sums + sums))
+        new = choose(new.legs % len(cycle.y) == 0, _after_turn(cycle, system, rate, new), new)
+        code = jnp.where(new.legs >= _MOST_LEGS, status.STEP_LIMIT, new.code)
+        code = jnp.where(leg.fired[-1], status.OK, code)
+        return new._replace(code=jnp.where(leg.code == status.OK, code, leg.code))
+
+    zero = jnp.zeros((), y.dtype)
+    first = opening(system, y, args, zero)
+    sums = gain(first.time, y, first.y_then, first.fired, zero)
+    code = jnp.where(cycle.status == status.Status.ok, status.RUNNING, status.NO_CONVERGENCE)
+    turn = _Turn(zero, first.y, 0 * sums)
+    start = _Account(zero, first.y, sums, turn, turn.sums, jnp.int32(0), jnp.int32(0), code)
+    end = jax.lax.while_loop(lambda account: account.code == status.RUNNING, step, start)
+    return jnp.where(end.code == status.OK, end.sums, jnp.nan)
+
+
+def _after_turn(cycle: Measures, system: System, rate: Array, now: _Account) -> _Account:
+    """The account with its tail added, if the path has settled; otherwise with a new turn begun."""
+    rtol, turn = cycle._settings.rtol, now.turn
+    duration = now.t - turn.t
+    ratio = jnp.exp(-rate * duration)
+    tail = turn.sums * ratio / -jnp.expm1(-rate * duration)
+
+    size = jnp.maximum(abs(cycle.y).max(axis=0), abs(cycle.y_before).max(axis=0))
+    moved = abs(recounted(system, now.y - turn.y)) / jnp.where(size > 0, size, jnp.inf)
+    started = jnp.array([now.t > clock.dates(cycle._args)[0] for clock in clocks(system)], bool)
+    alike = (moved.max() < _LINEAR) & (abs(duration / cycle.period - 1) < _LINEAR) & started.all()
+    calm = jnp.where(alike, now.calm + 1, 0)
+    # A start on the cycle itself shows no transient, but its derivative has one.
+    fading = jnp.minimum(cycle.multiplier * ratio, 1) ** calm.astype(ratio.dtype)
+    forgotten = (calm > now.y.size) & (fading < rtol)
+    miss = abs(turn.sums - ratio * now.last_turn) / (1 - ratio) ** 2
+    steady = (miss <= rtol * (abs(now.sums) + abs(tail))).all()
+    settled = frozen(forgotten & steady & (moved.max() * jnp.exp(-rate * now.t) < rtol))
+
+    onward = now._replace(turn=_Turn(now.t, now.y, 0 * tail), last_turn=turn.sums, calm=calm)
+    return choose(settled, now._replace(sums=now.sums + tail, code=jnp.asarray(status.OK)), onward)

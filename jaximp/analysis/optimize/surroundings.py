@@ -1,0 +1,58 @@
+"""What lies around an optimum: its limits, and its collapse thresholds."""
+
+from ...core.legs import is_smooth_planar
+from ...core.options import Options
+from ...core.status import SolveError, is_ok
+from ...errors import BadInput, collected_doubts
+from ..continuation.connections import CONNECTIONS
+from ..equilibria.find import find_equilibria
+from ..limits.limit import Limits, Wanted, limits_in
+from ..saddles.threshold import find_threshold
+from .multistart import Optimum, Search
+
+
+def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
+    """Those of a stable optimum in each varied parameter, or none if it cannot be followed."""
+    if best.cycle is None or not best.cycle.stable or search.y.dtype != "float64":
+        return {}
+    try:
+        regime = search.regime(best.parameters, best.cycle)
+        return {k: limits_in(regime, k, None, Wanted(beyond=False)) for k in best.parameters}
+    except (SolveError, BadInput):
+        return {}
+
+
+def collapse_near(
+    search: Search, best: Optimum, options: Options
+) -> tuple[dict[str, float], dict[str, str]]:
+    """The thresholds that the cycle would meet, were one parameter moved from the optimum; and
+    for each parameter with none to show, the reason."""
+    system, args = search.landscape.system, search.landscape.args
+    planar = not system._section.phase and is_smooth_planar(system, search.y, args)
+    ahead, unknown = {}, {}
+    for (name, present), low in zip(best.parameters.items(), search.landscape.low):
+        values = _in_the_plane(search, best, name, options) if planar else _connections(best, name)
+        # A negative value of a rate whose range has none is no danger.
+        if values := [value for value in values if value >= 0 or low < 0]:
+            ahead[name] = min(values, key=lambda value: abs(value - present))
+        else:
+            unknown[name] = "No saddle connection was found that ends this cycle. See its limits."
+    return ahead, unknown
+
+
+def _connections(best: Optimum, name: str) -> list[float]:
+    limits = best.limits.get(name)
+    sides = (limits.below, limits.above) if limits else ()
+    return [float(x.value) for x in sides if x.kind in CONNECTIONS and is_ok(x.status)]
+
+
+def _in_the_plane(search: Search, best: Optimum, name: str, options: Options) -> list[float]:
+    """A threshold that the search of the saddles finds, which may lie beyond the nearest limit."""
+    system, y = search.landscape.system, search.y
+    args = search.landscape.args | best.parameters
+    with collected_doubts():
+        if not any(e.kind == "saddle" for e in find_equilibria(system, y, args)):
+            return []
+    found = find_threshold(system, y, args, name, throw=False, **options)
+    on_its_side = (best.parameters[name] - float(found.value)) * float(found.side) > 0
+    return [float(found.value)] if on_its_side else []

@@ -1,0 +1,115 @@
+"""Collapse thresholds in any number of states: where the stable cycle runs into a connection."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Array
+
+from ...core import status
+from ...core.arguments import Parameters, Range, as_real, real_names
+from ...core.options import Settings
+from ...core.scales import parameter_unit, typical_size
+from ...core.status import SolveError, Status, as_status, is_ok
+from ...core.system import System
+from ...errors import BadInput
+from ..continuation.connections import CONNECTIONS
+from ..continuation.gradients import with_gradient
+from ..limits.limit import Limits, Wanted, limits_in, walks_of
+from ..limits.regime import Regime, find_regime
+from ..limits.walk import Reached
+from .search import KINDS, Threshold, start_values
+from .splitting import CONNECTION
+
+
+def no_threshold(n: int, args: Parameters, vary: str) -> Threshold:
+    nan = np.float64(np.nan)
+    return Threshold(
+        value=nan,
+        side=np.int32(0),
+        stable=np.False_,
+        confirmed=np.False_,
+        saddles=np.full((2, n), nan),
+        y_before=np.full(n, nan),
+        y=np.full(n, nan),
+        status=as_status(status.NO_CONVERGENCE),
+        _kind=np.int32(0),
+        _loop=None,
+        _slope=nan,
+        _unit=nan,
+        _size=np.full(n, nan),
+        _goal=CONNECTION,
+        _gradient={name: nan for name in real_names(args) if name != vary},
+    )
+
+
+def _regimes(
+    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
+) -> Iterator[Regime]:
+    """The stable cycles at the parameter's own value, and then at others."""
+    size = typical_size(system, y, args)
+    unit = parameter_unit(system, y, size, lambda value: args | {vary: value}, args[vary])
+    for value in start_values(as_real(bounds or (-np.inf, np.inf)), unit, args[vary]):
+        with contextlib.suppress(SolveError):
+            yield find_regime(system, y, args | {vary: as_real(value)}, None, settings).regime
+
+
+def _threshold_at(reached: Reached, blank: Threshold) -> Threshold | None:
+    _, family, special = reached
+    if special is None or special.bifurcation.kind not in CONNECTIONS:
+        return None
+    point = with_gradient(family, special)
+    if not is_ok(point.status):
+        return None
+    link, legs = point._recipe, special.point.info
+    return dataclasses.replace(
+        blank,
+        value=as_real(point.value),
+        side=np.int32(-np.sign(family.span[0])),
+        stable=np.True_,
+        confirmed=np.True_,
+        saddles=np.stack([link.target if link.leaving is None else link.source, link.target]),
+        y_before=legs.y_before[-1],
+        y=legs.y[-1],
+        status=Status.ok,
+        _kind=np.int32(KINDS.index(point.kind)),
+        _gradient={name: as_real(slope) for name, slope in (point.gradient or {}).items()},
+    )
+
+
+def follow_to_threshold(
+    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
+) -> Threshold:
+    """The nearest connection at which the first stable cycle found ends. It runs on the host."""
+    blank = no_threshold(y.size, args, vary)
+    with np.errstate(all="ignore"):
+        if (regime := next(_regimes(system, y, args, vary, bounds, settings), None)) is None:
+            return blank
+    walks = walks_of(regime, vary, bounds, regime.unit(vary))
+    found = [each for walk in walks if (each := _threshold_at(walk, blank))]
+    return min(found, key=lambda each: abs(each.value - args[vary]), default=blank)
+
+
+def what_ends_the_cycle(
+    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
+) -> Limits | None:
+    """The limits of the stable cycle at the present values, if there is one."""
+    if bounds and not bounds[0] <= args[vary] <= bounds[1]:
+        return None
+    try:
+        regime = find_regime(system, y, args, None, settings).regime
+        return limits_in(regime, vary, bounds, Wanted(beyond=False))
+    except (SolveError, BadInput):
+        return None
+
+
+def ends_in_words(limits: Limits | None, vary: str) -> str:
+    if limits is None:
+        return "No stable cycle was found at the present values, whose end could be named instead."
+    parts = []
+    for side, limit in (("Below", limits.below), ("Above", limits.above)):
+        where = f"{vary} = {limit.value:.9g}" if is_ok(limit.status) else f"about {limit.value:.4g}"
+        end = f"ends at {where} ({limit.kind})" if limit.found else f"was followed to {where}"
+        parts.append(f"{side} the present value, the stable cycle {end}.")
+    return " ".join(parts)
