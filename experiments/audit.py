@@ -1,4 +1,4 @@
-"""Every verdict of `cycle`, `threshold` and `attractor` on random models, checked by SciPy alone.
+"""Every verdict of `cycle`, `threshold`, `attractor` and `limits` on random models, checked by SciPy.
 
     python experiments/audit.py [COUNT]
 
@@ -9,6 +9,7 @@ any is wrong.
 """
 
 import collections
+import contextlib
 import multiprocessing
 import sys
 import warnings
@@ -234,6 +235,80 @@ def check_beside(brute, found, units, offset):
     return "right" if (abs(multiplier) < 1) == bool(found.stable) else "wrong"
 
 
+def brute_cycle(brute, y, order):
+    """By Newton's method from `y`: the state, the period and the leading multiplier; or None."""
+
+    def image(y):
+        period = 0
+        for _ in range(order):
+            time, _, y = brute.step(y)
+            if y is None:
+                raise LookupError
+            period += time
+        return y, period
+
+    with contextlib.suppress(LookupError, np.linalg.LinAlgError):
+        for _ in range(8):
+            end, period = image(y)
+            steps = 1e-7 * np.maximum(y, 1e-2)
+            jacobian = np.array([image(y + step)[0] - end for step in np.diag(steps)]).T / steps
+            move = np.linalg.solve(np.eye(2) - jacobian, end - y)
+            if abs(move).max() < 1e-9:
+                return y, period, max(np.linalg.eigvals(jacobian), key=abs)
+            y = np.maximum(y + move, 0)
+    return None
+
+
+def check_limit(brute, problem, fate, limit, units):
+    """The cycle must be stable on the way to the limit, and just beyond it change as is claimed.
+    One that fails at the first offset is tried nearer."""
+    if ji.status_name(limit.status) != "ok":
+        return "unanswered"
+    verdict = check_around(brute, problem, fate, limit, units, 1e-4)
+    return verdict if verdict == "right" else check_around(brute, problem, fate, limit, units, 3e-6)
+
+
+def check_around(brute, problem, fate, limit, units, offset):
+    system, _, a = problem
+    way, order = np.sign(float(limit.value) - a["p"]), int(fate.order)
+    at = lambda p: brute._replace(a=a | {"p": p})
+    distance = abs(float(limit.value) - a["p"])
+    gaps = np.union1d(np.linspace(offset, distance, 40), np.geomspace(offset, distance, 40))[::-1]
+    y = fate.y[-1]
+    for i, p in enumerate(float(limit.value) - way * gaps):
+        # jaximp only supplies SciPy's first guess.
+        y = ji.find_cycle(system, y, a | {"p": p}, order, throw=False).y[0]
+        if i % 20 == 19 or i == len(gaps) - 1:
+            if not np.isfinite(y).all() or not (cycle := brute_cycle(at(p), y / units, order)):
+                return "unchecked"
+            if abs(cycle[2]) > 1 + 1e-5:
+                return "wrong"
+    if not limit.found:
+        return "right"
+    state, period, _ = cycle
+    beyond = brute_cycle(at(float(limit.value) + way * offset), state, order)
+    if limit.kind not in ("flip", "neimark-sacker", "transcritical"):
+        gone = (
+            not beyond or abs(beyond[0] - state).max() > 0.03 or abs(beyond[1] / period - 1) > 0.1
+        )
+        return "right" if gone else "wrong"
+    if limit.kind == "transcritical" and (not beyond or np.any(beyond[0] < 1e-3 * state)):
+        return "right" if beyond or state.min() < 1e-2 else "unchecked"
+    if not beyond or abs(abs(beyond[2]) - 1) < 1e-5:
+        return "unchecked"
+    seen = "neimark-sacker" if beyond[2].imag else "flip" if beyond[2].real < 0 else "transcritical"
+    return "right" if abs(beyond[2]) > 1 and seen == limit.kind else "wrong"
+
+
+def check_limits(brute, problem, fate, units):
+    """The verdict on either side in p, for a start that ends on a stable cycle."""
+    if fate.kind != "cycle" or not fate.stable:
+        return {}
+    found = ji.find_limits(*problem, "p", bounds=(0.02, 0.98), beyond=False, throw=False)
+    sides = {"limits, below": found.below, "limits, above": found.above}
+    return {side: check_limit(brute, problem, fate, limit, units) for side, limit in sides.items()}
+
+
 def audit(seed):
     """The verdict on each analysis of one model."""
     random = np.random.default_rng(seed)
@@ -249,11 +324,11 @@ def audit(seed):
     run = brute.run(start, 400)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ji.Doubt)
+        fate = ji.find_attractor(*problem, throw=False)
         verdicts = {
             "cycle": check_cycle(brute, ji.search_cycle(*problem, throw=False), units, run),
-            "attractor": check_attractor(
-                brute, ji.find_attractor(*problem, throw=False), units, run
-            ),
+            "attractor": check_attractor(brute, fate, units, run),
+            **check_limits(brute, problem, fate, units),
         }
         if family.watched is not None:
             found = ji.find_threshold(*problem, "p", bounds=(0, 1), throw=False)

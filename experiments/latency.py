@@ -29,6 +29,7 @@ COMMANDS = {
     "attractor": "",
     "optimize": '--maximize "removed({x})/(period + 1)" --vary p=0.05:0.95',
     "continue": "--vary p=0.1:0.9",
+    "limits": "--vary p",
 }
 
 
@@ -89,6 +90,8 @@ def rows(clock):
             line = f"{command} {quoted(model)} {flags.format(x=state)}"
             cells.append(", ".join(clock.in_turn(line, f"{line} {others}")))
         yield f"`{command}`", *cells
+    every = clock.in_turn("limits pei-wang", "limits pei-wang --set q=5")
+    yield "`limits` in all of Pei-Wang's parameters", ", ".join(every), "", ""
     after = lambda model: clock.in_turn(f"threshold {model} --vary p", f"cycle {model}")[1]
     yield "`cycle` after `threshold`", *(after(quoted(model)) for model, *_ in MODELS.values())
     with tempfile.TemporaryDirectory() as folder:

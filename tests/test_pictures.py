@@ -135,3 +135,20 @@ def test_regime_map(ax):
 def test_basins(ax):
     ji.plot.basins(fates({"u": [0.3, 1.5]}), ax=ax)
     assert legend(ax) == {"order 1, period 1", "blow_up"}
+
+
+def test_safe_ranges(ax):
+    found = ji.find_limits(LOGISTIC_MAP, jnp.array([0, 0.3]), {"r": 2.0}, beyond=False)
+    ji.plot.safe_ranges(found, ax=ax)
+    close([bar.get_width() for bar in ax.patches], [-50, 50], rtol=1e-7)
+    assert [text.get_text() for text in ax.texts] == ["transcritical at 1", "flip at 3"]
+
+
+def test_safe_region(ax):
+    system = clock(lambda y, a: [(a["r"] + a["s"]) * y[0] * (1 - y[0])])
+    box = {"r": (0, 4), "s": (-0.5, 0.5)}
+    region = ji.safe_region(system, jnp.array([0, 0.3]), {"r": 2.0, "s": 0.1}, box)
+    ji.plot.safe_region(region, ax=ax)
+    close(sum(points(ax, "flip")), 3, atol=1e-8)
+    close(sum(points(ax, "transcritical")), 1, atol=1e-8)
+    assert legend(ax) == {"safe", "flip", "transcritical", "present"}

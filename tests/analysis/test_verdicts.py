@@ -190,7 +190,9 @@ def test_the_scale_can_be_given(tmp_path):
 def test_no_threshold_found_is_not_shown_as_safe():
     goal = "--maximize=(removed(x) - 0.05)/period", "--vary=p=0.1:0.9"
     found = answer("optimize", DATA / "logistic.toml", *goal)
-    assert not found["collapse"] and "only in planar" in found["collapse_unknown"]["p"]
+    assert (
+        not found["collapse"] and "No saddle connection was found" in found["collapse_unknown"]["p"]
+    )
     assert "does not make it safe" in command("optimize", DATA / "logistic.toml", *goal)[1]
 
 

@@ -151,6 +151,7 @@ def make_run(impulses: int, transient: int | None, max_order: int, keep: int) ->
 def solve_attractor(
     system: System, y: Array, args: PyTree, run: Run, settings: Settings
 ) -> Attractor:
+    compile_attractor_ahead(system, y, args, run, settings)
     system, posed = under_strobe(system, y, args)
     origin = frozen(origin_of(posed, args))
     flown = purify(system, y, args)
@@ -159,10 +160,6 @@ def solve_attractor(
     pure = pure._replace(values=frozen(pure.values))
     system, args = flown.system, frozen(flown.values)
     y = opening(system, frozen(y), args, xp.zeros((), y.dtype)).y
-    if not transforming():
-        # The longer to compile goes first, though only a cycle that must be confirmed needs it.
-        compile_ahead(pure.system, y, args, settings)
-        record_returns.ahead(system, y, args, y, run.impulses, settings)
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
     record = jax.tree.map(lambda x: x[run.transient :], record)
@@ -242,3 +239,14 @@ def _equilibrium(
         _kind=xp.int32(_EQUILIBRIUM),
     )
     return result, is_root & is_near
+
+
+def compile_attractor_ahead(
+    system: System, y: Array, args: PyTree, run: Run, settings: Settings
+) -> None:
+    """Start compiling what `solve_attractor` needs, while the caller does something else."""
+    if not transforming():
+        flown, posed = under_strobe(system, y, args)
+        # The longer to compile goes first, though only a cycle that must be confirmed needs it.
+        compile_ahead(posed, y, args, settings)
+        record_returns.ahead(flown, y, args, y, run.impulses, settings)

@@ -21,6 +21,9 @@ from .slow_points import moving, rest_on_guard, saddle_node
 _SAMPLES = 4000
 # An equilibrium may be about to appear where the speed is below this fraction of the greatest.
 _CRAWL = 1e-3
+# In the branch's coordinates: where else to take the path, unless it ends this near the jump.
+_FURTHER_BACK = (1e-8, 1e-6)
+_ON_THE_CYCLE = 1e-2
 
 
 def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint | None:
@@ -29,13 +32,24 @@ def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint
         border = border_at(family, last, direction)
         if border and border.bifurcation.kind == "sliding":
             return border
-        track = _track(family, last)
+        track = _faithful_track(family, last, direction)
         at_rest = _at_an_equilibrium(family, last, direction, track)
         if at_rest and is_ok(at_rest.bifurcation.status):
             return at_rest
         grazing = grazing_at(family, last, track.t, track.y)
     solved = grazing if grazing and is_ok(grazing.bifurcation.status) else None
     return solved or at_rest or grazing or border
+
+
+def _faithful_track(family: Family, last: Point, direction: np.ndarray) -> Track:
+    """So near its end, other steps may take the path off the cycle. One further back serves."""
+    track = _track(family, last)
+    for distance in _FURTHER_BACK:
+        if family.apart(track.y[-2], track.y[-1]) < _ON_THE_CYCLE:
+            break
+        if earlier := family.cycle_at(last.x - distance * direction, len(last.info.y)):
+            track = _track(family, earlier)
+    return track
 
 
 def _track(family: Family, last: Point) -> Track:

@@ -27,14 +27,16 @@ CONNECTIONS = ("homoclinic", "heteroclinic", "repeller")
 _HUGS = 2e-3
 _SAME = 1e-6
 _DEPARTURE = 1e-6
-# The slow stretches of a cycle that are examined, and the near passes of a link.
-_MOST_VISITS = 16
+# A saddle is looked for wherever the speed dips below this part of the greatest, this many times.
+_LINGERS = 0.2
+_MOST_SEARCHES = 200
+# The times that a link may come near its target and go away again.
 _MOST_PASSES = 200
 _ITERATIONS = 12
-# As parts of the range: Newton's method starts this far inside, and stops at a step this short.
-# Nearer than that, a flight by the saddle is mostly noise.
-_INSIDE = 1e-7
-_CLOSED = 1e-10
+# How far beside its estimate Newton's method flies, as a part of the range: at first, and at most.
+# The error that this leaves is smaller by the distance at which the flight passes the saddle.
+_ASIDE = 1e-9
+_FURTHEST_ASIDE = 2e-6
 
 
 class Track(NamedTuple):
@@ -104,23 +106,28 @@ def _visits(family: Family, track: Track, args: PyTree) -> list[_Visit]:
     )
     slow = np.flatnonzero((track.speed <= before) & (track.speed < after))
     visits: list[_Visit] = []
-    for place in np.sort(slow[np.argsort(track.speed[slow])[:_MOST_VISITS]]):
-        rest = rest_near(family, track.y[place], args)
+    searches = 0
+    for place in map(int, slow[track.speed[slow] < _LINGERS * track.speed.max()]):
+        stays = visits and _stays(family, track, visits[-1], place)
+        searches += not stays
+        if searches > _MOST_SEARCHES:
+            break
+        rest = visits[-1].rest if stays else rest_near(family, track.y[place], args)
         if rest is None or _unstable(rest) is None:
             continue
-        visit = _Visit(rest, int(place), float(abs(_offset(family, track.y[place], rest.y)).max()))
-        last = visits[-1] if visits else None
-        if last and _is_same_stay(family, track, last, visit):
-            visits[-1] = min(last, visit, key=lambda each: each.distance)
+        visit = _Visit(rest, place, float(abs(_offset(family, track.y[place], rest.y)).max()))
+        if stays:
+            visits[-1] = min(visits[-1], visit, key=lambda each: each.distance)
         elif visit.distance < NEARBY:
             visits.append(visit)
     return visits
 
 
-def _is_same_stay(family: Family, track: Track, one: _Visit, other: _Visit) -> bool:
-    between = track.y[one.place : other.place + 1]
-    near = abs(_offset(family, between, one.rest.y)).max() < 2 * NEARBY
-    return bool(near and track.jumps[one.place] == track.jumps[other.place])
+def _stays(family: Family, track: Track, visit: _Visit, place: int) -> bool:
+    """Whether the cycle is still on that visit at this later place."""
+    between = track.y[visit.place : place + 1]
+    near = abs(_offset(family, between, visit.rest.y)).max() < 2 * NEARBY
+    return bool(near and track.jumps[visit.place] == track.jumps[place])
 
 
 def _link(family: Family, track: Track, source: _Visit, target: _Visit, order: int) -> Link:
@@ -201,21 +208,28 @@ def _newton_step(wide: Family, x: np.ndarray, link: Link) -> Closed | None:
     return Closed(value, -slopes[1:] / slopes[0], link._replace(target=target.y), before, y)
 
 
-def close_link(family: Family, place: float, link: Link, within: float) -> Closed | None:
-    """Newton's method from this `place` in the family's range, going no further than `within`."""
+def close_link(
+    family: Family, place: float, link: Link, within: float, side: float = 1
+) -> Closed | None:
+    """Newton's method from this `place` in the family's range, going no further than `within`.
+
+    Each trial lies a little to this `side` of the last estimate. On the connection itself, the
+    flight would come to rest on the saddle.
+    """
     wide, x = family.widened(np.array([place]))
-    closed, step = None, np.inf
+    estimate, aside = place, _ASIDE
     for _ in range(_ITERATIONS):
-        if (new := _newton_step(wide, x, link)) is None:
-            # So near the connection, the flight may come to rest on the saddle.
-            return closed if step < 2 * _INSIDE else None
-        onward = (new.value - family.low[0]) / family.span[0]
-        closed, link, step = new, new.link, abs(onward - x[0])
+        x[0] = estimate + side * aside
+        if (closed := _newton_step(wide, x, link)) is None:
+            if (aside := 10 * aside) > _FURTHEST_ASIDE:
+                return None
+            continue
+        onward = (closed.value - family.low[0]) / family.span[0]
         if abs(onward - place) > within:
             return None
-        if step < _CLOSED * max(1, family.settings.rtol / 1e-10):
+        if abs(onward - estimate) < aside:
             return closed
-        x[0] = onward
+        estimate, link = onward, closed.link
     return None
 
 
@@ -227,11 +241,11 @@ def connection_at(
     if not visits:
         return None
     hugged = [visit for visit in visits if visit.distance < _HUGS]
-    place = last.x[-1] - _INSIDE * np.sign(direction[-1])
+    inside = -np.sign(direction[-1])
     for group in [hugged, visits] if 0 < len(hugged) < len(visits) else [visits]:
         for source, target in zip(group, [*group[1:], group[0]]):
             link = _link(family, track, source, target, len(last.info.y))
-            if closed := close_link(family, place, link, JUST_BEYOND):
+            if closed := close_link(family, last.x[-1], link, JUST_BEYOND, inside):
                 return _solved(family, _kind(family, group), last, closed)
     if not hugged:
         return None

@@ -26,8 +26,6 @@ from .grazing import Tangency, touching
 
 # A link is closed again from a place that may be this far off, as a part of the range.
 _REACH = 0.1
-# It starts this far aside, since on the curve itself the flight would come to rest on the saddle.
-_ASIDE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +53,8 @@ class _Condition(NamedTuple):
     residual: Residual
     x: np.ndarray
     holds: Callable[[Point, Point], bool]
+    # In tolerances of the integration.
+    noise: float = 1
 
 
 def has_curve(point: Bifurcation) -> bool:
@@ -102,11 +102,12 @@ def continue_bifurcation(
     condition = _condition(family, point, x)
     equations = differenced(condition.residual)
     axis = last_axis(condition.x)
-    start = correct(equations, condition.x, axis, settings.rtol)
+    tolerance = condition.noise * settings.rtol
+    start = correct(equations, condition.x, axis, tolerance)
     if start is None:
         empty = {first: np.zeros(0), second: np.zeros(0)}
         return Curve(point.kind, point.order, empty, ("stalled", "stalled"), Status.no_convergence)
-    walk = Walk(equations, 2, settings.rtol, condition.holds)
+    walk = Walk(equations, 2, tolerance, condition.holds)
     direction = tangent(start, axis)
     ahead = [new for new, _ in walk.steps(start, direction)]
     end = walk.end
@@ -135,7 +136,7 @@ def _link(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
     def residual(x: np.ndarray) -> tuple[np.ndarray, Link] | None:
         line = dataclasses.replace(family, args=family.args_at(x), **first)
         with np.errstate(all="ignore"):
-            closed = close_link(line, x[0] + _ASIDE, latest, _REACH)
+            closed = close_link(line, x[0], latest, _REACH)
         return closed and (np.array([family.value(x) - closed.value]) / line.span, closed.link)
 
     def holds(old: Point, new: Point) -> bool:
@@ -143,7 +144,7 @@ def _link(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
         latest = new.info
         return True
 
-    return _Condition(residual, x[-2:], holds)
+    return _Condition(residual, x[-2:], holds, noise=30)
 
 
 def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:

@@ -24,10 +24,11 @@ from ...core.status import SolveError
 from ...core.system import System
 from ...errors import BadInput, doubt
 from ...parallel.progress import track
+from ..attractors.classify import compile_attractor_ahead
 from ..sections.section import require_periodic
 from .host_call import call_host, with_slopes
 from .limit import Limit, Limits, Wanted, limits_in, no_limits, tightness
-from .regime import find_regime
+from .regime import RUN, find_regime
 
 # For each parameter its range, or None to look as far as seems useful.
 Ranges = Mapping[str, Range | None]
@@ -168,6 +169,8 @@ def _plain(
     throw: bool,
 ) -> dict[str, Limits]:
     require_inside(args, ranges)
+    if wanted.beyond:
+        compile_attractor_ahead(system, y, args, RUN, settings)
     try:
         regime, reached = find_regime(system, y, args, order, settings)
         found = {k: limits_in(regime, k, ranges[k], wanted) for k in track(list(ranges), "Limits")}
