@@ -1,4 +1,4 @@
-"""Every verdict of `cycle`, `threshold`, `attractor` and `limits` on random models, checked by SciPy.
+"""The verdicts of `cycle`, `threshold`, `attractor` and `limits` on random models, by SciPy.
 
     python experiments/audit.py [COUNT]
 
