@@ -27,8 +27,16 @@ def _draw_end(ax: Axes, row: int, limits: Limits, limit: Limit, way: int) -> Non
     ax.plot(
         100 * shown, row, marker, color="black" if solid else shade, markersize=12 if solid else 6
     )
-    where = {"ha": "left" if way > 0 else "right", "va": "center", "textcoords": "offset points"}
-    ax.annotate(text, (100 * shown, row), (7 * way, 0), fontsize=8, **where)
+    side = "left" if way > 0 else "right"
+    ax.annotate(
+        text,
+        (100 * shown, row),
+        (7 * way, 0),
+        textcoords="offset points",
+        fontsize=8,
+        ha=side,
+        va="center",
+    )
 
 
 def safe_ranges(found: Mapping[str, Limits], *, ax: Axes | None = None) -> Axes:

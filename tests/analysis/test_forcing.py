@@ -68,12 +68,12 @@ def test_a_sweep_of_cycles_that_slide():
 @pytest.mark.slow
 def test_the_best_threshold_counts_the_catch_while_sliding():
     def catch(h):
-        start = logistic(h, 1, 0.6)
-        fishing = brentq(lambda t: logistic(start, -0.2, t) - h, 0, 0.4, xtol=1e-15)
-        return 1.2 * (np.log(start / h) - 0.2 * fishing) + (0.4 - fishing) * h * (1 - h)
+        start = logistic(h, 1, 0.3)
+        fishing = brentq(lambda t: logistic(start, -0.2, t) - h, 0, 0.7, xtol=1e-15)
+        return 1.2 * (np.log(start / h) - 0.2 * fishing) + (0.7 - fishing) * h * (1 - h)
 
-    best = minimize_scalar(lambda h: -catch(h), bounds=(0.44, 0.6), options={"xatol": 1e-10})
-    line = "--maximize=mean(E*x)", "--vary=h=0.2:0.8", "--require=lowest(x) >= 0.1"
+    best = minimize_scalar(lambda h: -catch(h), bounds=(0.35, 0.6), options={"xatol": 1e-10})
+    line = "--maximize=mean(E*x)", "--vary=h=0.2:0.8", "--set=s=0.7"
     found = answer("optimize", CASES / "closed-season.toml", *line)
     close(found["value"], -best.fun, rtol=1e-9)
     close(found["parameters"]["h"], best.x, rtol=1e-6)

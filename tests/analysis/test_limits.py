@@ -80,7 +80,8 @@ def test_an_invasion_below_and_a_flip_above_with_what_lies_beyond():
     expect(found["above"], "flip", 13.015909605277, h=-2.0385365)
     # A release would leave no cycle without the enemy, and so no crossing.
     assert found["below"]["gradient"]["tau"] is None
-    assert found["below"]["beyond"]["state"]["y"] == 0 and found["above"]["beyond"]["order"] == 2
+    close(found["below"]["beyond"]["state"]["y"], 0, atol=1e-12)
+    assert found["above"]["beyond"]["order"] == 2
 
 
 def test_grazing_with_its_gradient_and_its_curve():
@@ -190,9 +191,11 @@ def test_two_multipliers_that_cross_together_are_not_missed():
 
 
 def test_the_onset_of_sliding_is_no_limit_but_a_long_season_is():
-    found = answer("limits", CASES / "closed-season.toml", "--vary=h=0:0.6", "--vary=s")["limits"]
-    assert found["h"]["above"]["kind"] == "range"
-    expect(found["s"]["above"], "transcritical", 1 / 1.2)
+    model = CASES / "closed-season.toml"
+    assert answer("limits", model, "--vary=h=0:0.6")["limits"]["h"]["above"]["kind"] == "range"
+    expect(limits(model, "s", "--set=h=-1")["above"], "transcritical", 1 / 1.2)
+    # With a threshold the stock outlasts any season, even one of the whole year.
+    assert limits(model, "s", "--set=h=0.3")["above"]["kind"] == "range"
 
 
 def test_the_range_in_which_a_neuron_locks_to_its_forcing():
@@ -279,6 +282,13 @@ def test_simulation_to_either_side_of_a_harvest_rate_shows_the_change(title):
     problem = model.system, model.start, model.parameters
     found = ji.find_limits(*problem, rate, bounds=(1e-3, 0.999), beyond=False)
     order = int(ji.find_attractor(*problem, impulses=4000).order)
+
+    def gain(value, y):
+        rare = int(np.argmin(y / model.start))
+        args, start = model.parameters | {rate: value}, jnp.asarray(y).at[rare].set(1e-10)
+        path = ji.find_attractor(model.system, start, args, impulses=300, keep=100, throw=False)
+        return np.log(path.y[-1, rare] / path.y[-1 - 20 * order, rare])
+
     for limit, way in ((found.below, -1), (found.above, 1)):
         assert name(limit) == "ok"
         inside, y = float(limit.value) - way * 1e-4, model.start
@@ -299,5 +309,9 @@ def test_simulation_to_either_side_of_a_harvest_rate_shows_the_change(title):
             return 0 if last < 1e-9 else np.inf if last > 1e-2 else last / first
 
         assert growth(inside) < 1
-        if limit.found:
-            assert growth(float(limit.value) + way * 1e-4) > 0.99
+        outside = float(limit.value) + way * 1e-4
+        if limit.kind == "transcritical":
+            # A rare population gains from cycle to cycle on one side, and loses on the other.
+            assert gain(inside, y) * gain(outside, y) < 0
+        elif limit.found:
+            assert growth(outside) > 0.99

@@ -29,12 +29,12 @@ _BRACKET = 1e-3
 
 
 class Tangency(NamedTuple):
-    """With the guard of the impulse with this `index`, which fires there if the cycle `arrives`.
+    """With the guard of the impulse at this `place`, which fires there if the cycle `arrives`.
 
     A crossing below the rate `slow`, or a turn of the guard `near` zero, is taken for it.
     """
 
-    index: int
+    place: int
     slow: float
     near: float
     arrives: bool
@@ -68,7 +68,7 @@ class _Rate(eqx.Module):
     index: int = eqx.field(static=True)
 
     def __call__(self, t: Array, y: Array, args: PyTree) -> Array:
-        guard = functools.partial(level, self.system.impulses[self.index])  # pyright: ignore[reportArgumentType]
+        guard = functools.partial(level, self.system.impulses[self.place])  # pyright: ignore[reportArgumentType]
         return along_flow(self.system, guard)(t, y, args)
 
 
@@ -96,7 +96,7 @@ class _JumpIf(eqx.Module):
 
 def _firing_at_the_turn(family: Family, tangency: Tangency, jumps: bool) -> Family:
     """With one more impulse, which fires at the guard's turn in place of a slow crossing."""
-    system, index = family.system, tangency.index
+    system, index = family.system, tangency.place
     impulses = list(system.impulses)
     impulse = impulses[index]
     assert isinstance(impulse, Impulse)
@@ -118,7 +118,7 @@ def touching(family: Family, tangency: Tangency, order: int) -> Residual:
     """The function that vanishes where a cycle of this order touches the guard."""
     turning = _firing_at_the_turn(family, tangency, tangency.arrives)
     successor = turning.equations(order + (not tangency.arrives))
-    own = _among_thresholds(family.system, tangency.index)
+    own = _among_thresholds(family.system, tangency.place)
 
     def residual(x: np.ndarray) -> tuple[np.ndarray, Point] | None:
         if (found := successor(x)) is None or not found.info.fired[:, -1].any():
@@ -154,7 +154,7 @@ def _slopes(family: Family, tangency: Tangency, point: Point) -> np.ndarray:
     if cycle is None or turn is None:
         return unknown_slopes(family)
     normals = guard_slopes(wide.system, turn.times[-1], turn.y[-1], wide.args_at(x), wide.varied)
-    normal = np.asarray(normals)[_among_thresholds(family.system, tangency.index)]
+    normal = np.asarray(normals)[_among_thresholds(family.system, tangency.place)]
     height = normal[: n + 1] @ turn.jacobian + np.append(np.zeros(n), normal[n + 1 :])
     height *= 1e-3 * np.append(wide.size, wide.span) / tangency.near
     return implied_slopes(family, np.vstack([cycle.jacobian, height]))

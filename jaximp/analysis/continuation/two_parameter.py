@@ -178,8 +178,10 @@ def _loop_gap(
 def _connection(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
     system, size, name = family.system, family.size, family.names[0]
     options = options_of(family.settings)
+    room = 1e-4 * abs(family.span[0])
+    near = min(point.bracket) - room, max(point.bracket) + room
     found = find_threshold(
-        system, size, family.args_at(x), name, bounds=point.bracket, throw=False, **options
+        system, size, family.args_at(x), name, bounds=near, throw=False, **options
     )
     latest = found._loop
 

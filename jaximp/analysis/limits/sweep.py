@@ -33,7 +33,7 @@ class LimitStudy(Study):
             template.system, y, args, self.ranges, self.order, template.settings
         )
         found = [solve(*problem)[name] for problem in problems]
-        table = {"status": [status_name(each.status) for each in found]}
+        table: dict[str, list] = {"status": [status_name(each.status) for each in found]}
         for side in ("below", "above"):
             limits = [getattr(each, side) for each in found]
             table[side] = [limit.value for limit in limits]

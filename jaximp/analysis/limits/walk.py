@@ -62,9 +62,12 @@ def walk_to_limit(regime: Regime, name: str, end: float, unit: float) -> Reached
     for edge in [*edges, end] if end != present else ():
         for _ in range(_MOST_BORDERS):
             reached, period = _stage(reached.regime, name, edge, period)
-            if (onward := _across(reached)) is None:
+            if _foreseen_past(reached, end):
+                period = None
+            elif onward := _across(reached):
+                reached = reached._replace(regime=onward)
+            else:
                 break
-            reached = reached._replace(regime=onward)
         if reached.special or abs(float(reached.regime.args[name]) - edge) > 1e-9 * unit:
             break
     return reached
@@ -178,10 +181,17 @@ def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
     return special._replace(point=last)
 
 
+def _foreseen_past(reached: Reached, end: float) -> bool:
+    """Whether the walk stopped early for an estimated limit that lies outside its range."""
+    if reached.special is None or reached.special.bifurcation.kind not in ("vanishes", "unbounded"):
+        return False
+    return (reached.special.bifurcation.value - end) * reached.family.span[0] > 0
+
+
 def _across(reached: Reached) -> Regime | None:
-    """The same regime beyond a border, where that changes only the cycle's make-up."""
+    """The same regime beyond a border or a stall, where only the cycle's make-up changes."""
     regime, family, special = reached
-    if special is None or special.bifurcation.kind not in BORDERS:
+    if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):
         return None
     args = family.args_at(special.point.x + _ACROSS)
     seed = as_real(special.point.info.y[-1])

@@ -93,7 +93,7 @@ def _update(
             varied = landscape.low + landscape.span * jnp.clip(u, 0, 1)
             args = landscape.args | dict(zip(form.names, varied))
             cycle = solve_cycle(landscape.system, seed, args, form.order, form.settings, Effort())
-            values = function_values(form, landscape.system, cycle, args)
+            values = function_values(form, landscape.system, cycle, args, landscape.outlook)
             return penalty.merit(values * landscape.signs - landscape.levels)
 
         update = optax.with_extra_args_support(optimizer).update

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -25,7 +26,7 @@ from .splitting import CONNECTION
 
 def no_threshold(n: int, args: Parameters, vary: str) -> Threshold:
     nan = np.float64(np.nan)
-    return Threshold(
+    fields: dict[str, Any] = dict(  # noqa: C408
         value=nan,
         side=np.int32(0),
         stable=np.False_,
@@ -42,6 +43,7 @@ def no_threshold(n: int, args: Parameters, vary: str) -> Threshold:
         _goal=CONNECTION,
         _gradient={name: nan for name in real_names(args) if name != vary},
     )
+    return Threshold(**fields)
 
 
 def _regimes(

@@ -105,13 +105,13 @@ def _beyond_in_words(job: Job, limit: ji.Limit) -> str:
     if (data := _beyond_data(job, limit)) is None:
         return ""
     if data["status"] != "ok":
-        return {"no_impulse": "no more impulses"}.get(data["status"], data["status"])
+        return "no more impulses" if data["status"] == "no_impulse" else data["status"]
     state = data["state"]
     size = max(map(abs, state.values()))
     where = ", ".join(f"{k} = {x if abs(x) > 1e-12 * size else 0:.4g}" for k, x in state.items())
     where = f" at {where}" if len(state) <= 4 else ""
     words = {"cycle": f"a cycle of order {data['order']}{where}", "equilibrium": f"rest{where}"}
-    return words.get(data["kind"], data["kind"])
+    return words.get(data["kind"]) or data["kind"]
 
 
 def limits_table(job: Job, found: Mapping[str, ji.Limits]) -> Table:
