@@ -17,6 +17,7 @@ import time
 
 import diffrax
 import equinox as eqx
+import fitting
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -311,6 +312,43 @@ def optimum():
     table("The best p and q of Holling I", ["method", "ms", "ratio", "error", "compile, s"], rows)
 
 
+def fits():
+    times, states = fitting.observations()
+    guesses = fitting.VALUES * np.random.default_rng(0).uniform(0.8, 1.2, (20, 4))
+    by_jaximp = lambda **how: (
+        lambda guess: list(fitting.by_jaximp(times, states, guess, **how).parameters.values())
+    )
+    methods = {
+        "jaximp, one start": by_jaximp(starts=1),
+        "jaximp, eight starts (the default)": by_jaximp(),
+        "SciPy `solve_ivp` in `least_squares`": lambda g: fitting.by_scipy(times, states, g),
+    }
+
+    def rows():
+        first = None
+        for label, method in methods.items():
+            extra = timed(lambda method=method: method(fitting.VALUES), 1)[2]
+            start = time.perf_counter()
+            errors = np.array(
+                [np.abs(method(guess) / fitting.VALUES - 1).max() for guess in guesses]
+            )
+            each, reached = (time.perf_counter() - start) / len(guesses), errors < 1e-6
+            first = first or each
+            error = f"{errors[reached].max():.0e}" if reached.any() else ""
+            cells = figure(1e3 * each), figure(each / first), str(reached.sum()), error
+            yield label, *cells, f"{extra:.1f}"
+
+    header = ["method", "ms", "ratio", "of 20 reach the truth", "their error", "compile, s"]
+    table("Four parameters from 100 times over ten harvests, up to 20% off", header, rows())
+
+    def longer(count):
+        data = fitting.observations(count)
+        _, seconds, extra = timed(lambda: fitting.by_jaximp(*data, guesses[0]), 1)
+        return f"{count:,}", figure(seconds), f"{extra:.1f}"
+
+    table("The same with more rows", ["rows", "s", "compile, s"], map(longer, (100, 1000, 10000)))
+
+
 def adjoint():
     net = eqx.nn.MLP(2, 2, 29, 2, jnp.tanh, key=jax.random.key(0))
     field = lambda t, y, net: jnp.array(peers.pei_wang(y, 0)) + 0.1 * y * net(y)
@@ -419,6 +457,7 @@ SECTIONS = [
     single,
     thresholds,
     optimum,
+    fits,
     adjoint,
     sweeps,
 ]

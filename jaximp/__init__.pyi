@@ -22,6 +22,8 @@ from .analysis.cycles.search import search_cycle as search_cycle
 from .analysis.cycles.sweep import sweep_cycles as sweep_cycles
 from .analysis.equilibria.find import Equilibrium as Equilibrium
 from .analysis.equilibria.find import find_equilibria as find_equilibria
+from .analysis.fit.find import fit as fit
+from .analysis.fit.result import Fit as Fit
 from .analysis.limits.find import find_limits as find_limits
 from .analysis.limits.limit import Limit as Limit
 from .analysis.limits.limit import Limits as Limits
@@ -44,6 +46,7 @@ from .analysis.saddles.search import Threshold as Threshold
 from .analysis.saddles.sweep import sweep_thresholds as sweep_thresholds
 from .analysis.saddles.threshold import find_threshold as find_threshold
 from .analysis.saddles.threshold import nullcline_landing as nullcline_landing
+from .core.chance.distributions import Distribution as Distribution
 from .core.options import Options as Options
 from .core.paths.simulate import Path as Path
 from .core.paths.simulate import simulate as simulate
@@ -51,6 +54,7 @@ from .core.poincare import Return as Return
 from .core.poincare import poincare_map as poincare_map
 from .core.poincare import successor as successor
 from .core.scales import scaled_atol as scaled_atol
+from .core.series import Series as Series
 from .core.status import SolveError as SolveError
 from .core.status import Status as Status
 from .core.status import status_name as status_name
@@ -59,6 +63,7 @@ from .core.system import Impulse as Impulse
 from .core.system import System as System
 from .core.system import TimedImpulse as TimedImpulse
 from .errors import Doubt as Doubt
+from .model.data.read import read_data as read_data
 from .model.errors import ModelError as ModelError
 from .model.model import Model as Model
 from .model.model import load as load

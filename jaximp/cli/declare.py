@@ -52,17 +52,28 @@ def command(name: str, *flags: Flag, example: str) -> Callable[[Handler], Handle
 
 
 def analysis(
-    name: str, *flags: Flag, example: str, from_start: bool = False, stores: bool = False
+    name: str,
+    *flags: Flag,
+    example: str,
+    from_start: bool = False,
+    stores: bool = False,
+    reads: str | None = None,
 ) -> Callable[[Handler], Handler]:
     """A command on a model, which a study can also run. Its function takes a `Job` and its own
-    flags. `from_start` and `stores` are those of `Analysis`."""
+    flags. `from_start`, `stores` and `reads` are those of `Analysis`."""
 
     def declare(handler: Handler) -> Handler:
         def call(**given: Any) -> Report:
             return execute(name, given)
 
-        ANALYSES[name] = Analysis(handler, from_start, stores)
-        _declare(name, handler, call, example, [*flags, *MODEL])
+        ANALYSES[name] = Analysis(handler, from_start, stores, reads)
+        _declare(
+            name,
+            handler,
+            call,
+            example,
+            [*flags, *MODEL, *([click.argument(reads)] if reads else [])],
+        )
         return handler
 
     return declare

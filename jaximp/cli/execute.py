@@ -22,11 +22,13 @@ class Analysis(NamedTuple):
     """`from_start`: it follows the model's start, and so warns of one beyond a threshold.
 
     `stores`: it writes `--out` itself, as a sweep's store, and takes the path as `out`.
+    `reads`: the name of a second argument, which is a file.
     """
 
     handler: Callable[..., Report]
     from_start: bool
     stores: bool
+    reads: str | None
 
 
 # By the name of the command. `declare.analysis` adds to it.
@@ -39,9 +41,9 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
 
     set_up_process()
     analysis = ANALYSES[name]
-    plot = _destination("--plot", flags.pop("plot"), (".png", ".pdf", ".svg"))
+    plot = destination("--plot", flags.pop("plot"), (".png", ".pdf", ".svg"))
     suffixes = (".csv", ".nc") if analysis.stores else (".json", ".csv")
-    out = _destination("--out", flags.pop("out"), suffixes)
+    out = destination("--out", flags.pop("out"), suffixes)
     job = make_job(flags)
     with progress(f"jaximp {name}", None):
         report = _answer(analysis, job, flags | {"out": out} if analysis.stores else flags)
@@ -82,7 +84,7 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     return report
 
 
-def _destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path | None:
+def destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path | None:
     """The file, checked before any work is done."""
     if text is None:
         return None

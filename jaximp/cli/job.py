@@ -38,11 +38,14 @@ class Job:
     def with_values(self, values: Mapping[str, float]) -> "Job":
         return Job(self.model.with_values(values), self.options)
 
-    def parameter(self, flag: str, text: str, need_range: bool = True) -> tuple[str, Any]:
-        """The name and the bounds in NAME=LO:HI; without `need_range` the bounds may be None."""
+    def parameter(
+        self, flag: str, text: str, need_range: bool = True, states: bool = False
+    ) -> tuple[str, Any]:
+        """The name and the bounds in NAME=LO:HI; without `need_range` the bounds may be None. With
+        `states` it may be a state's name."""
         name, equals, bounds = text.partition("=")
         with located(f"{flag} {brief(text)}"):
-            name = spelling(self.model, name, states=False)
+            name = spelling(self.model, name, states=states)
             return name, _range(name, bounds) if equals or need_range else None
 
     def ranges(self, flag: str, texts: Sequence[str]) -> dict[str, Range]:

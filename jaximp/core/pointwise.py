@@ -160,4 +160,5 @@ def jumps(system: System, y: Array, args: PyTree) -> Array:
 
 def _jumps(y: Array, system: System, args: PyTree) -> Array:
     t = jnp.zeros((), y.dtype)
-    return jnp.stack([jumped(impulse, t, y, args) for impulse in system.impulses])
+    after = [jumped(impulse, t, y, args) for impulse in system.impulses]
+    return jnp.array(after, y.dtype).reshape(-1, y.size)

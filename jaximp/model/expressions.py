@@ -187,14 +187,23 @@ def constant(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ModelError(f"expected a number, but found {brief(value)}.")
     text = str(value).strip()
-    if text.lstrip("+-").lower() not in ("inf", "infinity", "nan"):
-        tree = parse(text)
-        if names := names_in(tree) - set(CONSTANTS):
-            raise ModelError(
-                f"expected a number, but {brief(text)} uses the name {brief(min(names))}. "
-                "Formulas in other names belong in [define]."
-            )
-        with np.errstate(all="ignore"):
-            if np.isfinite(number := float(evaluate(check(tree, ()), {}, np))):
-                return number
-    raise ModelError(f"{brief(text)} is not finite. Give an ordinary number.")
+    if text.lstrip("+-").lower() in ("inf", "infinity", "nan"):
+        raise _not_finite(text)
+    return constant_of(parse(text), text)
+
+
+def constant_of(tree: Node, text: str) -> float:
+    """That of a formula of numbers, which stands in `text`."""
+    if names := names_in(tree) - set(CONSTANTS):
+        raise ModelError(
+            f"expected a number, but {brief(text)} uses the name {brief(min(names))}. "
+            "Formulas in other names belong in [define]."
+        )
+    with np.errstate(all="ignore"):
+        if np.isfinite(number := float(evaluate(check(tree, ()), {}, np))):
+            return number
+    raise _not_finite(text)
+
+
+def _not_finite(text: str) -> ModelError:
+    return ModelError(f"{brief(text)} is not finite. Give an ordinary number.")

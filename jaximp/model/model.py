@@ -12,12 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.chance.distributions import Distribution, standard_error
+from ..core.paths.simulate import Path
 from ..core.system import System, TimedImpulse, time_at
 from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
 from .parser import canonical
-from .schema import FORMAT, Document, find, read_document
+from .schema import FORMAT, Document, find, read_document, without_uncertainty
+from .uncertainty import correlations, distributions
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,6 +33,8 @@ class Model:
         states: the names of the state's entries, in order.
         start: the state at time 0.
         parameters: a dict of values, usable as `args`.
+        uncertain: the `Distribution` of each parameter or start in `[uncertain]`.
+        correlation: for two of those names, their correlation.
     """
 
     _document: Document
@@ -55,8 +60,23 @@ class Model:
     def parameters(self) -> dict[str, float]:
         return self._document["parameters"]
 
+    @property
+    def uncertain(self) -> dict[str, Distribution]:
+        names = [*self.parameters, *self.states]
+        return distributions("uncertain", self._document["uncertain"], names, "parameter or state")
+
+    @property
+    def correlation(self) -> dict[str, dict[str, float]]:
+        return correlations(self._document["correlation"], self.uncertain)
+
+    def standard_error(self, gradient: Mapping[str, float]) -> float:
+        """That of a quantity with this gradient in the parameters, from their uncertainty."""
+        return standard_error(gradient, self.uncertain, self.correlation)
+
     def with_values(self, values: Mapping[str, float | str]) -> "Model":
         """A copy with other parameter or start values. It shares compiled code with this one.
+
+        A value given here is no longer uncertain.
 
         Args:
             values: for each name, a number or a formula of numbers.
@@ -74,7 +94,8 @@ class Model:
             name = spelling(self, given)
             with located(name):
                 document["state" if name in self.states else "parameters"][name] = constant(value)
-        return _checked(Model(document, self._source))
+            document["changed"] = [*document.get("changed", ()), name]
+        return _checked(Model(without_uncertainty(document, map(str.strip, values)), self._source))
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, parameters={self.parameters})"
@@ -99,6 +120,7 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
     model = Model(read_document(find(source)), source)
     with located(source):
         _check_added(model)
+        correlations(model._document["correlation"], model.uncertain)
         return _checked(model)
 
 
@@ -189,3 +211,14 @@ def place_of_time(model: Model) -> str:
 
 def source_of(model: Model) -> str:
     return model._source
+
+
+def files_of(model: Model) -> list[Path]:
+    """Its own, and those that it extends."""
+    return model._document["files"]
+
+
+def changed_values(model: Model) -> dict[str, float]:
+    """The starts and parameters that have been given other values than its file has."""
+    values = model._document["state"] | model.parameters
+    return {name: values[name] for name in model._document.get("changed", ())}

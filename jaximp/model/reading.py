@@ -38,24 +38,28 @@ _HINTS = (
 )
 
 
-def read_tables(path: Path) -> dict[str, Any]:
+def read_bytes(path: Path, most: int, kind: str) -> bytes:
     try:
         if path.exists() and not (path.is_file() or path.is_fifo()):
-            raise ModelError("this is not a file. Give the path of a model file.")
+            raise ModelError(f"this is not a file. Give the path of a {kind}.")
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise ModelError(f"cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > MAX_BYTES:
-        raise ModelError(f"larger than {MAX_BYTES:,} bytes, the limit for a model file.")
-    text = _tidy(_decode(data))
+    if len(data) > most:
+        raise ModelError(f"larger than {most:,} bytes, the limit for a {kind}.")
+    return data
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    text = _tidy(decode(read_bytes(path, MAX_BYTES, "model file")))
     try:
         return tomllib.loads(text)
     except ValueError as error:
         raise _syntax_error(text, str(error)) from None
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:200]:
         encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
@@ -63,7 +67,7 @@ def _decode(data: bytes) -> str:
         # Bytes of a legacy code page survive as surrogates, and may stand in comments.
         text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
     except UnicodeError:
-        raise ModelError("this is not a text file. Save the model as UTF-8 text.") from None
+        raise ModelError("this is not a text file. Save it as UTF-8 text.") from None
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 

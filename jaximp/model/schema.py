@@ -1,13 +1,14 @@
 """The tables of a model file: finding the file, following `extends`, and checking their form."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from .errors import ModelError, brief, located, unknown
 from .expressions import constant
 from .functions import defined_name, signature
-from .parser import is_name
+from .parser import canonical, is_name
 from .reading import read_tables
 
 FORMAT = 1
@@ -15,7 +16,7 @@ MAX_NAMES = 2000
 MAX_EXTENDS = 16
 CATALOG = Path(__file__).parent / "catalog"
 
-SECTIONS = ("state", "parameters", "define", "equations", "scale")
+SECTIONS = ("state", "parameters", "define", "equations", "scale", "uncertain", "correlation")
 _TEXTS = ("name", "description")
 _KEYS = ("format", "extends", *_TEXTS, "period", *SECTIONS, "impulse", "analysis")
 _TRIGGERS = ("when", "every", "at")
@@ -49,7 +50,7 @@ def read_document(path: Path, children: tuple[Path, ...] = ()) -> Document:
         if path.resolve() in children or len(children) > MAX_EXTENDS:
             raise ModelError(f"extends is circular, or over {MAX_EXTENDS} files long. Shorten it.")
         tables = read_tables(path)
-        own = _normalise(tables)
+        own = _normalise(tables) | {"files": [path.resolve()]}
         if "extends" not in tables:
             return own
         with located("extends"):
@@ -143,7 +144,9 @@ def _normalise(tables: Document) -> Document:
     if "period" in tables:
         with located("period"):
             document["period"] = _formula(tables["period"])
-    for key, convert in zip(SECTIONS, (constant, constant, _formula, _formula, constant)):
+    row = lambda table: _table("with", table, constant)
+    converters = constant, constant, _formula, _formula, constant, _text, row
+    for key, convert in zip(SECTIONS, converters):
         document[key] = _table(f"[{key}]", tables.get(key, {}), convert)
     for number, table in enumerate(_tables(tables, "impulse"), 1):
         with located(f"[[impulse]] {number}"):
@@ -160,8 +163,19 @@ def _overlaid_section(base: dict[str, Any], own: dict[str, Any]) -> dict[str, An
     return dict(entries.values())
 
 
+def without_uncertainty(document: Document, names: Iterable[str]) -> Document:
+    """The document with these names no longer uncertain."""
+    fixed = set(map(canonical, names))
+    others = lambda table: {k: v for k, v in table.items() if canonical(k) not in fixed}
+    correlation = {name: others(row) for name, row in others(document["correlation"]).items()}
+    return document | {"uncertain": others(document["uncertain"]), "correlation": correlation}
+
+
 def _overlay(base: Document, own: Document) -> Document:
+    # A new value replaces what was known of the old one.
+    base = without_uncertainty(base, [*own["state"], *own["parameters"], *own["uncertain"]])
     merged = {**base, **own, "impulse": own["impulse"] or base["impulse"]}
+    merged["files"] = own["files"] + base["files"]
     for key in SECTIONS:
         merged[key] = _overlaid_section(base[key], own[key])
     # A misspelt override would otherwise pass as a new parameter.

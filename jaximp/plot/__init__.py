@@ -1,6 +1,7 @@
 """Pictures: one function each. All take `ax=None`, and return the Matplotlib axes they drew on."""
 
 from .bifurcations import branches, curves, orbit_diagram
+from .fits import fit, residuals
 from .harvest import objective, trade_off
 from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
@@ -13,11 +14,13 @@ __all__ = [
     "branches",
     "cobweb",
     "curves",
+    "fit",
     "objective",
     "orbit_diagram",
     "phase_path",
     "phase_portrait",
     "regime_map",
+    "residuals",
     "safe_ranges",
     "safe_region",
     "successor",

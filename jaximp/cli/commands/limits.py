@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -73,6 +74,10 @@ def _gradient(job: Job, limit: ji.Limit) -> dict[str, float] | None:
     return slopes if _is_solved(limit) else None
 
 
+def _standard_error(job: Job, limit: ji.Limit) -> float:
+    return job.model.standard_error(limit.gradient) if _is_solved(limit) else math.nan
+
+
 def limits_data(job: Job, found: Mapping[str, ji.Limits]) -> dict[str, Any]:
     data: dict[str, Any] = {k: {"present": x.present, "margin": x.margin} for k, x in found.items()}
     for name, side, limit in _each(found):
@@ -83,6 +88,8 @@ def limits_data(job: Job, found: Mapping[str, ji.Limits]) -> dict[str, Any]:
             "status": ji.status_name(limit.status),
             "beyond": _beyond_data(job, limit),
         }
+        if job.model.uncertain:
+            data[name][side]["standard_error"] = _standard_error(job, limit)
     return data
 
 
@@ -120,8 +127,11 @@ def limits_table(job: Job, found: Mapping[str, ji.Limits]) -> Table:
         estimate = limit.found and not _is_solved(limit)
         kind = f"{limit.kind} (estimate)" if estimate else limit.kind
         value = float(f"{limit.value:.4g}") if estimate else float(limit.value)
-        rows.append([name, found[name].present, side, kind, value, _beyond_in_words(job, limit)])
-    return Table("Limits", ["parameter", "now", "side", "kind", "value", "beyond"], rows)
+        error = [float(f"{_standard_error(job, limit):.2g}")] if job.model.uncertain else []
+        beyond = _beyond_in_words(job, limit)
+        rows.append([name, found[name].present, side, kind, value, *error, beyond])
+    more = ["standard error"] if job.model.uncertain else []
+    return Table("Limits", ["parameter", "now", "side", "kind", "value", *more, "beyond"], rows)
 
 
 def _figure(job: Job, found: Mapping[str, ji.Limits], ranges: dict, order: int | None) -> Figure:

@@ -120,15 +120,24 @@ def _section(
             raise ModelError('command is missing. Add one, such as command = "cycle".')
         if name not in ANALYSES:
             raise unknown("command", name, ANALYSES)
-        stores = ANALYSES[name].stores
-        source = str(find(model, find(config).parent)) if model else config
+        stores, reads = ANALYSES[name].stores, ANALYSES[name].reads
+        home = find(config).parent
+        # A model that an earlier analysis has saved lies with the results.
+        source = str(find(model, folder if model.lower() in taken else home)) if model else config
+        if reads and reads not in table:
+            raise ModelError(f'{reads} is missing. Add it, as in {reads} = "counts.csv".')
+        inputs = [str(table.pop(reads))] if reads else []
+        saved = [_file_name(table, "save", "", taken)] if "save" in table and reads else []
         out = _file_name(table, "out", stem + (".csv" if stores else ".json"), taken)
         plot = _file_name(table, "plot", stem + ".png", taken)
         arguments = _arguments(commands.commands[name], table)
-        section = section._replace(command=["jaximp", name, model or Path(config).name, *arguments])
+        shown = [model or Path(config).name, *inputs, *arguments, *(f"--save={x}" for x in saved)]
+        section = section._replace(command=["jaximp", name, *shown])
         arguments += [f"--out={folder / out}", f"--plot={folder / plot}"]
-        arguments += ["--overwrite"] if overwrite and stores else []
-        context = commands.commands[name].make_context(f"jaximp {name}", [*arguments, "--", source])
+        arguments += [f"--save={folder / each}" for each in saved]
+        arguments += ["--overwrite"] if overwrite and (stores or saved) else []
+        arguments += ["--", source, *(str(home / each) for each in inputs)]
+        context = commands.commands[name].make_context(f"jaximp {name}", arguments)
         report = execute(name, context.params)
         section = section._replace(model=ji.load(source) if model else None)
     except Exception as error:

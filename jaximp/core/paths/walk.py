@@ -100,26 +100,33 @@ def _first_looks(plan: Plan, fired: Array, y: Array, opened: Array) -> tuple[Arr
     return due, side, _stop_level(plan, side, plan.t0, opened) >= 0
 
 
-def begin(plan: Plan, y: Array) -> tuple[Cursor, Entry]:
-    system, t0 = plan.system, plan.t0
-    first = opening(system, y, plan.args, t0, cascades=False)
-    zero, no = xp.zeros_like(t0), xp.asarray(False)
-    due, side, stopped = xp.zeros_like(first.fired), zero + 1, no
-    if plan.stop is not None or most_rounds(system):
-        due, side, stopped = _first_looks(plan._replace(times=None), first.fired, y, first.y)
-    cursor = Cursor(
-        t=t0,
-        y=first.y,
-        sample=xp.where(plan.t1 > t0, 1, plan.samples + 1),
+def blank_cursor(system: System, y: Array) -> Cursor:
+    """At time 0, before anything has fired."""
+    zero = xp.zeros((), y.dtype)
+    return Cursor(
+        t=zero,
+        y=y,
+        sample=zero + 1,
         asked=xp.int32(0),
-        due=due,
+        due=xp.zeros(len(system.impulses), bool),
         jumps=zero,
         recent=xp.full(4 * len(system.impulses) + 4 + most_rounds(system), -np.inf, y.dtype),
         longest=zero,
-        stop_side=side,
-        stopped=stopped,
+        stop_side=zero + 1,
+        stopped=xp.asarray(False),
         code=xp.asarray(status.RUNNING),
     )
+
+
+def begin(plan: Plan, y: Array) -> tuple[Cursor, Entry]:
+    system, t0 = plan.system, plan.t0
+    first = opening(system, y, plan.args, t0, cascades=False)
+    no = xp.asarray(False)
+    sample = xp.where(plan.t1 > t0, 1, plan.samples + 1)
+    cursor = blank_cursor(system, first.y)._replace(t=t0, sample=sample)
+    if plan.stop is not None or most_rounds(system):
+        due, side, stopped = _first_looks(plan._replace(times=None), first.fired, y, first.y)
+        cursor = cursor._replace(due=due, stop_side=side, stopped=stopped)
     code = xp.where(_is_over(plan, cursor), status.OK, status.RUNNING)
     y_asked = None if plan.times is None else y
     record = Entry(first.time, y, first.y_then, _first(first.fired), ~no, no, y_asked)

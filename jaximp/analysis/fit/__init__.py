@@ -1,0 +1,1 @@
+"""Fitting parameters and starts to data, through the impulses."""

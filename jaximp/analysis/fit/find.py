@@ -1,0 +1,240 @@
+"""Fitting parameters and starts to observations, and to the dates of the impulses."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Literal, Unpack
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ... import defaults
+from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare
+from ...core.compile.host import to_host, transforming
+from ...core.options import Options
+from ...core.series import Series
+from ...core.status import SolveError, Status, is_ok
+from ...core.system import System
+from ...errors import BadInput, doubt
+from ...parallel.progress import track
+from .checks import is_exact, outliers, streaky_columns
+from .descent import FAIR, descend
+from .identify import decomposed, felt, on_bound, undetermined
+from .problem import DATES, Problem, pose
+from .profile import BetterFit, Centre, interval_end
+from .result import Fit, fitted_points
+from .search import Best, search, settle, spacing, starting_points
+
+# While the residuals do not look like noise, up to this many more sets of starts are tried.
+_MORE_SETS = 3
+# The times that a profile may lead to a better fit.
+_RESTARTS = 3
+# An observation's play at a jump in a profile, as a part of the usual time between two. It can only
+# widen an interval.
+_PROFILE_PLAY = 0.02
+_UNREACHED = (
+    "From no start does the path reach every observation and date. Check the model's values with "
+    "simulate, and bound what must stay positive."
+)
+_STALLED = (
+    "The search stalled short of a least misfit. Try better first values, bounds or more starts."
+)
+
+
+def fit(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters | None,
+    data: Series | Sequence[Series],
+    vary: Sequence[str] | Mapping[str, Range | None],
+    *,
+    states: tuple[str, ...] | None = None,
+    errors: Literal["additive", "log"] | str = "additive",
+    starts: int = defaults.STARTS,
+    intervals: bool = True,
+    throw: bool = True,
+    **options: Unpack[Options],
+) -> Fit:
+    """Estimate parameters and starts from data, by least squares with a variance for each column.
+
+    It needs float64, and does not work under `jit`.
+
+    Args:
+        system: the flow and its impulses.
+        y: the start at time 0; the first guess where it is fitted.
+        args: the parameters, likewise.
+        data: one `Series` or several, which share the parameters and each have their own start.
+        vary: the names of the parameters and states to fit; as a dict, with bounds or None.
+        states: the names of the states; by default `y0`, `y1` and so on.
+        errors: `"additive"`, or `"log"` if they are in proportion to the values.
+        starts: how many first guesses to follow. With 1, no others are ever tried.
+        intervals: whether to profile the likelihood. If not, they come from the standard errors.
+        throw: whether finding no best fit raises. If not, the result has a `status`.
+        options: the solver's keywords; see `Options`.
+
+    Returns:
+        The estimates and their uncertainty. A `Doubt` names whatever rests on a bound or is not
+        determined, and warns of residuals that do not look like noise.
+
+    Raises:
+        SolveError: if no best fit is found, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or there are too few observations.
+
+    >>> decay = ji.System(lambda t, y, a: -a["k"] * y)
+    >>> halving = ji.Series(times=[1, 2, 3], values={"y0": [4.0, 2.0, 1.0]})
+    >>> found = ji.fit(decay, jnp.array([5.0]), {"k": 1.0}, halving, ["k", "y0"])
+    >>> {name: round(value, 6) for name, value in found.parameters.items()}
+    {'k': 0.693147, 'y0': 8.0}
+    """
+    if transforming():
+        raise TypeError("fit does not work under jit, vmap or grad. Use simulate(times=...) there.")
+    if errors not in ("additive", "log") or starts < 1 or not vary or isinstance(vary, str):
+        raise BadInput(
+            'fit needs a list of names to vary, a start, and errors "additive" or "log".'
+        )
+    listed = [data] if isinstance(data, Series) else list(data)
+    if not listed or not all(isinstance(each, Series) for each in listed):
+        raise TypeError("data must be a jaximp.Series, or a list of them.")
+    given = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
+    ranges = {name: bounds and _bounds(name, bounds) for name, bounds in given.items()}
+    states = tuple(states or (f"y{i}" for i in range(np.size(y))))
+    parameters = [name for name in ranges if name not in states]
+    system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
+    if len(states) != y.size or y.dtype != np.float64:
+        raise BadInput("fit needs float64, and one name in states for each state.")
+    problem = pose(system, y, to_host(args), listed, ranges, states, errors == "log", settings)
+    found = _solve(problem, starts, intervals)
+    if is_ok(found.status):
+        _doubt(found)
+    elif throw:
+        raise SolveError(found.message)
+    return found
+
+
+def _bounds(name: str, bounds: Sequence[float]) -> Range:
+    """Unlike a range to search, they may be infinite."""
+    low, high = map(float, bounds)
+    return (low, high) if low < high else check_range(name, bounds)
+
+
+def _deviance(problem: Problem, best: Best) -> float:
+    """By which fits with other variances compare."""
+    return (
+        float(problem.count() @ np.log(best.terms.noise))
+        if best.estimate.misfit.complete
+        else np.inf
+    )
+
+
+def _looks_right(problem: Problem, best: Best) -> bool:
+    if not best.estimate.misfit.complete:
+        return False
+    points = fitted_points(problem, best.estimate.values)
+    return is_exact(problem, best.terms.noise) or not (streaky_columns(points) or outliers(points))
+
+
+def _solve(problem: Problem, starts: int, profiles: bool) -> Fit:
+    best, tried = search(problem, starting_points(problem, starts, 0)), starts
+    for seed in range(1, 1 + _MORE_SETS * (starts > 1)):
+        if _looks_right(problem, best):
+            break
+        other = search(problem, starting_points(problem, starts, seed))
+        gain = _deviance(problem, best) - _deviance(problem, other)
+        best = (
+            other if gain > 1e-3 else best._replace(agree=best.agree + other.agree * (gain > -1e-3))
+        )
+        tried += starts
+    for _ in range(_RESTARTS):
+        try:
+            return _summary(problem, best, tried, profiles)
+        except BetterFit as better:
+            best = min(
+                best,
+                settle(problem, better.values, best.terms),
+                key=lambda x: _deviance(problem, x),
+            )
+    stalled = _summary(problem, best, tried, False)
+    return dataclasses.replace(stalled, status=Status.no_convergence, message=_STALLED)
+
+
+def _summary(problem: Problem, best: Best, tried: int, profiles: bool) -> Fit:
+    estimate, terms = best.estimate, best.terms
+    names, values = problem.unknowns.names, estimate.values
+    root = decomposed(felt(problem, estimate))[1]
+    covariance = root @ root.T
+    failure = _UNREACHED if not estimate.misfit.complete else "" if best.is_minimum else _STALLED
+    open_groups = [] if failure else undetermined(problem, estimate, terms)
+    is_open = np.isin(names, [name for group in open_groups for name in group.names]) | bool(
+        failure
+    )
+    deviations = np.where(is_open, np.inf, np.sqrt(np.diag(covariance)))
+    correlation = np.where(
+        is_open | is_open[:, None], np.nan, covariance / np.outer(deviations, deviations)
+    )
+    profiles = profiles and not failure and not is_exact(problem, terms.noise)
+    ends = _intervals(problem, best, covariance, deviations, root.shape[1], profiles)
+    points = fitted_points(problem, values)
+    by_name = lambda numbers: dict(zip(names, numbers))
+    noise = zip((*problem.columns, DATES), terms.noise.tolist(), problem.count())
+    return Fit(
+        status=Status.no_convergence if failure else Status.ok,
+        message=failure,
+        parameters=by_name(values.tolist()),
+        standard_errors=by_name(deviations.tolist()),
+        intervals=by_name(ends),
+        correlation=by_name(map(by_name, np.clip(correlation, -1, 1).tolist())),
+        residual_sum=float(sum(each.residuals @ each.residuals for each in points)),
+        noise={column: deviation for column, deviation, count in noise if count},
+        on_bound=[name for name, rests in zip(names, on_bound(problem, values)) if rests],
+        undetermined=open_groups,
+        points=points,
+        starts=(best.agree, tried),
+        _problem=problem,
+        _covariance=covariance,
+    )
+
+
+def _intervals(
+    problem: Problem,
+    best: Best,
+    covariance: np.ndarray,
+    deviations: np.ndarray,
+    rank: int,
+    profiles: bool,
+) -> list[tuple[float, float]]:
+    from scipy.special import stdtrit
+
+    quantile = float(stdtrit(problem.count().sum() - rank, 0.975))
+    values, unknowns = best.estimate.values, problem.unknowns
+    ends = np.clip(values + quantile * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
+    if profiles:
+        terms = best.terms._replace(play=_PROFILE_PLAY * spacing(problem))
+        floor = descend(problem, values, terms, FAIR).misfit.cost
+        centre = Centre(best.estimate, covariance, terms, quantile, floor)
+        for i in track(np.flatnonzero(np.isfinite(deviations)).tolist(), "Profiles"):
+            ends[i] = [interval_end(problem, centre, i, way) for way in (-1, 1)]
+    return [(low, high) for low, high in ends.tolist()]
+
+
+def _doubt(found: Fit) -> None:
+    problem = found._problem
+    for name in found.on_bound:
+        doubt(f"{name} rests on a bound, so its standard error means little. See its interval.")
+    for group in found.undetermined:
+        doubt(group.message)
+    for name, ends in found.intervals.items():
+        if np.isfinite(found.standard_errors[name]) and np.isinf(ends).any():
+            side = "lower" if np.isinf(ends[0]) else "upper"
+            doubt(f"the data set no {side} limit on {name}, whatever its standard error says.")
+    if is_exact(problem, np.array([found.noise.get(k, 0) for k in (*problem.columns, DATES)])):
+        return
+    if columns := streaky_columns(found.points):
+        doubt(
+            f"the residuals of {', '.join(columns)} run in streaks. Either the model misses "
+            "something or this is not its best fit, and the standard errors are too small."
+        )
+    if far := outliers(found.points):
+        listed = ", ".join(f"{column} at time {time:.6g}" for column, time in far[:3])
+        doubt(
+            f"some observations lie far from the fit, such as {listed}. One at the time of a jump "
+            "is taken to come after it."
+        )

@@ -1,0 +1,139 @@
+"""What the data determine: the covariance, and combinations of the unknowns that they leave
+open."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from .descent import Estimate
+from .misfit import Terms, misfit
+from .problem import Problem
+
+# With each column of the Jacobian of length 1, a singular value below this is zero.
+_SINGULAR = 1e-7
+# An unknown takes part in a direction if it has this much of it.
+_TAKES_PART = 1e-4
+# A form is tried by a move of this relative size, which must change no residual by more than this
+# part of what the same move in one unknown alone would.
+_MOVE = 0.1
+_UNCHANGED = 1e-5
+# At a minimum, one more step would move the fit by less than this many standard errors.
+_STATIONARY = 0.05
+# An unknown this near a bound, in its units, rests on it.
+_ON_BOUND = 1e-7
+
+
+class Undetermined(NamedTuple):
+    """Unknowns that the data cannot fix, and in words what of them they do fix."""
+
+    names: tuple[str, ...]
+    message: str
+
+
+def decomposed(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An orthonormal basis of the Jacobian's range, a root of the covariance, and the null space.
+
+    The last is in units in which each column has length 1.
+    """
+    lengths = np.linalg.norm(jacobian, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    left, values, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    kept = values > _SINGULAR
+    return left[:, kept], right[kept].T / values[kept] / lengths[:, None], right[~kept]
+
+
+def felt(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """The Jacobian, less any column that is only the noise of integration."""
+    jacobian = estimate.misfit.jacobian
+    unit = np.maximum(problem.unknowns.unit, abs(estimate.values))
+    effects = np.linalg.norm(jacobian, axis=0) * unit
+    return np.where(effects > 10 * problem.model.settings.rtol * effects.max(), jacobian, 0)
+
+
+def undetermined(problem: Problem, estimate: Estimate, terms: Terms) -> list[Undetermined]:
+    jacobian = felt(problem, estimate)
+    null = decomposed(jacobian)[2]
+    linked = abs(null.T @ null) > _TAKES_PART**2
+    for _ in linked:
+        linked = linked @ linked
+    groups = {tuple(np.flatnonzero(row)) for row in linked if row.any()}
+    return [_described(problem, estimate, terms, jacobian, list(group)) for group in sorted(groups)]
+
+
+def _described(
+    problem: Problem, estimate: Estimate, terms: Terms, jacobian: np.ndarray, group: list[int]
+) -> Undetermined:
+    names = tuple(problem.unknowns.names[i] for i in group)
+    if len(group) == 1:
+        return Undetermined(names, f"{names[0]} has no effect on the data, and is not determined.")
+    listed = f"{', '.join(names[:-1])} and {names[-1]}"
+    lengths = np.linalg.norm(jacobian[:, group], axis=0)
+    _, values, right = np.linalg.svd(jacobian[:, group] / lengths, full_matrices=False)
+    fixed = right[values > _SINGULAR] * lengths
+    for product in (True, False):
+        powers = _simple(fixed * estimate.values[group] if product else fixed)
+        if powers is not None and _holds(problem, estimate, terms, group, powers, product):
+            forms = " and ".join(_written(names, row, product) for row in powers)
+            noun = ("product" if product else "sum") + "s" * (len(powers) > 1)
+            verb = "are" if len(powers) > 1 else "is"
+            message = f"Of {listed}, only the {noun} {forms} {verb} determined. Fix one of them."
+            return Undetermined(names, message)
+    return Undetermined(names, f"Only a combination of {listed} is determined. Fix one of them.")
+
+
+def _simple(rows: np.ndarray) -> list[list[Fraction]] | None:
+    """The rows in reduced echelon form, if their entries are then simple fractions."""
+    pivots: list[int] = []
+    scaled = rows / np.maximum(abs(rows).max(axis=0), 1e-300)
+    for i in range(rows.shape[1]):
+        if np.linalg.matrix_rank(scaled[:, [*pivots, i]], _TAKES_PART) > len(pivots):
+            pivots.append(i)
+    if len(pivots) != len(rows):
+        return None
+    reduced = np.linalg.solve(rows[:, pivots], rows)
+    fractions = [[Fraction(x).limit_denominator(4) for x in row] for row in reduced]
+    return fractions if np.allclose(np.array(fractions, float), reduced, 0, _TAKES_PART) else None
+
+
+def _holds(
+    problem: Problem,
+    estimate: Estimate,
+    terms: Terms,
+    group: list[int],
+    powers: list[list[Fraction]],
+    product: bool,
+) -> bool:
+    """Whether a finite move that keeps these products, or sums, leaves the residuals alone."""
+    way = np.linalg.svd(np.array(powers, float))[2][-1]
+    moved, own = estimate.values.copy(), estimate.values[group]
+    moved[group] = own * np.exp(_MOVE * way) if product else own + _MOVE * way * abs(own).max()
+    change = misfit(problem, moved, terms).residuals - estimate.misfit.residuals
+    alone = abs(estimate.misfit.jacobian * (moved - estimate.values)).max()
+    return bool(abs(change).max() < _UNCHANGED * alone)
+
+
+def _written(names: tuple[str, ...], row: list[Fraction], product: bool) -> str:
+    text = ""
+    for name, number in zip(names, row):
+        if not number:
+            continue
+        size = abs(number)
+        if product:
+            power = "" if size == 1 else f"^{size}" if size.denominator == 1 else f"^({size})"
+            text += f"{'*' if number > 0 else '/'}{name}{power}"
+        else:
+            text += f" {'+' if number > 0 else '-'} {'' if size == 1 else f'{size}*'}{name}"
+    return text.removeprefix("*").removeprefix(" + ")
+
+
+def on_bound(problem: Problem, values: np.ndarray) -> np.ndarray:
+    unknowns = problem.unknowns
+    room = np.minimum(values - unknowns.low, unknowns.high - values)
+    return room <= _ON_BOUND * unknowns.unit
+
+
+def is_stationary(problem: Problem, estimate: Estimate) -> bool:
+    jacobian = felt(problem, estimate)[:, ~on_bound(problem, estimate.values)]
+    gain = decomposed(jacobian)[0].T @ estimate.misfit.residuals
+    return bool(np.linalg.norm(gain) < _STATIONARY)

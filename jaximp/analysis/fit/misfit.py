@@ -1,0 +1,146 @@
+"""The weighted residuals of a fit, and their Jacobian.
+
+Where a jump moves past an observation, the plain misfit is discontinuous, and nothing draws the
+jump back. So for a search, an observation may instead be matched with the far side of a nearby
+jump, at a price for the time between them. The misfit is then continuous, and that price is a pull
+on the jump.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .predict import Prediction
+from .problem import Problem, Records
+
+# The residual of an observation that the path does not reach, in standard deviations.
+_UNREACHED = 1e4
+# Below this part of a column's least value, its logarithm goes on as a straight line.
+_FLOOR = 1e-3
+
+
+class Pin(NamedTuple):
+    """A jump of a series, by its place, that is held at this `time`."""
+
+    series: int
+    jump: int
+    time: float
+
+
+class Terms(NamedTuple):
+    """How residuals are formed from the data up to the time `horizon`.
+
+    `noise` is the standard deviation of each column, and last of the dates. `play` is the time
+    between an observation and a jump that costs as much as one of those; if 0, the misfit is the
+    plain one. A pinned jump has a `play` of its own.
+    """
+
+    noise: np.ndarray
+    horizon: float = np.inf
+    play: float = 0.0
+    pins: tuple[Pin, ...] = ()
+    pin_play: float = 1.0
+
+
+class Misfit(NamedTuple):
+    """`column` is that of each residual: after the last of the dates, for a price. `crossings` are
+    the jumps across which some observation was matched, with its time."""
+
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    column: np.ndarray
+    crossings: list[Pin]
+    complete: bool
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+def errors(problem: Problem, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Predicted less observed `values`, on the scale of the errors, each with its derivatives."""
+    found = predicted.copy()
+    if not problem.log:
+        found[..., 0] -= values
+        return found
+    floor = _FLOOR * np.min(values, axis=0, initial=np.inf, where=np.isfinite(values))
+    level = np.maximum(predicted[..., 0], floor)
+    found /= level[..., None]
+    found[..., 0] += np.log(level / values) - 1
+    return found
+
+
+def _matched(
+    problem: Problem, records: Records, found: Prediction, terms: Terms
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row: its weighted errors, its price, and the jump across which it is matched or
+    -1."""
+    weighted = lambda predicted: errors(problem, records.values, predicted) / terms.noise[:-1, None]
+    cost = lambda x: np.sum(np.where(np.isnan(records.values), 0, x[..., 0] ** 2), axis=1)
+    best = weighted(found.seen)
+    price, across = np.zeros((len(best), best.shape[-1])), np.full(len(best), -1)
+    if not terms.play or not len(found.jump_times):
+        return best, price, across
+    least = np.nan_to_num(cost(best), nan=np.inf)
+    later = np.searchsorted(found.jump_times[:, 0], records.times, side="right")
+    for jump, side in ((later - 1, found.before), (later, found.after)):
+        exists = (jump >= 0) & (jump < len(side))
+        jump = np.where(exists, jump, 0)
+        wait = found.jump_times[jump] / terms.play
+        wait[:, 0] -= records.times / terms.play
+        other = weighted(side[jump])
+        total = cost(other) + wait[:, 0] ** 2
+        # A date that nothing moves cannot be drawn to the other side.
+        better = exists & (total < least) & wait[:, 1:].any(axis=1)
+        best[better], price[better], across[better] = other[better], wait[better], jump[better]
+        least = np.where(better, total, least)
+    return best, price, across
+
+
+def date_errors(records: Records, found: Prediction) -> np.ndarray:
+    """Each impulse's time less its date, with derivatives; NaN for one that does not come."""
+    times = np.full((len(records.dates), found.jump_times.shape[-1]), np.nan)
+    times[: len(found.jump_times)] = found.jump_times[: len(times)]
+    times[:, 0] -= records.dates
+    return times
+
+
+def _pinned(pins: list[Pin], found: Prediction, play: float) -> np.ndarray:
+    rows = np.full((len(pins), found.jump_times.shape[-1]), np.nan)
+    for row, pin in zip(rows, pins):
+        if pin.jump < len(found.jump_times):
+            row[:] = found.jump_times[pin.jump]
+            row[0] -= pin.time
+    return rows / play
+
+
+def misfit(problem: Problem, values: np.ndarray, terms: Terms) -> Misfit:
+    count = len(problem.columns)
+    blocks, columns, crossings = [], [], []
+    for index, whole in enumerate(problem.series):
+        records = whole.until(terms.horizon)
+        found = problem.predict(values, index, records)
+        with np.errstate(all="ignore"):
+            weighted, price, across = _matched(problem, records, found, terms)
+        present = np.isfinite(records.values)
+        pins = _pinned([pin for pin in terms.pins if pin.series == index], found, terms.pin_play)
+        prices = np.concatenate([price[: len(price) if terms.play else 0], pins])
+        rows = np.concatenate(
+            [weighted[present], date_errors(records, found) / terms.noise[-1], prices]
+        )
+        block = np.zeros((len(rows), 1 + len(values)))
+        block[:, np.append(0, 1 + problem.places(index))] = rows
+        blocks.append(block)
+        columns += [
+            np.nonzero(present)[1],
+            np.repeat([count, count + 1], [len(records.dates), len(prices)]),
+        ]
+        crossings += [
+            Pin(index, int(across[i]), records.times[i]) for i in np.flatnonzero(across >= 0)
+        ]
+    rows = np.concatenate(blocks)
+    lost = ~(np.abs(rows) < 1e150).all(axis=1)
+    rows[lost] = np.eye(1, rows.shape[1]) * max(
+        _UNREACHED, 10 * np.abs(rows[~lost, 0]).max(initial=0)
+    )
+    return Misfit(rows[:, 0], rows[:, 1:], np.concatenate(columns), crossings, not lost.any())

@@ -1,0 +1,1 @@
+"""What is left to chance: distributions, and noise in the flow."""

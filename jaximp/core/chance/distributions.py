@@ -1,0 +1,64 @@
+"""Distributions of values that are uncertain, or drawn at random."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import BadInput
+
+# The meaning of each kind's two numbers.
+KINDS = {"normal": "mean, deviation", "uniform": "low, high", "lognormal": "median, sigma"}
+# For two names, the correlation of their values.
+Correlation = Mapping[str, Mapping[str, float]]
+
+
+class Distribution(NamedTuple):
+    """`("normal", mean, deviation)`, `("uniform", low, high)` or `("lognormal", median, sigma)`."""
+
+    kind: str
+    first: float
+    second: float
+
+    def checked(self) -> "Distribution":
+        kind, first, second = self
+        if kind not in KINDS:
+            raise BadInput(f"A distribution is one of {', '.join(KINDS)}, not {kind!r}.")
+        valid = {
+            "normal": second >= 0,
+            "uniform": first <= second,
+            "lognormal": first > 0 <= second,
+        }
+        if not (valid[kind] and math.isfinite(first + second)):
+            rule = "the lower end first" if kind == "uniform" else "no negative spread or median"
+            raise BadInput(f"{kind}({KINDS[kind]}) needs finite numbers, with {rule}.")
+        return Distribution(kind, float(first), float(second))
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation."""
+        if self.kind == "lognormal":
+            return self.first * math.sqrt(math.expm1(self.second**2) * math.exp(self.second**2))
+        return self.second if self.kind == "normal" else (self.second - self.first) / math.sqrt(12)
+
+
+def correlation_matrix(names: list[str], correlation: Correlation) -> np.ndarray:
+    matrix = np.eye(len(names))
+    for first, row in correlation.items():
+        for second, value in row.items():
+            if first in names and second in names and first != second:
+                i, j = names.index(first), names.index(second)
+                matrix[i, j] = matrix[j, i] = value
+    if len(names) and not np.linalg.eigvalsh(np.nan_to_num(matrix, nan=9))[0] > -1e-9:
+        raise BadInput("These correlations cannot all hold together. Check their signs and sizes.")
+    return matrix
+
+
+def standard_error(
+    gradient: Mapping[str, float], uncertain: Mapping[str, Distribution], correlation: Correlation
+) -> float:
+    """That of a quantity with this gradient, to first order."""
+    names = [name for name in uncertain if name in gradient and uncertain[name].deviation]
+    swings = np.array([float(gradient[name]) * uncertain[name].deviation for name in names])
+    return float(np.sqrt(abs(swings @ correlation_matrix(names, correlation) @ swings)))

@@ -1,0 +1,120 @@
+"""Finding a table's header, and what each of its columns means."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from ..errors import ModelError, brief
+from ..parser import canonical
+from .sheets import Cell, Grid
+
+# Other headings that are understood, unless the model has such a name itself.
+_TIMES = ("t", "time", "times", "date", "dates", "datetime")
+_UNITS_OF_TIME = tuple(
+    unit + ending
+    for unit in ("year", "month", "week", "day", "hour", "minute")
+    for ending in ("", "s")
+)
+_SERIES = ("series", "replicate", "site")
+_IMPULSES = (
+    "impulse",
+    "impulses",
+    "impulse time",
+    "impulse times",
+    "impulse date",
+    "impulse dates",
+)
+# Title rows may stand above the header, up to this many.
+_MOST_TITLES = 100
+
+
+class Header(NamedTuple):
+    """The place of the header among a grid's rows, and of each column that is used. `observed` goes
+    by the model's own names, and `ignored` holds the other headings."""
+
+    grid: Grid
+    place: int
+    titles: list[str]
+    time: int | None
+    series: int | None
+    impulse: int | None
+    observed: dict[str, int]
+    ignored: list[str]
+
+
+def _bare(cell: Cell) -> str:
+    """A heading without its unit in brackets, or the mark of a comment."""
+    return canonical(re.sub(r"\s*[(\[].*[)\]]$|^#\s*", "", str(cell))).strip()
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_.-]+", " ", name.casefold())
+
+
+def _own_name(title: str, names: Collection[str], where: str) -> str | None:
+    alike = [name for name in names if _loose(canonical(name)) == _loose(title)]
+    exact = [name for name in alike if canonical(name) == title]
+    if len(alike) > 1 and not exact:
+        raise ModelError(
+            f"{where}, column {brief(title)}: it may be {' or '.join(alike)}. Write one."
+        )
+    return next(iter(exact or alike), None)
+
+
+def _read(grid: Grid, place: int, names: Collection[str]) -> Header | None:
+    number, cells = grid.rows[place]
+    titles, where = list(map(_bare, cells)), f"row {number}"
+    own = [None if title == "t" else _own_name(title, names, where) for title in titles]
+
+    def find(headings: Sequence[str]) -> list[int]:
+        return [i for i, title in enumerate(titles) if not own[i] and _loose(title) in headings]
+
+    times, series, impulse = find(_TIMES) or find(_UNITS_OF_TIME), find(_SERIES), find(_IMPULSES)
+    used = {*times, *series[:1], *impulse, *(i for i, name in enumerate(own) if name)}
+    ignored = [str(cells[i]) for i, title in enumerate(titles) if title and i not in used]
+    only_dates = bool(times) and not ignored
+    if not (impulse or only_dates or (times and any(own))):
+        return None
+    repeated = [[i for i, other in enumerate(own) if other == name] for name in set(own) - {None}]
+    for places in (times, impulse, *repeated):
+        if len(places) > 1:
+            listed = " and ".join(brief(cells[i]) for i in places)
+            raise ModelError(f"{where}: the columns {listed} may mean the same. Keep one.")
+    first = lambda places: next(iter(places), None)
+    observed = {name: i for i, name in enumerate(own) if name}
+    roles = first(times), first(series), first(impulse)
+    return Header(grid, place, list(map(str, cells)), *roles, observed, ignored)
+
+
+def _header_of(grid: Grid, names: Collection[str]) -> Header | None:
+    """The first that names the most columns, since a title may be a word such as Date."""
+    places = range(min(len(grid.rows), _MOST_TITLES))
+    found = [header for place in places if (header := _read(grid, place, names))]
+    return max(found, key=_width, default=None)
+
+
+def _width(header: Header) -> int:
+    return len(header.observed) + sum(
+        i is not None for i in (header.time, header.series, header.impulse)
+    )
+
+
+def find_header(grids: Sequence[Grid], names: Collection[str], sheet: str | None) -> Header:
+    if sheet is not None:
+        known = [grid.name for grid in grids if grid.name]
+        if sheet not in known:
+            raise ModelError(
+                f"there is no sheet {brief(sheet)}. It has: {', '.join(known) or 'none'}."
+            )
+        grids = [grid for grid in grids if grid.name == sheet]
+    found = [header for grid in grids if (header := _header_of(grid, names))]
+    if not found:
+        shown = ", ".join(list(names)[:12])
+        raise ModelError(
+            "no header was found. One row must name a column t, time or date, and columns named "
+            f"after the model's states or [define] names ({shown}) or a column impulse."
+        )
+    if len(found) > 1 and found[0].grid.name:
+        listed = " and ".join(brief(header.grid.name) for header in found)
+        raise ModelError(f"the sheets {listed} each hold data. Choose one with --sheet.")
+    return max(found, key=_width)

@@ -1,0 +1,108 @@
+"""Numbers as people write them, with a point or a comma, and with marks between the thousands."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..errors import ModelError, brief
+from .sheets import Cell
+
+_GAPS = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "#n/a",
+    "null",
+    "none",
+    "nd",
+    "n.d.",
+    "missing",
+    "-",
+    "--",
+    ".",
+    "?",
+}
+_DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("’'", " "))
+MARKS = {".": "point", ",": "comma"}
+
+
+class Entry(NamedTuple):
+    """A cell, with where it stands."""
+
+    row: int
+    column: str
+    cell: Cell
+
+    def error(self, cause: str) -> ModelError:
+        return ModelError(
+            f"row {self.row}, column {brief(self.column)}: {brief(self.cell)} {cause}"
+        )
+
+
+def _plain(text: str) -> str:
+    # Not all of NFKC, which would read the footnote in 12¹ as a digit.
+    spaces = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
+    return spaces.translate(_DASHES).strip()
+
+
+def is_gap(cell: Cell) -> bool:
+    return isinstance(cell, str) and _plain(cell).casefold() in _GAPS
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    group, mark = re.escape("," if mark == "." else "."), re.escape(mark)
+    whole = rf"[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?: \d{{3}})+)|\d+"
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?")
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in MARKS}
+
+
+def readings(cell: Cell) -> dict[str, float]:
+    """The number that a cell is, under each decimal mark with which it is one."""
+    if not isinstance(cell, str):
+        return dict.fromkeys(MARKS, cell) if isinstance(cell, float) else {}
+    if cell.isascii() and cell.isdigit():
+        return dict.fromkeys(MARKS, float(cell))
+    text = _plain(cell)
+    digits = lambda mark: re.sub(f"[ {',' if mark == '.' else '.'}]", "", text).replace(mark, ".")
+    found = {mark: float(digits(mark)) for mark, form in _PATTERNS.items() if form.fullmatch(text)}
+    return {mark: number for mark, number in found.items() if math.isfinite(number)}
+
+
+def decimal_mark(entries: Iterable[Entry], delimiter: str) -> str:
+    """The one that these numbers use. It is an error if they disagree, or if it matters and cannot
+    be told."""
+    mark, shown, doubtful = None, None, None
+    for entry in entries:
+        found = readings(entry.cell)
+        if len(found) == 1 and shown and mark not in found:
+            raise entry.error(
+                f"does not have the decimal {MARKS[mark or '.']} of row {shown.row}. Use one mark."
+            )
+        if len(found) == 1 and not shown:
+            (mark,), shown = found, entry
+        if len(set(found.values())) == 2:
+            doubtful = doubtful or entry
+    if mark or doubtful is None:
+        return mark or "."
+    # As 1.234 or 1,234 is usually meant in a file with this delimiter.
+    usual = "," if delimiter == ";" else "."
+    if usual in str(doubtful.cell):
+        return usual
+    raise doubtful.error(
+        "may have decimals or thousands. Say which mark is decimal: --decimal . or ,"
+    )
+
+
+def number(entry: Entry, mark: str) -> float:
+    """NaN for a gap."""
+    if is_gap(entry.cell):
+        return math.nan
+    if mark not in (found := readings(entry.cell)):
+        raise entry.error("is not a number. Write one, or for a gap leave it empty or write NA.")
+    return found[mark]

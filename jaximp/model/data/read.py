@@ -1,0 +1,216 @@
+"""A data file as the series that a fit takes."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.series import Series
+from ...errors import doubt
+from ..errors import ModelError, brief, located, unknown
+from ..expressions import constant
+from ..model import Model, equations_of
+from ..parser import Node
+from .dates import UNITS, date_of, times_of_dates
+from .header import Header, find_header
+from .numbers import MARKS, Entry, decimal_mark, is_gap, number, readings
+from .sheets import Cell, grids_of
+
+_YES, _NO = {"1", "x", "y", "yes", "true"}, {"0", "n", "no", "false"}
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count)s?\b", re.IGNORECASE)
+# Times that begin this many times their span after 0, and this late, are on another axis.
+_REMOTE = 5
+_LATE = 1000
+
+
+class _Row(NamedTuple):
+    number: int
+    cells: list[Cell]
+
+
+class _Table(NamedTuple):
+    header: Header
+    rows: list[_Row]
+
+    def column(self, place: int | None) -> list[Entry]:
+        if place is None:
+            return []
+        return [Entry(row.number, self.header.titles[place], row.cells[place]) for row in self.rows]
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    model: Model,
+    *,
+    time_unit: str | None = None,
+    origin: float | str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    positive: bool = False,
+) -> list[Series]:
+    """Read observations of a model from a CSV, TSV or xlsx file; see docs/fit.md.
+
+    Args:
+        path: that of the file.
+        model: the model whose states and `[define]` names the columns have.
+        time_unit: for calendar dates, the model's unit, from `"second"` to `"year"`.
+        origin: the time or date that is the model's time 0; by default 0, or the first date.
+        decimal: `"."` or `","`, where the file does not show which.
+        date_order: `"dmy"` or `"mdy"`, likewise.
+        sheet: its name, if several hold data.
+        positive: whether to refuse a value that has no logarithm.
+
+    Returns:
+        One `Series` for each label in the column `series`, or just one. A `Doubt` names any column
+        or row that was left out.
+
+    Raises:
+        ModelError: for anything that is unreadable or ambiguous, with its row and column.
+    """
+    unit = time_unit and time_unit.lower().removesuffix("s")
+    if unit not in (None, *UNITS):
+        raise unknown("unit of time", str(time_unit), UNITS)
+    if decimal not in (None, *MARKS) or date_order not in (None, "dmy", "mdy"):
+        raise ModelError('decimal must be "." or ",", and date_order "dmy" or "mdy".')
+    equations = equations_of(model)
+    with located(os.fspath(path)):
+        header = find_header(grids_of(Path(path)), [*model.states, *equations.definitions], sheet)
+        table = _Table(header, list(_rows(header)))
+        if not table.rows:
+            raise ModelError(
+                f"there are no data under the header in row {header.grid.rows[header.place][0]}."
+            )
+        columns = {name: table.column(place) for name, place in header.observed.items()}
+        stamps = table.column(_time_column(header))
+        numeric = (entry for column in (stamps, *columns.values()) for entry in column)
+        mark = decimal or decimal_mark(numeric, header.grid.delimiter)
+        times = _times(stamps, mark, unit, origin, date_order)
+        values = {name: _values(column, mark, positive) for name, column in columns.items()}
+        marked, labels = _impulse_rows(table), _labels(table)
+    if header.ignored:
+        doubt(
+            "these columns have no name of the model, and are left out: "
+            f"{', '.join(map(brief, header.ignored[:12]))}."
+        )
+    observe = {k: equations.function(Node("name", k)) for k in values if k not in model.states}
+
+    def series(label: str) -> Series:
+        own = labels == label
+        seen = {name: column[own] for name, column in values.items()}
+        return Series(times[own], seen, times[own & marked], observe, label)
+
+    return [series(label) for label in dict.fromkeys(labels.tolist())]
+
+
+def _time_column(header: Header) -> int:
+    """Without one of times, the column of impulses holds their dates."""
+    if header.time is None and header.observed:
+        raise ModelError("the observations have no times. Name their column t, time or date.")
+    return header.time if header.time is not None else header.impulse or 0
+
+
+def _is_datum(cell: Cell) -> bool:
+    return bool(readings(cell)) or date_of(cell) is not None
+
+
+def _rows(header: Header) -> Iterator[_Row]:
+    """Those that hold data, each as long as the header."""
+    width, time = len(header.titles), _time_column(header)
+    named = max(i for i, title in enumerate(header.titles) if title) + 1
+    measured = [*header.observed.values(), *([] if header.impulse is None else [header.impulse])]
+    for line, cells in header.grid.rows[header.place + 1 :]:
+        cells = [*cells, *[""] * (width - len(cells))]
+        stamp = Entry(line, header.titles[time], cells[time])
+        is_comment = str(cells[0]).startswith("#") and not is_gap(cells[0])
+        if is_comment or list(map(str, cells[:width])) == header.titles:
+            continue
+        if not _is_datum(stamp.cell):
+            _skip(stamp, cells, measured, header)
+            continue
+        if header.grid.delimiter in (",", " ") and any(map(readings, cells[named:])):
+            raise ModelError(
+                f"row {line} has more cells than the header. If its numbers have decimal commas, "
+                "save the file with semicolons between the cells."
+            )
+        if header.grid.delimiter == " " and "" in cells:
+            raise ModelError(f"row {line} has fewer cells than the header. Write NA for a gap.")
+        yield _Row(line, cells)
+
+
+def _skip(stamp: Entry, cells: list[Cell], measured: list[int], header: Header) -> None:
+    """Pass over a row with no time, unless that would lose an observation."""
+    if any(isinstance(cell, str) and _SUMMARY.match(cell) for cell in cells):
+        doubt(f"row {stamp.row} is a summary, and is left out.")
+    elif any(readings(cells[i]) or str(cells[i]).casefold() in _YES for i in measured):
+        raise stamp.error("is no time, though the row has data. Give a number or a date.")
+    elif not header.observed and re.match(r"[-+]?\d", str(stamp.cell)):
+        raise stamp.error("is no time. Give a number or a date.")
+
+
+def _times(
+    stamps: list[Entry], mark: str, unit: str | None, origin: float | str | None, order: str | None
+) -> np.ndarray:
+    if any(not readings(stamp.cell) for stamp in stamps):
+        times, zero = times_of_dates(stamps, unit, None if origin is None else str(origin), order)
+        if origin is None:
+            doubt(
+                f"time 0 is the first date, {zero.isoformat().removesuffix('T00:00:00')}. For "
+                "another, give --origin."
+            )
+    else:
+        times = [number(stamp, mark) for stamp in stamps]
+        if origin is None and min(times) > max(_LATE, _REMOTE * np.ptp(times)):
+            first = stamps[int(np.argmin(times))]
+            raise first.error(
+                f"is long after the model's start at 0. Add --origin {min(times):g}, or --origin 0."
+            )
+        with located("origin"):
+            times = np.array(times) - constant(origin or 0)
+    for i in np.flatnonzero(np.array(times) < 0):
+        raise stamps[i].error("is before the model's start. Give an earlier --origin.")
+    return np.array(times)
+
+
+def _values(column: list[Entry], mark: str, positive: bool) -> np.ndarray:
+    values = np.array([number(entry, mark) for entry in column])
+    for i in np.flatnonzero(positive & (values <= 0)):
+        raise column[i].error("has no logarithm. Leave it empty, or use additive errors.")
+    return values
+
+
+def _impulse_rows(table: _Table) -> np.ndarray:
+    header = table.header
+    if header.time is None or header.impulse is None:
+        return np.full(len(table.rows), not header.observed)
+    marked = []
+    for entry in table.column(header.impulse):
+        found = set(readings(entry.cell).values())
+        word = f"{found.pop():g}" if len(found) == 1 else str(entry.cell).casefold()
+        if not (is_gap(entry.cell) or word in _YES | _NO):
+            raise entry.error("is no mark. Write 1 or yes in the row of an impulse's date.")
+        marked.append(word in _YES)
+    return np.array(marked)
+
+
+def _labels(table: _Table) -> np.ndarray:
+    entries = table.column(table.header.series)
+    spelled: dict[str, str] = {}
+    labels = []
+    for entry in entries:
+        if entry.cell == "":
+            raise entry.error("is empty. Name the series in every row.")
+        label = (
+            f"{entry.cell:.15g}"
+            if isinstance(entry.cell, float)
+            else " ".join(str(entry.cell).split())
+        )
+        if spelled.setdefault(label.casefold(), label) != label:
+            raise entry.error(
+                f"may be the series {brief(spelled[label.casefold()])}. Spell it one way."
+            )
+        labels.append(label)
+    return np.array(labels or [""] * len(table.rows))

@@ -1,0 +1,92 @@
+"""The sections of a model file that say how well its values are known."""
+
+import json
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from ..core.chance.distributions import KINDS, Correlation, Distribution, correlation_matrix
+from ..errors import BadInput
+from .errors import ModelError, brief, located, unknown
+from .expressions import constant_of
+from .parser import canonical, parse
+from .schema import catalog_names
+
+
+def _spelled(name: str, names: Collection[str], kind: str) -> str:
+    for known in names:
+        if canonical(known) == canonical(name):
+            return known
+    raise unknown(kind, name, names)
+
+
+def distributions(
+    section: str, texts: Mapping[str, str], names: Collection[str], kind: str
+) -> dict[str, Distribution]:
+    """The entries of a section, each for one of `names`, which are of this `kind`."""
+    found = {}
+    for name, text in texts.items():
+        with located(f"[{section}] {name}"):
+            found[_spelled(name, names, kind)] = _distribution(text)
+    return found
+
+
+def _distribution(text: str) -> Distribution:
+    tree = parse(text)
+    if tree.kind != "call" or tree.text not in KINDS or len(tree.operands) != 2:
+        forms = ", ".join(f"{kind}({numbers})" for kind, numbers in KINDS.items())
+        raise ModelError(f"expected one of {forms}, but found {brief(text)}.")
+    first, second = (constant_of(each, text) for each in tree.operands)
+    try:
+        return Distribution(tree.text, first, second).checked()
+    except BadInput as error:
+        raise ModelError(str(error)) from None
+
+
+def correlations(table: Correlation, names: Collection[str]) -> dict[str, dict[str, float]]:
+    """`[correlation]`, in the spelling of the uncertain `names`."""
+    found: dict[str, dict[str, float]] = {}
+    for first, row in table.items():
+        for second, value in row.items():
+            with located(f"[correlation] {first}"):
+                a, b = (_spelled(name, names, "name in [uncertain]:") for name in (first, second))
+                if a == b or abs(value) > 1 or found.get(b, {}).get(a, value) != value:
+                    raise ModelError(
+                        f"give {second} one value from -1 to 1, for two different names."
+                    )
+                found.setdefault(a, {})[b] = value
+    try:
+        correlation_matrix(list(names), found)
+    except BadInput as error:
+        raise ModelError(f"[correlation]: {error}") from None
+    return found
+
+
+def estimates_file(
+    source: str,
+    path: Path,
+    states: Collection[str],
+    values: Mapping[str, float],
+    deviations: Mapping[str, float],
+    correlation: Correlation,
+) -> str:
+    """The text of a file at `path` that extends `source` with these values. Those with `deviations`
+    are jointly normal."""
+    quoted = lambda text: json.dumps(text, ensure_ascii=False)
+    key = lambda name: name if name.isascii() else quoted(name)
+    if source not in catalog_names():
+        relative = Path(os.path.relpath(Path(source).expanduser().resolve(), path.resolve().parent))
+        source = f"./{relative}" if str(relative) in catalog_names() else relative.as_posix()
+    names = list(deviations)
+    pairs = lambda i, a: ", ".join(f"{key(b)} = {correlation[a][b]!r}" for b in names[i + 1 :])
+    sections = {
+        "state": {k: repr(x) for k, x in values.items() if k in states},
+        "parameters": {k: repr(x) for k, x in values.items() if k not in states},
+        "uncertain": {k: f'"normal({values[k]!r}, {x!r})"' for k, x in deviations.items()},
+        "correlation": {a: f"{{ {pairs(i, a)} }}" for i, a in enumerate(names[:-1])},
+    }
+    lines = [f"extends = {quoted(source)}"]
+    for title, entries in sections.items():
+        lines += ["", f"[{title}]"] * bool(entries)
+        lines += [f"{key(name)} = {text}" for name, text in entries.items()]
+    return "\n".join([*lines, ""])

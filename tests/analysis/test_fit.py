@@ -1,0 +1,166 @@
+"""Fits. The data come from closed forms and SciPy, and the certified values from NIST."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, least_squares
+from scipy.stats import t as student
+
+import jaximp as ji
+from tests.helpers import DATA, HARVESTED, answer, close, compilations, name
+
+PASTURE = DATA / "cases" / "pasture.toml", DATA / "pasture.csv"
+GROWTH = ji.System(lambda t, y, a: a["r"] * y * (1 - y / a["K"]))
+
+
+def logistic(t, x, r=1.0, K=1.0):
+    return K / (1 + (K / x - 1) * np.exp(-r * t))
+
+
+def harvested(t, x, h, p):
+    """The stock, and the dates of its first harvests."""
+    wait = lambda x: np.log(h * (1 - x) / (x * (1 - h)))
+    first, period = wait(x), wait((1 - p) * h)
+    later = logistic((t - first) % period, (1 - p) * h)
+    return np.where(t < first, logistic(t, x), later), first + period * np.arange(8)
+
+
+def ten_harvests(count):
+    """Times and states of Xiao-Dai's Holling I model."""
+    field = lambda t, u: [u[0] * ((1 - u[0]) * (u[0] - 0.2) - u[1]), u[1] * (u[0] - 0.8)]
+    event = lambda t, u: u[1] - 0.1
+    event.terminal, event.direction = True, 1
+    t, u, legs = 0.0, np.asarray(ji.load("xiao-dai-holling1").start), []
+    for _ in range(10):
+        leg = solve_ivp(
+            field,
+            (t, t + 500),
+            u,
+            "DOP853",
+            rtol=1e-13,
+            atol=1e-15,
+            events=event,
+            dense_output=True,
+        )
+        t, u = leg.t[-1], leg.y[:, -1] * [0.4, 0.4]
+        legs.append(leg)
+    times = (np.arange(count) + 0.5) * t / count
+    return times, np.array([next(x for x in legs if x.t[-1] > s).sol(s) for s in times])
+
+
+def test_the_certified_fit_of_pasture_growth_and_its_profile():
+    found = answer("fit", *PASTURE, "--vary=K", "--vary=r", "--vary=x")
+    values, errors = found["parameters"], found["standard_errors"]
+    close([values["K"], values["r"]], [72.462237576, 0.067359200066], rtol=1e-8)
+    close([errors["K"], errors["r"]], [1.7340283401, 0.0034465663377], rtol=1e-7)
+    close(found["residual_sum"], 8.0565229338, rtol=1e-8)
+
+    t, x = np.loadtxt(PASTURE[1], delimiter=",", skiprows=1).T
+    least = lambda K: 2 * least_squares(lambda v: logistic(t, *v, K) - x, [5, 0.07]).cost
+    allowed = 8.0565229338 * (1 + student.ppf(0.975, 6) ** 2 / 6)
+    ends = [brentq(lambda K: least(K) - allowed, *side) for side in ((60, 72), (73, 90))]
+    close(found["intervals"]["K"], ends, atol=0.02)
+
+
+def test_ten_harvests_are_fitted_from_values_a_fifth_off_and_more_rows_compile_nothing():
+    model = ji.load("xiao-dai-holling1")
+    truth = {"m": 0.2, "d": 0.8, "p": 0.6, "tau": 0.1}
+
+    def fit(count, factors, noise=0.0):
+        times, states = ten_harvests(count)
+        states *= np.exp(noise * np.random.default_rng(1).normal(size=states.shape))
+        data = ji.Series(times, dict(zip(model.states, states.T)))
+        guess = model.parameters | dict(zip(truth, np.multiply(list(truth.values()), factors)))
+        how = {"states": model.states, "errors": "log"}
+        return ji.fit(model.system, model.start, guess, data, list(truth), **how)
+
+    close(list(fit(100, [1.2, 0.8, 1.2, 0.8]).parameters.values()), list(truth.values()), 1e-6)
+    with compilations() as compiled:
+        other = fit(300, [0.8, 1.2, 0.8, 1.2])
+        noisy = fit(100, [0.8, 0.8, 1.2, 1.2], 0.05)
+    assert not compiled
+    close(list(other.parameters.values()), list(truth.values()), 1e-6)
+    close(list(noisy.noise.values()), 0.05, rtol=0.2)
+    for key, value in truth.items():
+        assert abs(noisy.parameters[key] - value) < 4 * noisy.standard_errors[key] < 0.3 * value
+
+
+def test_only_a_product_is_determined():
+    system = ji.System(lambda t, y, a: a["a"] * a["b"] * y * (1 - y))
+    t = np.linspace(0.5, 6, 12)
+    data = ji.Series(t, {"y0": logistic(t, 0.1, 1.5) + 0.001 * (-1) ** np.arange(12)})
+    with pytest.warns(ji.Doubt, match=r"only the product a\*b is determined"):
+        found = ji.fit(system, jnp.array([0.1]), {"a": 1.0, "b": 1.0}, data, ["a", "b"])
+    close(found.parameters["a"] * found.parameters["b"], 1.5, rtol=1e-3)
+    assert list(found.standard_errors.values()) == [np.inf, np.inf]
+
+
+def test_dates_alone_and_with_counts():
+    t = np.linspace(0.3, 12, 25)
+    stock, dates = harvested(t, 0.2, 0.7, 0.55)
+    problem = HARVESTED, jnp.array([0.2]), {"h": 0.8, "p": 0.4}
+    for data in (ji.Series(impulses=dates), ji.Series(t, {"y0": stock}, dates)):
+        found = ji.fit(*problem, data, ["h", "p"])
+        close(list(found.parameters.values()), [0.7, 0.55], rtol=1e-7)
+
+
+def test_several_series_with_gaps_and_their_own_starts_in_large_units():
+    t = np.array([0, 40, 55, 130, 300, 420, 700.0])
+    counts = lambda x: logistic(t, x, 0.01, 4e7)
+    data = [
+        ji.Series(t[::-1], {"N": np.where(t == 55, np.nan, counts(1e6))[::-1]}, name="east"),
+        ji.Series(t, {"half": counts(6e7) / 2}, (), {"half": lambda t, y, a: y[0] / 2}, "west"),
+    ]
+    guess = {"r": 0.02, "K": 3e7}
+    found = ji.fit(GROWTH, jnp.array([5e6]), guess, data, ["r", "K", "N"], states=("N",))
+    assert list(found.parameters) == ["r", "K", "N[east]", "N[west]"]
+    close(list(found.parameters.values()), [0.01, 4e7, 1e6, 6e7], rtol=1e-7)
+
+
+def test_a_bound_a_wrong_model_and_a_hopeless_one_are_named():
+    t = np.linspace(0.2, 8, 40)
+    noise = 0.01 * np.random.default_rng(0).normal(size=40)
+    problem = GROWTH, jnp.array([0.1]), {"r": 0.8, "K": 0.9}
+    data = ji.Series(t, {"y0": logistic(t, 0.1) + noise})
+    with pytest.warns(ji.Doubt, match="K rests on a bound"):
+        found = ji.fit(*problem, data, {"r": None, "K": (0.5, 0.995)})
+    assert found.on_bound == ["K"] and found.intervals["K"][1] == 0.995
+    with pytest.warns(ji.Doubt, match="run in streaks"):
+        ji.fit(*problem, ji.Series(t, {"y0": logistic(t, 0.1) + 0.1 * np.sin(2 * t)}), ["r", "K"])
+    never = HARVESTED, jnp.array([0.2]), {"h": 1.5, "p": 0.4}, ji.Series(impulses=[1, 2, 3])
+    assert name(ji.fit(*never, {"h": (1.2, 2), "p": None}, throw=False)) == "no_convergence"
+    with pytest.raises(ValueError, match="2 observations for 2 unknowns"):
+        ji.fit(*problem, ji.Series([1, 2], {"y0": [1, 2]}), ["r", "K"])
+
+
+def test_a_saved_fit_gives_a_limit_its_standard_error(tmp_path):
+    # Of x' = x (x/A - 1)(1 - x/K) r, harvested at h, the limit of p is 1 - A/h.
+    model = ji.load(DATA / "cases" / "allee.toml")
+    t = np.linspace(0.1, 12, 60)
+    path = ji.simulate(model.system, model.start, model.parameters, 12, times=t)
+    counts = np.asarray(path.at_times)[:, 0] + 0.3 * np.random.default_rng(0).normal(size=60)
+    data, saved = tmp_path / "counts.csv", tmp_path / "fitted.toml"
+    np.savetxt(data, np.c_[t, counts], delimiter=",", header="t,x", comments="")
+    source = DATA / "cases" / "allee.toml"
+    found = answer("fit", source, data, "--vary=A", "--vary=h", f"--save={saved}")
+    (A, h), errors = found["parameters"].values(), list(found["standard_errors"].values())
+    a, b = np.array([-1 / h, A / h**2]) * errors
+    expected = np.sqrt(a**2 + b**2 + 2 * a * b * found["correlation"]["A"]["h"])
+    limit = answer("limits", saved, "--vary=p")["limits"]["p"]["above"]
+    close([limit["value"], limit["standard_error"]], [1 - A / h, expected], rtol=1e-6)
+    close(answer("threshold", saved, "--vary=p")["standard_error"], expected, rtol=1e-6)
+    refused = answer("fit", saved, data, "--vary=A", f"--save={saved}", code=2)
+    assert "the model itself" in refused["message"]
+
+
+def test_a_fit_in_a_study_hands_its_model_on(tmp_path):
+    config = tmp_path / "study.toml"
+    config.write_text(
+        f"extends = '{PASTURE[0]}'\n"
+        f"[[analysis]]\ncommand = 'fit'\ndata = '{PASTURE[1]}'\nvary = ['K', 'r', 'x']\n"
+        "save = 'fitted.toml'\n"
+        "[[analysis]]\ncommand = 'equilibria'\nmodel = 'fitted.toml'\n"
+    )
+    answer("run", config, f"--out={tmp_path / 'results'}")
+    assert "72.46223" in next(tmp_path.glob("results/*equilibria.json")).read_text()
