@@ -287,6 +287,13 @@ def check_around(brute, problem, fate, limit, units, offset):
         return "right"
     state, period, _ = cycle
     beyond = brute_cycle(at(float(limit.value) + way * offset), state, order)
+    if limit.kind == "flip" and order % 2 == 0 and cycle[2].real > 0:
+        # A doubled cycle closes up, where its parent gains stability.
+        sides = float(limit.value) + way * np.array([-offset, offset])
+        inside, outside = (brute_cycle(at(p), state, order // 2) for p in sides)
+        if not (inside and outside):
+            return "unchecked"
+        return "right" if inside[2].real < -1 < outside[2].real else "wrong"
     if limit.kind not in ("flip", "neimark-sacker", "transcritical"):
         gone = (
             not beyond or abs(beyond[0] - state).max() > 0.03 or abs(beyond[1] / period - 1) > 0.1

@@ -322,6 +322,9 @@ def fits():
         "jaximp, one start": by_jaximp(starts=1),
         "jaximp, eight starts (the default)": by_jaximp(),
         "SciPy `solve_ivp` in `least_squares`": lambda g: fitting.by_scipy(times, states, g),
+        "the same, with a horizon that grows": lambda guess: fitting.by_scipy(
+            times, states, guess, (2, 4, 7, 12, 21, 36, 62, 100)
+        ),
     }
 
     def rows():

@@ -58,11 +58,16 @@ def by_jaximp(times, states, guess, **how):
         return ji.fit(MODEL.system, MODEL.start, args, data, list(TRUTH), **how)
 
 
-def by_scipy(times, states, guess):
-    def residuals(values):
-        return np.log(np.maximum(scipy_path(values, times, 1e-9)[0], 1e-12) / states).ravel()
+def by_scipy(times, states, guess, horizons=(None,)):
+    """Fitted to the first so many rows, for each of `horizons` in turn."""
 
-    return least_squares(residuals, guess, x_scale=VALUES, bounds=(0, 1)).x
+    def residuals(values, rows):
+        path = scipy_path(values, times[:rows], 1e-9)[0]
+        return np.log(np.maximum(path, 1e-12) / states[:rows]).ravel()
+
+    for rows in horizons:
+        guess = least_squares(residuals, guess, x_scale=VALUES, bounds=(0, 1), args=(rows,)).x
+    return guess
 
 
 def coverage(count):

@@ -1,6 +1,7 @@
 """One descent by SciPy's trust-region least squares, on the exact Jacobian."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,18 +10,32 @@ from .problem import Problem
 
 
 class Effort(NamedTuple):
-    """The relative `tolerance`, and the most evaluations."""
+    """The relative `tolerance`, the most evaluations, and a fall in the cost that is not worth
+    another step."""
 
     tolerance: float
     evaluations: int
+    trifle: float
 
 
-ROUGH, FAIR, FINE = Effort(1e-3, 12), Effort(1e-6, 60), Effort(1e-14, 200)
+ROUGH, FAIR, FINE = Effort(1e-2, 10, 0.3), Effort(1e-6, 60, 1e-4), Effort(1e-14, 200, 1e-16)
 
 
 class Estimate(NamedTuple):
     values: np.ndarray
     misfit: Misfit
+
+
+class _Trial(NamedTuple):
+    """A point as the solver sees it: scaled, and with its tether."""
+
+    estimate: Estimate
+    residuals: np.ndarray
+    jacobian: np.ndarray
+
+
+class _Arrived(Exception):
+    """Ends the solver's loop, whose own tests are all relative."""
 
 
 def descend(
@@ -38,32 +53,45 @@ def descend(
     unknowns = problem.unknowns
     free = np.arange(len(values)) != held
     unit = np.maximum(unknowns.unit, abs(values))[free]
-    known: dict[bytes, Estimate] = {}
-
     # The solver's first step is as long as its start, which is therefore put at 1.
-    def at(x: np.ndarray) -> Estimate:
-        if (key := x.tobytes()) not in known:
-            trial = values.copy()
-            trial[free] += unit * (x - 1)
-            trial = np.clip(trial, unknowns.low, unknowns.high)
-            while len(known) > 2:
-                del known[max(known, key=lambda key: known[key].misfit.cost)]
-            known[key] = Estimate(trial, misfit(problem, trial, terms))
-        return known[key]
-
     start = np.ones(free.sum())
-    if not free.any():
-        return at(start)
-    bounds = [1 + (edge - values)[free] / unit for edge in (unknowns.low, unknowns.high)]
-    found = least_squares(
-        lambda x: np.append(at(x).misfit.residuals, (x - 1) / tether),
-        start,
-        lambda x: np.vstack([at(x).misfit.jacobian[:, free] * unit, np.eye(len(x)) / tether]),  # pyright: ignore[reportArgumentType]
-        bounds,
-        x_scale=1.0,
-        ftol=effort.tolerance,
-        xtol=effort.tolerance / 10,
-        gtol=1e-15,
-        max_nfev=effort.evaluations,
-    )
-    return at(found.x)
+
+    @functools.lru_cache(2)
+    def at(key: bytes) -> _Trial:
+        move, trial = np.frombuffer(key) - 1, values.copy()
+        trial[free] += unit * move
+        trial = np.clip(trial, unknowns.low, unknowns.high)
+        found = misfit(problem, trial, terms)
+        jacobian = np.vstack([found.jacobian[:, free] * unit, np.eye(len(move)) / tether])
+        return _Trial(Estimate(trial, found), np.append(found.residuals, move / tether), jacobian)
+
+    def jacobian(x: np.ndarray) -> Any:
+        """The solver asks for it only where it has moved to."""
+        trial = at(x.tobytes())
+        if _promise(trial) < effort.trifle:
+            raise _Arrived(trial.estimate)
+        return trial.jacobian
+
+    if not free.any() or _promise(at(start.tobytes())) < effort.trifle:
+        return at(start.tobytes()).estimate
+    try:
+        found = least_squares(
+            lambda x: at(x.tobytes()).residuals,
+            start,
+            jacobian,  # pyright: ignore[reportArgumentType]
+            [1 + (edge - values)[free] / unit for edge in (unknowns.low, unknowns.high)],
+            x_scale=1.0,
+            ftol=effort.tolerance,
+            xtol=effort.tolerance / 10,
+            gtol=1e-15,
+            max_nfev=effort.evaluations,
+        )
+    except _Arrived as arrived:
+        return arrived.args[0]
+    return at(found.x.tobytes()).estimate
+
+
+def _promise(trial: _Trial) -> float:
+    """By how much a step of Gauss-Newton would lower the cost."""
+    fall = trial.jacobian @ np.linalg.lstsq(trial.jacobian, trial.residuals)[0]
+    return float(fall @ fall)

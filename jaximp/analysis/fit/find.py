@@ -133,11 +133,11 @@ def _looks_right(problem: Problem, best: Best) -> bool:
 
 
 def _solve(problem: Problem, starts: int, profiles: bool) -> Fit:
-    best, tried = search(problem, starting_points(problem, starts, 0)), starts
+    best, tried = search(problem, starting_points(problem, starts, 0), False), starts
     for seed in range(1, 1 + _MORE_SETS * (starts > 1)):
         if _looks_right(problem, best):
             break
-        other = search(problem, starting_points(problem, starts, seed))
+        other = search(problem, starting_points(problem, starts, seed), seed == 1)
         gain = _deviance(problem, best) - _deviance(problem, other)
         best = (
             other if gain > 1e-3 else best._replace(agree=best.agree + other.agree * (gain > -1e-3))

@@ -17,6 +17,8 @@ from .problem import Problem, Records
 _UNREACHED = 1e4
 # Below this part of a column's least value, its logarithm goes on as a straight line.
 _FLOOR = 1e-3
+# A jump that is more than this many plays after the last observation is not looked for.
+_LATE = 10
 
 
 class Pin(NamedTuple):
@@ -117,9 +119,10 @@ def _pinned(pins: list[Pin], found: Prediction, play: float) -> np.ndarray:
 def misfit(problem: Problem, values: np.ndarray, terms: Terms) -> Misfit:
     count = len(problem.columns)
     blocks, columns, crossings = [], [], []
+    wait = max([_LATE * terms.play, *(pin.time / _LATE for pin in terms.pins)])
     for index, whole in enumerate(problem.series):
         records = whole.until(terms.horizon)
-        found = problem.predict(values, index, records)
+        found = problem.predict(values, index, records, wait)
         with np.errstate(all="ignore"):
             weighted, price, across = _matched(problem, records, found, terms)
         present = np.isfinite(records.values)

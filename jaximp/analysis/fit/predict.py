@@ -17,7 +17,7 @@ from ...core.system import System
 from ..cycles.measures import Quantity, quantity_function
 
 # Legs in one call. More data take more calls, and no other program.
-_LEGS = 64
+_LEGS = 128
 # A path with more jumps than this is given up, since a trial has gone far astray.
 _MOST_JUMPS = 200_000
 

@@ -18,9 +18,7 @@ from .predict import Model, Prediction, compile_ahead, predict
 
 # The name under which the dates of the impulses count as one more column.
 DATES = "impulse dates"
-# A path goes on past its last observation by this part of the span, in case a jump is just late;
-# and waits this many times as long as the last date for its impulse.
-_SLACK = 0.1
+# A path waits this many times as long as the last date for its impulse.
 _PATIENCE = 2.0
 
 
@@ -66,16 +64,19 @@ class Problem:
         shared, own = self.model.varied.size, len(self.starts)
         return np.append(shared + own * series + np.arange(own), np.arange(shared)).astype(int)
 
-    def predict(self, values: np.ndarray, series: int, records: Records) -> Prediction:
-        """Its derivatives are in the unknowns at `places(series)`."""
+    def predict(
+        self, values: np.ndarray, series: int, records: Records, wait: float = 0
+    ) -> Prediction:
+        """Its derivatives are in the unknowns at `places(series)`. The path goes on for a `wait`
+        after the last observation, in case a jump is just late."""
         own, n = len(self.starts), len(self.y)
         mine: Any = values[self.places(series)]
         y: Any = self.y.copy()
         y[list(self.starts)] = mine[:own]
         model = self.model._replace(args=self.model.varied.put(self.model.args, mine[own:]))
         last = records.times.max(initial=0)
-        until = max((1 + _SLACK) * last, _PATIENCE * records.dates.max(initial=0))
-        found = predict(model, y, records.times, until, len(records.dates), _SLACK * last)
+        until = max(last + wait, _PATIENCE * records.dates.max(initial=0))
+        found = predict(model, y, records.times, until, len(records.dates), wait)
         kept = [0, *(1 + i for i in self.starts), *range(1 + n, 1 + n + model.varied.size)]
         seen, times, before, after = (each[..., kept] for each in found[:4])
         return Prediction(seen, times, before, after, found.code)

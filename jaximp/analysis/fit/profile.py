@@ -13,7 +13,7 @@ _TRIALS = 14
 _CLOSE = 2e-3
 # A trial goes at most this many times as far as the last that fell short.
 _STRIDE = 3
-_REFIT = Effort(1e-6, 15)
+_REFIT = Effort(1e-6, 15, 1e-4)
 # A trial that lowers the misfit by this much has found a better fit.
 _BETTER = 0.01
 

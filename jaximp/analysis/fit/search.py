@@ -1,6 +1,7 @@
 """The best fit: from several starts, over a horizon that grows, and with a variance for each
 column."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -71,10 +72,10 @@ def _horizons(problem: Problem) -> Iterator[float]:
     times = np.sort(
         np.concatenate([x for each in problem.series for x in (each.times, each.dates)])
     )
-    count = max(6, 2 * len(problem.unknowns.names))
+    count = 2 * len(problem.series)
     while count < 0.8 * len(times):
         yield float(times[count - 1])
-        count = int(_GROWTH * count)
+        count = math.ceil(_GROWTH * count)
 
 
 def starting_points(problem: Problem, count: int, seed: int) -> list[np.ndarray]:
@@ -112,15 +113,17 @@ def _survivors(
     return kept
 
 
-def search(problem: Problem, points: list[np.ndarray]) -> Best:
+def search(problem: Problem, points: list[np.ndarray], wary: bool) -> Best:
+    """If `wary`, the guess also gets the whole of the data at once."""
     terms = Terms(_FIRST_NOISE * spreads(problem), play=_LOOSE * spacing(problem))
     alive = [(values, 1) for values in points]
     for horizon in track(list(_horizons(problem)), "Fitting"):
         early = terms._replace(horizon=horizon)
         found = [(descend(problem, x, early, ROUGH, tether=_TETHER), votes) for x, votes in alive]
         alive = [(each.values, votes) for each, votes in _survivors(problem, found, _TOGETHER)]
-    # A short horizon can mislead too, so the first start also gets the whole of the data at once.
-    alive.append((points[0], 0))
+    # A short horizon can mislead too, and with few data the residuals would not show it.
+    if wary or problem.count().sum() < _TELLING * len(problem.unknowns.names):
+        alive.append((problem.unknowns.guess, 0))
     found = [(descend(problem, x, terms, FAIR if votes else ROUGH), votes) for x, votes in alive]
     found = _survivors(problem, found, _TOGETHER)
     least = found[0][0].misfit.cost
@@ -171,7 +174,7 @@ def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
 def _pins(problem: Problem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:
     pins = {}
     for series, jump, time in estimate.misfit.crossings:
-        found = problem.predict(estimate.values, series, problem.series[series])
+        found = problem.predict(estimate.values, series, problem.series[series], spacing(problem))
         is_early = found.jump_times[jump, 0] <= time
         pins[series, jump] = Pin(series, jump, time + (margin if is_early else -margin))
     return tuple(pins.values())
