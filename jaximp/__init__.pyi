@@ -36,6 +36,15 @@ from .analysis.optimize.multistart import Optimum as Optimum
 from .analysis.optimize.surface import Surface as Surface
 from .analysis.optimize.surface import objective_surface as objective_surface
 from .analysis.optimize.sweep import sweep_optima as sweep_optima
+from .analysis.risk.ensemble import Chances as Chances
+from .analysis.risk.find import Fan as Fan
+from .analysis.risk.find import risk as risk
+from .analysis.risk.find import simulate_paths as simulate_paths
+from .analysis.risk.optimum import Policy as Policy
+from .analysis.risk.optimum import optimize_risk as optimize_risk
+from .analysis.risk.result import Risk as Risk
+from .analysis.risk.summary import PathSums as PathSums
+from .analysis.risk.sweep import sweep_risk as sweep_risk
 from .analysis.saddles.curves import manifold_curve as manifold_curve
 from .analysis.saddles.derivatives import threshold_gradient as threshold_gradient
 from .analysis.saddles.manifolds import Manifold as Manifold

@@ -25,3 +25,7 @@ STEPS = 300
 
 # Along each side of the box in which a rotation's sign is sampled.
 ROTATION_POINTS = 201
+
+# Random paths in an estimate, and the equal intervals in a fan of them.
+PATHS = 10_000
+FAN_SAMPLES = 400

@@ -65,7 +65,7 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
 def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     from ..core.autonomy import TimeDependent, WrongPeriod
     from ..core.impulses.opening import starts_beyond
-    from ..model.model import place_of_time, source_of
+    from ..model.model import chances_of, place_of_time, source_of
 
     try:
         with collected_doubts() as doubts:
@@ -76,6 +76,13 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
         raise ModelError(f"{source_of(job.model)}: {error}") from None
     # Two estimates of one error differ only in their figures, and the later is the better.
     report.warnings += {re.sub(r"\de-\d+", "", each): each for each in doubts}.values()
+    is_random = "probability" in report.data or "paths" in report.data or flags.get("of") == "risk"
+    if not is_random and (unread := [key for key in chances_of(job.model) if key != "correlation"]):
+        listed = " and ".join(f"[{key}]" for key in unread)
+        report.warnings.append(
+            f"this is the model at its plain values, with no draws from {listed}. For those, use "
+            "risk or --paths."
+        )
     for index in starts_beyond(*job.problem) if analysis.from_start else ():
         report.warnings.append(
             f"the start is already beyond the threshold of impulse {index + 1}, which fires only "

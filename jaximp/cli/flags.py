@@ -67,3 +67,20 @@ BOX = click.option(
     metavar="STATE=LO:HI",
     help="Where to look; inferred by default. Repeatable.",
 )
+DISCOUNT = click.option(
+    "--discount",
+    type=float,
+    metavar="RATE",
+    help="Take removed, impulses and total as present values, from the start.",
+)
+SAMPLING = (
+    count(
+        "--paths", 10**9, None, f"Random paths; for a risk, {defaults.PATHS:,} or more by default."
+    ),
+    click.option(
+        "--seed", type=click.IntRange(0, 2**32 - 1), metavar="S", help="Theirs; by default 0."
+    ),
+    click.option(
+        "--step", type=float, metavar="DT", help="That of noisy paths; chosen by default."
+    ),
+)

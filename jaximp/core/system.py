@@ -138,6 +138,9 @@ class System(eqx.Module):
         scale: a typical size for each state, which tells searches where to look. By default, and
             for an entry that is NaN, it is found from the dynamics.
         period: that of any forcing in `t`: a positive number, or a function of `args`.
+        noise: what multiplies `dW`, in Itô's sense: a function of `(t, y, args)` that gives a value
+            for each state, whose Brownian motions are then independent, or a matrix; or a
+            `diffrax.ControlTerm`, which may also stand in `field`. Only `risk` and its kin read it.
 
     Raises:
         TypeError: if the field or an impulse is of another type.
@@ -148,6 +151,7 @@ class System(eqx.Module):
     impulses: tuple[AnyImpulse, ...]
     scale: Float[ArrayLike, " n"] | None
     period: Time | None
+    noise: Function | None
     _section: Section = eqx.field(static=True)
 
     def __init__(
@@ -157,11 +161,13 @@ class System(eqx.Module):
         *more: AnyImpulse,
         scale: Float[ArrayLike, " n"] | Sequence[float] | None = None,
         period: Time | None = None,
+        noise: Function | diffrax.ControlTerm | None = None,
         _section: Section = Section(),  # noqa: B008
     ):
         listed = (*impulses, *more) if isinstance(impulses, Sequence) else (impulses, *more)
         if not all(isinstance(impulse, AnyImpulse) for impulse in listed):
             raise TypeError("Each impulse must be a jaximp.Impulse or a jaximp.TimedImpulse.")
+        field, self.noise = _apart(field, noise)
         if not all(callable(part) for part in _parts(field)):
             raise TypeError("field must be a function of (t, y, args) or a diffrax.ODETerm.")
         self.field = field
@@ -188,6 +194,37 @@ def _parts(field: Any) -> list[Function]:
     if isinstance(field, diffrax.MultiTerm):
         return [part for term in field.terms for part in _parts(term)]
     return [field.vector_field if isinstance(field, diffrax.ODETerm) else field]
+
+
+class _Controlled(eqx.Module):
+    """The loading of a `ControlTerm`. Its own Brownian motion is not used."""
+
+    vector_field: Function
+
+    def __call__(self, t: Any, y: Array, args: PyTree) -> Array:
+        load = self.vector_field(t, y, args)
+        if hasattr(load, "as_matrix"):
+            return load.as_matrix()
+        # For Diffrax, a vector multiplies one Brownian motion that all states share.
+        return jnp.asarray(load).reshape(y.size, -1)
+
+
+def _apart(field: Any, noise: Any) -> tuple[Any, Function | None]:
+    """The field without any `ControlTerm`, and the noise as a function."""
+    terms = field.terms if isinstance(field, diffrax.MultiTerm) else ()
+    noises = [each for each in terms if isinstance(each, diffrax.ControlTerm)]
+    if noises:
+        field = diffrax.MultiTerm(*(x for x in terms if not isinstance(x, diffrax.ControlTerm)))
+    noise, *others = [*noises, *[noise] * (noise is not None)] or [None]
+    if isinstance(noise, diffrax.ControlTerm):
+        is_brownian = isinstance(noise.control, diffrax.AbstractBrownianPath)
+        noise = _Controlled(noise.vector_field) if is_brownian else False
+    if others or not (noise is None or callable(noise)):
+        raise TypeError(
+            "noise must be one function of (t, y, args), or one diffrax.ControlTerm whose control "
+            "is a Brownian path."
+        )
+    return field, noise
 
 
 def field_of(system: System, args: PyTree) -> Field:

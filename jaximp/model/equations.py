@@ -52,7 +52,12 @@ class Equations:
         ]
         period = self._time("period", document["period"]) if "period" in document else None
         scale = self._scale(document["scale"])
-        self.system = System(self._vector(rates), impulses, scale=scale, period=period)
+        noise = self._noise(document["noise"]) if "noise" in document else None
+        self.system = System(self._vector(rates), impulses, scale=scale, period=period, noise=noise)
+
+    def _noise(self, texts: Mapping[str, str]) -> Callable[[Any, Any, Any], Any]:
+        silent = dict.fromkeys(self.states, Node("number", "0"))
+        return self._vector(silent | self._by_state("[noise]", texts))
 
     def _scale(self, given: Mapping[str, float]) -> list[float] | None:
         sizes = {canonical(state): math.nan for state in self.states}

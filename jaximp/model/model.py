@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.chance.distributions import Distribution, standard_error
+from ..core.chance.distributions import standard_error
 from ..core.paths.simulate import Path
 from ..core.system import System, TimedImpulse, time_at
 from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
 from .parser import canonical
-from .schema import FORMAT, Document, find, read_document, without_uncertainty
+from .schema import CHANCES, FORMAT, Document, find, read_document, without_uncertainty
 from .uncertainty import correlations, distributions
 
 
@@ -33,8 +33,7 @@ class Model:
         states: the names of the state's entries, in order.
         start: the state at time 0.
         parameters: a dict of values, usable as `args`.
-        uncertain: the `Distribution` of each parameter or start in `[uncertain]`.
-        correlation: for two of those names, their correlation.
+        chances: what is uncertain or random, as keywords for `risk`; see `Chances`.
     """
 
     _document: Document
@@ -61,22 +60,24 @@ class Model:
         return self._document["parameters"]
 
     @property
-    def uncertain(self) -> dict[str, Distribution]:
-        names = [*self.parameters, *self.states]
-        return distributions("uncertain", self._document["uncertain"], names, "parameter or state")
-
-    @property
-    def correlation(self) -> dict[str, dict[str, float]]:
-        return correlations(self._document["correlation"], self.uncertain)
+    def chances(self) -> dict[str, Any]:
+        document, names = self._document, [*self.parameters, *self.states]
+        uncertain = distributions("uncertain", document["uncertain"], names, "parameter or state")
+        return {
+            "uncertain": uncertain,
+            "correlation": correlations(document["correlation"], uncertain),
+            "random": distributions("random", document["random"], self.parameters, "parameter"),
+            "states": self.states,
+        }
 
     def standard_error(self, gradient: Mapping[str, float]) -> float:
         """That of a quantity with this gradient in the parameters, from their uncertainty."""
-        return standard_error(gradient, self.uncertain, self.correlation)
+        return standard_error(gradient, self.chances["uncertain"], self.chances["correlation"])
 
     def with_values(self, values: Mapping[str, float | str]) -> "Model":
         """A copy with other parameter or start values. It shares compiled code with this one.
 
-        A value given here is no longer uncertain.
+        A value given here is no longer uncertain, or random.
 
         Args:
             values: for each name, a number or a formula of numbers.
@@ -120,7 +121,8 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
     model = Model(read_document(find(source)), source)
     with located(source):
         _check_added(model)
-        correlations(model._document["correlation"], model.uncertain)
+        for name in model.chances["uncertain"].keys() & model.chances["random"]:
+            raise ModelError(f"{name} is in both [uncertain] and [random]. Choose one.")
         return _checked(model)
 
 
@@ -161,10 +163,20 @@ def _period_of(model: Model) -> dict[str, str]:
     return {"period": model._document["period"]} if "period" in model._document else {}
 
 
+def _sections(model: Model, *keys: str) -> dict[str, Any]:
+    """Those that are not empty."""
+    return {key: model._document[key] for key in keys if model._document[key]}
+
+
+def chances_of(model: Model) -> dict[str, Any]:
+    """The sections that leave something to chance."""
+    return _sections(model, *CHANCES)
+
+
 def structure_of(model: Model) -> str:
     """The names and formulas, without the values."""
     formulas = {key: model._document[key] for key in ("define", "equations", "impulse", "scale")}
-    formulas |= _period_of(model)
+    formulas |= _period_of(model) | _sections(model, "noise")
     return json.dumps({"state": model.states, "parameters": [*model.parameters], **formulas})
 
 

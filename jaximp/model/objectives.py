@@ -16,20 +16,23 @@ _FORMS = (*_OF_A_STATE, *_OF_A_FORMULA, "margin")
 _QUANTITIES = ("period", "multiplier")
 
 
-def compile_objective(model: Model, text: str) -> Callable[[Any, Any], Any]:
-    """The expression as a function of a cycle's measures and the parameters."""
+def compile_objective(model: Model, text: str, of_path: bool = False) -> Callable[[Any, Any], Any]:
+    """The expression as a function of a cycle's measures and the parameters. In one `of_path`, a
+    state and the time stand for their last values."""
     with located(brief(text)):
-        return _compile(model, parse(text))
+        return _compile(model, parse(text), of_path)
 
 
-def compile_requirement(model: Model, text: str) -> Callable[[Any, Any], Any]:
+def compile_requirement(
+    model: Model, text: str, of_path: bool = False
+) -> Callable[[Any, Any], Any]:
     """The inequality as a function that is not negative where it holds."""
     with located(brief(text)):
         tree = parse(text)
         if tree.symbols not in ((">=",), (">",), ("<=",), ("<",)):
             raise ModelError("a requirement needs one >= or <=, as in lowest(x) >= 0.5.")
         sides = tree.operands if tree.symbols[0][0] == ">" else tree.operands[::-1]
-        return _compile(model, Node("arithmetic", "", sides, ("-",)))
+        return _compile(model, Node("arithmetic", "", sides, ("-",)), of_path)
 
 
 def compile_condition(model: Model, text: str) -> Callable[[Any, Any, Any], Any]:
@@ -50,7 +53,7 @@ def _outside_forms(tree: Node) -> Node:
     return tree._replace(operands=tuple(map(_outside_forms, tree.operands)))
 
 
-def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
+def _compile(model: Model, tree: Node, of_path: bool) -> Callable[[Any, Any], Any]:
     equations, states = equations_of(model), [canonical(state) for state in model.states]
     parameters = {canonical(name): name for name in model.parameters}
     tree = equations.checked(tree, more=(*_QUANTITIES, "impulses"), forms=_FORMS)
@@ -60,7 +63,7 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
             f"{name} is both that of the cycle and a name in [{equations.names[name]}]. "
             "Rename the model's."
         )
-    if names := equations.varies(outer):
+    if not of_path and (names := equations.varies(outer)):
         name = min(names)
         raise ModelError(
             f"{name} changes along the cycle. Write mean({name}), or lowest or highest."
@@ -75,13 +78,16 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
             ):
                 raise unknown("parameter in margin(...):", inner.text or "...", model.parameters)
     needed = equations.depends_on(outer)
+    used = {node.text for node in tree.walk() if node.kind == "call"}
 
     def quantity(cycle: Any, args: Any) -> Any:
         scope = {name: getattr(cycle, name) for name in _QUANTITIES if name in names_in(outer)}
         if "impulses" in names_in(outer) - equations.names.keys():
             scope["impulses"] = jnp.asarray(cycle.count, float)
-        scope |= equations.scope(None, None, args, needed)
-        for form in _OF_A_STATE:
+        scope |= equations.scope(
+            *((cycle.time, cycle.y) if of_path else (None, None)), args, needed
+        )
+        for form in used & set(_OF_A_STATE):
             measure = getattr(cycle, form)
             scope[form + "("] = lambda node, of=measure: of(states.index(canonical(node.text)))
         for form in _OF_A_FORMULA:
@@ -90,4 +96,4 @@ def _compile(model: Model, tree: Node) -> Callable[[Any, Any], Any]:
         scope["margin("] = lambda node: cycle.margin(parameters[canonical(node.text)])
         return evaluate(tree, scope, jnp)
 
-    return equations.identified(quantity, "objective", tree)
+    return equations.identified(quantity, f"objective {of_path}", tree)

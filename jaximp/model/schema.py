@@ -16,7 +16,8 @@ MAX_NAMES = 2000
 MAX_EXTENDS = 16
 CATALOG = Path(__file__).parent / "catalog"
 
-SECTIONS = ("state", "parameters", "define", "equations", "scale", "uncertain", "correlation")
+CHANCES = ("noise", "uncertain", "correlation", "random")
+SECTIONS = ("state", "parameters", "define", "equations", "scale", *CHANCES)
 _TEXTS = ("name", "description")
 _KEYS = ("format", "extends", *_TEXTS, "period", *SECTIONS, "impulse", "analysis")
 _TRIGGERS = ("when", "every", "at")
@@ -145,7 +146,7 @@ def _normalise(tables: Document) -> Document:
         with located("period"):
             document["period"] = _formula(tables["period"])
     row = lambda table: _table("with", table, constant)
-    converters = constant, constant, _formula, _formula, constant, _text, row
+    converters = constant, constant, _formula, _formula, constant, _formula, _text, row, _text
     for key, convert in zip(SECTIONS, converters):
         document[key] = _table(f"[{key}]", tables.get(key, {}), convert)
     for number, table in enumerate(_tables(tables, "impulse"), 1):
@@ -164,16 +165,19 @@ def _overlaid_section(base: dict[str, Any], own: dict[str, Any]) -> dict[str, An
 
 
 def without_uncertainty(document: Document, names: Iterable[str]) -> Document:
-    """The document with these names no longer uncertain."""
+    """The document with these names no longer uncertain, or random."""
     fixed = set(map(canonical, names))
     others = lambda table: {k: v for k, v in table.items() if canonical(k) not in fixed}
     correlation = {name: others(row) for name, row in others(document["correlation"]).items()}
-    return document | {"uncertain": others(document["uncertain"]), "correlation": correlation}
+    known = {key: others(document[key]) for key in ("uncertain", "random")}
+    return document | known | {"correlation": correlation}
 
 
 def _overlay(base: Document, own: Document) -> Document:
     # A new value replaces what was known of the old one.
-    base = without_uncertainty(base, [*own["state"], *own["parameters"], *own["uncertain"]])
+    base = without_uncertainty(
+        base, [*own["state"], *own["parameters"], *own["uncertain"], *own["random"]]
+    )
     merged = {**base, **own, "impulse": own["impulse"] or base["impulse"]}
     merged["files"] = own["files"] + base["files"]
     for key in SECTIONS:

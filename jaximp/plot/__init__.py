@@ -7,6 +7,7 @@ from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
 from .paths import phase_path, time_series
 from .portrait import phase_portrait
+from .risks import fan, survival, yield_against_risk
 from .sweeps import basins, regime_map, sweep
 
 __all__ = [
@@ -14,7 +15,10 @@ __all__ = [
     "branches",
     "cobweb",
     "curves",
+    "fan",
     "fit",
+    "survival",
+    "yield_against_risk",
     "objective",
     "orbit_diagram",
     "phase_path",

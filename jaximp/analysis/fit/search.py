@@ -34,6 +34,8 @@ _HOPELESS = 10
 _LOOSE = 0.5
 _TIGHTER = (0.05, 2e-3)
 _PINNED = 1e-6
+# A jump within so many times that of an observation has stopped on it.
+_ON_IT = 1000
 # The variances are estimated anew until they change by less than this, up to this many times.
 _STEADY = 1e-6
 _REWEIGHTINGS = 30
@@ -172,11 +174,20 @@ def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
 
 
 def _pins(problem: Problem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:
-    pins = {}
-    for series, jump, time in estimate.misfit.crossings:
-        found = problem.predict(estimate.values, series, problem.series[series], spacing(problem))
-        is_early = found.jump_times[jump, 0] <= time
-        pins[series, jump] = Pin(series, jump, time + (margin if is_early else -margin))
+    """For each jump that is past an observation, or has stopped on one: just short of it."""
+    pins, stuck = {}, not is_stationary(problem, estimate)
+    for series, records in enumerate(problem.series):
+        jumps = problem.predict(estimate.values, series, records, spacing(problem)).jump_times
+        for jump in (
+            np.flatnonzero(jumps[:, 1:].any(axis=1)) if stuck and len(records.times) else ()
+        ):
+            time = records.times[np.argmin(abs(records.times - jumps[jump, 0]))]
+            if abs(time - jumps[jump, 0]) < _ON_IT * margin:
+                side = -1 if jumps[jump, 0] <= time else 1
+                pins[series, jump] = Pin(series, int(jump), time + side * margin)
+        for _, jump, time in (pin for pin in estimate.misfit.crossings if pin.series == series):
+            side = 1 if jumps[jump, 0] <= time else -1
+            pins[series, jump] = Pin(series, jump, time + side * margin)
     return tuple(pins.values())
 
 

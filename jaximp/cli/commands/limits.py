@@ -88,7 +88,7 @@ def limits_data(job: Job, found: Mapping[str, ji.Limits]) -> dict[str, Any]:
             "status": ji.status_name(limit.status),
             "beyond": _beyond_data(job, limit),
         }
-        if job.model.uncertain:
+        if job.model.chances["uncertain"]:
             data[name][side]["standard_error"] = _standard_error(job, limit)
     return data
 
@@ -127,10 +127,12 @@ def limits_table(job: Job, found: Mapping[str, ji.Limits]) -> Table:
         estimate = limit.found and not _is_solved(limit)
         kind = f"{limit.kind} (estimate)" if estimate else limit.kind
         value = float(f"{limit.value:.4g}") if estimate else float(limit.value)
-        error = [float(f"{_standard_error(job, limit):.2g}")] if job.model.uncertain else []
+        error = (
+            [float(f"{_standard_error(job, limit):.2g}")] if job.model.chances["uncertain"] else []
+        )
         beyond = _beyond_in_words(job, limit)
         rows.append([name, found[name].present, side, kind, value, *error, beyond])
-    more = ["standard error"] if job.model.uncertain else []
+    more = ["standard error"] if job.model.chances["uncertain"] else []
     return Table("Limits", ["parameter", "now", "side", "kind", "value", *more, "beyond"], rows)
 
 

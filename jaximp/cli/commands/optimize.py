@@ -12,10 +12,11 @@ from ... import defaults
 from ...errors import BadInput, kept_apart
 from ...model.errors import ModelError, brief, located
 from ..declare import analysis
-from ..flags import ORDER, SOLVER, count
+from ..flags import DISCOUNT, ORDER, SOLVER, count
 from ..report import Report, Table, facts, fields, records
 from .cycle import cycle_data, cycle_tables
 from .limits import limits_data, limits_table
+from .risk import HORIZON, policy_report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,12 +36,7 @@ GOAL = (
     click.option(
         "--require", multiple=True, metavar='"EXPR >= EXPR"', help="A constraint. Repeatable."
     ),
-    click.option(
-        "--discount",
-        type=float,
-        metavar="RATE",
-        help="Take removed, impulses and total as present values, from the start.",
-    ),
+    DISCOUNT,
     count("--starts", 1024, defaults.STARTS, "Starts, run as a batch."),
     click.option("--allow-unstable", is_flag=True, help="Accept an unstable cycle as the optimum."),
 )
@@ -61,14 +57,24 @@ GOAL = (
         metavar="EXPR=LO:HI:N",
         help="Optimise again under EXPR >= each of these levels.",
     ),
+    click.option("--risk", type=float, metavar="CHANCE", help="The chance of collapse accepted."),
+    *HORIZON,
     ORDER,
     *SOLVER,
     example='xiao-dai-holling1 --maximize "(removed(x) - 0.05)/period" --vary p=0:1',
 )
 def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
     """Find the best harvest, or the cheapest control."""
-    goal = read_goal(job, **flags)
+    horizon = {
+        key: flags.pop(key) for key in ("risk", "until", "collapse", "paths", "seed", "step")
+    }
+    is_random = any(value is not None for value in horizon.values())
+    goal = read_goal(job, **flags, of_path=is_random)
     label = flags["maximize"] or flags["minimize"]
+    if is_random:
+        if horizon["risk"] is None or trade_off is not None:
+            raise BadInput("Over random paths, give --risk, as in --risk 0.05, and no --trade-off.")
+        return policy_report(job, goal, label, **horizon)
     if trade_off is not None:
         return _trade_off(job, goal, trade_off, label)
     best = ji.optimize(*job.problem, **goal, throw=False, **job.options)
@@ -122,6 +128,7 @@ def read_goal(
     starts: int,
     allow_unstable: bool,
     order: int,
+    of_path: bool = False,
 ) -> dict[str, Any]:
     """The problem, as keywords of `ji.optimize`."""
     from ...model.objectives import compile_objective, compile_requirement
@@ -132,9 +139,9 @@ def read_goal(
             '"removed(x)/period" --vary p=0:1.'
         )
     with located("--maximize" if minimize is None else "--minimize"):
-        objective = compile_objective(job.model, maximize or minimize or "")
+        objective = compile_objective(job.model, maximize or minimize or "", of_path)
     with located("--require"):
-        requirements = {text: compile_requirement(job.model, text) for text in require}
+        requirements = {text: compile_requirement(job.model, text, of_path) for text in require}
     return {
         "objective": objective,
         "vary": job.ranges("--vary", vary),

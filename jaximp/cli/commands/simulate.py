@@ -12,8 +12,9 @@ from ... import defaults
 from ...errors import BadInput
 from ...model.errors import located
 from ..declare import analysis
-from ..flags import SOLVER, count
+from ..flags import SAMPLING, SOLVER, count
 from ..report import Report, Table, counted, facts
+from .risk import fan_report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +44,7 @@ _MOST_POINTS = 200_000
     ),
     click.option("--stop", metavar='"COND"', help='End once this holds, as in "x <= 0.05".'),
     click.option("--no-impulses", is_flag=True, help="Follow the flow alone."),
+    *SAMPLING,
     *SOLVER,
     example="pei-wang --until 20",
     from_start=True,
@@ -54,6 +56,7 @@ def simulate(
     times: tuple[str, ...],
     stop: str | None,
     no_impulses: bool,
+    **sampling: Any,
 ) -> Report:
     """Follow the model from its start."""
     import numpy as np
@@ -64,11 +67,15 @@ def simulate(
     if not 0 < until < np.inf:
         raise BadInput(f"--until must be a positive, finite time, not {until:g}.")
     system, y, args = job.problem
-    system = ji.System(system.field) if no_impulses else system
+    system = ji.System(system.field, noise=system.noise) if no_impulses else system
     with located("--times"):
         asked = [time for text in times for time in grid_values(text).tolist()]
     with located("--stop"):
         condition = None if stop is None else compile_condition(job.model, stop)
+    if any(value is not None for value in sampling.values()):
+        if sampling["paths"] is None or times:
+            raise BadInput("For random paths, give --paths, and --samples in place of --times.")
+        return fan_report(job, system, until, samples=samples, stop=condition, **sampling)
     how: dict[str, Any] = {"times": asked, "stop": condition, "throw": False, **job.options}
     run = lambda count: ji.simulate(system, y, args, until, samples=count, **how)
     path = run(samples or defaults.SAMPLES)

@@ -18,6 +18,7 @@ from ..flags import ORDER, OVERWRITE, SOLVER, count
 from ..report import Report, Table, counted, facts
 from .attractor import FATE
 from .optimize import GOAL, read_goal
+from .risk import HORIZON, REPORT, read_horizon, read_reports
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -34,6 +35,7 @@ _FLAGS = {
     "attractor": ("impulses", "transient", "max_order", "keep"),
     "threshold": ("vary",),
     "limits": ("vary",),
+    "risk": ("until", "collapse", "report", "discount", "paths", "seed", "step"),
     "optimum": (
         "vary",
         "maximize",
@@ -64,6 +66,8 @@ _MOST_PANELS = 4
     ),
     *GOAL,
     *FATE,
+    *HORIZON,
+    REPORT,
     count("--keep", 10**5, defaults.KEEP, "Last states of an attractor to save."),
     click.option(
         "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
@@ -138,6 +142,9 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
     if of == "attractor":
         given = {key: value for key, value in flags.items() if value is not None}
         return functools.partial(ji.sweep_attractors, **given)
+    if of == "risk":
+        how = read_horizon(job, **flags | {"report": read_reports(job, flags["report"])})
+        return functools.partial(ji.sweep_risk, **how)
     if of == "optimum":
         return functools.partial(ji.sweep_optima, **read_goal(job, **flags))
     if len(flags["vary"]) != 1:
@@ -150,12 +157,13 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
 def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
     """All that decides the results, in a form that later releases can compare."""
     from ...analysis.sweeps import settings_record
-    from ...model.model import tables_of
+    from ...model.model import chances_of, tables_of
 
     # A store from before there was a discount has no such key.
     flags = {key: value for key, value in flags.items() if key != "discount" or value is not None}
+    chances = chances_of(job.model) if of == "risk" else {}
     return {
-        "model": tables_of(job.model) | {"order of states": job.model.states},
+        "model": tables_of(job.model) | {"order of states": job.model.states} | chances,
         "settings": settings_record(job.options),
         "analysis": {"of": of, **flags},
     }
@@ -174,7 +182,7 @@ def _summarise(table: Dataset, axes: list[str], of: str) -> Report:
     if of == "limits":
         kinds = (table[result_name(f"{side}_kind", axes)].values for side in ("below", "above"))
         data["kinds"] = tally(np.concatenate([each[status == "ok"] for each in kinds]))
-    elif of != "cycle":
+    elif of not in ("cycle", "risk"):
         data["kinds"] = tally(table[result_name("kind", axes)].values[status == "ok"])
     data["ranges"] = {
         name: [np.nanmin(finite), np.nanmax(finite)]
@@ -223,6 +231,8 @@ def _panels(job: Job, table: Dataset, axes: list[str], of: str) -> list[str]:
     if of == "cycle":
         states = [result(name) for name in job.model.states]
         return [result("period"), states[most_varying_of(table, states)], result("multiplier")]
+    if of == "risk":
+        return [name for name in table.data_vars if f"{name}_error" in table]  # pyright: ignore[reportReturnType]
     if of == "limits":
         return [result("margin"), result("above"), result("below")]
     optimal = [name for name in job.model.parameters if of == "optimum" and name in table.data_vars]

@@ -71,7 +71,7 @@ def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) 
         "after": job.named(found.y),
     }
     where = f"{name} = {found.value:.9g}"
-    if job.model.uncertain:
+    if job.model.chances["uncertain"]:
         data["standard_error"] = error = job.model.standard_error(gradient)
         where += f" (standard error {error:.2g})"
     points = {"leaves the saddle": source, "fires at": found.y_before, "lands at": found.y}

@@ -1,0 +1,220 @@
+"""A model with its sources of chance, and what becomes of each of its paths."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypedDict
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from ...core import status
+from ...core.arguments import as_real, named_numbers, prepare
+from ...core.chance.course import Course, Signs, Track, side_of_collapse, with_integrals
+from ...core.chance.distributions import Correlation, Distribution
+from ...core.chance.draws import Draws
+from ...core.chance.paths import follow, set_out
+from ...core.chance.streams import START, Stream
+from ...core.compile.host import to_host, transforming, xp
+from ...core.compile.jit import default_devices
+from ...core.options import Settings
+from ...core.system import Function, System, clocks
+from ...errors import BadInput
+from ...parallel.progress import progress
+from ...parallel.rows import RowProgram
+from .summary import PathSums, Report, integrands_of, values_of
+
+# Noisy paths that step together on a CPU, for one state. A step is too cheap for small blocks.
+_NOISY_BLOCK = 1024
+# Paths between two moves of the progress bar.
+_PORTION = 2**16
+_SOURCES = ("uncertain", "correlation", "random")
+
+
+class Chances(TypedDict, total=False):
+    """The keywords that say what is left to chance, besides the system's noise. For a model file,
+    pass `**model.chances`.
+
+    Attributes:
+        uncertain: the `Distribution` of each parameter or start that is drawn once for a path.
+        correlation: for two of those names, their correlation.
+        random: the `Distribution` of each parameter that is drawn afresh after each jump.
+        states: the names of the states; by default `y0`, `y1` and so on.
+    """
+
+    uncertain: Mapping[str, Distribution]
+    correlation: Correlation
+    random: Mapping[str, Distribution]
+    states: tuple[str, ...]
+
+
+class Ensemble(eqx.Module):
+    """Paths are looked at at `times`, and end at the last. Without `signs` they have no noise."""
+
+    system: System
+    y: Array
+    args: PyTree
+    uncertain: Draws
+    random: Draws
+    states: tuple[str, ...] = eqx.field(static=True)
+    collapse: Function | None
+    reports: tuple[Report, ...]
+    times: Array
+    discount: Array
+    seed: Array
+    settings: Settings
+    step: Array
+    signs: Signs | None = None
+
+    def given(self, values: Mapping[str, Any]) -> tuple[Array, PyTree]:
+        """The start and the parameters, with these values of some of them."""
+        y = self.y
+        for name in values.keys() & set(self.states):
+            y = xp.where(np.array(self.states) == name, values[name], y)
+        others = {k: as_real(x) for k, x in values.items() if k not in self.states}
+        return y, self.args | others if others else self.args
+
+    def at(self, values: Mapping[str, Any]) -> "Ensemble":
+        y, args = self.given(values)
+        return dataclasses.replace(self, y=y, args=args)
+
+    def typical(self, side: int) -> tuple[Array, PyTree]:
+        return self.given(self.uncertain.typical(side) | self.random.typical(side))
+
+
+class Outcome(NamedTuple):
+    """Of one path, or of many: how and when it ended, its reports, and its states at the times."""
+
+    code: Any
+    collapsed: Any
+    time: Any
+    impulses: Any
+    values: Any
+    y: Any
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.code != status.OK
+
+
+def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outcome:
+    """That of the path with this number, and with values of its own for some parameters."""
+    number, own = row
+    stream, n = Stream(ensemble.seed, number), ensemble.y.size
+    y, args = ensemble.given(ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | own)
+    integrands = integrands_of(ensemble.reports, y, args, ensemble.discount)
+    widen = lambda x: jnp.pad(x, (0, len(integrands)))
+    course = Course(
+        with_integrals(ensemble.system, n, integrands),
+        n,
+        args,
+        ensemble.random,
+        stream,
+        ensemble.collapse,
+        side_of_collapse(ensemble.collapse, y, args),
+        ensemble.discount,
+        ensemble.settings,
+        ensemble.step,
+        jax.tree.map(widen, ensemble.signs),
+    )
+
+    def onward(track: Track, until: Array) -> tuple[Track, Array]:
+        track = follow(course, track, until)
+        return track, track.y[:n]
+
+    end, states = jax.lax.scan(onward, set_out(course, widen(y)), ensemble.times)
+    integrals = iter(end.y[n:])
+    sums = PathSums(
+        end.y[:n], end.t, end.collapsed, end.impulses, end.removed, lambda *_: next(integrals)
+    )
+    values = values_of(ensemble.reports, sums, args)
+    collapsed = end.collapsed & (end.code == status.OK)
+    return Outcome(end.code, collapsed, end.t, end.impulses, values, states)
+
+
+def run(ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = None) -> Outcome:
+    """So many paths. `own` holds, for some parameters, a value for each."""
+    noisy = ensemble.signs is not None
+    settings = dataclasses.replace(ensemble.settings, in_blocks=not noisy)
+    ensemble = dataclasses.replace(ensemble, settings=settings)
+    on_cpu = default_devices()[0].platform == "cpu"
+    block = max(64, _NOISY_BLOCK // ensemble.y.size // 64 * 64) if noisy and on_cpu else None
+    program = RowProgram(outcome_of, 8 * ensemble.y.size * len(ensemble.times), True, block)
+    parts = []
+    with progress("Paths", paths) as advance:
+        for start in range(0, paths, _PORTION):
+            numbers = np.arange(start, min(start + _PORTION, paths), dtype=np.uint32)
+            values = {name: as_real(x[numbers]) for name, x in (own or {}).items()}  # pyright: ignore[reportArgumentType]
+            parts.append(program(ensemble, (numbers, values)))
+            advance(len(numbers))
+    return Outcome(*map(np.concatenate, zip(*parts)))
+
+
+def pose(
+    system: System,
+    y: ArrayLike,
+    args: PyTree,
+    times: Sequence[float],
+    collapse: Function | None,
+    reports: Sequence[Report],
+    seed: int,
+    discount: float | None,
+    keywords: Mapping[str, Any],
+    varied: Sequence[str] = (),
+) -> Ensemble:
+    """Check the arguments. `keywords` are the `Chances` and the solver's."""
+    if transforming():
+        raise TypeError(
+            "Random paths are a batch already, and do not work under jit, vmap or grad."
+        )
+    if not 0 < times[-1] < np.inf:
+        raise BadInput(f"until must be a positive, finite time, not {times[-1]:g}.")
+    if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
+        raise BadInput(f"The seed must be a whole number from 0 to {2**32 - 1}.")
+    if not 0 <= (discount or 0) < np.inf:
+        raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
+    if not all(map(callable, [*reports, *[collapse] * (collapse is not None)])):
+        raise TypeError(
+            "collapse must be a function of (t, y, args), and a report of (path, args)."
+        )
+    options: Any = dict(keywords)
+    uncertain, correlation, random = (options.pop(k, None) or {} for k in _SOURCES)
+    states = tuple(options.pop("states", None) or (f"y{i}" for i in range(np.size(y))))
+    for name in {*uncertain, *varied} & set(random) | set(uncertain) & set(varied):
+        raise BadInput(f"{name} is given two ways, of uncertain, random and varied. Choose one.")
+    named = [*(name for name in (*uncertain, *varied) if name not in states), *random]
+    system, y, args, settings = prepare(
+        system, y, named_numbers(args, *named) if named else args, options
+    )
+    if len(states) != y.size:
+        raise BadInput(f"states has {len(states)} names, but the state has {y.size} entries.")
+    ensemble = Ensemble(
+        system=system,
+        y=y,
+        args=to_host(args),
+        uncertain=Draws.of(uncertain, correlation),
+        random=Draws.of(random, {}),
+        states=states,
+        collapse=collapse,
+        reports=tuple(reports),
+        times=as_real(times),
+        discount=as_real(discount or 0.0),
+        seed=np.uint32(seed),  # pyright: ignore[reportArgumentType]
+        settings=dataclasses.replace(settings, adjoint=None),
+        step=as_real(0.0),
+    )
+    _require_fixed_dates(ensemble)
+    return ensemble
+
+
+def _require_fixed_dates(ensemble: Ensemble) -> None:
+    sides = [ensemble.given(ensemble.random.typical(side))[1] for side in (-1, 1)]
+    for clock in clocks(ensemble.system) if ensemble.random.names else ():
+        low, high = (np.append(clock.dates(args), clock.interval(args)) for args in sides)
+        if not np.array_equal(low, high, equal_nan=True):
+            raise BadInput(
+                "A random parameter sets the dates of an impulse. For random waits, add a state "
+                "with rate 1, and an impulse that resets it when it reaches that parameter."
+            )

@@ -1,0 +1,185 @@
+"""The risk of collapse, and the spread of random paths over time."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
+
+from ... import defaults
+from ...core.status import SolveError, Status, is_ok, status_name
+from ...core.system import Function, System
+from ...errors import BadInput, doubt
+from .ensemble import Ensemble, pose
+from .result import QUANTILES, Risk, failures_of, summarise, verdict
+from .sample import Sample, first_step, sample
+from .summary import Report
+from .survey import surveyed
+
+# The paths of a fan that are kept whole, and the most numbers from which its quantiles are taken.
+_KEPT = 5
+_MOST_NUMBERS = 10**8
+
+
+def risk(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: PyTree,
+    until: float,
+    collapse: Function,
+    *,
+    report: Mapping[str, Report] | None = None,
+    paths: int = defaults.PATHS,
+    seed: int = 0,
+    discount: float | None = None,
+    step: float | None = None,
+    throw: bool = True,
+    **keywords: Any,
+) -> Risk:
+    """The chance of collapse before a time, and the spread of any quantity over the paths.
+
+    A path stops when it collapses. It does not work under `jit`.
+
+    Args:
+        system: the flow, its impulses and its noise.
+        y: the start.
+        args: the parameters.
+        until: the end time.
+        collapse: a condition on `(t, y, args)`, such as `y[0] <= 0.05`.
+        report: by name, functions of a path's `PathSums` and the parameters.
+        paths: how many to follow.
+        seed: the same one gives the same answer, on any number of cores.
+        discount: a rate at which to discount the sums.
+        step: that of noisy paths; by default it is halved until its bias is within the error.
+        throw: whether it raises if many paths fail. If not, the result has a `status`.
+        keywords: the `Chances`, and the solver's `Options` for paths with no noise.
+
+    Returns:
+        The chance and the reports, each with its error.
+
+    Raises:
+        SolveError: if so many paths fail that it matters, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed.
+
+    >>> stock = ji.System(lambda t, y, a: 0.5 * y, noise=lambda t, y, a: 0.6 * y)
+    >>> found = ji.risk(stock, jnp.array([1.0]), None, 2, lambda t, y, a: y[0] <= 0.5)
+    >>> round(found.probability, 1)
+    0.2
+    """
+    report = report or {}
+    if collapse is None or not isinstance(report, Mapping):
+        raise TypeError("risk needs a function for collapse, and any reports in a dict, by name.")
+    ensemble = pose(
+        system, y, args, [until], collapse, [*report.values()], seed, discount, keywords
+    )
+    found = summarise(_doubted(ensemble, paths, step), list(report), until)
+    _raise_if_failed(found.status, found.message, throw)
+    return found
+
+
+def _raise_if_failed(code: Status, message: str, throw: bool) -> None:
+    if throw and not is_ok(code):
+        raise SolveError(message, str(status_name(code)))
+
+
+def _doubted(ensemble: Ensemble, paths: int, step: float | None) -> Sample:
+    ensemble, pace = surveyed(ensemble)
+    if ensemble.system.noise is None and not (ensemble.uncertain.names or ensemble.random.names):
+        doubt(
+            "nothing is left to chance, so all paths are alike. Add noise, or uncertain or "
+            "random values."
+        )
+    found = sample(
+        ensemble, paths, first_step(ensemble, pace) if step is None else step, step is None
+    )
+    doubt_sample(found)
+    return found
+
+
+def doubt_sample(found: Sample) -> None:
+    if not found.settled:
+        doubt(
+            f"at a step of {found.step:.3g} the bias is still above the sampling error. Give a "
+            "shorter step."
+        )
+    for name, count in failures_of(found).items():
+        doubt(f"{count:,} of {len(found.outcome.code):,} paths ended early, as {name}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Fan:
+    """The outcome of `simulate_paths`. A path that has stopped keeps its last state.
+
+    Attributes:
+        status: `ok`, unless over one path in a thousand failed; then the commonest failure.
+        message: what that means.
+        t: the times.
+        quantiles: for each of 0.05, 0.25, 0.5, 0.75 and 0.95, that of each state at each time.
+        mean: likewise.
+        y: the first five paths.
+        stopped: the share of the paths that had stopped by each time.
+        paths, failures, step: as in `Risk`.
+    """
+
+    status: Status
+    message: str
+    t: Float[np.ndarray, " times"]
+    quantiles: dict[float, Float[np.ndarray, "times n"]]
+    mean: Float[np.ndarray, "times n"]
+    y: Float[np.ndarray, "paths times n"]
+    stopped: Float[np.ndarray, " times"]
+    paths: int
+    failures: dict[str, int]
+    step: float | None
+
+
+def simulate_paths(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: PyTree,
+    until: float,
+    *,
+    paths: int = defaults.PATHS,
+    samples: int = defaults.FAN_SAMPLES,
+    stop: Function | None = None,
+    seed: int = 0,
+    step: float | None = None,
+    throw: bool = True,
+    **keywords: Any,
+) -> Fan:
+    """The quantiles of random paths over time, with a few of the paths themselves.
+
+    Args:
+        system, y, args, until, paths, seed, step, throw, keywords: as in `risk`.
+        samples: the number of equal intervals.
+        stop: a condition at which a path stops.
+
+    Returns:
+        The fan.
+
+    Raises:
+        SolveError, TypeError, ValueError: as `risk` does, and if the paths at all the times would
+            be over 1e8 numbers.
+    """
+    if not 0 < paths * samples * np.size(y) <= _MOST_NUMBERS:
+        raise BadInput(
+            "A fan holds from 1 to 1e8 numbers. Change the number of paths, or of samples."
+        )
+    times = np.linspace(0, until, samples + 1)
+    found = _doubted(
+        pose(system, y, args, times.tolist(), stop, [], seed, None, keywords), paths, step
+    )
+    code, message = verdict(found, paths / 1000)
+    _raise_if_failed(code, message, throw)
+    outcome = found.outcome
+    with np.errstate(all="ignore"):
+        # Time by time, so that nothing the size of all paths is copied.
+        at_times = [np.nanquantile(outcome.y[:, i], QUANTILES, axis=0) for i in range(len(times))]
+        mean = outcome.y.mean(axis=0)
+    quantiles = dict(zip(QUANTILES, np.stack(at_times, axis=1)))
+    stopped = np.searchsorted(np.sort(outcome.time[outcome.collapsed]), times, side="right") / paths
+    kept = outcome.y[:_KEPT].copy()
+    return Fan(
+        code, message, times, quantiles, mean, kept, stopped, paths, failures_of(found), found.step
+    )

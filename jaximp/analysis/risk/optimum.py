@@ -1,0 +1,174 @@
+"""The best expected objective at a bounded chance of collapse."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ... import defaults
+from ...core.arguments import Parameters, Range, check_range
+from ...core.status import SolveError, Status, is_ok, status_name
+from ...core.system import Function, System
+from ...errors import BadInput
+from .ensemble import pose
+from .find import doubt_sample
+from .policy import Found, Goal, Scan, close_in, scan
+from .result import Risk, summarise
+from .sample import first_step, sample, with_step
+from .summary import Report
+from .survey import surveyed
+
+_MOST_VARIED = 6
+# The collapses to expect at the bound: by default, and at least.
+_EVENTS = 400
+_LEAST_EVENTS = 20
+# Fresh paths refute an optimum if they break a bound by this many of their standard errors.
+_REFUTED = 4.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """The outcome of `optimize_risk`.
+
+    Attributes:
+        status: `infeasible` if no policy was found within the risk, or `no_convergence`.
+        message: what that means.
+        parameters: the best values.
+        parameter_errors: their standard errors, from the sampling.
+        value: the expected objective there, from fresh paths.
+        probability: the chance of collapse there, from the same.
+        risk: all that those paths say; its first report is `"objective"`.
+        accepted: the risk that was allowed.
+        active: what binds: `"risk"`, a requirement's name, or a bound such as `"p <= 1"`.
+        scan: the `value` and the `probability` at `parameters` across the bounds.
+    """
+
+    status: Status
+    message: str
+    parameters: dict[str, float]
+    parameter_errors: dict[str, float]
+    value: float
+    probability: float
+    risk: Risk
+    accepted: float
+    active: list[str]
+    scan: Scan
+
+
+def optimize_risk(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters,
+    objective: Report,
+    vary: Mapping[str, Range],
+    until: float,
+    collapse: Function,
+    risk: float,
+    *,
+    require: Mapping[str, Report] | None = None,
+    minimize: bool = False,
+    paths: int | None = None,
+    seed: int = 0,
+    discount: float | None = None,
+    step: float | None = None,
+    throw: bool = True,
+    **keywords: Any,
+) -> Policy:
+    """Maximise the mean of `objective(path, args)`, with a chance of collapse of at most `risk`.
+
+    It does not work under `jit`.
+
+    Args:
+        system, y, args, until, collapse, seed, discount, step, keywords: as in `risk`.
+        objective: a function of a path's `PathSums` and the parameters.
+        vary: `{name: (low, high)}`, for up to six parameters, which are then no longer uncertain.
+        risk: the chance of collapse that is accepted.
+        require: by name, functions like the objective, whose means must not be negative.
+        minimize: whether the objective is a cost.
+        paths: those of one estimate; by default enough for 400 collapses at that risk.
+        throw: whether finding no optimum raises. If not, the result has a `status`.
+
+    Returns:
+        The policy, with its value and its risk from paths that the search did not see.
+
+    Raises:
+        SolveError: if no policy is found, and `throw` is set.
+        TypeError, ValueError: if an argument is malformed, or the paths are too few for the risk.
+    """
+    if not (0 < risk < 1 and 0 < len(vary) <= _MOST_VARIED):
+        raise BadInput(
+            f"Give a risk between 0 and 1, and from 1 to {_MOST_VARIED} parameters to vary."
+        )
+    paths = paths or max(defaults.PATHS, math.ceil(_EVENTS / risk))
+    if paths * risk < _LEAST_EVENTS or paths < 200:
+        least = max(200, math.ceil(_LEAST_EVENTS / risk))
+        raise BadInput(f"A risk of {risk:g} needs at least {least:,} paths.")
+    reports = {"objective": objective, **(require or {})}
+    known = {k: x for k, x in (keywords.get("uncertain") or {}).items() if k not in vary}
+    problem = system, y, args, [until], collapse, [*reports.values()]
+    ensemble = pose(*problem, seed, discount, keywords | {"uncertain": known}, list(vary))
+    low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()]).T
+    goal = Goal(tuple(vary), low, high, -1 if minimize else 1, risk)
+    at = lambda place: ensemble.at(goal.values_at(place))
+
+    inside = itertools.product((0.13, 0.87), repeat=min(len(vary), 2))
+    ensemble, pace = surveyed(ensemble, [at(np.resize(place, len(vary))) for place in inside])
+    length = first_step(ensemble, pace) if step is None else step
+    points, place = scan(with_step(ensemble, length), goal, paths)
+    length = sample(at(place), paths, length, step is None).step or length
+    found = close_in(with_step(ensemble, length), goal, paths, place)
+
+    unseen = dataclasses.replace(at(found.place), seed=np.uint32(seed ^ 0x80000000))
+    fresh = sample(unseen, paths, length, step is None)
+    doubt_sample(fresh)
+    policy = _policy(goal, found, summarise(fresh, list(reports), until), points)
+    if throw and not is_ok(policy.status):
+        raise SolveError(policy.message, str(status_name(policy.status)))
+    return policy
+
+
+def _verdict(goal: Goal, found: Found, fresh: Risk) -> tuple[Status, str]:
+    if not is_ok(fresh.status):
+        return fresh.status, fresh.message
+    if not found.feasible:
+        return Status.infeasible, (
+            f"No policy was found that meets the risk of {goal.risk:g} and any requirements. The "
+            f"nearest has a risk of {fresh.probability:.3g}. Widen the bounds, or accept more."
+        )
+    needs = list(fresh.reports.values())[1:]
+    too_risky = fresh.probability - goal.risk > _REFUTED * fresh.probability_error + fresh.bias
+    if (
+        too_risky
+        or not found.converged
+        or any(x.mean < -_REFUTED * x.error - x.bias - 1e-9 for x in needs)
+    ):
+        return Status.no_convergence, (
+            "The search did not settle on a policy that fresh paths bear out. Give more paths, or "
+            "narrower bounds."
+        )
+    return Status.ok, ""
+
+
+def _policy(goal: Goal, found: Found, fresh: Risk, points: Scan) -> Policy:
+    active = [
+        name for name, binds in zip(["risk", *list(fresh.reports)[1:]], found.binding) if binds
+    ]
+    for name, place, low, high in zip(goal.names, found.place, goal.low, goal.high):
+        active += [f"{name} >= {low:g}"] * bool(place < 1e-9) + [f"{name} <= {high:g}"] * bool(
+            place > 1 - 1e-9
+        )
+    return Policy(
+        *_verdict(goal, found, fresh),
+        parameters={name: float(x) for name, x in goal.values_at(found.place).items()},
+        parameter_errors=dict(zip(goal.names, (found.errors * (goal.high - goal.low)).tolist())),
+        value=fresh.reports["objective"].mean,
+        probability=fresh.probability,
+        risk=fresh,
+        accepted=goal.risk,
+        active=active,
+        scan=points,
+    )

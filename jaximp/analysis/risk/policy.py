@@ -1,0 +1,152 @@
+"""The search for the best policy at a bounded risk: a scan, then models over a box that closes
+in."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...parallel.progress import progress
+from ..phase_space import latin_hypercube
+from .ensemble import Ensemble, Outcome, run
+from .sample import chance_error
+from .surface import Surface, mean_surface, odds_surface
+
+# The points of the scan for each parameter, and its paths at each, as a part of all.
+_SCANNED = 24
+_SCAN_SHARE = 0.1
+_MOST_ROUNDS = 24
+# A round has this many times the paths of an estimate, since they are spread over a box.
+_MORE_PATHS = 2
+# A box is not made smaller than this part of the bounds.
+_NARROWEST = 1e-6
+# A best point further out than this in its box is not trusted yet.
+_WELL_INSIDE = 0.75
+_RESAMPLINGS = 24
+
+
+class Goal(NamedTuple):
+    """The first report, times `sign`, is the objective; the mean of each other must not be
+    negative."""
+
+    names: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+    sign: int
+    risk: float
+
+    def values_at(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """A place has the bounds at 0 and 1."""
+        return dict(zip(self.names, (self.low + (self.high - self.low) * places).T))
+
+
+class Scan(NamedTuple):
+    """The mean objective and the chance of collapse, at points across the bounds."""
+
+    parameters: dict[str, Float[np.ndarray, " points"]]
+    value: Float[np.ndarray, " points"]
+    probability: Float[np.ndarray, " points"]
+
+
+def _lost(outcome: Outcome) -> np.ndarray:
+    """A path that fails is no safer than one that collapses."""
+    return outcome.collapsed | outcome.failed | ~np.isfinite(outcome.values).all(axis=1)
+
+
+def _values(outcome: Outcome) -> np.ndarray:
+    return np.nan_to_num(outcome.values, posinf=0, neginf=0)
+
+
+def scan(ensemble: Ensemble, goal: Goal, paths: int) -> tuple[Scan, np.ndarray]:
+    """With it comes the most promising place."""
+    dimension = len(goal.names)
+    places = latin_hypercube(_SCANNED * dimension, dimension)
+    each = max(2, int(_SCAN_SHARE * paths))
+    outcome = run(ensemble, each * len(places), goal.values_at(np.repeat(places, each, axis=0)))
+    chance = _lost(outcome).reshape(-1, each).mean(axis=1)
+    means = _values(outcome).reshape(len(places), each, -1).mean(axis=1)
+    excess = np.maximum(chance - goal.risk - chance_error(int(goal.risk * each), each), 0)
+    needs = means[:, 1:]
+    excess += np.sum(np.maximum(-needs, 0) / (abs(needs).max(axis=0) + 1e-300), axis=1)
+    best = np.lexsort((-goal.sign * means[:, 0], excess))[0]
+    return Scan(goal.values_at(places), means[:, 0], chance), places[best]
+
+
+class _Models(NamedTuple):
+    objective: Surface
+    odds: Surface
+    needs: list[Surface]
+
+
+class _Local(NamedTuple):
+    """The best point of a box's models; or where they allow none, the nearest to that."""
+
+    point: np.ndarray
+    feasible: bool
+    binding: np.ndarray
+
+
+def _best_of(models: _Models, goal: Goal, starts: np.ndarray) -> _Local:
+    from scipy.optimize import minimize
+
+    size = lambda surface: abs(surface.coefficients[1:]).max() or 1.0
+    gain = lambda x: goal.sign * models.objective(x) / size(models.objective)
+    most = np.log(goal.risk / (1 - goal.risk))
+
+    def slack(x: np.ndarray) -> np.ndarray:
+        return np.array([most - models.odds(x), *(f(x) / size(f) for f in models.needs)])
+
+    shortfall = lambda x: np.maximum(-slack(x), 0).sum(axis=0)
+    start = starts[np.lexsort((-gain(starts), shortfall(starts)))[0]]
+    how = {"method": "SLSQP", "bounds": [(-1, 1)] * len(start), "tol": 1e-10}
+    point = minimize(lambda x: -gain(x), start, constraints={"type": "ineq", "fun": slack}, **how).x
+    if shortfall(point) > 1e-6:
+        point = start
+    return _Local(point, bool(shortfall(point) <= 1e-6), slack(point) < 1e-6)
+
+
+class Found(NamedTuple):
+    """A `place`, with its standard errors. `binding` marks the risk, and then each requirement."""
+
+    place: np.ndarray
+    errors: np.ndarray
+    feasible: bool
+    binding: np.ndarray
+    converged: bool
+
+
+def close_in(ensemble: Ensemble, goal: Goal, paths: int, place: np.ndarray) -> Found:
+    """The box moves while the best point is near its edge, and shrinks while a model does not
+    fit."""
+    dimension = len(place)
+    reach = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
+    random = np.random.default_rng(int(ensemble.seed))
+    points = random.uniform(-1, 1, (_MORE_PATHS * paths * dimension, dimension))
+    starts, last_move = points[:2000], np.zeros(dimension)
+    with progress("Closing in", None):
+        for round_ in range(_MOST_ROUNDS):
+            low, high = np.maximum(place - reach, 0), np.minimum(place + reach, 1)
+            in_box = lambda x, low=low, high=high: low + (high - low) * (x + 1) / 2
+            outcome = run(ensemble, len(points), goal.values_at(in_box(points)))
+            objective, *needs = (mean_surface(points, column) for column in _values(outcome).T)
+            models = _Models(objective, odds_surface(points, _lost(outcome)), needs)
+            best = _best_of(models, goal, starts)
+            move, place = in_box(best.point) - place, in_box(best.point)
+            at_edge = ((best.point < -_WELL_INSIDE) & (low > 0)) | (
+                (best.point > _WELL_INSIDE) & (high < 1)
+            )
+            fits = all(each.fits for each in (objective, models.odds, *needs))
+            # A box that turns back has the best point between its last two places.
+            arrived = not at_edge.any() or move @ last_move < 0
+            converged = arrived and (fits or reach < _NARROWEST)
+            if converged or round_ == _MOST_ROUNDS - 1:
+                break
+            reach, last_move = (reach / 2.5, 0 * move) if arrived else (reach, move)
+    again = lambda: _Models(
+        objective.resampled(random),
+        models.odds.resampled(random),
+        [x.resampled(random) for x in needs],
+    )
+    others = [in_box(_best_of(again(), goal, starts).point) for _ in range(_RESAMPLINGS)]
+    errors = np.sqrt(np.mean((np.array(others) - place) ** 2, axis=0))
+    return Found(place, errors, best.feasible, best.binding, converged)

@@ -1,0 +1,120 @@
+"""What a sample of paths says, with its errors."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...core import status
+from ...core.status import NAMES, Status, as_status, explain
+from .sample import Sample, chance_error
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+class Statistic(NamedTuple):
+    """A quantity's `mean` over the paths, with its standard `error` and the `bias` that the step
+    may have left; its `quantiles`; and its `values`, path by path."""
+
+    mean: float
+    error: float
+    bias: float
+    quantiles: dict[float, float]
+    values: Float[np.ndarray, " paths"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Risk:
+    """The outcome of `risk`.
+
+    Attributes:
+        status: `ok`, unless so many paths failed that it matters; then the commonest failure.
+        message: what that means.
+        probability: the share of the paths that collapsed.
+        probability_error: its standard error, which is never 0.
+        interval: its exact 95% interval, with failed paths counted either way. If no path
+            collapsed, the upper end is what can be said.
+        bias: an estimate of the size of the error that the step has left in it.
+        time_to_collapse: among the paths that collapsed; None if none did.
+        reports: a `Statistic` for each. A path that failed counts with its sums until then.
+        paths: how many there were.
+        failures: for each status, how many paths ended in it.
+        step: the length of a step; None without noise, when flights are adaptive.
+        until: the end time.
+    """
+
+    status: Status
+    message: str
+    probability: float
+    probability_error: float
+    interval: tuple[float, float]
+    bias: float
+    time_to_collapse: Statistic | None
+    reports: dict[str, Statistic]
+    paths: int
+    failures: dict[str, int]
+    step: float | None
+    until: float
+
+    def survival(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+        """The share of the paths that had not collapsed by each of these times."""
+        ends = np.sort(self.time_to_collapse.values) if self.time_to_collapse else np.zeros(0)
+        return 1 - np.searchsorted(ends, times, side="right") / self.paths
+
+
+def statistic(values: np.ndarray, bias: float) -> Statistic:
+    with np.errstate(all="ignore"):
+        error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+        quantiles = dict(zip(QUANTILES, np.quantile(values, QUANTILES).tolist()))
+        return Statistic(float(values.mean()), float(error), float(bias), quantiles, values)
+
+
+def _interval(least: int, most: int, count: int) -> tuple[float, float]:
+    """Clopper and Pearson's."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(least, count - least + 1, 0.025) if least else 0
+    high = betaincinv(most + 1, count - most, 0.975) if most < count else 1
+    return float(low), float(high)
+
+
+def failures_of(sample: Sample) -> dict[str, int]:
+    codes, counts = np.unique(sample.outcome.code[sample.outcome.failed], return_counts=True)
+    return {NAMES[code]: int(count) for code, count in zip(codes, counts)}
+
+
+def verdict(sample: Sample, tolerable: float) -> tuple[Status, str]:
+    """It fails if more paths did than is `tolerable`, or a report is not finite."""
+    failures, outcome = failures_of(sample), sample.outcome
+    if sum(failures.values()) > tolerable:
+        commonest = max(failures, key=lambda name: failures[name])
+        counted = f"{sum(failures.values()):,} of {len(outcome.code):,} paths failed."
+        return as_status(NAMES.index(commonest)), f"{counted} {explain(commonest)}"
+    if not np.isfinite(outcome.values).all():
+        message = "A report is not finite on some path. Check it for a division by zero."
+        return as_status(status.BLOW_UP), message
+    return as_status(status.OK), ""
+
+
+def summarise(sample: Sample, names: Sequence[str], until: float) -> Risk:
+    outcome = sample.outcome
+    count, events = len(outcome.code), int(outcome.collapsed.sum())
+    error = chance_error(events, count)
+    code, message = verdict(sample, error * count)
+    columns = zip(names, outcome.values.T, sample.bias[1:])
+    return Risk(
+        status=code,
+        message=message,
+        probability=events / count,
+        probability_error=error,
+        interval=_interval(events, events + int(outcome.failed.sum()), count),
+        bias=float(sample.bias[0]),
+        time_to_collapse=statistic(outcome.time[outcome.collapsed], np.nan) if events else None,
+        reports={name: statistic(values, bias) for name, values, bias in columns},
+        paths=count,
+        failures=failures_of(sample),
+        step=sample.step,
+        until=until,
+    )

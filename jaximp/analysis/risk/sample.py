@@ -1,0 +1,102 @@
+"""Paths at a step that is short enough, with the bias that it leaves.
+
+The bias falls at least in proportion to the step, so that of a mean is about a third of its change
+from a step four times as long. The step is halved until that is within the sampling error.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arguments import as_real
+from ...errors import BadInput
+from .ensemble import Ensemble, Outcome, run
+
+# The first step, as a part of the model's shortest time and of the whole. Neither is round, lest it
+# keep time with a forcing.
+_OF_THE_PACE = 0.29
+_OF_THE_WHOLE = 0.0147
+_MOST_HALVINGS = 9
+# The step is not halved beyond this many in one path, or in all.
+_MOST_STEPS = 10**8
+_MOST_IN_ALL = 4e10
+# With little noise the sampling error is next to nothing, and this relative bias is enough.
+_FINE_ENOUGH = 1e-4
+# What was not asked for must be steady too, to this part of its size, or the step may be far out.
+_ROUGHLY = 0.02
+
+
+class Sample(NamedTuple):
+    """`bias` is that of the chance of collapse, and then of each report's mean. It is `settled` if
+    that is within the sampling error. Without noise there is no `step`."""
+
+    outcome: Outcome
+    step: float | None
+    bias: np.ndarray
+    settled: bool
+
+
+def chance_error(events: int, count: int) -> float:
+    """The standard error of a frequency, which even with no events is not zero."""
+    chance = (events + 1) / (count + 2)
+    return float(np.sqrt(chance * (1 - chance) / count))
+
+
+class _Means(NamedTuple):
+    value: np.ndarray
+    allowance: np.ndarray
+
+
+def _means(outcome: Outcome) -> _Means:
+    asked = np.column_stack([outcome.collapsed, outcome.values])
+    others = np.column_stack([outcome.failed, outcome.impulses, outcome.y[:, -1]])
+    columns = np.nan_to_num(np.hstack([asked, others]), posinf=0, neginf=0)
+    mean, spread, count = columns.mean(axis=0), columns.std(axis=0), len(columns)
+    error = np.maximum(spread / np.sqrt(count), _FINE_ENOUGH * abs(mean))
+    error[0] = chance_error(outcome.collapsed.sum(), count)
+    rough = np.maximum(2 * error, _ROUGHLY * np.hypot(mean, spread))
+    # A state that has all but vanished need not agree in its digits.
+    rough[-outcome.y.shape[-1] :] += 1e-6 * np.nan_to_num(abs(outcome.y[:, 0])).max()
+    return _Means(mean, np.where(np.arange(len(mean)) < asked.shape[1], error, rough))
+
+
+def with_step(ensemble: Ensemble, step: float) -> Ensemble:
+    return dataclasses.replace(ensemble, step=as_real(step))
+
+
+def first_step(ensemble: Ensemble, pace: float) -> float:
+    return min(_OF_THE_WHOLE * float(ensemble.times[-1]), _OF_THE_PACE / pace if pace else np.inf)
+
+
+def sample(ensemble: Ensemble, paths: int, step: float, refine: bool = True) -> Sample:
+    """Paths of a surveyed ensemble at this step, or if `refine`, at a shorter one if need be."""
+    if not isinstance(paths, int | np.integer) or not 2 <= paths < 2**32:
+        raise BadInput(f"paths must be a whole number of at least 2, not {paths!r}.")
+    asked = 1 + len(ensemble.reports)
+    if ensemble.signs is None:
+        is_certain = not (ensemble.uncertain.names or ensemble.random.names)
+        outcome = run(ensemble, 1 if is_certain else paths)
+        if is_certain:
+            outcome = Outcome(*(np.broadcast_to(x, (paths, *x.shape[1:])) for x in outcome))
+        return Sample(outcome, None, np.zeros(asked), True)
+    until = float(ensemble.times[-1])
+    if not until / _MOST_STEPS <= step < np.inf:
+        raise BadInput(
+            f"A step of {step:.3g} is not finite, or takes over {_MOST_STEPS:.0e} to the end. "
+            "If the model is stiff, shorten the time, or leave out its fastest states."
+        )
+    with np.errstate(all="ignore"):
+        means = {4 * step: _means(run(with_step(ensemble, 4 * step), paths))}
+        for halvings in range(_MOST_HALVINGS + 1):
+            outcome = run(with_step(ensemble, step), paths)
+            means[step] = fine = _means(outcome)
+            bias = abs(fine.value - means[4 * step].value) / 3
+            settled = bool((bias <= fine.allowance).all())
+            affordable = until / step < min(_MOST_STEPS, _MOST_IN_ALL / paths) / 2
+            if settled or not (refine and affordable) or halvings == _MOST_HALVINGS:
+                break
+            if 2 * step not in means:
+                means[2 * step] = _means(run(with_step(ensemble, 2 * step), paths))
+            step /= 2
+    return Sample(outcome, step, bias[:asked], settled)

@@ -1,0 +1,81 @@
+"""What a report or an objective is given of one random path."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ...core.system import Function
+from ...errors import BadInput
+from ..cycles.measures import Quantity, quantity_function
+
+# A function of a `PathSums` and the parameters.
+Report = Callable[[Any, Any], Any]
+_OF_CYCLES = ("period", "multiplier", "lowest", "highest", "margin")
+
+
+class PathSums:
+    """One path, from its start until the end or its collapse. Sums are discounted, if at all.
+
+    Attributes:
+        y: its last state.
+        time: when it ended.
+        collapsed: whether by a collapse.
+        impulses: how many it had.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        time: Array,
+        collapsed: Array,
+        impulses: Array,
+        removed: Array,
+        integral: Callable[[Quantity, bool], Array],
+    ):
+        self.y, self.time, self.collapsed = y, time, collapsed
+        self.impulses = self.count = impulses
+        self._removed, self._integral = removed, integral
+
+    def removed(self, state: int) -> Float[Array, ""]:
+        """The amount of a state that the jumps took."""
+        return quantity_function(state, self.y.size)(None, self._removed, None)
+
+    def total(self, quantity: Quantity) -> Float[Array, ""]:
+        """The integral of a state, or of a function of `(t, y, args)`."""
+        return self._integral(quantity, True)
+
+    def mean(self, quantity: Quantity) -> Float[Array, ""]:
+        """Its average over the time that the path lasted, with no discount."""
+        return self._integral(quantity, False) / jnp.where(self.time > 0, self.time, 1)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OF_CYCLES:
+            raise AttributeError(name)
+        raise BadInput(
+            f"{name} belongs to a cycle, and a random path has none. Use removed, impulses, total, "
+            "mean or the last state; for the chance of reaching a level, make that the collapse."
+        )
+
+
+def values_of(reports: Sequence[Report], sums: PathSums, args: PyTree) -> Array:
+    found = [jnp.asarray(report(sums, args), sums.y.dtype) for report in reports]
+    if any(value.size != 1 for value in found):
+        raise BadInput("A report or an objective must give one number for a path.")
+    return jnp.asarray([value.reshape(()) for value in found], sums.y.dtype)
+
+
+def integrands_of(reports: Sequence[Report], y: Array, args: PyTree, rate: Array) -> list[Function]:
+    """One for each time that the reports ask for an integral, in that order."""
+    found = []
+
+    def note(quantity: Quantity, discounted: bool) -> Array:
+        value = quantity_function(quantity, y.size)
+        weight = lambda t: jnp.exp(-rate * t) if discounted else 1
+        found.append(lambda t, y, args: weight(t) * value(t, y, args))
+        return y[0]
+
+    jax.eval_shape(lambda: values_of(reports, PathSums(y, y[0], y[0] > 0, y[0], y, note), args))
+    return found

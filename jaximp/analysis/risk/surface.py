@@ -1,0 +1,108 @@
+"""Smooth models of a mean and of a chance over a box, from paths that each have their own point.
+
+A path's own derivative misses the chance that it crosses a threshold. These regressions do not,
+since they see only the outcomes.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+# The spread of the prior on a logistic model's terms, which matters only if events are few or none.
+_PRIOR = 12.0
+_NEWTON_STEPS = 60
+# Further terms show that a model is too simple if their score is this many deviations too high.
+_MISFIT = 3.5
+
+
+def monomials(dimension: int, degree: int) -> np.ndarray:
+    """The powers of each term of a polynomial."""
+    powers = itertools.product(range(degree + 1), repeat=dimension)
+    return np.array([each for each in powers if sum(each) <= degree])
+
+
+def terms(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    return np.stack([np.prod(points**each, axis=-1) for each in powers], axis=-1)
+
+
+class Surface(NamedTuple):
+    """A polynomial on the cube from -1 to 1. `root` is that of its coefficients' covariance."""
+
+    powers: np.ndarray
+    coefficients: np.ndarray
+    root: np.ndarray
+    fits: bool
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return terms(points, self.powers) @ self.coefficients
+
+    def resampled(self, random: np.random.Generator) -> "Surface":
+        """As other paths might have given it."""
+        change = self.root @ random.normal(size=len(self.root))
+        return self._replace(coefficients=self.coefficients + change)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _fits(
+    points: np.ndarray,
+    design: np.ndarray,
+    degree: int,
+    weights: np.ndarray,
+    residuals: np.ndarray,
+    variances: np.ndarray,
+) -> bool:
+    """The score test for the next two powers of each coordinate."""
+    more = np.hstack([points ** (degree + 1), points ** (degree + 2)])
+    weighted = design.T * weights
+    more = more - design @ np.linalg.lstsq(weighted @ design, weighted @ more)[0]
+    score = more.T @ residuals
+    excess = score @ np.linalg.lstsq((more.T * variances) @ more, score)[0] - len(score)
+    return bool(excess < _MISFIT * np.sqrt(2 * len(score)))
+
+
+def mean_surface(points: np.ndarray, values: np.ndarray) -> Surface:
+    """A cubic, by least squares. The spread may vary from place to place."""
+    powers = monomials(points.shape[1], 3)
+    design = terms(points, powers)
+    inverse = np.linalg.inv(design.T @ design)
+    coefficients = inverse @ (design.T @ values)
+    residuals = values - design @ coefficients
+    # Without chance the residuals are all misfit, and this much of it does no harm.
+    variances = residuals**2 + len(values) * (1e-7 * abs(values).max()) ** 2
+    covariance = inverse @ (design.T * residuals**2) @ design @ inverse
+    fits = _fits(points, design, 3, np.ones(len(values)), residuals, variances)
+    return Surface(powers, coefficients, _root(covariance), fits)
+
+
+def odds_surface(points: np.ndarray, events: np.ndarray) -> Surface:
+    """A quadratic for the logarithm of the odds, by logistic regression."""
+    from scipy.special import expit
+
+    powers = monomials(points.shape[1], 2)
+    design = terms(points, powers)
+    centre = np.eye(len(powers))[0] * np.log((events.sum() + 0.5) / ((~events).sum() + 0.5))
+
+    def cost(coefficients: np.ndarray) -> float:
+        odds = design @ coefficients
+        prior = np.sum((coefficients - centre) ** 2) / (2 * _PRIOR**2)
+        return np.sum(np.logaddexp(0, odds) - events * odds) + prior
+
+    coefficients = centre
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(design @ coefficients)
+        weights = chance * (1 - chance)
+        curvature = (design.T * weights) @ design + np.eye(len(powers)) / _PRIOR**2
+        slope = design.T @ (events - chance) - (coefficients - centre) / _PRIOR**2
+        move = np.linalg.solve(curvature, slope)
+        if slope @ move < 1e-6:
+            break
+        while cost(coefficients + move) > cost(coefficients):
+            move /= 2
+        coefficients = coefficients + move
+    fits = _fits(points, design, 2, weights, events - chance, weights + 1 / len(events))
+    return Surface(powers, coefficients, _root(np.linalg.inv(curvature)), fits)

@@ -1,0 +1,103 @@
+"""A first look at a noisy model: which states keep their sign, and how fast things happen."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.chance.course import Signs
+from ...core.chance.noise import is_silent, loading, variances
+from ...core.pointwise import at_points
+from ...core.scales import typical_size
+from ...core.switching.motion import field_surfaces, switch_count
+from ...core.system import System, level, thresholds
+from .ensemble import Ensemble
+
+# The times at which the model is looked at, and the parts of its typical size.
+_MOMENTS = 24
+_SIZES = (1.0, 0.5, 0.1)
+# Noise is in proportion to a state if at this part of its size it is not much more than that.
+_SMALL = 1e-8
+_ROOM = 1e3
+
+
+def _look(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
+    t, y = point[0], point[1:]
+    return system.velocity(t, y, args), variances(loading(system, t, y, args))
+
+
+def _changes(point: Array, system: System, args: PyTree, size: Array) -> tuple[Array, Array, Array]:
+    """The fastest rate of the linearised field; and all that may vary in time, with its slope."""
+    t, y = point[0], point[1:]
+
+    def timed(t: Array) -> Array:
+        parts = [system.velocity(t, y, args), variances(loading(system, t, y, args))]
+        parts += [level(each, t, y, args)[None] for each in thresholds(system)]
+        if switch_count(system, y, args):
+            surfaces = field_surfaces(system, y, args)
+            parts.append(surfaces.nudged(t, y, jnp.zeros(len(surfaces)))[0])
+        return jnp.concatenate(parts)
+
+    # The power method, over two steps since the fastest pair may be complex.
+    push = jax.linearize(lambda y: system.velocity(t, y, args), y)[1]
+
+    def twice(_: int, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = push(push(old[0] * size)) / size
+        length = jnp.linalg.norm(new)
+        return new / jnp.where(length > 0, length, 1), length
+
+    first = jnp.cos(jnp.arange(y.size, dtype=y.dtype)) / y.size
+    rate = jnp.sqrt(jax.lax.fori_loop(0, 6, twice, (first, 0 * t))[1])
+    return rate, *jax.jvp(timed, (t,), (jnp.ones_like(t),))
+
+
+def _points(times: np.ndarray, states: np.ndarray) -> Array:
+    """Each state at each time, with the times along the first axis."""
+    grid: PyTree = np.empty((len(times), len(states), 1 + states.shape[1]))
+    grid[..., 0], grid[..., 1:] = times[:, None], states
+    return grid
+
+
+def _signs_and_pace(
+    ensemble: Ensemble, y: Array, args: PyTree
+) -> tuple[np.ndarray, np.ndarray, float]:
+    system, until = ensemble.system, float(ensemble.times[-1])
+    size = np.asarray(typical_size(system, y, args))
+    usual = np.where(y < 0, -size, size)
+    times = until * np.random.default_rng(0).random(_MOMENTS)
+    own = np.eye(y.size, dtype=bool)
+
+    def with_each_at(share: float) -> list[np.ndarray]:
+        points = _points(times, np.where(own, share * usual, usual))
+        return [np.diagonal(x, axis1=1, axis2=2) for x in at_points(_look, points, system, args)]
+
+    (rate, variance), (_, near), (_, far) = map(with_each_at, (0, _SMALL, 1))
+    quiet = (variance == 0).all(axis=0)
+    logged = quiet & ((rate == 0) & (near <= (_ROOM * _SMALL) ** 2 * far)).all(axis=0)
+    # A state with no noise of its own needs no floor.
+    floored = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
+
+    points = _points(times, np.array([y, *np.outer(_SIZES, usual)]))
+    rates, values, slopes = at_points(_changes, points, system, args, size)
+    swing = np.ptp(values, axis=0)
+    forcing = np.where(swing > 0, 2 * abs(slopes).max(axis=0) / swing, 0)
+    paces = np.concatenate([rates.ravel(), forcing.ravel(), (far / size**2).ravel()])
+    return logged, floored, float(np.max(paces, initial=0, where=np.isfinite(paces)))
+
+
+def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensemble, float]:
+    """The ensemble with its `signs` if it is noisy, and its fastest typical rate. `others` are the
+    same at other values, for which those must hold too."""
+    sides = (-1, 1) if ensemble.uncertain.names or ensemble.random.names else (0,)
+    models = [each.typical(side) for each in others or [ensemble] for side in sides]
+    if all(is_silent(ensemble.system, *model) for model in models):
+        return dataclasses.replace(ensemble, signs=None), 0.0
+    with np.errstate(all="ignore"):
+        logged, floored, paces = zip(*(_signs_and_pace(ensemble, *model) for model in models))
+    everywhere: PyTree = np.all(logged, axis=0)
+    floors = np.all(np.array(floored) | logged, axis=0) & ~everywhere
+    signs = Signs(everywhere, floors if floors.any() else None)
+    return dataclasses.replace(ensemble, signs=signs), max(paces)

@@ -1,0 +1,135 @@
+"""What a random path follows, and what is noted along it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .. import status
+from ..options import Settings
+from ..paths.conditions import is_truth, level_of
+from ..system import AnyImpulse, Function, Impulse, System, jumped
+from .draws import Draws
+from .noise import loading
+from .streams import JUMP, Stream
+
+# Jumps pile up if so many in a row each wait less than this part of the time so far.
+_MOST_HASTY = 64
+_HASTY = 1e-9
+_MOST_JUMPS = 10_000_000
+
+
+class Signs(NamedTuple):
+    """The states whose rate and noise are both in proportion to them, which take their steps as
+    logarithms; and others that the equations keep from falling below zero."""
+
+    logged: Array
+    floored: Array | None
+
+
+class Course(NamedTuple):
+    """One path's model. The first `n` states are the user's, and any others are integrals. It has
+    collapsed where `side` times the level of `collapse` is not negative."""
+
+    system: System
+    n: int
+    args: PyTree
+    random: Draws
+    stream: Stream
+    collapse: Function | None
+    side: Array
+    discount: Array
+    settings: Settings
+    step: Array
+    signs: Signs | None
+
+    def peril(self, t: Array, y: Array, args: PyTree) -> Array:
+        if self.collapse is None:
+            return -jnp.ones_like(t)
+        return self.side * level_of(self.collapse, t, y[: self.n], args)
+
+
+class Track(NamedTuple):
+    """A path so far. `removed` and `impulses` are discounted sums.
+
+    `drawn` are the random values, which hold until the next jump has been made. `asleep` marks the
+    thresholds on which the last jump has left the state.
+    """
+
+    t: Array
+    y: Array
+    removed: Array
+    impulses: Array
+    jumps: Array
+    drawn: dict[str, Array]
+    last_jump: Array
+    hasty: Array
+    steps: Array
+    asleep: Array
+    collapsed: Array
+    code: Array
+
+    @property
+    def alive(self) -> Array:
+        return ~self.collapsed & (self.code == status.OK)
+
+
+def args_on(course: Course, track: Track) -> PyTree:
+    return course.args | track.drawn if track.drawn else course.args
+
+
+def side_of_collapse(collapse: Function | None, y: Array, args: PyTree) -> Array:
+    """A condition that is a number comes true when that changes its sign."""
+    one = jnp.ones((), y.dtype)
+    if collapse is None or is_truth(collapse, y, args):
+        return one
+    return jnp.where(level_of(collapse, 0 * one, y, args) > 0, -one, one)
+
+
+def arrived(
+    course: Course, track: Track, t: Array, before: Array, after: Array, fired: Array
+) -> Track:
+    """The track at the time `t`, where a jump is made if `fired`."""
+    weight = jnp.where(fired, jnp.exp(-course.discount * t), 0)
+    jumps = track.jumps + fired.astype(jnp.uint32)
+    hasty = jnp.where(t - track.last_jump <= _HASTY * t, track.hasty + 1, 0)
+    code = jnp.where(track.hasty > _MOST_HASTY, status.ZENO, track.code)
+    code = jnp.where(jumps > _MOST_JUMPS, status.STEP_LIMIT, code)
+    finite = jnp.isfinite(after).all()
+    return track._replace(
+        t=t,
+        y=after,
+        removed=track.removed + jnp.where(finite, weight * (before - after)[: course.n], 0),
+        impulses=track.impulses + weight,
+        jumps=jumps,
+        drawn=course.random.draw(course.stream, JUMP, jumps),
+        last_jump=jnp.where(fired, t, track.last_jump),
+        hasty=jnp.where(fired, hasty, track.hasty),
+        collapsed=track.collapsed | (course.peril(t, after, args_on(course, track)) >= 0),
+        code=jnp.where(finite, code, status.BLOW_UP),
+    )
+
+
+def with_integrals(system: System, n: int, integrands: list[Function]) -> System:
+    """The system with one more state for each integrand, which no jump or noise touches."""
+    if not integrands:
+        return system
+    own = lambda function: function and (lambda t, y, args: function(t, y[:n], args))
+
+    def field(t: Array, y: Array, args: PyTree) -> Array:
+        more = jnp.stack([integrand(t, y[:n], args) for integrand in integrands])
+        return jnp.concatenate([system.velocity(t, y[:n], args), more])
+
+    def noise(t: Array, y: Array, args: PyTree) -> Array:
+        load = loading(system, t, y[:n], args)
+        return jnp.pad(load, [(0, len(integrands))] + [(0, 0)] * (load.ndim - 1))
+
+    def widened(impulse: AnyImpulse) -> AnyImpulse:
+        parts: dict[str, Any] = (
+            {"guard": own(impulse.guard)} if isinstance(impulse, Impulse) else {}
+        )
+        jump = lambda t, y, args: jnp.concatenate([jumped(impulse, t, y[:n], args), y[n:]])
+        return dataclasses.replace(impulse, jump=jump, only_if=own(impulse.only_if), **parts)
+
+    return System(field, list(map(widened, system.impulses)), noise=system.noise and noise)

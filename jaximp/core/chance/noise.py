@@ -1,0 +1,71 @@
+"""The noise of a system: how the state is loaded with independent Brownian motions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...errors import BadInput
+from ..compile.interpret import interpret
+from ..system import System, as_state
+
+# Operations whose result is zero if their first operand is, and if all are.
+_KEEP_ZERO = frozenset(
+    """abs broadcast_in_dim convert_element_type copy div gather neg reshape sin slice sqrt square
+    squeeze tanh transpose""".split()  # noqa: SIM905
+)
+_NEED_ALL = ("add", "sub", "concatenate", "stack")
+
+
+def loading(system: System, t: Array, y: Array, args: PyTree) -> Array:
+    """A vector if each state has a Brownian motion of its own, or else a matrix."""
+    assert system.noise is not None
+    value = jnp.asarray(system.noise(t, y, args), y.dtype)
+    if value.ndim < 2:
+        return as_state(value, y, "noise")
+    if value.ndim > 2 or len(value) != y.size:
+        raise BadInput(f"noise returned shape {value.shape}, but needs a row for each state.")
+    return value
+
+
+def by_rows(load: Array, factors: Array) -> Array:
+    return load * (factors if load.ndim == 1 else factors[:, None])
+
+
+def spread(load: Array, increments: Array) -> Array:
+    """What the Brownian motions' increments add to the state."""
+    return load * increments if load.ndim == 1 else jnp.sum(load * increments, axis=1)
+
+
+def felt_along(load: Array, direction: Array) -> Array:
+    """How much each Brownian motion moves a function with this gradient."""
+    return load * direction if load.ndim == 1 else jnp.sum(load * direction[:, None], axis=0)
+
+
+def variances(load: Array) -> Array:
+    return load**2 if load.ndim == 1 else jnp.sum(load**2, axis=1)
+
+
+def _zero_rule(equation: Any, zeros: list[bool]) -> Sequence[bool]:
+    name = equation.primitive.name
+    found = {
+        "mul": any(zeros),
+        "select_n": all(zeros[1:]),
+        "integer_pow": zeros[:1] == [True] and equation.params.get("y", 0) > 0,
+    }.get(name, (name in _KEEP_ZERO and zeros[0]) or (name in _NEED_ALL and all(zeros)))
+    return [found] * len(equation.outvars)
+
+
+def is_silent(system: System, y: Array, args: PyTree) -> bool:
+    """Whether the noise is certain to be zero at these parameters, at every time and state."""
+    if system.noise is None:
+        return True
+    arrays, rest = eqx.partition(args, eqx.is_inexact_array)
+    traced = jax.make_jaxpr(lambda t, y, own: loading(system, t, y, eqx.combine(own, rest)))
+    is_zero = lambda value: not np.any(value)
+    zeros = [False, False, *map(is_zero, jax.tree.leaves(arrays))]
+    return interpret(traced(y[0], y, arrays), zeros, _zero_rule, is_zero)[0]
