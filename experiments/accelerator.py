@@ -28,6 +28,26 @@ def studies(options):
     }
 
 
+def risk(paths, options):
+    """Whether the same noisy paths collapse here and on the CPU."""
+    system = ji.System(
+        lambda t, y, a: y * (1 - y) * (y - 0.2),
+        ji.Impulse(lambda t, y, a: y[0] - 0.8, lambda t, y, a: y / 2),
+        noise=lambda t, y, a: 0.15 * y,
+    )
+    problem = system, np.array([0.6]), None, 100, lambda t, y, a: y[0] <= 0.05
+    run = lambda: ji.risk(*problem, paths=paths, step=0.25, **options)
+    with jax.default_device(jax.devices("cpu")[0]):
+        check = run()
+    run()
+    start = time.perf_counter()
+    found = run()
+    rate, difference = paths / (time.perf_counter() - start), found.probability - check.probability
+    print(f"{'risk':>10}: {rate:12,.0f} paths a second; differs from the CPU by {difference:.0e}")
+    error = found.probability_error
+    return abs(difference) <= error and abs(found.probability - 0.096684) < 4 * error + found.bias
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=2**18)
@@ -51,6 +71,7 @@ def main():
             f"{label:>10}: {flags.rows / seconds[1]:12,.0f} a second; compiled in "
             f"{seconds[0] - seconds[1]:.0f} s; differs from the CPU check by {difference:.0e}"
         )
+    agree &= risk(flags.rows, options)
     print("The results agree." if agree else "The results DISAGREE.")
     return 0 if agree else 1
 

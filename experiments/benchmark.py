@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+import risks
 from c_peer import c_returns
 from latency import latency
 from scipy.integrate import solve_ivp
@@ -352,6 +353,38 @@ def fits():
     table("The same with more rows", ["rows", "s", "compile, s"], map(longer, (100, 1000, 10000)))
 
 
+def risk():
+    """Half of the 0.002 goes to the bias, and half to one standard error."""
+    paths = 90_000
+    found, seconds, extra = timed(lambda: risks.harvested(paths), 1)
+    error = f"{found.probability - risks.CHANCE:+.4f}"
+    rows = [
+        (
+            "jaximp, choosing its step",
+            f"{found.step:.2g}",
+            figure(seconds),
+            "1",
+            error,
+            f"{extra:.1f}",
+        )
+    ]
+    # Euler's bias goes as the root of the step. It is measured at a long one, and the time for
+    # the step that it needs is scaled up from a shorter run.
+    bias = risks.by_numpy(400_000, 0.1) - risks.CHANCE
+    needed = 0.1 * (0.001 / bias) ** 2
+    runs = {
+        "NumPy, Euler-Maruyama": (lambda: risks.by_numpy(8192, 0.01), 8192),
+        "Diffrax under `vmap`, the same rule": (risks.by_diffrax(1024, 0.01), 1024),
+    }
+    for label, (run, count) in runs.items():
+        _, short, extra = timed(run, 1)
+        whole = short * paths / count * 0.01 / needed
+        cells = f"{needed:.1g}", figure(whole), figure(whole / seconds)
+        rows.append((f"{label} (scaled)", *cells, f"{bias:+.4f} at 0.1", f"{extra:.1f}"))
+    header = ["method", "step", "s", "ratio", "error", "compile, s"]
+    table("The risk of a noisy harvested stock to 0.002 (90,000 paths)", header, rows)
+
+
 def adjoint():
     net = eqx.nn.MLP(2, 2, 29, 2, jnp.tanh, key=jax.random.key(0))
     field = lambda t, y, net: jnp.array(peers.pei_wang(y, 0)) + 0.1 * y * net(y)
@@ -461,6 +494,7 @@ SECTIONS = [
     thresholds,
     optimum,
     fits,
+    risk,
     adjoint,
     sweeps,
 ]

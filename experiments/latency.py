@@ -92,6 +92,14 @@ def rows(clock):
         yield f"`{command}`", *cells
     every = clock.in_turn("limits pei-wang", "limits pei-wang --set q=5")
     yield "`limits` in all of Pei-Wang's parameters", ", ".join(every), "", ""
+    stock = quoted(HERE / "models" / "noisy.toml")
+    line = f'risk {stock} --until 100 --collapse "x <= 0.05" --paths 90000'
+    yield (
+        "`risk` of a noisy stock, to 0.002",
+        ", ".join(clock.in_turn(line, f"{line} --seed 1")),
+        "",
+        "",
+    )
     after = lambda model: clock.in_turn(f"threshold {model} --vary p", f"cycle {model}")[1]
     yield "`cycle` after `threshold`", *(after(quoted(model)) for model, *_ in MODELS.values())
     with tempfile.TemporaryDirectory() as folder:
@@ -101,6 +109,15 @@ def rows(clock):
         patches.write_text(ring(200))
         studies = f"run {quoted(demo)} --out first", f"run {quoted(other)} --out second"
         yield "`run configs/demo.toml`", ", ".join(clock.in_turn(*studies)), "", ""
+        counts = HERE.parent / "configs" / "counts.csv"
+        line = f"fit xiao-dai-holling1 {quoted(counts)} --errors log --vary m --vary d --vary p"
+        line += " --vary tau --set m=0.24 --set d=0.7 --set p=0.5 --set tau=0.12"
+        yield (
+            "`fit` of four parameters",
+            ", ".join(clock.in_turn(line, f"{line} --set p=0.7")),
+            "",
+            "",
+        )
         line = f"cycle {quoted(patches)}"
         yield (
             "`cycle` of 200 patches",

@@ -152,3 +152,50 @@ def test_safe_region(ax):
     close(sum(points(ax, "flip")), 3, atol=1e-8)
     close(sum(points(ax, "transcritical")), 1, atol=1e-8)
     assert legend(ax) == {"safe", "flip", "transcritical", "present"}
+
+
+@pytest.fixture(scope="module")
+def halving():
+    decay = ji.System(lambda t, y, a: -a["k"] * y)
+    data = ji.Series([1, 2, 3, 4], {"y0": [4.1, 1.9, 1.05, 0.5]})
+    return ji.fit(decay, jnp.array([8.0]), {"k": 1.0}, data, ["k"])
+
+
+def test_fit(ax, halving):
+    ji.plot.fit(halving, ax=ax)
+    t, y = points(ax, "fitted")
+    close(y, 8 * np.exp(-halving.parameters["k"] * t), rtol=1e-8)
+    assert legend(ax) == {"observed", "fitted", "95% band"}
+
+
+def test_residuals(ax, halving):
+    ji.plot.residuals(halving, ax=ax)
+    close(np.sum(ax.lines[0].get_ydata() ** 2), 3, rtol=1e-6)
+
+
+WANDERING = ji.System(lambda t, y, a: 0 * y + a["v"], noise=lambda t, y, a: 1 + 0 * y)
+ADRIFT = WANDERING, jnp.array([1.0]), {"v": 0.0}
+
+
+def sunk(t, y, args):
+    return y[0] <= 0
+
+
+def test_fan(ax):
+    ji.plot.fan(ji.simulate_paths(*ADRIFT, 1, samples=10), ax=ax)
+    close(points(ax, "median")[1], 1, atol=0.05)
+    assert {"middle 90%", "path 1"} < legend(ax)
+
+
+def test_survival(ax):
+    ji.plot.survival(ji.risk(*ADRIFT, 1, sunk), ax=ax)
+    close(points(ax, "10,000 paths")[1][[0, -1]], [1, 0.6827], atol=0.02)
+
+
+def test_yield_against_risk(ax):
+    thrift = lambda path, a: -a["v"]
+    best = ji.optimize_risk(*ADRIFT, thrift, {"v": (-1, 1)}, 1, sunk, 0.3173)
+    ji.plot.yield_against_risk(best, ax=ax)
+    close(best.parameters["v"], 0, atol=0.04)
+    chance, value = points(ax, "as v rises")
+    assert (np.diff(value) < 0).all() and chance[0] > 0.6 > 0.2 > chance[-1]

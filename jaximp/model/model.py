@@ -70,7 +70,7 @@ class Model:
             "states": self.states,
         }
 
-    def standard_error(self, gradient: Mapping[str, float]) -> float:
+    def standard_error(self, gradient: Mapping[str, Any]) -> float:
         """That of a quantity with this gradient in the parameters, from their uncertainty."""
         return standard_error(gradient, self.chances["uncertain"], self.chances["correlation"])
 

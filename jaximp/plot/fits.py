@@ -49,7 +49,7 @@ def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axe
         if each.column == DATES:
             counts = np.arange(1, len(each.times) + 1)
             _dots(ax, each.observed, counts, shade, name)
-            ax.step([0, *each.fitted], [0, *counts], where="post", color=shade, linewidth=1)
+            ax.step([0, *each.fitted], np.append(0, counts), where="post", color=shade, linewidth=1)
             continue
         times, values, errors = found.band(each.column, each.series)
         _dots(ax, each.times, each.observed, "black" if len(points) == 1 else shade, name)

@@ -6,7 +6,19 @@ from matplotlib.axes import Axes
 from ..analysis.risk.find import Fan
 from ..analysis.risk.optimum import Policy
 from ..analysis.risk.result import Risk
-from .style import BLUE, GREY, RED, Names, canvas, colour, label_axes, legend, plain, state_name
+from .style import (
+    BLUE,
+    GREY,
+    RED,
+    Names,
+    canvas,
+    colour,
+    label_axes,
+    legend,
+    plain,
+    state_name,
+    with_margin,
+)
 
 _DRAWN_PATHS = 3
 
@@ -96,6 +108,11 @@ def yield_against_risk(found: Policy, *, label: str = "objective", ax: Axes | No
     ax.plot(found.probability, found.value, "*", color=RED, markersize=13, label=best)
     ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(found.accepted)), linscale=0.5)
     ax.xaxis.set_major_formatter(lambda x, _: f"{x:g}")
+    # Ruinous policies would flatten the rest.
+    reach = 4 * np.median(abs(scan.value - found.value))
+    ax.set_ylim(
+        with_margin(np.clip([*scan.value, found.value], found.value - reach, found.value + reach))
+    )
     ax.set_xlim(-0.05 * found.accepted, 1.1)
     label_axes(ax, "chance of collapse", f"expected {plain(label)}")
     legend(ax)

@@ -68,7 +68,7 @@ class _Rate(eqx.Module):
     index: int = eqx.field(static=True)
 
     def __call__(self, t: Array, y: Array, args: PyTree) -> Array:
-        guard = functools.partial(level, self.system.impulses[self.place])  # pyright: ignore[reportArgumentType]
+        guard = functools.partial(level, self.system.impulses[self.index])  # pyright: ignore[reportArgumentType]
         return along_flow(self.system, guard)(t, y, args)
 
 

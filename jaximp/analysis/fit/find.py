@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -101,7 +101,8 @@ def fit(
     system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
     if len(states) != y.size or y.dtype != np.float64:
         raise BadInput("fit needs float64, and one name in states for each state.")
-    problem = pose(system, y, to_host(args), listed, ranges, states, errors == "log", settings)
+    values: Any = to_host(args)
+    problem = pose(system, y, values, listed, ranges, states, errors == "log", settings)
     found = _solve(problem, starts, intervals)
     if is_ok(found.status):
         _doubt(found)

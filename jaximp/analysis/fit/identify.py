@@ -57,7 +57,7 @@ def undetermined(problem: Problem, estimate: Estimate, terms: Terms) -> list[Und
     linked = abs(null.T @ null) > _TAKES_PART**2
     for _ in linked:
         linked = linked @ linked
-    groups = {tuple(np.flatnonzero(row)) for row in linked if row.any()}
+    groups = {tuple(np.flatnonzero(row).tolist()) for row in linked if row.any()}
     return [_described(problem, estimate, terms, jacobian, list(group)) for group in sorted(groups)]
 
 

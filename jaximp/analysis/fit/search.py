@@ -32,7 +32,8 @@ _HOPELESS = 10
 # An observation's play at a jump, as parts of the usual time between two: in the search, and then
 # as the misfit is made plain.
 _LOOSE = 0.5
-_TIGHTER = (0.05, 2e-3)
+_TIGHT = 0.05
+_TIGHTER = 2e-3
 _PINNED = 1e-6
 # A jump within so many times that of an observation has stopped on it.
 _ON_IT = 1000
@@ -155,11 +156,11 @@ def least_noise(problem: Problem) -> np.ndarray:
 def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
     """From near the best fit to that of the plain misfit, with the variances that it implies."""
     usual = spacing(problem)
-    for play in _TIGHTER:
-        estimate, terms = _reweighted(problem, values, terms._replace(play=play * usual), 0.05)
-        values = estimate.values
-        if not estimate.misfit.crossings:
-            break
+    estimate, terms = _reweighted(problem, values, terms._replace(play=_TIGHT * usual), 0.05)
+    if estimate.misfit.crossings:
+        tighter = terms._replace(play=_TIGHTER * usual)
+        estimate, terms = _reweighted(problem, estimate.values, tighter, 0.05)
+    values = estimate.values
     # The best fit has these jumps as close to an observation as they can come.
     pins = _pins(problem, estimate, _PINNED * usual)
     plain = terms._replace(play=0.0, pins=pins, pin_play=_PINNED * usual / 30)

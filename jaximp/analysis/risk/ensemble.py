@@ -68,6 +68,11 @@ class Ensemble(eqx.Module):
     step: Array
     signs: Signs | None = None
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether all paths are alike. It must have been surveyed."""
+        return self.signs is None and not (self.uncertain.names or self.random.names)
+
     def given(self, values: Mapping[str, Any]) -> tuple[Array, PyTree]:
         """The start and the parameters, with these values of some of them."""
         y = self.y
@@ -134,8 +139,11 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     return Outcome(end.code, collapsed, end.t, end.impulses, values, states)
 
 
-def run(ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = None) -> Outcome:
-    """So many paths. `own` holds, for some parameters, a value for each."""
+def run(
+    ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = None, period: int = 0
+) -> Outcome:
+    """So many paths. `own` holds, for some parameters, a value for each. Their random numbers
+    repeat with any `period`."""
     noisy = ensemble.signs is not None
     settings = dataclasses.replace(ensemble.settings, in_blocks=not noisy)
     ensemble = dataclasses.replace(ensemble, settings=settings)
@@ -147,7 +155,7 @@ def run(ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = N
         for start in range(0, paths, _PORTION):
             numbers = np.arange(start, min(start + _PORTION, paths), dtype=np.uint32)
             values = {name: as_real(x[numbers]) for name, x in (own or {}).items()}  # pyright: ignore[reportArgumentType]
-            parts.append(program(ensemble, (numbers, values)))
+            parts.append(program(ensemble, (numbers % np.uint32(period or paths), values)))
             advance(len(numbers))
     return Outcome(*map(np.concatenate, zip(*parts)))
 

@@ -85,7 +85,7 @@ def _raise_if_failed(code: Status, message: str, throw: bool) -> None:
 
 def _doubted(ensemble: Ensemble, paths: int, step: float | None) -> Sample:
     ensemble, pace = surveyed(ensemble)
-    if ensemble.system.noise is None and not (ensemble.uncertain.names or ensemble.random.names):
+    if ensemble.system.noise is None and ensemble.is_certain:
         doubt(
             "nothing is left to chance, so all paths are alike. Add noise, or uncertain or "
             "random values."

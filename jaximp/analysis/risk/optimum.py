@@ -16,7 +16,7 @@ from ...core.system import Function, System
 from ...errors import BadInput
 from .ensemble import pose
 from .find import doubt_sample
-from .policy import Found, Goal, Scan, close_in, scan
+from .policy import Found, Goal, Scan, best_for_certain, close_in, scan
 from .result import Risk, summarise
 from .sample import first_step, sample, with_step
 from .summary import Report
@@ -40,6 +40,7 @@ class Policy:
         parameters: the best values.
         parameter_errors: their standard errors, from the sampling.
         value: the expected objective there, from fresh paths.
+        value_error: its standard error, with that of the parameters included.
         probability: the chance of collapse there, from the same.
         risk: all that those paths say; its first report is `"objective"`.
         accepted: the risk that was allowed.
@@ -52,6 +53,7 @@ class Policy:
     parameters: dict[str, float]
     parameter_errors: dict[str, float]
     value: float
+    value_error: float
     probability: float
     risk: Risk
     accepted: float
@@ -120,7 +122,10 @@ def optimize_risk(
     length = first_step(ensemble, pace) if step is None else step
     points, place = scan(with_step(ensemble, length), goal, paths)
     length = sample(at(place), paths, length, step is None).step or length
-    found = close_in(with_step(ensemble, length), goal, paths, place)
+    if ensemble.is_certain:
+        found = best_for_certain(ensemble, goal)
+    else:
+        found = close_in(with_step(ensemble, length), goal, paths, place)
 
     unseen = dataclasses.replace(at(found.place), seed=np.uint32(seed ^ 0x80000000))
     fresh = sample(unseen, paths, length, step is None)
@@ -166,6 +171,7 @@ def _policy(goal: Goal, found: Found, fresh: Risk, points: Scan) -> Policy:
         parameters={name: float(x) for name, x in goal.values_at(found.place).items()},
         parameter_errors=dict(zip(goal.names, (found.errors * (goal.high - goal.low)).tolist())),
         value=fresh.reports["objective"].mean,
+        value_error=math.hypot(fresh.reports["objective"].error, found.error),
         probability=fresh.probability,
         risk=fresh,
         accepted=goal.risk,

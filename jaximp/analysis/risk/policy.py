@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...parallel.progress import progress
 from ..phase_space import latin_hypercube
 from .ensemble import Ensemble, Outcome, run
 from .sample import chance_error
@@ -23,6 +22,9 @@ _NARROWEST = 1e-6
 # A best point further out than this in its box is not trusted yet.
 _WELL_INSIDE = 0.75
 _RESAMPLINGS = 24
+# The points of a box from whose best the models are climbed.
+_STARTS = 2000
+_CERTAIN_POINTS = 2048
 
 
 class Goal(NamedTuple):
@@ -61,8 +63,10 @@ def scan(ensemble: Ensemble, goal: Goal, paths: int) -> tuple[Scan, np.ndarray]:
     """With it comes the most promising place."""
     dimension = len(goal.names)
     places = latin_hypercube(_SCANNED * dimension, dimension)
-    each = max(2, int(_SCAN_SHARE * paths))
-    outcome = run(ensemble, each * len(places), goal.values_at(np.repeat(places, each, axis=0)))
+    each = 1 if ensemble.is_certain else max(2, int(_SCAN_SHARE * paths))
+    outcome = run(
+        ensemble, each * len(places), goal.values_at(np.repeat(places, each, axis=0)), each
+    )
     chance = _lost(outcome).reshape(-1, each).mean(axis=1)
     means = _values(outcome).reshape(len(places), each, -1).mean(axis=1)
     excess = np.maximum(chance - goal.risk - chance_error(int(goal.risk * each), each), 0)
@@ -76,6 +80,14 @@ class _Models(NamedTuple):
     objective: Surface
     odds: Surface
     needs: list[Surface]
+
+    @property
+    def fit(self) -> bool:
+        return all(each.fits for each in (self.objective, self.odds, *self.needs))
+
+    def resampled(self, random: np.random.Generator) -> "_Models":
+        needs = [each.resampled(random) for each in self.needs]
+        return _Models(self.objective.resampled(random), self.odds.resampled(random), needs)
 
 
 class _Local(NamedTuple):
@@ -97,6 +109,7 @@ def _best_of(models: _Models, goal: Goal, starts: np.ndarray) -> _Local:
         return np.array([most - models.odds(x), *(f(x) / size(f) for f in models.needs)])
 
     shortfall = lambda x: np.maximum(-slack(x), 0).sum(axis=0)
+    starts = starts[:_STARTS]
     start = starts[np.lexsort((-gain(starts), shortfall(starts)))[0]]
     how = {"method": "SLSQP", "bounds": [(-1, 1)] * len(start), "tol": 1e-10}
     point = minimize(lambda x: -gain(x), start, constraints={"type": "ineq", "fun": slack}, **how).x
@@ -106,47 +119,82 @@ def _best_of(models: _Models, goal: Goal, starts: np.ndarray) -> _Local:
 
 
 class Found(NamedTuple):
-    """A `place`, with its standard errors. `binding` marks the risk, and then each requirement."""
+    """A `place`, with its standard `errors`, and the `error` that they put in the objective.
+    `binding` marks the risk, and then each requirement."""
 
     place: np.ndarray
     errors: np.ndarray
+    error: float
     feasible: bool
     binding: np.ndarray
     converged: bool
 
 
+class _Box(NamedTuple):
+    """With the models that paths in it gave, and their best point."""
+
+    low: np.ndarray
+    high: np.ndarray
+    models: _Models
+    best: _Local
+
+    def place(self, point: np.ndarray) -> np.ndarray:
+        return self.low + (self.high - self.low) * (point + 1) / 2
+
+    def is_at_edge(self) -> bool:
+        """Whether its best point is near a side that is no bound."""
+        below, above = self.best.point < -_WELL_INSIDE, self.best.point > _WELL_INSIDE
+        return bool(((below & (self.low > 0)) | (above & (self.high < 1))).any())
+
+
+def _sampled(
+    ensemble: Ensemble, goal: Goal, points: np.ndarray, place: np.ndarray, reach: float
+) -> _Box:
+    low, high = np.maximum(place - reach, 0), np.minimum(place + reach, 1)
+    outcome = run(ensemble, len(points), goal.values_at(low + (high - low) * (points + 1) / 2))
+    objective, *needs = (mean_surface(points, column) for column in _values(outcome).T)
+    models = _Models(objective, odds_surface(points, _lost(outcome)), needs)
+    return _Box(low, high, models, _best_of(models, goal, points))
+
+
 def close_in(ensemble: Ensemble, goal: Goal, paths: int, place: np.ndarray) -> Found:
-    """The box moves while the best point is near its edge, and shrinks while a model does not
+    """The box moves while its best point is near an edge, and shrinks while a model does not
     fit."""
     dimension = len(place)
     reach = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
     random = np.random.default_rng(int(ensemble.seed))
     points = random.uniform(-1, 1, (_MORE_PATHS * paths * dimension, dimension))
-    starts, last_move = points[:2000], np.zeros(dimension)
-    with progress("Closing in", None):
-        for round_ in range(_MOST_ROUNDS):
-            low, high = np.maximum(place - reach, 0), np.minimum(place + reach, 1)
-            in_box = lambda x, low=low, high=high: low + (high - low) * (x + 1) / 2
-            outcome = run(ensemble, len(points), goal.values_at(in_box(points)))
-            objective, *needs = (mean_surface(points, column) for column in _values(outcome).T)
-            models = _Models(objective, odds_surface(points, _lost(outcome)), needs)
-            best = _best_of(models, goal, starts)
-            move, place = in_box(best.point) - place, in_box(best.point)
-            at_edge = ((best.point < -_WELL_INSIDE) & (low > 0)) | (
-                (best.point > _WELL_INSIDE) & (high < 1)
-            )
-            fits = all(each.fits for each in (objective, models.odds, *needs))
-            # A box that turns back has the best point between its last two places.
-            arrived = not at_edge.any() or move @ last_move < 0
-            converged = arrived and (fits or reach < _NARROWEST)
-            if converged or round_ == _MOST_ROUNDS - 1:
-                break
-            reach, last_move = (reach / 2.5, 0 * move) if arrived else (reach, move)
-    again = lambda: _Models(
-        objective.resampled(random),
-        models.odds.resampled(random),
-        [x.resampled(random) for x in needs],
-    )
-    others = [in_box(_best_of(again(), goal, starts).point) for _ in range(_RESAMPLINGS)]
-    errors = np.sqrt(np.mean((np.array(others) - place) ** 2, axis=0))
-    return Found(place, errors, best.feasible, best.binding, converged)
+    last_move, rounds = np.zeros(dimension), 0
+    while True:
+        box, rounds = _sampled(ensemble, goal, points, place, reach), rounds + 1
+        move = box.place(box.best.point) - place
+        # A box that turns back has the best point between its last two places.
+        arrived = not box.is_at_edge() or bool(move @ last_move < 0)
+        converged = arrived and (box.models.fit or reach < _NARROWEST)
+        if converged or rounds == _MOST_ROUNDS:
+            break
+        place = place + move
+        reach, last_move = (reach / 2.5, 0 * move) if arrived else (reach, move)
+    resampled = (box.models.resampled(random) for _ in range(_RESAMPLINGS))
+    others = np.array([_best_of(each, goal, points).point for each in resampled])
+    point, feasible, binding = box.best
+    spread = lambda f: np.sqrt(np.mean((f(others) - f(point)) ** 2, axis=0))
+    errors = spread(box.place), spread(box.models.objective)
+    return Found(box.place(point), *errors, feasible, binding, converged)
+
+
+def best_for_certain(ensemble: Ensemble, goal: Goal) -> Found:
+    """With no chance the objective jumps as an impulse passes the end, so the best of many points
+    is taken, in ever smaller boxes."""
+    dimension = len(goal.names)
+    points = 2 * latin_hypercube(_CERTAIN_POINTS, dimension) - 1
+    place, reach = np.full(dimension, 0.5), 0.5
+    while True:
+        places = np.clip(np.vstack([place, place + reach * points]), 0, 1)
+        outcome = run(ensemble, len(places), goal.values_at(places))
+        values = _values(outcome)
+        broken = np.column_stack([_lost(outcome), values[:, 1:] < 0])
+        best = np.lexsort((-goal.sign * values[:, 0], broken.sum(axis=1)))[0]
+        place, reach = places[best], reach * min(0.6, 8 * _CERTAIN_POINTS ** (-1 / dimension))
+        if reach < _NARROWEST:
+            return Found(place, 0 * place, 0.0, not broken[best].any(), broken.sum(0) > 0, True)

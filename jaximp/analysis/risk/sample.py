@@ -73,30 +73,31 @@ def sample(ensemble: Ensemble, paths: int, step: float, refine: bool = True) -> 
     """Paths of a surveyed ensemble at this step, or if `refine`, at a shorter one if need be."""
     if not isinstance(paths, int | np.integer) or not 2 <= paths < 2**32:
         raise BadInput(f"paths must be a whole number of at least 2, not {paths!r}.")
-    asked = 1 + len(ensemble.reports)
     if ensemble.signs is None:
-        is_certain = not (ensemble.uncertain.names or ensemble.random.names)
-        outcome = run(ensemble, 1 if is_certain else paths)
-        if is_certain:
+        outcome = run(ensemble, 1 if ensemble.is_certain else paths)
+        if ensemble.is_certain:
             outcome = Outcome(*(np.broadcast_to(x, (paths, *x.shape[1:])) for x in outcome))
-        return Sample(outcome, None, np.zeros(asked), True)
+        return Sample(outcome, None, np.zeros(1 + len(ensemble.reports)), True)
     until = float(ensemble.times[-1])
     if not until / _MOST_STEPS <= step < np.inf:
         raise BadInput(
             f"A step of {step:.3g} is not finite, or takes over {_MOST_STEPS:.0e} to the end. "
             "If the model is stiff, shorten the time, or leave out its fastest states."
         )
+    shortest = max(step / 2**_MOST_HALVINGS, until / min(_MOST_STEPS, _MOST_IN_ALL / paths))
     with np.errstate(all="ignore"):
-        means = {4 * step: _means(run(with_step(ensemble, 4 * step), paths))}
-        for halvings in range(_MOST_HALVINGS + 1):
-            outcome = run(with_step(ensemble, step), paths)
-            means[step] = fine = _means(outcome)
-            bias = abs(fine.value - means[4 * step].value) / 3
-            settled = bool((bias <= fine.allowance).all())
-            affordable = until / step < min(_MOST_STEPS, _MOST_IN_ALL / paths) / 2
-            if settled or not (refine and affordable) or halvings == _MOST_HALVINGS:
-                break
-            if 2 * step not in means:
-                means[2 * step] = _means(run(with_step(ensemble, 2 * step), paths))
-            step /= 2
-    return Sample(outcome, step, bias[:asked], settled)
+        return _refined(ensemble, paths, step, shortest if refine else step)
+
+
+def _refined(ensemble: Ensemble, paths: int, step: float, shortest: float) -> Sample:
+    means: dict[float, _Means] = {}
+    while True:
+        if 4 * step not in means:
+            means[4 * step] = _means(run(with_step(ensemble, 4 * step), paths))
+        outcome = run(with_step(ensemble, step), paths)
+        means[step] = fine = _means(outcome)
+        bias = abs(fine.value - means[4 * step].value) / 3
+        settled = bool((bias <= fine.allowance).all())
+        if settled or step / 2 < shortest:
+            return Sample(outcome, step, bias[: 1 + len(ensemble.reports)], settled)
+        step /= 2

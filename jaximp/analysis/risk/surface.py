@@ -11,7 +11,6 @@ import numpy as np
 
 # The spread of the prior on a logistic model's terms, which matters only if events are few or none.
 _PRIOR = 12.0
-_NEWTON_STEPS = 60
 # Further terms show that a model is too simple if their score is this many deviations too high.
 _MISFIT = 3.5
 
@@ -81,6 +80,7 @@ def mean_surface(points: np.ndarray, values: np.ndarray) -> Surface:
 
 def odds_surface(points: np.ndarray, events: np.ndarray) -> Surface:
     """A quadratic for the logarithm of the odds, by logistic regression."""
+    from scipy.optimize import minimize
     from scipy.special import expit
 
     powers = monomials(points.shape[1], 2)
@@ -92,17 +92,16 @@ def odds_surface(points: np.ndarray, events: np.ndarray) -> Surface:
         prior = np.sum((coefficients - centre) ** 2) / (2 * _PRIOR**2)
         return np.sum(np.logaddexp(0, odds) - events * odds) + prior
 
-    coefficients = centre
-    for _ in range(_NEWTON_STEPS):
-        chance = expit(design @ coefficients)
-        weights = chance * (1 - chance)
-        curvature = (design.T * weights) @ design + np.eye(len(powers)) / _PRIOR**2
-        slope = design.T @ (events - chance) - (coefficients - centre) / _PRIOR**2
-        move = np.linalg.solve(curvature, slope)
-        if slope @ move < 1e-6:
-            break
-        while cost(coefficients + move) > cost(coefficients):
-            move /= 2
-        coefficients = coefficients + move
+    def curvature(chance: np.ndarray) -> np.ndarray:
+        return (design.T * chance * (1 - chance)) @ design + np.eye(len(powers)) / _PRIOR**2
+
+    def slope(coefficients: np.ndarray) -> np.ndarray:
+        misses = expit(design @ coefficients) - events
+        return design.T @ misses + (coefficients - centre) / _PRIOR**2
+
+    hessian = lambda coefficients: curvature(expit(design @ coefficients))
+    coefficients = minimize(cost, centre, jac=slope, hess=hessian, method="trust-exact").x
+    chance = expit(design @ coefficients)
+    weights = chance * (1 - chance)
     fits = _fits(points, design, 2, weights, events - chance, weights + 1 / len(events))
-    return Surface(powers, coefficients, _root(np.linalg.inv(curvature)), fits)
+    return Surface(powers, coefficients, _root(np.linalg.inv(curvature(chance))), fits)

@@ -13,7 +13,7 @@ from ...core.chance.noise import is_silent, loading, variances
 from ...core.pointwise import at_points
 from ...core.scales import typical_size
 from ...core.switching.motion import field_surfaces, switch_count
-from ...core.system import System, level, thresholds
+from ...core.system import System, clocks, level, thresholds
 from .ensemble import Ensemble
 
 # The times at which the model is looked at, and the parts of its typical size.
@@ -84,7 +84,14 @@ def _signs_and_pace(
     rates, values, slopes = at_points(_changes, points, system, args, size)
     swing = np.ptp(values, axis=0)
     forcing = np.where(swing > 0, 2 * abs(slopes).max(axis=0) / swing, 0)
-    paces = np.concatenate([rates.ravel(), forcing.ravel(), (far / size**2).ravel()])
+    # Steps end at dates, so longer ones would all be alike, and would seem to have no bias.
+    dates = [
+        1 / x.interval(args) if x.at is None else x.dates(args).size / until for x in clocks(system)
+    ]
+    paces = np.concatenate(
+        [rates.ravel(), forcing.ravel(), (far / size**2).ravel(), np.array(dates)]
+    )
+    paces = np.append(paces, len(ensemble.times) / until)
     return logged, floored, float(np.max(paces, initial=0, where=np.isfinite(paces)))
 
 

@@ -88,7 +88,7 @@ def _row(found: Risk) -> dict[str, Any]:
 
 def _probes(grid: Grid) -> list[dict[str, float]]:
     """Its first point, its middle and its last."""
-    at = lambda share: {k: x[round(share * (len(x) - 1))] for k, x in grid.axes.items()}
+    at = lambda share: {k: float(x[round(share * (len(x) - 1))]) for k, x in grid.axes.items()}
     return [at(0.5), at(0), at(1)]
 
 
@@ -138,7 +138,9 @@ def sweep_risk(
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
         TypeError, ValueError: as `risk` and `sweep` do.
     """
-    chances = {key: keywords.pop(key, None) or {} for key in Chances.__annotations__}
+    chances: dict[str, Any] = {
+        key: keywords.pop(key, None) or {} for key in Chances.__annotations__
+    }
     chances["uncertain"] = {k: x for k, x in chances["uncertain"].items() if k not in over}
     template, grid = pose_sweep(system, y, args, over, chances["states"] or None, keywords)
     report, how = report or {}, chances | dict(options_of(template.settings))

@@ -44,7 +44,7 @@ _MOST_PANELS = 3
 )
 def risk(job: Job, report: tuple[str, ...], **flags: Any) -> Report:
     """Find the chance of collapse, under noise and uncertain values."""
-    how = read_horizon(job, **flags) | {"report": read_reports(job, report)}
+    how: dict[str, Any] = read_horizon(job, **flags) | {"report": read_reports(job, report)}
     found = ji.risk(*job.problem, **how, throw=False, **job.options)
     status = str(ji.status_name(found.status))
     statistics = {"time to collapse": found.time_to_collapse, **found.reports}
@@ -182,13 +182,13 @@ def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) ->
     )
     status = str(ji.status_name(found.status))
     data = {
-        **fields(found, "value", "parameters", "parameter_errors", "active"),
-        "value_error": found.risk.reports["objective"].error,
+        **fields(found, "value", "value_error", "parameters", "parameter_errors", "active"),
         **risk_data(found.risk),
     }
     rows = [
         [k, f"{x:.5g}", f"{found.parameter_errors[k]:.2g}"] for k, x in found.parameters.items()
     ]
+    rows.append(["objective", f"{found.value:.5g}", f"{found.value_error:.2g}"])
     title = "Best policy" if status == "ok" else "Last policy reached, which is no optimum"
     binding = f" What binds: {', '.join(found.active)}." if found.active else " Nothing binds."
     scan = found.scan

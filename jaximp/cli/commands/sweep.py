@@ -143,7 +143,8 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
         given = {key: value for key, value in flags.items() if value is not None}
         return functools.partial(ji.sweep_attractors, **given)
     if of == "risk":
-        how = read_horizon(job, **flags | {"report": read_reports(job, flags["report"])})
+        how = read_horizon(job, **flags)
+        how["report"] = read_reports(job, flags["report"])
         return functools.partial(ji.sweep_risk, **how)
     if of == "optimum":
         return functools.partial(ji.sweep_optima, **read_goal(job, **flags))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..options import epsilon
 from .noise import felt_along, spread
-from .streams import normal, uniform
+from .streams import exponential, normal
 
 # A function of the time and the state.
 Level = Callable[[Array, Array], Array]
@@ -16,18 +17,22 @@ Level = Callable[[Array, Array], Array]
 
 class Gap(NamedTuple):
     """From a point to where a level is zero. `width` is in units of the noise across it, and is
-    infinite if there is none. A move by `way` raises the level by 1, as the noise would."""
+    infinite if there is none. A move by `way` raises the level by 1, as the noise would.
+    The noise `reaches` it unless some population would have to change its sign."""
 
     level: Array
     width: Array
     way: Array
+    reaches: Array
 
     @property
     def noisy(self) -> Array:
         return self.width < jnp.inf
 
 
-def gap(level: Level, load: Level, t: Array, y: Array) -> Gap:
+def gap(level: Level, load: Level, t: Array, y: Array, signed: Array) -> Gap:
+    """`signed` marks the states that keep their sign."""
+
     def shaking(y: Array) -> tuple[Array, Array]:
         felt = felt_along(load(t, y), jax.grad(level, 1)(t, y))
         return jnp.sum(felt**2), spread(load(t, y), felt)
@@ -36,22 +41,22 @@ def gap(level: Level, load: Level, t: Array, y: Array) -> Gap:
     safe = jnp.where(variance > 0, variance, 1)
     way = way / safe
     # The noise halfway to the threshold makes the width right to second order.
-    change = jax.jvp(lambda y: shaking(y)[0], (y,), (way,))[1]
-    halfway = jnp.sqrt(safe) * jnp.clip(1 - value * change / (4 * safe), 0.5, 2)
-    return Gap(value, jnp.where(variance > 0, abs(value) / halfway, jnp.inf), way)
+    change = jnp.nan_to_num(jax.jvp(lambda y: shaking(y)[0], (y,), (way,))[1])
+    halfway = (jnp.sqrt(safe) + jnp.sqrt(jnp.clip(safe - value * change, 0, 9 * safe))) / 2
+    reaches = ~(signed & (value * way * y > (1 + 64 * epsilon()) * y**2)).any()
+    return Gap(value, jnp.where(variance > 0, abs(value) / halfway, jnp.inf), way, reaches)
 
 
-def touches(old: Gap, new: Gap, direction: int, duration: Array, word: Array) -> Array:
+def touches(old: Gap, new: Gap, direction: int, duration: Array, luck: Array) -> Array:
     """A noisy path that touches a threshold crosses it both ways at once, so `direction` counts
     only where the noise does not reach the level."""
     way = direction or -jnp.sign(old.level)
     crosses = (way * old.level < 0) & (way * new.level >= 0)
-    luck = -jnp.log(uniform(word)).astype(duration.dtype)
-    returns = 2 * old.width * new.width < luck * duration
+    returns = old.reaches & (2 * old.width * new.width < exponential(luck) * duration)
     return jnp.where(old.noisy, (old.level * new.level <= 0) | returns, crosses)
 
 
-def share_until_touch(old: Gap, new: Gap, duration: Array, words: Array) -> Array:
+def share_until_touch(old: Gap, new: Gap, duration: Array, luck: Array) -> Array:
     """The part of the step that passed before the first touch.
 
     For a Brownian bridge, that part over the rest has an inverse Gaussian distribution, which is
@@ -59,9 +64,9 @@ def share_until_touch(old: Gap, new: Gap, duration: Array, words: Array) -> Arra
     """
     straight = abs(old.level) / jnp.where(old.level == 0, 1, abs(old.level) + abs(new.level))
     a, b = old.width, new.width
-    half = normal(words[0]) ** 2 * duration / 2
+    half = normal(luck[0]) ** 2 * duration / 2
     # The inverse of the smaller root, in a form that holds when either end is on the threshold.
     root = a * b + half + jnp.sqrt(half * (2 * a * b + half))
-    smaller = uniform(words[1]).astype(root.dtype) * (root + a * b) <= root
+    smaller = luck[1] * (root + a * b) <= root
     share = jnp.where(smaller, a**2 / (a**2 + root), root / (root + b**2))
     return jnp.where(old.noisy & new.noisy & jnp.isfinite(share), share, straight)

@@ -45,7 +45,7 @@ class Draws(eqx.Module):
     def draw(self, stream: Stream, use: int, place: Array) -> dict[str, Array]:
         if not self.names:
             return {}
-        return self.at(jnp.sum(self.root * normal(stream.words(use, place, len(self.names))), 1))
+        return self.at(jnp.sum(self.root * normal(stream.uniform(use, place, len(self.names))), 1))
 
     def typical(self, side: int) -> dict[str, float]:
         """Values on one side of their middles, for a first look at the model."""

@@ -46,14 +46,15 @@ def _share_until_switch(course: Course, track: Track, args: PyTree, end: Array) 
     surfaces = field_surfaces(course.system, track.y, args)
     old, sides = surfaces.nudged(track.t, track.y, jnp.zeros(len(surfaces)))
     new = surfaces.held(end, track.y, sides)[1]
-    surface = jnp.where(surfaces.single, 0, jnp.floor(old) + (new > old))
+    surface = jnp.where(surfaces.single, 0, jnp.floor(old) + jnp.where(new > old, 1, 0))
     share = (surface - old) / jnp.where(new == old, jnp.nan, new - old)
     return jnp.min(jnp.where((share >= 0) & (share <= 1), share, 2))
 
 
 class Step(NamedTuple):
     """From `y`: what the drift at the start and at the end would each add over the whole step, and
-    what the noise adds. For the `logged` states these add to the logarithm."""
+    what the noise adds. For the `logged` states these add to the
+    logarithm."""
 
     y: Array
     logged: Array
@@ -62,17 +63,22 @@ class Step(NamedTuple):
     last: Array
     shake: Array
 
-    def at(self, share: Array | float) -> Array:
-        """The state after this part of the step, with the spread that the noise has by then."""
-        drift = share * (self.first + share * (self.last - self.first) / 2)
-        change = drift + jnp.sqrt(share) * self.shake
+    def moved(self, change: Array) -> Array:
         y = jnp.where(self.logged, self.y * jnp.exp(change), self.y + change)
         if self.floored is None:
             return y
         return jnp.where(self.floored & (self.y >= 0), jnp.maximum(y, 0), y)
 
+    def end(self) -> Array:
+        return self.moved((self.first + self.last) / 2 + self.shake)
 
-def step_over(course: Course, track: Track, args: PyTree, span: Span, words: Array) -> Step:
+    def within(self, share: Array) -> Array:
+        """The state after this part of the step, with the spread that the noise has by then."""
+        drift = share * (self.first + share * (self.last - self.first) / 2)
+        return self.moved(drift + jnp.sqrt(share) * self.shake)
+
+
+def step_over(course: Course, track: Track, args: PyTree, span: Span, luck: Array) -> Step:
     assert course.signs is not None
     system, t, y = course.system, track.t, track.y
     duration, rate = span.end - t, system.velocity(t, y, args)
@@ -84,8 +90,8 @@ def step_over(course: Course, track: Track, args: PyTree, span: Span, words: Arr
         return duration * (rate * factors - jnp.where(logged, variances(load) / 2, 0)), load
 
     drift, load = in_coordinates(t, y, rate)
-    shake = spread(load, jnp.sqrt(duration) * normal(words))
-    trial = Step(y, logged, course.signs.floored, drift, drift, shake)
-    guess = trial.at(1.0)
+    load = jnp.sqrt(duration) * load
+    trial = Step(y, logged, course.signs.floored, drift, drift, spread(load, normal(luck)))
+    guess = trial.end()
     last, _ = in_coordinates(span.inside, guess, system.velocity(span.inside, guess, args))
     return trial._replace(last=last)

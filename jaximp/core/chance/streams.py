@@ -11,15 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..compile.scalarize import hidden_one, stored
+
 # Each use has its own numbers.
 STEP, HIT, JUMP, START = range(4)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_LEVELS = 2.0**23
+# Odd, so that it keeps a number off 0.
+_STIR = 1597
 
 
 def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
     """Threefry-2x32, which is JAX's own generator. On a CPU, JAX runs its rounds as a loop that no
-    other work can fuse with; see docs/risk.md for the cost."""
+    other work can fuse with, and a noisy path then takes a third longer."""
     keys = (*key, key[0] ^ key[1] ^ _PARITY)
     a, b = count[0] + keys[0], count[1] + keys[1]
     for group in range(1, 6):
@@ -34,16 +39,35 @@ class Stream(NamedTuple):
     seed: Array
     path: Array
 
-    def words(self, use: int, place: Array, count: int) -> Array:
-        """So many random 32-bit words."""
+    def uniform(self, use: int, place: Array, count: int) -> Array:
+        """So many numbers, strictly between 0 and 1. Their 23 bits are finer than a sample can
+        tell."""
         lanes = np.arange(math.ceil(count / 2), dtype=np.uint32) * np.uint32(4) + np.uint32(use)
-        return jnp.concatenate(threefry(self, (place, jnp.asarray(lanes))))[:count]
+        words = threefry((self.seed, self.path), (place, jnp.asarray(lanes)))
+        a, b = ((word >> np.uint32(9)).astype(np.int32).astype(float) + 0.5 for word in words)
+        if a.dtype != np.float64:
+            return jnp.concatenate([once(a), once(b)])[:count] / _LEVELS
+        # As one number, the two are computed together.
+        both = once(a - 0.5 + b / _LEVELS)
+        whole = jnp.floor(both)
+        return jnp.concatenate([(whole + 0.5) / _LEVELS, both - whole])[:count]
 
 
-def uniform(words: Array) -> Array:
-    """Strictly between 0 and 1. Single precision is far finer than any sample can tell."""
-    return ((words >> np.uint32(9)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23
+def once(x: Array) -> Array:
+    """`x`, which XLA is kept from computing again for each use."""
+    return stored(x, hidden_one(x))
 
 
-def normal(words: Array) -> Array:
-    return (math.sqrt(2) * lax.erf_inv(2 * uniform(words) - 1)).astype(float)
+def normal(uniform: Array) -> Array:
+    score = math.sqrt(2) * lax.erf_inv((2 * uniform - 1).astype(np.float32))
+    return once(score).astype(uniform.dtype)
+
+
+def exponential(uniform: Array) -> Array:
+    return once(-jnp.log(uniform.astype(np.float32))).astype(uniform.dtype)
+
+
+def stirred(uniform: Array) -> Array:
+    """Another such number, which is as good as independent."""
+    product = uniform * _STIR
+    return product - jnp.floor(product)

@@ -25,7 +25,7 @@ ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh ceil clamp convert_element_type
     copy cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic
     lt max min mul ne neg not or pow rem rsqrt select_n sign sin sinh sqrt square stop_gradient sub
-    tan tanh xor""".split()  # noqa: SIM905
+    tan tanh xor erf_inv shift_left shift_right_logical""".split()  # noqa: SIM905
 )
 # Indexing, with the places of the operands that are not indices.
 _MOVES = {
@@ -43,7 +43,13 @@ _UNDERSTOOD = frozenset(
     precision preferred_element_type shape sharding sizes slice_sizes start_indices strides
     unique_indices""".split()  # noqa: SIM905
 )
-_REDUCTIONS = {"reduce_max": lax.max, "reduce_min": lax.min, "reduce_prod": lax.mul}
+_REDUCTIONS = {
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_prod": lax.mul,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
 
 
 def _cells(value: Any) -> np.ndarray:
@@ -63,6 +69,8 @@ def _known(cell: Any) -> bool:
 def _array(cells: np.ndarray, dtype: Any) -> Any:
     if all(map(_known, cells.flat)):
         return np.array(cells.tolist(), dtype).reshape(cells.shape)
+    if not cells.ndim:
+        return jnp.asarray(cells[()], dtype)
     return jnp.stack([jnp.asarray(cell, dtype) for cell in cells.flat]).reshape(cells.shape)
 
 
@@ -232,6 +240,14 @@ def on_scalars(
 ) -> Any:
     """`function(t, stack(z), values)`, as a flat tuple of scalars."""
     return tuple(jnp.asarray(cell, t.dtype) for cell in scalar_cells(function, t, z, values, one))
+
+
+def by_scalars(function: Callable[[Any], Any], tree: Any, one: Array) -> Any:
+    """`function(tree)`, for any trees of small arrays."""
+    closed, shape = jax.make_jaxpr(lambda tree: function(tree), return_shape=True)(tree)
+    outputs = _evaluate(closed, list(map(_cells, jax.tree.leaves(tree))), one)
+    arrays = (_array(cells, aval.dtype) for cells, aval in zip(outputs, closed.out_avals))
+    return jax.tree.unflatten(jax.tree.structure(shape), map(jnp.asarray, arrays))
 
 
 def operations(jaxpr: Any) -> int:
