@@ -44,16 +44,18 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
     plot = destination("--plot", flags.pop("plot"), (".png", ".pdf", ".svg"))
     suffixes = (".csv", ".nc") if analysis.stores else (".json", ".csv")
     out = destination("--out", flags.pop("out"), suffixes)
-    job = make_job(flags)
+    with collected_doubts() as doubts:
+        job = make_job(flags)
     with progress(f"jaximp {name}", None):
         report = _answer(analysis, job, flags | {"out": out} if analysis.stores else flags)
+        report.warnings += doubts
         try:
             if out and not analysis.stores:
                 _save_result(report, out)
             if plot:
                 # What a picture searches for again has been doubted already, or is only scenery.
                 with collected_doubts():
-                    _save_figure(report, plot, job.model.name)
+                    _save_figure(report, plot, job)
         except Exception as error:
             # The result is still worth printing.
             problem = failure(error)
@@ -116,12 +118,12 @@ def _save_result(report: Report, path: Path) -> None:
     report.saved.append(str(path))
 
 
-def _save_figure(report: Report, path: Path, title: str) -> None:
+def _save_figure(report: Report, path: Path, job: Job) -> None:
     from .figures import save
 
     if report.figure is None:
         report.warnings.append(f"there is nothing to draw in {path}.")
         return
     with atomic(path) as scratch:
-        save(report.figure(), scratch, title)
+        save(report.figure(), scratch, job)
     report.saved.append(str(path))

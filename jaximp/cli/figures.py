@@ -14,20 +14,67 @@ import jaximp as ji
 
 from ..core.autonomy import is_autonomous
 from ..plot.style import GREY, most_varying, plain
-from .job import Job
+from .job import Job, Look
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 # More states than this share one pair of axes.
 _MOST_PANELS = 4
+_PLANE = "phase-plane"
 
 
-def save(figure: Figure, path: Path, title: str) -> None:
-    figure.suptitle(textwrap.fill(plain(title[:200]), 90), fontsize=11, x=0.02, ha="left")
+def _main_axes(figure: Figure) -> Axes:
+    """The phase plane if there is one, and otherwise the first."""
+    return next((ax for ax in figure.axes if ax.get_gid() == _PLANE), figure.axes[0])
+
+
+def _restyle(figure: Figure, look: Look) -> None:
+    ax = _main_axes(figure)
+    lowest = [each for each in figure.axes if each.get_shared_x_axes().joined(ax, each)][-1:] or [
+        ax
+    ]
+    if look.xlim:
+        ax.set_xlim(look.xlim)
+    if look.ylim:
+        ax.set_ylim(look.ylim)
+    if look.xlabel is not None:
+        lowest[0].set_xlabel(plain(look.xlabel))
+    if look.ylabel is not None:
+        ax.set_ylabel(plain(look.ylabel))
+    if look.size:
+        figure.set_size_inches(look.size)
+    for each in figure.axes if not look.title else ():
+        each.set_title("")
+
+
+def _one_legend(figure: Figure) -> None:
+    legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
+    if len(legends) < 2:
+        return
+    entries = {}
+    for legend in legends:
+        entries |= dict(
+            zip((text.get_text() for text in legend.get_texts()), legend.legend_handles)
+        )
+        legend.remove()
+    rightmost = figure.subfigs[-1] if figure.subfigs else figure
+    rightmost.legend(
+        entries.values(), entries, loc="outside right center", frameon=False, fontsize=8
+    )
+
+
+def save(figure: Figure, path: Path, job: Job) -> None:
+    _one_legend(figure)
+    _restyle(figure, job.look)
+    if job.look.title:
+        width = int(11 * figure.get_figwidth())
+        title = textwrap.fill(plain(job.model.name[:200]), width)
+        figure.suptitle(title, fontsize=11, x=0.02, ha="left")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path, dpi=130)
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        # A size is given for print.
+        figure.savefig(path, dpi=300 if job.look.size else 130)
 
 
 def blank(width: float = 7.6, height: float = 4.8) -> Figure:
@@ -42,9 +89,11 @@ def stack(figure: Figure | SubFigure, rows: int, **how: Any) -> list[Axes]:
     return list(figure.subplots(rows, 1, sharex=True, squeeze=False, **how)[:, 0])
 
 
-def _series(figure: Figure | SubFigure, names: Sequence[str], path: ji.Path) -> None:
+def _series(figure: Figure | SubFigure, job: Job, path: ji.Path) -> None:
     """Each state on axes of its own, since their sizes may differ."""
-    groups = [[i] for i in range(len(names))] if len(names) <= _MOST_PANELS else [None]
+    names = job.model.states
+    drawn = job.look.states or range(len(names))
+    groups = [[i] for i in drawn] if len(drawn) <= _MOST_PANELS else [drawn]
     for ax, states in zip(stack(figure, len(groups)), groups):
         ji.plot.time_series(path, states=states, names=names, ax=ax).label_outer()
 
@@ -54,22 +103,27 @@ def has_portrait(job: Job, system: ji.System) -> bool:
     return len(y) == 2 and is_autonomous(system, y, args)
 
 
-def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_top: Any) -> Figure:
+def portrait(job: Job, system: ji.System, ax: Axes, **on_top: Any) -> None:
     """`on_top` are the keywords of `phase_portrait` for what to draw in it."""
-    _, y, args = job.problem
-    names = job.model.states
-    if len(names) == 1:
+    how: dict[str, Any] = {"box": job.look.box, "names": job.model.states, **job.options, **on_top}
+    ji.plot.phase_portrait(system, *job.problem[1:], ax=ax, **how).set_gid(_PLANE)
+
+
+def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_top: Any) -> Figure:
+    """The plane is that of the first two states that are drawn."""
+    first, *others = job.look.states or range(len(job.model.states))
+    if not others:
         figure = blank(7, 3.6)
-        _series(figure, names, series)
+        _series(figure, job, series)
         return figure
     figure = blank(11.5, 4.6)
     left, right = side_by_side(figure, 2, 3)
-    _series(left, names, series)
-    ax = right.add_subplot()
-    if has_portrait(job, system):
-        ji.plot.phase_portrait(system, y, args, names=names, ax=ax, **on_top, **job.options)
+    _series(left, job, series)
+    ax, plane = right.add_subplot(), (first, others[0])
+    if plane == (0, 1) and has_portrait(job, system):
+        portrait(job, system, ax, **on_top)
     else:
-        ji.plot.phase_path(series, names=names, ax=ax)
+        ji.plot.phase_path(series, states=plane, names=job.model.states, ax=ax).set_gid(_PLANE)
     return figure
 
 
@@ -82,7 +136,8 @@ def orbits_over_exponent(job: Job, table: "Dataset", state: int | None = None) -
     figure = blank(8.6, 6.4)
     top, bottom = stack(figure, 2, height_ratios=[3, 1])
     names = [f"{name}_after" for name in job.model.states]
-    state = most_varying_of(table, names) if state is None else state
+    if state is None:
+        state = job.look.states[0] if job.look.states else most_varying_of(table, names)
     # A distant resting state would flatten the rest, so it is shown only if it is all there is.
     moving = table.kind != "equilibrium"
     shown = table[names].where(moving) if moving.any() else table

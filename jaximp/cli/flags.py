@@ -41,6 +41,15 @@ MODEL = (
         "--out", metavar="FILE", help="Save the result (.json or .csv; a sweep: .csv or .nc)."
     ),
 )
+LOOK = (
+    click.option("--xlim", metavar="LO:HI", help="The figure's main horizontal axis."),
+    click.option("--ylim", metavar="LO:HI", help="Its vertical axis."),
+    click.option("--xlabel", metavar="TEXT", help="The label of the first."),
+    click.option("--ylabel", metavar="TEXT", help="That of the second."),
+    click.option("--size", metavar="WxH", help="The figure's size, in inches."),
+    click.option("--no-title", is_flag=True, help="Leave out its title."),
+    click.option("--states", metavar="A,B", help="The states to draw."),
+)
 SOLVER = (
     click.option("--rtol", type=float, help=f"Relative tolerance.  [default: {defaults.RTOL}]"),
     click.option(

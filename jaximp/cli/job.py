@@ -1,8 +1,9 @@
 """A model with the command line's values and tolerances, and the syntax of ranges and grids."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -17,10 +18,28 @@ from ..model.model import Model, load, spelling
 from ..parallel.grid import check_fits
 
 
+class Look(NamedTuple):
+    """How a figure is to look, where the user has said. `states` are indices."""
+
+    xlim: Range | None = None
+    ylim: Range | None = None
+    xlabel: str | None = None
+    ylabel: str | None = None
+    size: tuple[float, float] | None = None
+    title: bool = True
+    states: tuple[int, ...] = ()
+
+    @property
+    def box(self) -> np.ndarray:
+        """The limits as the box of a phase portrait."""
+        return np.array([limits or (np.nan, np.nan) for limits in (self.xlim, self.ylim)])
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     model: Model
     options: Options
+    look: Look = Look()
 
     @property
     def problem(self) -> tuple[System, Array, dict[str, float]]:
@@ -36,7 +55,7 @@ class Job:
         return ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in sides)
 
     def with_values(self, values: Mapping[str, float]) -> "Job":
-        return Job(self.model.with_values(values), self.options)
+        return dataclasses.replace(self, model=self.model.with_values(values))
 
     def parameter(
         self, flag: str, text: str, need_range: bool = True, states: bool = False
@@ -117,4 +136,28 @@ def make_job(flags: dict[str, Any]) -> Job:
         options["solver"] = by_name[options["solver"].lower()]()
     options.setdefault("atol", scaled_atol(model.system, model.start, model.parameters))
     make_settings(options)
-    return Job(model, options)
+    return Job(model, options, _look(Job(model, options), flags))
+
+
+def _size(text: str) -> tuple[float, float]:
+    sides = [constant(side) for side in re.split("[x×]", text.lower())]
+    if len(sides) != 2 or not all(2 <= side <= 40 for side in sides):
+        raise ModelError("expected a width and a height of 2 to 40 inches, as in 6.5x4.")
+    return sides[0], sides[1]
+
+
+def _look(job: Job, flags: dict[str, Any]) -> Look:
+    readers = {
+        "xlim": lambda text: _range("--xlim", text),
+        "ylim": lambda text: _range("--ylim", text),
+        "xlabel": str,
+        "ylabel": str,
+        "size": _size,
+        "states": lambda text: tuple(dict.fromkeys(map(job.state, text.split(",")))),
+    }
+    given = {}
+    for key, read in readers.items():
+        if (text := flags.pop(key)) is not None:
+            with located(f"--{key} {brief(text)}"):
+                given[key] = read(text)
+    return Look(**given, title=not flags.pop("no_title"))

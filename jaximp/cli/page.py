@@ -5,11 +5,13 @@ import shlex
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
-from ..model.model import Model, description_of, tables_of
-from .report import Report, Table, facts, shortened
+from ..model.model import Model, chances_of, description_of, tables_of
+from ..tables import Table, as_html, facts
+from .report import Report
+from .typeset import typeset
 
 _IMAGES = {".png": "image/png", ".svg": "image/svg+xml"}
 _STYLE = """
@@ -25,6 +27,9 @@ pre { background: #f4f4f4; padding: .6rem .8rem; white-space: pre-wrap;
 table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: 600; white-space: nowrap }
 th, td { text-align: left; padding: .1rem 1rem .1rem 0; border-top: 1px solid #e4e4e4 }
+.equations { overflow-x: auto; font-size: 1.1rem }
+.equations p { margin: .5rem 0 }
+math { math-style: normal }
 .failed { border-left: 4px solid #d55e00; padding-left: .8rem }
 """
 
@@ -40,38 +45,15 @@ class Section(NamedTuple):
 
 
 def _tables(tables: Sequence[Table]) -> str:
-    def one(table: Table) -> str:
-        row = lambda tag, cells: (
-            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-        )
-        rows = [row("th", table.header)] if table.header else []
-        rows += [row("td", cells) for cells in shortened(table)]
-        return f"<table><caption>{escape(table.title)}</caption>{''.join(rows)}</table>"
-
-    return f'<div class="tables">{"".join(one(table) for table in tables if len(table.rows))}</div>'
-
-
-def _trigger(impulse: Mapping[str, Any]) -> str:
-    said = {"when": "when", "every": "every", "first": "first at", "at": "at", "only_if": "only if"}
-    text = lambda value: value if isinstance(value, str) else ", ".join(value)
-    parts = [f"{words} {text(impulse[key])}" for key, words in said.items() if key in impulse]
-    return ", ".join(parts + ["also after a jump"] * impulse.get("after_jump", False))
+    shown = "".join(as_html(table) for table in tables if len(table.rows))
+    return f'<div class="tables">{shown}</div>'
 
 
 def _equations(model: Model) -> str:
-    tables = tables_of(model)
-    lines = [f"d{name}/dt = {text}" for name, text in tables["equations"].items()]
-    lines += [f"where {name} = {text}" for name, text in tables["define"].items()]
-    for impulse in tables["impulse"]:
-        changes = (f"{name} \u2192 {text}" for name, text in impulse["jump"].items())
-        lines.append(f"{_trigger(impulse)}:  " + ",  ".join(changes))
-    lines += [f"with forcing of period {tables['period']}"] if "period" in tables else []
-    values = [
-        facts("Start", tables["state"]),
-        Table("Parameters", list(model.parameters), [list(model.parameters.values())]),
-    ]
-    text = "\n".join(lines)
-    return f"<pre>{escape(text)}</pre>{_tables(values)}"
+    parameters = Table("Parameters", list(model.parameters), [list(model.parameters.values())])
+    values = [facts("Start", tables_of(model)["state"]), parameters]
+    formulas = typeset(tables_of(model) | chances_of(model))
+    return f'<div class="equations">{formulas}</div>{_tables(values)}'
 
 
 def _section(number: int, section: Section) -> str:

@@ -6,34 +6,18 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import BadInput
+from ..tables import Table, as_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CODES = {"ok": 0, "bad_input": 2, "interrupted": 130}
-_MOST_ROWS = 40
-
-
-class Table(NamedTuple):
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-
-
-def records(rows: Sequence[dict[str, Any]], title: str = "") -> Table:
-    """A table with a column for each key."""
-    return Table(title, list(rows[0]) if rows else (), [list(row.values()) for row in rows])
-
-
-def facts(title: str, entries: dict[str, Any]) -> Table:
-    """A table with a row for each key."""
-    return Table(title, (), list(entries.items()))
 
 
 def _denoised(slopes: dict[str, float]) -> dict[str, float]:
@@ -119,38 +103,8 @@ def strict(value: Any) -> Any:
     return value
 
 
-def cell(value: Any) -> str:
-    """A value for people, with no more digits than the default tolerances support."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return ", ".join(map(cell, value))
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, complex):
-        return f"{value.real:.7g}{value.imag:+.7g}i" if value.imag else cell(value.real)
-    if isinstance(value, float):
-        return "-" if math.isnan(value) else f"{value + 0.0:.8g}"
-    return "" if value is None else str(value)
-
-
-def shortened(table: Table) -> list[list[str]]:
-    """The cells of a table, without the middle of a long one."""
-    rows: Iterable[Sequence[Any]] = table.rows
-    if len(table.rows) > _MOST_ROWS:
-        rows = [*table.rows[:6], ["..."] * len(table.rows[0]), *table.rows[-6:]]
-    return [[cell(value) for value in row] for row in rows]
-
-
 def _printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
-def _layout(table: Table) -> str:
-    """Aligned text. Unlike a box drawn to the terminal's width, it never cuts a number short."""
-    rows = [list(table.header)] * bool(table.header) + shortened(table)
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([table.title] * bool(table.title) + list(lines))
 
 
 def show(report: Report, as_json: bool) -> None:
@@ -162,7 +116,7 @@ def show(report: Report, as_json: bool) -> None:
     else:
         blocks = [
             report.message * (report.code == 0),
-            *(_layout(t) for t in report.tables if len(t.rows)),
+            *(as_columns(t) for t in report.tables if len(t.rows)),
         ]
         blocks += [
             report.text.rstrip("\n"),

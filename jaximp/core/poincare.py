@@ -14,6 +14,7 @@ from .arguments import as_real, check_order, prepare
 from .compile.closures import with_derivative_of
 from .compile.host import choose, xp
 from .compile.jit import compiled
+from .display import shown
 from .failure import nan_unless, raise_if_failed
 from .impulses.cascade import cascade, most_rounds
 from .impulses.opening import may_open, opening
@@ -35,6 +36,7 @@ from .system import (
 )
 
 
+@shown("status", "time", "impulse", "y_before", "y")
 class Return(eqx.Module):
     """The next impulse.
 

@@ -1,6 +1,7 @@
 """Expression trees, checked against the names in scope and turned into JAX functions."""
 
 import functools
+import importlib
 import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -19,6 +20,8 @@ FUNCTIONS = {name: name for name in _UNARY.split()} | {
     "asin": "arcsin",
     "acos": "arccos",
     "atan": "arctan",
+    "atan2": "arctan2",
+    "erf": "erf",
     "min": "minimum",
     "max": "maximum",
 }
@@ -30,7 +33,7 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "floor": lambda xp, x: _floor(xp, x),
     "mod": lambda xp, x, y: x - y * _floor(xp, x / y),
 }
-_ARGUMENTS = {"min": 2, "max": 2, "mod": 2, "if": 3}
+_ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "mod": 2, "if": 3}
 # The text of a comparison that stands in an `if`.
 LOCATED = "located"
 CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
@@ -56,6 +59,10 @@ def _above(xp: Any, level: Any) -> Any:
 
 def _floor(xp: Any, level: Any) -> Any:
     return np.floor(level) if xp is np else _staircase().floor(level)
+
+
+def _erf(xp: Any, x: Any) -> Any:
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special").erf(x)
 
 
 def _staircase() -> Any:
@@ -161,6 +168,8 @@ def evaluate(tree: Node, scope: Scope, xp: Any) -> Any:
             return SWITCHES[tree.text](xp, *map(value, tree.operands))
         case "call" if tree.text not in FUNCTIONS:
             return scope[tree.text + "("](tree.operands[0])
+        case "call" if tree.text == "erf":
+            return _erf(xp, value(tree.operands[0]))
         case "call":
             return getattr(xp, FUNCTIONS[tree.text])(*map(value, tree.operands))
         case "comparison":

@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.chance.distributions import standard_error
+from ..core.display import shown, summary
 from ..core.paths.simulate import Path
 from ..core.system import System, TimedImpulse, time_at
+from ..tables import Table
 from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
@@ -23,6 +25,22 @@ from .schema import CHANCES, FORMAT, Document, find, read_document, without_unce
 from .uncertainty import correlations, distributions
 
 
+def _formulas(model: "Model") -> Table:
+    document = model._document
+    rates = {canonical(name): text for name, text in document["equations"].items()}
+    rows = [[name, x, rates[canonical(name)]] for name, x in document["state"].items()]
+    rows += [[name, None, f"= {text}"] for name, text in document["define"].items()]
+    return Table("", ["", "start", "rate"], rows)
+
+
+def _impulses(model: "Model") -> Table:
+    trigger = lambda table: ", ".join(f"{k} {summary(x)}" for k, x in table.items() if k != "jump")
+    return Table(
+        "Impulses", (), [[trigger(x), summary(x["jump"])] for x in model._document["impulse"]]
+    )
+
+
+@shown("name", "parameters", _formulas, _impulses)
 @dataclasses.dataclass(frozen=True, repr=False)
 class Model:
     """What `load` returns.

@@ -49,10 +49,10 @@ def canonical(name: str) -> str:
 
 
 def is_name(text: str) -> bool:
-    return _tokens(text) == [("name", text)]
+    return tokens_of(text) == [("name", text)]
 
 
-def _tokens(text: str) -> list[tuple[str, str]]:
+def tokens_of(text: str) -> list[tuple[str, str]]:
     text = text.translate(_SPELLINGS)
     text = re.sub("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: f"^({m[0].translate(_RAISED)})", text)
     found = [(m.lastgroup or "", m[m.lastgroup or 0]) for m in _TOKEN.finditer(text.rstrip())]
@@ -62,13 +62,13 @@ def _tokens(text: str) -> list[tuple[str, str]]:
 def parse(text: str) -> Node:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"longer than {MAX_LENGTH:,} characters. Split it up in [define].")
-    parser = _Parser(_tokens(text))
+    parser = Parser(tokens_of(text))
     tree = parser.either()
     parser.expect("")
     return tree
 
 
-class _Parser:
+class Parser:
     def __init__(self, tokens: list[tuple[str, str]]):
         self.tokens, self.at, self.depth = [*tokens, ("end", "")], 0, 0
 

@@ -10,6 +10,7 @@ from .expressions import constant
 from .functions import defined_name, signature
 from .parser import canonical, is_name
 from .reading import read_tables
+from .xpp.translate import is_ode_file, read_ode
 
 FORMAT = 1
 MAX_NAMES = 2000
@@ -50,7 +51,7 @@ def read_document(path: Path, children: tuple[Path, ...] = ()) -> Document:
     with located(str(path)):
         if path.resolve() in children or len(children) > MAX_EXTENDS:
             raise ModelError(f"extends is circular, or over {MAX_EXTENDS} files long. Shorten it.")
-        tables = read_tables(path)
+        tables = read_ode(path) if is_ode_file(path) else read_tables(path)
         own = _normalise(tables) | {"files": [path.resolve()]}
         if "extends" not in tables:
             return own

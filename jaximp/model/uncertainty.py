@@ -1,6 +1,5 @@
 """The sections of a model file that say how well its values are known."""
 
-import json
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ from .errors import ModelError, brief, located, unknown
 from .expressions import constant_of
 from .parser import canonical, parse
 from .schema import catalog_names
+from .writing import toml_text
 
 
 def _spelled(name: str, names: Collection[str], kind: str) -> str:
@@ -72,21 +72,16 @@ def estimates_file(
 ) -> str:
     """The text of a file at `path` that extends `source` with these values. Those with `deviations`
     are jointly normal."""
-    quoted = lambda text: json.dumps(text, ensure_ascii=False)
-    key = lambda name: name if name.isascii() else quoted(name)
     if source not in catalog_names():
         relative = Path(os.path.relpath(Path(source).expanduser().resolve(), path.resolve().parent))
         source = f"./{relative}" if str(relative) in catalog_names() else relative.as_posix()
     names = list(deviations)
-    pairs = lambda i, a: ", ".join(f"{key(b)} = {correlation[a][b]!r}" for b in names[i + 1 :])
-    sections = {
-        "state": {k: repr(x) for k, x in values.items() if k in states},
-        "parameters": {k: repr(x) for k, x in values.items() if k not in states},
-        "uncertain": {k: f'"normal({values[k]!r}, {x!r})"' for k, x in deviations.items()},
-        "correlation": {a: f"{{ {pairs(i, a)} }}" for i, a in enumerate(names[:-1])},
+    pairs = lambda i, a: {b: correlation[a][b] for b in names[i + 1 :]}
+    tables = {
+        "extends": source,
+        "state": {k: x for k, x in values.items() if k in states},
+        "parameters": {k: x for k, x in values.items() if k not in states},
+        "uncertain": {k: f"normal({values[k]!r}, {x!r})" for k, x in deviations.items()},
+        "correlation": {a: pairs(i, a) for i, a in enumerate(names[:-1])},
     }
-    lines = [f"extends = {quoted(source)}"]
-    for title, entries in sections.items():
-        lines += ["", f"[{title}]"] * bool(entries)
-        lines += [f"{key(name)} = {text}" for name, text in entries.items()]
-    return "\n".join([*lines, ""])
+    return toml_text(tables)

@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 
 from ..analysis.cycles.cycle import Cycle
 from ..analysis.cycles.graphs import cycle_path
@@ -17,7 +18,7 @@ from ..analysis.saddles.search import Threshold
 from ..core.arguments import prepare
 from ..core.options import Options
 from ..core.paths.simulate import Path
-from ..core.scales import typical_size
+from ..core.scales import populations, typical_size
 from ..core.system import System
 from ..errors import BadInput
 from .paths import draw_path
@@ -39,6 +40,8 @@ from .style import (
 )
 
 _MARKERS = {"saddle": "X", "center": "D", "degenerate": "*"}
+# An equilibrium is brought into view if it is within this part of the extent of what is shown.
+_BESIDE = 0.6
 
 
 def _draw_equilibrium(ax: Axes, equilibrium: Equilibrium) -> None:
@@ -93,10 +96,21 @@ def _draw_sets(ax: Axes, system: System, args: PyTree, view: np.ndarray) -> None
 
 
 def _view(shown: np.ndarray, equilibria: list[Equilibrium]) -> np.ndarray:
-    """A box around what must be shown, and the equilibria that are not far from it."""
-    reach = 4 * np.nanmax(np.abs(shown), axis=0)
-    near = [e.y for e in equilibria if np.all(np.abs(e.y) <= reach)]
+    """A box around what must be shown, and the equilibria that are close beside it."""
+    low, high = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
+    extent = np.where(high - low > 1e-6 * abs(high), high - low, abs(high))
+    is_near = lambda y: np.all((low - _BESIDE * extent <= y) & (y <= high + _BESIDE * extent))
+    near = [e.y for e in equilibria if is_near(np.asarray(e.y))]
     return np.array([with_margin(column) for column in np.vstack([shown, *near]).T])
+
+
+def _hide_negative(ax: Axes, view: np.ndarray, kept: np.ndarray) -> None:
+    """Cut the flow and the lines drawn so far off where a `kept` population is negative."""
+    low = np.where(kept, np.maximum(view[:, 0], -2e-3 * np.ptp(view, axis=1)), view[:, 0])
+    window = Rectangle(tuple(low), *(view[:, 1] - low), transform=ax.transData)
+    lines = (line for line in ax.lines if line.get_marker() == "None")
+    for artist in (*ax.collections, *ax.patches, *lines):
+        artist.set_clip_path(window)
 
 
 def phase_portrait(
@@ -152,6 +166,8 @@ def phase_portrait(
             _draw_equilibrium(ax, equilibrium)
             if equilibrium.kind == "saddle":
                 _draw_manifolds(ax, system, args, equilibrium.y, high - low)
+    never_negative = np.nanmin(np.vstack(shown), axis=0) >= -1e-9 * (high - low)
+    _hide_negative(ax, view, np.asarray(populations(system, y, args)) & never_negative)
     if threshold:
         _draw_loop(ax, system, args, threshold, high - low)
     if path:

@@ -39,6 +39,24 @@ def _is_geometric(x: np.ndarray) -> bool:
     return bool(wide and np.allclose(np.diff(np.log(x), 2), 0))
 
 
+_WORDS = {
+    "no_impulse": "impulses stop",
+    "grazing": "touches a threshold",
+    "zeno": "impulses pile up",
+    "blow_up": "grows without bound",
+    "step_limit": "too many steps",
+    "no_convergence": "none found",
+    "infeasible": "requirements not met",
+    "not_attained": "no best value",
+    "undecided": "flow not defined",
+}
+
+
+def in_words(name: str) -> str:
+    """A status as a legend gives it."""
+    return _WORDS.get(name, name)
+
+
 def _axes(ax: Axes, table: "Dataset") -> list[np.ndarray]:
     """The values along each swept axis. One that is spaced by ratios is drawn logarithmically."""
     axes = [table[dim].values for dim in table.status.dims]
@@ -84,7 +102,7 @@ def sweep(table: "Dataset", variable: str, *, ax: Axes | None = None) -> Axes:
         shade(ax, x, failed)
     dims = table.status.dims
     label_axes(ax, plain(dims[0]), plain(dims[1] if y else variable))
-    reasons = ", ".join(np.unique(table.status.values[failed]))
+    reasons = ", ".join(map(in_words, np.unique(table.status.values[failed])))
     legend(ax, [Patch(color=PALE, label=reasons)] if reasons else [])
     return ax
 
@@ -123,7 +141,9 @@ def _paint(ax: Axes, table: "Dataset", labels: np.ndarray) -> Axes:
     dims = table.status.dims
     label_axes(ax, plain(dims[0]), plain(dims[1]) if y else "")
     ax.yaxis.set_visible(bool(y))
-    patches = [Patch(facecolor=c, edgecolor="#999999", label=k) for k, c in zip(names, colours)]
+    patches = [
+        Patch(facecolor=c, edgecolor="#999999", label=in_words(k)) for k, c in zip(names, colours)
+    ]
     legend(ax, patches[:_LONGEST_LEGEND])
     return ax
 

@@ -13,6 +13,7 @@ from ...core.arguments import check_order, prepare
 from ...core.compile.closures import frozen
 from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
+from ...core.display import shown
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
 from ...core.impulses.opening import opening
 from ...core.jacobian import recounted
@@ -46,6 +47,7 @@ _ON_IT = 1e-6
 _NEUTRAL = 1e-7
 
 
+@shown("status", "kind", "order", "period", "lyapunov_per_impulse", "uncertainty_per_impulse")
 class Attractor(eqx.Module):
     """Where a start ends up. It has no derivatives; `find_cycle` from `y[-1]` does.
 

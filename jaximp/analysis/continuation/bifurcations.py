@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...core.display import shown
 from ...core.jacobian import recounted
 from ...core.status import Status
 from .arclength import Point, Residual, correct, differenced, last_axis
@@ -18,6 +19,7 @@ from .normal_forms import crossing_tangents, flip_criticality
 _VERTICAL = 1e-4
 
 
+@shown("status", "kind", "value", "order", "criticality", "gradient")
 @dataclasses.dataclass(frozen=True)
 class Bifurcation:
     """A special point of a branch.

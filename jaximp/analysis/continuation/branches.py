@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from ... import defaults
 from ...core.arguments import Parameters, Range, check_order, check_range, named_numbers, prepare
 from ...core.autonomy import require_autonomous
+from ...core.display import shown, summary
 from ...core.options import Options, Settings
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
@@ -18,6 +19,7 @@ from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import progress
+from ...tables import Table
 from ..cycles.cycle import Cycle, in_family, seed_of
 from ..cycles.search import cycle_anywhere
 from ..sections.forcing import PHASES, least_order
@@ -32,6 +34,7 @@ NO_CYCLE = (
 )
 
 
+@shown("order", "values", "period", "ends")
 @dataclasses.dataclass(frozen=True)
 class Branch:
     """Cycles of one order along a curve, with one entry for each point.
@@ -55,6 +58,12 @@ class Branch:
     ends: tuple[str, str]
 
 
+def _points(diagram: "Diagram") -> Table:
+    rows = [[x.kind, x.value, x.order, summary(x.status)] for x in diagram.bifurcations]
+    return Table("Bifurcations", ["kind", "value", "order", "status"], rows)
+
+
+@shown("status", "vary", "bounds", _points)
 @dataclasses.dataclass(frozen=True)
 class Diagram:
     """The cycles over a range of one parameter.

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...core.arguments import Parameters, Range, as_real, named_numbers, prepare
 from ...core.compile.host import on_host
+from ...core.display import shown
 from ...core.legs import is_smooth_planar
 from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
@@ -28,6 +29,7 @@ from .grazing import Tangency, touching
 _REACH = 0.1
 
 
+@shown("status", "kind", "order", "values", "ends")
 @dataclasses.dataclass(frozen=True)
 class Curve:
     """Where one kind of bifurcation lies in two parameters.

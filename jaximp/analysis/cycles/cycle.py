@@ -8,12 +8,14 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ...core.arguments import as_real, prepare
 from ...core.compile.host import xp
+from ...core.display import shown
 from ...core.options import Options, Settings, epsilon
 from ...core.status import Status, as_status
 from ...core.system import System
 from ..sections.section import on_section
 
 
+@shown("status", "period", "stable", "multipliers", "times", "y_before", "y")
 class Cycle(eqx.Module):
     """A periodic orbit with `order` impulses.
 

@@ -11,6 +11,7 @@ from ...core.autonomy import require_autonomous
 from ...core.compile.closures import frozen
 from ...core.compile.host import on_host, to_jax, xp
 from ...core.compile.pure import concretely, purify
+from ...core.display import shown
 from ...core.linalg import eigenvalues, norm
 from ...core.options import epsilon
 from ...core.pointwise import linearised_field
@@ -29,6 +30,7 @@ _MOST_DEGENERATE = 8
 _SAME = 1e-7
 
 
+@shown("kind", "y", "eigenvalues")
 class Equilibrium(eqx.Module):
     """A zero of the field.
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...core.status import Status
+from ...core.display import shown
+from ...core.status import Status, is_ok
+from ...tables import Table
 from .identify import Undetermined
 from .misfit import date_errors, errors
 from .problem import DATES, Problem, Records
@@ -34,6 +36,22 @@ class Band(NamedTuple):
     errors: Float[np.ndarray, " points"]
 
 
+def estimates_table(found: "Fit") -> Table:
+    rough = lambda x, digits: f"{x:.{digits}g}" if np.isfinite(x) else "-"
+    rows = [
+        [
+            name,
+            value,
+            rough(found.standard_errors[name], 3),
+            *(rough(x, 5) for x in found.intervals[name]),
+        ]
+        for name, value in found.parameters.items()
+    ]
+    title = "Estimates" if is_ok(found.status) else "Last point reached, which is no best fit"
+    return Table(title, ["", "value", "standard error", "95% from", "to"], rows)
+
+
+@shown("status", "message", "residual_sum", "noise", "on_bound", estimates_table)
 @dataclasses.dataclass(frozen=True)
 class Fit:
     """The outcome of `fit`. With several series, the start of `x` in series `a` is `"x[a]"`.

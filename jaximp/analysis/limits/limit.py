@@ -9,7 +9,9 @@ from jaxtyping import Array, Float, Int
 from ...core import status
 from ...core.arguments import Range, as_real
 from ...core.compile.host import xp
+from ...core.display import shown, summary
 from ...core.status import Label, Status, as_status, is_ok, label
+from ...tables import Table
 from ..attractors.classify import Attractor
 from ..continuation.gradients import with_gradient
 from .beyond import fate_beyond
@@ -25,6 +27,7 @@ KINDS = (
 _REACH = (-10, 100)
 
 
+@shown("status", "kind", "value", "gradient")
 class Limit(eqx.Module):
     """The first point on one side at which the cycle is lost, or loses its stability.
 
@@ -56,6 +59,13 @@ class Limit(eqx.Module):
         return self._kind > KINDS.index("range")
 
 
+def _sides(found: "Limits") -> Table:
+    sides = {"below": found.below, "above": found.above}
+    rows = [[name, *map(summary, (x.kind, x.value, x.status))] for name, x in sides.items()]
+    return Table("", ["side", "kind", "value", "status"], rows)
+
+
+@shown("status", "present", "margin", _sides)
 class Limits(eqx.Module):
     """How far one parameter can go.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ...core.arguments import Parameters, Range, named_numbers, prepare
+from ...core.display import shown
 from ...core.options import Options
 from ...core.system import System
 from ...errors import BadInput
@@ -35,6 +36,7 @@ class Chords(NamedTuple):
     kinds: np.ndarray
 
 
+@shown("present", "box")
 @dataclasses.dataclass(frozen=True)
 class SafeRegion:
     """Where in two parameters the present cycle was followed, and stayed stable.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...core.arguments import as_real
+from ...core.display import shown
 from ...core.status import Status, explain, is_ok
 from ..cycles.cycle import Cycle, seed_of
 from ..cycles.search import other_starts
@@ -54,6 +55,7 @@ _STALLED = (
 )
 
 
+@shown("status", "message", "value", "parameters", "active", "collapse")
 @dataclasses.dataclass(frozen=True)
 class Optimum:
     """The outcome of `optimize`. Unless `status` is `ok`, it describes the best point seen.

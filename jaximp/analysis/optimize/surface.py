@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from ...core.arguments import Parameters, Range
+from ...core.display import shown
 from ...core.legs import is_smooth_planar
 from ...core.options import options_of, take_options
 from ...core.system import System
@@ -22,6 +23,7 @@ _CURVE_POINTS = 400
 _SURFACE_POINTS = 61
 
 
+@shown("axes", "values")
 @dataclasses.dataclass(frozen=True)
 class Surface:
     """An objective along one parameter, or over two.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ... import defaults
+from ...core.display import shown
 from ...core.status import SolveError, Status, is_ok, status_name
 from ...core.system import Function, System
 from ...errors import BadInput, doubt
@@ -107,6 +108,7 @@ def doubt_sample(found: Sample) -> None:
         doubt(f"{count:,} of {len(found.outcome.code):,} paths ended early, as {name}.")
 
 
+@shown("status", "message", "paths", "failures", "step", "t")
 @dataclasses.dataclass(frozen=True)
 class Fan:
     """The outcome of `simulate_paths`. A path that has stopped keeps its last state.

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from ... import defaults
 from ...core.arguments import Parameters, Range, check_range
+from ...core.display import shown
 from ...core.status import SolveError, Status, is_ok, status_name
 from ...core.system import Function, System
 from ...errors import BadInput
@@ -30,6 +31,16 @@ _LEAST_EVENTS = 20
 _REFUTED = 4.5
 
 
+@shown(
+    "status",
+    "message",
+    "parameters",
+    "parameter_errors",
+    "value",
+    "value_error",
+    "probability",
+    "active",
+)
 @dataclasses.dataclass(frozen=True)
 class Policy:
     """The outcome of `optimize_risk`.

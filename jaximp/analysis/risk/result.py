@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core import status
+from ...core.display import shown
 from ...core.status import NAMES, Status, as_status, explain
+from ...tables import Table
 from .sample import Sample, chance_error
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -25,6 +27,23 @@ class Statistic(NamedTuple):
     values: Float[np.ndarray, " paths"]
 
 
+def statistics_table(found: "Risk") -> Table:
+    chance = ["collapse", found.probability, found.probability_error, found.bias]
+    statistics = {"time to collapse": found.time_to_collapse, **found.reports}
+    rows = [[k, *x[:3], *x.quantiles.values()] for k, x in statistics.items() if x]
+    header = ["", "mean", "error", "bias", *(f"{share:.0%}" for share in QUANTILES)]
+    title = "Over the paths" + (f", at a step of {found.step:.3g}" if found.step else "")
+    return Table(title, header, [chance + [None] * len(QUANTILES), *rows])
+
+
+def rounded_table(found: "Risk") -> Table:
+    """With no more digits than a sample supports."""
+    table, digits = statistics_table(found), (5, 2, 1, *[4] * len(QUANTILES))
+    rough = lambda x, count: x and float(f"{x:.{count}g}")
+    return table._replace(rows=[[name, *map(rough, rest, digits)] for name, *rest in table.rows])
+
+
+@shown("status", "message", "paths", "failures", "interval", rounded_table)
 @dataclasses.dataclass(frozen=True)
 class Risk:
     """The outcome of `risk`.

@@ -13,6 +13,7 @@ from ...core.arguments import as_real, prepare
 from ...core.compile.closures import frozen
 from ...core.compile.host import xp
 from ...core.compile.jit import compiled
+from ...core.display import shown
 from ...core.failure import nan_unless, raise_if_failed
 from ...core.impulses.saltation import apply_jumps
 from ...core.integrate.flight import Guard
@@ -26,6 +27,7 @@ from ...core.system import Impulse, System, field_of, jumped, level, thresholds
 from .saddle import departure, require_planar, saddle_near
 
 
+@shown("status", "saddle", "on_impulse_set", "landing", "on_phase_set")
 class Manifold(eqx.Module):
     """One branch of a saddle's manifold. A point that it does not reach is NaN.
 

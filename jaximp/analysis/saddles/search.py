@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core import status
 from ...core.compile.host import choose, for_each, on_host, repeat, row, unless_idle, while_loop, xp
+from ...core.display import shown
 from ...core.legs import Route
 from ...core.linalg import determinant, length
 from ...core.pointwise import linearised_field
@@ -31,6 +32,7 @@ _OFFSETS = (0.2, -0.2, 0.5, -0.5, 1, -0.9, 2, -2, 5, 20, 100)
 _FRACTIONS = (0.5, 0.25, 0.75, 0.02, 0.98, 0.12, 0.88, 0.38, 0.62, 0.06, 0.94)
 
 
+@shown("status", "kind", "value", "side", "stable", "confirmed", "saddles")
 class Threshold(eqx.Module):
     """The value at which a saddle's unstable manifold, after the jump, lands on its goal.
 

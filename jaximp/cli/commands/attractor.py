@@ -10,9 +10,10 @@ import click
 import jaximp as ji
 
 from ... import defaults
+from ...tables import Table, facts, records
 from ..declare import analysis
 from ..flags import SOLVER, count
-from ..report import Report, Table, facts, fields, records
+from ..report import Report, fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,9 +10,10 @@ import jaximp as ji
 
 from ... import defaults
 from ...parallel.progress import track
+from ...tables import Table
 from ..declare import analysis
 from ..flags import SOLVER, count
-from ..report import Report, Table, fields, gradient_table
+from ..report import Report, fields, gradient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -151,7 +152,7 @@ def _diagram_figure(job: Job, diagram: ji.Diagram) -> Figure:
     from ...plot.bifurcations import leading_state
     from ..figures import orbits_over_exponent
 
-    state = leading_state(diagram)
+    state = job.look.states[0] if job.look.states else leading_state(diagram)
     table = _attractors(job, {diagram.vary: diagram.bounds}, _POINTS)
     figure = orbits_over_exponent(job, table, state)
     ji.plot.branches(diagram, state=state, names=job.model.states, ax=figure.axes[0]).label_outer()

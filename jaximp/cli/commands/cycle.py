@@ -11,9 +11,10 @@ import click
 import jaximp as ji
 
 from ...errors import BadInput
+from ...tables import Table, facts, records
 from ..declare import analysis
 from ..flags import BOX, ORDER, SOLVER
-from ..report import Report, Table, counted, facts, fields, records
+from ..report import Report, counted, fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -150,12 +151,12 @@ def _figure(job: Job, cycles: list[ji.Cycle]) -> Figure:
 
 
 def _scan_figure(job: Job, cycles: list[ji.Cycle], order: int) -> Figure:
-    from ..figures import blank, side_by_side, stack
+    from ..figures import blank, portrait, side_by_side, stack
 
     figure = blank(12.5, 6)
     left, right = side_by_side(figure, 3, 2.2)
     how: dict[str, Any] = {"cycles": cycles, "names": job.model.states, **job.options}
-    ji.plot.phase_portrait(*job.problem, ax=left.add_subplot(), **how)
+    portrait(job, job.model.system, left.add_subplot(), cycles=cycles)
     for picture, ax in zip((ji.plot.successor, ji.plot.cobweb), stack(right, 2)):
         picture(*job.problem, order, ax=ax, **how).label_outer()
     return figure

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import jaximp as ji
 
 from ...errors import kept_apart
+from ...tables import Table, records
 from ..declare import analysis
 from ..flags import BOX
-from ..report import Report, Table, fields, records
+from ..report import Report, fields
 
 if TYPE_CHECKING:
     import numpy as np
@@ -54,14 +55,14 @@ def _csv_row(job: Job, equilibrium: ji.Equilibrium) -> dict[str, Any]:
 
 def _figure(job: Job, found: list[ji.Equilibrium], box: np.ndarray | None) -> Figure:
     from ...plot.spectra import draw_eigenvalues
-    from ..figures import blank, has_portrait
+    from ..figures import blank, has_portrait, portrait
 
-    system, y, args = job.problem
+    system, y, _ = job.problem
     figure = blank()
     ax = figure.add_subplot()
     if len(y) == 2:
         system = system if has_portrait(job, system) else ji.System(system.field)
-        ji.plot.phase_portrait(system, y, args, box=box, names=job.model.states, ax=ax)
+        portrait(job, system, ax, **({} if box is None else {"box": box}))
     else:
         draw_eigenvalues(ax, found)
     return figure

@@ -13,10 +13,11 @@ import jaximp as ji
 from ... import defaults
 from ...errors import BadInput
 from ...files import atomic
+from ...tables import Table, facts
 from ..declare import analysis
 from ..execute import destination
 from ..flags import OVERWRITE, SOLVER, count
-from ..report import Report, Table, counted, facts, fields
+from ..report import Report, counted, fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,13 +80,15 @@ def fit(
     how: dict[str, Any] = {"states": job.model.states, "errors": errors, "starts": starts}
     found = ji.fit(*job.problem, series, ranges, throw=False, **how, **job.options)
     report = _report(found)
-    report.figure = lambda: _figure(found)
+    report.figure = lambda: _figure(job, found)
     if path and report.status == "ok":
         _save(job, found, path, report)
     return report
 
 
 def _report(found: ji.Fit) -> Report:
+    from ...analysis.fit.result import estimates_table
+
     status = str(ji.status_name(found.status))
     count = sum(len(each.times) for each in found.points)
     data = {
@@ -96,18 +99,8 @@ def _report(found: ji.Fit) -> Report:
         "starts": dict(zip(("agreed", "tried"), found.starts)),
     }
     rough = lambda x, digits: f"{x:.{digits}g}" if math.isfinite(x) else "-"
-    rows = [
-        [
-            name,
-            value,
-            rough(found.standard_errors[name], 3),
-            *(rough(x, 5) for x in found.intervals[name]),
-        ]
-        for name, value in found.parameters.items()
-    ]
-    title = "Estimates" if status == "ok" else "Last point reached, which is no best fit"
-    tables = [Table(title, ["", "value", "standard error", "95% from", "to"], rows)]
-    if status == "ok" and 1 < len(rows) <= _MOST_CORRELATED:
+    tables = [estimates_table(found)]
+    if status == "ok" and 1 < len(found.parameters) <= _MOST_CORRELATED:
         cells = [[k, *(rough(x, 3) for x in row.values())] for k, row in found.correlation.items()]
         tables.append(Table("Correlation", ["", *found.parameters], cells))
     noise = {f"noise in {name}": rough(value, 3) for name, value in found.noise.items()}
@@ -158,10 +151,10 @@ def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
     report.saved.append(str(path))
 
 
-def _figure(found: ji.Fit) -> Figure:
+def _figure(job: Job, found: ji.Fit) -> Figure:
     from ..figures import blank, stack
 
-    columns = list(found.noise)[:_MOST_PANELS]
+    columns = [job.model.states[i] for i in job.look.states] or list(found.noise)[:_MOST_PANELS]
     figure = blank(9, 0.8 + 3.2 * len(columns))
     axes = stack(figure, 2 * len(columns), height_ratios=[3, 1] * len(columns))
     for column, top, bottom in zip(columns, axes[::2], axes[1::2]):

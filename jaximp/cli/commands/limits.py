@@ -10,9 +10,10 @@ import click
 
 import jaximp as ji
 
+from ...tables import Table
 from ..declare import analysis
 from ..flags import SOLVER, count
-from ..report import Report, Table, gradient_table
+from ..report import Report, gradient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

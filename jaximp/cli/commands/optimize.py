@@ -11,9 +11,10 @@ import jaximp as ji
 from ... import defaults
 from ...errors import BadInput, kept_apart
 from ...model.errors import ModelError, brief, located
+from ...tables import Table, facts, records
 from ..declare import analysis
 from ..flags import DISCOUNT, ORDER, SOLVER, count
-from ..report import Report, Table, facts, fields, records
+from ..report import Report, fields
 from .cycle import cycle_data, cycle_tables
 from .limits import limits_data, limits_table
 from .risk import HORIZON, policy_report

@@ -10,9 +10,10 @@ import jaximp as ji
 
 from ...errors import BadInput
 from ...model.errors import located
+from ...tables import Table, facts
 from ..declare import analysis
 from ..flags import DISCOUNT, SAMPLING, SOLVER
-from ..report import Report, Table, counted, facts, fields
+from ..report import Report, counted, fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,17 +45,18 @@ _MOST_PANELS = 3
 )
 def risk(job: Job, report: tuple[str, ...], **flags: Any) -> Report:
     """Find the chance of collapse, under noise and uncertain values."""
+    from ...analysis.risk.result import statistics_table
+
     how: dict[str, Any] = read_horizon(job, **flags) | {"report": read_reports(job, report)}
     found = ji.risk(*job.problem, **how, throw=False, **job.options)
     status = str(ji.status_name(found.status))
-    statistics = {"time to collapse": found.time_to_collapse, **found.reports}
     return Report(
         status,
         risk_data(found),
         risk_tables(found),
         found.message or in_words(found),
         figure=lambda: _figure(found),
-        csv=lambda: Table("", _header(), _rows(found, statistics)),
+        csv=lambda: statistics_table(found),
     )
 
 
@@ -102,28 +104,10 @@ def risk_data(found: ji.Risk) -> dict[str, Any]:
     }
 
 
-def _header() -> list[str]:
-    from ...analysis.risk.result import QUANTILES
-
-    return ["", "mean", "error", "bias", *(f"{share:.0%}" for share in QUANTILES)]
-
-
-def _rows(found: ji.Risk, statistics: dict[str, Any]) -> list[list[Any]]:
-    chance = ["collapse", found.probability, found.probability_error, found.bias]
-    rows = [[k, *x[:3], *x.quantiles.values()] for k, x in statistics.items() if x]
-    return [chance + [None] * (len(_header()) - len(chance)), *rows]
-
-
 def risk_tables(found: ji.Risk) -> list[Table]:
-    rough = lambda x, digits: x and float(f"{x:.{digits}g}")
-    rows = [
-        [name, rough(mean, 5), rough(error, 2), rough(bias, 1), *(rough(x, 4) for x in rest)]
-        for name, mean, error, bias, *rest in _rows(
-            found, {"time to collapse": found.time_to_collapse, **found.reports}
-        )
-    ]
-    title = "Over the paths" + (f", at a step of {found.step:.3g}" if found.step else "")
-    return [Table(title, _header(), rows), facts("Paths that failed", found.failures)]
+    from ...analysis.risk.result import rounded_table
+
+    return [rounded_table(found), facts("Paths that failed", found.failures)]
 
 
 def _figure(found: ji.Risk) -> Figure:
@@ -167,9 +151,9 @@ def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
 def _fan_figure(job: Job, found: ji.Fan) -> Figure:
     from ..figures import blank, stack
 
-    count = min(len(job.model.states), _MOST_PANELS)
-    figure = blank(9, 1.6 + 2.4 * count)
-    for state, ax in enumerate(stack(figure, count)):
+    states = job.look.states or range(len(job.model.states))[:_MOST_PANELS]
+    figure = blank(9, 1.6 + 2.4 * len(states))
+    for state, ax in zip(states, stack(figure, len(states))):
         ji.plot.fan(found, state, names=job.model.states, ax=ax).label_outer()
     return figure
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ...tables import facts, records
 from ..declare import analysis
 from ..flags import BOX
-from ..report import Report, facts, records
+from ..report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,13 +11,15 @@ import click
 
 import jaximp as ji
 
+from ...errors import collected_doubts
 from ...files import atomic, read_json, write_json
 from ...model.errors import ModelError, brief, unknown
 from ...parallel.progress import track
+from ...tables import Table
 from ..declare import command, commands
 from ..execute import ANALYSES, execute
 from ..flags import OVERWRITE
-from ..report import Report, Table, failure
+from ..report import Report, failure
 
 if TYPE_CHECKING:
     from ..page import Section
@@ -41,7 +43,8 @@ def run(config: str, out: str, overwrite: bool) -> Report:
     from ...model.model import analyses_of
 
     set_up_process()
-    model = ji.load(config)
+    with collected_doubts():
+        model = ji.load(config)
     folder = Path(out)
     if not (tables := analyses_of(model)):
         raise ModelError(

@@ -11,9 +11,10 @@ import jaximp as ji
 from ... import defaults
 from ...errors import BadInput
 from ...model.errors import located
+from ...tables import Table, facts
 from ..declare import analysis
 from ..flags import SAMPLING, SOLVER, count
-from ..report import Report, Table, counted, facts
+from ..report import Report, counted
 from .risk import fan_report
 
 if TYPE_CHECKING:

@@ -13,9 +13,10 @@ import jaximp as ji
 from ... import defaults
 from ...errors import BadInput
 from ...model.errors import ModelError, brief, located
+from ...tables import Table, facts
 from ..declare import analysis, commands
 from ..flags import ORDER, OVERWRITE, SOLVER, count
-from ..report import Report, Table, counted, facts
+from ..report import Report, counted
 from .attractor import FATE
 from .optimize import GOAL, read_goal
 from .risk import HORIZON, REPORT, read_horizon, read_reports
@@ -231,7 +232,8 @@ def _panels(job: Job, table: Dataset, axes: list[str], of: str) -> list[str]:
     result = lambda name: result_name(name, axes)
     if of == "cycle":
         states = [result(name) for name in job.model.states]
-        return [result("period"), states[most_varying_of(table, states)], result("multiplier")]
+        drawn = job.look.states or [most_varying_of(table, states)]
+        return [result("period"), *(states[i] for i in drawn), result("multiplier")]
     if of == "risk":
         return [name for name in table.data_vars if f"{name}_error" in table]  # pyright: ignore[reportReturnType]
     if of == "limits":

@@ -9,9 +9,10 @@ import click
 import jaximp as ji
 
 from ...model.errors import located
+from ...tables import facts, records
 from ..declare import analysis
 from ..flags import BOX, SOLVER
-from ..report import Report, facts, fields, records
+from ..report import Report, fields
 from .limits import limits_data
 
 if TYPE_CHECKING:
@@ -120,14 +121,14 @@ def _none_found(job: Job, name: str, error: NoThreshold) -> Report:
 
 def _figure(job: Job, found: ji.Threshold, name: str) -> Figure:
     from ...plot.style import plain
-    from ..figures import blank
+    from ..figures import blank, portrait
 
     if found._loop is None:
         return _cycle_beside(job, found, name)
     figure = blank()
     ax = figure.add_subplot()
     job = job.with_values({name: float(found.value)})
-    ji.plot.phase_portrait(*job.problem, threshold=found, names=job.model.states, ax=ax)
+    portrait(job, job.model.system, ax, threshold=found)
     ax.set_title(f"{plain(name)} = {found.value:.8g}", fontsize=10)
     return figure
 

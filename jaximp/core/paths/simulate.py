@@ -16,6 +16,7 @@ from ..arguments import as_arrays, as_real, prepare
 from ..compile.closures import is_traced
 from ..compile.host import transforming, xp
 from ..compile.jit import compiled
+from ..display import shown
 from ..failure import nan_unless, raise_if_failed
 from ..impulses.cascade import doubt_skipped
 from ..options import Options
@@ -32,6 +33,7 @@ _CHUNK = 2048
 _FEW_TIMES = 1024
 
 
+@shown("status", "time", "final", "stopped", "impulse_times", "at_times")
 class Path(eqx.Module):
     """A simulated path. Under a JAX transformation the arrays end in NaN, to keep their shape.
 

@@ -1,0 +1,69 @@
+"""Formulas and tables as the text of a model file."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from .parser import Node
+
+# How tightly each kind of operation binds, in the grammar of `parser`.
+_EITHER, _BOTH, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
+
+
+def binding(tree: Node) -> int:
+    if tree.kind == "logic":
+        return _EITHER if tree.symbols[0] == "or" else _BOTH
+    if tree.kind == "arithmetic":
+        return _SUM if tree.symbols[0] in "+-" else _PRODUCT
+    return {"comparison": _COMPARISON, "negate": _SIGN, "power": _POWER}.get(tree.kind, _ATOM)
+
+
+def needs_brackets(tree: Node, place: int) -> bool:
+    """Whether the operand at this place does."""
+    operand = tree.operands[place]
+    if tree.kind == "call":
+        return False
+    if operand.kind == "negate" and place > 0 and tree.kind == "arithmetic":
+        return True
+    leads_a_chain = place == 0 and tree.kind == "arithmetic"
+    return binding(operand) < binding(tree) + (not leads_a_chain)
+
+
+def formula_text(tree: Node) -> str:
+    parts = [
+        f"({formula_text(each)})" if needs_brackets(tree, i) else formula_text(each)
+        for i, each in enumerate(tree.operands)
+    ]
+    if tree.kind == "call":
+        return f"{tree.text}({', '.join(parts)})"
+    if tree.kind in ("negate", "power"):
+        return f"-{parts[0]}" if tree.kind == "negate" else "^".join(parts)
+    joints = ["", *(x if x in "*/" else f" {x} " for x in tree.symbols)]
+    return "".join(joint + part for joint, part in zip(joints, parts)) or tree.text
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else _value(name)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(_entries(value)) + " }"
+    # These values of JSON are also TOML.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", " ")
+
+
+def _entries(table: Mapping[str, Any]) -> list[str]:
+    return [f"{_key(name)} = {_value(value)}" for name, value in table.items()]
+
+
+def toml_text(tables: Mapping[str, Any]) -> str:
+    """Empty sections are left out."""
+    blocks = [_entries({k: x for k, x in tables.items() if not isinstance(x, Mapping | list)})]
+    for title, table in tables.items():
+        if isinstance(table, list):
+            blocks += [[f"[[{title}]]", *_entries(each)] for each in table]
+        elif isinstance(table, Mapping) and table:
+            blocks.append([f"[{title}]", *_entries(table)])
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"

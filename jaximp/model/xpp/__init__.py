@@ -1,0 +1,1 @@
+"""XPPAUT's `.ode` files, read into the tables of a model file."""

@@ -1,0 +1,160 @@
+"""An `.ode` file as the tables of a model file."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from ...errors import doubt
+from ..errors import ModelError, located, unknown
+from ..expressions import names_in
+from ..functions import Definition, written_out
+from ..parser import Node, canonical
+from ..reading import MAX_BYTES, decode, read_bytes
+from ..writing import formula_text
+from .declarations import Declarations, Formula, Global, declarations_in, number_of
+from .grammar import is_truth
+from .lines import statements
+from .names import Names, folded
+
+# Each change of a global is written out in the next, which may double it.
+_LARGEST_CHANGE = 5000
+_MOST_CHANGES = 100
+
+
+def is_ode_file(path: Path) -> bool:
+    return path.suffix.lower() == ".ode"
+
+
+def read_ode(path: Path) -> dict[str, Any]:
+    return translate(decode(read_bytes(path, MAX_BYTES, "model file")))
+
+
+def _option(found: Declarations, name: str, default: float) -> float:
+    values = [number_of(each) for each in found.options if each.name == name]
+    return values[-1] if values else default
+
+
+def _substituted(tree: Node, values: dict[str, Node]) -> Node:
+    if tree.kind == "name":
+        return values.get(tree.text, tree)
+    return tree._replace(operands=tuple(_substituted(each, values) for each in tree.operands))
+
+
+class _Translation:
+    def __init__(self, found: Declarations):
+        self.found, self.names = found, Names(found, _option(found, "t0", 0))
+        self.rates = {self.name(each): self.names.tree(each) for each in found.rates}
+        self.functions = {
+            canonical(self.name(each)): Definition(
+                tuple(canonical(self.names.argument(x)) for x in each.arguments),
+                self.names.tree(each),
+            )
+            for each in found.functions
+        }
+        self.defined = {self.name(x): self.names.tree(x) for x in (*found.constants, *found.fixed)}
+        self.parameters = {self.name(each): number_of(each) for each in found.parameters}
+        self.state = dict.fromkeys(self.rates, 0.0)
+        for each in found.starts:
+            self.state[self.state_in(each)] = number_of(each)
+
+    def name(self, entry: Formula) -> str:
+        return self.names.spelled[folded(entry.name)]
+
+    def state_in(self, entry: Formula) -> str:
+        if (name := self.names.spelled.get(folded(entry.name), "")) not in self.state:
+            raise entry.line.error(str(unknown("variable", entry.name, self.state)))
+        return name
+
+    def reads(self, entry: Formula) -> set[str]:
+        with located(entry.line.place):
+            return names_in(written_out(self.defined[self.name(entry)], self.functions))
+
+    def doubt_order(self) -> None:
+        """XPPAUT works fixed quantities out in the file's order, and so may read a stale one."""
+        waiting = {canonical(self.name(each)) for each in self.found.fixed}
+        for each in self.found.fixed:
+            if early := self.reads(each) & waiting:
+                doubt(
+                    f"{each.line.place}: {each.name} uses {min(early)} before that is defined. "
+                    "jaximp takes its present value, where XPPAUT would take an earlier one."
+                )
+            waiting.discard(canonical(self.name(each)))
+
+    def changed(self, change: Formula) -> str:
+        """The state that a global sets. A parameter becomes one, with a rate of 0."""
+        name = self.names.spelled.get(folded(change.name), "")
+        if name in self.parameters:
+            if any(canonical(name) in self.reads(each) for each in self.found.constants):
+                raise change.line.error(f"a derived parameter uses {name}. Make that one fixed.")
+            self.state[name], self.rates[name] = self.parameters.pop(name), Node("number", "0")
+        return self.state_in(change)
+
+    def jump(self, event: Global) -> dict[str, str]:
+        """Each change sees those before it. Fixed quantities keep their values from before all."""
+        values: dict[str, Node] = {}
+        for change in event.changes:
+            tree = self.names.tree(change)
+            with located(event.line.place):
+                tree = _substituted(written_out(tree, self.functions), values) if values else tree
+                if (
+                    sum(1 for _ in tree.walk()) > _LARGEST_CHANGE
+                    or len(event.changes) > _MOST_CHANGES
+                ):
+                    raise ModelError("its changes are too long or too many. Split it up.")
+            values[self.changed(change)] = tree
+        return {name: formula_text(tree) for name, tree in values.items()}
+
+    def impulse(self, event: Global) -> dict[str, Any]:
+        level = self.names.tree(Formula(event.line, "", event.condition))
+        if event.sign == 0 and level == Node("name", "t"):
+            return {"at": 0, "jump": self.jump(event)}
+        if event.sign == 0 or is_truth(level):
+            raise event.line.error(
+                "global: this one fires only where its condition is exactly 0, and not where that "
+                "is crossed. Use 1 or -1, with a difference such as x-1."
+            )
+        sides = level.operands if level.symbols == ("-",) else (level, Node("number", "0"))
+        when = Node("comparison", "", sides, (">=" if event.sign > 0 else "<=",))
+        cascades = {"after_jump": True} if len(self.found.globals) > 1 else {}
+        return {"when": formula_text(when), **cascades, "jump": self.jump(event)}
+
+    def folds(self) -> list[dict[str, Any]]:
+        """A variable on a circle is brought back as it passes either end."""
+        period = _option(self.found, "tor_per", 2 * math.pi)
+        listed = (x._replace(name=x.text) for x in self.found.options if x.name == "fold")
+        return [
+            {"when": f"{name} {end}", "jump": {name: f"{name} {way} {period!r}"}}
+            for name in dict.fromkeys(map(self.state_in, listed))
+            for end, way in ((f">= {period!r}", "-"), ("<= 0", "+"))
+        ]
+
+    def auxiliaries(self) -> dict[str, Node]:
+        """They do not feed back, so one that cannot be read is left out."""
+        found = {}
+        for each in self.found.auxiliaries:
+            name = re.sub(r"\W+", "_", each.name).strip("_")
+            name = self.names.free(name if name[:1].isalpha() else f"aux{name}")
+            try:
+                found[name] = self.names.tree(each)
+            except ModelError as error:
+                doubt(f"the aux {each.name} is left out. {error}")
+        return found
+
+
+def translate(text: str) -> dict[str, Any]:
+    found = declarations_in(statements(text))
+    if not found.rates:
+        raise ModelError("there is no equation. Write one as x'=... or dx/dt=...")
+    model = _Translation(found)
+    model.doubt_order()
+    impulses = [*map(model.impulse, found.globals), *model.folds()]
+    functions = {f"{k}({', '.join(x.arguments)})": x.body for k, x in model.functions.items()}
+    texts = lambda trees: {name: formula_text(tree) for name, tree in trees.items()}
+    return {
+        "state": model.state,
+        "parameters": model.parameters,
+        "define": texts(functions | model.defined | model.auxiliaries()),
+        "equations": texts(model.rates),
+        "impulse": impulses,
+    }
