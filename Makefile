@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 RESULTS ?= results
+SITE ?= build/site
 TESTS ?= -m "not slow"
 
-.PHONY: demo test lint bench studies
+.PHONY: demo test lint bench studies docs figures
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaximp cycle xiao-dai-holling1
@@ -18,6 +19,12 @@ studies: $(patsubst configs/%.toml,study-%,$(wildcard configs/*.toml))
 
 study-%: $(VENV)/.has-core
 	$(BIN)/jaximp run configs/$*.toml --out $(RESULTS)/$* --overwrite
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . $(SITE)
+
+figures: $(VENV)/.has-core
+	$(BIN)/python docs/draw.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -35,7 +35,8 @@ AGREEMENT, WITH_SWITCHES = 2e-6, 1e-4
 def by_xppaut(text, folder, span, states):
     """The times since its start, and the states."""
     body = re.split(r"(?im)^\s*d(?:one)?\s*$", text)[0]
-    body = re.sub(r"(?im)^\s*only .*$", "", body)
+    # These would change which files and columns it writes.
+    body = re.sub(r"(?im)^\s*(only .*|set [^}]*\})", "", body)
     options = f"meth=rk4,total={span},dt={span / STEPS},nout={STEPS // LOOKS},njmp={STEPS // LOOKS}"
     (folder / "peer.ode").write_text(
         f"{body}\n@ {options}\n@ bound=1e30,trans=-1\ndone\n", "latin-1"

@@ -46,7 +46,9 @@ def members(cls):
         return sorted(cls._name_to_item)
     if cls is ji.Options:
         return sorted(cls.__annotations__)
-    fields = [field.name for field in dataclasses.fields(cls)]
+    fields = (
+        [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    )
     own = [name for base in cls.__mro__ if "jaximp" in base.__module__ for name in vars(base)]
     return sorted(name for name in {*fields, *own} if not name.startswith("_"))
 

@@ -15,7 +15,7 @@ import xarray
 import jaximp as ji
 from tests.helpers import DATA, ROOT, answer, close, command
 
-BLOCK = re.compile(r"^```(toml|python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^```(toml|text|python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -37,17 +37,25 @@ def run_console(text):
     assert code == 0 and set(shown) <= set(out.splitlines()), out + err
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def marked(page):
+    is_slow = page.stem in ("tutorial", "gallery", "diffrax")
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", list(map(marked, PAGES)))
 def test_the_examples_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
     names = {}
     for language, text in BLOCK.findall(page.read_text("utf-8")):
-        if language == "toml":
+        if language in ("toml", "text"):
             (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text, "utf-8")
         elif language == "python":
             run_python(text, names)
         else:
             run_console(text)
+    for figure in re.findall(r"\(figures/(.*?)\)", page.read_text("utf-8")):
+        assert (tmp_path / figure).exists() and (page.parent / "figures" / figure).exists()
 
 
 @pytest.mark.parametrize(

@@ -52,11 +52,11 @@ def _one_legend(figure: Figure) -> None:
     legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
     if len(legends) < 2:
         return
-    entries = {}
+    # What one label stands for in several panels is drawn in one key.
+    entries: dict[str, tuple] = {}
     for legend in legends:
-        entries |= dict(
-            zip((text.get_text() for text in legend.get_texts()), legend.legend_handles)
-        )
+        for text, handle in zip(legend.get_texts(), legend.legend_handles):
+            entries[text.get_text()] = (*entries.get(text.get_text(), ()), handle)
         legend.remove()
     rightmost = figure.subfigs[-1] if figure.subfigs else figure
     rightmost.legend(

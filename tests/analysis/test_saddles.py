@@ -177,8 +177,8 @@ def test_saddles_with_no_link_back_close_no_loop():
     assert name(found) == "no_convergence" and np.isnan(found.value)
 
 
-def test_a_model_that_is_not_planar_is_refused():
-    with pytest.raises(ValueError, match="planar"):
+def test_a_model_with_a_clock_is_sent_to_limits():
+    with pytest.raises(ValueError, match="find_limits"):
         ji.find_threshold(CULLED, jnp.ones(1), {"T": 1.0, "p": 0.5}, "p")
 
 

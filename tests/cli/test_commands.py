@@ -3,8 +3,10 @@
 import csv
 import json
 import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,7 +46,10 @@ def test_a_catalog_model_can_be_copied(tmp_path):
 
 
 @pytest.mark.parametrize("name", [name for name in commands.commands if name != "run"])
-def test_the_example_in_each_help_works(name):
+def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "configs" / "counts.csv", tmp_path)
+    shutil.copy(DATA / "cases" / "noisy.toml", tmp_path / "stock.toml")
     program, *arguments = shlex.split(
         command(name, "--help")[1].split("Example:")[1].strip().splitlines()[0]
     )
@@ -316,7 +321,7 @@ def test_a_sweep_of_cycles_has_one_row_a_point(tmp_path):
         ("optimize ma --vary beta=0:1 --maximize period --require period", ">="),
         ("sweep ma --of cycle --over beta=0:1", "LO:HI:N"),
         ("sweep ma --of cycle --over beta=0:1:5 --vary h", "does not apply"),
-        (f"threshold {LOGISTIC} --vary p", "planar"),
+        (f"threshold {DATA / 'cases' / 'measles.toml'} --vary p", "Use limits"),
     ],
 )
 def test_bad_input_is_exit_2_with_a_remedy(line, words):
@@ -369,9 +374,12 @@ def test_every_config_parses_into_commands(config, tmp_path, monkeypatch):
     from jaximp.cli.commands import run as study
 
     # `make studies` computes them all; here each analysis stops once its model is set up.
-    monkeypatch.setattr(
-        study, "execute", lambda name, flags: job.make_job(flags) and report.Report("ok")
-    )
+    def set_up(name, flags):
+        if flags.get("save"):
+            Path(flags["save"]).write_text(f"extends = '{flags['model']}'")
+        return job.make_job(flags) and report.Report("ok")
+
+    monkeypatch.setattr(study, "execute", set_up)
     assert len(answer("run", config, "--out", tmp_path)["analyses"]) == config.read_text().count(
         "[[analysis]]"
     )

@@ -132,7 +132,9 @@ def optimize_risk(
     ensemble, pace = surveyed(ensemble, [at(np.resize(place, len(vary))) for place in inside])
     length = first_step(ensemble, pace) if step is None else step
     points, place = scan(with_step(ensemble, length), goal, paths)
-    length = sample(at(place), paths, length, step is None).step or length
+    rough, length = length, sample(at(place), paths, length, step is None).step or length
+    if 4 * length < rough:
+        points, place = scan(with_step(ensemble, 4 * length), goal, paths)
     if ensemble.is_certain:
         found = best_for_certain(ensemble, goal)
     else:

@@ -81,7 +81,7 @@ def _written_out(lines: Iterator[Line]) -> Iterator[Line]:
             if indices is None or inner is None:
                 raise line.error("a block must begin as %[1..5] does, and end with a line %.")
         if indices is None:
-            yield line
+            yield line._replace(text=re.sub(r"\[(\d{1,6})\]", r"\1", line.text))
         else:
             yield from (_indexed(each, j) for j in indices for each in block)
 
