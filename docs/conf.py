@@ -19,7 +19,8 @@ suppress_warnings = ["misc.highlighting_failure"]
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_default_options = {"exclude-members": "plot"}
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
 
 
 def add_contents(app, name, source):

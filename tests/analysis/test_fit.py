@@ -164,3 +164,28 @@ def test_a_fit_in_a_study_hands_its_model_on(tmp_path):
     )
     answer("run", config, f"--out={tmp_path / 'results'}")
     assert "72.46223" in next(tmp_path.glob("results/*equilibria.json")).read_text()
+
+
+def test_the_interval_of_a_clock_from_one_of_three_states(tmp_path):
+    field = lambda t, u: [
+        0.1 - 0.1 * u[0] - 3 * u[0] * u[1],
+        (3 * u[0] - 1.1) * u[1],
+        u[1] - 0.1 * u[2],
+    ]
+    times, u, seen = np.linspace(0.2, 23.9, 70), np.array([0.9, 0.01, 0.09]), []
+    for start in 4 * np.arange(6):
+        leg = solve_ivp(
+            field, (start, start + 4), u, "DOP853", rtol=1e-12, atol=1e-15, dense_output=True
+        )
+        seen += [leg.sol(t)[2] for t in times if start <= t < start + 4]
+        u = leg.y[:, -1] + 0.2 * leg.y[0, -1] * np.array([-1, 0, 1])
+    model, data = tmp_path / "sir.toml", tmp_path / "immune.csv"
+    model.write_text("""
+        state = { S = 0.9, I = 0.01, R = 0.09 }
+        parameters = { b = 2.5, p = 0.3, T = 4.6 }
+        equations = { S = "0.1 - 0.1*S - b*S*I", I = "(b*S - 1.1)*I", R = "I - 0.1*R" }
+        impulse = [{ every = "T", jump = { S = "(1 - p)*S", R = "R + p*S" } }]
+    """)
+    np.savetxt(data, np.c_[times, seen], delimiter=",", header="t,R", comments="")
+    found = answer("fit", model, data, "--vary=b", "--vary=p=0:1", "--vary=T=1:10")
+    close(list(found["parameters"].values()), [3, 0.2, 4], rtol=1e-6)

@@ -218,3 +218,35 @@ def test_paths_lower_for_cuda_with_no_call_to_the_host(spread):
         paths.trace(np.arange(512, dtype=np.uint32)).lower(lowering_platforms=("cuda",)).as_text()
     )
     assert "while" in text and "callback" not in text
+
+
+@pytest.mark.slow
+def test_a_relay_with_conditions_on_its_thresholds_and_a_jump_that_goes_nowhere(tmp_path):
+    # Either way across takes 0.5 on average, with a variance of 1/32.
+    model = tmp_path / "relay.toml"
+    model.write_text("""
+        state = { x = 0.5, way = 1 }
+        parameters = { turn = -1 }
+        equations = { x = "2*way", way = 0 }
+        noise = { x = 0.5 }
+        impulse = [
+            { when = "x >= 1", only_if = "way > 0", jump = { way = "turn" } },
+            { when = "x <= 0", only_if = "way < 0", jump = { way = 1 } },
+        ]
+    """)
+    line = "risk", model, "--until=20", "--collapse=x <= -9", "--report=impulses"
+    count = answer(*line)["reports"]["impulses"]
+    # A renewal process: its mean is (t - first wait)/wait + (1 + variance/wait^2)/2.
+    within_errors(count["mean"], (20 - 0.25) / 0.5 + (1 + 0.125) / 2, count["error"])
+    assert answer(*line, "--set=turn=1", "--paths=100", code=1)["status"] == "zeno"
+
+
+@pytest.mark.slow
+def test_a_sweep_of_risks_is_the_same_on_a_dask_cluster():
+    from distributed import Client
+
+    problem = GROWTH, ONE, {"r": 0.5, "s": 0.6}, {"s": [0.0, 0.4, 0.6]}, 2, halved
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        there = ji.sweep_risk(*problem, executor=client.get_executor(), chunk=1)
+    xarray.testing.assert_equal(there, ji.sweep_risk(*problem))
+    within_errors(there.probability[2], 0.196610, there.probability_error[2])

@@ -80,6 +80,8 @@ def test_dates_series_impulses_and_defined_names(read):
         ('t,x\n1,"1,234"\n', "decimals or thousands"),
         ("t;x\n1;2,5\n2;3.5\n", "row 3, column 'x'.*one mark"),
         ("t,x\n1,2,5\n", "row 2 has more cells"),
+        ("t,x\n#DIV/0!,2\n1,3\n", "row 2, column 't'"),
+        ("site,t,x\n#1,1,2\n#1.,2,3\n", "may be the series '#1'"),
         ("t,x\n,2\n", "row 2, column 't'"),
         ("date,x\n2024-01-02,1\n", "--time-unit"),
         ("date,x\n01/02/2024,1\n03/02/2024,1\n", "--date-order"),

@@ -27,6 +27,7 @@ _GAPS = {
     "?",
 }
 _DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("’'", " "))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 MARKS = {".": "point", ",": "comma"}
 
 
@@ -46,7 +47,7 @@ class Entry(NamedTuple):
 def _plain(text: str) -> str:
     # Not all of NFKC, which would read the footnote in 12¹ as a digit.
     spaces = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
-    return spaces.translate(_DASHES).strip()
+    return spaces.translate(_DASHES).translate(_FULL_WIDTH).strip()
 
 
 def is_gap(cell: Cell) -> bool:

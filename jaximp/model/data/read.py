@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,13 +14,15 @@ from ...errors import doubt
 from ..errors import ModelError, brief, located, unknown
 from ..expressions import constant
 from ..model import Model, equations_of
-from ..parser import Node
+from ..parser import Node, canonical
 from .dates import UNITS, date_of, times_of_dates
 from .header import Header, find_header
 from .numbers import MARKS, Entry, decimal_mark, is_gap, number, readings
 from .sheets import Cell, grids_of
 
 _YES, _NO = {"1", "x", "y", "yes", "true"}, {"0", "n", "no", "false"}
+# Unlike a spreadsheet's errors, such as #DIV/0! and #N/A.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count)s?\b", re.IGNORECASE)
 # Times that begin this many times their span after 0, and this late, are on another axis.
 _REMOTE = 5
@@ -125,7 +128,7 @@ def _rows(header: Header) -> Iterator[_Row]:
     for line, cells in header.grid.rows[header.place + 1 :]:
         cells = [*cells, *[""] * (width - len(cells))]
         stamp = Entry(line, header.titles[time], cells[time])
-        is_comment = str(cells[0]).startswith("#") and not is_gap(cells[0])
+        is_comment = _COMMENT.match(str(cells[0])) and not (time and _is_datum(stamp.cell))
         if is_comment or list(map(str, cells[:width])) == header.titles:
             continue
         if not _is_datum(stamp.cell):
@@ -203,14 +206,10 @@ def _labels(table: _Table) -> np.ndarray:
     for entry in entries:
         if entry.cell == "":
             raise entry.error("is empty. Name the series in every row.")
-        label = (
-            f"{entry.cell:.15g}"
-            if isinstance(entry.cell, float)
-            else " ".join(str(entry.cell).split())
-        )
-        if spelled.setdefault(label.casefold(), label) != label:
-            raise entry.error(
-                f"may be the series {brief(spelled[label.casefold()])}. Spell it one way."
-            )
+        text = f"{entry.cell:.15g}" if isinstance(entry.cell, float) else str(entry.cell)
+        label = " ".join(unicodedata.normalize("NFC", text).split())
+        key = canonical(label).casefold().rstrip(".,;")
+        if spelled.setdefault(key, label) != label:
+            raise entry.error(f"may be the series {brief(spelled[key])}. Spell it one way.")
         labels.append(label)
     return np.array(labels or [""] * len(table.rows))

@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+from ...errors import doubt
 from ..errors import ModelError
 from ..reading import decode, read_bytes
 
@@ -37,9 +38,10 @@ def grids_of(path: Path) -> list[Grid]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ModelError("this is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     text = decode(data)
-    if re.search("[\udc80-\udcff]", text):
-        # Digits are alike in every code page, and a name that is misread will not be recognised.
-        text = decode(data.decode("cp1252", "replace").encode())
+    western = lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace")
+    text, strays = re.subn("[\udc80-\udcff]", western, text)
+    if strays:
+        doubt("the data file is not UTF-8, and is read as Western text. Its numbers are unharmed.")
     if text.count("\n") > MAX_ROWS + 100:
         raise _too_long()
     splits = (_split(text, delimiter) for delimiter in _DELIMITERS)
