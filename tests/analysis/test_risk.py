@@ -246,7 +246,7 @@ def test_a_sweep_of_risks_is_the_same_on_a_dask_cluster():
     from distributed import Client
 
     problem = GROWTH, ONE, {"r": 0.5, "s": 0.6}, {"s": [0.0, 0.4, 0.6]}, 2, halved
-    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+    with Client(n_workers=1, host="127.0.0.1", dashboard_address=None) as client:
         there = ji.sweep_risk(*problem, executor=client.get_executor(), chunk=1)
     xarray.testing.assert_equal(there, ji.sweep_risk(*problem))
     within_errors(there.probability[2], 0.196610, there.probability_error[2])
