@@ -40,15 +40,15 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     live = _live_variables(jaxpr)
     needed = lambda equation: equation.effects or any(var in live for var in equation.outvars)
     jaxpr = jaxpr.replace(eqns=list(filter(needed, jaxpr.eqns)))
-    variables = list(jaxpr.constvars)
+    *variables, time, _ = jaxpr.invars
     values = tuple(value for var, value in zip(variables, consts) if var in live)
 
     def call(t: Array, y: Array, values: Sequence[Array]) -> PyTree:
         given = iter(values)
         consts = [next(given) if var in live else _blank(var.aval) for var in variables]
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts, t, y))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, [], *consts, t, y))
 
-    return Hoisted(call, values, jaxpr.invars[0] in live, jaxpr)
+    return Hoisted(call, values, time in live, jaxpr)
 
 
 @jax.jit
@@ -59,7 +59,7 @@ def stack_numbers(numbers: Sequence[ArrayLike]) -> Array:
 
 def _stacked_outside(jaxpr: jex.Jaxpr, consts: Sequence[Any]) -> tuple[jex.Jaxpr, list[Any]]:
     """The function with each `stack_numbers` done beforehand. A loop that carries hundreds of
-    scalars takes many times as long to compile."""
+    scalars takes many times as long to compile. Its constants become its first arguments."""
     known = dict(zip(jaxpr.constvars, consts))
     rest = []
     for equation in jaxpr.eqns:
@@ -69,7 +69,8 @@ def _stacked_outside(jaxpr: jex.Jaxpr, consts: Sequence[Any]) -> tuple[jex.Jaxpr
             known[equation.outvars[0]] = stack_numbers(numbers)
         else:
             rest.append(equation)
-    return jaxpr.replace(constvars=list(known), eqns=rest), list(known.values())
+    opened = jaxpr.replace(constvars=[], invars=[*known, *jaxpr.invars], eqns=rest)
+    return opened, list(known.values())
 
 
 def _blank(aval: Any) -> Array:
