@@ -38,7 +38,7 @@ def run_console(text):
 
 
 def marked(page):
-    is_slow = page.stem in ("tutorial", "gallery", "diffrax")
+    is_slow = page.stem in ("tutorial", "gallery", "diffrax", "switches", "sweeps")
     return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
 
 

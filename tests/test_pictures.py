@@ -144,6 +144,7 @@ def test_safe_ranges(ax):
     assert [text.get_text() for text in ax.texts] == ["transcritical at 1", "flip at 3"]
 
 
+@pytest.mark.slow
 def test_safe_region(ax):
     system = clock(lambda y, a: [(a["r"] + a["s"]) * y[0] * (1 - y[0])])
     box = {"r": (0, 4), "s": (-0.5, 0.5)}

@@ -62,6 +62,7 @@ def test_c4_neimark_sacker():
     expect(diagram, ("neimark-sacker", 1, 2))
 
 
+@pytest.mark.slow
 def test_c5_curves_of_flips_and_folds():
     y, args = jnp.zeros(3), {"a": 0.2, "b": 0.3}
     diagram = ji.continue_cycles(HENON, y, args, "a", (-0.5, 1.2))
@@ -73,6 +74,7 @@ def test_c5_curves_of_flips_and_folds():
 
 
 @pytest.mark.parametrize("k", [0.0, 0.5])
+@pytest.mark.slow
 def test_c6_a_branch_ends_by_grazing(k):
     # The tangency is at (1, -0.1), which jumps to (0, -a - 0.1 k).
     diagram = ji.continue_cycles(SPIRAL, jnp.array([0.0, -2.0]), {"a": 2.0, "k": k}, "a", (0.8, 3))

@@ -36,6 +36,7 @@ def test_a_closed_season_has_a_cycle_with_no_impulse():
     close(found["multipliers"][0], [np.exp(1.2 * 0.4 - 1), 0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_that_cycle_has_its_derivative_in_the_season_and_runs_in_a_batch():
     field = lambda t, y, s: y * (1 - y - ji.switch(s - jnp.mod(t, 1), 1.2, 0.0))
     system = ji.System(field, period=1)
@@ -102,6 +103,7 @@ def test_a_seasonal_epidemic_is_continued_once_its_period_is_declared(tmp_path):
     assert "--order 2" in answer("cycle", model, "--set=T=1.5", code=1)["message"]
 
 
+@pytest.mark.slow
 def test_a_neuron_locks_to_its_forcing_at_the_phase_and_over_the_range_that_it_should():
     w, period = 5.5, 2 * np.pi / 5.5
     middle, reach = 20 / (1 - np.exp(-period)), 16 / np.hypot(1, w)
@@ -149,6 +151,7 @@ def test_a_relay_that_toggles_and_a_total_that_grows_leave_the_cycle_stable():
     assert ji.status_name(ji.find_cycle(system, start, None, throw=False).status) != "ok"
 
 
+@pytest.mark.slow
 def test_a_food_chain_in_large_units_with_a_season_and_a_threshold_agrees_with_scipy(tmp_path):
     model = written(
         tmp_path,

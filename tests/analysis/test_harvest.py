@@ -99,6 +99,7 @@ def test_the_interval_of_a_timed_impulse_can_be_varied():
     close(best.parameters["T"], brentq(slope, 1, 20, xtol=1e-12), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_h3_an_active_requirement_and_its_shadow_price():
     best = holling(require={"safe": safe})
     # By SciPy's DOP853 at rtol 1e-13: one flight from (0.5, 0.04), where the requirement binds.

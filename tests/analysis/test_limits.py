@@ -50,6 +50,7 @@ def test_the_longest_interval_between_vaccinations():
     assert (below["kind"], below["value"], below["gradient"]) == ("vanishes", 0, None)
 
 
+@pytest.mark.slow
 def test_a_quota_ends_at_a_fold_under_grad_and_batch():
     find = lambda r: ji.find_limits(QUOTA, jnp.array([0.8]), {"r": r, "c": 0.3}, "c", throw=False)
     found = find(1.0)
@@ -84,6 +85,7 @@ def test_an_invasion_below_and_a_flip_above_with_what_lies_beyond():
     assert found["above"]["beyond"]["order"] == 2
 
 
+@pytest.mark.slow
 def test_grazing_with_its_gradient_and_its_curve():
     exact = lambda k: np.sqrt(1 + k**2) * np.exp(k * np.arctan(1 / k))
     problem = SPIRAL, jnp.array([0, -1.5]), {"k": 0.1, "a": 1.5}
@@ -98,6 +100,7 @@ def test_grazing_with_its_gradient_and_its_curve():
     assert curve.ends == ("range", "range")
 
 
+@pytest.mark.slow
 def test_every_parameter_of_one_stock_with_the_tightest_first():
     found = answer("limits", CASES / "allee.toml")["limits"]
     assert list(found)[:2] == ["K", "h"]
@@ -118,6 +121,7 @@ def test_a_connection_that_ends_only_the_unstable_branch_is_no_limit():
     expect(found["above"], "fold", 0.7472328359)
 
 
+@pytest.mark.slow
 def test_a_heteroclinic_cycle_of_three_states():
     def threshold(k):
         """By bisection on the fate of the unstable manifold of (1, 0, 1), in SciPy."""
@@ -190,6 +194,7 @@ def test_two_multipliers_that_cross_together_are_not_missed():
     expect(found.above, "flip", 3)
 
 
+@pytest.mark.slow
 def test_the_onset_of_sliding_is_no_limit_but_a_long_season_is():
     model = CASES / "closed-season.toml"
     assert answer("limits", model, "--vary=h=0:0.6")["limits"]["h"]["above"]["kind"] == "range"
@@ -198,6 +203,7 @@ def test_the_onset_of_sliding_is_no_limit_but_a_long_season_is():
     assert limits(model, "s", "--set=h=0.3")["above"]["kind"] == "range"
 
 
+@pytest.mark.slow
 def test_the_range_in_which_a_neuron_locks_to_its_forcing():
     found = limits(CASES / "driven.toml", "I")
     middle, reach = 20 / (1 - np.exp(-2 * np.pi / 5.5)), 1 / np.hypot(1, 5.5)

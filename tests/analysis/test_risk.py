@@ -110,6 +110,7 @@ def test_with_no_noise_the_path_is_the_deterministic_one_and_the_risk_has_a_boun
     assert "The chance is below 0.00037" in command(*line)[1]
 
 
+@pytest.mark.slow
 def test_the_best_harvest_at_a_risk_and_one_that_cannot_be_had():
     goal = "--maximize=removed(x) - 0.2*impulses", "--until=100", LOST, "--risk=0.02"
     found = answer("optimize", STOCK, *goal, "--vary=p=0.05:0.9")

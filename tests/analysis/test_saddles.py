@@ -161,6 +161,7 @@ def test_the_side_on_which_the_cycle_exists(k, c, side, stable):
 @pytest.mark.parametrize(
     "model, vary", [("pei-wang", "q"), ("pei-wang", "p"), ("huang-song-1", "beta")]
 )
+@pytest.mark.slow
 def test_no_connection_is_said_plainly(model, vary):
     model = ji.load(model)
     with pytest.raises(ji.SolveError, match="No saddle connection"):

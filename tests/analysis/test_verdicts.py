@@ -109,6 +109,7 @@ def test_a_thermostat_with_no_dead_band_does_not_slip_through():
     assert "if(x < h, on, off)" in found["message"]
 
 
+@pytest.mark.slow
 def test_a_cycle_of_another_order_is_named():
     found = answer("cycle", CASES / "thermostat.toml", code=1)
     period = 2 * np.log(7 / 5) + 2 * np.log(11 / 9)

@@ -34,6 +34,7 @@ impulse = [{when = "x >= h", jump = {x = "(1 - p)*x"}}]
 """
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_damage_or_an_edit_is_noticed(tmp_path):
     folder, model = tmp_path / "cache", tmp_path / "logistic.toml"
     model.write_text(LOGISTIC)

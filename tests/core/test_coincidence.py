@@ -62,6 +62,7 @@ def test_two_impulses_on_one_guard_are_one_jump():
     close([cycle.multipliers[0].real, cycle.y[0, 1]], [3 / 8, 8 / 5], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_order_of_listing_changes_no_answer():
     """Two states grow as exp(t) and exp(2 t) to 2, and are reset to 1, from seeded starts."""
     reset = lambda i: ji.Impulse(lambda t, y, a: y[i] - 2, lambda t, y, a: y.at[i].set(1.0))

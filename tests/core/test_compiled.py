@@ -16,6 +16,7 @@ def harvested_period(h, p):
     return np.log((1 - (1 - p) * h) / ((1 - p) * (1 - h)))
 
 
+@pytest.mark.slow
 def test_new_values_starts_and_tolerances_compile_nothing_in_any_analysis():
     model = ji.load("xiao-dai-holling1")
     profit = lambda cycle, a: (cycle.removed(0) - 0.05) / cycle.period

@@ -45,6 +45,7 @@ def test_d3_a_thousand_thresholds():
     close(ji.batch(jax.grad(time))(h), 1 / (h * (1 - h)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_d4_a_failed_row_leaves_the_others_their_values_and_gradients():
     fly = lambda h, k=1.0: ji.poincare_map(RELAX, jnp.zeros(1), {"h": h, "k": k}, throw=False)
     h = jnp.array([0.5, 0.9, 1.5])
@@ -100,6 +101,7 @@ def test_simulate_works_under_transformations():
     close(jax.hessian(final)(v), jax.hessian(exact)(v), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_reverse_adjoint_agrees_with_the_default_rule_in_a_thousand_parameters():
     net = eqx.nn.MLP(2, 2, 30, 2, jnp.tanh, key=jax.random.key(0))
     model = ji.System(

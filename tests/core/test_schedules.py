@@ -84,6 +84,7 @@ def test_a_monitored_stock_is_cut_on_the_first_date_that_finds_it_high():
     assert name(fly(jnp.array([0.25, 1.1]))) == "no_impulse"
 
 
+@pytest.mark.slow
 def test_a_kick_across_a_threshold_fires_it_or_is_warned_of():
     kick = np.log(3)
     # Each fourth kick fires, and two more follow the last of those.

@@ -52,6 +52,7 @@ def test_a_second_derivative_through_a_switch():
     close(jax.hessian(time)(1.0), 0.25, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_harvest_above_a_threshold_holds_the_stock_there():
     value, slopes = final_and_slopes(LINE, [0.1], [0.5, 0, 1, 0, -0.8], 10.0, samples=3)
     close(value, [0.5], rtol=1e-12)

@@ -64,6 +64,7 @@ def test_the_fast_path_agrees_with_scipy_on_random_parameters():
 
 
 @pytest.mark.parametrize("case", cases("p0"))
+@pytest.mark.slow
 def test_a_sweep_finds_the_cycle_up_to_the_collapse_and_none_beyond(case):
     model, start, args, expected = reference(case)
     offsets = np.concatenate([-np.geomspace(0.7, 1e-6, 150), np.geomspace(1e-8, 0.2, 50)])
@@ -77,6 +78,7 @@ XIAO_DAI = reference("xiao-dai/holling1")[0].system
 CYCLES = ji.batch(lambda y, a: ji.find_cycle(XIAO_DAI, y, a, throw=False), unroll=False)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_result():
     script = """
 import jax, numpy as np, jaximp as ji
@@ -119,6 +121,7 @@ def test_the_map_the_cycle_and_the_gradient_lower_for_cuda_without_a_callback():
 
 
 @pytest.mark.parametrize("impulse", ["threshold", "clock"])
+@pytest.mark.slow
 def test_so_do_those_of_four_states_and_a_simulation(impulse):
     """Their solves and eigenvalues are calls of CUDA's own libraries."""
     field = lambda t, y, p: y * (1 - y - 0.2 * jnp.roll(y, 1))

@@ -166,6 +166,7 @@ def test_worker_processes_get_the_function_and_the_precision():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result_when_a_worker_is_killed(tmp_path, whole):
     from distributed import Client, LocalCluster
 
