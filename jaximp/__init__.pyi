@@ -57,13 +57,13 @@ from .analysis.saddles.threshold import find_threshold as find_threshold
 from .analysis.saddles.threshold import nullcline_landing as nullcline_landing
 from .core.chance.distributions import Distribution as Distribution
 from .core.options import Options as Options
+from .core.paths.series import Series as Series
 from .core.paths.simulate import Path as Path
 from .core.paths.simulate import simulate as simulate
 from .core.poincare import Return as Return
 from .core.poincare import poincare_map as poincare_map
 from .core.poincare import successor as successor
 from .core.scales import scaled_atol as scaled_atol
-from .core.series import Series as Series
 from .core.status import SolveError as SolveError
 from .core.status import Status as Status
 from .core.status import status_name as status_name

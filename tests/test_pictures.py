@@ -112,7 +112,7 @@ def test_sweep(ax):
     table = ji.sweep_cycles(HARVESTED, START, ARGS, {"h": [0.5, 0.8, 1.2]})
     h, shown = points(ji.plot.sweep(table, "period", ax=ax))
     close([h, shown], [[0.5, 0.8], period(np.array([0.5, 0.8]), 0.4)], rtol=1e-9)
-    assert legend(ax) == {"no_impulse"}
+    assert legend(ax) == {"impulses stop"}
 
 
 def fates(over):
@@ -134,7 +134,7 @@ def test_regime_map(ax):
 
 def test_basins(ax):
     ji.plot.basins(fates({"u": [0.3, 1.5]}), ax=ax)
-    assert legend(ax) == {"order 1, period 1", "blow_up"}
+    assert legend(ax) == {"order 1, period 1", "grows without bound"}
 
 
 def test_safe_ranges(ax):

@@ -361,7 +361,7 @@ def test_a_study_keeps_what_works_and_users_text_stays_text(tmp_path):
         "<script" not in page
         and "&lt;script" in page
         and page.count("data:image/png") == 2
-        and "x*(1 - x)" in page
+        and "<mn>1</mn><mo>−</mo><mi>x</mi>" in page
     )
     assert "other files" in answer("run", config, "--out", tmp_path, code=2)["message"]
 

@@ -11,7 +11,7 @@ from ... import defaults
 from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
-from ...core.series import Series
+from ...core.paths.series import Series
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt

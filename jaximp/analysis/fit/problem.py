@@ -10,8 +10,8 @@ from jaxtyping import Array
 from ...core.arguments import Parameters, Range, as_real
 from ...core.compile.closures import Selection
 from ...core.options import Settings
+from ...core.paths.series import Series
 from ...core.scales import parameter_unit, populations, typical_size
-from ...core.series import Series
 from ...core.system import System
 from ...errors import BadInput
 from .predict import Model, Prediction, compile_ahead, predict

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.series import Series
+from ...core.paths.series import Series
 from ...errors import doubt
 from ..errors import ModelError, brief, located, unknown
 from ..expressions import constant

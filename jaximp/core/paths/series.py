@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..errors import BadInput
-from .system import Function
+from ...errors import BadInput
+from ..system import Function
 
 
 @dataclasses.dataclass(frozen=True)
