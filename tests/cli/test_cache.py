@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from jaximp.core.compile import cache
 from tests.helpers import ROOT, close

@@ -52,7 +52,7 @@ def risk(
         paths: how many to follow.
         seed: the same one gives the same answer, on any number of cores.
         discount: a rate at which to discount the sums.
-        step: that of noisy paths; by default it is halved until its bias is within the error.
+        step: that of noisy paths; by default it is cut until its bias is within the error.
         throw: whether it raises if many paths fail. If not, the result has a `status`.
         keywords: the `Chances`, and the solver's `Options` for paths with no noise.
 

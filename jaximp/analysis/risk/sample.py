@@ -1,7 +1,7 @@
 """Paths at a step that is short enough, with the bias that it leaves.
 
 The bias falls at least in proportion to the step, so that of a mean is about a third of its change
-from a step four times as long. The step is halved until that is within the sampling error.
+from a step four times as long. The step is cut until that is within the sampling error.
 """
 
 import dataclasses
@@ -100,4 +100,5 @@ def _refined(ensemble: Ensemble, paths: int, step: float, shortest: float) -> Sa
         settled = bool((bias <= fine.allowance).all())
         if settled or step / 2 < shortest:
             return Sample(outcome, step, bias[: 1 + len(ensemble.reports)], settled)
-        step /= 2
+        is_far = (bias > 2 * fine.allowance).any()
+        step /= 4 if is_far and step / 4 >= shortest else 2
