@@ -53,7 +53,7 @@ def _one_legend(figure: Figure) -> None:
     if len(legends) < 2:
         return
     # What one label stands for in several panels is drawn in one key.
-    entries: dict[str, tuple] = {}
+    entries: dict[str, Any] = {}
     for legend in legends:
         for text, handle in zip(legend.get_texts(), legend.legend_handles):
             entries[text.get_text()] = (*entries.get(text.get_text(), ()), handle)
