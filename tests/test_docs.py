@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -26,7 +27,9 @@ KEPT = DATA / "kept"
 
 def run_python(code, names):
     """Each `print(...)  # text` must print that text."""
-    with contextlib.redirect_stdout(io.StringIO()) as out:
+    # Optax does not run under strict promotion.
+    rule = jax.numpy_dtype_promotion("standard") if "optax" in code else contextlib.nullcontext()
+    with rule, contextlib.redirect_stdout(io.StringIO()) as out:
         exec(code, names)
     assert out.getvalue().splitlines() == re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
 
