@@ -38,6 +38,10 @@ def cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def to_digits(value: float, digits: int) -> str:
+    return f"{value:.{digits}g}" if math.isfinite(value) else "-"
+
+
 def shortened(table: Table) -> list[list[str]]:
     """The cells of a table, without the middle of a long one."""
     rows: Iterable[Sequence[Any]] = table.rows

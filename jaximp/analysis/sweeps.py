@@ -9,8 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.arguments import Parameters, as_real, named_numbers, prepare
-from ..core.compile.host import xp
+from ..core.arguments import (
+    Parameters,
+    check_state_names,
+    filled_in,
+    named_numbers,
+    prepare,
+    state_names,
+)
 from ..core.impulses.schedule import may_start_at_zero
 from ..core.options import Options, Settings, make_settings, options_of, take_options
 from ..core.status import code_of
@@ -43,10 +49,7 @@ class Template(eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
 
     def fill(self, row: Rows) -> tuple[Array, Parameters]:
-        y = xp.asarray(self.y)
-        for name in row.keys() & set(self.states):
-            y = xp.where(np.array(self.states) == name, as_real(row[name]), y)
-        return y, self.args | {k: as_real(v) for k, v in row.items() if k not in self.states}
+        return filled_in(self.y, self.args, self.states, row)
 
     def by_state(self, values: np.ndarray, suffix: str = "", dims: tuple[str, ...] = ()) -> Columns:
         return {name + suffix: (dims, values[..., i]) for i, name in enumerate(self.states)}
@@ -94,9 +97,8 @@ def pose_sweep(
     grid = Grid(over)
     parameters = [name for name in grid.axes if name not in (states or ())]
     system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
-    states = tuple(states or (f"y{i}" for i in range(y.size)))
-    if len(states) != y.size:
-        raise BadInput(f"states has {len(states)} names, but the state has {y.size} entries.")
+    states = state_names(states, y.size)
+    check_state_names(states, y)
     return Template(system, y, args, settings, states), grid
 
 

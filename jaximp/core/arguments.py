@@ -106,6 +106,27 @@ def named_numbers(args: PyTree, *names: str) -> Parameters:
     return {k: convert(k, v) if is_scalar(v) else v for k, v in args.items()}
 
 
+def state_names(states: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """Those given, or `y0`, `y1` and so on."""
+    return tuple(states or (f"y{i}" for i in range(count)))
+
+
+def check_state_names(states: Sequence[str], y: Array) -> None:
+    if len(states) != y.size:
+        raise BadInput(f"states has {len(states)} names, but the state has {y.size} entries.")
+
+
+def filled_in(
+    y: Array, args: PyTree, states: Sequence[str], values: Mapping[str, Any]
+) -> tuple[Array, Any]:
+    """The start and the parameters, with these values. A name is a state's, or a parameter's."""
+    y = xp.asarray(y)
+    for name in values.keys() & set(states):
+        y = xp.where(np.array(states) == name, as_real(values[name]), y)
+    others = {k: as_real(x) for k, x in values.items() if k not in states}
+    return y, args | others if others else args
+
+
 def is_scalar(value: Any) -> bool:
     return eqx.is_array_like(value) and np.ndim(value) == 0 and jnp.result_type(value).kind != "b"
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare
+from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare, state_names
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
 from ...core.paths.series import Series
@@ -96,7 +96,7 @@ def fit(
         raise TypeError("data must be a jaximp.Series, or a list of them.")
     given = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
     ranges = {name: bounds and _bounds(name, bounds) for name, bounds in given.items()}
-    states = tuple(states or (f"y{i}" for i in range(np.size(y))))
+    states = state_names(states, np.size(y))
     parameters = [name for name in ranges if name not in states]
     system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
     if len(states) != y.size or y.dtype != np.float64:

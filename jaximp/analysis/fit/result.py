@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...core.display import shown
 from ...core.status import Status, is_ok
-from ...tables import Table
+from ...tables import Table, to_digits
 from .identify import Undetermined
 from .misfit import date_errors, errors
 from .problem import DATES, Problem, Records
@@ -37,13 +37,12 @@ class Band(NamedTuple):
 
 
 def estimates_table(found: "Fit") -> Table:
-    rough = lambda x, digits: f"{x:.{digits}g}" if np.isfinite(x) else "-"
     rows = [
         [
             name,
             value,
-            rough(found.standard_errors[name], 3),
-            *(rough(x, 5) for x in found.intervals[name]),
+            to_digits(found.standard_errors[name], 3),
+            *(to_digits(x, 5) for x in found.intervals[name]),
         ]
         for name, value in found.parameters.items()
     ]

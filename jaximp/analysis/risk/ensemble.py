@@ -11,13 +11,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
-from ...core.arguments import as_real, named_numbers, prepare
+from ...core.arguments import (
+    as_real,
+    check_state_names,
+    filled_in,
+    named_numbers,
+    prepare,
+    state_names,
+)
 from ...core.chance.course import Course, Signs, Track, side_of_collapse, with_integrals
 from ...core.chance.distributions import Correlation, Distribution
 from ...core.chance.draws import Draws
 from ...core.chance.paths import follow, set_out
 from ...core.chance.streams import START, Stream
-from ...core.compile.host import to_host, transforming, xp
+from ...core.compile.host import to_host, transforming
 from ...core.compile.jit import default_devices
 from ...core.options import Settings
 from ...core.system import Function, System, clocks
@@ -75,11 +82,7 @@ class Ensemble(eqx.Module):
 
     def given(self, values: Mapping[str, Any]) -> tuple[Array, PyTree]:
         """The start and the parameters, with these values of some of them."""
-        y = self.y
-        for name in values.keys() & set(self.states):
-            y = xp.where(np.array(self.states) == name, values[name], y)
-        others = {k: as_real(x) for k, x in values.items() if k not in self.states}
-        return y, self.args | others if others else self.args
+        return filled_in(self.y, self.args, self.states, values)
 
     def at(self, values: Mapping[str, Any]) -> "Ensemble":
         y, args = self.given(values)
@@ -189,15 +192,14 @@ def pose(
         )
     options: Any = dict(keywords)
     uncertain, correlation, random = (options.pop(k, None) or {} for k in _SOURCES)
-    states = tuple(options.pop("states", None) or (f"y{i}" for i in range(np.size(y))))
+    states = state_names(options.pop("states", None), np.size(y))
     for name in {*uncertain, *varied} & set(random) | set(uncertain) & set(varied):
         raise BadInput(f"{name} is given two ways, of uncertain, random and varied. Choose one.")
     named = [*(name for name in (*uncertain, *varied) if name not in states), *random]
     system, y, args, settings = prepare(
         system, y, named_numbers(args, *named) if named else args, options
     )
-    if len(states) != y.size:
-        raise BadInput(f"states has {len(states)} names, but the state has {y.size} entries.")
+    check_state_names(states, y)
     ensemble = Ensemble(
         system=system,
         y=y,

@@ -75,11 +75,11 @@ def risk(
         system, y, args, [until], collapse, [*report.values()], seed, discount, keywords
     )
     found = summarise(_doubted(ensemble, paths, step), list(report), until)
-    _raise_if_failed(found.status, found.message, throw)
+    raise_unless_ok(found.status, found.message, throw)
     return found
 
 
-def _raise_if_failed(code: Status, message: str, throw: bool) -> None:
+def raise_unless_ok(code: Status, message: str, throw: bool) -> None:
     if throw and not is_ok(code):
         raise SolveError(message, str(status_name(code)))
 
@@ -173,7 +173,7 @@ def simulate_paths(
         pose(system, y, args, times.tolist(), stop, [], seed, None, keywords), paths, step
     )
     code, message = verdict(found, paths / 1000)
-    _raise_if_failed(code, message, throw)
+    raise_unless_ok(code, message, throw)
     outcome = found.outcome
     with np.errstate(all="ignore"):
         # Time by time, so that nothing the size of all paths is copied.

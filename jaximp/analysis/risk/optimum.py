@@ -12,11 +12,11 @@ from jaxtyping import ArrayLike, Float
 from ... import defaults
 from ...core.arguments import Parameters, Range, check_range
 from ...core.display import shown
-from ...core.status import SolveError, Status, is_ok, status_name
+from ...core.status import Status, is_ok
 from ...core.system import Function, System
 from ...errors import BadInput
 from .ensemble import pose
-from .find import doubt_sample
+from .find import doubt_sample, raise_unless_ok
 from .policy import Found, Goal, Scan, best_for_certain, close_in, scan
 from .result import Risk, summarise
 from .sample import first_step, sample, with_step
@@ -144,8 +144,7 @@ def optimize_risk(
     fresh = sample(unseen, paths, length, step is None)
     doubt_sample(fresh)
     policy = _policy(goal, found, summarise(fresh, list(reports), until), points)
-    if throw and not is_ok(policy.status):
-        raise SolveError(policy.message, str(status_name(policy.status)))
+    raise_unless_ok(policy.status, policy.message, throw)
     return policy
 
 

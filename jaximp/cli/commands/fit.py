@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ import jaximp as ji
 from ... import defaults
 from ...errors import BadInput
 from ...files import atomic
-from ...tables import Table, facts
+from ...tables import Table, facts, to_digits
 from ..declare import analysis
 from ..execute import destination
 from ..flags import OVERWRITE, SOLVER, count
@@ -98,12 +97,13 @@ def _report(found: ji.Fit) -> Report:
         "observations": count,
         "starts": dict(zip(("agreed", "tried"), found.starts)),
     }
-    rough = lambda x, digits: f"{x:.{digits}g}" if math.isfinite(x) else "-"
     tables = [estimates_table(found)]
     if status == "ok" and 1 < len(found.parameters) <= _MOST_CORRELATED:
-        cells = [[k, *(rough(x, 3) for x in row.values())] for k, row in found.correlation.items()]
+        cells = [
+            [k, *(to_digits(x, 3) for x in row.values())] for k, row in found.correlation.items()
+        ]
         tables.append(Table("Correlation", ["", *found.parameters], cells))
-    noise = {f"noise in {name}": rough(value, 3) for name, value in found.noise.items()}
+    noise = {f"noise in {name}": to_digits(value, 3) for name, value in found.noise.items()}
     tables.append(facts("Residuals", {"sum of squares": found.residual_sum, **noise}))
     agreed, tried = found.starts
     starts = f"{agreed} of {counted(tried, 'start')}"
