@@ -33,7 +33,7 @@ AGREEMENT, WITH_SWITCHES = 2e-6, 1e-4
 
 
 def by_xppaut(text, folder, span, states):
-    """The times since its start, and the states."""
+    """The states at equal intervals. It may leave out the last."""
     body = re.split(r"(?im)^\s*d(?:one)?\s*$", text)[0]
     # These would change which files and columns it writes.
     body = re.sub(r"(?im)^\s*(only .*|set [^}]*\})", "", body)
@@ -45,7 +45,7 @@ def by_xppaut(text, folder, span, states):
     subprocess.run(line, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL, timeout=300)
     rows = np.loadtxt(folder / "output.dat", ndmin=2)[: LOOKS + 1]
     assert len(rows) >= LOOKS, "XPPAUT stopped early"
-    return span / LOOKS * np.arange(len(rows)), rows[:, 1 : 1 + states]
+    return rows[:, 1 : 1 + states]
 
 
 def verdict(text, folder):
@@ -58,9 +58,16 @@ def verdict(text, folder):
         lacking = re.search(r"jaximp has no ([^.]*)", cause)
         return f"refused: {lacking[1] if lacking else 'a mistake in the file'}", cause
     span = SPAN_WITH_IMPULSES if model.system.impulses else SPAN
-    times, theirs = by_xppaut(text, folder, span, len(model.states))
-    path = ji.simulate(model.system, model.start, model.parameters, span, times=times, throw=False)
-    gaps = np.asarray(path.at_times) - theirs
+    problem = model.system, model.start, model.parameters
+    times = span / LOOKS * np.arange(LOOKS + 1)
+    try:
+        path = ji.simulate(*problem, span, times=np.minimum(times, span), throw=False)
+    except ValueError as error:
+        if "switches, and the limit" not in str(error):
+            raise
+        return "loads, but is refused for too many switches", str(error)
+    theirs = by_xppaut(text, folder, span, len(model.states))
+    gaps = np.asarray(path.at_times)[: len(theirs)] - theirs
     if re.search(r"(?i)fold=", text):
         gaps = (gaps + np.pi) % (2 * np.pi) - np.pi
     error = np.max(abs(gaps) / np.maximum(abs(theirs).max(axis=0), 1e-6))

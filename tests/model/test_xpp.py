@@ -92,6 +92,20 @@ def test_arrays_blocks_sums_and_a_later_start(load):
     close(rates(model), [7, 2, 20, 12, 13])
 
 
+@pytest.mark.parametrize(
+    ("ends", "mode"), [("even", "reflect"), ("0", "constant"), ("per", "wrap")]
+)
+def test_a_convolution_has_its_ends_and_follows_the_parameters(load, ends, mode):
+    model = load(
+        f"par s=1\ng(x)=s*x+t^2\nTable w % 5 -1 3 g(t)\nspecial k=conv({ends},4,2,W,u0)\n"
+        f"f(a,b)=a-2*b\nspecial q = fconv({ends}, 4, 2, w, u0, u0, f)\n"
+        "u[0..3]'=k([j])\nv[0..3]'=q([j])\ninit u0=1,u1=3,u2=-2,u3=7\n@ t0=5"
+    ).with_values({"s": 3})
+    u, times = np.array([1, 3, -2, 7]), np.arange(-1, 4)
+    convolved = lambda row: np.correlate(np.pad(row, 2, mode), 3 * times + times**2)
+    close(rates(model), [*convolved(u), *(convolved(u) - 2 * u * convolved(np.ones(4)))])
+
+
 def test_the_changes_of_a_global_are_made_in_turn_and_may_set_a_parameter(load):
     model = load("par a=1\nx'=a\ny'=0\nf(u)=u*x+1\nglobal 1 x-.5 {x=2;y=f(3);a=-1}")
     path = ji.simulate(model.system, model.start, model.parameters, 0.75)
@@ -107,7 +121,13 @@ def test_the_changes_of_a_global_are_made_in_turn_and_may_set_a_parameter(load):
         ("@ meth=disc", "discrete time"),
         ("y'=int{exp(-t)#x}", "integral equations"),
         ("0=x+y", "algebraic"),
-        ("table w % 3 0 2 t", "tables"),
+        ("table w w.tab", "tables from files"),
+        ("y'=w(x)\ntable w % 3 0 2 t", "w: jaximp has no lookup tables"),
+        ("table w % 3 0 2 x\nspecial k=conv(0,2,1,w,x)\ny'=k(0)", "cannot use x"),
+        ("y'=k(2)\ntable w % 3 0 2 t\nspecial k=conv(0,2,1,w,x)", "from 0 to 1"),
+        ("y'=k(0)\ntable w % 4 0 2 t\nspecial k=conv(0,2,1,w,x)", "of 3 points"),
+        ("special k=sparse(2,1,w,c,x)", "sparse: jaximp has no"),
+        ("f(y)=shift(x,1)\ny'=f(1)", "hides the variable y"),
         ("#include more.inc", "#include"),
         ("global 0 x-1 {x=0}", "exactly 0"),
         ("global 1 x-1 {arret=1}", "arret"),
@@ -124,66 +144,19 @@ def test_what_cannot_be_done_is_refused_by_line_and_name(load, line, message):
         load(f"x'=1\n{line}\n")
 
 
-PIECES = [
-    *HARVEST.split("\n"),
-    *[
-        "x",
-        "y",
-        "f(",
-        ")",
-        "(",
-        "'",
-        "=",
-        ",",
-        "{",
-        "}",
-        ";",
-        "[",
-        "]",
-        "[j]",
-        "[j-1]",
-        "[0..2]",
-        "%",
-        "\\",
-        "#",
-        "@",
-        "!",
-        "^",
-        "-",
-        "*",
-        "&",
-        "|",
-        "<",
-        "==",
-        "1",
-        ".5",
-        "1e999",
-        "t",
-        "i'",
-        "é",
-    ],
-    *(
-        "\n",
-        "\n",
-        " ",
-        "par ",
-        "aux ",
-        "global 1 ",
-        "if(",
-        ")then(",
-        ")else(",
-        "sum(0,2)of(",
-        "shift(",
-    ),
-]
+SYMBOLS = "x y f( ) ( ' = , { } ; [ ] [j] [j-1] [0..2] % \\ # @ ! ^ - * & | < == 1 .5 1e999 t i' é"
+WORDS = "\n|\n| |par |aux |global 1 |if(|)then(|)else(|sum(0,2)of(|shift(|k(|w("
+NETWORK = "table w % 3 -1 1 f(t)\nspecial k=fconv(even,2,1,w,x,x,max)\n"
+FORMULA_PIECES = [*SYMBOLS.split(), *WORDS.split("|")]
+PIECES = [*HARVEST.split("\n"), *FORMULA_PIECES]
 
 
 @settings(max_examples=600, derandomize=True, deadline=None)
 @given(
-    st.lists(st.tuples(st.integers(0, 230), st.integers(0, 6), st.sampled_from(PIECES)), max_size=4)
+    st.lists(st.tuples(st.integers(0, 300), st.integers(0, 6), st.sampled_from(PIECES)), max_size=4)
 )
 def test_a_damaged_file_loads_or_gives_a_model_error(load, edits):
-    text = HARVEST
+    text = NETWORK + HARVEST.replace("set other", "y'=k(1)\nset other")
     for place, length, piece in edits:
         text = text[:place] + piece + text[place + length :]
     with contextlib.suppress(ji.ModelError):
@@ -191,10 +164,10 @@ def test_a_damaged_file_loads_or_gives_a_model_error(load, edits):
 
 
 @settings(max_examples=400, derandomize=True, deadline=None)
-@given(st.lists(st.sampled_from(PIECES[17:]), max_size=12))
+@given(st.lists(st.sampled_from(FORMULA_PIECES), max_size=12))
 def test_any_formula_loads_or_gives_a_model_error(load, pieces):
     with contextlib.suppress(ji.ModelError):
-        assert load("y'=1\nf(u)=u\nx'=" + "".join(pieces)).states
+        assert load(NETWORK + "f(u)=u\nx'=" + "".join(pieces) + "\ny'=1").states
 
 
 formulas = st.recursive(

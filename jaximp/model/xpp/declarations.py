@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..errors import brief
 from .lines import Line, unsupported
+from .networks import Convolution, Weights, read_special, read_table
 
 _NAME = r"[^\W\d]\w*"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
@@ -18,8 +19,6 @@ _IGNORED = ("b", "se", "on")
 _REFUSED = {
     "w": ("wiener variables", "Write the noise in [noise], in a model file."),
     "m": ("Markov variables, or chemistry of solutions", ""),
-    "t": ("tables", "Write a function in its place."),
-    "sp": ("special networks", "Write them out with sum and shift."),
     "so": ("algebraic equations", ""),
     "v": ("integral equations", ""),
     "e": ("external libraries", ""),
@@ -55,6 +54,8 @@ class Declarations:
     starts: list[Formula] = dataclasses.field(default_factory=list)
     options: list[Formula] = dataclasses.field(default_factory=list)
     globals: list[Global] = dataclasses.field(default_factory=list)
+    tables: list[Weights] = dataclasses.field(default_factory=list)
+    convolutions: list[Convolution] = dataclasses.field(default_factory=list)
 
 
 def number_of(entry: Formula) -> float:
@@ -99,6 +100,10 @@ def _command(found: Declarations, line: Line, word: str, rest: str) -> None:
     elif key.startswith("au"):
         name, _, text = rest.partition("=")
         found.auxiliaries.append(Formula(line, name.strip(), text))
+    elif key.startswith("t"):
+        found.tables.append(read_table(line, rest))
+    elif key.startswith("sp"):
+        found.convolutions.append(read_special(line, rest))
     elif refusal := _REFUSED.get(key[:2]) or _REFUSED.get(key[0]):
         raise line.error(unsupported(word, *refusal))
     elif not key.startswith(_IGNORED):

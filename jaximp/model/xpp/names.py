@@ -11,6 +11,7 @@ from ..parser import Node, canonical
 from .declarations import Declarations, Formula
 from .grammar import INDEX, ONE, ZERO, choice, parse_formula
 from .lines import unsupported
+from .networks import Convolution, Weights
 
 _SAME = """sin cos tan asin acos atan atan2 sinh cosh tanh exp ln log log10 sqrt abs sign mod min
 max erf if"""
@@ -42,6 +43,12 @@ def number_tree(value: float) -> Node:
     return _negated(tree) if value < 0 else tree
 
 
+def _total(terms: tuple[Node, ...]) -> Node:
+    if len(terms) < 2:
+        return terms[0] if terms else ZERO
+    return Node("arithmetic", "", terms, ("+",) * (len(terms) - 1))
+
+
 class Names:
     """Each declared name as the model spells it. `start` is XPPAUT's time at the model's 0."""
 
@@ -54,10 +61,16 @@ class Names:
         self._rows = [
             [folded(x.name) for x in kind] for kind in (found.rates + found.fixed, constants)
         ]
+        self._tables = {folded(each.name): each for each in found.tables}
+        self._convolutions = {folded(each.name): each for each in found.convolutions}
         for each in (*found.rates, *constants, *found.fixed, *found.functions):
             self._declare(each)
+        for each in (*found.tables, *found.convolutions):
+            self._declare(each)
+        # The names of the entries of each table that a formula has used so far.
+        self.weights: dict[Weights, list[str]] = {}
 
-    def _declare(self, entry: Formula) -> None:
+    def _declare(self, entry: Formula | Weights | Convolution) -> None:
         key = folded(entry.name)
         if key in self.spelled or key in _RESERVED:
             cause = "is declared twice" if key in self.spelled else "is a word of XPPAUT's own"
@@ -90,6 +103,12 @@ class Names:
         if tree.kind == "call" and key in ("sum", "shift"):
             check_count(tree, 3 if key == "sum" else 2)
             return (self._sum if key == "sum" else self._shift)(tree, local, depth + 1)
+        if tree.kind == "call" and key in self._convolutions:
+            check_count(tree, 1)
+            centre = self._whole(tree.operands[0], local, depth + 1)
+            return self._convolved(self._convolutions[key], centre, local)
+        if tree.kind == "call" and key in self._tables:
+            raise ModelError(unsupported(tree.text, "lookup tables", "Write a function for it."))
         if tree.kind == "call" and key in _REFUSED and key not in self._functions:
             raise ModelError(unsupported(tree.text, _REFUSED[key]))
         tree = tree._replace(
@@ -101,7 +120,7 @@ class Names:
         key = folded(name)
         if key == "t" and self._start:
             return Node("arithmetic", "", (Node("name", "t"), number_tree(self._start)), ("+",))
-        if key in self._functions:
+        if key in (*self._functions, *self._tables, *self._convolutions):
             raise ModelError(f"{name} is a function. Write {name}(...).")
         if key not in (*self.spelled, "t", "pi"):
             raise unknown("name", name, self.spelled.values())
@@ -125,23 +144,63 @@ class Names:
         """An index, which fixes the form of the model and so must be known now."""
         tree = self._resolved(tree, local, depth)
         if names := names_in(tree):
-            raise ModelError(f"an index of sum or shift uses {brief(min(names))}. Write a number.")
+            raise ModelError(f"an index uses {brief(min(names))}. Write a number.")
         with np.errstate(all="ignore"):
             value = float(evaluate(check(tree, ()), {}, np))
         if not abs(value) <= _MOST_NODES:
-            raise ModelError("an index of sum or shift is too large.")
+            raise ModelError("an index is too large.")
         return math.trunc(value)
 
     def _sum(self, tree: Node, local: Mapping[str, Node], depth: int) -> Node:
         low, high = (self._whole(each, local, depth) for each in tree.operands[:2])
         term = lambda i: self._resolved(tree.operands[2], {**local, INDEX: number_tree(i)}, depth)
-        terms = tuple(map(term, range(low, high + 1))) or (ZERO,)
-        return Node("arithmetic", "", terms, ("+",) * (len(terms) - 1)) if terms[1:] else terms[0]
+        return _total(tuple(map(term, range(low, high + 1))))
 
     def _shift(self, tree: Node, local: Mapping[str, Node], depth: int) -> Node:
         first, by = tree.operands[0], self._whole(tree.operands[1], local, depth)
         key = folded(first.text)
-        for row in (row for row in self._rows if first.kind == "name" and key in row):
-            if key not in local and 0 <= (place := row.index(key) + by) < len(row):
-                return Node("name", self.spelled[row[place]])
+        row = self._row_of(key) if first.kind == "name" and key not in local else []
+        if row and 0 <= (place := row.index(key) + by) < len(row):
+            return self._reached(row[place], local)
         raise ModelError(f"shift({first.text or '...'}, {by}) reaches no variable or parameter.")
+
+    def _reached(self, key: str, local: Mapping[str, Node]) -> Node:
+        """A name that is found by its place in a row."""
+        if key in local:
+            raise ModelError(f"an argument hides the variable {self.spelled[key]}. Rename it.")
+        return Node("name", self.spelled[key])
+
+    def _row_of(self, key: str) -> list[str]:
+        return next((row for row in self._rows if key in row), [])
+
+    def _weights_of(self, convolution: Convolution) -> list[str]:
+        table, points = self._tables.get(folded(convolution.table)), 2 * convolution.reach + 1
+        if table is None or table.points != points:
+            raise ModelError(
+                f"{convolution.name} needs a table {convolution.table} of {points} points."
+            )
+        if table not in self.weights:
+            self.weights[table] = [self.free(f"{table.name}_at{k}") for k in range(points)]
+        return self.weights[table]
+
+    def _convolved(self, convolution: Convolution, centre: int, local: Mapping[str, Node]) -> Node:
+        name, first, size = convolution.name, folded(convolution.first), convolution.size
+        row = self._rows[0]
+        row = row[row.index(first) :] if first in row else []
+        if len(row) < size or not 0 <= centre < size:
+            raise ModelError(
+                f"{name} needs {size} variables from {convolution.first} on, and an index from 0 "
+                f"to {size - 1}."
+            )
+        variable = lambda place: self._reached(row[place], local)
+
+        def term(weight: str, place: int) -> Node:
+            value = variable(place)
+            if function := convolution.function:
+                call = Node("call", function, (value, variable(centre)))
+                value = self._call(call, folded(function))
+            return Node("arithmetic", "", (Node("name", weight), value), ("*",))
+
+        weights, neighbours = self._weights_of(convolution), convolution.neighbours(centre)
+        self._nodes += 3 * len(neighbours)
+        return _total(tuple(term(weights[k], place) for k, place in neighbours.items()))

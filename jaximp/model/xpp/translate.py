@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...errors import doubt
 from ..errors import ModelError, located, unknown
 from ..expressions import names_in
@@ -15,7 +17,8 @@ from ..writing import formula_text
 from .declarations import Declarations, Formula, Global, declarations_in, number_of
 from .grammar import is_truth
 from .lines import statements
-from .names import Names, folded
+from .names import Names, folded, number_tree
+from .networks import Weights
 
 # Each change of a global is written out in the next, which may double it.
 _LARGEST_CHANGE = 5000
@@ -43,7 +46,8 @@ def _substituted(tree: Node, values: dict[str, Node]) -> Node:
 
 class _Translation:
     def __init__(self, found: Declarations):
-        self.found, self.names = found, Names(found, _option(found, "t0", 0))
+        self.start = _option(found, "t0", 0)
+        self.found, self.names = found, Names(found, self.start)
         self.rates = {self.name(each): self.names.tree(each) for each in found.rates}
         self.functions = {
             canonical(self.name(each)): Definition(
@@ -73,7 +77,13 @@ class _Translation:
     def doubt_order(self) -> None:
         """XPPAUT works fixed quantities out in the file's order, and so may read a stale one."""
         waiting = {canonical(self.name(each)) for each in self.found.fixed}
+        weights = {canonical(name) for names in self.names.weights.values() for name in names}
         for each in self.found.fixed:
+            if self.reads(each) & weights:
+                doubt(
+                    f"{each.line.place}: {each.name} uses a convolution. jaximp takes its present "
+                    "value, where XPPAUT would take an earlier one."
+                )
             if early := self.reads(each) & waiting:
                 doubt(
                     f"{each.line.place}: {each.name} uses {min(early)} before that is defined. "
@@ -129,6 +139,19 @@ class _Translation:
             for end, way in ((f">= {period!r}", "-"), ("<= 0", "+"))
         ]
 
+    def weights(self, table: Weights) -> dict[str, Node]:
+        """The entries of a table, which follow the parameters."""
+        tree = self.names.tree(Formula(table.line, table.name, table.formula))
+        with located(table.line.place):
+            tree = written_out(tree, self.functions)
+        constants = {canonical(self.name(each)) for each in self.found.constants}
+        if moving := names_in(tree) - {"t", "pi", *constants, *map(canonical, self.parameters)}:
+            raise table.line.error(f"a table cannot use {min(moving)}. Use parameters and t only.")
+        low, high = (number_of(Formula(table.line, table.name, x)) for x in (table.low, table.high))
+        times = np.linspace(low, high, table.points) - self.start
+        entries = [_substituted(tree, {"t": number_tree(time)}) for time in times.tolist()]
+        return dict(zip(self.names.weights[table], entries))
+
     def auxiliaries(self) -> dict[str, Node]:
         """They do not feed back, so one that cannot be read is left out."""
         found = {}
@@ -150,11 +173,14 @@ def translate(text: str) -> dict[str, Any]:
     model.doubt_order()
     impulses = [*map(model.impulse, found.globals), *model.folds()]
     functions = {f"{k}({', '.join(x.arguments)})": x.body for k, x in model.functions.items()}
+    defined = functions | model.defined | model.auxiliaries()
+    for table in list(model.names.weights):
+        defined |= model.weights(table)
     texts = lambda trees: {name: formula_text(tree) for name, tree in trees.items()}
     return {
         "state": model.state,
         "parameters": model.parameters,
-        "define": texts(functions | model.defined | model.auxiliaries()),
+        "define": texts(defined),
         "equations": texts(model.rates),
         "impulse": impulses,
     }
