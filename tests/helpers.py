@@ -24,6 +24,12 @@ def cases(*quantities):
     return [name for name, case in REFERENCE.items() if case["values"].keys() & set(quantities)]
 
 
+def quick(names, *kept):
+    """These cases, marked as slow unless they start with one of `kept`. Each model compiles."""
+    slow = lambda name: [] if name.startswith(kept) else [pytest.mark.slow]
+    return [pytest.param(name, marks=slow(name)) for name in names]
+
+
 def reference(name, shared=True):
     """The model, start, parameters and expected values of a reference case.
 

@@ -41,7 +41,7 @@ def run_console(text):
 
 
 def marked(page):
-    is_slow = page.stem in ("tutorial", "gallery", "diffrax", "switches", "sweeps")
+    is_slow = page.stem not in ("README", "fit", "risk", "xppaut")
     return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
 
 

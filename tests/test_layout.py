@@ -92,6 +92,7 @@ def test_every_folder_is_small_and_on_the_map():
         assert folder == PACKAGE or f"`{folder.relative_to(PACKAGE).as_posix()}/`" in page, folder
 
 
+@pytest.mark.slow
 def test_the_new_command_on_the_architecture_page_is_one_file(tmp_path):
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     example = page.split("```py\n")[1].split("```")[0]

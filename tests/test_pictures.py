@@ -73,6 +73,7 @@ def test_phase_portrait(ax):
     close(points(ax, "phase set")[1], 0.04, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_objective(ax):
     problem = HARVESTED, START, ARGS, profit, {"p": (0.1, 0.9)}
     p, value = points(ji.plot.objective(*problem, ji.optimize(*problem), ax=ax))
@@ -193,6 +194,7 @@ def test_survival(ax):
     close(points(ax, "10,000 paths")[1][[0, -1]], [1, 0.6827], atol=0.02)
 
 
+@pytest.mark.slow
 def test_yield_against_risk(ax):
     thrift = lambda path, a: -a["v"]
     best = ji.optimize_risk(*ADRIFT, thrift, {"v": (-1, 1)}, 1, sunk, 0.3173)

@@ -3,14 +3,24 @@ import numpy as np
 import pytest
 
 import jaximp as ji
-from tests.helpers import CULLED, LOGISTIC_MAP, SADDLE_FLOW, cases, clock, close, name, reference
+from tests.helpers import (
+    CULLED,
+    LOGISTIC_MAP,
+    SADDLE_FLOW,
+    cases,
+    clock,
+    close,
+    name,
+    quick,
+    reference,
+)
 
 
 def logistic(r, y=0.3, **how):
     return ji.find_attractor(LOGISTIC_MAP, jnp.array([0.0, y]), {"r": r}, **how)
 
 
-@pytest.mark.parametrize("case", cases("fate"))
+@pytest.mark.parametrize("case", quick(cases("fate"), "pei-wang", "xiao-dai"))
 def test_every_reference_fate(case):
     model, start, args, expected = reference(case)
     impulses = 20_000 if case.startswith("pei-wang") else 1000

@@ -141,6 +141,7 @@ def test_complex_multipliers_and_their_derivative():
     close(jax.grad(lambda r: jnp.abs(find(r)[0]))(1.8), 0.5 / np.sqrt(0.8), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_rows_without_a_cycle_leave_a_shared_gradient_alone():
     def total(c):
         fixed = lambda shift: ji.find_cycle(QUADRATIC, jnp.zeros(2), {"c": c + shift}, throw=False)

@@ -134,6 +134,7 @@ def test_a_bound_a_wrong_model_and_a_hopeless_one_are_named():
         ji.fit(*problem, ji.Series([1, 2], {"y0": [1, 2]}), ["r", "K"])
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_a_limit_its_standard_error(tmp_path):
     # Of x' = x (x/A - 1)(1 - x/K) r, harvested at h, the limit of p is 1 - A/h.
     model = ji.load(DATA / "cases" / "allee.toml")

@@ -29,6 +29,7 @@ def opening_stock(s):
     return (1 - gain * length) / (1 - length + length * (gain - 1) / 0.2)
 
 
+@pytest.mark.slow
 def test_a_closed_season_has_a_cycle_with_no_impulse():
     found = answer("cycle", CASES / "closed-season.toml")
     assert (found["order"], found["impulses"], found["stable"]) == (1, [-1], True)
@@ -125,6 +126,7 @@ def test_a_neuron_locks_to_its_forcing_at_the_phase_and_over_the_range_that_it_s
     close(folds, [middle - reach, middle + reach], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_monitored_stock_with_a_late_first_date(tmp_path):
     model = written(
         tmp_path,
@@ -187,6 +189,7 @@ def test_a_food_chain_in_large_units_with_a_season_and_a_threshold_agrees_with_s
     close(np.hypot(*found["multipliers"][0]), abs(np.linalg.eigvals(jacobian)).max(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_sliding_comes_to_rest_at_a_pseudo_equilibrium_which_the_portrait_shows():
     harvest = lambda y: ji.switch(y[0] - 0.5, 0.8 * y[0], 0.0)
     field = lambda t, y, a: jnp.array([y[0] * (1 - y[0] - y[1]) - harvest(y), y[0] / 2 - 2 * y[1]])

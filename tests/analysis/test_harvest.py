@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import jaximp as ji
-from tests.helpers import CULLED, HARVESTED, LOGISTIC_MAP, cases, close, name, reference
+from tests.helpers import CULLED, HARVESTED, LOGISTIC_MAP, cases, close, name, quick, reference
 
 START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4, "cost": 0.05}
 BOTH = {"h": (0.05, 0.99), "p": (0.0, 0.99)}
@@ -69,7 +69,9 @@ def test_the_highest_value_inside_a_flight(case):
 
 
 @pytest.mark.parametrize(
-    "optimizer", [None, optax.adam(0.02), optax.lbfgs()], ids=["default", "adam", "zoom"]
+    "optimizer",
+    [None, optax.adam(0.02), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+    ids=["default", "adam", "zoom"],
 )
 def test_h1_with_its_sensitivity(optimizer):
     best = ji.optimize(HARVESTED, START, ARGS, profit, BOTH, optimizer=optimizer)
@@ -129,6 +131,7 @@ def test_minimising():
     close(best.value, np.log(0.94 / 0.54), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_says_so():
     assert name(holling(require={"safe": safe}, least=0.95)) == "infeasible"
 
@@ -156,7 +159,7 @@ def test_the_answer_is_stable_unless_told_otherwise():
     close(find(stable=False).value, 1 - 1 / 3.8, atol=1e-9)
 
 
-@pytest.mark.parametrize("case", cases("max_yield"))
+@pytest.mark.parametrize("case", quick(cases("max_yield"), "xiao-dai"))
 def test_every_reference_optimum(case):
     model, start, args, expected = reference(case)
     names = [key.removeprefix("argmax_") for key in expected if key.startswith("argmax_")]
@@ -175,6 +178,7 @@ def test_every_reference_optimum(case):
 
 
 @pytest.mark.parametrize("p", [0.05, 0.75])
+@pytest.mark.slow
 def test_one_start_reaches_the_optimum_and_reports_the_collapse(p):
     best, expected = (
         holling(p=p, starts=1, collapse=True),

@@ -52,6 +52,7 @@ def test_a_sweep_of_attractors_over_a_parameter_and_a_start():
     close(table.u_after.sel(r=2.5), 0.6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_yield_curve_and_a_sweep_of_its_optimum(tmp_path):
     vary = {"p": (0.1, 0.9)}
     best = ji.optimize(HARVESTED, START, ARGS, profit, vary)

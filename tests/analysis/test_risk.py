@@ -121,6 +121,7 @@ def test_the_best_harvest_at_a_risk_and_one_that_cannot_be_had():
     assert answer("optimize", STOCK, *goal, "--vary=p=0.6:0.9", code=1)["status"] == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_season_a_clock_and_an_integral_with_demographic_noise(tmp_path):
     # Both means follow linear equations.
     model = tmp_path / "seasons.toml"
@@ -161,6 +162,7 @@ def test_correlated_uncertain_values_with_a_start_among_them():
     close(logs.values.var(), 0.16 + 0.09 - 0.12, rtol=4 * np.sqrt(2e-4))
 
 
+@pytest.mark.slow
 def test_paths_that_fail_are_counted_and_widen_the_interval():
     # x' = r x^2 from 1 blows up by time 1 if r > 1.
     system = ji.System(lambda t, y, a: a["r"] * y**2)

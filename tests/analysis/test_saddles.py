@@ -68,9 +68,9 @@ def test_double_roots_ghosts_and_centers():
     [
         ("xiao-dai/holling1", [1, 0], False, "x_A1"),
         ("xiao-dai/holling1", [0.2, 0], True, "x_B"),
-        ("zhang/flow", [0.46, 0.03], True, "u_B"),
-        ("huang-song/set2", [13.8, 11.5], False, "y_A"),
-        ("ma/h=0.82", [0.5, 0], True, "y_separatrix"),
+        pytest.param("zhang/flow", [0.46, 0.03], True, "u_B", marks=pytest.mark.slow),
+        pytest.param("huang-song/set2", [13.8, 11.5], False, "y_A", marks=pytest.mark.slow),
+        pytest.param("ma/h=0.82", [0.5, 0], True, "y_separatrix", marks=pytest.mark.slow),
     ],
 )
 def test_where_manifolds_meet_the_impulse_and_phase_sets(case, saddle, stable, key):

@@ -79,6 +79,7 @@ def test_a_slow_drift_under_a_stiff_state_is_not_rest():
     )
 
 
+@pytest.mark.slow
 def test_many_impulses_close_together_are_not_zeno():
     fire = lambda i: ji.Impulse(lambda t, y, a: y[i] - 1, lambda t, y, a: y.at[i].set(0))
     neurons = ji.System(lambda t, y, a: 1.5 - y, [fire(i) for i in range(6)])

@@ -85,6 +85,7 @@ def test_the_attractor(change):
     close(fate.lyapunov_per_impulse, np.log(abs(CYCLE["multiplier"])), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_end_of_the_branch(change):
     diagram = ji.continue_cycles(*change.problem, "P", (0.55 * change.p, 0.8 * change.p))
     (end,) = diagram.bifurcations

@@ -11,6 +11,7 @@ from tests.helpers import DATA, HARVESTED, answer, close, name, reference, scipy
 CASES = DATA / "cases"
 
 
+@pytest.mark.slow
 def test_two_neurons_in_step_are_unstable():
     """SciPy lets one lead by a little, and measures how the lag grows."""
     field = lambda y: [
@@ -67,6 +68,7 @@ def test_a_threshold_from_a_rare_start_or_a_parameter_near_zero():
         close(found["value"], 0.022, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rare_predator_hides_nothing():
     model, rare = CASES / "leslie.toml", "--set=y=0.001"
     found = [each["state"]["x"] for each in answer("equilibria", model, rare)["equilibria"]]
@@ -116,6 +118,7 @@ def test_a_cycle_of_another_order_is_named():
     assert "--order 2" in found["message"] and f"{period:.9g}" in found["message"]
 
 
+@pytest.mark.slow
 def test_a_branch_goes_on_however_large_its_multiplier():
     model = ji.load(CASES / "measles.toml")
     with pytest.warns(ji.Doubt, match="could not be followed past T"):

@@ -37,6 +37,7 @@ def test_new_values_starts_and_tolerances_compile_nothing_in_any_analysis():
     assert not again
 
 
+@pytest.mark.slow
 def test_a_cycle_after_a_threshold_compiles_no_flight():
     model = ji.load("xiao-dai-holling2")
     problem = model.system, model.start, model.parameters
@@ -66,6 +67,7 @@ def test_a_sweep_of_a_function_compiles_once_and_still_sees_what_the_function_re
 
 
 @pytest.mark.parametrize("rows", [3, 300])
+@pytest.mark.slow
 def test_the_host_and_a_trace_find_the_same_cycles(rows):
     """From 256 rows, `vmap` runs in blocks. A threshold above 1 is never reached."""
     h = np.linspace(0.4, 1.3, rows)
@@ -83,6 +85,7 @@ def test_a_flight_on_a_cpu_is_one_kernel():
     assert "xla_cpu_small_call" in flight.lower(START).as_text()
 
 
+@pytest.mark.slow
 def test_a_parameter_with_no_derivative_does_not_spoil_the_others():
     """The shared flight has a tangent in every parameter, and sqrt has none at 0."""
     model = ji.load("xiao-dai-holling1")
@@ -116,6 +119,7 @@ def ring_of_patches(count):
     return "\n".join(lines)
 
 
+@pytest.mark.slow
 def test_a_large_model_file_agrees_with_scipy(tmp_path):
     count = 40
     (tmp_path / "ring.toml").write_text(ring_of_patches(count))

@@ -217,6 +217,7 @@ def test_a_threshold_in_time_fires_once():
 @pytest.mark.parametrize(
     "solver", [diffrax.Tsit5(), diffrax.Ralston(), diffrax.Euler(), diffrax.KenCarp4()]
 )
+@pytest.mark.slow
 def test_any_diffrax_solver_runs(solver):
     growth = ji.System(diffrax.ODETerm(lambda t, y, a: y), rises_to("h"))
     time = ji.poincare_map(growth, jnp.ones(1), {"h": 2.0}, solver=solver, rtol=1e-7).time

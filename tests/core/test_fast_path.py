@@ -64,6 +64,7 @@ def test_the_scalar_rewrite_keeps_random_functions():
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_batch_equals_vmap_on_a_random_field(seed):
     function = random_function(seed + 100, 4)
     system = ji.System(lambda t, y, a: jnp.sin(function(y)), ji.TimedImpulse(0.3, unchanged))
@@ -72,6 +73,7 @@ def test_batch_equals_vmap_on_a_random_field(seed):
     close(ji.batch(fly)(starts), jax.vmap(fly)(starts), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_gather_beyond_the_edge_gives_its_fill_value():
     field = lambda t, y, a: y + jnp.take(y, np.array([1, 2, 3]), mode="fill", fill_value=0)
     system = ji.System(field, ji.Impulse(lambda t, y, a: y[2] - 2, unchanged))
@@ -87,6 +89,7 @@ def test_batch_takes_and_gives_typed_keys():
     assert jnp.all(ours[1] == theirs[1])
 
 
+@pytest.mark.slow
 def test_the_reverse_adjoint_follows_a_rare_population():
     system = ji.System(
         lambda t, y, r: r * y * (1 - y), ji.Impulse(lambda t, y, r: y[0] - 0.5, unchanged)
@@ -99,6 +102,7 @@ def test_the_reverse_adjoint_follows_a_rare_population():
 
 
 @pytest.mark.parametrize("inner", [diffrax.Tsit5, diffrax.Kvaerno3, diffrax.KenCarp3])
+@pytest.mark.slow
 def test_a_wrapped_solver(inner):
     how = {"solver": diffrax.HalfSolver(inner()), "rtol": 1e-8}
     time = ji.poincare_map(HARVESTED, jnp.array([0.1]), {"h": 0.5, "p": 0.4}, **how).time

@@ -118,6 +118,7 @@ def test_two_studies_of_one_base_do_not_share_a_folder(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.slow
 def test_a_disk_that_fills_at_the_last_write_loses_nothing(tmp_path):
     script = """
 import resource, signal, sys, numpy, jaximp
@@ -187,6 +188,7 @@ def test_a_function_swept_by_the_first_release_resumes_and_no_other(tmp_path, sa
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_cluster_with_no_worker_says_so_and_so_does_one_that_closes():
     from distributed import LocalCluster
 

@@ -43,6 +43,7 @@ def product(row):
     return {"product": row["a"] * row["b"], "pair": jnp.stack([row["a"], 1 / row["b"]])}
 
 
+@pytest.mark.slow
 def test_a_result_becomes_labelled_variables_with_a_status():
     cycle = lambda args: ji.find_cycle(HARVESTED, jnp.array([0.1]), args, throw=False)
     table = ji.sweep(cycle, {"h": [0.3, 0.6, 1.5], "p": [0.2, 0.5]})
@@ -100,6 +101,7 @@ def test_a_grid_too_large_is_refused_with_its_size():
     assert code == 2 and "10,000,000,000,000 points" in err
 
 
+@pytest.mark.slow
 def test_cycles_are_found_where_the_start_has_no_return():
     # From y = 50 the map runs away at once; its stable fixed point is sqrt(1 - c) below 1.
     system = clock(lambda y, a: [jnp.where(y[0] > 5, jnp.nan, (y[0] ** 2 + a["c"]) / 2)])
@@ -132,6 +134,7 @@ def whole(tmp_path_factory):
     return table
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_result(tmp_path, whole):
     out = tmp_path / "table.nc"
     with start_sweep(out) as process:
