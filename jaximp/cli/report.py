@@ -6,7 +6,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -20,14 +20,18 @@ if TYPE_CHECKING:
 _CODES = {"ok": 0, "bad_input": 2, "interrupted": 130}
 
 
-def _denoised(slopes: dict[str, float]) -> dict[str, float]:
-    largest = max((abs(slope) for slope in slopes.values() if not math.isnan(slope)), default=0)
-    return {name: 0.0 if abs(slope) < 1e-11 * largest else slope for name, slope in slopes.items()}
+def _denoised(slopes: dict[str, float], values: Mapping[str, float]) -> dict[str, float]:
+    """With 0 for what is only rounding. Effects are relative, since parameters have any units."""
+    effects = {k: abs(x * values[k]) for k, x in slopes.items() if values[k] and not math.isnan(x)}
+    noise = 1e-11 * max(effects.values(), default=0)
+    return {k: 0.0 if effects.get(k, math.inf) < noise else x for k, x in slopes.items()}
 
 
-def gradient_table(gradients: dict[str, dict[str, Any] | None]) -> Table:
+def gradient_table(
+    gradients: dict[str, dict[str, Any] | None], values: Mapping[str, float]
+) -> Table:
     """A column for each thing that has a gradient, and a row for each parameter."""
-    known = {title: _denoised(slopes) for title, slopes in gradients.items() if slopes}
+    known = {title: _denoised(slopes, values) for title, slopes in gradients.items() if slopes}
     names = dict.fromkeys(name for slopes in known.values() for name in slopes)
     rough = lambda slope: slope if slope is None or math.isnan(slope) else f"{slope + 0.0:.6g}"
     rows = [[name, *(rough(slopes.get(name)) for slopes in known.values())] for name in names]

@@ -8,7 +8,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize
 
 import jaximp as ji
-from tests.helpers import DATA, LOGISTIC_MAP, REFERENCE, answer, clock, close, name
+from tests.helpers import DATA, LOGISTIC_MAP, REFERENCE, answer, clock, close, command, name
 
 CASES = DATA / "cases"
 QUOTA = ji.System(
@@ -321,3 +321,15 @@ def test_simulation_to_either_side_of_a_harvest_rate_shows_the_change(title):
             assert gain(inside, y) * gain(outside, y) < 0
         elif limit.found:
             assert growth(outside) > 0.99
+
+
+@pytest.mark.slow
+def test_a_slope_that_is_small_only_for_its_units_is_printed(tmp_path):
+    (tmp_path / "cells.toml").write_text(
+        "state = { x = 8e12 }\nparameters = { r = 1, K = 1e13, T = 2 }\n"
+        'equations = { x = "r*x*(1 - x/K)" }\n'
+        'impulse = [{ every = "T", jump = { x = "x - 3e12" } }]'
+    )
+    # The fold is at r = 4/T*atanh(3e12/K).
+    slope = -2 * 0.3 / (1 - 0.3**2) / 1e13
+    assert f"{slope:.6g}" in command("limits", tmp_path / "cells.toml", "--vary", "r=0.1:2")[1]

@@ -80,7 +80,10 @@ def _report(job: Job, diagram: ji.Diagram) -> Report:
         data,
         [
             Table("Bifurcations", ["kind", diagram.vary, "order", ""], points),
-            gradient_table({f"{b.kind} {b.value:.6g}": b.gradient for b in diagram.bifurcations}),
+            gradient_table(
+                {f"{b.kind} {b.value:.6g}": b.gradient for b in diagram.bifurcations},
+                job.model.parameters,
+            ),
             Table("Branches", ["order", "stable", "from", "why", "to", "why"], spans),
         ],
         "" if diagram.bifurcations else "No bifurcation was found on these branches.",

@@ -116,6 +116,11 @@ def _csv(found: ji.Fit) -> Table:
     return Table("", ["series", "column", "time", "observed", "fitted", "residual"], rows)
 
 
+def _is_saved_fit(path: Path) -> bool:
+    with path.open(errors="replace") as file:
+        return file.read(len(_STAMP)) == _STAMP
+
+
 def _model_file(job: Job, save: str | None, overwrite: bool) -> Path | None:
     """Where to save, checked before any work is done."""
     from ...model.model import files_of
@@ -123,7 +128,7 @@ def _model_file(job: Job, save: str | None, overwrite: bool) -> Path | None:
     path = destination("--save", save, (".toml",))
     if path and path.resolve() in files_of(job.model):
         raise BadInput(f"--save {save}: the model itself is read from there. Choose another name.")
-    if path and path.exists() and not (overwrite or path.read_bytes().startswith(_STAMP.encode())):
+    if path and path.exists() and not (overwrite or _is_saved_fit(path)):
         raise BadInput(
             f"--save {save}: that file is no earlier fit. Choose another, or add --overwrite."
         )

@@ -49,9 +49,8 @@ def limits(job: Job, vary: tuple[str, ...], order: int | None) -> Report:
     table = limits_table(job, found)
     tables = [table]
     if len(found) <= _MOST_WITH_GRADIENTS:
-        tables.append(
-            gradient_table({f"{k} {side}": _gradient(job, x) for k, side, x in _each(found)})
-        )
+        gradients = {f"{k} {side}": _gradient(job, x) for k, side, x in _each(found)}
+        tables.append(gradient_table(gradients, job.model.parameters))
     return Report(
         "ok",
         {"limits": limits_data(job, found)},

@@ -142,7 +142,8 @@ def _section(
         arguments += ["--", source, *(str(home / each) for each in inputs)]
         context = commands.commands[name].make_context(f"jaximp {name}", arguments)
         report = execute(name, context.params)
-        section = section._replace(model=ji.load(source) if model else None)
+        with collected_doubts():  # The report has them already.
+            section = section._replace(model=ji.load(source) if model else None)
     except Exception as error:
         report = failure(error)
         report.message = f"{config}: [[analysis]] {number}: {report.message}"
