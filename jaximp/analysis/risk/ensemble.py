@@ -19,7 +19,7 @@ from ...core.arguments import (
     prepare,
     state_names,
 )
-from ...core.chance.course import Course, Signs, Track, side_of_collapse, with_integrals
+from ...core.chance.course import Course, Signs, Track, with_integrals
 from ...core.chance.distributions import Correlation, Distribution
 from ...core.chance.draws import Draws
 from ...core.chance.paths import follow, set_out
@@ -27,6 +27,7 @@ from ...core.chance.streams import START, Stream
 from ...core.compile.host import to_host, transforming
 from ...core.compile.jit import default_devices
 from ...core.options import Settings
+from ...core.paths.conditions import side_of
 from ...core.system import Function, System, clocks
 from ...errors import BadInput
 from ...parallel.progress import progress
@@ -113,6 +114,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     stream, n = Stream(ensemble.seed, number), ensemble.y.size
     y, args = ensemble.given(ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | own)
     integrands = integrands_of(ensemble.reports, y, args, ensemble.discount)
+    zero = jnp.zeros((), y.dtype)
     widen = lambda x: jnp.pad(x, (0, len(integrands)))
     course = Course(
         with_integrals(ensemble.system, n, integrands),
@@ -121,7 +123,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
         ensemble.random,
         stream,
         ensemble.collapse,
-        side_of_collapse(ensemble.collapse, y, args),
+        side_of(ensemble.collapse, zero, y, args) if ensemble.collapse else zero,
         ensemble.discount,
         ensemble.settings,
         ensemble.step,

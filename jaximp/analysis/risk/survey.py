@@ -10,10 +10,11 @@ from jaxtyping import Array, PyTree
 
 from ...core.chance.course import Signs
 from ...core.chance.noise import is_silent, loading, variances
+from ...core.chance.watches import all_surfaces, barriers
+from ...core.paths.conditions import Condition
 from ...core.pointwise import at_points
 from ...core.scales import typical_size
-from ...core.switching.motion import field_surfaces, switch_count
-from ...core.system import System, clocks, level, thresholds
+from ...core.system import Function, System, clocks
 from .ensemble import Ensemble
 
 # The times at which the model is looked at, and the parts of its typical size.
@@ -29,15 +30,17 @@ def _look(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
     return system.velocity(t, y, args), variances(loading(system, t, y, args))
 
 
-def _changes(point: Array, system: System, args: PyTree, size: Array) -> tuple[Array, Array, Array]:
+def _changes(
+    point: Array, system: System, args: PyTree, size: Array, collapse: Function | None
+) -> tuple[Array, Array, Array]:
     """The fastest rate of the linearised field; and all that may vary in time, with its slope."""
     t, y = point[0], point[1:]
+    peril = collapse and Condition(collapse, jnp.ones_like(t), system, args)
 
     def timed(t: Array) -> Array:
         parts = [system.velocity(t, y, args), variances(loading(system, t, y, args))]
-        parts += [level(each, t, y, args)[None] for each in thresholds(system)]
-        if switch_count(system, y, args):
-            surfaces = field_surfaces(system, y, args)
+        parts += [each.level(t, y)[None] for each in barriers(system, peril, y, args)]
+        if len(surfaces := all_surfaces(system, peril, y, args)):
             parts.append(surfaces.nudged(t, y, jnp.zeros(len(surfaces)))[0])
         return jnp.concatenate(parts)
 
@@ -81,7 +84,7 @@ def _signs_and_pace(
     floored = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
 
     points = _points(times, np.array([y, *np.outer(_SIZES, usual)]))
-    rates, values, slopes = at_points(_changes, points, system, args, size)
+    rates, values, slopes = at_points(_changes, points, system, args, size, ensemble.collapse)
     swing = np.ptp(values, axis=0)
     forcing = np.where(swing > 0, 2 * abs(slopes).max(axis=0) / swing, 0)
     # Steps end at dates, so longer ones would all be alike, and would seem to have no bias.

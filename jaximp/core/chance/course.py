@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from .. import status
 from ..options import Settings
-from ..paths.conditions import is_truth, level_of
+from ..paths.conditions import Condition
 from ..system import AnyImpulse, Function, Impulse, System, jumped
 from .draws import Draws
 from .noise import loading
@@ -29,8 +29,8 @@ class Signs(NamedTuple):
 
 
 class Course(NamedTuple):
-    """One path's model. The first `n` states are the user's, and any others are integrals. It has
-    collapsed where `side` times the level of `collapse` is not negative."""
+    """One path's model. The first `n` states are the user's, and any others are integrals. `side`
+    is that of the condition `collapse`."""
 
     system: System
     n: int
@@ -44,10 +44,11 @@ class Course(NamedTuple):
     step: Array
     signs: Signs | None
 
-    def peril(self, t: Array, y: Array, args: PyTree) -> Array:
-        if self.collapse is None:
-            return -jnp.ones_like(t)
-        return self.side * level_of(self.collapse, t, y[: self.n], args)
+    def peril(self, args: PyTree) -> Condition | None:
+        if (collapse := self.collapse) is None:
+            return None
+        own = lambda t, y, args: collapse(t, y[: self.n], args)
+        return Condition(own, self.side, self.system, args)
 
 
 class Track(NamedTuple):
@@ -79,14 +80,6 @@ def args_on(course: Course, track: Track) -> PyTree:
     return course.args | track.drawn if track.drawn else course.args
 
 
-def side_of_collapse(collapse: Function | None, y: Array, args: PyTree) -> Array:
-    """A condition that is a number comes true when that changes its sign."""
-    one = jnp.ones((), y.dtype)
-    if collapse is None or is_truth(collapse, y, args):
-        return one
-    return jnp.where(level_of(collapse, 0 * one, y, args) > 0, -one, one)
-
-
 def arrived(
     course: Course, track: Track, t: Array, before: Array, after: Array, fired: Array
 ) -> Track:
@@ -96,7 +89,7 @@ def arrived(
     hasty = jnp.where(t - track.last_jump <= _HASTY * t, track.hasty + 1, 0)
     code = jnp.where(track.hasty > _MOST_HASTY, status.ZENO, track.code)
     code = jnp.where(jumps > _MOST_JUMPS, status.STEP_LIMIT, code)
-    finite = jnp.isfinite(after).all()
+    finite, peril = jnp.isfinite(after).all(), course.peril(args_on(course, track))
     return track._replace(
         t=t,
         y=after,
@@ -106,7 +99,7 @@ def arrived(
         drawn=course.random.draw(course.stream, JUMP, jumps),
         last_jump=jnp.where(fired, t, track.last_jump),
         hasty=jnp.where(fired, hasty, track.hasty),
-        collapsed=track.collapsed | (course.peril(t, after, args_on(course, track)) >= 0),
+        collapsed=track.collapsed | (peril is not None and peril.holds(t, after)),
         code=jnp.where(finite, code, status.BLOW_UP),
     )
 

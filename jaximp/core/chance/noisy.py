@@ -13,12 +13,12 @@ from ..compile.scalarize import by_scalars, hidden_one
 from ..impulses.cascade import cascade
 from ..impulses.saltation import jumps_in_turn
 from ..options import epsilon
-from ..system import Impulse, allowed, level, thresholds
-from .bridge import Gap, Level, gap, share_until_touch, touches
+from ..system import Impulse, allowed
 from .course import Course, Track, args_on, arrived
 from .noise import loading
 from .steps import Span, Step, span_from, step_over
 from .streams import HIT, STEP, stirred
+from .watches import Place, Watch, barriers, event_of, watch
 
 # Most steps meet nothing. So many are tried without the work that an event needs, and a path that
 # meets one waits. Its numbers are the same either way.
@@ -26,22 +26,14 @@ _PLAIN_STEPS = 8
 _MOST_SCALARS = 12
 
 
-class _Watch(NamedTuple):
-    """A threshold, or the collapse, over one step."""
-
-    level: Level
-    old: Gap
-    new: Gap
-    touched: Array
-
-
 class _Attempt(NamedTuple):
-    """A whole step. `watches` are those of the thresholds, and last that of the collapse."""
+    """A whole step. `watches` are those of the thresholds, and then those of the collapse."""
 
     span: Span
     step: Step
-    y: Array
-    watches: list[_Watch]
+    start: Place
+    end: Place
+    watches: list[Watch]
 
 
 def _attempt(course: Course, track: Track, args: PyTree, until: Array) -> _Attempt:
@@ -51,17 +43,16 @@ def _attempt(course: Course, track: Track, args: PyTree, until: Array) -> _Attem
     luck = course.stream.uniform(STEP, track.steps, sources + 1)
     span = span_from(course, track, args, until)
     step = step_over(course, track, args, span, luck[:-1])
-    y, spare, watches = step.end(), luck[-1], []
+    start, end = Place(0 * t, t, track.y), Place(jnp.ones_like(t), span.end, step.end())
     signed = step.logged if step.floored is None else step.logged | step.floored
-    levels = [(lambda t, y, i=i: level(i, t, y, args), i.direction) for i in thresholds(system)]
-    for i, (value, direction) in enumerate([*levels, (lambda t, y: course.peril(t, y, args), 1)]):
-        old, new = gap(value, load, t, track.y, signed), gap(value, load, span.end, y, signed)
-        touched = touches(old, new, direction, span.end - t, spare)
-        if i < len(levels):
-            touched &= old.noisy | ~track.asleep[i]
-        watches.append(_Watch(value, old, new, touched))
+    spare, watches = luck[-1], []
+    for i, barrier in enumerate(barriers(system, course.peril(args), track.y, args)):
+        seen = watch(barrier, load, signed, start, end, spare)
+        is_threshold = i < len(track.asleep)
+        awake = seen.old.noisy | ~track.asleep[i] if is_threshold else seen.old.level <= 0
+        watches.append(seen._replace(touched=seen.touched & awake))
         spare = stirred(spare)
-    return _Attempt(span, step, y, watches)
+    return _Attempt(span, step, start, end, watches)
 
 
 def _is_due(date: Array, t: Array) -> Array:
@@ -75,10 +66,11 @@ def _plain_steps(course: Course, track: Track, until: Array) -> Track:
         here = track._replace(t=now[0], y=jnp.hstack(now[1]), steps=now[2])
         tried = _attempt(course, here, args, until)
         span, watches = tried.span, tried.watches
-        goes = (span.end < until) & jnp.isfinite(tried.y).all() & ~track.asleep.any()
-        for event in [*(_is_due(x, span.end) for x in span.dates), *(x.touched for x in watches)]:
+        goes = (span.end < until) & jnp.isfinite(tried.end.y).all() & ~track.asleep.any()
+        met = (each.touched | each.carried for each in watches)
+        for event in [*(_is_due(date, span.end) for date in span.dates), *met]:
             goes &= ~event
-        return choose(goes, (span.end, apart(tried.y), here.steps + 1), now)
+        return choose(goes, (span.end, apart(tried.end.y), here.steps + 1), now)
 
     apart = lambda y: tuple(y) if _is_small(track) else (y,)
     first = track.t, apart(track.y), track.steps
@@ -95,37 +87,16 @@ def _fast(function: Callable[[PyTree], PyTree], tree: PyTree, track: Track) -> P
     return by_scalars(function, tree, hidden_one(track.t)) if _is_small(track) else function(tree)
 
 
-class _Touch(NamedTuple):
-    share: Array
-    t: Array
-    y: Array
-
-
-def _touch(attempt: _Attempt, watch: _Watch, t: Array, luck: Array) -> _Touch:
-    duration = attempt.span.end - t
-    share = share_until_touch(watch.old, watch.new, duration, luck)
-    time, y = t + share * duration, attempt.step.within(share)
-    # Along the way that the noise would take, onto the threshold.
-    way = watch.old.way
-    for _ in range(2):
-        value, slope = jax.jvp(lambda y: watch.level(time, y), (y,), (way,))
-        y = y - jnp.where(slope > 0, value / slope, 0) * way
-    return _Touch(share, time, y)
-
-
 def _eventful_step(course: Course, track: Track, until: Array) -> Track:
     system, args = course.system, args_on(course, track)
     attempt = _attempt(course, track, args, until)
     luck = course.stream.uniform(HIT, track.steps, 2)
-    end = _Touch(jnp.ones_like(track.t), attempt.span.end, attempt.y)
-    shares = []
-    for watch, impulse in zip(attempt.watches, [*thresholds(system), None]):
-        touch = _touch(attempt, watch, track.t, luck)
-        counts = watch.touched & (impulse is None or allowed(impulse, touch.t, touch.y, args))
-        shares.append(jnp.where(counts, touch.share, jnp.inf))
-        end = choose(shares[-1] <= end.share, touch, end)
-
-    *crossed, collapsed = (share <= end.share for share in shares)
+    start, end = attempt.start, attempt.end
+    events = [event_of(each, attempt.step.within, start, end, luck) for each in attempt.watches]
+    for event in events:
+        end = choose(event.share <= end.share, event, end)
+    met, count = [event.share <= end.share for event in events], len(track.asleep)
+    crossed, collapsed = met[:count], jnp.asarray(met[count:], bool).any()
     crossings, dates = iter(crossed), iter(attempt.span.dates)
     flags = [
         next(crossings)
@@ -136,7 +107,7 @@ def _eventful_step(course: Course, track: Track, until: Array) -> Track:
     fired = jnp.asarray(flags, bool) & ~collapsed
     after = jumps_in_turn(system, fired, end.t, end.y, args)
     after, endless = cascade(system, fired, end.t, end.y, after, args)
-    unmoved = [x.level(end.t, after) == x.level(end.t, end.y) for x in attempt.watches[:-1]]
+    unmoved = [x.held(end.t, after) == x.held(end.t, end.y) for x in attempt.watches[:count]]
     moved = track._replace(
         steps=track.steps + 1,
         asleep=jnp.asarray(unmoved, bool) & jnp.asarray(crossed, bool),

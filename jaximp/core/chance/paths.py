@@ -7,7 +7,7 @@ from jaxtyping import Array
 from .. import status
 from ..compile.host import choose
 from ..impulses.opening import opening
-from ..integrate.flight import Guard, after
+from ..integrate.flight import after
 from ..poincare import advance
 from ..system import thresholds
 from .course import Course, Track, args_on, arrived
@@ -39,9 +39,8 @@ def set_out(course: Course, y: Array) -> Track:
 
 def _flight(course: Course, track: Track, until: Array) -> Track:
     args, t = args_on(course, track), track.t
-    ends = [after(until - t)]
-    if course.collapse is not None:
-        ends.append(Guard(lambda s, y: course.peril(t + s, y, args), +1))
+    peril = course.peril(args)
+    ends = [after(until - t), *(peril.guards(t, track.y) if peril else ())]
     going = track.alive & (t < until)
     leg = advance(course.system, track.y, args, t, course.settings, extra=ends, active=going)
     count = len(course.system.impulses)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..impulses.schedule import next_date
-from ..switching.motion import field_surfaces, switch_count
+from ..switching.surfaces import Surfaces
 from ..system import clocks
 from .course import Course, Track
 from .noise import by_rows, loading, spread, variances
 from .streams import normal
+from .watches import all_surfaces
 
 # A population that would grow by more than this logarithm in a step is not growing in proportion.
 _STEEP = 4.0
@@ -34,16 +35,16 @@ def span_from(course: Course, track: Track, args: PyTree, until: Array) -> Span:
     end = jnp.minimum(t + course.step, until)
     for date in dates:
         end = jnp.minimum(end, date)
-    if not switch_count(system, track.y, args):
+    surfaces = all_surfaces(system, course.peril(args), track.y, args)
+    if not len(surfaces):
         return Span(end, end, dates)
-    switch = t + (end - t) * _share_until_switch(course, track, args, end)
+    switch = t + (end - t) * _share_until_switch(surfaces, track, end)
     margin = _BEYOND * course.step
     return Span(jnp.minimum(end, switch + margin), jnp.clip(switch - margin, t, end), dates)
 
 
-def _share_until_switch(course: Course, track: Track, args: PyTree, end: Array) -> Array:
+def _share_until_switch(surfaces: Surfaces, track: Track, end: Array) -> Array:
     """Of the switches that time alone would throw. Those of the state are left to the noise."""
-    surfaces = field_surfaces(course.system, track.y, args)
     old, sides = surfaces.nudged(track.t, track.y, jnp.zeros(len(surfaces)))
     new = surfaces.held(end, track.y, sides)[1]
     surface = jnp.where(surfaces.single, 0, jnp.floor(old) + jnp.where(new > old, 1, 0))

@@ -1,58 +1,71 @@
-"""A condition on the state as a level that rises through zero where it comes true."""
+"""A condition that ends a path: whether it holds, and the levels at which it may come true.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+Each comparison is watched by itself, since one level for all would mix their units.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...errors import BadInput
-from ..compile.interpret import bind, interpret
-from ..system import Function
+from ..integrate.flight import Guard
+from ..options import epsilon
+from ..system import Function, System
+from .comparisons import Comparisons, comparisons_in
 
-_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_JOINS = {"and": jnp.minimum, "or": jnp.maximum, "not": jnp.negative}
-_REDUCTIONS = {"reduce_and": jnp.min, "reduce_or": jnp.max}
-_REARRANGEMENTS = ("squeeze", "reshape", "slice", "broadcast_in_dim", "concatenate", "stack")
-
-
-class _Truth(NamedTuple):
-    """A truth value with the level behind it."""
-
-    value: Array
-    level: Array
+# Comparisons that change within so many roundings of the time change together.
+_INSTANT = 1024
 
 
-def _with_levels(equation: Any, operands: list[Any]) -> Sequence[Any]:
-    name = equation.primitive.name
-    values = [each.value if isinstance(each, _Truth) else each for each in operands]
-    results = bind(equation, values)
-    if name in _SIGNS:
-        a, b = (jnp.asarray(value, float) for value in values)
-        return [_Truth(results[0], _SIGNS[name] * (a - b))]
-    if not operands or not all(isinstance(each, _Truth) for each in operands):
-        return results
-    levels = [each.level for each in operands]
-    if name in _JOINS:
-        return [_Truth(results[0], _JOINS[name](*levels))]
-    if name in _REDUCTIONS:
-        return [_Truth(results[0], _REDUCTIONS[name](levels[0], equation.params["axes"]))]
-    return [_Truth(results[0], bind(equation, levels)[0])] if name in _REARRANGEMENTS else results
+def side_of(function: Function, t: Array, y: Array, args: PyTree) -> Array:
+    """A condition that is a number comes true when that changes the sign which it has here."""
+    one = jnp.ones((), y.dtype)
+    if jax.eval_shape(lambda t, y: jnp.asarray(function(t, y, args)), t, y).dtype == bool:
+        return one
+    level = comparisons_in(lambda t, y: function(t, y, args), t, y).levels[0]
+    return jnp.where(level > 0, -one, one)
 
 
-def is_truth(condition: Function, y: Array, args: PyTree) -> bool:
-    return jax.eval_shape(lambda t, y: jnp.asarray(condition(t, y, args)), y[0], y).dtype == bool
+class Condition(NamedTuple):
+    """A `function` on the paths of a system, with the `side` that `side_of` gave."""
 
+    function: Function
+    side: Array
+    system: System
+    args: PyTree
 
-def level_of(condition: Function, t: Array, y: Array, args: PyTree) -> Array:
-    """The condition's level. One that is a number is its own."""
-    closed = jax.make_jaxpr(lambda t, y: jnp.asarray(condition(t, y, args)))(t, y)
-    (result,) = interpret(closed, (t, y), _with_levels)
-    level = jnp.asarray(result.level if isinstance(result, _Truth) else result)
-    if level.size != 1 or level.dtype == bool:
-        raise BadInput(
-            "A condition must give one truth value, from <, <=, > or >= joined by and and or "
-            "(in Python, & and |), or one number that changes sign."
-        )
-    return level.reshape(()).astype(y.dtype)
+    def _parts(self, t: Array, y: Array) -> Comparisons:
+        return comparisons_in(lambda t, y: self.function(t, y, self.args), t, y)
+
+    def levels(self, t: Array, y: Array) -> Array:
+        return self.side * self._parts(t, y).levels
+
+    def count(self, y: Array) -> int:
+        return jax.eval_shape(self.levels, y[0], y).size
+
+    def holds(self, t: Array, y: Array, crossed: int | None = None) -> Array:
+        """Whether it does here, where one comparison may just have been `crossed`."""
+        _, strict, join = self._parts(t, y)
+        if len(strict) == 1 and crossed is not None:
+            return jnp.asarray(True)
+        if len(strict) == 1 and not strict[0]:
+            return self.levels(t, y)[0] >= 0
+        wait = _INSTANT * epsilon() * abs(t)
+        motion = jnp.ones_like(t), self.system.velocity(t, y, self.args)
+        levels, rates = jax.jvp(self.levels, (t + wait, y), motion)
+        rates = jnp.nan_to_num(rates)
+        true = jnp.where(levels == 0, ~strict | (rates > 0), levels + wait * rates > 0)
+        true |= np.arange(len(strict)) == crossed
+        return join(jnp.where(true, 1, -1).astype(y.dtype)).reshape(()) > 0
+
+    def guards(self, t0: Array, y: Array) -> list[Guard]:
+        """For a flight from `(t0, y)`."""
+        level = lambda i, t, y: self.levels(t0 + t, y)[i]
+        counts = lambda i, t, y: self.holds(t0 + t, y, i)
+        return [
+            Guard(functools.partial(level, i), +1, functools.partial(counts, i))
+            for i in range(self.count(y))
+        ]

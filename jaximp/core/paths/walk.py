@@ -15,12 +15,12 @@ from ..failure import stop_gradient_unless
 from ..impulses.cascade import most_rounds, triggered
 from ..impulses.opening import opening
 from ..impulses.saltation import drift, jumps_in_turn
-from ..integrate.flight import Guard, after
+from ..integrate.flight import after
 from ..options import Settings, epsilon
 from ..poincare import Leg, advance, instant_leg
 from ..switching.motion import motion
 from ..system import Function, System
-from .conditions import is_truth, level_of
+from .conditions import Condition, side_of
 
 # Jumps have piled up when the last few span less than this fraction of the time so far.
 _CROWDED = 1e-8
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
 class Cursor(NamedTuple):
     """`sample` and `asked` are the next of their kinds, and `due` marks a cascade's next jumps.
 
-    The condition to stop holds where its level has the sign `stop_side`.
+    `stop_side` is that of the condition to stop.
     """
 
     t: Array
@@ -82,22 +82,19 @@ def _first(fired: Array) -> Array:
     return xp.where(fired.any(), xp.argmax(xp.append(fired, True)), -1).astype(int)
 
 
-def _stop_level(plan: Plan, side: Array, t: Array, y: Array) -> Array:
+def _stop(plan: Plan, side: Array) -> Condition:
     assert plan.stop is not None
-    return side * level_of(plan.stop, t, y, plan.args)
+    return Condition(plan.stop, side, plan.system, plan.args)
 
 
 @compiled
 def _first_looks(plan: Plan, fired: Array, y: Array, opened: Array) -> tuple[Array, Array, Array]:
     """At the start: the cascade that is due, the side on which to stop, and whether to at once."""
     due = triggered(plan.system, fired, plan.t0, y, opened, plan.args)
-    one = jnp.ones_like(plan.t0)
     if plan.stop is None:
-        return due, one, jnp.asarray(False)
-    side = one
-    if not is_truth(plan.stop, y, plan.args):
-        side = jnp.where(_stop_level(plan, one, plan.t0, y) > 0, -one, one)
-    return due, side, _stop_level(plan, side, plan.t0, opened) >= 0
+        return due, jnp.ones_like(plan.t0), jnp.asarray(False)
+    side = side_of(plan.stop, plan.t0, y, plan.args)
+    return due, side, _stop(plan, side).holds(plan.t0, opened)
 
 
 def blank_cursor(system: System, y: Array) -> Cursor:
@@ -169,11 +166,10 @@ def _with_jump(cursor: Cursor) -> Cursor:
 
 
 def _next_leg(plan: Plan, cursor: Cursor, until: Array, running: Array) -> Leg:
-    """`fired` ends with a flag for the stop, if there is one, and one for the time `until`."""
+    """`fired` ends with any flags for the stop, and one for the time `until`."""
     system, args, t, y = plan.system, plan.args, cursor.t, cursor.y
-    extra = [after(until - t)]
-    if plan.stop is not None:
-        extra.insert(0, Guard(lambda s, y: _stop_level(plan, cursor.stop_side, t + s, y), +1))
+    stops = [] if plan.stop is None else _stop(plan, cursor.stop_side).guards(t, y)
+    extra = [*stops, after(until - t)]
     fly = lambda active: advance(
         system, y, args, t, plan.settings, extra=extra, active=active, cascades=False
     )
@@ -203,7 +199,7 @@ def _leg(plan: Plan, cursor: Cursor) -> tuple[Cursor, Entry]:
     asked = arrived & _has_come(next_asked, until) & (plan.times is not None)
     stopped = cursor.stopped
     if plan.stop is not None:
-        stopped |= leg.fired[count] | (_stop_level(plan, cursor.stop_side, leg.time, leg.y) >= 0)
+        stopped |= leg.fired[count:-1].any() | _stop(plan, cursor.stop_side).holds(leg.time, leg.y)
     moved = cursor._replace(
         t=leg.time,
         y=leg.y,

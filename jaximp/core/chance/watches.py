@@ -1,0 +1,115 @@
+"""What a noisy step does to a threshold, or to one comparison of the collapse."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..compile.host import choose
+from ..integrate.event_detection import armed
+from ..paths.conditions import Condition
+from ..switching.surfaces import Surfaces
+from ..system import System, allowed, level, thresholds
+from .bridge import Gap, Level, gap, share_until_touch, touches
+
+# A level that follows the noise by less than this part of what it did has passed a kink.
+_KINKED = 0.01
+
+
+class Barrier(NamedTuple):
+    """A level, whose zero is an event at a time and a state that `counts`."""
+
+    level: Level
+    direction: int
+    counts: Callable[[Array, Array], Array]
+
+
+def barriers(system: System, peril: Condition | None, y: Array, args: PyTree) -> list[Barrier]:
+    """Those of the thresholds, and then those of the collapse."""
+    found = [
+        Barrier(
+            lambda t, y, each=each: level(each, t, y, args),
+            each.direction,
+            lambda t, y, each=each: allowed(each, t, y, args),
+        )
+        for each in thresholds(system)
+    ]
+    guards = peril.guards(jnp.zeros((), y.dtype), y) if peril else ()
+    return found + [Barrier(each.value, each.direction, each.only_if) for each in guards]
+
+
+def all_surfaces(system: System, peril: Condition | None, y: Array, args: PyTree) -> Surfaces:
+    """The switches in the field and in the barriers."""
+    levels = [each.level for each in barriers(system, peril, y, args)]
+    return Surfaces(lambda t, y: (system.velocity(t, y, args), [f(t, y) for f in levels]), y)
+
+
+class Place(NamedTuple):
+    """The time and the state after this `share` of a step."""
+
+    share: Array
+    t: Array
+    y: Array
+
+
+class Watch(NamedTuple):
+    """A barrier over one step. `held` is its level with its switches as at the start. The path has
+    `touched` the zero of that, or a switch has `carried` it across by the end."""
+
+    barrier: Barrier
+    held: Level
+    old: Gap
+    new: Gap
+    touched: Array
+    carried: Array
+
+
+def _held(level: Level, t: Array, y: Array) -> Level:
+    surfaces = Surfaces(level, y)
+    if not len(surfaces):
+        return level
+    sides = surfaces.nudged(t, y, jnp.zeros(len(surfaces)))[1]
+    return lambda t, y: surfaces.held(t, y, sides)[0]
+
+
+def _crosses(before: Array, after: Array, direction: int) -> Array:
+    return armed(before, direction) & (jnp.sign(before) * after <= 0)
+
+
+def watch(
+    barrier: Barrier, load: Level, signed: Array, start: Place, end: Place, luck: Array
+) -> Watch:
+    held = _held(barrier.level, start.t, start.y)
+    old, new = (gap(held, load, each.t, each.y, signed) for each in (start, end))
+    touched = touches(old, new, barrier.direction, end.t - start.t, luck)
+    carried = jnp.asarray(False)
+    if held is not barrier.level:
+        carried = _crosses(new.level, barrier.level(end.t, end.y), barrier.direction)
+    return Watch(barrier, held, old, new, touched, carried)
+
+
+def _onto_zero(seen: Watch, t: Array, y: Array) -> tuple[Array, Array]:
+    """The state moved along the way that the noise would take, and whether that reaches zero."""
+    way, slope = seen.old.way, jnp.ones_like(t)
+    for _ in range(2):
+        value, slope = jax.jvp(functools.partial(seen.held, t), (y,), (way,))
+        y = y - jnp.where(slope > _KINKED, value / slope, 0) * way
+    return y, ~seen.old.noisy | (slope > _KINKED)
+
+
+def event_of(
+    seen: Watch, within: Callable[[Array], Array], start: Place, end: Place, luck: Array
+) -> Place:
+    """Where the barrier's event is; with none, at an infinite share. `within` gives the state after
+    a share of the step."""
+    share = share_until_touch(seen.old, seen.new, end.t - start.t, luck)
+    t = start.t + share * (end.t - start.t)
+    y, reached = _onto_zero(seen, t, within(share))
+    on_the_way = seen.touched & reached
+    at_the_end = seen.carried | (seen.touched & (seen.old.level * seen.new.level <= 0))
+    place = choose(on_the_way, Place(share, t, y), end)
+    counts = (on_the_way | at_the_end) & seen.barrier.counts(place.t, place.y)
+    return place._replace(share=jnp.where(counts, place.share, jnp.inf))
