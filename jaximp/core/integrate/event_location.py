@@ -29,6 +29,8 @@ from .step_loop import Trial, next_length, passages
 _GRAZING_TOLERANCES = 10
 # The most of a step's length that `_land` may cover, at any tolerance.
 _LONGEST_LANDING = 0.05
+# A landing may miss a guard by this many of its errors, in case rounding in it is much larger.
+_MISSED_BY = 1000
 
 
 class Verdict(NamedTuple):
@@ -88,26 +90,44 @@ def _within_reach(bound: BoundProblem, trial: Trial, floors: Pieces, approach: _
     short = part <= min(most, _LONGEST_LANDING)
     straight = (part**3 * curvature <= 1) & (part**4 * approach.bend**3 <= 0.1 * rtol)
     pace = largest([jnp.abs(v) / tolerance for v, tolerance in zip(trial.end.velocity, allowed)])
-    in_rounding = (left <= 4 * epsilon() * trial.end.t) & (left * pace <= 1)
+    in_rounding = (left <= bound.instant(trial.end.t) / 16) & (left * pace <= 1)
     return (short & straight) | in_rounding
 
 
-def _land(bound: BoundProblem, trial: Trial, approach: _Approach) -> tuple[Array, Pieces]:
+def _land(bound: BoundProblem, trial: Trial, approach: _Approach) -> tuple[Array, Pieces, Array]:
     """Heun's step over the time left, then Newton's onto the first guard.
 
-    This is far cheaper than another full step, and the interpolant would cost three digits.
+    This is far cheaper than another full step, and the interpolant would cost three digits. With
+    the time and the state comes the longest of Newton's steps.
     """
     end, gap = trial.end, approach.gap
     t = end.t + gap
     velocity = bound.field(t, shifted(end.z, gap, end.velocity))
     z = shifted(shifted(end.z, gap / 2, end.velocity), gap / 2, velocity)
+    longest = jnp.zeros_like(t)
     for _ in range(2):
         misses = zip(approach.first, bound.guards(t, z), bound.rates(t, z, velocity))
         rest = _least((jnp.where(mark, -g / rate, jnp.inf) for mark, g, rate in misses), t)
+        longest = jnp.fmax(longest, jnp.abs(rest))
         rest = jnp.where(jnp.abs(rest) < trial.h, rest, 0)
         t = t + rest
         z = shifted(z, rest, velocity)
-    return t, z
+    return t, z, longest
+
+
+def _is_true_landing(
+    bound: BoundProblem,
+    t: Array,
+    guards: list[Passage],
+    approach: _Approach,
+    blur: Pieces,
+    newton: Array,
+) -> Array:
+    """A guard with a kink, as from `min`, may level off just short of the zero that it heads
+    for."""
+    own = zip(approach.first, blur, guards)
+    error = _least((jnp.where(first, b / jnp.abs(p.rate_after), jnp.inf) for first, b, p in own), t)
+    return newton <= jnp.abs(approach.gap) + _MISSED_BY * (error + bound.instant(t))
 
 
 def _next_step(
@@ -150,10 +170,12 @@ def locate_event(bound: BoundProblem, trial: Trial, floors: Pieces) -> Verdict:
     sound = (trial.error <= 1) & ~halve
 
     approach = _approach(guards, directions, h)
+    t, z, newton = _land(bound, trial, approach)
     arrived = sound & _within_reach(bound, trial, floors, approach)
+    arrived &= _is_true_landing(bound, end.t, guards, approach, blur, newton)
     overshot = sound & ~arrived & (approach.gap < 0)
     taken = sound & ~overshot
-    t, z = choose(arrived, _land(bound, trial, approach), (end.t, end.z))
+    t, z = choose(arrived, (t, z), (end.t, end.z))
     t, z = choose(taken, (t, z), (start.t, start.z))
 
     values = bound.guards(t, z)

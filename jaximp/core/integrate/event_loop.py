@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .. import status
@@ -20,8 +21,10 @@ from .steady_state import NEAR, settled
 from .step_loop import STRETCH, Point, Trial, first_length, step_to_event
 
 # After this many steps small populations fall back on plain `atol`, in case rounding in the
-# field makes relative accuracy unattainable.
+# field makes relative accuracy unattainable. Tangents, which have any units, fall back on this many
+# roundings of the largest that they have been.
 _PATIENCE = 5000
+_ROUNDINGS = 64
 
 
 class Outcome(NamedTuple):
@@ -32,10 +35,10 @@ class Outcome(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """`size` is the largest that each state has been."""
+    """`peak` is the largest that each entry has been."""
 
     verdict: Verdict
-    size: Array
+    peak: Pieces
     steps: Array
     code: Array
     watch: Watch | None
@@ -83,14 +86,24 @@ def _begin(bound: BoundProblem, z: Array, active: Array) -> _Progress:
     code = jnp.where(active, jnp.where(finite, status.RUNNING, status.BLOW_UP), status.NO_IMPULSE)
     y = bound.state(pieces)
     can_circle = bound.problem.autonomous and y.size > 1
-    return _Progress(verdict, jnp.abs(y), jnp.int32(0), code, no_watch(y) if can_circle else None)
+    peak = tuple(map(jnp.abs, pieces))
+    return _Progress(verdict, peak, jnp.int32(0), code, no_watch(y) if can_circle else None)
+
+
+def _floors(bound: BoundProblem, progress: _Progress) -> Pieces:
+    problem, patient = bound.problem, progress.steps < _PATIENCE
+    is_tangent = np.arange(problem.size * problem.copies) >= problem.size
+    parts = bound.split(jnp.asarray(is_tangent * _ROUNDINGS * epsilon(), bound.atol.dtype))
+    return tuple(
+        jnp.where(patient, floor, jnp.maximum(floor, jnp.maximum(bound.atol, part * peak)))
+        for floor, part, peak in zip(bound.floors, parts, progress.peak)
+    )
 
 
 def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
     last = progress.verdict
     running = progress.code == status.RUNNING
-    patient = progress.steps < _PATIENCE
-    floors = tuple(jnp.where(patient, f, jnp.maximum(f, bound.atol)) for f in bound.floors)
+    floors = _floors(bound, progress)
     guards = (jnp.where(on, 0, g) for on, g in zip(last.resting, bound.guards(last.t, last.z)))
     start = Point(last.t, last.z, bound.field(last.t, last.z), tuple(guards))
     onward = last.onward & running
@@ -99,7 +112,8 @@ def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
     trial, taken = step_to_event(bound, start, last.h, floors, onward)
     verdict = locate_event(bound, trial, floors)
     steps = progress.steps + taken
-    size = jnp.maximum(progress.size, jnp.abs(bound.state(verdict.z)))
+    peak = tuple(jnp.maximum(old, jnp.abs(new)) for old, new in zip(progress.peak, verdict.z))
+    size = bound.state(peak)
     due = running & (steps // STRETCH > progress.steps // STRETCH)
     at_rest = _at_rest(bound, trial, floors, size, due)
     watch = progress.watch
@@ -107,7 +121,7 @@ def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
         watch, longest, closed = _watch(bound, watch, verdict, size, steps, running)
         verdict = verdict._replace(h=jnp.minimum(verdict.h, longest))
         at_rest |= closed
-    return _Progress(verdict, size, steps, _code(bound, verdict, trial, steps, at_rest), watch)
+    return _Progress(verdict, peak, steps, _code(bound, verdict, trial, steps, at_rest), watch)
 
 
 def _watch(
