@@ -95,7 +95,9 @@ def objective(
         clip_on=False,
     )
     label_axes(ax, *map(plain, [*surface.axes, label][:2]))
-    legend(ax, [Patch(color=PALE, label="no cycle")] if np.isnan(surface.values).any() else [])
+    legend(
+        ax, [Patch(color=PALE, label="no cycle found")] if np.isnan(surface.values).any() else []
+    )
     return ax
 
 

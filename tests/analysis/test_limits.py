@@ -333,3 +333,78 @@ def test_a_slope_that_is_small_only_for_its_units_is_printed(tmp_path):
     # The fold is at r = 4/T*atanh(3e12/K).
     slope = -2 * 0.3 / (1 - 0.3**2) / 1e13
     assert f"{slope:.6g}" in command("limits", tmp_path / "cells.toml", "--vary", "r=0.1:2")[1]
+
+
+MONITORED = ji.System(
+    lambda t, y, a: a["r"] * y * (1 - y / a["K"]),
+    ji.TimedImpulse(
+        lambda a: a["T"], lambda t, y, a: (1 - a["p"]) * y, only_if=lambda t, y, a: y[0] > a["h"]
+    ),
+)
+STOCK = {"r": 0.01, "K": 1e6, "p": 0.3, "h": 6e5, "T": 100.0}
+
+
+def stock_at_harvest(p):
+    return 1e6 * ((1 - p) * np.e - 1) / ((1 - p) * (np.e - 1))
+
+
+@pytest.mark.slow
+def test_the_condition_on_a_clock_is_a_border_and_a_saturated_stock_is_no_limit():
+    found = ji.find_limits(MONITORED, jnp.array([9e5]), STOCK, ["h", "T"], beyond=False)
+    border = found["h"].above
+    assert (border.kind, name(border), found["T"].above.kind) == ("border", "ok", "range")
+    close(border.value, stock_at_harvest(0.3), rtol=1e-8)
+    close(border.gradient["p"], -1e6 / (0.7**2 * (np.e - 1)), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_a_margin_moves_with_its_limit_even_if_that_has_no_gradient(monkeypatch, has_gradient):
+    if not has_gradient:
+        unknown = lambda family, *_: np.full(len(family.others), np.nan)
+        monkeypatch.setattr("jaximp.analysis.continuation.borders._slopes", unknown)
+    gain = lambda cycle, a: cycle.removed(0) / cycle.period + 0.01 * cycle.margin("h")
+    best = ji.optimize(MONITORED, jnp.array([9e5]), STOCK, gain, {"p": (0.05, 0.4)})
+    # That of (p + 1)*stock_at_harvest(p).
+    close(best.parameters["p"], 1 - np.sqrt(2 / np.e), atol=1e-5)
+
+
+ALLEE = ji.System(
+    lambda t, y, a: 0.06 * y * (1 - y / 5000) * (y / a["A"] - 1),
+    ji.Impulse(lambda t, y, a: y[0] - a["H"], lambda t, y, a: (1 - a["p"]) * y),
+)
+
+
+@pytest.mark.parametrize("height", [2000, 3000, 4000])
+def test_a_repeller_is_solved_for_on_either_side_of_the_fastest_growth(height):
+    args = {"A": 400, "H": height, "p": 0.4}
+    limit = ji.find_limits(ALLEE, jnp.array([800.0]), args, "p", beyond=False).above
+    assert (limit.kind, name(limit)) == ("repeller", "ok")
+    close([limit.value, limit.gradient["A"]], [1 - 400 / height, -1 / height], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_yield_surface_has_every_cycle_that_there_is():
+    problem = ALLEE, jnp.array([2500.0]), {"A": 400, "H": 3000, "p": 0.4}
+    goal = (
+        lambda cycle, a: (cycle.removed(0) - 100) / cycle.period,
+        {"p": (0.1, 0.97), "H": (990, 4900)},
+    )
+    surface = ji.objective_surface(*problem, *goal, ji.optimize(*problem, *goal, collapse=False))
+    landing = np.outer(1 - surface.axes["p"], surface.axes["H"])
+    assert np.array_equal(np.isfinite(surface.values), landing > 400)
+
+
+@pytest.mark.slow
+def test_a_line_of_equilibria_is_no_saddle_node():
+    uptake = lambda y: y[0] / (1 + y[0])
+    reactor = ji.System(
+        lambda t, y, a: jnp.array([-uptake(y), uptake(y) - a["d"]]) * y[1],
+        ji.Impulse(lambda t, y, a: y[0] - 1.5, lambda t, y, a: (y + jnp.array([5, 0.0])) / 2, -1),
+    )
+    args = {"d": 0.1, "unused": 1.0}
+    limit = ji.find_limits(reactor, jnp.array([2.0, 1.0]), args, "d", beyond=False).above
+    assert limit.kind != "saddle-node"
+    close(
+        limit.value, 1.75 / (1.75 + np.log(3.25 / 1.5)), rtol=1e-8 if name(limit) == "ok" else 1e-4
+    )

@@ -63,6 +63,9 @@ def _track(family: Family, last: Point) -> Track:
         )
     t = np.append(path.t, legs.times[-1])
     y = np.concatenate([np.asarray(path.y), legs.y_before[-1:]])
+    if family.system._section.phase:
+        # A return leaves out the whole periods that have passed.
+        y[-1, -1] += np.round(y[-2, -1] - y[-1, -1])
     # A jump has two entries at one time, and a cascade more.
     repeated = np.append(False, np.diff(t) == 0)
     jumps = np.cumsum(repeated & ~np.roll(repeated, 1))

@@ -132,8 +132,9 @@ def _stays(family: Family, track: Track, visit: _Visit, place: int) -> bool:
 
 def _link(family: Family, track: Track, source: _Visit, target: _Visit, order: int) -> Link:
     if moving(family).sum() == 1:
-        leg = track.jumps == (track.jumps[target.place] - 1) % order
-        return Link(track.y[np.argmax(np.where(leg, track.speed, -1))], None, 1, target.rest.y)
+        leg = track.y[track.jumps == (track.jumps[target.place] - 1) % order]
+        # Halfway is clear both of the repeller and of the threshold, on which nothing fires.
+        return Link((leg[0] + leg[-1]) / 2, None, 1, target.rest.y)
     jumps = track.jumps[target.place] - track.jumps[source.place]
     jumps += order * (target.place <= source.place)
     right, left = _unstable(source.rest)  # pyright: ignore[reportGeneralTypeIssues]

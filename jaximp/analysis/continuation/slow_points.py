@@ -126,4 +126,7 @@ def saddle_node(
     row = np.linalg.svd(found.info)[0][:, -1] @ scaled_forcing(
         wide, state(found.x), wide.args_at(x)
     )
-    return solved_end(family, "saddle-node", last, family.value(found.x), lambda: -row[1:] / row[0])
+    if not np.isfinite(slopes := -row[1:] / row[0]).all():
+        # The parameter makes no equilibria here: there is a line of them at every value.
+        return None
+    return solved_end(family, "saddle-node", last, family.value(found.x), lambda: slopes)

@@ -1,6 +1,7 @@
 """Following a stable cycle one way in one parameter, to the first point at which it is lost."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ _SHRUNK = 1e-3
 _GROWN = 1e4
 # Where the walk stalls, a lesser change is enough to show that.
 _STALLED_CHANGE = 30
+# But a period that takes over this part of the stage to double may only be following a clock.
+_STEEP = 0.05
 # A cycle goes on beyond a border if one is found this far on, as a part of the stage, with a period
 # that is this close.
 _ACROSS = 1e-6
@@ -148,7 +151,7 @@ def _ending(
         return _asymptote(family, "vanishes", trail)
     if why != "unbounded" and (special := diagnose(family, last, direction)):
         return special
-    if change > _STALLED_CHANGE:
+    if change > _STALLED_CHANGE and abs(_reach(family, last)) < _STEEP:
         return _asymptote(family, "unbounded", trail)
     kind = "unbounded" if why == "unbounded" else "stalled"
     zero = np.append(last.x[:-1], -family.low[0] / family.span[0])
@@ -158,16 +161,17 @@ def _ending(
     return describe(family, kind, last, around(last, 1e-3), False)
 
 
+def _reach(family: Family, point: Point) -> float:
+    """The period over its slope along the branch."""
+    way = tangent(point, last_axis(point.x))
+    slope = point.info.jacobian[-1] @ (np.append(family.size, family.span) * way) / way[-1]
+    return point.info.times[-1] / slope
+
+
 def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
     """Where the period goes to zero or infinity. For any power law, the period over its slope goes
     to zero there along a straight line, which gives an estimate."""
-
-    def reach(point: Point) -> float:
-        way = tangent(point, last_axis(point.x))
-        slope = point.info.jacobian[-1] @ (np.append(family.size, family.span) * way) / way[-1]
-        return point.info.times[-1] / slope
-
-    last = trail[-1]
+    last, reach = trail[-1], functools.partial(_reach, family)
     apart = lambda point: abs(np.log(point.info.times[-1] / last.info.times[-1])) > 0.5
     earlier = next(filter(apart, reversed(trail)), trail[0])
     with np.errstate(all="ignore"):

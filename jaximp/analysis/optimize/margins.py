@@ -5,6 +5,7 @@ the model, which is made again at each optimum until that stays put.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,12 +13,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.arguments import Parameters
+from ...core.status import is_ok
+from ...errors import doubt
 from ..limits.limit import Limit, Wanted, limits_in, nearest
 from ..limits.regime import Regime
 from ..limits.walk import walk_to_limit
 
 # For the curvature, the gradient is taken again this many units away.
 _STEP = 1e-4
+# A limit that has no gradient has fewer digits, and is itself taken again this far away.
+_WIDE_STEP = 1e-2
 
 
 class Margins(eqx.Module):
@@ -57,25 +62,60 @@ def margins_at(regime: Regime, like: Margins, curved_in: Sequence[str]) -> Margi
     """The model at this regime. Its curvature is that which involves the parameters `curved_in`."""
     model = blank_margins(like.names, like.numbers)
     model.centre[:] = [regime.args[key] for key in like.numbers]
-
-    def sides(regime: Regime, name: str) -> tuple[Limit, Limit]:
-        limits = limits_in(regime, name, None, Wanted(beyond=False))
-        return limits.below, limits.above
-
-    # An estimate has no gradient, and is taken to stand still.
-    slopes = lambda limits: np.nan_to_num(
-        [[x.gradient.get(k, 0) for k in like.numbers] for x in limits]
-    )
     for i, name in enumerate(like.names):
-        here = sides(regime, name)
+        here = _sides(regime, name)
         model.found[i], model.value[i] = [x.found for x in here], [x.value for x in here]
-        model.gradient[i] = slopes(here)
+        exact = _slopes(here, like.numbers)
+        model.gradient[i] = np.nan_to_num(exact)
         for other in (key for key in curved_in if key != name):
-            unit, j = regime.unit(other), like.numbers.index(other)
-            beside = walk_to_limit(regime, other, model.centre[j] + _STEP * unit, unit).regime
-            if (step := float(beside.args[other]) - model.centre[j]) > 0:
-                there = sides(beside, name)
-                alike = np.array([[a.kind == b.kind] for a, b in zip(here, there)])
-                change = alike * (slopes(there) - model.gradient[i]) / step
-                model.curvature[i, :, j, :] = model.curvature[i, :, :, j] = change
+            j = like.numbers.index(other)
+            if moved := _beside(regime, name, other, _STEP):
+                alike = np.array([[a.kind == b.kind] for a, b in zip(here, moved.sides)])
+                change = alike * (_slopes(moved.sides, like.numbers) - exact) / moved.step
+                model.curvature[i, :, j, :] = model.curvature[i, :, :, j] = np.nan_to_num(change)
+        # Only the nearest limit makes the margin.
+        distances = np.where(model.found[i], abs(model.value[i] - regime.args[name]), np.inf)
+        side = int(np.argmin(distances))
+        for j in np.flatnonzero(np.isnan(exact[side]) & model.found[i, side]):
+            slope, bend = _differences(regime, name, like.numbers[j], side, here[side])
+            model.gradient[i, side, j], model.curvature[i, side, j, j] = slope, bend
+        if curved_in and model.found[i, side] and not is_ok(here[side].status):
+            doubt(
+                f"the nearest limit in {name} ({here[side].kind}) is only an estimate, and so is "
+                "whatever rests on its margin."
+            )
     return model
+
+
+def _sides(regime: Regime, name: str) -> tuple[Limit, Limit]:
+    limits = limits_in(regime, name, None, Wanted(beyond=False))
+    return limits.below, limits.above
+
+
+def _slopes(sides: Sequence[Limit], numbers: Sequence[str]) -> np.ndarray:
+    return np.array([[limit.gradient.get(key, 0) for key in numbers] for limit in sides], float)
+
+
+class _Beside(NamedTuple):
+    step: float
+    sides: tuple[Limit, Limit]
+
+
+def _beside(regime: Regime, name: str, other: str, units: float) -> _Beside | None:
+    """The limits in `name`, once `other` has taken a step of so many units, if it can."""
+    unit, present = regime.unit(other), float(regime.args[other])
+    moved = walk_to_limit(regime, other, present + units * unit, unit).regime
+    step = float(moved.args[other]) - present
+    return _Beside(step, _sides(moved, name)) if step else None
+
+
+def _differences(regime: Regime, name: str, other: str, side: int, limit: Limit) -> np.ndarray:
+    """The slope and the curvature in `other` of a limit with no gradient, from its values. It
+    stands still if it exists only here."""
+    steps, values = [0.0], [float(limit.value)]
+    for units in (-_WIDE_STEP, _WIDE_STEP):
+        if (moved := _beside(regime, name, other, units)) and moved.sides[side].kind == limit.kind:
+            steps.append(moved.step)
+            values.append(float(moved.sides[side].value))
+    terms = np.polynomial.polynomial.polyfit(steps, values, len(steps) - 1)
+    return np.append(terms, [0, 0])[1:3] * [1, 2]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...core.arguments import Parameters, Range
 from ...core.display import shown
@@ -16,7 +16,7 @@ from ..cycles.cycle import seed_of
 from ..saddles.threshold import find_threshold
 from .find import Requirements, make_search
 from .multistart import Optimum, Search
-from .problem import Objective
+from .problem import Landscape, Objective
 
 # Points along a curve, and along each side of a surface.
 _CURVE_POINTS = 400
@@ -80,12 +80,37 @@ def objective_surface(
     u = np.tile(np.nan_to_num((point - landscape.low) / landscape.span), (len(unit) ** shown, 1))
     u[:, :shown] = grid.reshape(len(u), shown)
 
-    seed = np.asarray(search.y if best.cycle is None else seed_of(best.cycle))
-    values = landscape.sample(u, seed, trust=False).values.reshape(*grid.shape[:-1], -1)
+    seeds = [search.y] if best.cycle is None else [seed_of(best.cycle), search.y]
+    values = _values_over(landscape, u, grid.shape[:-1], seeds)
     axes = {names[i]: landscape.low[i] + landscape.span[i] * unit for i in range(shown)}
     ruled_out = np.asarray(np.any(values[..., 1:] < 0, axis=-1))
     boundary = _collapse_boundary(search, best, axes)
     return Surface(axes, landscape.signs[0] * values[..., 0], ruled_out, boundary)
+
+
+def _values_over(
+    landscape: Landscape, u: np.ndarray, shape: tuple[int, ...], seeds: list[Array]
+) -> np.ndarray:
+    """Those on a grid. A point with no cycle tries each of `seeds`, and then a neighbour's."""
+    from scipy.ndimage import distance_transform_edt
+
+    first = landscape.sample(u, np.asarray(seeds[0]), trust=False)
+    values, found, alive = map(np.array, (first.values, first.seed, first.alive))
+
+    def retry(rows: np.ndarray, seed: np.ndarray) -> None:
+        more = landscape.sample(u[rows], seed, trust=False)
+        values[rows], found[rows], alive[rows] = more.values, more.seed, more.alive
+
+    for seed in seeds[1:] if not alive.all() else ():
+        retry(~alive, np.asarray(seed))
+    tried = np.zeros(len(u), bool)
+    while alive.any():
+        away, nearest = distance_transform_edt(~alive.reshape(shape), return_indices=True)  # pyright: ignore[reportGeneralTypeIssues]
+        if not (edge := (np.ravel(away) == 1) & ~tried).any():
+            break
+        tried |= edge
+        retry(edge, found[np.ravel_multi_index(tuple(nearest), shape).ravel()[edge]])
+    return values.reshape(*shape, -1)
 
 
 def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray]) -> np.ndarray:

@@ -98,7 +98,7 @@ def what_ends_the_cycle(
 ) -> Limits | None:
     """The limits of the stable cycle at the present values, if there is one."""
     if bounds and not bounds[0] <= args[vary] <= bounds[1]:
-        return None
+        bounds = None
     try:
         regime = find_regime(system, y, args, None, settings).regime
         return limits_in(regime, vary, bounds, Wanted(beyond=False))
