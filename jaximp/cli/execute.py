@@ -33,11 +33,12 @@ class Analysis(NamedTuple):
 
 # By the name of the command. `declare.analysis` adds to it.
 ANALYSES: dict[str, Analysis] = {}
+_EXTEND_IT = ' An .ode file cannot hold a period: put it in a TOML file with extends = "{}".'
 
 
 def execute(name: str, flags: dict[str, Any]) -> Report:
     from ..core.compile.cache import set_up_process
-    from .job import make_job
+    from .job import Look, make_job
 
     set_up_process()
     analysis = ANALYSES[name]
@@ -49,6 +50,8 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
     with progress(f"jaximp {name}", None):
         report = _answer(analysis, job, flags | {"out": out} if analysis.stores else flags)
         report.warnings += doubts
+        if not plot and job.look != Look():
+            report.warnings.append("flags for a figure do nothing without --plot FILE.")
         try:
             if out and not analysis.stores:
                 _save_result(report, out)
@@ -68,12 +71,15 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     from ..core.autonomy import TimeDependent, WrongPeriod
     from ..core.impulses.opening import starts_beyond
     from ..model.model import chances_of, place_of_time, source_of
+    from ..model.xpp.translate import is_ode_file
 
     try:
         with collected_doubts() as doubts:
             report = analysis.handler(job, **flags)
     except TimeDependent as error:
-        raise ModelError(f"{place_of_time(job.model)}: {error}") from None
+        source = Path(source_of(job.model))
+        remedy = _EXTEND_IT.format(source.name) if is_ode_file(source) else ""
+        raise ModelError(f"{place_of_time(job.model)}: {error}{remedy}") from None
     except WrongPeriod as error:
         raise ModelError(f"{source_of(job.model)}: {error}") from None
     # Two estimates of one error differ only in their figures, and the later is the better.
@@ -126,4 +132,6 @@ def _save_figure(report: Report, path: Path, job: Job) -> None:
         return
     with atomic(path) as scratch:
         save(report.figure(), scratch, job)
+    if job.look.states and not job.look.heeded:
+        report.warnings.append("this figure has no choice of states, so --states is left out.")
     report.saved.append(str(path))

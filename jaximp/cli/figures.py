@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 
 # More states than this share one pair of axes.
 _MOST_PANELS = 4
-_PLANE = "phase-plane"
+PLANE = "plane"
 
 
 def _main_axes(figure: Figure) -> Axes:
-    """The phase plane if there is one, and otherwise the first."""
-    return next((ax for ax in figure.axes if ax.get_gid() == _PLANE), figure.axes[0])
+    """A plane of states or of parameters if there is one, and otherwise the first."""
+    return next((ax for ax in figure.axes if ax.get_gid() == PLANE), figure.axes[0])
 
 
 def _restyle(figure: Figure, look: Look) -> None:
@@ -92,7 +92,7 @@ def stack(figure: Figure | SubFigure, rows: int, **how: Any) -> list[Axes]:
 def _series(figure: Figure | SubFigure, job: Job, path: ji.Path) -> None:
     """Each state on axes of its own, since their sizes may differ."""
     names = job.model.states
-    drawn = job.look.states or range(len(names))
+    drawn = job.look.drawn(range(len(names)))
     groups = [[i] for i in drawn] if len(drawn) <= _MOST_PANELS else [drawn]
     for ax, states in zip(stack(figure, len(groups)), groups):
         ji.plot.time_series(path, states=states, names=names, ax=ax).label_outer()
@@ -106,12 +106,12 @@ def has_portrait(job: Job, system: ji.System) -> bool:
 def portrait(job: Job, system: ji.System, ax: Axes, **on_top: Any) -> None:
     """`on_top` are the keywords of `phase_portrait` for what to draw in it."""
     how: dict[str, Any] = {"box": job.look.box, "names": job.model.states, **job.options, **on_top}
-    ji.plot.phase_portrait(system, *job.problem[1:], ax=ax, **how).set_gid(_PLANE)
+    ji.plot.phase_portrait(system, *job.problem[1:], ax=ax, **how).set_gid(PLANE)
 
 
 def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_top: Any) -> Figure:
     """The plane is that of the first two states that are drawn."""
-    first, *others = job.look.states or range(len(job.model.states))
+    first, *others = job.look.drawn(range(len(job.model.states)))
     if not others:
         figure = blank(7, 3.6)
         _series(figure, job, series)
@@ -123,7 +123,7 @@ def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_to
     if plane == (0, 1) and has_portrait(job, system):
         portrait(job, system, ax, **on_top)
     else:
-        ji.plot.phase_path(series, states=plane, names=job.model.states, ax=ax).set_gid(_PLANE)
+        ji.plot.phase_path(series, states=plane, names=job.model.states, ax=ax).set_gid(PLANE)
     return figure
 
 
@@ -134,14 +134,17 @@ def most_varying_of(table: "Dataset", names: Sequence[str]) -> int:
 def orbits_over_exponent(job: Job, table: "Dataset", state: int | None = None) -> Figure:
     """A sweep of attractors along one parameter. The orbit diagram is the first axes."""
     figure = blank(8.6, 6.4)
-    top, bottom = stack(figure, 2, height_ratios=[3, 1])
+    # With one state and a threshold, there is no exponent.
+    has_exponent = bool(np.isfinite(table.lyapunov_per_impulse).any())
+    top, *lower = stack(figure, 2, height_ratios=[3, 1]) if has_exponent else stack(figure, 1)
     names = [f"{name}_after" for name in job.model.states]
     if state is None:
-        state = job.look.states[0] if job.look.states else most_varying_of(table, names)
+        state = job.look.drawn([most_varying_of(table, names)])[0]
     # A distant resting state would flatten the rest, so it is shown only if it is all there is.
     moving = table.kind != "equilibrium"
     shown = table[names].where(moving) if moving.any() else table
     ji.plot.orbit_diagram(shown, names[state], ax=top).label_outer()
-    ji.plot.sweep(table, "lyapunov_per_impulse", ax=bottom).set_ylabel("exponent per impulse")
-    bottom.axhline(0, color=GREY, linewidth=0.7)
+    for ax in lower:
+        ji.plot.sweep(table, "lyapunov_per_impulse", ax=ax).set_ylabel("exponent per impulse")
+        ax.axhline(0, color=GREY, linewidth=0.7)
     return figure

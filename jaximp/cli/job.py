@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -18,8 +18,10 @@ from ..model.model import Model, load, spelling
 from ..parallel.grid import check_fits
 
 
-class Look(NamedTuple):
-    """How a figure is to look, where the user has said. `states` are indices."""
+@dataclasses.dataclass
+class Look:
+    """How a figure is to look, where the user has said. `states` are indices, which a figure has
+    `heeded` once it asks for them."""
 
     xlim: Range | None = None
     ylim: Range | None = None
@@ -28,6 +30,12 @@ class Look(NamedTuple):
     size: tuple[float, float] | None = None
     title: bool = True
     states: tuple[int, ...] = ()
+    heeded: bool = False
+
+    def drawn(self, default: Iterable[int]) -> Sequence[int]:
+        """The states to draw."""
+        self.heeded = True
+        return self.states or tuple(default)
 
     @property
     def box(self) -> np.ndarray:
@@ -39,7 +47,7 @@ class Look(NamedTuple):
 class Job:
     model: Model
     options: Options
-    look: Look = Look()
+    look: Look = dataclasses.field(default_factory=Look)
 
     @property
     def problem(self) -> tuple[System, Array, dict[str, float]]:

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import numpy as np
 
 from ..tables import Table, as_columns, as_html, cell, facts
-from .status import is_status, status_name
+from .compile.closures import is_traced
+from .status import NAMES, is_status, status_name
 
 Result = TypeVar("Result", bound=type)
 # A field's name, or a function that gives a further table of the result.
@@ -31,12 +33,17 @@ def summary(value: Any) -> str:
     return "; ".join(map(cell, np.asarray(value))) if value.ndim > 1 else cell(value)
 
 
+def _facts(result: Any, parts: tuple[Part, ...]) -> dict[str, str]:
+    values = {part: getattr(result, part) for part in parts if isinstance(part, str)}
+    if summary(values.get("status")) in NAMES[1:]:
+        # A failure has no verdict, though a truth value cannot be NaN.
+        values = {k: x for k, x in values.items() if summary(x) not in ("yes", "no")}
+    return {k.replace("_", " "): text for k, x in values.items() if (text := summary(x))}
+
+
 def _tables(result: Any, parts: tuple[Part, ...]) -> list[Table]:
-    values = {
-        part.replace("_", " "): getattr(result, part) for part in parts if isinstance(part, str)
-    }
-    texts = {name: text for name, value in values.items() if (text := summary(value))}
-    tables = [facts(type(result).__name__, texts), *(f(result) for f in parts if callable(f))]
+    tables = [facts(type(result).__name__, _facts(result, parts))]
+    tables += [part(result) for part in parts if callable(part)]
     return [table for table in tables if len(table.rows)]
 
 
@@ -44,9 +51,16 @@ def shown(*parts: Part) -> Callable[[Result], Result]:
     """Gives a class `str` and a notebook's display, from these parts."""
 
     def text(result: Any) -> str:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+        if is_traced(result):
             return repr(result)
         return "\n\n".join(map(as_columns, _tables(result, parts)))
+
+    def line(result: Any) -> str:
+        """As in a printed list. Equinox's own would give only the shapes."""
+        if is_traced(result):
+            return eqx.tree_pformat(result)
+        listed = "; ".join(f"{name}: {text}" for name, text in _facts(result, parts).items())
+        return f"{type(result).__name__}({listed})"
 
     def decorate(kind: Result) -> Result:
         methods = {
@@ -54,6 +68,8 @@ def shown(*parts: Part) -> Callable[[Result], Result]:
             "_repr_pretty_": lambda result, printer, cycle: printer.text(text(result)),
             "_repr_html_": lambda result: "".join(map(as_html, _tables(result, parts))),
         }
+        if issubclass(kind, eqx.Module):
+            methods["__repr__"] = line
         for name, method in methods.items():
             setattr(kind, name, method)
         return kind

@@ -16,7 +16,7 @@ from ..core.chance.distributions import standard_error
 from ..core.display import shown, summary
 from ..core.paths.simulate import Path
 from ..core.system import System, TimedImpulse, time_at
-from ..tables import Table
+from ..tables import Table, facts
 from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
@@ -40,7 +40,12 @@ def _impulses(model: "Model") -> Table:
     )
 
 
-@shown("name", "parameters", _formulas, _impulses)
+def _forcing_and_chance(model: "Model") -> Table:
+    sections = _period_of(model) | chances_of(model)
+    return facts("", {key: summary(section) for key, section in sections.items()})
+
+
+@shown("name", "parameters", _formulas, _impulses, _forcing_and_chance)
 @dataclasses.dataclass(frozen=True, repr=False)
 class Model:
     """What `load` returns.

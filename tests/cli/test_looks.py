@@ -12,7 +12,7 @@ import jaximp as ji
 from jaximp.cli import figures
 from jaximp.cli.typeset import typeset
 from jaximp.model.model import tables_of
-from tests.helpers import HARVESTED, answer
+from tests.helpers import DATA, HARVESTED, answer
 
 START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4}
 
@@ -84,3 +84,16 @@ def test_a_model_shows_its_formulas_and_its_name_stays_text(tmp_path):
     model = ji.load(tmp_path / "m.toml")
     assert "when x >= h" in str(model)
     assert "&lt;b&gt;" in model._repr_html_() and "<b>" not in model._repr_html_()
+
+
+def test_a_flag_that_does_nothing_says_so(tmp_path):
+    assert "--plot" in answer("cycle", "pei-wang", "--xlim=0:1")["warnings"][0]
+    flags = "--states=y,x", f"--plot={tmp_path / 'figure.png'}"
+    assert "--states" in answer("equilibria", "pei-wang", *flags)["warnings"][0]
+    assert "warnings" not in answer("cycle", "pei-wang", *flags)
+
+
+def test_a_list_of_results_shows_numbers_and_a_failure_no_verdict():
+    assert "period: 0.98082925" in str([ji.find_cycle(HARVESTED, START, ARGS)])
+    assert "stable" not in str(ji.find_cycle(HARVESTED, START, ARGS | {"h": 1.5}, throw=False))
+    assert re.search(r"noise +x = sigma\*x", str(ji.load(DATA / "cases" / "noisy.toml")))

@@ -185,3 +185,18 @@ def test_a_formula_keeps_its_value_when_it_is_written(text):
     with np.errstate(all="ignore"):
         values = [evaluate(parse(each), {}, np) for each in (text, formula_text(parse(text)))]
     np.testing.assert_allclose(*values, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jaximp.errors.Doubt")
+@pytest.mark.parametrize("rate", [3, -3])
+def test_a_folded_variable_wraps_either_way(load, rate):
+    model = load(f"par w={rate}\nx'=w\n@ fold=x,tor_per=2")
+    close(ji.simulate(model.system, model.start, model.parameters, 2.5).final, rate * 2.5 % 2, 1e-9)
+
+
+def test_running_backwards_and_a_period_are_explained(load, tmp_path):
+    with pytest.warns(ji.Doubt, match="line 2: .*backwards"):
+        load("x'=-x\n@ dt=-.01")
+    (tmp_path / "saw.ode").write_text("x'=1\nglobal 1 mod(t,2)-1 {x=x/2}")
+    assert 'extends = "saw.ode"' in answer("cycle", tmp_path / "saw.ode", code=2)["message"]

@@ -155,7 +155,7 @@ def _diagram_figure(job: Job, diagram: ji.Diagram) -> Figure:
     from ...plot.bifurcations import leading_state
     from ..figures import orbits_over_exponent
 
-    state = job.look.states[0] if job.look.states else leading_state(diagram)
+    state = job.look.drawn([leading_state(diagram)])[0]
     table = _attractors(job, {diagram.vary: diagram.bounds}, _POINTS)
     figure = orbits_over_exponent(job, table, state)
     ji.plot.branches(diagram, state=state, names=job.model.states, ax=figure.axes[0]).label_outer()

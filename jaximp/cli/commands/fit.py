@@ -159,7 +159,7 @@ def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
 def _figure(job: Job, found: ji.Fit) -> Figure:
     from ..figures import blank, stack
 
-    columns = [job.model.states[i] for i in job.look.states] or list(found.noise)[:_MOST_PANELS]
+    columns = [job.model.states[i] for i in job.look.drawn(())] or list(found.noise)[:_MOST_PANELS]
     figure = blank(9, 0.8 + 3.2 * len(columns))
     axes = stack(figure, 2 * len(columns), height_ratios=[3, 1] * len(columns))
     for column, top, bottom in zip(columns, axes[::2], axes[1::2]):

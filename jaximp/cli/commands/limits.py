@@ -137,7 +137,7 @@ def limits_table(job: Job, found: Mapping[str, ji.Limits]) -> Table:
 
 
 def _figure(job: Job, found: Mapping[str, ji.Limits], ranges: dict, order: int | None) -> Figure:
-    from ..figures import blank
+    from ..figures import PLANE, blank
 
     height = 1.4 + 0.42 * len(found)
     if len(ranges) != 2:
@@ -148,5 +148,5 @@ def _figure(job: Job, found: Mapping[str, ji.Limits], ranges: dict, order: int |
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height - 0.4, 4.8])[:, 0]
     ji.plot.safe_ranges(found, ax=top.add_subplot())
     region = ji.safe_region(*job.problem, ranges, order=order, **job.options)
-    ji.plot.safe_region(region, ax=bottom.add_subplot())
+    ji.plot.safe_region(region, ax=bottom.add_subplot()).set_gid(PLANE)
     return figure

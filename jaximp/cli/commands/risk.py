@@ -151,7 +151,7 @@ def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
 def _fan_figure(job: Job, found: ji.Fan) -> Figure:
     from ..figures import blank, stack
 
-    states = job.look.states or range(len(job.model.states))[:_MOST_PANELS]
+    states = job.look.drawn(range(len(job.model.states))[:_MOST_PANELS])
     figure = blank(9, 1.6 + 2.4 * len(states))
     for state, ax in zip(states, stack(figure, len(states))):
         ji.plot.fan(found, state, names=job.model.states, ax=ax).label_outer()

@@ -232,7 +232,7 @@ def _panels(job: Job, table: Dataset, axes: list[str], of: str) -> list[str]:
     result = lambda name: result_name(name, axes)
     if of == "cycle":
         states = [result(name) for name in job.model.states]
-        drawn = job.look.states or [most_varying_of(table, states)]
+        drawn = job.look.drawn([most_varying_of(table, states)])
         return [result("period"), *(states[i] for i in drawn), result("multiplier")]
     if of == "risk":
         return [name for name in table.data_vars if f"{name}_error" in table]  # pyright: ignore[reportReturnType]

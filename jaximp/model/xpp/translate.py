@@ -133,10 +133,12 @@ class _Translation:
         """A variable on a circle is brought back as it passes either end."""
         period = _option(self.found, "tor_per", 2 * math.pi)
         listed = (x._replace(name=x.text) for x in self.found.options if x.name == "fold")
+        # Each jump then lands clear of the other end.
+        lowest = -1e-9 * period
         return [
             {"when": f"{name} {end}", "jump": {name: f"{name} {way} {period!r}"}}
             for name in dict.fromkeys(map(self.state_in, listed))
-            for end, way in ((f">= {period!r}", "-"), ("<= 0", "+"))
+            for end, way in ((f">= {period!r}", "-"), (f"<= {lowest:.3g}", "+"))
         ]
 
     def weights(self, table: Weights) -> dict[str, Node]:
@@ -171,6 +173,8 @@ def translate(text: str) -> dict[str, Any]:
         raise ModelError("there is no equation. Write one as x'=... or dx/dt=...")
     model = _Translation(found)
     model.doubt_order()
+    for each in (x for x in found.options if x.name == "dt" and x.text.startswith("-")):
+        doubt(f"{each.line.place}: with this dt XPPAUT runs backwards. jaximp runs forwards.")
     impulses = [*map(model.impulse, found.globals), *model.folds()]
     functions = {f"{k}({', '.join(x.arguments)})": x.body for k, x in model.functions.items()}
     defined = functions | model.defined | model.auxiliaries()
