@@ -1,5 +1,7 @@
 """How far each parameter can go. Expected values are closed forms, or come from SciPy."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize
 
 import jaximp as ji
+from jaximp.analysis.limits.regime import regime_of
+from jaximp.core.arguments import prepare
 from tests.helpers import DATA, LOGISTIC_MAP, REFERENCE, answer, clock, close, command, name
 
 CASES = DATA / "cases"
@@ -408,3 +412,24 @@ def test_a_line_of_equilibria_is_no_saddle_node():
     close(
         limit.value, 1.75 / (1.75 + np.log(3.25 / 1.5)), rtol=1e-8 if name(limit) == "ok" else 1e-4
     )
+
+
+@pytest.mark.slow
+def test_a_slow_extinction_under_forcing_rests_at_zero():
+    effort = lambda t, a: ji.switch(90 - t % 365, a["F"], 0.0)
+    fishery = ji.System(lambda t, y, a: 0.005 * y * (1 - y / 1e6) - effort(t, a) * y, period=365)
+    limit = ji.find_limits(fishery, jnp.array([6e5]), {"F": 0.004}, "F", bounds=(0, 0.03)).above
+    close(limit.value, 365 * 0.005 / 90, rtol=1e-7)
+    assert limit.beyond.kind == "equilibrium"
+    close(limit.beyond.y[-1], 0, atol=1e-6)
+
+
+def test_a_population_that_is_absent_has_the_sign_of_its_start():
+    model = ji.load("pei-wang")
+    system, y, args, settings = prepare(
+        model.system, model.start, model.parameters | {"q": 0.5}, {}
+    )
+    cycle = ji.find_cycle(system, y, args)
+    rounded = dataclasses.replace(cycle, y=np.asarray(cycle.y) - np.array([0, 1e-20]))
+    assert rounded.y[0, 1] < 0
+    assert regime_of(system, y, rounded, args, settings).signs.tolist() == [1, 1]

@@ -107,3 +107,50 @@ def test_a_threshold_that_switches_past_a_noisy_state_leaves_it_in_place(tmp_pat
     line = "--until=60", "--collapse=x <= 1e5", "--report=removed(x)"
     removed = answer("risk", tmp_path / "m.toml", *line)["reports"]["removed(x)"]
     close(removed["mean"], 0.4e6 / (1 + np.exp(-0.5)), rtol=5e-4)
+
+
+@pytest.fixture(scope="module")
+def fishery(tmp_path_factory):
+    """It falls to its escapement h, and slides there while the season is open."""
+    path = tmp_path_factory.mktemp("conditions") / "fishery.toml"
+    path.write_text(
+        'state = { N = 9e5 }\nparameters = { h = 4e5 }\nequations = { N = "0.01*N - F*N" }\n'
+        'define = { E = "if(mod(t, 365) >= 200, 0.03, 0)", F = "if(N > h, 0.01 + E, 0)" }'
+    )
+    return path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("condition", "time"),
+    [
+        ("E > 0", 200),
+        ("E > 0 and t > 400", 565),
+        ("floor(t/365) > 1", 730),
+        ("E < 0", None),
+        ("N < h", None),
+        ("N < 2*h", 200 + np.log(9 / 8) / 0.03),
+        ("N <= h", 200 + np.log(9 / 4) / 0.03),
+    ],
+)
+def test_a_strict_comparison_needs_its_sides_to_part(fishery, condition, time):
+    found = answer("simulate", fishery, "--until=777", "--samples=1", f"--stop={condition}")
+    assert found["stopped"] == (time is not None)
+    close(found["time"], time or 777, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_under_noise_a_strict_comparison_waits_for_its_switch():
+    late = lambda t, y, a: (y[0] < 5e5) & (jnp.floor(t / 4) > 1)
+    found = ji.risk(WANDERING, UNLIKE, None, 10, late, paths=60_000)
+    close(found.probability, LATE, atol=4 * found.probability_error)
+    assert found.time_to_collapse.values.min() >= 8
+
+
+@pytest.mark.slow
+def test_a_population_that_is_absorbed_at_zero_has_collapsed_however_that_is_written():
+    drifting = ji.System(lambda t, y, a: 0 * y, noise=lambda t, y, a: jnp.sqrt(y))
+    for gone in (lambda t, y, a: y[0] <= 0, lambda t, y, a: y[0] < 0):
+        found = ji.risk(drifting, jnp.ones(1), None, 2, gone)
+        # Feller's diffusion is extinct by the time t with the chance exp(-2/t).
+        close(found.probability, np.exp(-1), atol=4 * found.probability_error + found.bias)

@@ -189,7 +189,7 @@ def solve_attractor(
         order=xp.where(cyclic, cycle.order, 0),
         period=xp.where(cyclic, cycle.period, xp.nan),
         stable=cycle.found & cycle.stable,
-        y=states,
+        y=xp.where(cycle.found & cycle.at_rest, cycle.y, states),
         lyapunov_per_impulse=largest(exponents.rates) * returns,
         uncertainty_per_impulse=largest(exponents.errors) * returns,
         lyapunov_spectrum=rates,

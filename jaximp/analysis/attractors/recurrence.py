@@ -35,7 +35,7 @@ class Recurrence(NamedTuple):
 
 
 class Confirmed(NamedTuple):
-    """The cycle that a run ends on, if one is `found`. One `at_rest` is an equilibrium."""
+    """The cycle that a run ends on, if one is `found`. One `at_rest` is the equilibrium `y`."""
 
     found: Array
     at_rest: Array
@@ -43,6 +43,7 @@ class Confirmed(NamedTuple):
     period: Array
     stable: Array
     exponents: Exponents
+    y: Array
 
 
 class _Reduction(NamedTuple):
@@ -122,4 +123,5 @@ def confirm_cycle(
     found = (attempt.code == status.OK) & reached & ~xp.isnan(exponents.rates).any()
     jumps = is_impulse(pure.system, orbit.fired) & (xp.arange(most, dtype=xp.int32) < order)
     order = jumps.sum().astype(xp.int32)
-    return Confirmed(found, at_rest(pure, attempt), order, orbit.times[-1], rate < 0, exponents)
+    resting, period = at_rest(pure, attempt), orbit.times[-1]
+    return Confirmed(found, resting, order, period, rate < 0, exponents, attempt.y)

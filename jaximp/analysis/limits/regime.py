@@ -28,6 +28,7 @@ from ..sections.section import led_in, on_section
 RUN = make_run(4000, None, defaults.ATTRACTOR_ORDER, defaults.ATTRACTOR_ORDER)
 # A cycle is the attractor's own if it passes this near its last state, in typical sizes.
 _ON_IT = 0.05
+_ABSENT = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +78,9 @@ def regime_of(
     n = cycle.y.shape[-1]
     size[:n] = np.maximum(size[:n], np.abs(np.asarray(cycle.y)).max(axis=0))
     seed = np.asarray(seed_of(cycle))
-    signs = np.where(populations(system, y, args), np.sign(np.where(seed == 0, y, seed)), 0)
+    # An absent population may be negative by rounding.
+    side = np.sign(np.where(abs(seed) < _ABSENT * size, y, seed))
+    signs = np.where(populations(system, y, args), side, 0)
     args = {name: to_host(value) for name, value in args.items()}
     settings = dataclasses.replace(settings, adjoint=None)
     return Regime(system, args, seed, len(cycle.y), size, signs, settings)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..options import epsilon
+from ..paths.conditions import next_to_nothing
 from .noise import felt_along, spread
 from .streams import exponential, normal
 
@@ -53,7 +54,8 @@ def touches(old: Gap, new: Gap, direction: int, duration: Array, luck: Array) ->
     way = direction or -jnp.sign(old.level)
     crosses = (way * old.level < 0) & (way * new.level >= 0)
     returns = old.reaches & (2 * old.width * new.width < exponential(luck) * duration)
-    return jnp.where(old.noisy, (old.level * new.level <= 0) | returns, crosses)
+    meets = jnp.sign(old.level) * new.level <= 2 * next_to_nothing()
+    return jnp.where(old.noisy, meets | returns, crosses)
 
 
 def share_until_touch(old: Gap, new: Gap, duration: Array, luck: Array) -> Array:

@@ -48,7 +48,7 @@ class Course(NamedTuple):
         if (collapse := self.collapse) is None:
             return None
         own = lambda t, y, args: collapse(t, y[: self.n], args)
-        return Condition(own, self.side, self.system, args)
+        return Condition(own, self.side, self.system, args, noisy=self.signs is not None)
 
 
 class Track(NamedTuple):

@@ -63,6 +63,8 @@ def _operation(equation: Any) -> Callable[..., Array] | None:
         return functools.partial(_REDUCTIONS[name], axis=equation.params["axes"])
     if name in _REARRANGEMENTS:
         return lambda *levels: bind(equation, levels)[0]
+    if name == "convert_element_type" and equation.params["new_dtype"] == np.bool_:
+        return lambda levels: levels
     return _JOINS.get(name)
 
 

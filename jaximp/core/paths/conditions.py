@@ -13,11 +13,18 @@ from jaxtyping import Array, PyTree
 
 from ..integrate.flight import Guard
 from ..options import epsilon
+from ..switching.motion import motion, switch_count
 from ..system import Function, System
 from .comparisons import Comparisons, comparisons_in
 
 # Comparisons that change within so many roundings of the time change together.
 _INSTANT = 1024
+# A level slides if it changes by less than this part of what the field beside it would do.
+_STILL = 1e-6
+
+
+def next_to_nothing() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).tiny) / epsilon()
 
 
 def side_of(function: Function, t: Array, y: Array, args: PyTree) -> Array:
@@ -30,12 +37,14 @@ def side_of(function: Function, t: Array, y: Array, args: PyTree) -> Array:
 
 
 class Condition(NamedTuple):
-    """A `function` on the paths of a system, with the `side` that `side_of` gave."""
+    """A `function` on the paths of a system, with the `side` that `side_of` gave. They may be
+    `noisy`."""
 
     function: Function
     side: Array
     system: System
     args: PyTree
+    noisy: bool = False
 
     def _parts(self, t: Array, y: Array) -> Comparisons:
         return comparisons_in(lambda t, y: self.function(t, y, self.args), t, y)
@@ -43,29 +52,40 @@ class Condition(NamedTuple):
     def levels(self, t: Array, y: Array) -> Array:
         return self.side * self._parts(t, y).levels
 
-    def count(self, y: Array) -> int:
-        return jax.eval_shape(self.levels, y[0], y).size
-
     def holds(self, t: Array, y: Array, crossed: int | None = None) -> Array:
         """Whether it does here, where one comparison may just have been `crossed`."""
         _, strict, join = self._parts(t, y)
-        if len(strict) == 1 and crossed is not None:
+        may_slide = not self.noisy and strict.any() and switch_count(self.system, y, self.args) > 0
+        if len(strict) == 1 and crossed is not None and not may_slide:
             return jnp.asarray(True)
         if len(strict) == 1 and not strict[0]:
             return self.levels(t, y)[0] >= 0
         wait = _INSTANT * epsilon() * abs(t)
-        motion = jnp.ones_like(t), self.system.velocity(t, y, self.args)
-        levels, rates = jax.jvp(self.levels, (t + wait, y), motion)
-        rates = jnp.nan_to_num(rates)
-        true = jnp.where(levels == 0, ~strict | (rates > 0), levels + wait * rates > 0)
-        true |= np.arange(len(strict)) == crossed
+
+        def along(velocity: Array) -> tuple[Array, Array]:
+            levels, rates = jax.jvp(self.levels, (t + wait, y), (jnp.ones_like(t), velocity))
+            return levels, jnp.nan_to_num(rates)
+
+        levels, rates = along(self.system.velocity(t, y, self.args))
+        actual = along(motion(self.system, t, y, self.args))[1] if may_slide else rates
+        has_crossed = np.arange(len(strict)) == crossed
+        equal = (abs(levels) <= wait * abs(rates)) | (has_crossed & (levels <= 0))
+        # With its sides equal, a strict comparison holds if they are about to part.
+        true = jnp.where(equal, ~strict | (actual > _STILL * abs(rates)), levels > 0)
+        true |= has_crossed & (not may_slide)
         return join(jnp.where(true, 1, -1).astype(y.dtype)).reshape(()) > 0
 
     def guards(self, t0: Array, y: Array) -> list[Guard]:
         """For a flight from `(t0, y)`."""
-        level = lambda i, t, y: self.levels(t0 + t, y)[i]
+
+        def level(i: int, t: Array, y: Array) -> Array:
+            levels, strict, _ = self._parts(t0 + t, y)
+            # While its sides stay equal, a strict comparison is just short of true.
+            short = jnp.where(levels[i] == 0, next_to_nothing(), 0) if strict[i] else 0
+            return self.side * levels[i] - short
+
         counts = lambda i, t, y: self.holds(t0 + t, y, i)
         return [
             Guard(functools.partial(level, i), +1, functools.partial(counts, i))
-            for i in range(self.count(y))
+            for i in range(jax.eval_shape(self.levels, y[0], y).size)
         ]
