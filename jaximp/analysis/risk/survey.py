@@ -39,7 +39,7 @@ def _changes(
 
     def timed(t: Array) -> Array:
         parts = [system.velocity(t, y, args), variances(loading(system, t, y, args))]
-        parts += [each.level(t, y)[None] for each in barriers(system, peril, y, args)]
+        parts += [each.value(t, y)[None] for each in barriers(system, peril, y, args)]
         if len(surfaces := all_surfaces(system, peril, y, args)):
             parts.append(surfaces.nudged(t, y, jnp.zeros(len(surfaces)))[0])
         return jnp.concatenate(parts)

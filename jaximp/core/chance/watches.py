@@ -10,40 +10,27 @@ from jaxtyping import Array, PyTree
 
 from ..compile.host import choose
 from ..integrate.event_detection import armed
+from ..integrate.flight import Guard
 from ..paths.conditions import Condition
+from ..poincare import guard_of
 from ..switching.surfaces import Surfaces
-from ..system import System, allowed, level, thresholds
+from ..system import System, thresholds
 from .bridge import Gap, Level, gap, share_until_touch, touches
 
 # A level that follows the noise by less than this part of what it did has passed a kink.
 _KINKED = 0.01
 
 
-class Barrier(NamedTuple):
-    """A level, whose zero is an event at a time and a state that `counts`."""
-
-    level: Level
-    direction: int
-    counts: Callable[[Array, Array], Array]
-
-
-def barriers(system: System, peril: Condition | None, y: Array, args: PyTree) -> list[Barrier]:
-    """Those of the thresholds, and then those of the collapse."""
-    found = [
-        Barrier(
-            lambda t, y, each=each: level(each, t, y, args),
-            each.direction,
-            lambda t, y, each=each: allowed(each, t, y, args),
-        )
-        for each in thresholds(system)
-    ]
-    guards = peril.guards(jnp.zeros((), y.dtype), y) if peril else ()
-    return found + [Barrier(each.value, each.direction, each.only_if) for each in guards]
+def barriers(system: System, peril: Condition | None, y: Array, args: PyTree) -> list[Guard]:
+    """The guards of the thresholds, and then those of the collapse, on the path's own time."""
+    zero = jnp.zeros((), y.dtype)
+    own = [guard_of(each, zero, args) for each in thresholds(system)]
+    return own + (peril.guards(zero, y) if peril else [])
 
 
 def all_surfaces(system: System, peril: Condition | None, y: Array, args: PyTree) -> Surfaces:
     """The switches in the field and in the barriers."""
-    levels = [each.level for each in barriers(system, peril, y, args)]
+    levels = [each.value for each in barriers(system, peril, y, args)]
     return Surfaces(lambda t, y: (system.velocity(t, y, args), [f(t, y) for f in levels]), y)
 
 
@@ -59,7 +46,7 @@ class Watch(NamedTuple):
     """A barrier over one step. `held` is its level with its switches as at the start. The path has
     `touched` the zero of that, or a switch has `carried` it across by the end."""
 
-    barrier: Barrier
+    barrier: Guard
     held: Level
     old: Gap
     new: Gap
@@ -80,14 +67,14 @@ def _crosses(before: Array, after: Array, direction: int) -> Array:
 
 
 def watch(
-    barrier: Barrier, load: Level, signed: Array, start: Place, end: Place, luck: Array
+    barrier: Guard, load: Level, signed: Array, start: Place, end: Place, luck: Array
 ) -> Watch:
-    held = _held(barrier.level, start.t, start.y)
+    held = _held(barrier.value, start.t, start.y)
     old, new = (gap(held, load, each.t, each.y, signed) for each in (start, end))
     touched = touches(old, new, barrier.direction, end.t - start.t, luck)
     carried = jnp.asarray(False)
-    if held is not barrier.level:
-        carried = _crosses(new.level, barrier.level(end.t, end.y), barrier.direction)
+    if held is not barrier.value:
+        carried = _crosses(new.level, barrier.value(end.t, end.y), barrier.direction)
     return Watch(barrier, held, old, new, touched, carried)
 
 
@@ -111,5 +98,5 @@ def event_of(
     on_the_way = seen.touched & reached
     at_the_end = seen.carried | (seen.touched & (seen.old.level * seen.new.level <= 0))
     place = choose(on_the_way, Place(share, t, y), end)
-    counts = (on_the_way | at_the_end) & seen.barrier.counts(place.t, place.y)
+    counts = (on_the_way | at_the_end) & seen.barrier.only_if(place.t, place.y)
     return place._replace(share=jnp.where(counts, place.share, jnp.inf))
