@@ -400,14 +400,16 @@ def test_a_yield_surface_has_every_cycle_that_there_is():
 
 
 @pytest.mark.slow
-def test_a_line_of_equilibria_is_no_saddle_node():
+@pytest.mark.parametrize(("line", "others"), [(0.3, {}), (0.0, {"unused": 1.0})])
+def test_a_line_of_equilibria_is_no_saddle_node(line, others):
     uptake = lambda y: y[0] / (1 + y[0])
+    refill = lambda t, y, a: (y + jnp.array([5, line])) / 2
     reactor = ji.System(
-        lambda t, y, a: jnp.array([-uptake(y), uptake(y) - a["d"]]) * y[1],
-        ji.Impulse(lambda t, y, a: y[0] - 1.5, lambda t, y, a: (y + jnp.array([5, 0.0])) / 2, -1),
+        lambda t, y, a: jnp.array([-uptake(y), uptake(y) - a["d"]]) * (y[1] - line),
+        ji.Impulse(lambda t, y, a: y[0] - 1.5, refill, -1),
     )
-    args = {"d": 0.1, "unused": 1.0}
-    limit = ji.find_limits(reactor, jnp.array([2.0, 1.0]), args, "d", beyond=False).above
+    start, args = jnp.array([2.0, 1.0 + line]), {"d": 0.1} | others
+    limit = ji.find_limits(reactor, start, args, "d", beyond=False).above
     assert limit.kind != "saddle-node"
     close(
         limit.value, 1.75 / (1.75 + np.log(3.25 / 1.5)), rtol=1e-8 if name(limit) == "ok" else 1e-4

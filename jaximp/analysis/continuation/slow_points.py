@@ -18,6 +18,8 @@ _SOLVED = 1e-13
 NEARBY = 0.05
 # An end that is solved for must lie this near the branch's last point, as a part of the range.
 JUST_BEYOND = 1e-4
+# A parameter does not move an equilibrium on which it has this part of its effect close by.
+_NO_PUSH = 1e-6
 
 
 class Rest(NamedTuple):
@@ -123,10 +125,12 @@ def saddle_node(
     ):
         return None
     wide, x = family.widened(found.x)
-    row = np.linalg.svd(found.info)[0][:, -1] @ scaled_forcing(
-        wide, state(found.x), wide.args_at(x)
-    )
-    if not np.isfinite(slopes := -row[1:] / row[0]).all():
-        # The parameter makes no equilibria here: there is a line of them at every value.
+    left_null = np.linalg.svd(found.info)[0][:, -1]
+    push = lambda y: left_null @ scaled_forcing(wide, y, wide.args_at(x))
+    rest = state(found.x)
+    around = rest + unscaled(family, NEARBY * np.eye(len(left_null))).T
+    row = push(rest)
+    if abs(row[0]) <= _NO_PUSH * np.nan_to_num([abs(push(y)[0]) for y in around]).max():
+        # The parameter makes no equilibria here: they are there at every value, as on a line.
         return None
-    return solved_end(family, "saddle-node", last, family.value(found.x), lambda: slopes)
+    return solved_end(family, "saddle-node", last, family.value(found.x), (-row[1:] / row[0]).copy)
