@@ -88,8 +88,16 @@ LATE = quad(lambda z: norm.pdf(z) * halves_within(2, 0.3 * np.sqrt(8) * z), -8, 
             1 - (1 - halves_within(10)) ** 2,
             marks=pytest.mark.slow,
         ),
+        pytest.param(
+            lambda t, y, a: jnp.maximum(y[0] - 5e5, y[1] - 1e-9) <= 0, 0, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            lambda t, y, a: jnp.min(y - UNLIKE / 2) <= 0,
+            1 - (1 - halves_within(10)) ** 2,
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["late", "and", "or"],
+    ids=["late", "and", "or", "max", "min"],
 )
 def test_under_noise_each_comparison_has_its_own_units(collapse, exact):
     found = ji.risk(WANDERING, UNLIKE, None, 10, collapse, paths=60_000)
@@ -128,6 +136,9 @@ def fishery(tmp_path_factory):
         ("E > 0 and t > 400", 565),
         ("floor(t/365) > 1", 730),
         ("E < 0", None),
+        ("max(0, t - 3) > 0", 3),
+        ("0 < min(E, t - 400)", 565),
+        ("min(max(N, h), 2*h) < h", None),
         ("N < h", None),
         ("N < 2*h", 200 + np.log(9 / 8) / 0.03),
         ("N <= h", 200 + np.log(9 / 4) / 0.03),

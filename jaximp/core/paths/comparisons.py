@@ -15,6 +15,7 @@ from ..compile.interpret import bind, interpret
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _JOINS = {"and": jnp.minimum, "or": jnp.maximum}
 _REDUCTIONS = {"reduce_and": jnp.min, "reduce_or": jnp.max}
+_EXTREMES = {"max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
 _REARRANGEMENTS = ("squeeze", "reshape", "slice", "broadcast_in_dim", "concatenate", "stack")
 # These must stay whole, for a flight to know them as switches.
 _WHOLE = ("remainder", "floor_divide")
@@ -36,10 +37,30 @@ class _Truth(NamedTuple):
     parts: Comparisons
 
 
-def _compared(name: str, left: Any, right: Any) -> Comparisons:
-    level = _SIGNS[name] * (jnp.asarray(left, float) - jnp.asarray(right, float))
-    strict = np.full(level.size, name in ("gt", "lt"))
-    return Comparisons(level.ravel(), strict, lambda levels: levels.reshape(level.shape))
+class _Extreme(NamedTuple):
+    """A `value` that is the greatest of its `candidates`, or with a `sign` of -1 the least."""
+
+    value: Array
+    sign: int
+    candidates: list[Any]
+
+
+def _plain(operand: Any) -> Any:
+    return operand.value if isinstance(operand, _Truth | _Extreme) else operand
+
+
+def _compared(sign: int, strict: bool, left: Any, right: Any) -> Comparisons:
+    """Whether `left` is above `right`, or with a `sign` of -1 below."""
+    if isinstance(left, _Extreme):
+        # `min(a, b) < c` is `a < c or b < c`.
+        each = [_compared(sign, strict, candidate, right) for candidate in left.candidates]
+        join = _JOINS["or" if left.sign == sign else "and"]
+        return _combined(lambda *levels: functools.reduce(join, levels), each)
+    if isinstance(right, _Extreme):
+        return _compared(-sign, strict, right, left)
+    level = sign * (jnp.asarray(left, float) - jnp.asarray(right, float))
+    reshaped = lambda levels: levels.reshape(level.shape)
+    return Comparisons(level.ravel(), np.full(level.size, strict), reshaped)
 
 
 def _negated(parts: Comparisons) -> Comparisons:
@@ -68,12 +89,25 @@ def _operation(equation: Any) -> Callable[..., Array] | None:
     return _JOINS.get(name)
 
 
+def _candidates(operands: list[Any], extreme: Array) -> list[Any]:
+    """The numbers of which one is the `extreme`, unless they are too many to watch."""
+    if extreme.dtype == bool:
+        return []
+    if len(operands) == 2:
+        return operands
+    numbers = _plain(operands[0]).ravel()
+    return list(numbers) if extreme.ndim == 0 and numbers.size <= _MOST else []
+
+
 def _with_parts(equation: Any, operands: list[Any]) -> Sequence[Any]:
     name = equation.primitive.name
-    values = [each.value if isinstance(each, _Truth) else each for each in operands]
+    values = list(map(_plain, operands))
     results = bind(equation, values)
     if name in _SIGNS:
-        return [_Truth(results[0], _compared(name, *values))]
+        sides = [each if isinstance(each, _Extreme) else _plain(each) for each in operands]
+        return [_Truth(results[0], _compared(_SIGNS[name], name in ("gt", "lt"), *sides))]
+    if name in _EXTREMES and (candidates := _candidates(operands, results[0])):
+        return [_Extreme(results[0], _EXTREMES[name], candidates)]
     if not operands or not all(isinstance(each, _Truth) for each in operands):
         return results
     parts = [each.parts for each in operands]
@@ -88,12 +122,12 @@ def comparisons_in(function: Callable[[Array, Array], Any], t: Array, y: Array) 
     closed = jax.make_jaxpr(lambda t, y: jnp.asarray(function(t, y)))(t, y)
     (result,) = interpret(closed, (t, y), _with_parts, whole=_WHOLE)
     parts = result.parts if isinstance(result, _Truth) else None
-    whole = jnp.asarray(parts.join(parts.levels) if parts else result)
+    whole = jnp.asarray(parts.join(parts.levels) if parts else _plain(result))
     if whole.size != 1 or whole.dtype == bool:
         raise BadInput(
             "A condition must give one truth value, from <, <=, > or >= joined by and and or "
             "(in Python, & and |), or one number that changes sign."
         )
     if parts is None or len(parts.strict) > _MOST:
-        parts = _compared("ge", whole, 0)
+        parts = _compared(1, False, whole, 0)
     return parts._replace(levels=parts.levels.astype(y.dtype))
