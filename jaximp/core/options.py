@@ -97,6 +97,11 @@ def epsilon() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
+def next_to_nothing() -> float:
+    """The least size that still has all its digits to lose before it underflows."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) / epsilon()
+
+
 def options_of(settings: Settings) -> Options:
     return cast(Options, {name: getattr(settings, name) for name in Options.__annotations__})
 

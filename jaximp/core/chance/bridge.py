@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..options import epsilon
-from ..paths.conditions import next_to_nothing
+from ..options import epsilon, next_to_nothing
 from .noise import felt_along, spread
 from .streams import exponential, normal
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..compile.host import choose
-from ..integrate.event_detection import armed
+from ..integrate.event_detection import carried_across
 from ..integrate.flight import Guard
 from ..paths.conditions import Condition
 from ..poincare import guard_of
@@ -62,10 +62,6 @@ def _held(level: Level, t: Array, y: Array) -> Level:
     return lambda t, y: surfaces.held(t, y, sides)[0]
 
 
-def _crosses(before: Array, after: Array, direction: int) -> Array:
-    return armed(before, direction) & (jnp.sign(before) * after <= 0)
-
-
 def watch(
     barrier: Guard, load: Level, signed: Array, start: Place, end: Place, luck: Array
 ) -> Watch:
@@ -74,7 +70,7 @@ def watch(
     touched = touches(old, new, barrier.direction, end.t - start.t, luck)
     carried = jnp.asarray(False)
     if held is not barrier.value:
-        carried = _crosses(new.level, barrier.value(end.t, end.y), barrier.direction)
+        carried = carried_across(new.level, barrier.value(end.t, end.y), barrier.direction)
     return Watch(barrier, held, old, new, touched, carried)
 
 

@@ -29,6 +29,11 @@ def armed(value: Array, direction: int) -> Array:
     return value != 0 if direction == 0 else direction * value < 0
 
 
+def carried_across(before: Array, after: Array, direction: int) -> Array:
+    """Whether a guard that a switch changes at once from `before` to `after` fires."""
+    return armed(before, direction) & (jnp.sign(before) * after <= 0)
+
+
 def crossed(p: Passage) -> Array:
     return jnp.where(p.before < 0, p.after >= 0, p.after <= 0)
 

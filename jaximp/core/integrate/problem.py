@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..compile.scalarize import hidden_one, on_scalars, operations
-from ..options import Settings, epsilon
+from ..options import Settings, epsilon, next_to_nothing
 from .pieces import Pieces, join, split
 from .solvers import explicit_tableau
 
@@ -139,7 +139,7 @@ class BoundProblem:
         vanishes = jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without)) == 0
         spread = lambda flags: jnp.tile(jnp.pad(flags, (0, integrals)), self.problem.copies)
         relative = spread(vanishes) & (z != 0)
-        least = float(jnp.finfo(z.dtype).tiny) / epsilon()
+        least = next_to_nothing()
         absolute = jnp.where(spread(np.ones(y.size, bool)), self.atol, self.settings.atol)
         # A state in smaller units than the others. One in their rounding is taken to be zero.
         share = abs(y) / jnp.minimum(jnp.max(abs(y)), 1)

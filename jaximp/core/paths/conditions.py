@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..integrate.flight import Guard
-from ..options import epsilon
+from ..options import epsilon, next_to_nothing
 from ..switching.motion import motion, switch_count
 from ..system import Function, System
 from .comparisons import Comparisons, comparisons_in
@@ -21,10 +21,6 @@ from .comparisons import Comparisons, comparisons_in
 _INSTANT = 1024
 # A level slides if it changes by less than this part of what the field beside it would do.
 _STILL = 1e-6
-
-
-def next_to_nothing() -> float:
-    return float(jnp.finfo(jnp.result_type(float)).tiny) / epsilon()
 
 
 def side_of(function: Function, t: Array, y: Array, args: PyTree) -> Array:
@@ -55,11 +51,19 @@ class Condition(NamedTuple):
     def holds(self, t: Array, y: Array, crossed: int | None = None) -> Array:
         """Whether it does here, where one comparison may just have been `crossed`."""
         _, strict, join = self._parts(t, y)
-        may_slide = not self.noisy and strict.any() and switch_count(self.system, y, self.args) > 0
+        may_slide = not self.noisy and any(strict) and switch_count(self.system, y, self.args) > 0
         if len(strict) == 1 and crossed is not None and not may_slide:
             return jnp.asarray(True)
         if len(strict) == 1 and not strict[0]:
             return self.levels(t, y)[0] >= 0
+        has_crossed = np.arange(len(strict)) == crossed
+        true = self._each_holds(t, y, strict, has_crossed, may_slide)
+        return join(jnp.where(true, 1, -1).astype(y.dtype)).reshape(()) > 0
+
+    def _each_holds(
+        self, t: Array, y: Array, strict: np.ndarray, has_crossed: np.ndarray, may_slide: bool
+    ) -> Array:
+        """Each comparison an instant later, so that those which change together have done so."""
         wait = _INSTANT * epsilon() * abs(t)
 
         def along(velocity: Array) -> tuple[Array, Array]:
@@ -68,12 +72,10 @@ class Condition(NamedTuple):
 
         levels, rates = along(self.system.velocity(t, y, self.args))
         actual = along(motion(self.system, t, y, self.args))[1] if may_slide else rates
-        has_crossed = np.arange(len(strict)) == crossed
         equal = (abs(levels) <= wait * abs(rates)) | (has_crossed & (levels <= 0))
         # With its sides equal, a strict comparison holds if they are about to part.
         true = jnp.where(equal, ~strict | (actual > _STILL * abs(rates)), levels > 0)
-        true |= has_crossed & (not may_slide)
-        return join(jnp.where(true, 1, -1).astype(y.dtype)).reshape(()) > 0
+        return true | (has_crossed & (not may_slide))
 
     def guards(self, t0: Array, y: Array) -> list[Guard]:
         """For a flight from `(t0, y)`."""

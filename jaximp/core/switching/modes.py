@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..compile.closures import frozen
-from ..options import epsilon
+from ..options import epsilon, next_to_nothing
 from .filippov import Mode, flow_in
 from .surfaces import Surfaces
 
@@ -70,7 +70,7 @@ class _Point:
         instant = 64 * epsilon() * (epoch + self.t + year)
         blur = instant * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
         rounding = jnp.where(self.surfaces.single, 0, 4 * epsilon() * abs(levels))
-        return jnp.sum(normals * blur, axis=1) + rounding + jnp.finfo(levels.dtype).tiny / epsilon()
+        return jnp.sum(normals * blur, axis=1) + rounding + next_to_nothing()
 
     def look(self, lean: Array) -> tuple[Array, Array]:
         """The levels and the sides."""

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from .. import status
 from ..compile.closures import frozen, hoist
 from ..compile.host import choose
-from ..integrate.event_detection import armed
+from ..integrate.event_detection import carried_across
 from ..integrate.flight import Conduct, Course, Flight, Kind, fly_course
 from ..options import Settings
 from .fences import Fences
@@ -90,10 +90,9 @@ def _carried(chain: Chain, before: Array, mode: Mode, here: _Place) -> Array:
     if not chain.guards_switch:
         return jnp.zeros(len(chain.kinds), bool)
     now = _guard_levels(chain, mode, here)
-    was_armed = jnp.stack(list(map(armed, before, chain.directions)))
-    across = jnp.where(before < 0, now >= 0, now <= 0) & ~jnp.isnan(before)
+    across = jnp.stack(list(map(carried_across, before, now, chain.directions)))
     counts = jnp.stack(chain.conditions(here.t, here.z[: chain.n]))
-    return was_armed & across & counts & np.array(chain.surfaces.switched[1])
+    return across & counts & np.array(chain.surfaces.switched[1])
 
 
 def _fly_segment(
