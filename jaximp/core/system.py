@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..errors import BadInput
+from .compile.kinks import one_sided
 
 # A function of the time, the state and the parameters.
 Function = Callable[[Any, Array, Any], Any]
@@ -186,8 +187,12 @@ class System(eqx.Module):
 
     def velocity(self, t: ArrayLike, y: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:
         """The field at the time `t`, the state `y` and the parameters `args`."""
-        first, *rest = (as_state(part(t, y, args), y, "field") for part in _parts(self.field))
-        return sum(rest, first)
+
+        def total(y: Array) -> Array:
+            first, *rest = (as_state(part(t, y, args), y, "field") for part in _parts(self.field))
+            return sum(rest, first)
+
+        return one_sided(total, y)
 
 
 def _parts(field: Any) -> list[Function]:
@@ -272,7 +277,7 @@ def allowed(impulse: AnyImpulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
 
 
 def jumped(impulse: AnyImpulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
-    return as_state(impulse.jump(t, y, args), y, "jump")
+    return one_sided(lambda y: as_state(impulse.jump(t, y, args), y, "jump"), y)
 
 
 def thresholds(system: System) -> list[Impulse]:
