@@ -59,10 +59,12 @@ class _Trial(NamedTuple):
 @on_host
 def populations(system: System, y: Array, args: PyTree) -> Array:
     """Which states have a rate that vanishes with them, so that the flow keeps their sign."""
-    # Off the start itself, where other states may be zero by chance.
+    # Off the start itself, where other states or the rate may be zero by chance.
     probe = xp.where(y == 0, 0.37, y)
-    rates = velocities(system, xp.where(np.eye(y.size + 1, y.size, dtype=bool), 0, probe), args)
-    return (xp.diagonal(rates) == 0) & (rates[-1] != 0)
+    aside = probe * (1 + 0.01 * np.sqrt(np.arange(2, y.size + 2))).astype(y.dtype)
+    without = xp.where(np.eye(y.size, dtype=bool), 0, aside)
+    rates = velocities(system, xp.concatenate([without, probe[None], aside[None]]), args)
+    return (xp.diagonal(rates) == 0) & (rates[-2:] != 0).any(axis=0)
 
 
 def onto_guard(

@@ -1,6 +1,6 @@
 """Equilibria of the flow: all of them in a box, with their eigenvalues and kind."""
 
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -12,13 +12,14 @@ from ...core.compile.closures import frozen
 from ...core.compile.host import on_host, to_jax, xp
 from ...core.compile.pure import concretely, purify
 from ...core.display import shown
-from ...core.linalg import eigenvalues, norm
+from ...core.linalg import norm
 from ...core.options import epsilon
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.system import System
 from ...errors import doubt
 from ..phase_space import Box, make_box
+from .degeneracy import BLUR, is_degenerate
 from .roots import NEARBY, as_root, roots_in, spectrum
 from .sliding import Balance, balances, sliding_spectrum, with_share
 
@@ -28,6 +29,10 @@ _SEEDS = 512
 _MOST_DEGENERATE = 8
 # Two points within this many typical sizes are the same.
 _SAME = 1e-7
+# An eigenvalue below this part of the largest nearby may be zero.
+_SMALL = 1e-3
+# So many equilibria from one seed each show that the seeds are too few.
+_SPARSE = 3
 
 
 @shown("kind", "y", "eigenvalues")
@@ -39,6 +44,7 @@ class Equilibrium(eqx.Module):
         eigenvalues: those of the Jacobian, by rising real part.
         kind: `"stable node"`, `"stable focus"`, `"unstable node"`, `"unstable focus"`,
             `"saddle"`, `"saddle focus"`, `"center"` (of the linearisation) or `"degenerate"`.
+            That has an eigenvalue zero, and is known to half the digits or fewer.
             Where sliding along a switch comes to rest, a `"stable pseudo-equilibrium"` or an
             `"unstable pseudo-equilibrium"`, whose eigenvalue across the switch is minus infinity.
     """
@@ -48,14 +54,30 @@ class Equilibrium(eqx.Module):
     kind: str = eqx.field(static=True)
 
 
-def _kind(values: np.ndarray, pace: float) -> str:
-    """`pace` is a typical rate of the flow nearby, against which an eigenvalue counts as zero."""
-    zero = 3 * epsilon() ** 0.5 * min(pace, max(np.max(np.abs(values)), 1e-1 * pace))
-    if not np.all(np.abs(values) > zero):
-        return "degenerate"
+class _Root(NamedTuple):
+    """A concrete equilibrium, the size of its least eigenvalue, and its kind."""
+
+    y: Any
+    least: float
+    kind: str
+
+
+def _root(system: System, y: Any, args: PyTree, size: np.ndarray) -> _Root:
+    nearby = y + NEARBY * np.maximum(size, abs(y))
+    values, around = (
+        np.asarray(spectrum(linearised_field(system, each, args)[1])) for each in (y, nearby)
+    )
+    least = np.abs(values).min()
+    is_clear = least > _SMALL * np.abs(np.nan_to_num(around)).max()
+    degenerate = not is_clear and is_degenerate(system, y, args, size)
+    return _Root(y, least, "degenerate" if degenerate else _kind(values))
+
+
+def _kind(values: np.ndarray) -> str:
+    """That of an equilibrium with no eigenvalue at zero."""
     if np.any(np.abs(np.real(values)) <= 1e3 * epsilon() * np.abs(values)):
         return "center" if len(values) == 2 else "degenerate"
-    turns = np.any(np.abs(np.imag(values)) > zero)
+    turns = np.any(np.abs(np.imag(values)) > 10 * epsilon() ** 0.5 * np.abs(values))
     if np.real(values).min() < 0 < np.real(values).max():
         return "saddle focus" if turns else "saddle"
     return f"{'stable' if values[0].real < 0 else 'unstable'} {'focus' if turns else 'node'}"
@@ -92,21 +114,40 @@ def find_equilibria(
     box = None if box is None else np.asarray(box, y.dtype)
     with concretely(system, y, args) as (fixed, start, values):
         points, new, size = map(np.asarray, frozen(_search(fixed, start, values, box)))
+        with np.errstate(all="ignore"):
+            roots = [_root(fixed, point, values, size) for point in points[new]]
+        roots = _worth_listing(roots, np.asarray(start), size)
+    _doubt_if_sparse(roots, points, size)
     found = []
-    degenerate = 0
-    for point in sorted(points[new], key=lambda point: tuple(np.round(point / size, 6))):
-        point, values, pace = _describe(system, point, args, size)
-        kind = _kind(np.asarray(frozen(values)), float(frozen(pace)))
-        degenerate += kind == "degenerate"
-        if kind != "degenerate" or degenerate <= _MOST_DEGENERATE:
-            found.append(Equilibrium(*to_jax((point, values)), kind=kind))
-    if degenerate > _MOST_DEGENERATE:
-        doubt(
-            f"only {_MOST_DEGENERATE} of the {degenerate} degenerate equilibria found are listed."
-        )
+    for root in sorted(roots, key=lambda root: tuple(np.round(root.y / size, 6))):
+        found.append(Equilibrium(*to_jax(_describe(system, root.y, args)), kind=root.kind))
     for balance in balances(system, y, args, size):
         found += _pseudo_equilibria(balance, system, y, args, box, size, found)
     return found
+
+
+def _worth_listing(roots: list[_Root], start: np.ndarray, size: np.ndarray) -> list[_Root]:
+    """Each multiple root once, and of a continuum the points nearest to the start."""
+    degenerate: list[_Root] = []
+    for root in sorted(roots, key=lambda root: root.least):
+        blur = BLUR * np.maximum(size, abs(root.y))
+        is_new = lambda other, y=root.y, blur=blur: (abs(other.y - y) > blur).any()
+        if root.kind == "degenerate" and all(map(is_new, degenerate)):
+            degenerate.append(root)
+    if (count := len(degenerate)) > _MOST_DEGENERATE:
+        doubt(f"only {_MOST_DEGENERATE} of the {count} degenerate equilibria found are listed.")
+    degenerate.sort(key=lambda root: np.linalg.norm((root.y - start) / size))
+    return [root for root in roots if root.kind != "degenerate"] + degenerate[:_MOST_DEGENERATE]
+
+
+def _doubt_if_sparse(roots: list[_Root], points: np.ndarray, size: np.ndarray) -> None:
+    """Where many equilibria are each reached from one seed, others are reached from none."""
+    seeds = lambda y: np.sum((abs(points - y) <= _SAME * np.maximum(size, abs(y))).all(axis=1))
+    if (count := sum(seeds(x.y) == 1 for x in roots if x.kind != "degenerate")) >= _SPARSE:
+        doubt(
+            f"{count} equilibria were each found only once, so others were probably missed. "
+            "Search smaller boxes."
+        )
 
 
 def _pseudo_equilibria(
@@ -146,10 +187,7 @@ def _search(system: System, y: Array, args: PyTree, box: Box | None) -> tuple[Ar
 
 
 @on_host
-def _describe(
-    system: System, y: Array, args: PyTree, size: ArrayLike
-) -> tuple[Array, Array, Array]:
-    """The equilibrium, its eigenvalues, and a typical rate of the flow nearby."""
-    nearby = linearised_field(system, y + NEARBY * xp.maximum(size, abs(y)), args)[1]
+def _describe(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
+    """The equilibrium and its eigenvalues, with their derivatives."""
     y = as_root(system, y, args)
-    return y, spectrum(linearised_field(system, y, args)[1]), norm(eigenvalues(nearby))
+    return y, spectrum(linearised_field(system, y, args)[1])
