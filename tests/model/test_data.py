@@ -96,3 +96,16 @@ def test_dates_series_impulses_and_defined_names(read):
 def test_what_is_ambiguous_is_refused_with_its_place(read, content, message):
     with pytest.raises(ji.ModelError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "how", "times"),
+    [
+        (["1990.1", "1991.8"], {"origin": 1990}, [0.1, 1.8]),
+        (["1990.08333333333", "1990.66666666667"], {"origin": 1990}, [1 / 12, 2 / 3]),
+        (["1990-03-15", "1991-10-20"], {"origin": "1990-01-01", "time_unit": "year"}, [0.2, 1.8]),
+    ],
+)
+def test_a_late_origin_moves_no_count_across_the_date_of_a_jump(read, stamps, how, times):
+    (series,) = read("t,x\n" + "".join(f"{stamp},1\n" for stamp in stamps), **how)
+    assert series.times.tolist() == times

@@ -5,12 +5,16 @@ import datetime
 import re
 import warnings
 from collections.abc import Sequence
+from fractions import Fraction
 
 from ..errors import ModelError, brief
 from .numbers import Entry
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 UNITS = (*_SECONDS, "month", "year")
+# The largest denominator of a simple fraction, and the rounding of a spreadsheet's 15 digits.
+_SIMPLE = 100_000
+_ROUNDING = 5e-15
 # Such as 3/4/2024, whose day may come first or second.
 _EITHER_ORDER = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{2}|\d{4})(?!\d)")
 
@@ -74,6 +78,16 @@ def _years(date: datetime.datetime) -> float:
     return date.year + since / datetime.timedelta(365 + calendar.isleap(date.year))
 
 
+def elapsed(origin: float, time: float) -> float:
+    """`time - origin`, as the simple fraction that it stands for, if one lies within their
+    rounding. Otherwise 1990.8 would come just before a jump 0.8 after 1990."""
+    plain = time - origin
+    if not origin:
+        return plain
+    simple = float(Fraction(plain).limit_denominator(_SIMPLE))
+    return simple if abs(simple - plain) <= _ROUNDING * max(abs(time), abs(origin)) else plain
+
+
 def times_of_dates(
     entries: Sequence[Entry], unit: str | None, origin: str | None, order: str | None
 ) -> tuple[list[float], datetime.datetime]:
@@ -92,4 +106,4 @@ def times_of_dates(
     if unit in _SECONDS:
         return [(date - zero).total_seconds() / _SECONDS[unit] for date in dates], zero
     count = _months if unit == "month" else _years
-    return [count(date) - count(zero) for date in dates], zero
+    return [elapsed(count(zero), count(date)) for date in dates], zero

@@ -15,7 +15,7 @@ from ..errors import ModelError, brief, located, unknown
 from ..expressions import constant
 from ..model import Model, equations_of
 from ..parser import Node, canonical
-from .dates import UNITS, date_of, times_of_dates
+from .dates import UNITS, date_of, elapsed, times_of_dates
 from .header import Header, find_header
 from .numbers import MARKS, Entry, decimal_mark, is_gap, number, readings
 from .sheets import Cell, grids_of
@@ -172,7 +172,8 @@ def _times(
                 f"is long after the model's start at 0. Add --origin {min(times):g}, or --origin 0."
             )
         with located("origin"):
-            times = np.array(times) - constant(origin or 0)
+            zero = constant(origin or 0)
+        times = [elapsed(zero, time) for time in times]
     for i in np.flatnonzero(np.array(times) < 0):
         raise stamps[i].error("is before the model's start. Give an earlier --origin.")
     return np.array(times)
