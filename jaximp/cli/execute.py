@@ -45,6 +45,10 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
     plot = destination("--plot", flags.pop("plot"), (".png", ".pdf", ".svg"))
     suffixes = (".csv", ".nc") if analysis.stores else (".json", ".csv")
     out = destination("--out", flags.pop("out"), suffixes)
+    if analysis.reads and out and _is_same_file(out, Path(flags[analysis.reads])):
+        raise BadInput(
+            f"--out {out}: the {analysis.reads} are read from there. Choose another name."
+        )
     with collected_doubts() as doubts:
         job = make_job(flags)
     with progress(f"jaximp {name}", None):
@@ -110,6 +114,10 @@ def destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path 
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise BadInput(f"{flag} {text}: cannot write in {folder}. Choose another place.")
     return path
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    return one.exists() and other.exists() and one.samefile(other)
 
 
 def _save_result(report: Report, path: Path) -> None:

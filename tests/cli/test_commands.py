@@ -383,3 +383,25 @@ def test_every_config_parses_into_commands(config, tmp_path, monkeypatch):
     assert len(answer("run", config, "--out", tmp_path)["analyses"]) == config.read_text().count(
         "[[analysis]]"
     )
+
+
+def test_a_result_is_not_written_over_its_data(tmp_path):
+    data = shutil.copy(DATA / "pasture.csv", tmp_path)
+    model = DATA / "cases" / "pasture.toml"
+    code, _, err = command("fit", model, data, "--vary=r", "--out", data)
+    assert code == 2 and "Choose another name" in err
+    assert (tmp_path / "pasture.csv").read_bytes() == (DATA / "pasture.csv").read_bytes()
+
+
+def test_a_study_takes_nothing_from_an_earlier_run(tmp_path):
+    config, out = tmp_path / "study.toml", tmp_path / "out"
+    config.write_text(
+        f"extends = '{LOGISTIC}'\n"
+        '[[analysis]]\ncommand = "fit"\ndata = "gone.csv"\nvary = ["p"]\nsave = "fitted.toml"\n'
+        '[[analysis]]\ncommand = "cycle"\nmodel = "fitted.toml"\n'
+    )
+    out.mkdir()
+    shutil.copy(LOGISTIC, out / "fitted.toml")
+    result = answer("run", config, "--out", out, "--overwrite", code=2)
+    assert [entry["status"] for entry in result["analyses"]] == ["bad_input"] * 2
+    assert "earlier run" in result["warnings"][0] and (out / "fitted.toml").exists()

@@ -59,7 +59,9 @@ def run(config: str, out: str, overwrite: bool) -> Report:
     taken = {_RECORD, "index.html"}
     summary = _save(folder, config, model, sections, len(tables))
     for number, table in enumerate(track(tables, "Analyses"), 1):
-        sections.append(_section(config, number, table, folder, overwrite, taken))
+        before = set(taken)
+        section = _section(config, number, table, folder, overwrite, taken, sections)
+        sections.append(_noting_stale(section, folder, taken - before))
         summary = _save(folder, config, model, sections, len(tables))
     return summary
 
@@ -107,8 +109,36 @@ def _file_name(table: dict[str, Any], key: str, default: str, taken: set[str]) -
     return name
 
 
+def _source(model: str, config: str, folder: Path, taken: set[str], done: list[Section]) -> str:
+    """The file of an analysis's `model`. One that an earlier analysis saves lies with the
+    results."""
+    from ...model.schema import find
+
+    if model.lower() not in taken:
+        return str(find(model, find(config).parent)) if model else config
+    if not any(file.name.lower() == model.lower() for each in done for file in each.files):
+        raise ModelError(f"model: the analysis that should save {model} failed. Mend that first.")
+    return str(find(model, folder))
+
+
+def _noting_stale(section: Section, folder: Path, names: set[str]) -> Section:
+    """Files that an analysis should have replaced are kept, so its report must disown them."""
+    unsaved = names - {file.name.lower() for file in section.files}
+    if stale := sorted(file.name for file in folder.iterdir() if file.name.lower() in unsaved):
+        section.report.warnings.append(
+            f"from an earlier run, and not this one: {', '.join(stale)}."
+        )
+    return section
+
+
 def _section(
-    config: str, number: int, table: dict[str, Any], folder: Path, overwrite: bool, taken: set[str]
+    config: str,
+    number: int,
+    table: dict[str, Any],
+    folder: Path,
+    overwrite: bool,
+    taken: set[str],
+    done: list[Section],
 ) -> Section:
     from ...model.schema import find
     from ..page import Section
@@ -125,8 +155,7 @@ def _section(
             raise unknown("command", name, ANALYSES)
         stores, reads = ANALYSES[name].stores, ANALYSES[name].reads
         home = find(config).parent
-        # A model that an earlier analysis has saved lies with the results.
-        source = str(find(model, folder if model.lower() in taken else home)) if model else config
+        source = _source(model, config, folder, taken, done)
         if reads and reads not in table:
             raise ModelError(f'{reads} is missing. Add it, as in {reads} = "counts.csv".')
         inputs = [str(table.pop(reads))] if reads else []
@@ -197,6 +226,7 @@ def _save(
         data,
         [Table("", (), rows)],
         saved=[data["page"]],
+        warnings=[each for section in failed for each in section.warnings],
     )
     if failed:
         report.status = max(failed, key=lambda each: each.code).status
