@@ -1,12 +1,14 @@
 """Equilibria, manifolds and collapse thresholds."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaximp as ji
-from tests.helpers import CULLED, REFERENCE, cases, close, free_state, name, reference
+from tests.helpers import CULLED, REFERENCE, cases, close, free_state, name, reference, scipy_return
 
 FLOWS = [
     case for case in REFERENCE if any(key.endswith(".type") for key in REFERENCE[case]["values"])
@@ -216,3 +218,25 @@ def test_all_cycles_splits_a_close_pair_and_skips_a_discontinuity():
     )
     cycles = ji.find_all_cycles(system, jnp.array([0.0, 0.3]), 0.25 - 1e-8)
     close([cycle.y[0, 1] for cycle in cycles], [0.5 - 1e-4, 0.5 + 1e-4], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_connection_beside_a_canard_is_found_by_following_the_cycle():
+    rates = lambda v, u, drive: [0.04 * v**2 + 5 * v + 140 - u + drive, 0.02 * (0.2 * v - u)]
+    spike = ji.Impulse(lambda t, y, a: y[0] - 30, lambda t, y, a: jnp.array([-65, y[1] + 8]))
+    neuron = ji.System(lambda t, y, a: jnp.array(rates(*y, a["I"])), spike)
+    found = ji.find_threshold(neuron, jnp.array([-65.0, -13.0]), {"I": 10.0}, "I")
+    assert (found.kind, found.side) == ("homoclinic", 1)
+    # These paths swing past a stable focus, within a millivolt, and still fire.
+    for drive in np.linspace(3.775, 3.797, 23):
+        cycle = ji.find_cycle(neuron, jnp.array([-65, -3.3]), {"I": drive})
+        time, _ = scipy_return(lambda y, d=drive: rates(*y, d), lambda y: y[0] - 30, cycle.y[0])
+        close(cycle.period, time, rtol=1e-7)
+
+    def fires_again(drive):
+        path = lambda: scipy_return(lambda y: rates(*y, drive), lambda y: y[0] - 30, [-65, -3.3])
+        with contextlib.suppress(IndexError):
+            return path()[0] > 0
+        return False
+
+    assert [fires_again(float(found.value) + step) for step in (-1e-6, 1e-6)] == [False, True]

@@ -105,6 +105,11 @@ def _onto_guard(family: Family, last: Point, y: np.ndarray, index: int) -> Speci
     return None
 
 
+def _least_eigenvalue(jacobian: np.ndarray) -> complex:
+    values = np.linalg.eigvals(np.nan_to_num(jacobian))
+    return complex(values[np.argmin(abs(values))])
+
+
 def saddle_node(
     family: Family, last: Point, slowest: np.ndarray, pace: float
 ) -> SpecialPoint | None:
@@ -113,8 +118,7 @@ def saddle_node(
 
     def residual(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, jacobian = scaled_field(family, state(z), family.args_at(z))
-        values = np.linalg.eigvals(np.nan_to_num(jacobian))
-        return np.append(rate, values[np.argmin(abs(values))].real) / pace, jacobian
+        return np.append(rate, _least_eigenvalue(jacobian).real) / pace, jacobian
 
     start = np.append(np.zeros(moving(family).sum()), last.x[-1])
     found = correct(differenced(residual), start, None, family.tolerance, 12)
@@ -122,6 +126,8 @@ def saddle_node(
         found is None
         or abs(found.x[-1] - start[-1]) > JUST_BEYOND
         or abs(found.x - start).max() > NEARBY
+        # At a Hopf point too the least eigenvalue has no real part.
+        or _least_eigenvalue(found.info).imag != 0
     ):
         return None
     wide, x = family.widened(found.x)

@@ -111,7 +111,12 @@ def manifold_curve(
 def loop_curves(
     system: System, args: PyTree, found: Threshold, size: ArrayLike
 ) -> list[np.ndarray]:
-    """The pieces of manifold that make up the loop. `args` should hold the threshold's value."""
+    """The pieces of manifold that make up the loop. `args` should hold the threshold's value.
+
+    A threshold that was found by following its cycle has none.
+    """
+    if found._loop is None:
+        return []
     system, scale, args = prepare_model(system, size, args)
     found = to_host(found)
     source, target = (saddle_near(system, y, args, scale) for y in as_real(found.saddles))

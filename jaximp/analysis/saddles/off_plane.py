@@ -88,9 +88,30 @@ def follow_to_threshold(
     with np.errstate(all="ignore"):
         if (regime := next(_regimes(system, y, args, vary, bounds, settings), None)) is None:
             return blank
+    return _nearest(regime, vary, bounds, blank, args[vary]) or blank
+
+
+def _nearest(
+    regime: Regime, vary: str, bounds: Range | None, blank: Threshold, present: Any
+) -> Threshold | None:
     walks = walks_of(regime, vary, bounds, regime.unit(vary))
     found = [each for walk in walks if (each := _threshold_at(walk, blank))]
-    return min(found, key=lambda each: abs(each.value - args[vary]), default=blank)
+    return min(found, key=lambda each: abs(each.value - present), default=None)
+
+
+def connection_ahead(
+    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
+) -> Threshold | None:
+    """The nearest connection in the range that ends the stable cycle of the present values."""
+    low, high = bounds or (-np.inf, np.inf)
+    present = args[vary]
+    reach = bounds and (min(low, float(present)), max(high, float(present)))
+    try:
+        regime = find_regime(system, y, args, None, settings).regime
+        found = _nearest(regime, vary, reach, no_threshold(y.size, args, vary), present)
+    except (SolveError, BadInput):
+        return None
+    return found if found and low <= found.value <= high else None
 
 
 def what_ends_the_cycle(

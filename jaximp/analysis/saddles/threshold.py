@@ -35,7 +35,13 @@ from ..limits.limit import Limits
 from ..phase_space import Box
 from .derivatives import differentiable
 from .explain import Tried, in_words, what_was_tried
-from .off_plane import ends_in_words, follow_to_threshold, no_threshold, what_ends_the_cycle
+from .off_plane import (
+    connection_ahead,
+    ends_in_words,
+    follow_to_threshold,
+    no_threshold,
+    what_ends_the_cycle,
+)
 from .saddle import require_planar
 from .search import Threshold, follow_loop, search_loops
 from .secant import Task
@@ -159,6 +165,7 @@ def _find(
     require_planar(system, y, args, "A collapse threshold")
     limits = limits_of(vary, bounds)
     box = None if box is None else as_real(np.asarray(box, float))
+    guess = None if guess is None or guess._loop is None else guess
     found = solve_threshold(system, y, args, vary, limits, guess, goal, settings, box)
     verdict = NO_CONNECTION if goal == CONNECTION else NO_LANDING
     if transforming():
@@ -166,6 +173,14 @@ def _find(
         found = differentiable(found, system, args, vary, settings)
     elif is_ok(found.status):
         _check(found, vary, settings)
+    elif (
+        guess is None
+        and goal == CONNECTION
+        and box is None
+        and (followed := connection_ahead(system, y, args, vary, bounds, settings))
+    ):
+        # Beside a canard, a stable manifold is too sensitive to be flown backwards.
+        return to_jax(followed)
     elif throw and guess is None:
         with np.errstate(all="ignore"):
             task = _task(system, y, to_host(args), vary, limits, None, goal, settings, box)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..linalg import product
@@ -14,6 +15,8 @@ from ..linalg import product
 _DOUBLINGS = 32
 # It is trusted once it stays within this fraction of the state's size.
 NEAR = 2e-2
+# And once the Jacobian changes by less than this fraction over its swing.
+_LINEAR = 5e-2
 
 
 class _Forecast(NamedTuple):
@@ -55,6 +58,11 @@ def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _For
     return _Forecast(end.shift[:, 0], end.stray[:, 0], drift[:, 0])
 
 
+def _swing(forecast: _Forecast) -> Array:
+    """How far the forecast overshoots its end."""
+    return forecast.stray - jnp.abs(forecast.shift)
+
+
 def settled(
     field: Callable[[Array], Array],
     clear: Callable[[Array], Array],
@@ -68,20 +76,26 @@ def settled(
 
     A second forecast, with the Jacobian just beyond the end of the first, must agree with it. That
     rules out the slow passage by a vanished equilibrium, and a saddle that still looks stable from
-    here.
+    here. Round a focus the field must be nearly linear too, or the swing may grow after all.
     """
     velocity = field(y)
 
-    def look(ahead: Array, _: None) -> tuple[Array, _Forecast]:
+    def look(ahead: Array, is_used: Array) -> tuple[Array, tuple[_Forecast, Array]]:
         jacobian = jax.jacfwd(field)(y + ahead)
         # An implicit solver's step can be far longer than the series allows.
         step = jnp.minimum(h, 8 / jnp.max(jnp.abs(jnp.diagonal(jacobian))))
-        forecast = _forecast(jacobian, velocity, step, wanted)
-        return 1.1 * forecast.shift, forecast
+        forecast = _forecast(jacobian, velocity, step, wanted & is_used)
+        aside = jnp.where(ahead.any(), _swing(forecast), 0)
+        return 1.1 * forecast.shift + aside, (forecast, jacobian)
 
-    _, both = jax.lax.scan(look, jnp.zeros_like(y), length=2)
+    # Here, at the end of the first forecast, and for its Jacobian alone at the edge of any swing.
+    looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), np.array([True, True, False]))[1]
+    both = jax.tree.map(lambda x: x[:2], looks)
     stray = jnp.max(both.stray, axis=0)
     agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.stray[0] + tolerance)
     near = jnp.all(stray <= NEAR * size + tolerance)
     stops = jnp.all(both.drift <= 1e-2 * both.stray + tolerance)
-    return agree & near & stops & (clear(stray) | jnp.all(stray <= tolerance))
+    swing = _swing(jax.tree.map(lambda x: x[1], looks))
+    bend = product(jnp.abs(jacobians[2] - jacobians[1]), swing)
+    linear = jnp.all(bend <= product(jnp.abs(jacobians[1]), _LINEAR * stray + tolerance))
+    return agree & near & stops & linear & (clear(stray) | jnp.all(stray <= tolerance))
