@@ -1,5 +1,6 @@
 """The long-run fate of a start: a cycle, an equilibrium or chaos, with Lyapunov exponents."""
 
+import dataclasses
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ...core.failure import nan_unless, raise_if_failed, without_derivative
 from ...core.impulses.opening import opening
 from ...core.jacobian import recounted
 from ...core.linalg import norm
-from ...core.options import Options, Settings
+from ...core.options import Options, Settings, next_to_nothing
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
@@ -103,7 +104,8 @@ def find_attractor(
     """Iterate the return map from `y`, and say where it ends up. Works under `jit` and `batch`.
 
     A cycle is confirmed by Newton's method. Chaos needs an exponent that is clearly positive.
-    What is neither, such as slow convergence or an invariant circle, is `"unresolved"`.
+    What is neither, such as slow convergence or an invariant circle, is `"unresolved"`. So is a
+    run that loses a population to underflow where it should come back; its exponents are NaN.
 
     Args:
         system: the flow and its impulses.
@@ -164,6 +166,7 @@ def solve_attractor(
     y = opening(system, frozen(y), args, xp.zeros((), y.dtype)).y
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
+    underflowed = _underflows(record.y)
     record = jax.tree.map(lambda x: x[run.transient :], record)
     states, returns = _impulses_alone(system, record, run.keep)
     record = record._replace(y=recounted(system, record.y))
@@ -201,8 +204,25 @@ def solve_attractor(
     look = lambda: _equilibrium(system, stop, args, typical, run.keep, settings)
     equilibrium, is_near = unless_idle(stopped, look, (moving, stopped))
     resting = stopped & is_near
-    result = nan_unless(flying | resting, choose(resting, equilibrium, moving), ())
+    result = choose(resting, equilibrium, moving)
+    is_false = (
+        underflowed & (result._kind != _CHAOS) & (result._kind != _UNRESOLVED) & ~result.stable
+    )
+    result = nan_unless(flying | resting, choose(is_false, _unresolved(result), result), ())
     return without_derivative(result, inputs)
+
+
+def _underflows(states: Array) -> Array:
+    """Whether a population became too rare for a number to hold. It may then be lost where it
+    should come back, and leave the run on a set that repels it."""
+    return ((states != 0) & (abs(states) < next_to_nothing() ** 0.75)).any()
+
+
+def _unresolved(fate: Attractor) -> Attractor:
+    """The fate with its last states, and no verdict or exponents."""
+    blank = jax.tree.map(lambda x: x * xp.nan if eqx.is_inexact_array(x) else x, fate)
+    kind = xp.int32(_UNRESOLVED)
+    return dataclasses.replace(blank, y=fate.y, order=0 * fate.order, _kind=kind)
 
 
 def _impulses_alone(system: System, record: Record, keep: int) -> tuple[Array, Any]:

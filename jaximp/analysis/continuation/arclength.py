@@ -114,6 +114,7 @@ class Walk:
 
     The last `ranged` coordinates stay within [0, 1]. A step is retried shorter unless it bends
     little and `smooth(old, new)` holds. None is longer than `longest`, times the curve's size.
+    With a `turn`, the coordinate before the ranged ones is a phase, which repeats after that.
     """
 
     def __init__(
@@ -123,12 +124,14 @@ class Walk:
         tolerance: float,
         smooth: Callable[[Point, Point], bool],
         longest: float = _LONGEST,
+        turn: float | None = None,
     ):
         self.equations = equations
         self.ranged = ranged
         self.tolerance = tolerance
         self.smooth = smooth
         self.longest = longest
+        self.turn = turn
         self.end = "step_limit"
 
     def steps(
@@ -152,11 +155,18 @@ class Walk:
                 return self._stop("range")
             if size > _FAR:
                 return self._stop("unbounded")
-            if travelled > 5 * step and _passes(point.x, new.x, origin):
+            if travelled > 5 * step and _passes(point.x, new.x, self._image(origin, new.x)):
                 return self._stop("closed")
             point = new
             length = min(step * (_GROWTH if bend < _GENTLE else 1), self.longest * max(1, size / 2))
         return self._stop("step_limit")
+
+    def _image(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """`x`, with any phase moved by whole turns to be nearest to `near`."""
+        if self.turn is None:
+            return x
+        phase = np.eye(len(x))[-1 - self.ranged]
+        return x + phase * self.turn * np.round(phase @ (near - x) / self.turn)
 
     def _stop(self, reason: str) -> None:
         self.end = reason

@@ -11,8 +11,8 @@ from ...core.arguments import as_real
 from ...core.jacobian import follow
 from ...core.scales import populations
 from ...core.status import is_ok
+from ...core.system import clocks
 from ...errors import doubt
-from ..cycles.minimal_period import drifts
 from ..sections.forcing import in_step
 from .arclength import Point, Walk, correct, last_axis, tangent
 from .bifurcations import SpecialPoint, detect, merging
@@ -35,6 +35,8 @@ _RECURS = 1e-3
 # Two solved cycles this near are the same. At a bifurcation they are known less well.
 _SAME_CYCLE = 1e-6
 _SAME_BIFURCATION = 1e-4
+# A clock's period that has fallen to this part of what it was is on its way to zero.
+_SHRUNK = 1e-3
 
 
 class Traced(NamedTuple):
@@ -59,6 +61,20 @@ def _order(point: Point) -> int:
     return len(point.info.y)
 
 
+def _check(family: Family, branch: Traced) -> None:
+    """Warn of what a branch's numbers do not show."""
+    points, ends = branch
+    places = [f"{family.names[0]} = {family.value(points[i].x):.6g}" for i in (0, -1)]
+    for where, end in zip(places, ends):
+        if end in ("stalled", "step_limit"):
+            doubt(f"a branch could not be followed past {where}; it may hold bifurcations.")
+    if all(map(family.is_still, points)):
+        doubt(
+            f"the branch from {places[0]} to {places[1]} is a state of rest, which neither the "
+            "flow nor the jumps move."
+        )
+
+
 def seed_places(family: Family) -> list[float]:
     own = float((family.args[family.names[0]] - family.low[0]) / family.span[0])
     return [own, *_SEEDS] if 0 < own < 1 else list(_SEEDS)
@@ -78,9 +94,9 @@ class BranchTracer:
         self.specials: list[SpecialPoint] = []
         self.waiting: list[SpecialPoint] = []
 
-    def trace(self, firsts: list[Point | None]) -> None:
-        family = self.family
-        for point in (*firsts, *self._attracting()):
+    def trace(self, firsts: list[Point | None], order: int) -> None:
+        """Follow all that can be reached from the first cycles, which have the least `order`."""
+        for point in (*firsts, *self._resting(firsts, order), *self._attracting()):
             self._through(point)
             while self.waiting and len(self.branches) < _MOST_BRANCHES:
                 self._switch(self.waiting.pop(0))
@@ -88,11 +104,18 @@ class BranchTracer:
             doubt(
                 f"continuation stopped at {_MOST_BRANCHES} branches. Narrow the range for the rest."
             )
-        for points, ends in self.branches:
-            for point, end in zip((points[0], points[-1]), ends):
-                if end in ("stalled", "step_limit"):
-                    where = f"{family.names[0]} = {family.value(point.x):.6g}"
-                    doubt(f"a branch could not be followed past {where}; it may hold bifurcations.")
+        for branch in self.branches:
+            _check(self.family, branch)
+
+    def _resting(self, firsts: list[Point | None], order: int) -> Iterator[Point]:
+        """With a clock, the states of rest that the start leads to. Cycles branch off them."""
+        family = self.family
+        stable = [x.x[-1] for x in firsts if x and np.all(abs(x.info.multipliers) < 1)]
+        for place in seed_places(family) if clocks(family.system) else ():
+            x = None if np.isclose(stable, place).any() else self._settled(place)
+            point = None if x is None else family.cycle_at(x, order)
+            if point and family.is_still(point):
+                yield point
 
     def _attracting(self) -> Iterator[Point | None]:
         """Cycles of higher order that the start leads to. Some lie on no branch from order 1."""
@@ -147,14 +170,14 @@ class BranchTracer:
     def _negative(self, point: Point) -> bool:
         return bool(np.any(self.signs * point.x[:-1] < -1e-9))
 
-    def _vanishing(self, point: Point) -> bool:
-        """Neither the flow nor the jumps move the state any more."""
-        states = np.concatenate([point.info.y, point.info.y_before]) / self.family.size
-        if np.ptp(states, axis=0).max() > _SAME_CYCLE:
+    def _vanishing(self, point: Point, period: float = 0.0) -> bool:
+        """Whether nothing is left of a cycle that had this `period`. With a clock, the branch
+        goes on through a state of rest, unless that is extinction."""
+        if not self.family.is_still(point):
             return False
-        family, legs = self.family, point.info
-        moves = drifts(family.system, legs.y[-1], family.args_at(point.x), legs.times[-1])
-        return bool(np.abs(moves / family.size).max() < 1e-5)
+        is_extinct = np.abs(point.x[:-1]).max() < SAME_STATE
+        has_shrunk = point.info.times[-1] < _SHRUNK * period
+        return not clocks(self.family.system) or is_extinct or has_shrunk
 
     def _through(self, point: Point | None) -> None:
         if point is None or not self._admissible(point):
@@ -228,8 +251,9 @@ class BranchTracer:
     def _follow(self, old: Point, direction: np.ndarray, length: float = _FIRST_STEP) -> _Half:
         """Onward from `old`, special points included."""
         family = self.family
-        walk = Walk(family.equations(_order(old)), 1, family.tolerance, family.smooth)
-        points = []
+        equations = family.equations(_order(old))
+        walk = Walk(equations, 1, family.tolerance, family.smooth, turn=family.whole_turn)
+        points, period = [], old.info.times[-1]
         for new, onward in walk.steps(old, direction, length):
             self.advance(1)
             if merged := self._merged(old, new):
@@ -239,9 +263,9 @@ class BranchTracer:
                 points.append(special.point)
                 if self._negative(new) and special.bifurcation.kind == "transcritical":
                     return _Half(points, "transcritical")
-            if self._vanishing(new):
-                return _Half(points, "vanishes")
             points.append(new)
+            if self._vanishing(new, period):
+                return _Half(points, "vanishes")
             old, direction = new, onward
         return _Half(points, self._ending(old, direction) if walk.end == "stalled" else walk.end)
 

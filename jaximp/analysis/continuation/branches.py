@@ -133,7 +133,7 @@ def continue_cycles(
         family = family.covering(*(cycle.y for cycle, _ in seeds))
         tracer = BranchTracer(family, y, max(order, max_order), advance)
         firsts = (family.coordinates(seed_of(cycle), value) for cycle, value in seeds)
-        tracer.trace([family.cycle_at(x, order) for x in firsts])
+        tracer.trace([family.cycle_at(x, order) for x in firsts], order)
     if throw and not tracer.branches:
         raise SolveError(NO_CYCLE)
     points = (with_gradient(family, special) for special in tracer.specials)

@@ -13,12 +13,16 @@ from ...core.compile.closures import Selection
 from ...core.jacobian import follow_sensitively, recounted, transverse
 from ...core.options import Settings
 from ...core.system import System
+from ..cycles.minimal_period import drifts
 from ..sections.forcing import in_step
 from .arclength import Equations, Point, correct, last_axis
 
 MAX_ORDER = 64
 # Two states of one solved orbit this near, in typical sizes, are the same.
 SAME_STATE = 1e-7
+# Likewise, jumps and a period's flow that are too small to count.
+_NO_JUMP = 1e-6
+_NO_DRIFT = 1e-5
 
 
 class Legs(NamedTuple):
@@ -143,6 +147,20 @@ class Family:
         repeats = self.apart(legs.y, legs.y[-1]) < SAME_STATE
         repeats &= in_step(self.system, self.args_at(point.x), legs.fired, legs.times)
         return 1 + int(np.argmax(repeats & np.all(legs.fired == legs.fired[-1], axis=1)))
+
+    def is_still(self, point: Point) -> bool:
+        """Whether neither the flow nor the jumps move the state, for all that shows."""
+        legs = point.info
+        if np.ptp(np.concatenate([legs.y, legs.y_before]) / self.size, axis=0).max() > _NO_JUMP:
+            return False
+        y: Any = legs.y[-1]
+        moves = drifts(self.system, y, self.args_at(point.x), legs.times[-1])
+        return bool(np.abs(moves / self.size).max() < _NO_DRIFT)
+
+    @property
+    def whole_turn(self) -> float | None:
+        """If the last state is a phase, the change in its coordinate that changes nothing."""
+        return 1 / self.size[-1] if self.system._section.phase else None
 
     def apart(self, states: np.ndarray, y: np.ndarray) -> np.ndarray:
         """How far each of `states` is from `y`, in typical sizes. Counts and whole periods are

@@ -92,13 +92,35 @@ def run_from(
     return Run(states, seed, int(status.OK))
 
 
-def check_start(system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings) -> None:
-    """Warn if the start is seen to end up anywhere but on the cycle."""
+def check_start(
+    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings, where: str = ""
+) -> None:
+    """Warn if the start is seen to go anywhere but to the cycle. `where` begins the warning."""
     run = run_from(system, y, args, settings, cycle)
+    if fate := "" if run.arrived else _other_fate(system, run, cycle):
+        doubt(f"{where}this start {fate}.")
+
+
+def _other_fate(system: System, run: Run, cycle: Cycle) -> str:
     if run.code != status.OK:
-        doubt(f"this start does not lead to the cycle. It dies out {how_it_stops(run)}.")
-    elif cycle.stable and not run.arrived and (order := apparent_order(run, _SETTLED)):
-        doubt(f"this start does not lead to the cycle, but to another, of order {order}.")
+        return f"does not lead to the cycle. It dies out {how_it_stops(run)}"
+    states = np.asarray(recounted(system, cycle.y))[..., : run.y.shape[-1]]
+    size = np.abs(np.vstack([cycle.y, cycle.y_before, run.y[0]])).max(axis=0)
+    misses = np.asarray(distance_to_cycle(states, run.y, size))
+    order = apparent_order(run, _SETTLED)
+    if not cycle.stable:
+        # That it leaves an unstable cycle is no news, but a rival of the same order is.
+        is_rival = order == len(states) and misses[-1] > _ARRIVED
+        return "settles elsewhere, which `attractor` shows" if is_rival else ""
+    if order:
+        return f"does not lead to the cycle, but to another, of order {order}"
+    early, late = (half.max() for half in np.split(misses, 2))
+    if late < early:
+        return ""
+    return (
+        f"was not seen to lead to the cycle: after {len(misses)} impulses it is no nearer. "
+        "`attractor` shows where it ends up"
+    )
 
 
 def how_it_stops(run: Run) -> str:

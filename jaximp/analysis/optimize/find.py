@@ -33,7 +33,7 @@ from .multistart import (
     find_optimum,
 )
 from .problem import Form, Landscape, Objective, Outlook
-from .surroundings import collapse_near, limits_around
+from .surroundings import check_reached, collapse_near, limits_around
 
 # Functions that must not be negative; a dict names them.
 Requirements = Mapping[str, Objective] | Sequence[Objective]
@@ -84,7 +84,8 @@ def optimize(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The optimum, with what binds there and how it moves.
+        The optimum, with what binds there and how it moves. A `Doubt` warns if `y` is seen to
+        lead elsewhere than to its cycle.
 
     Raises:
         SolveError: if the problem is infeasible, its supremum is not attained or the search
@@ -113,11 +114,9 @@ def optimize(
         optimizer=optimizer,
         steps=steps,
     )
-    landscape = search.landscape
-    if collapse:
-        # For what is asked of the optimum, which comes last.
-        compile_ahead(landscape.system, search.y, landscape.args, landscape.form.settings)
+    _compile_checks_ahead(search)
     best = find_optimum(search, sensitivity)
+    check_reached(search, best, "at the optimum, ")
     if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, limits=limits_around(search, best))
         found, unknown = collapse_near(search, best, options)
@@ -173,6 +172,12 @@ def make_search(
     return Search(landscape.compiling(y), y, labels, starts, optimizer, steps)
 
 
+def _compile_checks_ahead(search: Search) -> None:
+    """For what is asked of an optimum, which comes last."""
+    landscape = search.landscape
+    compile_ahead(landscape.system, search.y, landscape.args, landscape.form.settings)
+
+
 def trade_off(
     system: System,
     y: Float[ArrayLike, " n"],
@@ -205,6 +210,9 @@ def trade_off(
         system, y, args, objective, vary, {"safety": safety, **_named(require)}, options, **keywords
     )
     unit = np.eye(len(search.landscape.levels), dtype=search.y.dtype)[1]
-    return [
-        find_optimum(search.at(levels=unit * float(level))) for level in track(levels, "Trade-off")
-    ]
+    _compile_checks_ahead(search)
+    curve = []
+    for level in map(float, track(levels, "Trade-off")):
+        curve.append(find_optimum(search.at(levels=unit * level)))
+        check_reached(search, curve[-1], f"at the level {level:g}, ")
+    return curve

@@ -19,6 +19,8 @@ ROUGH = 1e-4
 # The longest and the shortest step, as fractions of a range.
 _LONGEST = 0.25
 _SHORTEST = 1e-9
+# A function's scale is at most this many times its values.
+_STEEPEST = 1e4
 
 
 def _descend(
@@ -60,7 +62,10 @@ def _scales(sample: Sample) -> np.ndarray:
     """How much each function changes across the box, as the living starts see it."""
     alive = sample.alive
     slopes = np.median(np.abs(sample.slopes[alive]).max(axis=2), axis=0)
-    scales = np.maximum(slopes, 0.1 * np.median(np.abs(sample.values[alive]), axis=0))
+    sizes = np.abs(sample.values[alive])
+    # Along a chaotic path slopes explode, and beside them any other would pass for zero.
+    slopes = np.minimum(slopes, _STEEPEST * np.where(sizes.any(axis=0), sizes.max(axis=0), np.inf))
+    scales = np.maximum(slopes, 0.1 * np.median(sizes, axis=0))
     return np.where(scales > 0, scales, 1)
 
 

@@ -49,9 +49,13 @@ _COLLAPSES = (
 _NO_CYCLE = (
     "No cycle was found anywhere within the bounds. Check the ranges, the order and the start."
 )
+_ISOLATED = (
+    "The search could not move, since the cycle is lost on both sides of this point. If an "
+    "interval or a frequency is varied, the clocks and the forcing fall out of step: fix it."
+)
 _STALLED = (
-    "The search stalled short of the optimality conditions. The objective may have a kink there; "
-    "try other bounds, more starts or more steps."
+    "The search stalled short of the optimality conditions. The objective may have a kink there, "
+    "or follow a chaotic path; try other bounds, more starts or more steps."
 )
 
 
@@ -187,7 +191,8 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
     here = _living_starts(search)
     if not here.alive.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
-    here, penalty = climb(search.landscape, here, search.optimizer, search.steps)
+    with np.errstate(over="ignore", invalid="ignore"):
+        here, penalty = climb(search.landscape, here, search.optimizer, search.steps)
     scaled = here.values / penalty.scales
     violation = np.where(here.alive, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
     best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
@@ -231,18 +236,19 @@ def _verdict(landscape: Landscape, state: Stationary, violation: float) -> tuple
         return "not_attained", _SHRINKS
     if state.converged:
         return "ok", "The optimum lies in the interior."
-    if _at_edge(landscape, state):
+    living = _living_sides(landscape, state)
+    if living == 1:
         return "not_attained", _COLLAPSES
-    return "no_convergence", _STALLED
+    return "no_convergence", _STALLED if living else _ISOLATED
 
 
-def _at_edge(landscape: Landscape, state: Stationary) -> bool:
-    """Whether a short step along the gradient loses the cycle. At the very edge its sign is
-    noise."""
+def _living_sides(landscape: Landscape, state: Stationary) -> int:
+    """How many of two short steps, along the gradient and against it, keep the cycle. At the very
+    edge its sign is noise."""
     uphill = np.where(state.free, state.pushes, 0)
     step = _EDGE * uphill / max(np.abs(uphill).max(), 1e-300)
     sides = np.clip(state.point.u + np.stack([step, -step]), 0, 1)
-    return not landscape.sample(sides, state.point.seed).alive.all()
+    return int(landscape.sample(sides, state.point.seed).alive.sum())
 
 
 def _report(search: Search, state: Stationary, name: str, message: str) -> Optimum:

@@ -1,14 +1,26 @@
-"""What lies around an optimum: its limits, and its collapse thresholds."""
+"""What lies around an optimum: its limits, its collapse thresholds, and the way to it."""
 
+from ...core.arguments import as_real
 from ...core.legs import is_smooth_planar
 from ...core.options import Options
 from ...core.status import SolveError, is_ok
 from ...errors import BadInput, collected_doubts
 from ..continuation.connections import CONNECTIONS
+from ..cycles.verdicts import check_start
 from ..equilibria.find import find_equilibria
 from ..limits.limit import Limits, Wanted, limits_in
 from ..saddles.threshold import find_threshold
+from ..sections.section import led_in
 from .multistart import Optimum, Search
+
+
+def check_reached(search: Search, best: Optimum, where: str) -> None:
+    """Warn if the start is seen to go anywhere but to an optimum's stable cycle."""
+    if best.cycle is None or not (is_ok(best.status) and best.cycle.stable):
+        return
+    system, settings = search.landscape.system, search.landscape.form.settings
+    args = search.landscape.args | {name: as_real(x) for name, x in best.parameters.items()}
+    check_start(system, led_in(system, search.y, args, settings), best.cycle, args, settings, where)
 
 
 def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:

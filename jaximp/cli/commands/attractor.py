@@ -37,6 +37,10 @@ _FATES = {
         "may converge slowly or be quasi-periodic. Try more --impulses, or a higher --max-order."
     ),
 }
+_UNDERFLOW = (
+    "Unresolved: a population became too rare for a number to hold, yet it would come back, as "
+    "near a heteroclinic cycle. To follow it further, write the model in logarithms."
+)
 
 FATE = (
     count(
@@ -96,6 +100,8 @@ def attractor(job: Job, impulses: int | None, transient: int | None, max_order: 
     if kind == "cycle" and not order:
         report.message = "The start ends on a cycle of the forcing, on which no impulse fires."
         report.data["order"] = 0
+    if kind == "unresolved" and math.isnan(fate.lyapunov_spectrum[0]):
+        report.message, report.tables = _UNDERFLOW, report.tables[1:]
     if settled and not fate.stable:
         report.warnings.append("it is unstable: the start lies exactly on a set that leads to it.")
     return report
