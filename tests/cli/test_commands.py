@@ -375,9 +375,10 @@ def test_every_config_parses_into_commands(config, tmp_path, monkeypatch):
 
     # `make studies` computes them all; here each analysis stops once its model is set up.
     def set_up(name, flags):
-        if flags.get("save"):
-            Path(flags["save"]).write_text(f"extends = '{flags['model']}'")
-        return job.make_job(flags) and report.Report("ok")
+        saved = [flags["save"]] if flags.get("save") else []
+        for file in saved:
+            Path(file).write_text(f"extends = '{flags['model']}'")
+        return job.make_job(flags) and report.Report("ok", saved=saved)
 
     monkeypatch.setattr(study, "execute", set_up)
     assert len(answer("run", config, "--out", tmp_path)["analyses"]) == config.read_text().count(

@@ -173,7 +173,8 @@ def _loop_gap(
 ) -> tuple[Array, Array, Loop]:
     gap, _ = splitting(system, args, loop, size, CONNECTION, settings, True)
     closure = examine(system, args, gap, size, settings, gap.valid)
-    valid = gap.valid & closure.valid & keeps_populations(system, args, gap, size)
+    spared = keeps_populations(system, args, gap.y_before, gap.y, size)
+    valid = gap.valid & closure.valid & spared
     return gap.width, valid, gap.loop
 
 

@@ -19,7 +19,7 @@ ROUGH = 1e-4
 # The longest and the shortest step, as fractions of a range.
 _LONGEST = 0.25
 _SHORTEST = 1e-9
-# A function's scale is at most this many times its values.
+# The objective's scale is at most this many times its values.
 _STEEPEST = 1e4
 
 
@@ -63,8 +63,9 @@ def _scales(sample: Sample) -> np.ndarray:
     alive = sample.alive
     slopes = np.median(np.abs(sample.slopes[alive]).max(axis=2), axis=0)
     sizes = np.abs(sample.values[alive])
-    # Along a chaotic path slopes explode, and beside them any other would pass for zero.
-    slopes = np.minimum(slopes, _STEEPEST * np.where(sizes.any(axis=0), sizes.max(axis=0), np.inf))
+    # Along a chaotic path its slopes explode, and beside them any other would pass for zero.
+    if sizes[:, 0].any():
+        slopes[0] = min(slopes[0], _STEEPEST * sizes[:, 0].max())
     scales = np.maximum(slopes, 0.1 * np.median(sizes, axis=0))
     return np.where(scales > 0, scales, 1)
 

@@ -37,12 +37,14 @@ class Closure(NamedTuple):
     confirmed: Array
 
 
-def keeps_populations(system: System, args: PyTree, gap: Gap, size: Array) -> Array:
+def keeps_populations(
+    system: System, args: PyTree, before: Array, after: Array, size: Array
+) -> Array:
     """Whether the jump spares every population. Wiping one out lands on an axis, which is
     trivially a saddle's manifold."""
-    present = abs(gap.y_before) > 10 * _ABSENT * size
-    lost = present & (gap.y * xp.sign(gap.y_before) < _ABSENT * size)
-    return ~(lost & populations(system, gap.y_before, args)).any()
+    present = abs(before) > 10 * _ABSENT * size
+    lost = present & (after * xp.sign(before) < _ABSENT * size)
+    return ~(lost & populations(system, before, args)).any()
 
 
 def examine(

@@ -59,7 +59,7 @@ def _progress(task: Task, value: Array, loop: Loop) -> int:
     if not root.found or loop.approach == AT_SADDLE:
         return int(root.gap.valid and loop.approach != AT_SADDLE)
     args = task.at(root.value)
-    if not keeps_populations(task.system, args, root.gap, task.size):
+    if not keeps_populations(task.system, args, root.gap.y_before, root.gap.y, task.size):
         return 2
     return 3 if task.goal == CONNECTION else 1
 

@@ -11,15 +11,18 @@ from jaxtyping import Array
 from ...core import status
 from ...core.arguments import Parameters, Range, as_real, real_names
 from ...core.options import Settings
+from ...core.pointwise import jumps
 from ...core.scales import parameter_unit, typical_size
 from ...core.status import SolveError, Status, as_status, is_ok
 from ...core.system import System
 from ...errors import BadInput
 from ..continuation.connections import CONNECTIONS
+from ..continuation.fixed_points import Family, Legs
 from ..continuation.gradients import with_gradient
 from ..limits.limit import Limits, Wanted, limits_in, walks_of
 from ..limits.regime import Regime, find_regime
 from ..limits.walk import Reached
+from .closure import keeps_populations
 from .search import KINDS, Threshold, start_values
 from .splitting import CONNECTION
 
@@ -57,14 +60,25 @@ def _regimes(
             yield find_regime(system, y, args | {vary: as_real(value)}, None, settings).regime
 
 
+def _wipes_out(family: Family, legs: Legs, value: float) -> bool:
+    """Whether a jump of the last cycle would leave none of some population, at this `value`."""
+    system, args = family.system, family.args | {family.names[0]: as_real(value)}
+    return not all(
+        keeps_populations(system, args, before, after, as_real(family.size))
+        for fired, before in zip(legs.fired, legs.y_before)
+        for after, has_fired in zip(jumps(system, before, args), fired)
+        if has_fired
+    )
+
+
 def _threshold_at(reached: Reached, blank: Threshold) -> Threshold | None:
     _, family, special = reached
     if special is None or special.bifurcation.kind not in CONNECTIONS:
         return None
     point = with_gradient(family, special)
-    if not is_ok(point.status):
-        return None
     link, legs = point._recipe, special.point.info
+    if not is_ok(point.status) or _wipes_out(family, legs, point.value):
+        return None
     return dataclasses.replace(
         blank,
         value=as_real(point.value),

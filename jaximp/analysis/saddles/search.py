@@ -149,7 +149,7 @@ def _judge(task: Task, root: Root) -> Threshold:
     """The threshold at a root of the gap, if the loop there is a true one."""
     system, size, gap = task.system, task.size, root.gap
     args = task.at(root.value)
-    found = root.found & keeps_populations(system, args, gap, size)
+    found = root.found & keeps_populations(system, args, gap.y_before, gap.y, size)
     if task.goal == CONNECTION:
         closure = examine(system, args, gap, size, task.settings, found)
         kind = xp.where(closure.homoclinic, _HOMOCLINIC, _HETEROCLINIC)

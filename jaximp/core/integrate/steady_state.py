@@ -6,7 +6,6 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..linalg import product
@@ -89,7 +88,7 @@ def settled(
         return 1.1 * forecast.shift + aside, (forecast, jacobian)
 
     # Here, at the end of the first forecast, and for its Jacobian alone at the edge of any swing.
-    looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), np.array([True, True, False]))[1]
+    looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), jnp.array([True, True, False]))[1]
     both = jax.tree.map(lambda x: x[:2], looks)
     stray = jnp.max(both.stray, axis=0)
     agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.stray[0] + tolerance)
