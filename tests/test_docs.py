@@ -64,6 +64,7 @@ def test_the_examples_of_a_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name", [name for name in ji.__all__ if ">>>" in (getattr(ji, name).__doc__ or "")]
 )
+@pytest.mark.slow
 def test_the_example_in_a_docstring(name):
     example = doctest.DocTestParser().get_doctest(
         getattr(ji, name).__doc__, {"ji": ji, "jnp": jnp}, name, None, 0

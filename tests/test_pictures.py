@@ -81,6 +81,7 @@ def test_objective(ax):
     close(points(ax, "optimum")[1], value.max(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_trade_off(ax):
     levels = np.array([0.45, 0.5])
     safety = lambda cycle, a: cycle.y[0, 0]

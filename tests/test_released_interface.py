@@ -40,7 +40,12 @@ def test_a_command_takes_the_flags_that_it_did(name):
     assert set(RELEASED["flags"][name]) <= set(interface.flags(name))
 
 
-@pytest.mark.parametrize("run", RELEASED["keys"])
+def marked(run):
+    is_slow = run.split()[0] in ("optimize", "sweep", "run", "continue")
+    return pytest.param(run, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("run", list(map(marked, RELEASED["keys"])))
 def test_a_command_prints_the_keys_that_it_did(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Which libraries jaximp stands on is no promise.

@@ -70,6 +70,7 @@ def test_an_invariant_circle_is_unresolved():
     close(found.lyapunov_per_impulse, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_spectrum_of_henon_adds_up_to_its_contraction():
     henon = clock(lambda y, a: [1 - 1.4 * y[0] ** 2 + y[1], 0.3 * y[0]])
     found = ji.find_attractor(henon, jnp.zeros(3))

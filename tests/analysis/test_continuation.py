@@ -109,6 +109,7 @@ def test_pei_wang_in_tau_where_no_flip_leads_from_order_one():
         close(max(values), flips[f"tau_flip_{k}to{2 * k}"], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_zhang_flips_and_then_ends_at_the_homoclinic_cycle():
     diagram, expected = follow("zhang/flow", "q1", (0.2, 0.35))
     expect(diagram, ("flip", 1, expected["q1_flip_1to2"]), ("homoclinic", 1, expected["q1_star"]))

@@ -42,6 +42,7 @@ def test_a_tiny_planar_multiplier_keeps_its_relative_accuracy(case):
     close(cycle.multipliers.real, [expected["multiplier"]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_criterion_and_the_variational_equations_agree_with_the_reference():
     model, start, args, expected = reference("pei-wang/fig5-caption")
     cycle = ji.find_cycle(model.system, start, args, 2)
@@ -114,6 +115,7 @@ def test_forcing_must_share_the_period_of_the_clock():
         )
 
 
+@pytest.mark.slow
 def test_gradient_and_hessian_of_the_period():
     period = lambda v: ji.find_cycle(HARVESTED, jnp.array([0.3]), {"h": v[0], "p": v[1]}).period
     exact = lambda v: jnp.log((1 - (1 - v[1]) * v[0]) / ((1 - v[1]) * (1 - v[0])))

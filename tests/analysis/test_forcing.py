@@ -48,6 +48,7 @@ def test_that_cycle_has_its_derivative_in_the_season_and_runs_in_a_batch():
     close(slopes[4], -1.29024855733, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_continuation_finds_where_sliding_starts():
     found = answer("continue", CASES / "closed-season.toml", "--vary=h=0.1:0.6")
     (point,) = found["bifurcations"]
@@ -81,6 +82,7 @@ def test_the_best_threshold_counts_the_catch_while_sliding():
     close(found["parameters"]["h"], best.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_staggered_dates_make_a_cycle_of_order_two_which_a_running_total_does_not_spoil():
     found = answer("cycle", CASES / "staggered.toml", "--order=2")
     enemies = 1.5 / (1 - 0.9 * np.exp(-1.2))

@@ -136,6 +136,7 @@ def test_an_infeasible_problem_says_so():
     assert name(holling(require={"safe": safe}, least=0.95)) == "infeasible"
 
 
+@pytest.mark.slow
 def test_an_objective_that_grows_towards_the_collapse_is_not_attained():
     best = holling(duration)
     assert name(best) == "not_attained"

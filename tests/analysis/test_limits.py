@@ -119,6 +119,7 @@ def test_every_parameter_of_one_stock_with_the_tightest_first():
     assert threshold["side"] == "below"
 
 
+@pytest.mark.slow
 def test_a_connection_that_ends_only_the_unstable_branch_is_no_limit():
     found = limits(CASES / "leslie.toml", "p", "--set=q=0.6", "--set=p=0.73")
     expect(found["below"], "transcritical", 0.7190137656)
@@ -161,6 +162,7 @@ def test_with_no_connection_threshold_says_what_ends_the_cycle():
 
 
 @pytest.mark.parametrize(("size", "time"), [(1, 1), (1e6, 1e-3)])
+@pytest.mark.slow
 def test_a_pair_of_equilibria_appears_in_the_way_in_any_units(size, time):
     start = jnp.array([0.3 * size])
     args = {"H": 0.1 * size, "K": float(size), "r": 1 / time}
@@ -380,6 +382,7 @@ ALLEE = ji.System(
 
 
 @pytest.mark.parametrize("height", [2000, 3000, 4000])
+@pytest.mark.slow
 def test_a_repeller_is_solved_for_on_either_side_of_the_fastest_growth(height):
     args = {"A": 400, "H": height, "p": 0.4}
     limit = ji.find_limits(ALLEE, jnp.array([800.0]), args, "p", beyond=False).above

@@ -67,6 +67,7 @@ def is_low(t, y, args):
     return y[0] <= args["low"]
 
 
+@pytest.mark.slow
 def test_a_harvested_stock_on_any_number_of_cores(monkeypatch):
     line = "risk", STOCK, "--until=100", LOST, YIELD
     found = answer(*line, "--paths=50000")
@@ -81,6 +82,7 @@ def test_a_harvested_stock_on_any_number_of_cores(monkeypatch):
     assert answer(*line, "--seed=5") == same != answer(*line, "--seed=6")
 
 
+@pytest.mark.slow
 def test_an_uncertain_threshold(tmp_path):
     model = stock_with(
         tmp_path, "parameters = { p = 0.6, sigma = 0 }\nuncertain.m = 'normal(0.25, 0.05)'"

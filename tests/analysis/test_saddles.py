@@ -75,6 +75,7 @@ def test_double_roots_ghosts_and_centers():
         pytest.param("ma/h=0.82", [0.5, 0], True, "y_separatrix", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_where_manifolds_meet_the_impulse_and_phase_sets(case, saddle, stable, key):
     model, _, args, expected = reference(case)
     branch = ji.saddle_manifold(model.system, jnp.array(saddle, float), args, stable=stable)
@@ -170,6 +171,7 @@ def test_no_connection_is_said_plainly(model, vary):
         ji.find_threshold(model.system, model.start, model.parameters, vary)
 
 
+@pytest.mark.slow
 def test_saddles_with_no_link_back_close_no_loop():
     # The branch from (1, 0) lands on the interior saddle's stable manifold at q1 = .416, but
     # nothing leads back to (1, 0).
@@ -210,6 +212,7 @@ def test_all_cycles_finds_one_at_the_edge_of_the_domain_and_takes_no_edge_for_on
     assert ji.find_all_cycles(model.system, start, args | {"q1": 0.314}) == []
 
 
+@pytest.mark.slow
 def test_all_cycles_splits_a_close_pair_and_skips_a_discontinuity():
     rule = lambda y, c: jnp.where(y < 2, y**2 + c, 0.0)
     jump = lambda t, y, c: jnp.array([0.0, rule(y[1], c)])

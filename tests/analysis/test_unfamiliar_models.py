@@ -21,6 +21,7 @@ def by_iteration(field, jump, every, y):
     return np.array(y)
 
 
+@pytest.mark.slow
 def test_a_conserved_total_is_kept():
     field = lambda y: [
         0.3 * y[2] - 2 * y[0] * y[1],

@@ -98,6 +98,7 @@ def profit(order):
     return lambda cycle, a: (cycle.removed(int(order < 0)) / a["x"] - 0.05) / cycle.period
 
 
+@pytest.mark.slow
 def test_the_optimum(change):
     best = ji.optimize(*change.problem, profit(change.order), {"P": (0, change.p)}, collapse=False)
     expected = reference("xiao-dai/harvest/prey,cost=0.05")[3]

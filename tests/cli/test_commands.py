@@ -46,6 +46,7 @@ def test_a_catalog_model_can_be_copied(tmp_path):
 
 
 @pytest.mark.parametrize("name", [name for name in commands.commands if name != "run"])
+@pytest.mark.slow
 def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "configs" / "counts.csv", tmp_path)

@@ -9,6 +9,7 @@ import jaximp as ji
 from tests.helpers import answer, close
 
 
+@pytest.mark.slow
 def test_each_guard_has_its_own_derivative():
     gains = lambda i: ji.Impulse(lambda t, y, a: t - a[i], lambda t, y, a: y.at[i].add(1))
     system = ji.System(lambda t, y, a: -y, gains(0), gains(1))
@@ -38,6 +39,7 @@ def test_where_the_order_matters_only_what_parts_the_guards_has_no_derivative(di
     assert np.isnan(slopes["lag"])
 
 
+@pytest.mark.slow
 def test_a_cycle_at_such_a_corner_gets_no_verdict(tmp_path):
     """Whichever of x and y fires first takes the other away from its threshold."""
     (tmp_path / "m.toml").write_text("""

@@ -24,6 +24,7 @@ def first_time_in_season(time):
     return np.where(time % 1 < 0.4, np.maximum(time, np.floor(time) + 0.2), np.ceil(time) + 0.2)
 
 
+@pytest.mark.slow
 def test_a_path_stops_only_within_a_window():
     stop = lambda a: ji.simulate(DECAY, UNLIKE[:1], a, 20, samples=1, stop=in_season).time
     rates = np.linspace(0.06, 0.15, 40)

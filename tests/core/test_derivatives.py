@@ -87,6 +87,7 @@ def test_successor_of_higher_order_has_a_hessian():
     close(jax.hessian(shift)(v), jax.hessian(exact)(v), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_simulate_works_under_transformations():
     def final(v):
         args = {"h": v[0], "p": v[1]}

@@ -156,6 +156,7 @@ def test_simultaneous_jumps_apply_in_the_order_listed():
     close(result.y, [7], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_start_beyond_the_threshold_fires_only_with_at_start():
     growth = lambda **how: ji.System(
         lambda t, y, a: y * (9 - y), rises_to("h", lambda t, y, a: y / 2, **how)

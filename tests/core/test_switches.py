@@ -40,6 +40,7 @@ BLOCK = ji.System(
 PAIR = ji.System(lambda t, y, a: ji.switch(y - a[4], a[0], a[1]) + a[2:4] + a[4] * jnp.cos(t))
 
 
+@pytest.mark.slow
 def test_the_time_through_a_switch_has_its_derivative_in_reverse_mode():
     time = lambda a: ji.poincare_map(LINE, jnp.zeros(1), jnp.array([a, 1, 0, 1, 0])).time
     close(jax.value_and_grad(time)(1.0), (2, 0.5), rtol=1e-10)
@@ -81,6 +82,7 @@ def test_switches_that_pile_up_are_zeno():
     assert name(run(BLOCK, [1, 0], [1, 1, 1, 0, 2], 10.0)) == "zeno"
 
 
+@pytest.mark.slow
 def test_a_flight_that_switches_round_a_closed_orbit_ends():
     system = ji.System(BLOCK.field, ji.Impulse(lambda t, y, a: y[0] - 5, unchanged))
     found = ji.poincare_map(system, jnp.array([1.0, 0]), jnp.array([1.0, 1, 0, 0, 2]), throw=False)
@@ -109,6 +111,7 @@ def test_what_happens_on_the_surfaces(start, args, expected):
         close(path.final, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_sliding_stays_on_a_curved_surface():
     turn = lambda t, y, a: jnp.array([-y[1], y[0]]) + y * ji.switch(y @ y - 1, -1.0, 1.0)
     path = run(ji.System(turn), [0.5, 0], [], 100.0, samples=3)
@@ -116,6 +119,7 @@ def test_sliding_stays_on_a_curved_surface():
     close(np.hypot(*path.final), 1, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_plain_comparison_of_the_time_is_located_even_on_a_sample_or_another_switch():
     system = ji.System(lambda t, y, a: jnp.where(t < a, 1.0, 0.0))
     value, slopes = final_and_slopes(system, [0.0] * 4, [0.7, 1.0, 1.0, 0.0], 2.0, samples=2)

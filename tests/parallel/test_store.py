@@ -169,6 +169,7 @@ def test_a_flipped_bit_in_a_chunk_is_never_believed(tmp_path, saves):
             np.testing.assert_equal(found[0], expected[0])
 
 
+@pytest.mark.slow
 def test_a_function_swept_by_the_first_release_resumes_and_no_other(tmp_path, saves):
     """The sample holds two of four chunks of x -> the time for logistic growth from 0.1 to x."""
     from tests.helpers import HARVESTED
