@@ -36,6 +36,14 @@ def expect(limit, kind, value, **gradient):
     close([found["gradient"][key] for key in gradient], list(gradient.values()), 1e-6, 1e-9)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_connection_to_a_saddle_that_barely_repels():
+    known = REFERENCE["huang-song/set2"]["values"]
+    above = limits("huang-song-2", "beta")["above"]
+    expect(above, "homoclinic", known["beta_star"])
+    close(above["gradient"]["delta"], known["dbeta_star/ddelta"], rtol=1e-7)
+
+
 def test_the_longest_interval_between_vaccinations():
     def longest(p):
         """The mean of the susceptibles on the cycle with no disease reaches its critical value."""

@@ -229,9 +229,18 @@ def close_link(
         if abs(onward - place) > within:
             return None
         if abs(onward - estimate) < aside:
-            return closed
+            return closed if aside == _ASIDE else _extrapolated(wide, x, onward, closed)
         estimate, link = onward, closed.link
     return None
+
+
+def _extrapolated(wide: Family, x: np.ndarray, place: float, closed: Closed) -> Closed:
+    """With the gradient at the connection's own `place`. That from a flight beside it, at `x`,
+    is out in proportion to the distance."""
+    twice_as_far = np.append(2 * x[0] - place, x[1:])
+    if (further := _newton_step(wide, twice_as_far, closed.link)) is None:
+        return closed
+    return closed._replace(slopes=2 * closed.slopes - further.slopes)
 
 
 def connection_at(

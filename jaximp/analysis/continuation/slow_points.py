@@ -139,4 +139,5 @@ def saddle_node(
     if abs(row[0]) <= _NO_PUSH * np.nan_to_num([abs(push(y)[0]) for y in around]).max():
         # The parameter makes no equilibria here: they are there at every value, as on a line.
         return None
-    return solved_end(family, "saddle-node", last, family.value(found.x), (-row[1:] / row[0]).copy)
+    slopes = -row[1:] / row[0]
+    return solved_end(family, "saddle-node", last, family.value(found.x), lambda: slopes)

@@ -97,7 +97,7 @@ def check_start(
 ) -> None:
     """Warn if the start is seen to go anywhere but to the cycle. `where` begins the warning."""
     run = run_from(system, y, args, settings, cycle)
-    if fate := "" if run.arrived else _other_fate(system, run, cycle):
+    if not run.arrived and (fate := _other_fate(system, run, cycle)):
         doubt(f"{where}this start {fate}.")
 
 

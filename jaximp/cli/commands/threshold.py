@@ -134,12 +134,16 @@ def _figure(job: Job, found: ji.Threshold, name: str) -> Figure:
 
 
 def _cycle_beside(job: Job, found: ji.Threshold, name: str) -> Figure:
+    from ...plot.style import plain
     from ..figures import series_and_phase_plane
 
     value = float(found.value)
-    job = job.with_values({name: value + int(found.side) * _BESIDE * (abs(value) or 1)})
+    beside = value + int(found.side) * _BESIDE * (abs(value) or 1)
+    job = job.with_values({name: beside})
     system, y, args = job.problem
     fate = ji.find_attractor(system, y, args, impulses=200, throw=False, **job.options)
     cycle = ji.search_cycle(system, y, args, max(1, int(fate.order)), **job.options)
     path = ji.cycle_path(system, cycle, args, 2, **job.options)
-    return series_and_phase_plane(job, system, path, cycles=[cycle])
+    figure = series_and_phase_plane(job, system, path, cycles=[cycle])
+    figure.axes[0].set_title(f"Near the threshold, at {plain(name)} = {beside:.6g}", fontsize=10)
+    return figure
