@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, least_squares
+from scipy.stats import linregress
 from scipy.stats import t as student
 
 import jaximp as ji
@@ -190,3 +191,44 @@ def test_the_interval_of_a_clock_from_one_of_three_states(tmp_path):
     np.savetxt(data, np.c_[times, seen], delimiter=",", header="t,R", comments="")
     found = answer("fit", model, data, "--vary=b", "--vary=p=0:1", "--vary=T=1:10")
     close(list(found["parameters"].values()), [3, 0.2, 4], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "counts, is_open",
+    [
+        ([46, 76, 130, 173, 238, 380, 494, 774, 730], False),
+        ([52, 80, 112, 139, 251, 343, 435, 666, 865], True),
+        ([56, 76, 103, 140, 190, 328, 423, 576, 816], True),
+    ],
+    ids=["far off", "good again beyond zero", "best at infinity"],
+)
+def test_the_interval_of_a_capacity_that_early_counts_barely_show(counts, is_open):
+    times, values = np.arange(9.0), {"r": 0.4, "K": 2000.0}
+    data = ji.Series(times, {"y0": counts})
+    found = ji.fit(GROWTH, jnp.array([50.0]), values, data, ["r", "K", "y0"], errors="log")
+
+    def misfit(K):
+        residuals = lambda v: np.log(logistic(times, v[0], v[1], K) / counts)
+        return least_squares(residuals, [50, 0.4], x_scale="jac", xtol=1e-13, ftol=1e-13).cost
+
+    best = found.parameters["K"]
+    freedom = len(counts) - 3
+    excess = lambda K: misfit(K) / misfit(best) - 1 - student.ppf(0.975, freedom) ** 2 / freedom
+    assert (excess(1e15) < 0) == is_open
+    high = np.inf if is_open else brentq(excess, best, 1e6)
+    close(found.intervals["K"], [brentq(excess, 500, best), high], rtol=1e-3)
+    assert found.is_lopsided("K")
+
+
+@pytest.mark.parametrize("seen", [[0, 16, 32], [0, 12, 24, 36]])
+def test_a_column_with_few_counts_has_few_degrees_of_freedom(seen):
+    decay = ji.System(lambda t, y, a: -jnp.array([a["a"], a["b"]]) * y)
+    times, noise = np.arange(40) / 4, np.random.default_rng(0).normal(size=(2, 40))
+    often, seldom = np.exp(-0.1 * times + 0.02 * noise[0]), np.full(40, np.nan)
+    seldom[seen] = np.exp(-0.2 * times + 0.2 * noise[1])[seen]
+    data = ji.Series(times, {"y0": often, "y1": seldom})
+    unknowns = ["a", "b", "y0", "y1"]
+    found = ji.fit(decay, jnp.ones(2), {"a": 0.1, "b": 0.2}, data, unknowns, errors="log")
+    line = linregress(times[seen], -np.log(seldom[seen]))
+    reach = student.ppf(0.975, len(seen) - 2) * line.stderr
+    close(found.intervals["b"], [line.slope - reach, line.slope + reach], atol=1e-4)

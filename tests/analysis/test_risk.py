@@ -255,3 +255,27 @@ def test_a_sweep_of_risks_is_the_same_on_a_dask_cluster():
         there = ji.sweep_risk(*problem, executor=client.get_executor(), chunk=1)
     xarray.testing.assert_equal(there, ji.sweep_risk(*problem))
     within_errors(there.probability[2], 0.196610, there.probability_error[2])
+
+
+@pytest.mark.slow
+def test_a_short_storm_in_the_noise_is_not_stepped_over():
+    storm = lambda t, y, a: jnp.where((t > 20) & (t < 20.25), 2.0, 0.0) * y
+    found = ji.risk(ji.System(lambda t, y, a: 0 * y, noise=storm), ONE, None, 50, halved)
+    within_errors(found.probability, hitting(np.log(2), -2, 2, 0.25), found.probability_error)
+
+
+@pytest.mark.slow
+def test_a_short_storm_of_additive_noise_can_take_a_stock_below_zero():
+    storm = lambda t, y, a: jnp.where((t > 20) & (t < 20.01), 10.0, 0.0) + 0 * y
+    calm = ji.System(lambda t, y, a: 0 * y, noise=storm)
+    found = ji.risk(calm, ONE, None, 50, lambda t, y, a: y[0] <= -0.5, paths=4000)
+    within_errors(found.probability, hitting(1.5, 0, 10, 0.01), found.probability_error)
+
+
+@pytest.mark.slow
+def test_the_time_to_a_certain_collapse_sets_the_step():
+    # With so little noise, the mean time is that of the plain decay to within 1e-5.
+    decay = ji.System(lambda t, y, a: -0.5 * y, noise=lambda t, y, a: 1e-4 + 0 * y)
+    time = ji.risk(decay, ONE, None, 50, lambda t, y, a: y[0] <= 0.1, paths=2000).time_to_collapse
+    close(time.mean, 2 * np.log(10), rtol=2e-4)
+    assert time.bias < 1e-4 * time.mean

@@ -66,6 +66,9 @@ def test_any_command_takes_one_and_its_toml_is_the_same_model(tmp_path):
         "3>2>1": 0,
         "1&1+1": 2,
         "not(2)+not(0)*5": 5,
+        "not(-2)>0": 1,
+        "not(0)^0": 0,
+        "3*(not(0))": 3,
         "HEAV(0)+sign(0)+flr(-1.5)": -1,
         "mod(-1,3)": 2,
         "if(-1)then(2)else(3)+1": 3,
@@ -80,6 +83,12 @@ def test_formulas_mean_what_they_do_in_xppaut(load, formula, value):
 @pytest.mark.parametrize(("formula", "value"), [("1<2+3", 4), ("2*3>5", 0), ("4/2<3", 4)])
 def test_a_comparison_comes_before_arithmetic_with_a_warning(load, formula, value):
     with pytest.warns(ji.Doubt, match="line 1: .* made before the arithmetic"):
+        close(rates(load(f"x'={formula}")), [value])
+
+
+@pytest.mark.parametrize(("formula", "value"), [("3*not(0)", 3), ("-not(0)", -1), ("3^not(2)", 1)])
+def test_a_not_that_xppaut_miscalculates_gets_a_warning(load, formula, value):
+    with pytest.warns(ji.Doubt, match="line 1: .* lose the operator before not"):
         close(rates(load(f"x'={formula}")), [value])
 
 

@@ -18,7 +18,7 @@ from ...errors import BadInput, doubt
 from ...parallel.progress import track
 from .checks import is_exact, outliers, streaky_columns
 from .descent import FAIR, descend
-from .identify import decomposed, felt, on_bound, undetermined
+from .identify import decomposed, degrees_of_freedom, felt, on_bound, undetermined
 from .problem import DATES, Problem, pose
 from .profile import BetterFit, Centre, interval_end
 from .result import Fit, fitted_points
@@ -172,7 +172,7 @@ def _summary(problem: Problem, best: Best, tried: int, profiles: bool) -> Fit:
         is_open | is_open[:, None], np.nan, covariance / np.outer(deviations, deviations)
     )
     profiles = profiles and not failure and not is_exact(problem, terms.noise)
-    ends = _intervals(problem, best, covariance, deviations, root.shape[1], profiles)
+    ends = _intervals(problem, best, covariance, deviations, profiles)
     points = fitted_points(problem, values)
     by_name = lambda numbers: dict(zip(names, numbers))
     noise = zip((*problem.columns, DATES), terms.noise.tolist(), problem.count())
@@ -195,23 +195,19 @@ def _summary(problem: Problem, best: Best, tried: int, profiles: bool) -> Fit:
 
 
 def _intervals(
-    problem: Problem,
-    best: Best,
-    covariance: np.ndarray,
-    deviations: np.ndarray,
-    rank: int,
-    profiles: bool,
+    problem: Problem, best: Best, covariance: np.ndarray, deviations: np.ndarray, profiles: bool
 ) -> list[tuple[float, float]]:
     from scipy.special import stdtrit
 
-    quantile = float(stdtrit(problem.count().sum() - rank, 0.975))
+    quantiles = stdtrit(degrees_of_freedom(problem, best.estimate), 0.975)
     values, unknowns = best.estimate.values, problem.unknowns
-    ends = np.clip(values + quantile * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
+    ends = np.clip(values + quantiles * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
     if profiles:
         terms = best.terms._replace(play=_PROFILE_PLAY * spacing(problem))
         floor = descend(problem, values, terms, FAIR).misfit.cost
-        centre = Centre(best.estimate, covariance, terms, quantile, floor)
-        for i in track(np.flatnonzero(np.isfinite(deviations)).tolist(), "Profiles"):
+        is_idle = np.linalg.norm(felt(problem, best.estimate), axis=0) == 0
+        centre = Centre(best.estimate, covariance * ~is_idle[:, None], terms, quantiles, floor)
+        for i in track(np.flatnonzero(np.isfinite(deviations) | is_idle).tolist(), "Profiles"):
             ends[i] = [interval_end(problem, centre, i, way) for way in (-1, 1)]
     return [(low, high) for low, high in ends.tolist()]
 
@@ -224,7 +220,7 @@ def _doubt(found: Fit) -> None:
         doubt(group.message)
     for name, ends in found.intervals.items():
         if np.isfinite(found.standard_errors[name]) and np.isinf(ends).any():
-            side = "lower" if np.isinf(ends[0]) else "upper"
+            side = " or ".join(word for word, x in zip(("lower", "upper"), ends) if np.isinf(x))
             doubt(f"the data set no {side} limit on {name}, whatever its standard error says.")
     if is_exact(problem, np.array([found.noise.get(k, 0) for k in (*problem.columns, DATES)])):
         return

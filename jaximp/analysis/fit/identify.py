@@ -51,6 +51,24 @@ def felt(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.where(effects > 10 * problem.model.settings.rtol * effects.max(), jacobian, 0)
 
 
+def column_freedom(basis: np.ndarray, column: np.ndarray, count: int) -> np.ndarray:
+    """The observations in each column, less the share of the fit that they bear."""
+    return np.bincount(column, 1 - np.sum(basis**2, axis=1), count)
+
+
+def degrees_of_freedom(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """For each unknown, by Satterthwaite's rule. One that rests on a column with few observations
+    has few, since that column's noise is poorly known."""
+    basis, root, _ = decomposed(estimate.misfit.jacobian)
+    column, count = estimate.misfit.column, len(problem.count())
+    freedom = np.maximum(column_freedom(basis, column, count), 1)
+    # What each column adds to each unknown's variance.
+    parts = np.array([np.bincount(column, pull**2, count) for pull in root @ basis.T])
+    with np.errstate(all="ignore"):
+        found = 1 / ((parts / parts.sum(axis=1, keepdims=True)) ** 2 @ (1 / freedom))
+    return np.where(np.isfinite(found), found, len(column) - basis.shape[1])
+
+
 def undetermined(problem: Problem, estimate: Estimate, terms: Terms) -> list[Undetermined]:
     jacobian = felt(problem, estimate)
     null = decomposed(jacobian)[2]
@@ -66,7 +84,8 @@ def _described(
 ) -> Undetermined:
     names = tuple(problem.unknowns.names[i] for i in group)
     if len(group) == 1:
-        return Undetermined(names, f"{names[0]} has no effect on the data, and is not determined.")
+        message = f"At this value {names[0]} has no effect on the data, and is not determined."
+        return Undetermined(names, message)
     listed = f"{', '.join(names[:-1])} and {names[-1]}"
     lengths = np.linalg.norm(jacobian[:, group], axis=0)
     _, values, right = np.linalg.svd(jacobian[:, group] / lengths, full_matrices=False)

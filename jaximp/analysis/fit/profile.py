@@ -8,11 +8,18 @@ from .descent import Effort, Estimate, descend
 from .misfit import Terms
 from .problem import Problem
 
-_TRIALS = 14
+# The most trials in all, and once one has gone too far.
+_TRIALS = 60
+_WITHIN_BRACKET = 16
+# There is no end if a trial this many times as far as the first falls short.
+_FURTHEST = 1e6
 # An end is found once the root of the rise in the misfit is this near its goal, for its size.
 _CLOSE = 2e-3
 # A trial goes at most this many times as far as the last that fell short.
 _STRIDE = 3
+# On the way to zero it keeps this part of the last value, down to this part of the unit.
+_SHRINK = 0.1
+_NEXT_TO_ZERO = 1e-3
 _REFIT = Effort(1e-6, 15, 1e-4)
 # A trial that lowers the misfit by this much has found a better fit.
 _BETTER = 0.01
@@ -26,49 +33,99 @@ class BetterFit(Exception):
 
 
 class Centre(NamedTuple):
-    """The best fit, and its `covariance`. An interval ends where the misfit has risen by the
-    square of `quantile`. `floor` is the least misfit under the profile's own `terms`."""
+    """The best fit, and its `covariance`. An unknown's interval ends where the misfit has risen by
+    the square of its one of `quantiles`. `floor` is the least misfit under the profile's own
+    `terms`."""
 
     estimate: Estimate
     covariance: np.ndarray
     terms: Terms
-    quantile: float
+    quantiles: np.ndarray
     floor: float
+
+
+class _Trial(NamedTuple):
+    """A `value` of the unknown, the root of the rise there over its goal, and that fit."""
+
+    value: float
+    height: float
+    values: np.ndarray
 
 
 def interval_end(problem: Problem, centre: Centre, index: int, way: int) -> float:
     """That of one unknown, below or above. It is its bound, or infinite, if the data set none."""
-    best, covariance = centre.estimate, centre.covariance
-    bound = (problem.unknowns.high if way > 0 else problem.unknowns.low)[index]
-    room = way * (bound - best.values[index])
-    drift = way * covariance[index] / covariance[index, index]
-    # The distances that fall short and that go too far, each with its height, and the last fit.
-    near, far, values = (0.0, 0.0), None, best.values
-    distance = min(centre.quantile * np.sqrt(covariance[index, index]), room)
+    unknowns, best = problem.unknowns, centre.estimate.values
+    origin, unit = best[index], unknowns.unit[index]
+    bound = (unknowns.high if way > 0 else unknowns.low)[index]
+    first, drift = _first_move(centre, index, unit)
+    # The trials that fall short and that go too far, and the latest.
+    near = last = _Trial(origin, 0.0, best)
+    far, bracketed, value = None, 0, origin + way * first
     for _ in range(_TRIALS):
-        guess = np.clip(
-            values + drift * (distance - near[0]), problem.unknowns.low, problem.unknowns.high
-        )
-        found = descend(problem, guess, centre.terms, _REFIT, held=index)
-        if found.misfit.cost < centre.floor - _BETTER:
-            raise BetterFit(found.values)
-        height = np.sqrt(max(found.misfit.cost - best.misfit.cost, 0)) / centre.quantile
-        if abs(height - 1) < _CLOSE:
-            return best.values[index] + way * distance / height
-        if height > 1:
-            far = distance, height
-        elif distance >= room:
+        value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
+        value = np.clip(value, unknowns.low[index], unknowns.high[index])
+        guess = np.clip(near.values + drift * (value - near.value), unknowns.low, unknowns.high)
+        guess[index] = value
+        trial = _tried(problem, centre, guess, index)
+        end, reach = _secant(last, trial), abs(value - origin)
+        last = trial
+        if abs(trial.height - 1) < _CLOSE and abs(end - value) < _CLOSE * reach:
+            return float(np.clip(end, unknowns.low[index], unknowns.high[index]))
+        if trial.height > 1:
+            far = trial
+        elif value == bound or (far is None and reach > _FURTHEST * first):
             return bound
         else:
-            drift = (found.values - values) / (distance - near[0])
-            near, values = (distance, height), found.values
-        distance = min(_next_distance(near, far), room)
-    return way * np.inf if far is None else best.values[index] + way * far[0]
+            near, drift = trial, (trial.values - near.values) / (value - near.value)
+        if far is None:
+            value = _beyond(origin, value, end)
+        elif (bracketed := bracketed + 1) < _WITHIN_BRACKET:
+            value = _between(near, far, end)
+        else:
+            break
+    return bound if far is None else far.value
 
 
-def _next_distance(near: tuple[float, float], far: tuple[float, float] | None) -> float:
-    """The height is nearly in proportion to the distance, but may jump."""
-    if far is None:
-        return near[0] * min(_STRIDE, 1 / max(near[1], 1e-9))
-    share = (1 - near[1]) / (far[1] - near[1])
-    return near[0] + (far[0] - near[0]) * (share if far[1] < 2 else max(share, 0.4))
+def _first_move(centre: Centre, index: int, unit: float) -> tuple[float, np.ndarray]:
+    """How far the first trial goes, and how the others follow. An unknown that has no effect at
+    the best fit may have one further off."""
+    row = centre.covariance[index]
+    if row[index] > 0:
+        return centre.quantiles[index] * np.sqrt(row[index]), row / row[index]
+    return max(unit, abs(centre.estimate.values[index])), np.eye(len(row))[index]
+
+
+def _short_of_zero(value: float, last: float, least: float) -> float:
+    """Beyond zero the fit may be good again, as for a capacity, so no trial leaps over it."""
+    is_leap = abs(last) > least > 0 and value / last < _SHRINK
+    return _SHRINK * last if is_leap else value
+
+
+def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> _Trial:
+    found = descend(problem, guess, centre.terms, _REFIT, held=index)
+    if found.misfit.cost < centre.floor - _BETTER:
+        raise BetterFit(found.values)
+    rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
+    return _Trial(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values)
+
+
+def _secant(one: _Trial, other: _Trial) -> float:
+    """Where the line through the two reaches the height 1."""
+    if one.height == other.height:
+        return np.nan
+    slope = (other.value - one.value) / (other.height - one.height)
+    return other.value + slope * (1 - other.height)
+
+
+def _beyond(origin: float, last: float, proposed: float) -> float:
+    factor = (proposed - origin) / (last - origin)
+    return origin + (last - origin) * (factor if 1 < factor < _STRIDE else _STRIDE)
+
+
+def _between(near: _Trial, far: _Trial, proposed: float) -> float:
+    """The height is nearly a straight line, but may jump."""
+    width = far.value - near.value
+    share = (proposed - near.value) / width
+    if not 0 < share < 1:
+        share = 0.5
+    return near.value + width * (share if far.height < 2 else max(share, 0.4))

@@ -85,6 +85,11 @@ class Fit:
     _problem: Problem = dataclasses.field(repr=False)
     _covariance: np.ndarray = dataclasses.field(repr=False)
 
+    def is_lopsided(self, name: str) -> bool:
+        """Whether its interval reaches over twice as far one way as the other, or has no end."""
+        shorter, longer = sorted(abs(end - self.parameters[name]) for end in self.intervals[name])
+        return longer > 2 * shorter or longer == np.inf
+
     def band(self, column: str, series: str | None = None) -> Band:
         """The fitted path of an observed column, in the first series unless one is named."""
         problem = self._problem

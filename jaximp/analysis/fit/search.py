@@ -10,7 +10,7 @@ import numpy as np
 from ...parallel.progress import track
 from ..phase_space import latin_hypercube
 from .descent import FAIR, FINE, ROUGH, Estimate, descend
-from .identify import decomposed, is_stationary
+from .identify import column_freedom, decomposed, is_stationary
 from .misfit import Misfit, Pin, Terms, misfit
 from .problem import Problem
 
@@ -40,6 +40,8 @@ _ON_IT = 1000
 # The variances are estimated anew until they change by less than this, up to this many times.
 _STEADY = 1e-6
 _REWEIGHTINGS = 30
+# One degree of freedom, allowing for rounding.
+_ONE = 0.999
 
 
 class Best(NamedTuple):
@@ -141,10 +143,10 @@ def noise_of(problem: Problem, found: Misfit, terms: Terms) -> np.ndarray:
     column, residuals = found.column[observed], found.residuals[observed]
     basis = decomposed(found.jacobian[observed])[0]
     tally = lambda weights: np.bincount(column, weights, len(terms.noise))
-    freedom = tally(1 - np.sum(basis**2, axis=1))
+    freedom = column_freedom(basis, column, len(terms.noise))
     # A column that the fit can match exactly says nothing of its noise, and takes that of the rest.
     pooled = residuals @ residuals / freedom.sum()
-    ratio = np.where(freedom > 1, tally(residuals**2) / np.maximum(freedom, 1), pooled)
+    ratio = np.where(freedom > _ONE, tally(residuals**2) / np.maximum(freedom, _ONE), pooled)
     return np.maximum(terms.noise * np.sqrt(ratio), least_noise(problem))
 
 

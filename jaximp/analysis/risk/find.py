@@ -91,9 +91,8 @@ def _doubted(ensemble: Ensemble, paths: int, step: float | None) -> Sample:
             "nothing is left to chance, so all paths are alike. Add noise, or uncertain or "
             "random values."
         )
-    found = sample(
-        ensemble, paths, first_step(ensemble, pace) if step is None else step, step is None
-    )
+    first = first_step(ensemble, pace) if step is None else step
+    found = sample(ensemble, paths, first, refine=step is None, timed=True)
     doubt_sample(found)
     return found
 

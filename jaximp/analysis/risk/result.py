@@ -123,6 +123,7 @@ def summarise(sample: Sample, names: Sequence[str], until: float) -> Risk:
     error = chance_error(events, count)
     code, message = verdict(sample, error * count)
     columns = zip(names, outcome.values.T, sample.bias[1:])
+    times = outcome.time[outcome.collapsed]
     return Risk(
         status=code,
         message=message,
@@ -130,7 +131,7 @@ def summarise(sample: Sample, names: Sequence[str], until: float) -> Risk:
         probability_error=error,
         interval=_interval(events, events + int(outcome.failed.sum()), count),
         bias=float(sample.bias[0]),
-        time_to_collapse=statistic(outcome.time[outcome.collapsed], np.nan) if events else None,
+        time_to_collapse=statistic(times, sample.time_bias) if events else None,
         reports={name: statistic(values, bias) for name, values, bias in columns},
         paths=count,
         failures=failures_of(sample),

@@ -20,6 +20,8 @@ from .ensemble import Ensemble
 # The times at which the model is looked at, and the parts of its typical size.
 _MOMENTS = 24
 _SIZES = (1.0, 0.5, 0.1)
+# A season between two switches is looked for at this many times.
+_SCAN = 2048
 # Noise is in proportion to a state if at this part of its size it is not much more than that.
 _SMALL = 1e-8
 _ROOM = 1e3
@@ -64,6 +66,31 @@ def _points(times: np.ndarray, states: np.ndarray) -> Array:
     return grid
 
 
+def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
+    """Those of the switches that are single steps."""
+    surfaces = all_surfaces(system, None, point[1:], args)
+    return surfaces.nudged(point[0], point[1:], jnp.zeros(len(surfaces)))[0][surfaces.single]
+
+
+def _seasons(system: System, y: Array, args: PyTree, until: float) -> np.ndarray:
+    """A time for each way in which time sets the switches, however short a while that lasts."""
+    if not all_surfaces(system, None, y, args).single.any():
+        return np.zeros(0)
+
+    def levels_at(times: np.ndarray) -> np.ndarray:
+        points = _points(times, np.array([y]))
+        return np.asarray(at_points(_switch_levels, points, system, args))[:, 0]
+
+    grid = np.linspace(0, until, _SCAN)
+    levels = levels_at(grid)
+    cell, switch = np.nonzero(np.diff(levels > 0, axis=0))
+    old, new = levels[cell, switch], levels[cell + 1, switch]
+    crossings = np.sort(grid[cell] + grid[1] * np.nan_to_num(old / (old - new)))
+    times = np.append((crossings[:-1] + crossings[1:]) / 2, grid)
+    firsts = np.unique(levels_at(times) > 0, axis=0, return_index=True)[1]
+    return times[firsts[:_MOMENTS]]
+
+
 def _signs_and_pace(
     ensemble: Ensemble, y: Array, args: PyTree
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -71,6 +98,7 @@ def _signs_and_pace(
     size = np.asarray(typical_size(system, y, args))
     usual = np.where(y < 0, -size, size)
     times = until * np.random.default_rng(0).random(_MOMENTS)
+    times = np.append(times, _seasons(system, y, args, until))
     own = np.eye(y.size, dtype=bool)
 
     def with_each_at(share: float) -> list[np.ndarray]:

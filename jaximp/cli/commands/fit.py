@@ -145,6 +145,11 @@ def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
     if found.undetermined:
         deviations = {}
         report.warnings.append(f"{path} has no uncertainty, since not all is determined.")
+    if lopsided := [name for name in deviations if found.is_lopsided(name)]:
+        report.warnings.append(
+            f"{path} has a normal distribution for {', '.join(lopsided)}, unlike the lopsided "
+            "interval. Errors and risks that are taken from it are rough."
+        )
     if len(own) < len(found.parameters):
         report.warnings.append(f"{path} has the model's own start, and not that of any series.")
     values = changed_values(model) | own

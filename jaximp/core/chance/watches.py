@@ -16,6 +16,7 @@ from ..poincare import guard_of
 from ..switching.surfaces import Surfaces
 from ..system import System, thresholds
 from .bridge import Gap, Level, gap, share_until_touch, touches
+from .noise import loading
 
 # A level that follows the noise by less than this part of what it did has passed a kink.
 _KINKED = 0.01
@@ -29,9 +30,14 @@ def barriers(system: System, peril: Condition | None, y: Array, args: PyTree) ->
 
 
 def all_surfaces(system: System, peril: Condition | None, y: Array, args: PyTree) -> Surfaces:
-    """The switches in the field and in the barriers."""
-    levels = [each.value for each in barriers(system, peril, y, args)]
-    return Surfaces(lambda t, y: (system.velocity(t, y, args), [f(t, y) for f in levels]), y)
+    """The switches in the field, in the noise and in the barriers."""
+    guards = barriers(system, peril, y, args)
+
+    def everything(t: Array, y: Array) -> list[Array]:
+        levels = [each.value(t, y) for each in guards]
+        return [system.velocity(t, y, args), loading(system, t, y, args), *levels]
+
+    return Surfaces(everything, y)
 
 
 class Place(NamedTuple):

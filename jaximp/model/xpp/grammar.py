@@ -1,7 +1,7 @@
 """XPPAUT's formulas, as trees of a model file's.
 
-Its grammar differs. Powers go from left to right, a comparison binds as tightly as a power, `&` as
-a product and `|` as a sum, and a truth is the number 1.
+Its grammar differs. Powers go from left to right, a comparison binds as tightly as a power, `&`
+and `not` as a product and `|` as a sum, and a truth is the number 1.
 """
 
 from collections.abc import Callable
@@ -41,6 +41,7 @@ def _combined(left: Node, symbol: str, right: Node) -> Node:
 
 class _Formula(Parser):
     surprising = False
+    has_stranded_not = False
 
     def leftwards(
         self, flat: tuple[str, ...], others: tuple[str, ...], operand: Callable[[], Node]
@@ -73,8 +74,14 @@ class _Formula(Parser):
     def signed(self) -> Node:
         with self.nested():
             if self.ahead in ("+", "-"):
-                sign, operand = self.take(), self.signed()
+                sign = self.take()
+                self.has_stranded_not |= sign == "-" and self.at_not()
+                operand = self.signed()
                 return operand if sign == "+" else Node("negate", "", (operand,))
+            if self.at_not():
+                self.has_stranded_not |= self.tokens[self.at - 1][1] in ("*", "/", "&")
+                self.take()
+                return Node("call", "not", (self.signed(),))
             before, opens_bracket = self.tokens[self.at - 1][1], self.ahead == "("
             start = self.at
             tree = self.leftwards((), ("^", *COMPARISONS), self.signed_atom)
@@ -82,6 +89,9 @@ class _Formula(Parser):
             if is_bare and self.tokens[start][1].lower() != "if" and is_truth(tree):
                 self.surprising |= before in _ARITHMETIC or self.ahead in _ARITHMETIC
             return tree
+
+    def at_not(self) -> bool:
+        return self.ahead.lower() == "not" and self.tokens[self.at + 1][1] == "("
 
     def closing(self, start: int) -> int:
         """The place of the bracket that closes the one at `start`."""
@@ -93,6 +103,7 @@ class _Formula(Parser):
         return self.at
 
     def signed_atom(self) -> Node:
+        self.has_stranded_not |= self.at_not()
         if self.ahead != "-":
             return self.atom()
         self.take()
@@ -127,5 +138,10 @@ def parse_formula(text: str, place: str) -> Node:
         doubt(
             f"{place}: in {brief(text)}, the comparison is made before the arithmetic beside it, "
             "as in XPPAUT. If that is not meant, put each side in brackets."
+        )
+    if parser.has_stranded_not:
+        doubt(
+            f"{place}: in {brief(text)}, XPPAUT would lose the operator before not, and so give "
+            "another value. Write (not(...)) for the two to agree."
         )
     return tree
