@@ -218,6 +218,10 @@ def test_the_interval_of_a_capacity_that_early_counts_barely_show(counts, is_ope
     high = np.inf if is_open else brentq(excess, best, 1e6)
     close(found.intervals["K"], [brentq(excess, 500, best), high], rtol=1e-3)
     assert found.is_lopsided("K")
+    # The fastest growth that the data allow comes with a low capacity, wherever the best one is.
+    fastest = lambda v: np.log(logistic(times, v[0], found.intervals["r"][1], v[1]) / counts)
+    rise = least_squares(fastest, [50, 2000], x_scale="jac").cost / misfit(best) - 1
+    close(rise, student.ppf(0.975, freedom) ** 2 / freedom, rtol=5e-3)
 
 
 @pytest.mark.parametrize("seen", [[0, 16, 32], [0, 12, 24, 36]])

@@ -15,12 +15,11 @@ from ...core.paths.series import Series
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
-from ...parallel.progress import track
 from .checks import is_exact, outliers, streaky_columns
 from .descent import FAIR, descend
 from .identify import decomposed, degrees_of_freedom, felt, on_bound, undetermined
 from .problem import DATES, Problem, pose
-from .profile import BetterFit, Centre, interval_end
+from .profile import BetterFit, Centre, profile_intervals
 from .result import Fit, fitted_points
 from .search import Best, search, settle, spacing, starting_points
 
@@ -206,9 +205,9 @@ def _intervals(
         terms = best.terms._replace(play=_PROFILE_PLAY * spacing(problem))
         floor = descend(problem, values, terms, FAIR).misfit.cost
         is_idle = np.linalg.norm(felt(problem, best.estimate), axis=0) == 0
-        centre = Centre(best.estimate, covariance * ~is_idle[:, None], terms, quantiles, floor)
-        for i in track(np.flatnonzero(np.isfinite(deviations) | is_idle).tolist(), "Profiles"):
-            ends[i] = [interval_end(problem, centre, i, way) for way in (-1, 1)]
+        centre = Centre(best.estimate, covariance * ~is_idle[:, None], terms, quantiles, floor, {})
+        which = np.flatnonzero(np.isfinite(deviations) | is_idle).tolist()
+        ends[which] = profile_intervals(problem, centre, which)
     return [(low, high) for low, high in ends.tolist()]
 
 

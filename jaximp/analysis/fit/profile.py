@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...parallel.progress import track
 from .descent import Effort, Estimate, descend
 from .misfit import Terms
 from .problem import Problem
@@ -21,6 +22,9 @@ _STRIDE = 3
 _SHRINK = 0.1
 _NEXT_TO_ZERO = 1e-3
 _REFIT = Effort(1e-6, 15, 1e-4)
+# A refit that moves an unknown by this part of its size goes on, up to this many times.
+_FAR = 0.3
+_RESTARTS = 30
 # A trial that lowers the misfit by this much has found a better fit.
 _BETTER = 0.01
 
@@ -35,13 +39,14 @@ class BetterFit(Exception):
 class Centre(NamedTuple):
     """The best fit, and its `covariance`. An unknown's interval ends where the misfit has risen by
     the square of its one of `quantiles`. `floor` is the least misfit under the profile's own
-    `terms`."""
+    `terms`. `awake` has the one end of each interval that is open at the other."""
 
     estimate: Estimate
     covariance: np.ndarray
     terms: Terms
     quantiles: np.ndarray
     floor: float
+    awake: dict[int, float]
 
 
 class _Trial(NamedTuple):
@@ -52,7 +57,22 @@ class _Trial(NamedTuple):
     values: np.ndarray
 
 
-def interval_end(problem: Problem, centre: Centre, index: int, way: int) -> float:
+def profile_intervals(problem: Problem, centre: Centre, which: list[int]) -> np.ndarray:
+    """A row for each of these unknowns."""
+
+    def intervals(centre: Centre) -> np.ndarray:
+        both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
+        return np.array([both(i) for i in track(which, "Profiles")]).reshape(-1, 2)
+
+    found, awake = intervals(centre), {}
+    for i, ends in zip(which, found):
+        is_set = (problem.unknowns.low[i] < ends) & (ends < problem.unknowns.high[i])
+        if is_set.sum() == 1:
+            awake[i] = ends[is_set].item()
+    return intervals(centre._replace(awake=awake)) if awake else found
+
+
+def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> float:
     """That of one unknown, below or above. It is its bound, or infinite, if the data set none."""
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
@@ -64,9 +84,7 @@ def interval_end(problem: Problem, centre: Centre, index: int, way: int) -> floa
     for _ in range(_TRIALS):
         value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
         value = np.clip(value, unknowns.low[index], unknowns.high[index])
-        guess = np.clip(near.values + drift * (value - near.value), unknowns.low, unknowns.high)
-        guess[index] = value
-        trial = _tried(problem, centre, guess, index)
+        trial = _tried(problem, centre, _guess(problem, near, drift, index, value), index)
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < _CLOSE and abs(end - value) < _CLOSE * reach:
@@ -101,8 +119,35 @@ def _short_of_zero(value: float, last: float, least: float) -> float:
     return _SHRINK * last if is_leap else value
 
 
+def _guess(
+    problem: Problem, near: _Trial, drift: np.ndarray, index: int, value: float
+) -> np.ndarray:
+    """The others follow in a straight line, but no further than half way to zero."""
+    guess = near.values + drift * (value - near.value)
+    guess = np.where(guess * near.values < near.values**2 / 2, near.values / 2, guess)
+    guess[index] = value
+    return np.clip(guess, problem.unknowns.low, problem.unknowns.high)
+
+
+def _refitted(problem: Problem, centre: Centre, values: np.ndarray, index: int) -> Estimate:
+    """A descent takes its units from its start, so one that has gone far begins again."""
+    goal = centre.estimate.misfit.cost + (centre.quantiles[index] * (1 - _CLOSE)) ** 2
+    found = descend(problem, values, centre.terms, _REFIT, held=index)
+    for _ in range(_RESTARTS):
+        moves = abs(found.values - values) / np.maximum(problem.unknowns.unit, abs(values))
+        if found.misfit.cost < goal or moves.max() < _FAR:
+            break
+        values = found.values
+        found = descend(problem, values, centre.terms, _REFIT, held=index)
+    return found
+
+
 def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> _Trial:
-    found = descend(problem, guess, centre.terms, _REFIT, held=index)
+    # Towards its open end an unknown has too little effect to be drawn back from there.
+    places = np.arange(len(guess))
+    others = [np.where(places == i, x, guess) for i, x in centre.awake.items() if i != index]
+    fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
+    found = min(fits, key=lambda each: each.misfit.cost)
     if found.misfit.cost < centre.floor - _BETTER:
         raise BetterFit(found.values)
     rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
