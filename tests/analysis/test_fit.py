@@ -236,3 +236,27 @@ def test_a_column_with_few_counts_has_few_degrees_of_freedom(seen):
     line = linregress(times[seen], -np.log(seldom[seen]))
     reach = student.ppf(0.975, len(seen) - 2) * line.stderr
     close(found.intervals["b"], [line.slope - reach, line.slope + reach], atol=1e-4)
+
+
+def test_a_threshold_that_the_counts_never_reach_lies_above_them():
+    times = np.arange(1, 11) / 10
+    counts = logistic(times, 0.1) + 0.001 * np.random.default_rng(0).normal(size=10)
+    data = ji.Series(times, {"y0": counts})
+    found = ji.fit(HARVESTED, jnp.array([0.1]), {"h": 0.6, "p": 0.5}, data, ["h", "y0"])
+    assert [group.names for group in found.undetermined] == [("h",)]
+    close(found.intervals["h"], [logistic(1.0, 0.1), np.inf], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_the_intervals_where_the_best_period_puts_a_dose_against_an_observation():
+    times, counts = np.loadtxt(DATA / "doses.csv", delimiter=",", skiprows=1).T
+    dose = ji.TimedImpulse(lambda a: a["T"], lambda t, y, a: y + a["D"])
+    system, values = ji.System(lambda t, y, a: -a["k"] * y, dose), {"k": 0.3, "D": 0.5, "T": 3.1}
+    found = ji.fit(system, jnp.array([5.0]), values, ji.Series(times, {"y0": counts}), [*values])
+
+    k, D, T = np.ix_(*(np.linspace(*x, 81) for x in [(0.26, 0.36), (0.8, 1.5), (3.0203, 3.1957)]))
+    doses = lambda t: sum((t >= n * T) * np.exp(-k * (t - n * T)) for n in (1, 2, 3))
+    misfit = sum((5 * np.exp(-k * t) + D * doses(t) - x) ** 2 for t, x in zip(times, counts))
+    inside = misfit <= misfit.min() * (1 + student.ppf(0.975, 17) ** 2 / 17)
+    allowed = D.ravel()[inside.any(axis=(0, 2))]
+    close(found.intervals["D"], allowed[[0, -1]], atol=0.015)

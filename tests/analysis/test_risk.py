@@ -279,3 +279,23 @@ def test_the_time_to_a_certain_collapse_sets_the_step():
     time = ji.risk(decay, ONE, None, 50, lambda t, y, a: y[0] <= 0.1, paths=2000).time_to_collapse
     close(time.mean, 2 * np.log(10), rtol=2e-4)
     assert time.bias < 1e-4 * time.mean
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "strength",
+    [
+        lambda t: jnp.where((t % 1 > 0.3) & (t % 1 < 0.4), 1.0, 0.0),
+        lambda t: jnp.exp(-(((t - 3.73) / 0.01) ** 2) / 2) / (0.01 * np.pi**0.5) ** 0.5,
+    ],
+    ids=["seasons", "a smooth pulse"],
+)
+def test_noise_that_comes_in_bursts_with_a_total_variance_of_one(strength):
+    system = ji.System(lambda t, y, a: 0 * y, noise=lambda t, y, a: strength(t) * y)
+    found = ji.risk(system, ONE, None, 10, halved, paths=4000)
+    within_errors(found.probability, hitting(np.log(2), -0.5, 1, 1), found.probability_error)
+
+
+def test_the_longest_step_holds_for_noisy_paths():
+    args = {"r": 0.5, "s": 0.6}
+    assert ji.risk(GROWTH, ONE, args, 2, halved, paths=100, max_step_size=0.002).step <= 0.002

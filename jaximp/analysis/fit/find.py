@@ -27,6 +27,8 @@ from .search import Best, search, settle, spacing, starting_points
 _MORE_SETS = 3
 # The times that a profile may lead to a better fit.
 _RESTARTS = 3
+# Two fits whose deviances differ by less than this are as good as each other.
+_SAME_FIT = 1e-6
 # An observation's play at a jump in a profile, as a part of the usual time between two. It can only
 # widen an interval.
 _PROFILE_PLAY = 0.02
@@ -147,16 +149,18 @@ def _solve(problem: Problem, starts: int, profiles: bool) -> Fit:
         try:
             return _summary(problem, best, tried, profiles)
         except BetterFit as better:
-            best = min(
-                best,
-                settle(problem, better.values, best.terms),
-                key=lambda x: _deviance(problem, x),
-            )
+            other = settle(problem, better.values, best.terms)
+        gain = _deviance(problem, best) - _deviance(problem, other)
+        if abs(gain) < _SAME_FIT:
+            # It was better only by the play that a profile allows at a jump.
+            return _summary(problem, best, tried, profiles, wary=False)
+        best = other if gain > 0 else best
     stalled = _summary(problem, best, tried, False)
     return dataclasses.replace(stalled, status=Status.no_convergence, message=_STALLED)
 
 
-def _summary(problem: Problem, best: Best, tried: int, profiles: bool) -> Fit:
+def _summary(problem: Problem, best: Best, tried: int, profiles: bool, wary: bool = True) -> Fit:
+    """If `wary`, a profile that comes upon a better fit raises it."""
     estimate, terms = best.estimate, best.terms
     names, values = problem.unknowns.names, estimate.values
     root = decomposed(felt(problem, estimate))[1]
@@ -171,7 +175,7 @@ def _summary(problem: Problem, best: Best, tried: int, profiles: bool) -> Fit:
         is_open | is_open[:, None], np.nan, covariance / np.outer(deviations, deviations)
     )
     profiles = profiles and not failure and not is_exact(problem, terms.noise)
-    ends = _intervals(problem, best, covariance, deviations, profiles)
+    ends = _intervals(problem, best, covariance, deviations, profiles, wary)
     points = fitted_points(problem, values)
     by_name = lambda numbers: dict(zip(names, numbers))
     noise = zip((*problem.columns, DATES), terms.noise.tolist(), problem.count())
@@ -194,7 +198,12 @@ def _summary(problem: Problem, best: Best, tried: int, profiles: bool) -> Fit:
 
 
 def _intervals(
-    problem: Problem, best: Best, covariance: np.ndarray, deviations: np.ndarray, profiles: bool
+    problem: Problem,
+    best: Best,
+    covariance: np.ndarray,
+    deviations: np.ndarray,
+    profiles: bool,
+    wary: bool,
 ) -> list[tuple[float, float]]:
     from scipy.special import stdtrit
 
@@ -203,7 +212,7 @@ def _intervals(
     ends = np.clip(values + quantiles * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
     if profiles:
         terms = best.terms._replace(play=_PROFILE_PLAY * spacing(problem))
-        floor = descend(problem, values, terms, FAIR).misfit.cost
+        floor = descend(problem, values, terms, FAIR).misfit.cost if wary else -np.inf
         is_idle = np.linalg.norm(felt(problem, best.estimate), axis=0) == 0
         centre = Centre(best.estimate, covariance * ~is_idle[:, None], terms, quantiles, floor, {})
         which = np.flatnonzero(np.isfinite(deviations) | is_idle).tolist()

@@ -10,7 +10,7 @@ from .misfit import Terms
 from .problem import Problem
 
 # The most trials in all, and once one has gone too far.
-_TRIALS = 60
+_TRIALS = 200
 _WITHIN_BRACKET = 16
 # There is no end if a trial this many times as far as the first falls short.
 _FURTHEST = 1e6
@@ -21,10 +21,15 @@ _STRIDE = 3
 # On the way to zero it keeps this part of the last value, down to this part of the unit.
 _SHRINK = 0.1
 _NEXT_TO_ZERO = 1e-3
+# Where an unknown has no effect, a trial changes it by this part, within these many units.
+_CREEP = 0.2
+_CREEPS_WITHIN = 0.05, 100
 _REFIT = Effort(1e-6, 15, 1e-4)
 # A refit that moves an unknown by this part of its size goes on, up to this many times.
 _FAR = 0.3
 _RESTARTS = 30
+# The ratio of an interval's two arms that shows it to end at a jump.
+_LOPSIDED = 4
 # A trial that lowers the misfit by this much has found a better fit.
 _BETTER = 0.01
 
@@ -39,14 +44,14 @@ class BetterFit(Exception):
 class Centre(NamedTuple):
     """The best fit, and its `covariance`. An unknown's interval ends where the misfit has risen by
     the square of its one of `quantiles`. `floor` is the least misfit under the profile's own
-    `terms`. `awake` has the one end of each interval that is open at the other."""
+    `terms`. `detours` has, for some unknowns, a value from which each refit also starts."""
 
     estimate: Estimate
     covariance: np.ndarray
     terms: Terms
     quantiles: np.ndarray
     floor: float
-    awake: dict[int, float]
+    detours: dict[int, float]
 
 
 class _Trial(NamedTuple):
@@ -64,12 +69,21 @@ def profile_intervals(problem: Problem, centre: Centre, which: list[int]) -> np.
         both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
         return np.array([both(i) for i in track(which, "Profiles")]).reshape(-1, 2)
 
-    found, awake = intervals(centre), {}
-    for i, ends in zip(which, found):
-        is_set = (problem.unknowns.low[i] < ends) & (ends < problem.unknowns.high[i])
-        if is_set.sum() == 1:
-            awake[i] = ends[is_set].item()
-    return intervals(centre._replace(awake=awake)) if awake else found
+    found = intervals(centre)
+    values = {i: _second_start(problem, centre, i, ends) for i, ends in zip(which, found)}
+    detours = {i: value for i, value in values.items() if value is not None}
+    return intervals(centre._replace(detours=detours)) if detours else found
+
+
+def _second_start(problem: Problem, centre: Centre, index: int, ends: np.ndarray) -> float | None:
+    """For an unknown that may stick in the others' profiles: at an open end, where it has too
+    little effect to be drawn back, or against a jump, which makes its interval lopsided."""
+    is_set = (problem.unknowns.low[index] < ends) & (ends < problem.unknowns.high[index])
+    if is_set.sum() == 1:
+        return ends[is_set].item()
+    best = centre.estimate.values[index]
+    short, long = sorted(ends - best, key=abs)
+    return best + 0.8 * long if is_set.all() and abs(long) > _LOPSIDED * abs(short) else None
 
 
 def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> float:
@@ -77,14 +91,21 @@ def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> flo
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
     bound = (unknowns.high if way > 0 else unknowns.low)[index]
+    is_idle = centre.covariance[index, index] == 0
     first, drift = _first_move(centre, index, unit)
     # The trials that fall short and that go too far, and the latest.
     near = last = _Trial(origin, 0.0, best)
     far, bracketed, value = None, 0, origin + way * first
     for _ in range(_TRIALS):
+        if is_idle and far is None and near.height < _CLOSE:
+            value = _creeping(value, near.value, unit)
         value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
         value = np.clip(value, unknowns.low[index], unknowns.high[index])
         trial = _tried(problem, centre, _guess(problem, near, drift, index, value), index)
+        if trial.height > 1 + _CLOSE and problem.model.system.impulses:
+            # The others may have drifted so far that a jump has passed an observation.
+            again = _tried(problem, centre, _guess(problem, near, 0 * drift, index, value), index)
+            trial = min(trial, again, key=lambda each: each.height)
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < _CLOSE and abs(end - value) < _CLOSE * reach:
@@ -111,6 +132,13 @@ def _first_move(centre: Centre, index: int, unit: float) -> tuple[float, np.ndar
     if row[index] > 0:
         return centre.quantiles[index] * np.sqrt(row[index]), row / row[index]
     return max(unit, abs(centre.estimate.values[index])), np.eye(len(row))[index]
+
+
+def _creeping(value: float, last: float, unit: float) -> float:
+    """Its effect may be confined to a narrow range, as that of a threshold is."""
+    least, most = (unit * each for each in _CREEPS_WITHIN)
+    step = _CREEP * max(abs(last), least) if abs(last) < most else np.inf
+    return float(np.clip(value, last - step, last + step))
 
 
 def _short_of_zero(value: float, last: float, least: float) -> float:
@@ -143,9 +171,8 @@ def _refitted(problem: Problem, centre: Centre, values: np.ndarray, index: int) 
 
 
 def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> _Trial:
-    # Towards its open end an unknown has too little effect to be drawn back from there.
     places = np.arange(len(guess))
-    others = [np.where(places == i, x, guess) for i, x in centre.awake.items() if i != index]
+    others = [np.where(places == i, x, guess) for i, x in centre.detours.items() if i != index]
     fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
     found = min(fits, key=lambda each: each.misfit.cost)
     if found.misfit.cost < centre.floor - _BETTER:

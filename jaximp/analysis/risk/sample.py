@@ -81,7 +81,9 @@ def with_step(ensemble: Ensemble, step: float) -> Ensemble:
 
 
 def first_step(ensemble: Ensemble, pace: float) -> float:
-    return min(_OF_THE_WHOLE * float(ensemble.times[-1]), _OF_THE_PACE / pace if pace else np.inf)
+    longest = float(ensemble.settings.max_step_size or np.inf)
+    by_pace = _OF_THE_PACE / pace if pace else np.inf
+    return min(_OF_THE_WHOLE * float(ensemble.times[-1]), by_pace, longest)
 
 
 def sample(

@@ -20,8 +20,10 @@ from .ensemble import Ensemble
 # The times at which the model is looked at, and the parts of its typical size.
 _MOMENTS = 24
 _SIZES = (1.0, 0.5, 0.1)
-# A season between two switches is looked for at this many times.
+# Short seasons and pulses are looked for at this many times.
 _SCAN = 2048
+# Much happens in a season if a state can change by this part of itself.
+_BUSY = 0.05
 # Noise is in proportion to a state if at this part of its size it is not much more than that.
 _SMALL = 1e-8
 _ROOM = 1e3
@@ -72,23 +74,34 @@ def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
     return surfaces.nudged(point[0], point[1:], jnp.zeros(len(surfaces)))[0][surfaces.single]
 
 
-def _seasons(system: System, y: Array, args: PyTree, until: float) -> np.ndarray:
-    """A time for each way in which time sets the switches, however short a while that lasts."""
+def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray) -> np.ndarray:
+    """For each way in which time sets the switches: a time at which it does, and for how long."""
     if not all_surfaces(system, None, y, args).single.any():
-        return np.zeros(0)
+        return np.zeros((2, 0))
 
     def levels_at(times: np.ndarray) -> np.ndarray:
         points = _points(times, np.array([y]))
         return np.asarray(at_points(_switch_levels, points, system, args))[:, 0]
 
-    grid = np.linspace(0, until, _SCAN)
     levels = levels_at(grid)
     cell, switch = np.nonzero(np.diff(levels > 0, axis=0))
     old, new = levels[cell, switch], levels[cell + 1, switch]
-    crossings = np.sort(grid[cell] + grid[1] * np.nan_to_num(old / (old - new)))
-    times = np.append((crossings[:-1] + crossings[1:]) / 2, grid)
-    firsts = np.unique(levels_at(times) > 0, axis=0, return_index=True)[1]
-    return times[firsts[:_MOMENTS]]
+    crossings = grid[cell] + (grid[1] - grid[0]) * np.nan_to_num(old / (old - new))
+    edges = np.sort(np.append(crossings, grid[[0, -1]]))
+    longest_first = np.argsort(-np.diff(edges))
+    middles, lengths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
+    # The grid's own times make up for crossings that a jumping level has misplaced.
+    times = np.append(middles[longest_first], grid)
+    lengths = np.append(lengths[longest_first], np.full_like(grid, grid[1] - grid[0]))
+    firsts = np.unique(levels_at(times) > 0, axis=0, return_index=True)[1][:_MOMENTS]
+    return np.array([times[firsts], lengths[firsts]])
+
+
+def _pulses(values: np.ndarray, slopes: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The times at which whatever varies is highest, lowest and steepest."""
+    varies = np.ptp(values, axis=0) > 0
+    places = [np.argmax(each[:, varies], axis=0) for each in (values, -values, abs(slopes))]
+    return grid[np.unique(places)]
 
 
 def _signs_and_pace(
@@ -97,8 +110,16 @@ def _signs_and_pace(
     system, until = ensemble.system, float(ensemble.times[-1])
     size = np.asarray(typical_size(system, y, args))
     usual = np.where(y < 0, -size, size)
-    times = until * np.random.default_rng(0).random(_MOMENTS)
-    times = np.append(times, _seasons(system, y, args, until))
+
+    def changes(times: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
+        found = at_points(_changes, _points(times, states), system, args, size, ensemble.collapse)
+        return list(map(np.asarray, found))
+
+    grid = until * (np.arange(_SCAN) + 0.5) / _SCAN
+    seasons, lengths = _seasons(system, y, args, grid)
+    _, values, slopes = changes(grid, usual[None])
+    any_times = until * np.random.default_rng(0).random(_MOMENTS)
+    times = np.concatenate([seasons, _pulses(values[:, 0], slopes[:, 0], grid), any_times])
     own = np.eye(y.size, dtype=bool)
 
     def with_each_at(share: float) -> list[np.ndarray]:
@@ -111,17 +132,17 @@ def _signs_and_pace(
     # A state with no noise of its own needs no floor.
     floored = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
 
-    points = _points(times, np.array([y, *np.outer(_SIZES, usual)]))
-    rates, values, slopes = at_points(_changes, points, system, args, size, ensemble.collapse)
+    rates, values, slopes = changes(times, np.array([y, *np.outer(_SIZES, usual)]))
     swing = np.ptp(values, axis=0)
     forcing = np.where(swing > 0, 2 * abs(slopes).max(axis=0) / swing, 0)
     # Steps end at dates, so longer ones would all be alike, and would seem to have no bias.
     dates = [
         1 / x.interval(args) if x.at is None else x.dates(args).size / until for x in clocks(system)
     ]
-    paces = np.concatenate(
-        [rates.ravel(), forcing.ravel(), (far / size**2).ravel(), np.array(dates)]
-    )
+    # The same goes for a season in which much happens.
+    speeds = np.hstack([rates, far / size**2])
+    is_busy = np.nan_to_num(speeds[: len(seasons)]).max(axis=1) * lengths > _BUSY
+    paces = np.concatenate([speeds.ravel(), forcing.ravel(), np.array(dates), 1 / lengths[is_busy]])
     paces = np.append(paces, len(ensemble.times) / until)
     return logged, floored, float(np.max(paces, initial=0, where=np.isfinite(paces)))
 

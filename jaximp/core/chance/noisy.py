@@ -38,10 +38,11 @@ class _Attempt(NamedTuple):
 
 def _attempt(course: Course, track: Track, args: PyTree, until: Array) -> _Attempt:
     system, t = course.system, track.t
-    load = lambda t, y: loading(system, t, y, args)
+    span = span_from(course, track, args, until)
+    # The step ends just beyond any switch in time, but its noise is that from before.
+    load = lambda t, y: loading(system, jnp.minimum(t, span.inside), y, args)
     sources = jax.eval_shape(load, t, track.y).shape[-1]
     luck = course.stream.uniform(STEP, track.steps, sources + 1)
-    span = span_from(course, track, args, until)
     step = step_over(course, track, args, span, luck[:-1])
     start, end = Place(0 * t, t, track.y), Place(jnp.ones_like(t), span.end, step.end())
     signed = step.logged if step.floored is None else step.logged | step.floored
