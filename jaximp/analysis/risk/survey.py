@@ -98,9 +98,12 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray) -> np.nda
 
 
 def _pulses(values: np.ndarray, slopes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """The times at which whatever varies is highest, lowest and steepest."""
-    varies = np.ptp(values, axis=0) > 0
-    places = [np.argmax(each[:, varies], axis=0) for each in (values, -values, abs(slopes))]
+    """The times at which the things that vary most sharply are highest, lowest and steepest."""
+    swing = np.ptp(values, axis=0)
+    varying = np.flatnonzero(swing > 0)
+    sharpness = abs(slopes).max(axis=0)[varying] / swing[varying]
+    sharpest = varying[np.argsort(-sharpness)[: _MOMENTS // 3]]
+    places = [np.argmax(each[:, sharpest], axis=0) for each in (values, -values, abs(slopes))]
     return grid[np.unique(places)]
 
 
