@@ -42,9 +42,10 @@ class BetterFit(Exception):
 
 
 class Centre(NamedTuple):
-    """The best fit, and its `covariance`. An unknown's interval ends where the misfit has risen by
-    the square of its one of `quantiles`. `floor` is the least misfit under the profile's own
-    `terms`. `detours` has, for some unknowns, a value from which each refit also starts."""
+    """The best fit, and its `covariance`. Each unknown has one of the `quantiles`, and its interval
+    ends where the misfit has risen by the square of that. `floor` is the least misfit under the
+    profile's own `terms`. `detours` has, for some unknowns, a value from which refits also start.
+    """
 
     estimate: Estimate
     covariance: np.ndarray
@@ -101,11 +102,7 @@ def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> flo
             value = _creeping(value, near.value, unit)
         value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
         value = np.clip(value, unknowns.low[index], unknowns.high[index])
-        trial = _tried(problem, centre, _guess(problem, near, drift, index, value), index)
-        if trial.height > 1 + _CLOSE and problem.model.system.impulses:
-            # The others may have drifted so far that a jump has passed an observation.
-            again = _tried(problem, centre, _guess(problem, near, 0 * drift, index, value), index)
-            trial = min(trial, again, key=lambda each: each.height)
+        trial = _trial_from(problem, centre, near, drift, index, value)
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < _CLOSE and abs(end - value) < _CLOSE * reach:
@@ -145,6 +142,17 @@ def _short_of_zero(value: float, last: float, least: float) -> float:
     """Beyond zero the fit may be good again, as for a capacity, so no trial leaps over it."""
     is_leap = abs(last) > least > 0 and value / last < _SHRINK
     return _SHRINK * last if is_leap else value
+
+
+def _trial_from(
+    problem: Problem, centre: Centre, near: _Trial, drift: np.ndarray, index: int, value: float
+) -> _Trial:
+    trial = _tried(problem, centre, _guess(problem, near, drift, index, value), index)
+    if trial.height <= 1 + _CLOSE or not problem.model.system.impulses:
+        return trial
+    # The others may have drifted so far that a jump has passed an observation.
+    again = _tried(problem, centre, _guess(problem, near, 0 * drift, index, value), index)
+    return min(trial, again, key=lambda each: each.height)
 
 
 def _guess(
