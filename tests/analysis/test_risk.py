@@ -296,6 +296,16 @@ def test_noise_that_comes_in_bursts_with_a_total_variance_of_one(strength):
     within_errors(found.probability, hitting(np.log(2), -0.5, 1, 1), found.probability_error)
 
 
+@pytest.mark.parametrize(
+    "is_open", [lambda t: t < 1e-3, lambda t: t > 9.999], ids=["first", "last"]
+)
+def test_a_burst_at_either_end_of_the_time_sets_the_pace(is_open):
+    noise = lambda t, y, a: jnp.where(is_open(t), 30.0, 0.0) * y
+    system = ji.System(lambda t, y, a: 0 * y, noise=noise)
+    _, pace = surveyed(pose(system, ONE, None, [10.0], halved, [], 0, None, {}))
+    close(pace, 1 / 1e-3, rtol=1e-6)
+
+
 def test_the_longest_step_holds_for_noisy_paths():
     args = {"r": 0.5, "s": 0.6}
     assert ji.risk(GROWTH, ONE, args, 2, halved, paths=100, max_step_size=0.002).step <= 0.002

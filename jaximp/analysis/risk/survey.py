@@ -74,7 +74,7 @@ def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
     return surfaces.nudged(point[0], point[1:], jnp.zeros(len(surfaces)))[0][surfaces.single]
 
 
-def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray) -> np.ndarray:
+def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: float) -> np.ndarray:
     """For each way in which time sets the switches: a time at which it does, and for how long."""
     if not all_surfaces(system, None, y, args).single.any():
         return np.zeros((2, 0))
@@ -83,11 +83,12 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray) -> np.nda
         points = _points(times, np.array([y]))
         return np.asarray(at_points(_switch_levels, points, system, args))[:, 0]
 
-    levels = levels_at(grid)
+    whole = np.concatenate([[0], grid, [until]])
+    levels = levels_at(whole)
     cell, switch = np.nonzero(np.diff(levels > 0, axis=0))
     old, new = levels[cell, switch], levels[cell + 1, switch]
-    crossings = grid[cell] + (grid[1] - grid[0]) * np.nan_to_num(old / (old - new))
-    edges = np.sort(np.append(crossings, grid[[0, -1]]))
+    crossings = whole[cell] + np.diff(whole)[cell] * np.nan_to_num(old / (old - new))
+    edges = np.unique(np.append(crossings, [0, until]))
     longest_first = np.argsort(-np.diff(edges))
     middles, lengths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
     # The grid's own times make up for crossings that a jumping level has misplaced.
@@ -97,14 +98,36 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray) -> np.nda
     return np.array([times[firsts], lengths[firsts]])
 
 
+def _sharpness(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Of each thing that may vary in time: its steepest slope, over its whole swing."""
+    swing = np.ptp(values, axis=0)
+    return np.where(swing > 0, abs(slopes).max(axis=0) / swing, 0)
+
+
 def _pulses(values: np.ndarray, slopes: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """The times at which the things that vary most sharply are highest, lowest and steepest."""
-    swing = np.ptp(values, axis=0)
-    varying = np.flatnonzero(swing > 0)
-    sharpness = abs(slopes).max(axis=0)[varying] / swing[varying]
-    sharpest = varying[np.argsort(-sharpness)[: _MOMENTS // 3]]
+    varying = np.flatnonzero(np.ptp(values, axis=0) > 0)
+    sharpest = varying[np.argsort(-_sharpness(values, slopes)[varying])[: _MOMENTS // 3]]
     places = [np.argmax(each[:, sharpest], axis=0) for each in (values, -values, abs(slopes))]
     return grid[np.unique(places)]
+
+
+def _signs(
+    system: System, args: PyTree, usual: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which states never reach zero, which stop there, and their usual variances at these times."""
+    own = np.eye(usual.size, dtype=bool)
+
+    def with_each_at(share: float) -> list[np.ndarray]:
+        points = _points(times, np.where(own, share * usual, usual))
+        return [np.diagonal(x, axis1=1, axis2=2) for x in at_points(_look, points, system, args)]
+
+    (rate, variance), (_, near), (_, far) = map(with_each_at, (0, _SMALL, 1))
+    quiet = (variance == 0).all(axis=0)
+    logged = quiet & ((rate == 0) & (near <= (_ROOM * _SMALL) ** 2 * far)).all(axis=0)
+    # A state with no noise of its own needs no floor.
+    floored = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
+    return logged, floored, far
 
 
 def _signs_and_pace(
@@ -119,31 +142,20 @@ def _signs_and_pace(
         return list(map(np.asarray, found))
 
     grid = until * (np.arange(_SCAN) + 0.5) / _SCAN
-    seasons, lengths = _seasons(system, y, args, grid)
+    seasons, lengths = _seasons(system, y, args, grid, until)
     _, values, slopes = changes(grid, usual[None])
     any_times = until * np.random.default_rng(0).random(_MOMENTS)
     times = np.concatenate([seasons, _pulses(values[:, 0], slopes[:, 0], grid), any_times])
-    own = np.eye(y.size, dtype=bool)
-
-    def with_each_at(share: float) -> list[np.ndarray]:
-        points = _points(times, np.where(own, share * usual, usual))
-        return [np.diagonal(x, axis1=1, axis2=2) for x in at_points(_look, points, system, args)]
-
-    (rate, variance), (_, near), (_, far) = map(with_each_at, (0, _SMALL, 1))
-    quiet = (variance == 0).all(axis=0)
-    logged = quiet & ((rate == 0) & (near <= (_ROOM * _SMALL) ** 2 * far)).all(axis=0)
-    # A state with no noise of its own needs no floor.
-    floored = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
+    logged, floored, variance = _signs(system, args, usual, times)
 
     rates, values, slopes = changes(times, np.array([y, *np.outer(_SIZES, usual)]))
-    swing = np.ptp(values, axis=0)
-    forcing = np.where(swing > 0, 2 * abs(slopes).max(axis=0) / swing, 0)
+    forcing = 2 * _sharpness(values, slopes)
     # Steps end at dates, so longer ones would all be alike, and would seem to have no bias.
     dates = [
         1 / x.interval(args) if x.at is None else x.dates(args).size / until for x in clocks(system)
     ]
     # The same goes for a season in which much happens.
-    speeds = np.hstack([rates, far / size**2])
+    speeds = np.hstack([rates, variance / size**2])
     is_busy = np.nan_to_num(speeds[: len(seasons)]).max(axis=1) * lengths > _BUSY
     paces = np.concatenate([speeds.ravel(), forcing.ravel(), np.array(dates), 1 / lengths[is_busy]])
     paces = np.append(paces, len(ensemble.times) / until)
