@@ -19,7 +19,8 @@ from .checks import is_exact, outliers, streaky_columns
 from .descent import FAIR, descend
 from .identify import decomposed, degrees_of_freedom, felt, on_bound, undetermined
 from .problem import DATES, Problem, pose
-from .profile import BetterFit, Centre, profile_intervals
+from .profile import profile_intervals
+from .refit import BetterFit, Centre
 from .result import Fit, fitted_points
 from .search import Best, search, settle, spacing, starting_points
 

@@ -1,21 +1,16 @@
 """Profile-likelihood intervals: how far one unknown can go, with the others fitted anew."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...parallel.progress import track
-from .descent import Effort, Estimate, descend
-from .misfit import Terms
 from .problem import Problem
+from .refit import CLOSE, Centre, Trial, trial_from
 
 # The most trials in all, and once one has gone too far.
 _TRIALS = 200
 _WITHIN_BRACKET = 16
 # There is no end if a trial this many times as far as the first falls short.
 _FURTHEST = 1e6
-# An end is found once the root of the rise in the misfit is this near its goal, for its size.
-_CLOSE = 2e-3
 # A trial goes at most this many times as far as the last that fell short.
 _STRIDE = 3
 # On the way to zero it keeps this part of the last value, down to this part of the unit.
@@ -24,56 +19,24 @@ _NEXT_TO_ZERO = 1e-3
 # Where an unknown has no effect, a trial changes it by this part, within these many units.
 _CREEP = 0.2
 _CREEPS_WITHIN = 0.05, 100
-_REFIT = Effort(1e-6, 15, 1e-4)
-# A refit that moves an unknown by this part of its size goes on, up to this many times.
-_FAR = 0.3
-_RESTARTS = 30
 # The ratio of an interval's two arms that shows it to end at a jump.
 _LOPSIDED = 4
-# A trial that lowers the misfit by this much has found a better fit.
-_BETTER = 0.01
-
-
-class BetterFit(Exception):
-    """A profile has come upon these `values`, which fit better than its centre."""
-
-    def __init__(self, values: np.ndarray):
-        self.values = values
-
-
-class Centre(NamedTuple):
-    """The best fit, and its `covariance`. Each unknown has one of the `quantiles`, and its interval
-    ends where the misfit has risen by the square of that. `floor` is the least misfit under the
-    profile's own `terms`. `detours` has, for some unknowns, a value from which refits also start.
-    """
-
-    estimate: Estimate
-    covariance: np.ndarray
-    terms: Terms
-    quantiles: np.ndarray
-    floor: float
-    detours: dict[int, float]
-
-
-class _Trial(NamedTuple):
-    """A `value` of the unknown, the root of the rise there over its goal, and that fit."""
-
-    value: float
-    height: float
-    values: np.ndarray
 
 
 def profile_intervals(problem: Problem, centre: Centre, which: list[int]) -> np.ndarray:
     """A row for each of these unknowns."""
 
-    def intervals(centre: Centre) -> np.ndarray:
-        both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
-        return np.array([both(i) for i in track(which, "Profiles")]).reshape(-1, 2)
+    def intervals(centre: Centre, indices: list[int]) -> dict[int, np.ndarray]:
+        both = lambda i: np.array([_interval_end(problem, centre, i, way) for way in (-1, 1)])
+        return {i: both(i) for i in track(indices, "Profiles")}
 
-    found = intervals(centre)
-    values = {i: _second_start(problem, centre, i, ends) for i, ends in zip(which, found)}
+    found = intervals(centre, which)
+    values = {i: _second_start(problem, centre, i, ends) for i, ends in found.items()}
     detours = {i: value for i, value in values.items() if value is not None}
-    return intervals(centre._replace(detours=detours)) if detours else found
+    # An unknown's own detour is of no use while it is held.
+    if affected := [i for i in which if detours.keys() - {i}]:
+        found |= intervals(centre._replace(detours=detours), affected)
+    return np.array([found[i] for i in which]).reshape(-1, 2)
 
 
 def _second_start(problem: Problem, centre: Centre, index: int, ends: np.ndarray) -> float | None:
@@ -92,20 +55,19 @@ def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> flo
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
     bound = (unknowns.high if way > 0 else unknowns.low)[index]
-    is_idle = centre.covariance[index, index] == 0
     first, drift = _first_move(centre, index, unit)
     # The trials that fall short and that go too far, and the latest.
-    near = last = _Trial(origin, 0.0, best)
+    near = last = Trial(origin, 0.0, best)
     far, bracketed, value = None, 0, origin + way * first
     for _ in range(_TRIALS):
-        if is_idle and far is None and near.height < _CLOSE:
+        if centre.is_idle(index) and far is None and near.height < CLOSE:
             value = _creeping(value, near.value, unit)
         value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
         value = np.clip(value, unknowns.low[index], unknowns.high[index])
-        trial = _trial_from(problem, centre, near, drift, index, value)
+        trial = trial_from(problem, centre, near, drift, index, value)
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
-        if abs(trial.height - 1) < _CLOSE and abs(end - value) < _CLOSE * reach:
+        if abs(trial.height - 1) < CLOSE and abs(end - value) < CLOSE * reach:
             return float(np.clip(end, unknowns.low[index], unknowns.high[index]))
         if trial.height > 1:
             far = trial
@@ -123,12 +85,11 @@ def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> flo
 
 
 def _first_move(centre: Centre, index: int, unit: float) -> tuple[float, np.ndarray]:
-    """How far the first trial goes, and how the others follow. An unknown that has no effect at
-    the best fit may have one further off."""
+    """How far the first trial goes, and how the others follow."""
     row = centre.covariance[index]
-    if row[index] > 0:
-        return centre.quantiles[index] * np.sqrt(row[index]), row / row[index]
-    return max(unit, abs(centre.estimate.values[index])), np.eye(len(row))[index]
+    if centre.is_idle(index):
+        return max(unit, abs(centre.estimate.values[index])), np.eye(len(row))[index]
+    return centre.quantiles[index] * np.sqrt(row[index]), row / row[index]
 
 
 def _creeping(value: float, last: float, unit: float) -> float:
@@ -144,52 +105,7 @@ def _short_of_zero(value: float, last: float, least: float) -> float:
     return _SHRINK * last if is_leap else value
 
 
-def _trial_from(
-    problem: Problem, centre: Centre, near: _Trial, drift: np.ndarray, index: int, value: float
-) -> _Trial:
-    trial = _tried(problem, centre, _guess(problem, near, drift, index, value), index)
-    if trial.height <= 1 + _CLOSE or not problem.model.system.impulses:
-        return trial
-    # The others may have drifted so far that a jump has passed an observation.
-    again = _tried(problem, centre, _guess(problem, near, 0 * drift, index, value), index)
-    return min(trial, again, key=lambda each: each.height)
-
-
-def _guess(
-    problem: Problem, near: _Trial, drift: np.ndarray, index: int, value: float
-) -> np.ndarray:
-    """The others follow in a straight line, but no further than half way to zero."""
-    guess = near.values + drift * (value - near.value)
-    guess = np.where(guess * near.values < near.values**2 / 2, near.values / 2, guess)
-    guess[index] = value
-    return np.clip(guess, problem.unknowns.low, problem.unknowns.high)
-
-
-def _refitted(problem: Problem, centre: Centre, values: np.ndarray, index: int) -> Estimate:
-    """A descent takes its units from its start, so one that has gone far begins again."""
-    goal = centre.estimate.misfit.cost + (centre.quantiles[index] * (1 - _CLOSE)) ** 2
-    found = descend(problem, values, centre.terms, _REFIT, held=index)
-    for _ in range(_RESTARTS):
-        moves = abs(found.values - values) / np.maximum(problem.unknowns.unit, abs(values))
-        if found.misfit.cost < goal or moves.max() < _FAR:
-            break
-        values = found.values
-        found = descend(problem, values, centre.terms, _REFIT, held=index)
-    return found
-
-
-def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> _Trial:
-    places = np.arange(len(guess))
-    others = [np.where(places == i, x, guess) for i, x in centre.detours.items() if i != index]
-    fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
-    found = min(fits, key=lambda each: each.misfit.cost)
-    if found.misfit.cost < centre.floor - _BETTER:
-        raise BetterFit(found.values)
-    rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
-    return _Trial(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values)
-
-
-def _secant(one: _Trial, other: _Trial) -> float:
+def _secant(one: Trial, other: Trial) -> float:
     """Where the line through the two reaches the height 1."""
     if one.height == other.height:
         return np.nan
@@ -202,7 +118,7 @@ def _beyond(origin: float, last: float, proposed: float) -> float:
     return origin + (last - origin) * (factor if 1 < factor < _STRIDE else _STRIDE)
 
 
-def _between(near: _Trial, far: _Trial, proposed: float) -> float:
+def _between(near: Trial, far: Trial, proposed: float) -> float:
     """The height is nearly a straight line, but may jump."""
     width = far.value - near.value
     share = (proposed - near.value) / width

@@ -1,0 +1,100 @@
+"""One point of a profile: the best fit with one unknown held at a value."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .descent import Effort, Estimate, descend
+from .misfit import Terms
+from .problem import Problem
+
+# A trial is at an interval's end once its height is this near 1.
+CLOSE = 2e-3
+_REFIT = Effort(1e-6, 15, 1e-4)
+# A refit that moves an unknown by this part of its size goes on, up to this many times.
+_FAR = 0.3
+_RESTARTS = 30
+# A trial that lowers the misfit by this much has found a better fit.
+_BETTER = 0.01
+
+
+class BetterFit(Exception):
+    """A profile has come upon these `values`, which fit better than its centre."""
+
+    def __init__(self, values: np.ndarray):
+        self.values = values
+
+
+class Centre(NamedTuple):
+    """The best fit, and its `covariance`. Each unknown has one of the `quantiles`, and its interval
+    ends where the misfit has risen by the square of that. `floor` is the least misfit under the
+    profile's own `terms`. `detours` has, for some unknowns, a value from which refits also start.
+    """
+
+    estimate: Estimate
+    covariance: np.ndarray
+    terms: Terms
+    quantiles: np.ndarray
+    floor: float
+    detours: dict[int, float]
+
+    def is_idle(self, index: int) -> bool:
+        """Whether this unknown has no effect at the best fit. It may have one further off."""
+        return not self.covariance[index, index] > 0
+
+
+class Trial(NamedTuple):
+    """A `value` of the unknown, the root of the rise there over its goal, and that fit."""
+
+    value: float
+    height: float
+    values: np.ndarray
+
+
+def trial_from(
+    problem: Problem, centre: Centre, near: Trial, drift: np.ndarray, index: int, value: float
+) -> Trial:
+    """From a trial `near` it, where the others move by `drift` for each unit of this one."""
+    guess = _guess(problem, near, drift, index, value)
+    trial = _tried(problem, centre, guess, index)
+    if trial.height <= 1 + CLOSE or not problem.model.system.impulses:
+        return trial
+    # The others may have drifted so far that a jump has passed an observation.
+    unmoved = _guess(problem, near, 0 * drift, index, value)
+    if np.array_equal(unmoved, guess):
+        return trial
+    return min(trial, _tried(problem, centre, unmoved, index), key=lambda each: each.height)
+
+
+def _guess(
+    problem: Problem, near: Trial, drift: np.ndarray, index: int, value: float
+) -> np.ndarray:
+    """The others follow in a straight line, but no further than half way to zero."""
+    guess = near.values + drift * (value - near.value)
+    guess = np.where(guess * near.values < near.values**2 / 2, near.values / 2, guess)
+    guess[index] = value
+    return np.clip(guess, problem.unknowns.low, problem.unknowns.high)
+
+
+def _refitted(problem: Problem, centre: Centre, values: np.ndarray, index: int) -> Estimate:
+    """A descent takes its units from its start, so one that has gone far begins again."""
+    goal = centre.estimate.misfit.cost + (centre.quantiles[index] * (1 - CLOSE)) ** 2
+    found = descend(problem, values, centre.terms, _REFIT, held=index)
+    for _ in range(_RESTARTS):
+        moves = abs(found.values - values) / np.maximum(problem.unknowns.unit, abs(values))
+        if found.misfit.cost < goal or moves.max() < _FAR:
+            break
+        values = found.values
+        found = descend(problem, values, centre.terms, _REFIT, held=index)
+    return found
+
+
+def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> Trial:
+    places = np.arange(len(guess))
+    others = [np.where(places == i, x, guess) for i, x in centre.detours.items() if i != index]
+    fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
+    found = min(fits, key=lambda each: each.misfit.cost)
+    if found.misfit.cost < centre.floor - _BETTER:
+        raise BetterFit(found.values)
+    rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
+    return Trial(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values)
