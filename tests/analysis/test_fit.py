@@ -247,16 +247,81 @@ def test_a_threshold_that_the_counts_never_reach_lies_above_them():
     close(found.intervals["h"], [logistic(1.0, 0.1), np.inf], rtol=0.02)
 
 
+DOSED = ji.System(
+    lambda t, y, a: -a["k"] * y, ji.TimedImpulse(lambda a: a["T"], lambda t, y, a: y + a["D"])
+)
+DOSES = {"k": 0.3, "D": 0.5, "T": 3.1}
+
+
+def dosed(t, k, D, T):
+    return 5 * np.exp(-k * t) + D * sum((t >= n * T) * np.exp(-k * (t - n * T)) for n in (1, 2, 3))
+
+
 @pytest.mark.slow
 def test_the_intervals_where_the_best_period_puts_a_dose_against_an_observation():
     times, counts = np.loadtxt(DATA / "doses.csv", delimiter=",", skiprows=1).T
-    dose = ji.TimedImpulse(lambda a: a["T"], lambda t, y, a: y + a["D"])
-    system, values = ji.System(lambda t, y, a: -a["k"] * y, dose), {"k": 0.3, "D": 0.5, "T": 3.1}
-    found = ji.fit(system, jnp.array([5.0]), values, ji.Series(times, {"y0": counts}), [*values])
+    found = ji.fit(DOSED, jnp.array([5.0]), DOSES, ji.Series(times, {"y0": counts}), [*DOSES])
 
     k, D, T = np.ix_(*(np.linspace(*x, 81) for x in [(0.26, 0.36), (0.8, 1.5), (3.0203, 3.1957)]))
-    doses = lambda t: sum((t >= n * T) * np.exp(-k * (t - n * T)) for n in (1, 2, 3))
-    misfit = sum((5 * np.exp(-k * t) + D * doses(t) - x) ** 2 for t, x in zip(times, counts))
+    misfit = sum((dosed(t, k, D, T) - x) ** 2 for t, x in zip(times, counts))
     inside = misfit <= misfit.min() * (1 + student.ppf(0.975, 17) ** 2 / 17)
     allowed = D.ravel()[inside.any(axis=(0, 2))]
     close(found.intervals["D"], allowed[[0, -1]], atol=0.015)
+
+
+SAWTOOTH = ji.System(
+    lambda t, y, a: a["r"] * y,
+    ji.Impulse(lambda t, y, a: y[0] - a["h"], lambda t, y, a: (1 - a["p"]) * y),
+)
+
+
+def sawtooth(t, r, h, p):
+    first, period = np.log(h / 600) / r, -np.log(1 - p) / r
+    return np.where(
+        t < first, 600 * np.exp(r * t), h * (1 - p) * np.exp(r * ((t - first) % period))
+    )
+
+
+def noisy_harvests(seed):
+    """The fit to counts with errors of a seventh of the jump, and the least misfit on a grid."""
+    random = np.random.default_rng(seed)
+    times = np.sort(random.uniform(0, 15, 24))
+    counts = sawtooth(times, 0.2, 1000, 0.5) + 70 * random.normal(size=24)
+    values = {"r": 0.23, "h": 900.0, "p": 0.45}
+    found = ji.fit(
+        SAWTOOTH,
+        jnp.array([600.0]),
+        values,
+        ji.Series(times, {"y0": counts}),
+        [*values],
+        intervals=False,
+    )
+    grid = np.ix_(*(np.linspace(*x, 60) for x in [(0.14, 0.28), (850, 1150), (0.38, 0.62)]))
+    return found, sum((sawtooth(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [4, 6, 13])
+def test_noisy_counts_among_harvests_reach_the_least_of_their_many_minima(seed):
+    found, least = noisy_harvests(seed)
+    assert found.residual_sum <= least
+
+
+@pytest.mark.slow
+def test_a_minimum_that_few_starts_reach_is_doubted():
+    with pytest.warns(ji.Doubt, match="starts reached this fit"):
+        noisy_harvests(0)
+
+
+@pytest.mark.slow
+def test_a_dose_is_not_held_against_an_observation_from_which_the_misfit_falls_away():
+    random = np.random.default_rng(33)
+    times = np.sort(random.uniform(0, 10, 20))
+    counts = dosed(times, 0.3, 1, 3) + 0.25 * random.normal(size=20)
+    found = ji.fit(
+        DOSED, jnp.array([5.0]), DOSES, ji.Series(times, {"y0": counts}), [*DOSES], intervals=False
+    )
+    grid = np.ix_(*(np.linspace(*x, 81) for x in [(0.26, 0.36), (0.8, 1.5), (2.8, 3.2)]))
+    assert (
+        found.residual_sum <= sum((dosed(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
+    )

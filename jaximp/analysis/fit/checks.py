@@ -4,7 +4,7 @@ import numpy as np
 
 from .problem import Problem
 from .result import Fitted
-from .search import least_noise
+from .settle import least_noise
 
 # Neighbouring residuals run in streaks if their correlation is above this, and this many of its
 # own standard errors.

@@ -22,10 +22,9 @@ from .problem import DATES, Problem, pose
 from .profile import profile_intervals
 from .refit import BetterFit, Centre
 from .result import Fit, fitted_points
-from .search import Best, search, settle, spacing, starting_points
+from .search import ENOUGH, is_rugged, search
+from .settle import Best, deviance, settle, spacing
 
-# While the residuals do not look like noise, up to this many more sets of starts are tried.
-_MORE_SETS = 3
 # The times that a profile may lead to a better fit.
 _RESTARTS = 3
 # Two fits whose deviances differ by less than this are as good as each other.
@@ -119,39 +118,14 @@ def _bounds(name: str, bounds: Sequence[float]) -> Range:
     return (low, high) if low < high else check_range(name, bounds)
 
 
-def _deviance(problem: Problem, best: Best) -> float:
-    """By which fits with other variances compare."""
-    return (
-        float(problem.count() @ np.log(best.terms.noise))
-        if best.estimate.misfit.complete
-        else np.inf
-    )
-
-
-def _looks_right(problem: Problem, best: Best) -> bool:
-    if not best.estimate.misfit.complete:
-        return False
-    points = fitted_points(problem, best.estimate.values)
-    return is_exact(problem, best.terms.noise) or not (streaky_columns(points) or outliers(points))
-
-
 def _solve(problem: Problem, starts: int, profiles: bool) -> Fit:
-    best, tried = search(problem, starting_points(problem, starts, 0), False), starts
-    for seed in range(1, 1 + _MORE_SETS * (starts > 1)):
-        if _looks_right(problem, best):
-            break
-        other = search(problem, starting_points(problem, starts, seed), seed == 1)
-        gain = _deviance(problem, best) - _deviance(problem, other)
-        best = (
-            other if gain > 1e-3 else best._replace(agree=best.agree + other.agree * (gain > -1e-3))
-        )
-        tried += starts
+    best, tried = search(problem, starts)
     for _ in range(_RESTARTS):
         try:
             return _summary(problem, best, tried, profiles)
         except BetterFit as better:
             other = settle(problem, better.values, best.terms)
-        gain = _deviance(problem, best) - _deviance(problem, other)
+        gain = deviance(problem, best) - deviance(problem, other)
         if abs(gain) < _SAME_FIT:
             # It was better only by the play that a profile allows at a jump.
             return _summary(problem, best, tried, profiles, wary=False)
@@ -231,8 +205,16 @@ def _doubt(found: Fit) -> None:
         if np.isfinite(found.standard_errors[name]) and np.isinf(ends).any():
             side = " or ".join(word for word, x in zip(("lower", "upper"), ends) if np.isinf(x))
             doubt(f"the data set no {side} limit on {name}, whatever its standard error says.")
-    if is_exact(problem, np.array([found.noise.get(k, 0) for k in (*problem.columns, DATES)])):
+    noise = np.array([found.noise.get(k, 0) for k in (*problem.columns, DATES)])
+    if is_exact(problem, noise):
         return
+    agree, tried = found.starts
+    values = np.array(list(found.parameters.values()))
+    if agree < min(ENOUGH, tried) and is_rugged(problem, values, noise):
+        doubt(
+            f"only {agree} of {tried} starts reached this fit. Noisy counts "
+            "among moving jumps have many minima, so try more starts, or give the impulses' dates."
+        )
     if columns := streaky_columns(found.points):
         doubt(
             f"the residuals of {', '.join(columns)} run in streaks. Either the model misses "

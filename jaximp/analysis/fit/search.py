@@ -1,19 +1,25 @@
-"""The best fit: from several starts, over a horizon that grows, and with a variance for each
-column."""
+"""The search for the best fit: from several starts, over a horizon that grows."""
 
+import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ...parallel.progress import track
 from ..phase_space import latin_hypercube
-from .descent import FAIR, FINE, ROUGH, Estimate, descend
-from .identify import column_freedom, decomposed, is_stationary
-from .misfit import Misfit, Pin, Terms, misfit
+from .checks import is_exact, outliers, streaky_columns
+from .descent import FAIR, ROUGH, Estimate, descend
+from .misfit import Terms, misfit
 from .problem import Problem
+from .result import fitted_points
+from .settle import Best, better_of, settle, spacing, spreads
 
+# While the residuals do not look like noise, up to this many more sets of starts are tried.
+_MORE_SETS = 3
+# So they are if the noise is this many times that assumed, until this many starts agree.
+_NOISY = 1.5
+ENOUGH = 4
 # Until there are residuals to go by, the noise is taken as this part of a column's spread.
 _FIRST_NOISE = 0.1
 # Each horizon holds this many times the observations of the last.
@@ -29,48 +35,8 @@ _TOGETHER = 1e-3
 # best is dropped.
 _TELLING = 15
 _HOPELESS = 10
-# An observation's play at a jump, as parts of the usual time between two: in the search, and then
-# as the misfit is made plain.
+# An observation's play at a jump, as a part of the usual time between two.
 _LOOSE = 0.5
-_TIGHT = 0.05
-_TIGHTER = 2e-3
-_PINNED = 1e-6
-# A jump within so many times that of an observation has stopped on it.
-_ON_IT = 1000
-# The variances are estimated anew until they change by less than this, up to this many times.
-_STEADY = 1e-6
-_REWEIGHTINGS = 30
-# One degree of freedom, allowing for rounding.
-_ONE = 0.999
-
-
-class Best(NamedTuple):
-    """The best estimate, with the `terms` of its plain misfit, and how many starts `agree` on
-    it."""
-
-    estimate: Estimate
-    terms: Terms
-    is_minimum: bool
-    agree: int = 1
-
-
-def spacing(problem: Problem) -> float:
-    """The usual time between two observations; no less than a hundredth of their span."""
-    gaps = np.concatenate([np.diff(np.unique(each.times), prepend=0) for each in problem.series])
-    return (
-        max(float(np.median(gaps)), gaps.sum() / len(problem.series) / 100) if gaps.any() else 1.0
-    )
-
-
-def spreads(problem: Problem) -> np.ndarray:
-    """How much each column varies on the scale of its errors, and last the wait between dates."""
-    values = np.concatenate([each.values for each in problem.series])
-    waits = np.concatenate([np.diff(each.dates, prepend=0) for each in problem.series])
-    spread = np.ones(values.shape[1])
-    if not problem.log and len(values):
-        spread = np.maximum(np.nanstd(values, axis=0), 0.1 * np.nanmax(abs(values), axis=0))
-    spread = np.append(spread, waits.mean() if len(waits) else 1)
-    return np.where(spread > 0, spread, 1)
 
 
 def _horizons(problem: Problem) -> Iterator[float]:
@@ -83,12 +49,12 @@ def _horizons(problem: Problem) -> Iterator[float]:
         count = math.ceil(_GROWTH * count)
 
 
-def starting_points(problem: Problem, count: int, seed: int) -> list[np.ndarray]:
-    """Points around the guess, or across the bounds; for the first `seed`, the guess comes
-    first."""
+def _starting_points(problem: Problem, count: int, seed: int, width: int) -> list[np.ndarray]:
+    """Points around the guess, `width` times as far as usual, or across the bounds. For the first
+    `seed`, the guess comes first."""
     _, guess, low, high, unit = problem.unknowns
     shares = np.random.default_rng(seed).permuted(latin_hypercube(count, len(guess)), axis=0)
-    reach = np.log(_SCATTER) * (1 + seed) * (2 * shares - 1)
+    reach = np.log(_SCATTER) * width * (2 * shares - 1)
     around = np.where(abs(guess) >= unit, guess * np.exp(reach), guess + unit * reach)
     with np.errstate(invalid="ignore"):
         across = low + (high - low) * shares
@@ -118,9 +84,14 @@ def _survivors(
     return kept
 
 
-def search(problem: Problem, points: list[np.ndarray], wary: bool) -> Best:
-    """If `wary`, the guess also gets the whole of the data at once."""
-    terms = Terms(_FIRST_NOISE * spreads(problem), play=_LOOSE * spacing(problem))
+def _first_noise(problem: Problem) -> np.ndarray:
+    return _FIRST_NOISE * spreads(problem)
+
+
+def _followed(problem: Problem, points: list[np.ndarray], noise: np.ndarray, wary: bool) -> Best:
+    """With this `noise` assumed for each column. If `wary`, the guess also gets the whole of the
+    data at once."""
+    terms = Terms(noise, play=_LOOSE * spacing(problem))
     alive = [(values, 1) for values in points]
     for horizon in track(list(_horizons(problem)), "Fitting"):
         early = terms._replace(horizon=horizon)
@@ -130,81 +101,58 @@ def search(problem: Problem, points: list[np.ndarray], wary: bool) -> Best:
     if wary or problem.count().sum() < _TELLING * len(problem.unknowns.names):
         alive.append((problem.unknowns.guess, 0))
     found = [(descend(problem, x, terms, FAIR if votes else ROUGH), votes) for x, votes in alive]
-    found = _survivors(problem, found, _TOGETHER)
-    least = found[0][0].misfit.cost
-    # Where a combination is not determined, starts agree in their cost alone.
-    agree = sum(votes for each, votes in found if each.misfit.cost <= least * (1 + 1e-3) + 1e-9)
-    return settle(problem, found[0][0].values, terms)._replace(agree=max(agree, 1))
+    return _best_settled(problem, _survivors(problem, found, _TOGETHER), terms)
 
 
-def noise_of(problem: Problem, found: Misfit, terms: Terms) -> np.ndarray:
-    """Each column's standard deviation, allowing for the share of the fit that it bears."""
-    observed = found.column < len(terms.noise)
-    column, residuals = found.column[observed], found.residuals[observed]
-    basis = decomposed(found.jacobian[observed])[0]
-    tally = lambda weights: np.bincount(column, weights, len(terms.noise))
-    freedom = column_freedom(basis, column, len(terms.noise))
-    # A column that the fit can match exactly says nothing of its noise, and takes that of the rest.
-    pooled = residuals @ residuals / freedom.sum()
-    ratio = np.where(freedom > _ONE, tally(residuals**2) / np.maximum(freedom, _ONE), pooled)
-    return np.maximum(terms.noise * np.sqrt(ratio), least_noise(problem))
+def _best_settled(problem: Problem, found: list[tuple[Estimate, int]], terms: Terms) -> Best:
+    """The play flatters some estimates more than others. So each is settled in turn, until the next
+    costs more with its play than a settled one does without."""
+    settled: list[Best] = []
+    to_beat = np.inf
+    while found and (not settled or found[0][0].misfit.cost < to_beat):
+        first = found[0][0]
+        # Where a combination is not determined, starts agree in their cost alone.
+        alike = first.misfit.cost * (1 + 1e-3) + 1e-9
+        agree = sum(votes for each, votes in found if each.misfit.cost <= alike)
+        found = [(each, votes) for each, votes in found[1:] if each.misfit.cost > alike]
+        best = settle(problem, first.values, terms)._replace(agree=max(agree, 1))
+        settled.append(best)
+        to_beat = min(to_beat, misfit(problem, best.estimate.values, terms._replace(play=0.0)).cost)
+    return functools.reduce(functools.partial(better_of, problem), settled)
 
 
-def least_noise(problem: Problem) -> np.ndarray:
-    """Data fit better than this only by the accidents of integration."""
-    return 100 * problem.model.settings.rtol * spreads(problem)
+def _looks_right(problem: Problem, best: Best) -> bool:
+    if not best.estimate.misfit.complete:
+        return False
+    points = fitted_points(problem, best.estimate.values)
+    return is_exact(problem, best.terms.noise) or not (streaky_columns(points) or outliers(points))
 
 
-def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
-    """From near the best fit to that of the plain misfit, with the variances that it implies."""
-    usual = spacing(problem)
-    estimate, terms = _reweighted(problem, values, terms._replace(play=_TIGHT * usual), 0.05)
-    if estimate.misfit.crossings:
-        tighter = terms._replace(play=_TIGHTER * usual)
-        estimate, terms = _reweighted(problem, estimate.values, tighter, 0.05)
-    values = estimate.values
-    # The best fit has these jumps as close to an observation as they can come.
-    pins = _pins(problem, estimate, _PINNED * usual)
-    plain = terms._replace(play=0.0, pins=pins, pin_play=_PINNED * usual / 30)
-    if pins:
-        values = descend(problem, values, plain._replace(play=terms.play), FAIR).values
-    estimate, plain = _reweighted(problem, values, plain, _STEADY)
-    is_minimum = is_stationary(problem, estimate)
-    plain = plain._replace(pins=())
-    return Best(
-        Estimate(estimate.values, misfit(problem, estimate.values, plain)), plain, is_minimum
+def is_rugged(problem: Problem, values: np.ndarray, noise: np.ndarray) -> bool:
+    """Whether jumps move among observations that are noisier than the first search assumed. Its
+    play then came too cheap, and each way to share them among the flights has its own minimum."""
+    is_noisy = (noise > _NOISY * _first_noise(problem)) & (problem.count() > 0)
+    return any(is_noisy[:-1]) and any(
+        problem.predict(values, index, records).jump_times[:, 1:].any()
+        for index, records in enumerate(problem.series)
     )
 
 
-def _pins(problem: Problem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:
-    """For each jump that is past an observation, or has stopped on one: just short of it."""
-    pins, stuck = {}, not is_stationary(problem, estimate)
-    for series, records in enumerate(problem.series):
-        jumps = problem.predict(estimate.values, series, records, spacing(problem)).jump_times
-        for jump in (
-            np.flatnonzero(jumps[:, 1:].any(axis=1)) if stuck and len(records.times) else ()
-        ):
-            time = records.times[np.argmin(abs(records.times - jumps[jump, 0]))]
-            if abs(time - jumps[jump, 0]) < _ON_IT * margin:
-                side = -1 if jumps[jump, 0] <= time else 1
-                pins[series, jump] = Pin(series, int(jump), time + side * margin)
-        for _, jump, time in (pin for pin in estimate.misfit.crossings if pin.series == series):
-            side = 1 if jumps[jump, 0] <= time else -1
-            pins[series, jump] = Pin(series, jump, time + side * margin)
-    return tuple(pins.values())
-
-
-def _reweighted(
-    problem: Problem, values: np.ndarray, terms: Terms, steady: float
-) -> tuple[Estimate, Terms]:
-    effort = FINE if steady <= _STEADY else FAIR
-    used = problem.count() > 0
-    estimate = Estimate(values, misfit(problem, values, terms))
-    for round_ in range(_REWEIGHTINGS):
-        noise = noise_of(problem, estimate.misfit, terms)
-        change = np.ptp(np.log(noise / terms.noise)[used])
-        terms = terms._replace(noise=noise)
-        if round_ and change < steady:
+def search(problem: Problem, starts: int) -> tuple[Best, int]:
+    """The best fit from as many sets of starts as it needs, and how many starts that was."""
+    assumed = _first_noise(problem)
+    best = _followed(problem, _starting_points(problem, starts, 0, 1), assumed, False)
+    tried = starts
+    for seed in range(1, 1 + _MORE_SETS * (starts > 1)):
+        (values, found), looks_right = best.estimate, _looks_right(problem, best)
+        has_many_minima = found.complete and is_rugged(problem, values, best.terms.noise)
+        is_confirmed = seed > 1 and best.agree >= ENOUGH
+        if looks_right and (is_confirmed or not has_many_minima):
             break
-        estimate = descend(problem, estimate.values, terms, effort)
-    return Estimate(estimate.values, misfit(problem, estimate.values, terms)), terms
+        points = _starting_points(problem, starts, seed, 1 if looks_right else 1 + seed)
+        # Residuals that do not look like noise overstate it, so they are believed last.
+        is_believed = has_many_minima and (looks_right or seed == _MORE_SETS)
+        noise = np.maximum(assumed, best.terms.noise) if is_believed else assumed
+        best = better_of(problem, best, _followed(problem, points, noise, seed == 1))
+        tried += starts
+    return best, tried

@@ -1,0 +1,161 @@
+"""From near a best fit to its least plain misfit, with a variance for each column."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .descent import FAIR, FINE, Estimate, descend
+from .identify import column_freedom, decomposed, is_stationary
+from .misfit import Misfit, Pin, Terms, misfit
+from .problem import Problem
+
+# An observation's play at a jump as the misfit is made plain, in parts of the usual time between
+# two.
+_TIGHT = 0.05
+_TIGHTER = 2e-3
+_PINNED = 1e-6
+# A jump within so many times that of an observation has stopped on it.
+_ON_IT = 1000
+# Such jumps are let go up to this many times, if that lowers the misfit by more than a trifle.
+_RELEASES = 4
+_TRIFLE = 1e-4
+# The variances are estimated anew until they change by less than this, up to this many times.
+_STEADY = 1e-6
+_REWEIGHTINGS = 30
+# One degree of freedom, allowing for rounding.
+_ONE = 0.999
+# Starts agree if their deviances differ by less than this.
+_AS_GOOD = 1e-3
+
+
+class Best(NamedTuple):
+    """The best estimate, with the `terms` of its plain misfit, and how many starts `agree` on
+    it."""
+
+    estimate: Estimate
+    terms: Terms
+    is_minimum: bool
+    agree: int = 1
+
+
+def spacing(problem: Problem) -> float:
+    """The usual time between two observations; no less than a hundredth of their span."""
+    gaps = np.concatenate([np.diff(np.unique(each.times), prepend=0) for each in problem.series])
+    return (
+        max(float(np.median(gaps)), gaps.sum() / len(problem.series) / 100) if gaps.any() else 1.0
+    )
+
+
+def spreads(problem: Problem) -> np.ndarray:
+    """How much each column varies on the scale of its errors, and last the wait between dates."""
+    values = np.concatenate([each.values for each in problem.series])
+    waits = np.concatenate([np.diff(each.dates, prepend=0) for each in problem.series])
+    spread = np.ones(values.shape[1])
+    if not problem.log and len(values):
+        spread = np.maximum(np.nanstd(values, axis=0), 0.1 * np.nanmax(abs(values), axis=0))
+    spread = np.append(spread, waits.mean() if len(waits) else 1)
+    return np.where(spread > 0, spread, 1)
+
+
+def better_of(problem: Problem, best: Best, other: Best) -> Best:
+    """If they are as good as each other, the first, with the starts of both."""
+    gain = deviance(problem, best) - deviance(problem, other)
+    if gain > _AS_GOOD:
+        return other
+    return best._replace(agree=best.agree + other.agree * (gain > -_AS_GOOD))
+
+
+def deviance(problem: Problem, best: Best) -> float:
+    """By which fits with other variances compare."""
+    return (
+        float(problem.count() @ np.log(best.terms.noise))
+        if best.estimate.misfit.complete
+        else np.inf
+    )
+
+
+def noise_of(problem: Problem, found: Misfit, terms: Terms) -> np.ndarray:
+    """Each column's standard deviation, allowing for the share of the fit that it bears."""
+    observed = found.column < len(terms.noise)
+    column, residuals = found.column[observed], found.residuals[observed]
+    basis = decomposed(found.jacobian[observed])[0]
+    tally = lambda weights: np.bincount(column, weights, len(terms.noise))
+    freedom = column_freedom(basis, column, len(terms.noise))
+    # A column that the fit can match exactly says nothing of its noise, and takes that of the rest.
+    pooled = residuals @ residuals / freedom.sum()
+    ratio = np.where(freedom > _ONE, tally(residuals**2) / np.maximum(freedom, _ONE), pooled)
+    return np.maximum(terms.noise * np.sqrt(ratio), least_noise(problem))
+
+
+def least_noise(problem: Problem) -> np.ndarray:
+    """Data fit better than this only by the accidents of integration."""
+    return 100 * problem.model.settings.rtol * spreads(problem)
+
+
+def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
+    """From near the best fit to that of the plain misfit, with the variances that it implies."""
+    usual = spacing(problem)
+    estimate, terms = _reweighted(problem, values, terms._replace(play=_TIGHT * usual), 0.05)
+    if not estimate.misfit.crossings:
+        return _made_plain(problem, estimate, terms)
+    tighter = terms._replace(play=_TIGHTER * usual)
+    best = _made_plain(problem, *_reweighted(problem, estimate.values, tighter, 0.05))
+    # The play may have drawn a jump to an observation from which the plain misfit falls away, or
+    # across one.
+    for _ in range(_RELEASES):
+        starts = best.estimate.values, values
+        freed = min(
+            (descend(problem, x, best.terms, FAIR) for x in starts), key=lambda x: x.misfit.cost
+        )
+        if freed.misfit.cost > best.estimate.misfit.cost - _TRIFLE:
+            break
+        best = _made_plain(problem, freed, best.terms._replace(play=tighter.play))
+    return best
+
+
+def _made_plain(problem: Problem, estimate: Estimate, terms: Terms) -> Best:
+    """The fit with no play, in which a jump may be as close to an observation as it can come."""
+    values, margin = estimate.values, _PINNED * spacing(problem)
+    pins = _pins(problem, estimate, margin)
+    plain = terms._replace(play=0.0, pins=pins, pin_play=margin / 30)
+    if pins:
+        values = descend(problem, values, plain._replace(play=terms.play), FAIR).values
+    estimate, plain = _reweighted(problem, values, plain, _STEADY)
+    is_minimum = is_stationary(problem, estimate)
+    plain = plain._replace(pins=())
+    found = Estimate(estimate.values, misfit(problem, estimate.values, plain))
+    return Best(found, plain, is_minimum)
+
+
+def _pins(problem: Problem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:
+    """For each jump that is past an observation, or has stopped on one: just short of it."""
+    pins, stuck = {}, not is_stationary(problem, estimate)
+    for series, records in enumerate(problem.series):
+        jumps = problem.predict(estimate.values, series, records, spacing(problem)).jump_times
+        for jump in (
+            np.flatnonzero(jumps[:, 1:].any(axis=1)) if stuck and len(records.times) else ()
+        ):
+            time = records.times[np.argmin(abs(records.times - jumps[jump, 0]))]
+            if abs(time - jumps[jump, 0]) < _ON_IT * margin:
+                side = -1 if jumps[jump, 0] <= time else 1
+                pins[series, jump] = Pin(series, int(jump), time + side * margin)
+        for _, jump, time in (pin for pin in estimate.misfit.crossings if pin.series == series):
+            side = 1 if jumps[jump, 0] <= time else -1
+            pins[series, jump] = Pin(series, jump, time + side * margin)
+    return tuple(pins.values())
+
+
+def _reweighted(
+    problem: Problem, values: np.ndarray, terms: Terms, steady: float
+) -> tuple[Estimate, Terms]:
+    effort = FINE if steady <= _STEADY else FAIR
+    used = problem.count() > 0
+    estimate = Estimate(values, misfit(problem, values, terms))
+    for round_ in range(_REWEIGHTINGS):
+        noise = noise_of(problem, estimate.misfit, terms)
+        change = np.ptp(np.log(noise / terms.noise)[used])
+        terms = terms._replace(noise=noise)
+        if round_ and change < steady:
+            break
+        estimate = descend(problem, estimate.values, terms, effort)
+    return Estimate(estimate.values, misfit(problem, estimate.values, terms)), terms
