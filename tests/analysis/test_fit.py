@@ -325,3 +325,16 @@ def test_a_dose_is_not_held_against_an_observation_from_which_the_misfit_falls_a
     assert (
         found.residual_sum <= sum((dosed(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
     )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaximp.Doubt")
+def test_a_fit_with_idle_unknowns_does_not_beat_a_closer_one():
+    # No harvest happens, but by chance a small one fits better.
+    times = np.linspace(0.25, 3, 12)
+    counts = 600 * np.exp(0.2 * times) + 10 * np.random.default_rng(23).normal(size=12)
+    values, vary = {"r": 0.2, "h": 1050.0, "p": 0.1}, {"r": None, "h": (900, 3e3), "p": (0.01, 0.9)}
+    found = ji.fit(SAWTOOTH, jnp.array([600.0]), values, ji.Series(times, {"y0": counts}), vary)
+    grid = np.ix_(*(np.linspace(*x, 60) for x in [(0.19, 0.22), (900, 1150), (0.01, 0.1)]))
+    least = sum((sawtooth(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
+    assert found.residual_sum <= least

@@ -212,8 +212,8 @@ def _doubt(found: Fit) -> None:
     values = np.array(list(found.parameters.values()))
     if agree < min(ENOUGH, tried) and is_rugged(problem, values, noise):
         doubt(
-            f"only {agree} of {tried} starts reached this fit. Noisy counts "
-            "among moving jumps have many minima, so try more starts, or give the impulses' dates."
+            f"only {agree} of {tried} starts reached this fit. Noisy counts among moving jumps "
+            "have many minima, so try more starts, or give the impulses' dates."
         )
     if columns := streaky_columns(found.points):
         doubt(

@@ -66,12 +66,15 @@ def better_of(problem: Problem, best: Best, other: Best) -> Best:
 
 
 def deviance(problem: Problem, best: Best) -> float:
-    """By which fits with other variances compare."""
-    return (
-        float(problem.count() @ np.log(best.terms.noise))
-        if best.estimate.misfit.complete
-        else np.inf
-    )
+    """By which fits with other variances compare. Their allowance for the fitted unknowns is taken
+    out, or one in which some have no effect would beat one that fits more closely."""
+    found, count = best.estimate.misfit, problem.count()
+    if not found.complete:
+        return np.inf
+    squares = np.bincount(found.column, found.residuals**2, len(count))[: len(count)]
+    share = np.where(squares > _ONE, squares / np.maximum(count, 1), 1)
+    noise = np.maximum(best.terms.noise * np.sqrt(share), least_noise(problem))
+    return float(count @ np.log(noise))
 
 
 def noise_of(problem: Problem, found: Misfit, terms: Terms) -> np.ndarray:
