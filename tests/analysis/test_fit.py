@@ -282,6 +282,11 @@ def sawtooth(t, r, h, p):
     )
 
 
+def least_on_grid(path, times, counts, ranges, points):
+    grid = np.ix_(*(np.linspace(*each, points) for each in ranges))
+    return sum((path(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
+
+
 def noisy_harvests(seed):
     """The fit to counts with errors of a seventh of the jump, and the least misfit on a grid."""
     random = np.random.default_rng(seed)
@@ -296,8 +301,8 @@ def noisy_harvests(seed):
         [*values],
         intervals=False,
     )
-    grid = np.ix_(*(np.linspace(*x, 60) for x in [(0.14, 0.28), (850, 1150), (0.38, 0.62)]))
-    return found, sum((sawtooth(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
+    ranges = (0.14, 0.28), (850, 1150), (0.38, 0.62)
+    return found, least_on_grid(sawtooth, times, counts, ranges, 60)
 
 
 @pytest.mark.slow
@@ -321,10 +326,8 @@ def test_a_dose_is_not_held_against_an_observation_from_which_the_misfit_falls_a
     found = ji.fit(
         DOSED, jnp.array([5.0]), DOSES, ji.Series(times, {"y0": counts}), [*DOSES], intervals=False
     )
-    grid = np.ix_(*(np.linspace(*x, 81) for x in [(0.26, 0.36), (0.8, 1.5), (2.8, 3.2)]))
-    assert (
-        found.residual_sum <= sum((dosed(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
-    )
+    ranges = (0.26, 0.36), (0.8, 1.5), (2.8, 3.2)
+    assert found.residual_sum <= least_on_grid(dosed, times, counts, ranges, 81)
 
 
 @pytest.mark.slow
@@ -335,6 +338,5 @@ def test_a_fit_with_idle_unknowns_does_not_beat_a_closer_one():
     counts = 600 * np.exp(0.2 * times) + 10 * np.random.default_rng(23).normal(size=12)
     values, vary = {"r": 0.2, "h": 1050.0, "p": 0.1}, {"r": None, "h": (900, 3e3), "p": (0.01, 0.9)}
     found = ji.fit(SAWTOOTH, jnp.array([600.0]), values, ji.Series(times, {"y0": counts}), vary)
-    grid = np.ix_(*(np.linspace(*x, 60) for x in [(0.19, 0.22), (900, 1150), (0.01, 0.1)]))
-    least = sum((sawtooth(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
-    assert found.residual_sum <= least
+    ranges = (0.19, 0.22), (900, 1150), (0.01, 0.1)
+    assert found.residual_sum <= least_on_grid(sawtooth, times, counts, ranges, 60)

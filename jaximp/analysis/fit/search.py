@@ -1,6 +1,5 @@
 """The search for the best fit: from several starts, over a horizon that grows."""
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -107,18 +106,18 @@ def _followed(problem: Problem, points: list[np.ndarray], noise: np.ndarray, war
 def _best_settled(problem: Problem, found: list[tuple[Estimate, int]], terms: Terms) -> Best:
     """The play flatters some estimates more than others. So each is settled in turn, until the next
     costs more with its play than a settled one does without."""
-    settled: list[Best] = []
-    to_beat = np.inf
-    while found and (not settled or found[0][0].misfit.cost < to_beat):
+    best, to_beat = None, np.inf
+    while best is None or (found and found[0][0].misfit.cost < to_beat):
         first = found[0][0]
         # Where a combination is not determined, starts agree in their cost alone.
         alike = first.misfit.cost * (1 + 1e-3) + 1e-9
         agree = sum(votes for each, votes in found if each.misfit.cost <= alike)
         found = [(each, votes) for each, votes in found[1:] if each.misfit.cost > alike]
-        best = settle(problem, first.values, terms)._replace(agree=max(agree, 1))
-        settled.append(best)
-        to_beat = min(to_beat, misfit(problem, best.estimate.values, terms._replace(play=0.0)).cost)
-    return functools.reduce(functools.partial(better_of, problem), settled)
+        settled = settle(problem, first.values, terms)._replace(agree=max(agree, 1))
+        best = settled if best is None else better_of(problem, best, settled)
+        plain = misfit(problem, settled.estimate.values, terms._replace(play=0.0))
+        to_beat = min(to_beat, plain.cost)
+    return best
 
 
 def _looks_right(problem: Problem, best: Best) -> bool:
