@@ -13,6 +13,9 @@ import jaximp as ji
 from tests.helpers import DATA, command
 
 LOGISTIC = shlex.quote(str(DATA / "logistic.toml"))
+NOISY = shlex.quote(str(DATA / "cases" / "noisy.toml"))
+PASTURE = shlex.join([str(DATA / "cases" / "pasture.toml"), str(DATA / "pasture.csv")])
+HORIZON = '--until 20 --collapse "x <= 0.05" --paths 500'
 PROFIT = '--maximize "(removed(x) - 0.05)/period" --vary p=0:1'
 # Between them these print every key.
 RUNS = {
@@ -29,6 +32,13 @@ RUNS = {
     "optimize": f"optimize xiao-dai-holling1 {PROFIT}",
     "optimize --trade-off": f"optimize {LOGISTIC} {PROFIT} --trade-off period=0.5,1",
     "sweep": f"sweep {LOGISTIC} --of optimum {PROFIT} --over h=0.6",
+    "simulate --times": f'simulate {LOGISTIC} --until 5 --times 1,2 --stop "t >= 4"',
+    "simulate --paths": f"simulate {NOISY} --until 5 --paths 100",
+    "limits": "limits xiao-dai-holling1 --vary p",
+    "fit": f"fit {PASTURE} --vary K --vary r --vary x",
+    "risk": f'risk {NOISY} {HORIZON} --report "removed(x)"',
+    "optimize --risk": f'optimize {NOISY} {HORIZON} --maximize "removed(x)" --vary p=0.1:0.9 '
+    "--risk 0.2",
     "run": f"run {shlex.quote(str(DATA / 'kept' / 'config.toml'))} --out study",
     "bad input": "cycle nowhere",
 }

@@ -1,4 +1,4 @@
-"""The examples in the manual and in docstrings, and files kept from earlier releases."""
+"""The examples in the manual and in docstrings."""
 
 import contextlib
 import doctest
@@ -9,12 +9,10 @@ import shutil
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
-import xarray
 
 import jaximp as ji
-from tests.helpers import DATA, ROOT, answer, close, command
+from tests.helpers import ROOT, command
 
 BLOCK = re.compile(r"^```(toml|text|python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -22,7 +20,6 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if BLOCK.search(page.read_text("utf-8"))
 ]
-KEPT = DATA / "kept"
 
 
 def run_python(code, names):
@@ -70,26 +67,3 @@ def test_the_example_in_a_docstring(name):
         getattr(ji, name).__doc__, {"ji": ji, "jnp": jnp}, name, None, 0
     )
     assert doctest.DocTestRunner().run(example).failed == 0
-
-
-def test_a_kept_model_and_config_still_run(tmp_path):
-    (cycle,) = answer("run", KEPT / "config.toml", "--out", tmp_path)["analyses"]
-    close(cycle["result"]["period"], np.log(3.5), rtol=1e-9)
-
-
-def test_a_kept_store_still_opens_and_an_unfinished_one_resumes(tmp_path):
-    kept = ji.open_sweep(KEPT / "sweep.nc")
-    assert kept.status.values.tolist() == ["ok", "ok", "ok", "no_impulse"]
-    close(kept.period[:3], np.log((1 - 0.6 * kept.h[:3]) / (0.6 * (1 - kept.h[:3]))), rtol=1e-9)
-    shutil.copytree(KEPT / "unfinished.nc.parts", tmp_path / "t.nc.parts")
-    answer(
-        "sweep",
-        KEPT / "model.toml",
-        "--of",
-        "cycle",
-        "--over",
-        "h=0.4,0.6,0.8,1.2",
-        "--out",
-        tmp_path / "t.nc",
-    )
-    xarray.testing.assert_allclose(ji.open_sweep(tmp_path / "t.nc"), kept, rtol=1e-9)

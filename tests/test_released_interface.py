@@ -9,12 +9,28 @@ import pytest
 from tests import interface
 from tests.helpers import DATA
 
-RELEASED = json.loads((DATA / "kept" / "interface-0.1.0.json").read_text())
+RELEASES = [
+    json.loads((DATA / "kept" / file).read_text())
+    for file in ("interface-0.1.0.json", "second/interface.json")
+]
+
+
+def released(part):
+    """For each name in this part of the interface, what every release that had it promised."""
+    names = dict.fromkeys(name for release in RELEASES for name in release[part])
+    return {name: [each[part][name] for each in RELEASES if name in each[part]] for name in names}
+
+
+RELEASED = {part: released(part) for part in ("functions", "classes", "flags", "keys")}
 
 
 @pytest.mark.parametrize("name", RELEASED["functions"])
 def test_a_function_takes_the_arguments_that_it_did(name):
-    old, new = RELEASED["functions"][name], interface.functions()[name]
+    for old in RELEASED["functions"][name]:
+        check_arguments(old, interface.functions()[name])
+
+
+def check_arguments(old, new):
     # An argument that was required may gain a default.
     required = {each[0] for each in old if each[2] is None}
     new = [[*each[:2], None] if each[0] in required else each for each in new]
@@ -26,7 +42,7 @@ def test_a_function_takes_the_arguments_that_it_did(name):
 
 @pytest.mark.parametrize("name", RELEASED["classes"])
 def test_a_class_has_the_members_that_it_had(name):
-    assert set(RELEASED["classes"][name]) <= set(interface.classes()[name])
+    assert set().union(*RELEASED["classes"][name]) <= set(interface.classes()[name])
 
 
 def test_the_errors_keep_their_bases():
@@ -37,11 +53,11 @@ def test_the_errors_keep_their_bases():
 
 @pytest.mark.parametrize("name", RELEASED["flags"])
 def test_a_command_takes_the_flags_that_it_did(name):
-    assert set(RELEASED["flags"][name]) <= set(interface.flags(name))
+    assert set().union(*RELEASED["flags"][name]) <= set(interface.flags(name))
 
 
 def marked(run):
-    is_slow = run.split()[0] in ("optimize", "sweep", "run", "continue")
+    is_slow = run.split()[0] in ("optimize", "sweep", "run", "continue", "fit", "risk")
     return pytest.param(run, marks=[pytest.mark.slow] * is_slow)
 
 
@@ -49,7 +65,8 @@ def marked(run):
 def test_a_command_prints_the_keys_that_it_did(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Which libraries jaximp stands on is no promise.
-    promised = {key for key in RELEASED["keys"][run] if not key.startswith(".versions.")}
+    printed = set().union(*RELEASED["keys"][run])
+    promised = {key for key in printed if not key.startswith(".versions.")}
     assert promised <= set(interface.keys(run))
 
 
