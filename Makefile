@@ -6,7 +6,7 @@ RESULTS ?= results
 SITE ?= build/site
 TESTS ?= -m "not slow"
 
-.PHONY: demo test lint bench studies docs figures
+.PHONY: demo test lint bench reference studies docs figures
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaximp cycle xiao-dai-holling1
@@ -33,6 +33,9 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python experiments/benchmark.py
+
+reference: $(VENV)/.has-core
+	$(BIN)/python -m experiments.reference
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
