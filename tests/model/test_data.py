@@ -1,6 +1,7 @@
 """Data files as people save them."""
 
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -35,7 +36,7 @@ def expect_plain(found):
         PLAIN,
         PLAIN.encode("utf-16"),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
-        "Zählung im März\n\nTime;X;Y\n2;0,25;NA\n;;\n0,5;1.200,5;3\n".encode("cp1252"),
+        "Zählung im März\n\nTime;X;Y\n2;0,25;NA\n;;\n0,5;1.200,5;3\n",
         'time (d)\tx [kg]\ty\n0.5\t"1,200.5"\t3\n2\t2.5E-1\t-\n',
         "# t x y\n0.5  1200.5 3\n2 .25 nan\n",
         'sep=,\nt,x,y,\n"0,5","1 200,5",3,\n2,"0,25",,\n',
@@ -43,6 +44,25 @@ def expect_plain(found):
 )
 def test_every_usual_form_gives_the_same_numbers(read, content):
     expect_plain(read(content))
+
+
+def test_a_file_in_a_western_code_page_is_read_with_a_warning(read):
+    with pytest.warns(ji.Doubt, match="not UTF-8"):
+        expect_plain(read(f"Zählung im März\n{PLAIN}".encode("cp1252")))
+
+
+def test_a_formula_that_gave_empty_text_is_a_gap(tmp_path):
+    book, fresh, saved = openpyxl.Workbook(), tmp_path / "fresh.xlsx", tmp_path / "saved.xlsx"
+    for row in (["t", "x", "y"], [0.5, 1200.5, 3], [2, 0.25, '=""'], ['=""', '=""']):
+        book.active.append(row)
+    book.save(fresh)
+    # A spreadsheet program marks the result as text, when it calculates the formula.
+    with zipfile.ZipFile(fresh) as source, zipfile.ZipFile(saved, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b"><f>", b' t="str"><f>'))
+    expect_plain(ji.read_data(saved, MODEL))
+    with pytest.raises(ji.ModelError, match="row 3, column 'y'"):
+        ji.read_data(fresh, MODEL)
 
 
 def test_a_workbook_with_notes_dates_and_a_formula_that_was_never_calculated(tmp_path):

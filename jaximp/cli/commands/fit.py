@@ -27,10 +27,10 @@ _MOST_PANELS = 4
 _MOST_CORRELATED = 10
 _STAMP = "# Written by jaximp fit, which may replace it.\n"
 _READING = (
-    click.option("--time-unit", metavar="UNIT", help="The model's, for dates: second to year."),
+    click.option("--time-unit", metavar="UNIT", help="The model's own: second to year."),
     click.option("--origin", metavar="T", help="The time or date of the model's start."),
     click.option("--decimal", type=click.Choice([".", ","]), help="If the data do not show it."),
-    click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Likewise."),
+    click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Likewise."),
     click.option("--sheet", metavar="NAME", help="If several hold data."),
 )
 

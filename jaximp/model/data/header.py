@@ -12,7 +12,7 @@ from .sheets import Cell, Grid
 _TIMES = ("t", "time", "times", "date", "dates", "datetime")
 _UNITS_OF_TIME = tuple(
     unit + ending
-    for unit in ("year", "month", "week", "day", "hour", "minute")
+    for unit in ("year", "month", "week", "day", "hour", "minute", "second")
     for ending in ("", "s")
 )
 _SERIES = ("series", "replicate", "site")

@@ -44,14 +44,15 @@ class Entry(NamedTuple):
         )
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
+    """With the spaces, dashes and digits of ASCII."""
     # Not all of NFKC, which would read the footnote in 12¹ as a digit.
     spaces = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
     return spaces.translate(_DASHES).translate(_FULL_WIDTH).strip()
 
 
 def is_gap(cell: Cell) -> bool:
-    return isinstance(cell, str) and _plain(cell).casefold() in _GAPS
+    return isinstance(cell, str) and plain(cell).casefold() in _GAPS
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -69,7 +70,7 @@ def readings(cell: Cell) -> dict[str, float]:
         return dict.fromkeys(MARKS, cell) if isinstance(cell, float) else {}
     if cell.isascii() and cell.isdigit():
         return dict.fromkeys(MARKS, float(cell))
-    text = _plain(cell)
+    text = plain(cell)
     digits = lambda mark: re.sub(f"[ {',' if mark == '.' else '.'}]", "", text).replace(mark, ".")
     found = {mark: float(digits(mark)) for mark, form in _PATTERNS.items() if form.fullmatch(text)}
     return {mark: number for mark, number in found.items() if math.isfinite(number)}

@@ -12,21 +12,18 @@ import numpy as np
 from ...core.paths.series import Series
 from ...errors import doubt
 from ..errors import ModelError, brief, located, unknown
-from ..expressions import constant
 from ..model import Model, equations_of
 from ..parser import Node, canonical
-from .dates import UNITS, date_of, elapsed, times_of_dates
+from .date_formats import ORDERS, date_readings
 from .header import Header, find_header
 from .numbers import MARKS, Entry, decimal_mark, is_gap, number, readings
 from .sheets import Cell, grids_of
+from .times import UNITS, Axis, model_times
 
 _YES, _NO = {"1", "x", "y", "yes", "true"}, {"0", "n", "no", "false"}
 # Unlike a spreadsheet's errors, such as #DIV/0! and #N/A.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count)s?\b", re.IGNORECASE)
-# Times that begin this many times their span after 0, and this late, are on another axis.
-_REMOTE = 5
-_LATE = 1000
 
 
 class _Row(NamedTuple):
@@ -60,10 +57,11 @@ def read_data(
     Args:
         path: that of the file.
         model: the model whose states and `[define]` names the columns have.
-        time_unit: for calendar dates, the model's unit, from `"second"` to `"year"`.
+        time_unit: the model's unit, from `"second"` to `"year"`. Dates need it, and times whose
+            heading names another unit are converted to it.
         origin: the time or date that is the model's time 0; by default 0, or the first date.
         decimal: `"."` or `","`, where the file does not show which.
-        date_order: `"dmy"` or `"mdy"`, likewise.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, likewise.
         sheet: its name, if several hold data.
         positive: whether to refuse a value that has no logarithm.
 
@@ -77,8 +75,8 @@ def read_data(
     unit = time_unit and time_unit.lower().removesuffix("s")
     if unit not in (None, *UNITS):
         raise unknown("unit of time", str(time_unit), UNITS)
-    if decimal not in (None, *MARKS) or date_order not in (None, "dmy", "mdy"):
-        raise ModelError('decimal must be "." or ",", and date_order "dmy" or "mdy".')
+    if decimal not in (None, *MARKS) or date_order not in (None, *ORDERS):
+        raise ModelError('decimal must be "." or ",", and date_order "dmy", "mdy" or "ymd".')
     equations = equations_of(model)
     with located(os.fspath(path)):
         header = find_header(grids_of(Path(path)), [*model.states, *equations.definitions], sheet)
@@ -91,7 +89,7 @@ def read_data(
         stamps = table.column(_time_column(header))
         numeric = (entry for column in (stamps, *columns.values()) for entry in column)
         mark = decimal or decimal_mark(numeric, header.grid.delimiter)
-        times = _times(stamps, mark, unit, origin, date_order)
+        times = model_times(stamps, mark, Axis(unit, origin, date_order))
         values = {name: _values(column, mark, positive) for name, column in columns.items()}
         marked, labels = _impulse_rows(table), _labels(table)
     if header.ignored:
@@ -117,7 +115,7 @@ def _time_column(header: Header) -> int:
 
 
 def _is_datum(cell: Cell) -> bool:
-    return bool(readings(cell)) or date_of(cell) is not None
+    return bool(readings(cell) or date_readings(cell))
 
 
 def _rows(header: Header) -> Iterator[_Row]:
@@ -152,31 +150,8 @@ def _skip(stamp: Entry, cells: list[Cell], measured: list[int], header: Header) 
         raise stamp.error("is no time, though the row has data. Give a number or a date.")
     elif not header.observed and re.match(r"[-+]?\d", str(stamp.cell)):
         raise stamp.error("is no time. Give a number or a date.")
-
-
-def _times(
-    stamps: list[Entry], mark: str, unit: str | None, origin: float | str | None, order: str | None
-) -> np.ndarray:
-    if any(not readings(stamp.cell) for stamp in stamps):
-        times, zero = times_of_dates(stamps, unit, None if origin is None else str(origin), order)
-        if origin is None:
-            doubt(
-                f"time 0 is the first date, {zero.isoformat().removesuffix('T00:00:00')}. For "
-                "another, give --origin."
-            )
-    else:
-        times = [number(stamp, mark) for stamp in stamps]
-        if origin is None and min(times) > max(_LATE, _REMOTE * np.ptp(times)):
-            first = stamps[int(np.argmin(times))]
-            raise first.error(
-                f"is long after the model's start at 0. Add --origin {min(times):g}, or --origin 0."
-            )
-        with located("origin"):
-            zero = constant(origin or 0)
-        times = [elapsed(zero, time) for time in times]
-    for i in np.flatnonzero(np.array(times) < 0):
-        raise stamps[i].error("is before the model's start. Give an earlier --origin.")
-    return np.array(times)
+    elif not header.observed and re.search(r"\d", str(stamp.cell)):
+        doubt(f"row {stamp.row}, {brief(stamp.cell)}, is no time or date, and is left out.")
 
 
 def _values(column: list[Entry], mark: str, positive: bool) -> np.ndarray:

@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...errors import doubt
 from ..errors import ModelError
@@ -111,8 +111,13 @@ def _workbook(data: bytes, calculated: bool) -> dict[str, list[tuple]]:
             # Some programs declare a wrong size.
             sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
             sheets[sheet.title] = rows = []
-            for row in sheet.iter_rows(values_only=True):
-                rows.append(tuple(row[:_MAX_COLUMNS]))
+            for row in sheet.iter_rows():
+                rows.append(tuple(map(_value, row[:_MAX_COLUMNS])))
                 if len(rows) > MAX_ROWS + 100:
                     raise _too_long()
     return sheets
+
+
+def _value(cell: Any) -> object:
+    """A formula that gave "" has no value either, but unlike one never calculated it has a type."""
+    return "" if cell.value is None and cell.data_type == "str" else cell.value

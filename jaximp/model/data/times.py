@@ -1,0 +1,160 @@
+"""A column of times or dates, as the model's time."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import doubt
+from ..errors import ModelError, brief, located
+from ..expressions import constant
+from .date_formats import date_readings
+from .dates import read_dates
+from .numbers import Entry, number, readings
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
+_MONTHS = {"month": 1, "year": 12}
+UNITS = (*_SECONDS, *_MONTHS)
+_ABBREVIATIONS = {
+    "second": "s sec secs",
+    "minute": "min mins",
+    "hour": "h hr hrs",
+    "day": "d",
+    "week": "w wk wks",
+    "month": "mo mos mon",
+    "year": "y yr yrs",
+}
+_UNIT_OF = {
+    word: unit
+    for unit, short in _ABBREVIATIONS.items()
+    for word in (unit, unit + "s", *short.split())
+}
+# The largest denominator of a simple fraction, and the rounding of a spreadsheet's 15 digits.
+_SIMPLE = 100_000
+_ROUNDING = 5e-15
+# Times that begin this many times their span after 0, and this late, are on another axis.
+_REMOTE = 5
+_LATE = 1000
+
+
+class Axis(NamedTuple):
+    """The model's `unit` of time and its `origin`, and the `order` of a date's fields."""
+
+    unit: str | None
+    origin: float | str | None
+    order: str | None
+
+
+def model_times(stamps: Sequence[Entry], mark: str, axis: Axis) -> np.ndarray:
+    """`mark` is the decimal one."""
+    is_dated = _are_dates(stamps, axis)
+    times = np.array(_of_dates(stamps, axis) if is_dated else _of_numbers(stamps, mark, axis))
+    for i in np.flatnonzero(times < 0).tolist():
+        raise stamps[i].error("is before the model's start. Give an earlier --origin.")
+    return times
+
+
+def _are_dates(stamps: Sequence[Entry], axis: Axis) -> bool:
+    """Numbers such as 20240131 are dates if most are, so that one slip does not turn them all."""
+    if not all(readings(stamp.cell) for stamp in stamps):
+        return True
+    dated = [stamp for stamp in stamps if date_readings(stamp.cell)]
+    if 2 * len(dated) < len(stamps):
+        return False
+    if axis.unit is None:
+        raise dated[0].error(
+            "may be a date or a number. For dates give the model's unit of time, as in "
+            "--time-unit day. For numbers write each with a decimal mark."
+        )
+    return True
+
+
+def _of_dates(stamps: Sequence[Entry], axis: Axis) -> list[float]:
+    """Months and years are those of the calendar, in the time zone of the origin."""
+    origin = axis.origin if isinstance(axis.origin, float | None) else str(axis.origin)
+    dates, zero = read_dates(stamps, origin, axis.order)
+    if axis.unit is None:
+        raise stamps[0].error("is a date. Give the model's unit of time, as in --time-unit day.")
+    if origin is None:
+        doubt(
+            f"time 0 is the first date, {zero.isoformat().removesuffix('T00:00:00')}. For "
+            "another, give --origin."
+        )
+    if axis.unit in _SECONDS:
+        return [(date - zero).total_seconds() / _SECONDS[axis.unit] for date in dates]
+    count = _months if axis.unit == "month" else _years
+    local = [date.astimezone(zero.tzinfo) for date in dates] if zero.tzinfo else dates
+    return [_elapsed(count(zero), count(date)) for date in local]
+
+
+def _months(date: datetime.datetime) -> float:
+    start = date.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+    days = calendar.monthrange(date.year, date.month)[1]
+    return 12 * date.year + date.month + (date - start) / datetime.timedelta(days)
+
+
+def _years(date: datetime.datetime) -> float:
+    since = date - datetime.datetime(date.year, 1, 1, tzinfo=date.tzinfo)
+    return date.year + since / datetime.timedelta(365 + calendar.isleap(date.year))
+
+
+def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
+    """The origin is in the column's own unit."""
+    times = [number(stamp, mark) for stamp in stamps]
+    if axis.origin is None and min(times) > max(_LATE, _REMOTE * np.ptp(times)):
+        raise stamps[int(np.argmin(times))].error(
+            f"is long after the model's start at 0. Add --origin {min(times):.15g}, or --origin 0."
+        )
+    zero, scale = _number_origin(axis.origin), _scale(stamps[0].column, axis.unit)
+    return [_elapsed(zero, time, scale) for time in times]
+
+
+def _number_origin(origin: float | str | None) -> float:
+    # A formula is allowed here, and 1990-10-10 is one.
+    if isinstance(origin, str) and not readings(origin) and date_readings(origin):
+        raise ModelError(
+            f"the origin {brief(origin)} is a date, but the times are numbers. Give it as a number."
+        )
+    with located("origin"):
+        return constant(origin or 0)
+
+
+def _scale(heading: str, unit: str | None) -> Fraction:
+    """How many of the model's `unit` make one of that in the heading."""
+    own = _heading_unit(heading)
+    if unit is None or own in ("", unit):
+        return Fraction(1)
+    if own not in UNITS:
+        doubt(f"the unit in the heading {brief(heading)} is not known, and is taken as the {unit}.")
+        return Fraction(1)
+    for lengths in (_SECONDS, _MONTHS):
+        if own in lengths and unit in lengths:
+            return Fraction(lengths[own], lengths[unit])
+    raise ModelError(
+        f"column {brief(heading)} is in {own}s, and the model in {unit}s, but months and years "
+        f"vary in length. Give the times in {unit}s, or as dates."
+    )
+
+
+def _heading_unit(heading: str) -> str:
+    """That of `hours`, `time (h)` or `t [in days since sowing]`; or whatever is in the brackets."""
+    text = heading.casefold().lstrip("# ")
+    name, bracketed = re.findall(r"([^(\[]*)[(\[]?([^)\]]*)", text)[0]
+    word = re.sub(r"^in |\.?( (since|after|from|post)\b.*)?$", "", bracketed.strip())
+    named = name.strip().removesuffix("s")
+    return _UNIT_OF.get(word) or (named if named in UNITS else word)
+
+
+def _elapsed(origin: float, time: float, scale: Fraction = Fraction(1)) -> float:
+    """`time - origin`, as the simple fraction that it stands for, if one lies within their
+    rounding. Otherwise 1990.8 would come just before a jump 0.8 after 1990."""
+    plain = time - origin
+    if not origin and scale == 1:
+        return plain
+    simple = Fraction(plain).limit_denominator(_SIMPLE)
+    is_simple = abs(float(simple) - plain) <= _ROUNDING * max(abs(time), abs(origin))
+    return float(scale * (simple if is_simple else Fraction(plain)))
