@@ -59,7 +59,8 @@ class Chances(TypedDict, total=False):
 
 
 class Ensemble(eqx.Module):
-    """Paths are looked at at `times`, and end at the last. Without `signs` they have no noise."""
+    """Paths are looked at at `times`, and end at the last. Without `signs` they have no noise.
+    `step` and `substeps` are those of a `Course`."""
 
     system: System
     y: Array
@@ -74,6 +75,7 @@ class Ensemble(eqx.Module):
     seed: Array
     settings: Settings
     step: Array
+    substeps: Array
     signs: Signs | None = None
 
     @property
@@ -94,7 +96,8 @@ class Ensemble(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """Of one path, or of many: how and when it ended, its reports, and its states at the times."""
+    """Of one path, or of many: how and when it ended, its reports, and its states at the times.
+    `unresolved` is that of its `Track`."""
 
     code: Any
     collapsed: Any
@@ -102,6 +105,7 @@ class Outcome(NamedTuple):
     impulses: Any
     values: Any
     y: Any
+    unresolved: Any
 
     @property
     def failed(self) -> np.ndarray:
@@ -127,6 +131,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
         ensemble.discount,
         ensemble.settings,
         ensemble.step,
+        ensemble.substeps,
         jax.tree.map(widen, ensemble.signs),
     )
 
@@ -141,7 +146,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     )
     values = values_of(ensemble.reports, sums, args)
     collapsed = end.collapsed & (end.code == status.OK)
-    return Outcome(end.code, collapsed, end.t, end.impulses, values, states)
+    return Outcome(end.code, collapsed, end.t, end.impulses, values, states, end.unresolved)
 
 
 def run(
@@ -216,6 +221,7 @@ def pose(
         seed=np.uint32(seed),  # pyright: ignore[reportArgumentType]
         settings=dataclasses.replace(settings, adjoint=None),
         step=as_real(0.0),
+        substeps=np.uint32(1),  # pyright: ignore[reportArgumentType]
     )
     _require_fixed_dates(ensemble)
     return ensemble

@@ -98,7 +98,7 @@ def _doubted(ensemble: Ensemble, paths: int, step: float | None) -> Sample:
 
 
 def doubt_sample(found: Sample) -> None:
-    if not found.settled:
+    if not (found.settled or found.run_out):
         doubt(
             f"at a step of {found.step:.3g} the bias is still above the sampling error. Give a "
             "shorter step."

@@ -14,7 +14,7 @@ from ...core.arguments import Parameters, Range, check_range
 from ...core.display import shown
 from ...core.status import Status, is_ok
 from ...core.system import Function, System
-from ...errors import BadInput
+from ...errors import BadInput, doubt
 from .ensemble import pose
 from .find import doubt_sample, raise_unless_ok
 from .policy import Found, Goal, Scan, best_for_certain, close_in, scan
@@ -28,7 +28,10 @@ _MOST_VARIED = 6
 _EVENTS = 400
 _LEAST_EVENTS = 20
 # Fresh paths refute an optimum if they break a bound by this many of their standard errors.
-_REFUTED = 4.5
+_REFUTED = 2
+# That befalls a sound one too, about once in twenty, so the search is then made once more with this
+# many times the paths.
+_MORE_PATHS = 4
 
 
 @shown(
@@ -102,7 +105,8 @@ def optimize_risk(
         risk: the chance of collapse that is accepted.
         require: by name, functions like the objective, whose means must not be negative.
         minimize: whether the objective is a cost.
-        paths: those of one estimate; by default enough for 400 collapses at that risk.
+        paths: those of one estimate; by default enough for 400 collapses at that risk. If fresh
+            paths refute the policy, the search is made once more with four times as many.
         throw: whether finding no optimum raises. If not, the result has a `status`.
 
     Returns:
@@ -136,16 +140,33 @@ def optimize_risk(
     if 4 * length < rough:
         points, place = scan(with_step(ensemble, 4 * length), goal, paths)
     if ensemble.is_certain:
-        found = best_for_certain(ensemble, goal)
-    else:
-        found = close_in(with_step(ensemble, length), goal, paths, place)
-
-    unseen = dataclasses.replace(at(found.place), seed=np.uint32(seed ^ 0x80000000))
-    fresh = sample(unseen, paths, length, step is None)
+        doubt(
+            "nothing is left to chance, so this is the best of many trial points, with no test of "
+            "optimality. It may fall short of the optimum, whatever its errors say."
+        )
+    for attempt, count in enumerate((paths, _MORE_PATHS * paths), 1):
+        if ensemble.is_certain:
+            found = best_for_certain(ensemble, goal)
+        else:
+            found = close_in(with_step(ensemble, length), goal, count, place)
+        unseen = dataclasses.replace(at(found.place), seed=np.uint32(seed ^ (attempt << 30)))
+        fresh = sample(unseen, count, length, step is None)
+        replay = summarise(fresh, list(reports), until)
+        if not (found.feasible and _is_refuted(goal, replay)):
+            break
     doubt_sample(fresh)
-    policy = _policy(goal, found, summarise(fresh, list(reports), until), points)
+    policy = _policy(goal, found, replay, points)
     raise_unless_ok(policy.status, policy.message, throw)
     return policy
+
+
+def _is_refuted(goal: Goal, fresh: Risk) -> bool:
+    """Whether paths that the search did not see break the risk or a requirement."""
+    error = math.sqrt(goal.risk * (1 - goal.risk) / fresh.paths)
+    needs = list(fresh.reports.values())[1:]
+    return fresh.probability - goal.risk > _REFUTED * error or any(
+        x.mean < -_REFUTED * x.error - x.bias - 1e-9 for x in needs
+    )
 
 
 def _verdict(goal: Goal, found: Found, fresh: Risk) -> tuple[Status, str]:
@@ -156,13 +177,7 @@ def _verdict(goal: Goal, found: Found, fresh: Risk) -> tuple[Status, str]:
             f"No policy was found that meets the risk of {goal.risk:g} and any requirements. The "
             f"nearest has a risk of {fresh.probability:.3g}. Widen the bounds, or accept more."
         )
-    needs = list(fresh.reports.values())[1:]
-    too_risky = fresh.probability - goal.risk > _REFUTED * fresh.probability_error + fresh.bias
-    if (
-        too_risky
-        or not found.converged
-        or any(x.mean < -_REFUTED * x.error - x.bias - 1e-9 for x in needs)
-    ):
+    if _is_refuted(goal, fresh) or not found.converged:
         return Status.no_convergence, (
             "The search did not settle on a policy that fresh paths bear out. Give more paths, or "
             "narrower bounds."

@@ -49,7 +49,8 @@ class Risk:
     """The outcome of `risk`.
 
     Attributes:
-        status: `ok`, unless so many paths failed that it matters; then the commonest failure.
+        status: `ok`, unless so many paths failed that it matters; then the commonest failure. It is
+            `no_convergence` if no step that was tried brought the bias within the error.
         message: what that means.
         probability: the share of the paths that collapsed.
         probability_error: its standard error, which is never 0.
@@ -105,7 +106,8 @@ def failures_of(sample: Sample) -> dict[str, int]:
 
 
 def verdict(sample: Sample, tolerable: float) -> tuple[Status, str]:
-    """It fails if more paths did than is `tolerable`, or a report is not finite."""
+    """It fails if more paths did than is `tolerable`, a report is not finite, or no step was short
+    enough."""
     failures, outcome = failures_of(sample), sample.outcome
     if sum(failures.values()) > tolerable:
         commonest = max(failures, key=lambda name: failures[name])
@@ -114,6 +116,12 @@ def verdict(sample: Sample, tolerable: float) -> tuple[Status, str]:
     if not np.isfinite(outcome.values).all():
         message = "A report is not finite on some path. Check it for a division by zero."
         return as_status(status.BLOW_UP), message
+    if sample.run_out:
+        return as_status(status.NO_CONVERGENCE), (
+            f"Even at a step of {sample.step:.3g} the bias is above the sampling error, so these "
+            "figures are only estimates. Give a shorter step. If the noise fades towards a "
+            "threshold or the collapse, move that to where the noise is larger."
+        )
     return as_status(status.OK), ""
 
 

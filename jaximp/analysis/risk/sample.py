@@ -1,10 +1,14 @@
 """Paths at a step that is short enough, with the bias that it leaves.
 
-The bias falls at least in proportion to the step, so that of a mean is about a third of its change
-from a step four times as long. The step is cut until that is within the sampling error.
+The bias is found by Richardson extrapolation, from paths that follow the same Brownian motions with
+steps 2, 4 and 16 times as long. The order of convergence is measured and not assumed, since a barrier
+or a square root in the noise can make it far below 1. The step is cut until the bias is within the
+sampling error.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +22,8 @@ from .ensemble import Ensemble, Outcome, run
 _OF_THE_PACE = 0.29
 _OF_THE_WHOLE = 0.0147
 _MOST_HALVINGS = 9
+# The least order of convergence that is extrapolated. A lower one is as good as none.
+_LEAST_ORDER = 0.05
 # The step is not halved beyond this many in one path, or in all.
 _MOST_STEPS = 10**8
 _MOST_IN_ALL = 4e10
@@ -31,14 +37,15 @@ _FEWEST_COLLAPSES = 30
 
 class Sample(NamedTuple):
     """`bias` is that of the chance of collapse, and then of each report's mean. It is `settled` if
-    that is within the sampling error. `time_bias` is that of the mean time to collapse. Without
-    noise there is no `step`."""
+    that is within the sampling error, and has `run_out` if no step that was tried made it so.
+    `time_bias` is that of the mean time to collapse. Without noise there is no `step`."""
 
     outcome: Outcome
     step: float | None
     bias: np.ndarray
     time_bias: float
     settled: bool
+    run_out: bool = False
 
 
 def chance_error(events: int, count: int) -> float:
@@ -47,37 +54,41 @@ def chance_error(events: int, count: int) -> float:
     return float(np.sqrt(chance * (1 - chance) / count))
 
 
-class _Means(NamedTuple):
-    value: np.ndarray
-    allowance: np.ndarray
+def _times(outcome: Outcome) -> np.ndarray:
+    """A number for each path, whose mean and variance are those of the mean time to collapse."""
+    if not (share := outcome.collapsed.mean()):
+        return np.full(len(outcome.time), np.nan)
+    mean = outcome.time[outcome.collapsed].mean()
+    return mean + np.where(outcome.collapsed, outcome.time - mean, 0) / share
 
 
-def _mean_time(outcome: Outcome) -> tuple[float, float]:
-    """That to collapse, and the bias that it may have."""
-    times = outcome.time[outcome.collapsed]
-    if len(times) < _FEWEST_COLLAPSES:
-        return (times.mean() if len(times) else np.nan), np.inf
-    return times.mean(), max(2 * times.std() / np.sqrt(len(times)), _FINE_ENOUGH * times.mean())
+def _quantities(outcome: Outcome) -> np.ndarray:
+    """For each path: the collapse, the reports, what else must be steady, and last the time."""
+    others = outcome.failed, outcome.impulses, outcome.y[:, -1]
+    columns = np.column_stack([outcome.collapsed, outcome.values, *others])
+    return np.column_stack([np.nan_to_num(columns, posinf=0, neginf=0), _times(outcome)])
 
 
-def _means(outcome: Outcome, timed: bool) -> _Means:
-    """The chance of collapse, the reports, what else must be steady, and last the time."""
-    asked = np.column_stack([outcome.collapsed, outcome.values])
-    others = np.column_stack([outcome.failed, outcome.impulses, outcome.y[:, -1]])
-    columns = np.nan_to_num(np.hstack([asked, others]), posinf=0, neginf=0)
+def _allowances(outcome: Outcome, timed: bool) -> np.ndarray:
+    """The bias that the mean of each of the `_quantities` may have."""
+    columns, collapses = _quantities(outcome), outcome.collapsed.sum()
     mean, spread, count = columns.mean(axis=0), columns.std(axis=0), len(columns)
     error = np.maximum(spread / np.sqrt(count), _FINE_ENOUGH * abs(mean))
-    error[0] = chance_error(outcome.collapsed.sum(), count)
+    error[0] = chance_error(collapses, count)
     rough = np.maximum(2 * error, _ROUGHLY * np.hypot(mean, spread))
     # A state that has all but vanished need not agree in its digits.
-    rough[-outcome.y.shape[-1] :] += 1e-6 * np.nan_to_num(abs(outcome.y[:, 0])).max()
-    allowance = np.where(np.arange(len(mean)) < asked.shape[1], error, rough)
-    time, leeway = _mean_time(outcome)
-    return _Means(np.append(mean, time), np.append(allowance, leeway if timed else np.inf))
+    rough[-1 - outcome.y.shape[-1] :] += 1e-6 * np.nan_to_num(abs(outcome.y[:, 0])).max()
+    allowances = np.where(np.arange(len(mean)) <= outcome.values.shape[1], error, rough)
+    leeway = max(2 * spread[-1] / np.sqrt(count), _FINE_ENOUGH * mean[-1])
+    allowances[-1] = leeway if timed and collapses >= _FEWEST_COLLAPSES else np.inf
+    return allowances
 
 
-def with_step(ensemble: Ensemble, step: float) -> Ensemble:
-    return dataclasses.replace(ensemble, step=as_real(step))
+def with_step(ensemble: Ensemble, step: float, substeps: int = 1) -> Ensemble:
+    """With `substeps`, the paths take that many steps as one."""
+    return dataclasses.replace(
+        ensemble, step=as_real(step * substeps), substeps=np.uint32(substeps)
+    )
 
 
 def first_step(ensemble: Ensemble, pace: float) -> float:
@@ -106,20 +117,55 @@ def sample(
         )
     shortest = max(step / 2**_MOST_HALVINGS, until / min(_MOST_STEPS, _MOST_IN_ALL / paths))
     with np.errstate(all="ignore"):
-        return _refined(ensemble, paths, step, shortest if refine else step, timed)
+        found = _refined(ensemble, paths, step, shortest if refine else step, timed)
+    return found._replace(run_out=refine and not found.settled)
 
 
 def _refined(ensemble: Ensemble, paths: int, step: float, shortest: float, timed: bool) -> Sample:
-    means: dict[float, _Means] = {}
     while True:
-        if 4 * step not in means:
-            means[4 * step] = _means(run(with_step(ensemble, 4 * step), paths), timed)
         outcome = run(with_step(ensemble, step), paths)
-        means[step] = fine = _means(outcome, timed)
-        bias = abs(fine.value - means[4 * step].value) / 3
+        allowances = _allowances(outcome, timed)
+        bias = _bias(ensemble, step, outcome, allowances)
+        # Any of these touches may be false, however little the longer steps differ.
+        bias[0] += outcome.unresolved.mean()
         # The time has no bias to show if no path collapses.
-        settled = bool(((bias <= fine.allowance) | np.isinf(fine.allowance)).all())
+        settled = bool(((bias <= allowances) | np.isinf(allowances)).all())
         if settled or step / 2 < shortest:
             return Sample(outcome, step, bias[: 1 + len(ensemble.reports)], bias[-1], settled)
-        is_far = (bias > 2 * fine.allowance).any()
+        is_far = (bias > 2 * allowances).any()
         step /= 4 if is_far and step / 4 >= shortest else 2
+
+
+def _bias(ensemble: Ensemble, step: float, outcome: Outcome, allowances: np.ndarray) -> np.ndarray:
+    """That of the `_quantities` of an outcome at this step."""
+
+    @functools.cache
+    def level(substeps: int) -> np.ndarray:
+        longer = with_step(ensemble, step, substeps)
+        return _quantities(outcome if substeps == 1 else run(longer, len(outcome.code)))
+
+    # At order 1, which is that of the method, and so the least that the bias can be.
+    least = abs(np.mean(level(4) - level(1), axis=0)) / 3
+    if (least > 4 * allowances).any():
+        return least
+    # Doubling shows an error that has levelled off by the longer step, and quadrupling shows a
+    # low order through more noise.
+    return np.max([least, _extrapolated(level, 2), _extrapolated(level, 4)], axis=0)
+
+
+def _extrapolated(level: Callable[[int], np.ndarray], factor: int) -> np.ndarray:
+    """The bias from three steps, each `factor` times the last; 0 where no change shows."""
+    change, error = _mean_with_margin(level(factor) - level(1))
+    shows = abs(change) > error
+    if not shows.any():
+        return np.zeros_like(change)
+    earlier, earlier_error = _mean_with_margin(level(factor**2) - level(factor))
+    # The fastest convergence that the paths allow.
+    ratio = (np.sign(change) * earlier + earlier_error) / (abs(change) - error)
+    ratio = np.clip(np.nan_to_num(ratio, nan=factor), factor**_LEAST_ORDER, factor)
+    return np.where(shows, abs(change) / (ratio - 1), 0)
+
+
+def _mean_with_margin(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their means, and twice the standard errors."""
+    return columns.mean(axis=0), 2 * columns.std(axis=0) / np.sqrt(len(columns))

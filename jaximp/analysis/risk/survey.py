@@ -27,6 +27,9 @@ _BUSY = 0.05
 # Noise is in proportion to a state if at this part of its size it is not much more than that.
 _SMALL = 1e-8
 _ROOM = 1e3
+# Noise like a square root has an error near zero that levels off at long steps, where a comparison
+# of steps cannot show it. Such a model counts as this many times faster.
+_ROOT_PACE = 4
 
 
 def _look(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
@@ -174,4 +177,5 @@ def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensem
     everywhere: PyTree = np.all(logged, axis=0)
     floors = np.all(np.array(floored) | logged, axis=0) & ~everywhere
     signs = Signs(everywhere, floors if floors.any() else None)
-    return dataclasses.replace(ensemble, signs=signs), max(paces)
+    pace = max(paces) * (_ROOT_PACE if floors.any() else 1)
+    return dataclasses.replace(ensemble, signs=signs), pace

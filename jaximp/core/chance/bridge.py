@@ -1,6 +1,6 @@
 """Whether and when a noisy path touched a threshold between the two ends of a step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..options import epsilon, next_to_nothing
 from .noise import felt_along, spread
-from .streams import exponential, normal
+from .streams import exponential, normal, normal_cdf
 
 # A function of the time and the state.
 Level = Callable[[Array, Array], Array]
@@ -18,12 +18,14 @@ Level = Callable[[Array, Array], Array]
 class Gap(NamedTuple):
     """From a point to where a level is zero. `width` is in units of the noise across it, and is
     infinite if there is none. A move by `way` raises the level by 1, as the noise would.
-    The noise `reaches` it unless some population would have to change its sign."""
+    The noise `reaches` it unless some population would have to change its sign. `heading` is the
+    unit vector along which the Brownian motions lead there."""
 
     level: Array
     width: Array
     way: Array
     reaches: Array
+    heading: Array
 
     @property
     def noisy(self) -> Array:
@@ -44,7 +46,24 @@ def gap(level: Level, load: Level, t: Array, y: Array, signed: Array) -> Gap:
     change = jnp.nan_to_num(jax.jvp(lambda y: shaking(y)[0], (y,), (way,))[1])
     halfway = (jnp.sqrt(safe) + jnp.sqrt(jnp.clip(safe - value * change, 0, 9 * safe))) / 2
     reaches = ~(signed & (value * way * y > (1 + 64 * epsilon()) * y**2)).any()
-    return Gap(value, jnp.where(variance > 0, abs(value) / halfway, jnp.inf), way, reaches)
+    width = jnp.where(variance > 0, abs(value) / halfway, jnp.inf)
+    heading = -jnp.sign(value) * felt_along(load(t, y), jax.grad(level, 1)(t, y)) / jnp.sqrt(safe)
+    return Gap(value, width, way, reaches, heading)
+
+
+def extremes(gaps: Sequence[Gap], luck: Array) -> list[Array]:
+    """For each gap, the uniform number that sets how far the bridge goes towards it.
+
+    They are tied by a Gaussian copula, as the gaps' own Brownian motions are. So barriers in one
+    direction share one extreme, and those that feel separate noises are touched independently.
+    """
+    if len(gaps) == 1:
+        return [luck[0]]
+    if luck.size == 1:
+        # The same copula, with nothing to transform.
+        return [jnp.where(each.heading[0] > 0, luck[0], 1 - luck[0]) for each in gaps]
+    scores = normal(luck)
+    return [normal_cdf(jnp.sum(each.heading * scores)) for each in gaps]
 
 
 def touches(old: Gap, new: Gap, direction: int, duration: Array, luck: Array) -> Array:
@@ -57,17 +76,19 @@ def touches(old: Gap, new: Gap, direction: int, duration: Array, luck: Array) ->
     return jnp.where(old.noisy, meets | returns, crosses)
 
 
-def share_until_touch(old: Gap, new: Gap, duration: Array, luck: Array) -> Array:
+def share_until_touch(old: Gap, new: Gap, unchecked: Array, duration: Array, luck: Array) -> Array:
     """The part of the step that passed before the first touch.
 
     For a Brownian bridge, that part over the rest has an inverse Gaussian distribution, which is
-    drawn by the method of Michael, Schucany and Haas.
+    drawn by the method of Michael, Schucany and Haas. Where the step ends with no noise, as at
+    extinction, the bridge ends at the level `unchecked`, to which the step's own noise would lead.
     """
     straight = abs(old.level) / jnp.where(old.level == 0, 1, abs(old.level) + abs(new.level))
-    a, b = old.width, new.width
+    a = old.width
+    b = jnp.where(new.noisy, new.width, a * abs(unchecked / old.level))
     half = normal(luck[0]) ** 2 * duration / 2
     # The inverse of the smaller root, in a form that holds when either end is on the threshold.
     root = a * b + half + jnp.sqrt(half * (2 * a * b + half))
     smaller = luck[1] * (root + a * b) <= root
     share = jnp.where(smaller, a**2 / (a**2 + root), root / (root + b**2))
-    return jnp.where(old.noisy & new.noisy & jnp.isfinite(share), share, straight)
+    return jnp.where(old.noisy & jnp.isfinite(share), share, straight)

@@ -30,7 +30,8 @@ class Signs(NamedTuple):
 
 class Course(NamedTuple):
     """One path's model. The first `n` states are the user's, and any others are integrals. `side`
-    is that of the condition `collapse`."""
+    is that of the condition `collapse`. The noise of one `step` is the sum of that in so many
+    `substeps`, so that paths with a longer step follow the same Brownian motion."""
 
     system: System
     n: int
@@ -42,6 +43,7 @@ class Course(NamedTuple):
     discount: Array
     settings: Settings
     step: Array
+    substeps: Array
     signs: Signs | None
 
     def peril(self, args: PyTree) -> Condition | None:
@@ -55,7 +57,9 @@ class Track(NamedTuple):
     """A path so far. `removed` and `impulses` are discounted sums.
 
     `drawn` are the random values, which hold until the next jump has been made. `asleep` marks the
-    thresholds on which the last jump has left the state.
+    thresholds on which the last jump has left the state. Time is cut into cells of one step, and
+    the path is in this `cell`: at its start, or `midway` after an event. `unresolved` says that it
+    has had a touch of that kind; see `boundary`.
     """
 
     t: Array
@@ -67,7 +71,10 @@ class Track(NamedTuple):
     last_jump: Array
     hasty: Array
     steps: Array
+    cell: Array
+    midway: Array
     asleep: Array
+    unresolved: Array
     collapsed: Array
     code: Array
 

@@ -3,7 +3,9 @@ sense."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..impulses.schedule import next_date
@@ -11,13 +13,14 @@ from ..switching.surfaces import Surfaces
 from ..system import clocks
 from .course import Course, Track
 from .noise import by_rows, loading, spread, variances
-from .streams import normal
 from .watches import all_surfaces
 
 # A population that would grow by more than this logarithm in a step is not growing in proportion.
 _STEEP = 4.0
 # A step goes this part of its usual length beyond a switch in time.
 _BEYOND = 1e-3
+# The wait for a switch is taken to be wrong by no more than this part of itself.
+_ROUGHEST = 0.1
 
 
 class Span(NamedTuple):
@@ -29,27 +32,51 @@ class Span(NamedTuple):
     dates: list[Array]
 
 
+def cell_end(course: Course, track: Track) -> Array:
+    return (track.cell + 1).astype(track.t.dtype) * course.step
+
+
 def span_from(course: Course, track: Track, args: PyTree, until: Array) -> Span:
     t, system = track.t, course.system
     dates = [next_date(clock, t, args) for clock in clocks(system)]
-    end = jnp.minimum(t + course.step, until)
+    end = jnp.minimum(cell_end(course, track), until)
     for date in dates:
         end = jnp.minimum(end, date)
     surfaces = all_surfaces(system, course.peril(args), track.y, args)
     if not len(surfaces):
         return Span(end, end, dates)
-    switch = t + (end - t) * _share_until_switch(surfaces, track, end)
+    waits, errors = _waits_for_switches(surfaces, track, end)
     margin = _BEYOND * course.step
-    return Span(jnp.minimum(end, switch + margin), jnp.clip(switch - margin, t, end), dates)
+    # From just short of a switch, the next step locates it far better.
+    is_located = errors < margin / 2
+    stops = t + waits + jnp.where(is_located, margin, -errors)
+    inside = t + waits - jnp.where(is_located, margin, errors)
+    return Span(jnp.minimum(end, stops.min()), jnp.clip(inside.min(), t, end), dates)
 
 
-def _share_until_switch(surfaces: Surfaces, track: Track, end: Array) -> Array:
-    """Of the switches that time alone would throw. Those of the state are left to the noise."""
+def _waits_for_switches(surfaces: Surfaces, track: Track, end: Array) -> tuple[Array, Array]:
+    """How long until time alone throws each switch, if it does by the `end`, and the error in that.
+
+    A parabola stands for each level, so a season that opens and closes within the step is seen.
+    The switches of the state are left to the noise.
+    """
+    duration = end - track.t
     old, sides = surfaces.nudged(track.t, track.y, jnp.zeros(len(surfaces)))
-    new = surfaces.held(end, track.y, sides)[1]
-    surface = jnp.where(surfaces.single, 0, jnp.floor(old) + jnp.where(new > old, 1, 0))
-    share = (surface - old) / jnp.where(new == old, jnp.nan, new - old)
-    return jnp.min(jnp.where((share >= 0) & (share <= 1), share, 2))
+    levels = lambda t: surfaces.held(t, track.y, sides)[1]
+    new, slope = levels(end), jax.jvp(levels, (track.t,), (duration,))[1]
+    offset = old - jnp.where(surfaces.single, 0, jnp.floor(old) + jnp.where(new > old, 1, 0))
+    bend = new - old - slope
+    share = _first_root(offset, slope, bend)
+    curved = jnp.where(jnp.isfinite(share) & (share > 0), abs(bend / offset) * share**2, 0)
+    errors = jnp.where(curved > 0, share * jnp.minimum(curved, _ROUGHEST), 0)
+    return jnp.where(share <= 1, duration * share, np.inf), duration * errors
+
+
+def _first_root(c: Array, b: Array, a: Array) -> Array:
+    """The least root of `c + b x + a x^2` from 0 to 1, or infinity."""
+    q = -(b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b**2 - 4 * a * c)) / 2
+    usable = lambda x: jnp.where((x >= 0) & (x <= 1), x, np.inf)
+    return jnp.minimum(usable(c / q), usable(jnp.where(q == 0, np.inf, q / a)))
 
 
 class Step(NamedTuple):
@@ -73,13 +100,17 @@ class Step(NamedTuple):
     def end(self) -> Array:
         return self.moved((self.first + self.last) / 2 + self.shake)
 
+    def unfloored_end(self) -> Array:
+        return self._replace(floored=None).end()
+
     def within(self, share: Array) -> Array:
         """The state after this part of the step, with the spread that the noise has by then."""
         drift = share * (self.first + share * (self.last - self.first) / 2)
         return self.moved(drift + jnp.sqrt(share) * self.shake)
 
 
-def step_over(course: Course, track: Track, args: PyTree, span: Span, luck: Array) -> Step:
+def step_over(course: Course, track: Track, args: PyTree, span: Span, scores: Array) -> Step:
+    """`scores` are the standard normal increments of the Brownian motions."""
     assert course.signs is not None
     system, t, y = course.system, track.t, track.y
     duration, rate = span.end - t, system.velocity(t, y, args)
@@ -92,7 +123,7 @@ def step_over(course: Course, track: Track, args: PyTree, span: Span, luck: Arra
 
     drift, load = in_coordinates(t, y, rate)
     load = jnp.sqrt(duration) * load
-    trial = Step(y, logged, course.signs.floored, drift, drift, spread(load, normal(luck)))
+    trial = Step(y, logged, course.signs.floored, drift, drift, spread(load, scores))
     guess = trial.end()
     last, _ = in_coordinates(span.inside, guess, system.velocity(span.inside, guess, args))
     return trial._replace(last=last)

@@ -18,8 +18,6 @@ STEP, HIT, JUMP, START = range(4)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _LEVELS = 2.0**23
-# Odd, so that it keeps a number off 0.
-_STIR = 1597
 
 
 def threefry(key: tuple[Array, Array], count: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,11 +61,9 @@ def normal(uniform: Array) -> Array:
     return once(score).astype(uniform.dtype)
 
 
+def normal_cdf(score: Array) -> Array:
+    return (lax.erfc(-score.astype(np.float32) / math.sqrt(2)) / 2).astype(score.dtype)
+
+
 def exponential(uniform: Array) -> Array:
     return once(-jnp.log(uniform.astype(np.float32))).astype(uniform.dtype)
-
-
-def stirred(uniform: Array) -> Array:
-    """Another such number, which is as good as independent."""
-    product = uniform * _STIR
-    return product - jnp.floor(product)
