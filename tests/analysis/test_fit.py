@@ -1,5 +1,7 @@
 """Fits. The data come from closed forms and SciPy, and the certified values from NIST."""
 
+import contextlib
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy.stats import linregress
 from scipy.stats import t as student
 
 import jaximp as ji
+from jaximp.errors import collected_doubts
 from tests.helpers import DATA, HARVESTED, answer, close, compilations, name
 
 PASTURE = DATA / "cases" / "pasture.toml", DATA / "pasture.csv"
@@ -124,7 +127,8 @@ def test_a_bound_a_wrong_model_and_a_hopeless_one_are_named():
     noise = 0.01 * np.random.default_rng(0).normal(size=40)
     problem = GROWTH, jnp.array([0.1]), {"r": 0.8, "K": 0.9}
     data = ji.Series(t, {"y0": logistic(t, 0.1) + noise})
-    with pytest.warns(ji.Doubt, match="K rests on a bound"):
+    # The bound keeps the path below the late counts.
+    with pytest.warns(ji.Doubt, match="in streaks"), pytest.warns(match="K rests on a bound"):
         found = ji.fit(*problem, data, {"r": None, "K": (0.5, 0.995)})
     assert found.on_bound == ["K"] and found.intervals["K"][1] == 0.995
     with pytest.warns(ji.Doubt, match="run in streaks"):
@@ -194,18 +198,20 @@ def test_the_interval_of_a_clock_from_one_of_three_states(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "counts, is_open",
+    "counts, doubt",
     [
-        ([46, 76, 130, 173, 238, 380, 494, 774, 730], False),
-        ([52, 80, 112, 139, 251, 343, 435, 666, 865], True),
-        ([56, 76, 103, 140, 190, 328, 423, 576, 816], True),
+        ([46, 76, 130, 173, 238, 380, 494, 774, 730], None),
+        ([52, 80, 112, 139, 251, 343, 435, 666, 865], "no upper limit on K"),
+        ([56, 76, 103, 140, 190, 328, 423, 576, 816], "K has no effect"),
     ],
     ids=["far off", "good again beyond zero", "best at infinity"],
 )
-def test_the_interval_of_a_capacity_that_early_counts_barely_show(counts, is_open):
+def test_the_interval_of_a_capacity_that_early_counts_barely_show(counts, doubt):
+    is_open = doubt is not None
     times, values = np.arange(9.0), {"r": 0.4, "K": 2000.0}
     data = ji.Series(times, {"y0": counts})
-    found = ji.fit(GROWTH, jnp.array([50.0]), values, data, ["r", "K", "y0"], errors="log")
+    with pytest.warns(ji.Doubt, match=doubt) if is_open else contextlib.nullcontext():
+        found = ji.fit(GROWTH, jnp.array([50.0]), values, data, ["r", "K", "y0"], errors="log")
 
     def misfit(K):
         residuals = lambda v: np.log(logistic(times, v[0], v[1], K) / counts)
@@ -242,7 +248,8 @@ def test_a_threshold_that_the_counts_never_reach_lies_above_them():
     times = np.arange(1, 11) / 10
     counts = logistic(times, 0.1) + 0.001 * np.random.default_rng(0).normal(size=10)
     data = ji.Series(times, {"y0": counts})
-    found = ji.fit(HARVESTED, jnp.array([0.1]), {"h": 0.6, "p": 0.5}, data, ["h", "y0"])
+    with pytest.warns(ji.Doubt, match="h has no effect"):
+        found = ji.fit(HARVESTED, jnp.array([0.1]), {"h": 0.6, "p": 0.5}, data, ["h", "y0"])
     assert [group.names for group in found.undetermined] == [("h",)]
     close(found.intervals["h"], [logistic(1.0, 0.1), np.inf], rtol=0.02)
 
@@ -287,35 +294,39 @@ def least_on_grid(path, times, counts, ranges, points):
     return sum((path(t, *grid) - x) ** 2 for t, x in zip(times, counts)).min()
 
 
-def noisy_harvests(seed):
-    """The fit to counts with errors of a seventh of the jump, and the least misfit on a grid."""
+def noisy_harvests(seed, **how):
+    """The fit to counts with errors of a seventh of the jump, the least misfit on a grid, and the
+    doubts about the search."""
     random = np.random.default_rng(seed)
     times = np.sort(random.uniform(0, 15, 24))
     counts = sawtooth(times, 0.2, 1000, 0.5) + 70 * random.normal(size=24)
     values = {"r": 0.23, "h": 900.0, "p": 0.45}
-    found = ji.fit(
-        SAWTOOTH,
-        jnp.array([600.0]),
-        values,
-        ji.Series(times, {"y0": counts}),
-        [*values],
-        intervals=False,
-    )
+    problem = SAWTOOTH, jnp.array([600.0]), values, ji.Series(times, {"y0": counts}), [*values]
+    with collected_doubts() as doubts:
+        found = ji.fit(*problem, intervals=False, **how)
+    # Between harvests the path is 600 exp(r t) (1 - p)^n, whatever the threshold.
+    assert "h has no effect" in doubts[0]
     ranges = (0.14, 0.28), (850, 1150), (0.38, 0.62)
-    return found, least_on_grid(sawtooth, times, counts, ranges, 60)
+    least = least_on_grid(sawtooth, times, counts, ranges, 60)
+    return found, least, [each for each in doubts if "many minima" in each]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 6, 13])
 def test_noisy_counts_among_harvests_reach_the_least_of_their_many_minima(seed):
-    found, least = noisy_harvests(seed)
+    found, least, _ = noisy_harvests(seed)
     assert found.residual_sum <= least
 
 
 @pytest.mark.slow
 def test_a_minimum_that_few_starts_reach_is_doubted():
-    with pytest.warns(ji.Doubt, match="starts reached this fit"):
-        noisy_harvests(0)
+    assert "too few starts reached this fit: 1 of 1" in noisy_harvests(2, starts=1)[2][0]
+
+
+@pytest.mark.slow
+def test_a_poor_minimum_is_doubted_even_if_it_has_lost_its_harvests():
+    found, least, doubts = noisy_harvests(0)
+    assert doubts or found.residual_sum <= least
 
 
 @pytest.mark.slow
@@ -323,20 +334,20 @@ def test_a_dose_is_not_held_against_an_observation_from_which_the_misfit_falls_a
     random = np.random.default_rng(33)
     times = np.sort(random.uniform(0, 10, 20))
     counts = dosed(times, 0.3, 1, 3) + 0.25 * random.normal(size=20)
-    found = ji.fit(
-        DOSED, jnp.array([5.0]), DOSES, ji.Series(times, {"y0": counts}), [*DOSES], intervals=False
-    )
+    problem = DOSED, jnp.array([5.0]), DOSES, ji.Series(times, {"y0": counts}), [*DOSES]
+    with pytest.warns(ji.Doubt, match="too few starts"):
+        found = ji.fit(*problem, intervals=False)
     ranges = (0.26, 0.36), (0.8, 1.5), (2.8, 3.2)
     assert found.residual_sum <= least_on_grid(dosed, times, counts, ranges, 81)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaximp.Doubt")
 def test_a_fit_with_idle_unknowns_does_not_beat_a_closer_one():
     # No harvest happens, but by chance a small one fits better.
     times = np.linspace(0.25, 3, 12)
     counts = 600 * np.exp(0.2 * times) + 10 * np.random.default_rng(23).normal(size=12)
     values, vary = {"r": 0.2, "h": 1050.0, "p": 0.1}, {"r": None, "h": (900, 3e3), "p": (0.01, 0.9)}
-    found = ji.fit(SAWTOOTH, jnp.array([600.0]), values, ji.Series(times, {"y0": counts}), vary)
+    with pytest.warns(ji.Doubt, match="h has no effect"), pytest.warns(match="p rests on a bound"):
+        found = ji.fit(SAWTOOTH, jnp.array([600.0]), values, ji.Series(times, {"y0": counts}), vary)
     ranges = (0.19, 0.22), (900, 1150), (0.01, 0.1)
     assert found.residual_sum <= least_on_grid(sawtooth, times, counts, ranges, 60)

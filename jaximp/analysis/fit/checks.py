@@ -2,41 +2,116 @@
 
 import numpy as np
 
-from .problem import Problem
+from .identify import decomposed
+from .problem import DATES, Problem
 from .result import Fitted
-from .settle import least_noise
+from .settle import Best, least_noise, spreads
 
-# Neighbouring residuals run in streaks if their correlation is above this, and this many of its
-# own standard errors.
-_STREAKY = 0.4
-_SIGNIFICANT = 3.5
+# The chance that independent errors are said to run in streaks, for all columns together.
+_LEVEL = 0.05
+# The share of that which goes to the count of runs.
+_FOR_RUNS = 0.05
+# A correlation of neighbours below this does little harm, however many observations prove it.
+_HARMLESS = 0.2
 # In standard deviations: a residual this far out is no noise.
 _OUTLIER = 6
+# Nor is that of an observation a thousand times its prediction, with log errors.
+_FAR_ABOVE = np.log(1e3)
+# Residuals within this factor of the least are rounding, up to this part of their column's spread.
+_ROUNDING = 1e3
+_NEGLIGIBLE = 1e-5
 
 
-def is_exact(problem: Problem, noise: np.ndarray) -> bool:
-    """Whether the residuals are so small that they are mostly those of rounding."""
-    return bool(np.all((noise < 1e3 * least_noise(problem))[problem.count() > 0]))
+def exact_columns(problem: Problem, noise: np.ndarray) -> np.ndarray:
+    """Those that are empty, or whose residuals are so small that they are mostly rounding."""
+    limit = np.minimum(_ROUNDING * least_noise(problem), _NEGLIGIBLE * spreads(problem))
+    return (noise <= limit) | (problem.count() == 0)
 
 
-def streaky_columns(points: list[Fitted]) -> list[str]:
+def _noisy_columns(problem: Problem, best: Best) -> dict[str, int]:
+    is_exact = exact_columns(problem, best.terms.noise)
+    return {name: i for i, name in enumerate((*problem.columns, DATES)) if not is_exact[i]}
+
+
+def streaky_columns(problem: Problem, best: Best, points: list[Fitted]) -> list[str]:
+    found, columns = best.estimate.misfit, _noisy_columns(problem, best)
+    basis = decomposed(found.jacobian)[0]
+    series = lambda name: [each.residuals for each in points if each.column == name]
+    return [
+        name
+        for name, i in columns.items()
+        if is_streaky(series(name), basis[found.column == i], _LEVEL / len(columns))
+    ]
+
+
+def is_streaky(series: list[np.ndarray], basis: np.ndarray, level: float = _LEVEL) -> bool:
+    """For the residuals of one column in each series. `basis` has their rows of an orthonormal
+    basis of the Jacobian's range. The runs test sees what a few large residuals hide."""
+    return bool(
+        _durbin_watson(series, basis) < (1 - _FOR_RUNS) * level
+        or _runs_test(np.concatenate(series) > 0) < _FOR_RUNS * level
+    )
+
+
+def _runs_test(is_above: np.ndarray) -> float:
+    """Wald and Wolfowitz's chance of so few changes of sign, or 1 if they do no harm."""
+    from scipy.special import ndtr
+
+    count, changes = len(is_above), np.count_nonzero(np.diff(is_above))
+    expected = 2 * is_above.sum() * (1 - is_above.mean())
+    if expected <= 1 or 1 - changes / expected <= _HARMLESS:
+        return 1.0
+    return float(
+        ndtr((changes + 0.5 - expected) / np.sqrt(expected * (expected - 1) / (count - 1)))
+    )
+
+
+def _durbin_watson(series: list[np.ndarray], basis: np.ndarray) -> float:
+    """The chance of so high a correlation of neighbours, or 1 if it does no harm."""
+    residuals = np.concatenate(series)
+    # Whether each residual has a next one in its own series.
+    linked = np.concatenate([np.arange(len(each), 0, -1) > 1 for each in series])[:-1]
+    if not linked.any() or not residuals.any():
+        return 1.0
+    statistic = np.sum(np.diff(residuals)[linked] ** 2) / (residuals @ residuals)
+    correlation = 1 - statistic * len(residuals) / (2 * linked.sum())
+    return _chance_below(statistic, linked, basis) if correlation > _HARMLESS else 1.0
+
+
+def _chance_below(statistic: float, linked: np.ndarray, basis: np.ndarray) -> float:
+    """That of so low a statistic from independent errors, of which the fit takes up their part in
+    `basis`. It is the chance that a quadratic form is negative, by Pearson's three moments."""
+    from scipy import sparse
+    from scipy.special import chdtr, chdtrc
+
+    identity = sparse.csr_array(sparse.eye_array(len(basis)))
+    differences = (identity[1:] - identity[:-1])[linked]
+    form = differences.T @ differences - statistic * identity
+    powers = form, form @ form, form @ form @ form
+    a, b, c = (basis.T @ (power @ basis) for power in powers)
+    # The traces of the first three powers of form (I - basis basis').
+    first = powers[0].trace() - np.trace(a)
+    second = powers[1].trace() - np.trace(2 * b - a @ a)
+    third = powers[2].trace() - np.trace(3 * c - 3 * a @ b + a @ a @ a)
+    # With one degree of freedom left, the statistic is the same whatever the errors.
+    if second < 1e-9:
+        return 1.0
+    freedom = min(second**3 / max(third**2, 1e-300), 1e8)
+    shift = first * np.sqrt(freedom / second)
+    if third > 0:
+        return float(chdtr(freedom, max(freedom - shift, 0)))
+    return float(chdtrc(freedom, max(freedom + shift, 0)))
+
+
+def outliers(problem: Problem, best: Best, points: list[Fitted]) -> list[tuple[Fitted, float]]:
+    """The points and the time of each, by a spread that they do not inflate."""
     found = []
-    for column in dict.fromkeys(each.column for each in points):
-        runs = [each.residuals for each in points if each.column == column]
-        pairs = sum(len(run) - 1 for run in runs)
-        total = sum(run @ run for run in runs)
-        correlation = sum(run[1:] @ run[:-1] for run in runs) / total if total > 0 else 0
-        if pairs and correlation > max(_STREAKY, min(0.8, _SIGNIFICANT / np.sqrt(pairs))):
-            found.append(column)
-    return found
-
-
-def outliers(points: list[Fitted]) -> list[tuple[str, float]]:
-    """The column and the time of each, by a spread that they do not inflate."""
-    found = []
-    for each in points:
-        alike = np.concatenate([other.residuals for other in points if other.column == each.column])
+    for column in _noisy_columns(problem, best):
+        own = [each for each in points if each.column == column]
+        alike = np.concatenate([each.residuals for each in own])
         spread = max(1.4826 * np.median(abs(alike)), np.std(alike) / 2)
-        far = abs(each.residuals) > _OUTLIER * spread
-        found += [(each.column, float(time)) for time in each.times[far & (len(alike) >= 20)]]
+        for each in own:
+            far = (abs(each.residuals) > _OUTLIER * spread) & (len(alike) >= 20)
+            far |= (each.residuals > _FAR_ABOVE) & (problem.log and column != DATES)
+            found += [(each, float(time)) for time in each.times[far]]
     return found

@@ -22,8 +22,11 @@ ROUGH, FAIR, FINE = Effort(1e-2, 10, 0.3), Effort(1e-6, 60, 1e-4), Effort(1e-14,
 
 
 class Estimate(NamedTuple):
+    """It is not `finished` if its descent ran out of evaluations."""
+
     values: np.ndarray
     misfit: Misfit
+    finished: bool = True
 
 
 class _Trial(NamedTuple):
@@ -88,7 +91,7 @@ def descend(
         )
     except _Arrived as arrived:
         return arrived.args[0]
-    return at(found.x.tobytes()).estimate
+    return at(found.x.tobytes()).estimate._replace(finished=found.status > 0)
 
 
 def _promise(trial: _Trial) -> float:

@@ -1,6 +1,5 @@
 """Fitting parameters and starts to observations, and to the dates of the impulses."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
@@ -15,15 +14,18 @@ from ...core.paths.series import Series
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
-from .checks import is_exact, outliers, streaky_columns
+from .checks import exact_columns
 from .descent import FAIR, descend
+from .doubts import doubts
 from .identify import decomposed, degrees_of_freedom, felt, on_bound, undetermined
-from .problem import DATES, Problem, pose
+from .misfit import FLOOR
+from .problem import DATES, Problem, place, pose
 from .profile import profile_intervals
 from .refit import BetterFit, Centre
-from .result import Fit, fitted_points
-from .search import ENOUGH, is_rugged, search
+from .result import Fit, Fitted, fitted_points
+from .search import search
 from .settle import Best, deviance, settle, spacing
+from .starts import check_logarithms, with_felt_units
 
 # The times that a profile may lead to a better fit.
 _RESTARTS = 3
@@ -78,7 +80,8 @@ def fit(
 
     Raises:
         SolveError: if no best fit is found, and `throw` is set.
-        TypeError, ValueError: if an argument is malformed, or there are too few observations.
+        TypeError, ValueError: if an argument is malformed, there are too few observations, or log
+            errors meet an observation that the model cannot make positive.
 
     >>> decay = ji.System(lambda t, y, a: -a["k"] * y)
     >>> halving = ji.Series(times=[1, 2, 3], values={"y0": [4.0, 2.0, 1.0]})
@@ -103,12 +106,16 @@ def fit(
     if len(states) != y.size or y.dtype != np.float64:
         raise BadInput("fit needs float64, and one name in states for each state.")
     values: Any = to_host(args)
-    problem = pose(system, y, values, listed, ranges, states, errors == "log", settings)
-    found = _solve(problem, starts, intervals)
-    if is_ok(found.status):
-        _doubt(found)
-    elif throw:
+    # Trials far from the best fit overflow or fail, and are then given a large misfit.
+    with np.errstate(all="ignore"):
+        problem = pose(system, y, values, listed, ranges, states, errors == "log", settings)
+        problem = with_felt_units(problem)
+        check_logarithms(problem)
+        found, messages = _solve(problem, starts, intervals)
+    if throw and not is_ok(found.status):
         raise SolveError(found.message)
+    for message in messages:
+        doubt(message)
     return found
 
 
@@ -118,7 +125,8 @@ def _bounds(name: str, bounds: Sequence[float]) -> Range:
     return (low, high) if low < high else check_range(name, bounds)
 
 
-def _solve(problem: Problem, starts: int, profiles: bool) -> Fit:
+def _solve(problem: Problem, starts: int, profiles: bool) -> tuple[Fit, list[str]]:
+    """The fit, and the doubts about it."""
     best, tried = search(problem, starts)
     for _ in range(_RESTARTS):
         try:
@@ -130,17 +138,33 @@ def _solve(problem: Problem, starts: int, profiles: bool) -> Fit:
             # It was better only by the play that a profile allows at a jump.
             return _summary(problem, best, tried, profiles, wary=False)
         best = other if gain > 0 else best
-    stalled = _summary(problem, best, tried, False)
-    return dataclasses.replace(stalled, status=Status.no_convergence, message=_STALLED)
+    return _summary(problem, best._replace(is_minimum=False), tried, False)
 
 
-def _summary(problem: Problem, best: Best, tried: int, profiles: bool, wary: bool = True) -> Fit:
+def _failure(problem: Problem, best: Best, points: list[Fitted]) -> str:
+    """Why this is no best fit, if it is not."""
+    if not best.estimate.misfit.complete:
+        return _UNREACHED
+    for each in (each for each in points if problem.log and each.column != DATES):
+        for time in each.times[each.fitted < FLOOR * each.observed.min()]:
+            return (
+                f"At the best values found, {place(each.column, each.series, time)} is 0 or "
+                "negative in the model, or nearly, and has no logarithm. Try other first values, "
+                "leave that observation out, or use additive errors."
+            )
+    return "" if best.is_minimum else _STALLED
+
+
+def _summary(
+    problem: Problem, best: Best, tried: int, profiles: bool, wary: bool = True
+) -> tuple[Fit, list[str]]:
     """If `wary`, a profile that comes upon a better fit raises it."""
     estimate, terms = best.estimate, best.terms
     names, values = problem.unknowns.names, estimate.values
     root = decomposed(felt(problem, estimate))[1]
     covariance = root @ root.T
-    failure = _UNREACHED if not estimate.misfit.complete else "" if best.is_minimum else _STALLED
+    points = fitted_points(problem, values)
+    failure = _failure(problem, best, points)
     open_groups = [] if failure else undetermined(problem, estimate, terms)
     is_open = np.isin(names, [name for group in open_groups for name in group.names]) | bool(
         failure
@@ -149,17 +173,16 @@ def _summary(problem: Problem, best: Best, tried: int, profiles: bool, wary: boo
     correlation = np.where(
         is_open | is_open[:, None], np.nan, covariance / np.outer(deviations, deviations)
     )
-    profiles = profiles and not failure and not is_exact(problem, terms.noise)
-    ends = _intervals(problem, best, covariance, deviations, profiles, wary)
-    points = fitted_points(problem, values)
+    profiles = profiles and not failure and not exact_columns(problem, terms.noise).all()
+    ends, confirmed = _intervals(problem, best, covariance, deviations, profiles, wary)
     by_name = lambda numbers: dict(zip(names, numbers))
     noise = zip((*problem.columns, DATES), terms.noise.tolist(), problem.count())
-    return Fit(
+    found = Fit(
         status=Status.no_convergence if failure else Status.ok,
         message=failure,
         parameters=by_name(values.tolist()),
         standard_errors=by_name(deviations.tolist()),
-        intervals=by_name(ends),
+        intervals=by_name(map(tuple, ends.tolist())),
         correlation=by_name(map(by_name, np.clip(correlation, -1, 1).tolist())),
         residual_sum=float(sum(each.residuals @ each.residuals for each in points)),
         noise={column: deviation for column, deviation, count in noise if count},
@@ -170,6 +193,7 @@ def _summary(problem: Problem, best: Best, tried: int, profiles: bool, wary: boo
         _problem=problem,
         _covariance=covariance,
     )
+    return found, [] if failure else doubts(problem, best, found, confirmed)
 
 
 def _intervals(
@@ -179,50 +203,20 @@ def _intervals(
     deviations: np.ndarray,
     profiles: bool,
     wary: bool,
-) -> list[tuple[float, float]]:
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both ends of each, and whether they are confirmed."""
     from scipy.special import stdtrit
 
     quantiles = stdtrit(degrees_of_freedom(problem, best.estimate), 0.975)
     values, unknowns = best.estimate.values, problem.unknowns
     ends = np.clip(values + quantiles * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
+    confirmed = np.ones(ends.shape, bool)
     if profiles:
         terms = best.terms._replace(play=_PROFILE_PLAY * spacing(problem))
         floor = descend(problem, values, terms, FAIR).misfit.cost if wary else -np.inf
         is_idle = np.linalg.norm(felt(problem, best.estimate), axis=0) == 0
         centre = Centre(best.estimate, covariance * ~is_idle[:, None], terms, quantiles, floor, {})
         which = np.flatnonzero(np.isfinite(deviations) | is_idle).tolist()
-        ends[which] = profile_intervals(problem, centre, which)
-    return [(low, high) for low, high in ends.tolist()]
-
-
-def _doubt(found: Fit) -> None:
-    problem = found._problem
-    for name in found.on_bound:
-        doubt(f"{name} rests on a bound, so its standard error means little. See its interval.")
-    for group in found.undetermined:
-        doubt(group.message)
-    for name, ends in found.intervals.items():
-        if np.isfinite(found.standard_errors[name]) and np.isinf(ends).any():
-            side = " or ".join(word for word, x in zip(("lower", "upper"), ends) if np.isinf(x))
-            doubt(f"the data set no {side} limit on {name}, whatever its standard error says.")
-    noise = np.array([found.noise.get(k, 0) for k in (*problem.columns, DATES)])
-    if is_exact(problem, noise):
-        return
-    agree, tried = found.starts
-    values = np.array(list(found.parameters.values()))
-    if agree < min(ENOUGH, tried) and is_rugged(problem, values, noise):
-        doubt(
-            f"only {agree} of {tried} starts reached this fit. Noisy counts among moving jumps "
-            "have many minima, so try more starts, or give the impulses' dates."
-        )
-    if columns := streaky_columns(found.points):
-        doubt(
-            f"the residuals of {', '.join(columns)} run in streaks. Either the model misses "
-            "something or this is not its best fit, and the standard errors are too small."
-        )
-    if far := outliers(found.points):
-        listed = ", ".join(f"{column} at time {time:.6g}" for column, time in far[:3])
-        doubt(
-            f"some observations lie far from the fit, such as {listed}. One at the time of a jump "
-            "is taken to come after it."
-        )
+        for i, both in profile_intervals(problem, centre, which).items():
+            ends[i], confirmed[i] = zip(*both)
+    return ends, confirmed

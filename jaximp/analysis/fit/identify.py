@@ -64,8 +64,7 @@ def degrees_of_freedom(problem: Problem, estimate: Estimate) -> np.ndarray:
     freedom = np.maximum(column_freedom(basis, column, count), 1)
     # What each column adds to each unknown's variance.
     parts = np.array([np.bincount(column, pull**2, count) for pull in root @ basis.T])
-    with np.errstate(all="ignore"):
-        found = 1 / ((parts / parts.sum(axis=1, keepdims=True)) ** 2 @ (1 / freedom))
+    found = 1 / ((parts / parts.sum(axis=1, keepdims=True)) ** 2 @ (1 / freedom))
     return np.where(np.isfinite(found), found, len(column) - basis.shape[1])
 
 
@@ -153,6 +152,10 @@ def on_bound(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 
 def is_stationary(problem: Problem, estimate: Estimate) -> bool:
-    jacobian = felt(problem, estimate)[:, ~on_bound(problem, estimate.values)]
-    gain = decomposed(jacobian)[0].T @ estimate.misfit.residuals
+    """A bound excuses only an unknown that presses against it."""
+    unknowns, values, residuals = problem.unknowns, estimate.values, estimate.misfit.residuals
+    jacobian = felt(problem, estimate)
+    inwards = np.where(values - unknowns.low < unknowns.high - values, 1, -1)
+    is_held = on_bound(problem, values) & (inwards * (residuals @ jacobian) >= 0)
+    gain = decomposed(jacobian[:, ~is_held])[0].T @ residuals
     return bool(np.linalg.norm(gain) < _STATIONARY)

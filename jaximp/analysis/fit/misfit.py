@@ -15,8 +15,10 @@ from .problem import Problem, Records
 
 # The residual of an observation that the path does not reach, in standard deviations.
 _UNREACHED = 1e4
-# Below this part of a column's least value, its logarithm goes on as a straight line.
-_FLOOR = 1e-3
+# Below this part of a column's least value, its logarithm goes on as a straight line. That draws
+# a search back from a negative path. A best fit must lie above the second.
+_SEARCH_FLOOR = 1e-3
+FLOOR = 1e-9
 # A jump that is more than this many plays after the last observation is not looked for.
 _LATE = 10
 
@@ -34,7 +36,7 @@ class Terms(NamedTuple):
 
     `noise` is the standard deviation of each column, and last of the dates. `play` is the time
     between an observation and a jump that costs as much as one of those; if 0, the misfit is the
-    plain one. A pinned jump has a `play` of its own.
+    plain one. A pinned jump has a `play` of its own. The `floor` is that of logarithms.
     """
 
     noise: np.ndarray
@@ -42,6 +44,7 @@ class Terms(NamedTuple):
     play: float = 0.0
     pins: tuple[Pin, ...] = ()
     pin_play: float = 1.0
+    floor: float = _SEARCH_FLOOR
 
 
 class Misfit(NamedTuple):
@@ -59,14 +62,16 @@ class Misfit(NamedTuple):
         return float(self.residuals @ self.residuals)
 
 
-def errors(problem: Problem, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+def errors(
+    problem: Problem, values: np.ndarray, predicted: np.ndarray, floor: float = FLOOR
+) -> np.ndarray:
     """Predicted less observed `values`, on the scale of the errors, each with its derivatives."""
     found = predicted.copy()
     if not problem.log:
         found[..., 0] -= values
         return found
-    floor = _FLOOR * np.min(values, axis=0, initial=np.inf, where=np.isfinite(values))
-    level = np.maximum(predicted[..., 0], floor)
+    least = np.min(values, axis=0, initial=np.inf, where=np.isfinite(values))
+    level = np.maximum(predicted[..., 0], floor * least)
     found /= level[..., None]
     found[..., 0] += np.log(level / values) - 1
     return found
@@ -77,7 +82,7 @@ def _matched(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each row: its weighted errors, its price, and the jump across which it is matched or
     -1."""
-    weighted = lambda predicted: errors(problem, records.values, predicted) / terms.noise[:-1, None]
+    weighted = lambda x: errors(problem, records.values, x, terms.floor) / terms.noise[:-1, None]
     cost = lambda x: np.sum(np.where(np.isnan(records.values), 0, x[..., 0] ** 2), axis=1)
     best = weighted(found.seen)
     price, across = np.zeros((len(best), best.shape[-1])), np.full(len(best), -1)
@@ -123,8 +128,7 @@ def misfit(problem: Problem, values: np.ndarray, terms: Terms) -> Misfit:
     for index, whole in enumerate(problem.series):
         records = whole.until(terms.horizon)
         found = problem.predict(values, index, records, wait)
-        with np.errstate(all="ignore"):
-            weighted, price, across = _matched(problem, records, found, terms)
+        weighted, price, across = _matched(problem, records, found, terms)
         present = np.isfinite(records.values)
         pins = _pinned([pin for pin in terms.pins if pin.series == index], found, terms.pin_play)
         prices = np.concatenate([price[: len(price) if terms.play else 0], pins])

@@ -87,6 +87,11 @@ class Problem:
         return np.append(seen, sum(len(each.dates) for each in self.series)).astype(int)
 
 
+def place(column: str, series: str, time: float) -> str:
+    """An observation, as a message names it."""
+    return f"{column} at time {time:.8g}" + (f" of series {series}" if series else "")
+
+
 def pose(
     system: System,
     y: Array,
@@ -116,8 +121,7 @@ def pose(
     if any(len(each.dates) for each in series) and not system.impulses:
         raise BadInput("The data have dates of impulses, but the model has no impulse.")
     starts = tuple(states.index(name) for name in vary if name in states)
-    with np.errstate(all="ignore"):
-        unknowns = _unknowns(system, y, args, vary, states, [each.name for each in series])
+    unknowns = _unknowns(system, y, args, vary, states, [each.name for each in series])
     problem = Problem(model, np.asarray(y), starts, columns, series, unknowns, log)
     if problem.count().sum() <= len(unknowns.names):
         raise BadInput(
@@ -128,17 +132,17 @@ def pose(
 
 
 def _records(series: Series, number: int, count: int, columns: Sequence[str], log: bool) -> Records:
+    name = series.name or (str(number) if count > 1 else "")
     times = np.asarray(series.times)
     values = np.full((len(times), len(columns)), np.nan)
     for i, column in enumerate(columns):
         values[:, i] = series.values.get(column, np.nan)
         for time in times[log & (values[:, i] <= 0)]:
             raise BadInput(
-                f"{column} is not positive at time {time:g}, and so has no logarithm. Leave that "
+                f"{place(column, name, time)} is not positive, and so has no logarithm. Leave that "
                 "value out, or use additive errors."
             )
     kept = np.isfinite(values).any(axis=1)
-    name = series.name or (str(number) if count > 1 else "")
     return Records(name, times[kept], values[kept], np.asarray(series.impulses))
 
 

@@ -1,5 +1,7 @@
 """Profile-likelihood intervals: how far one unknown can go, with the others fitted anew."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...parallel.progress import track
@@ -9,6 +11,8 @@ from .refit import CLOSE, Centre, Trial, trial_from
 # The most trials in all, and once one has gone too far.
 _TRIALS = 200
 _WITHIN_BRACKET = 16
+# A bracket this narrow, in parts of its distance from the best fit, has found an end.
+_NARROW = 0.01
 # There is no end if a trial this many times as far as the first falls short.
 _FURTHEST = 1e6
 # A trial goes at most this many times as far as the last that fell short.
@@ -23,20 +27,28 @@ _CREEPS_WITHIN = 0.05, 100
 _LOPSIDED = 4
 
 
-def profile_intervals(problem: Problem, centre: Centre, which: list[int]) -> np.ndarray:
-    """A row for each of these unknowns."""
+class End(NamedTuple):
+    """One end of an interval, and whether the search for it could finish."""
 
-    def intervals(centre: Centre, indices: list[int]) -> dict[int, np.ndarray]:
-        both = lambda i: np.array([_interval_end(problem, centre, i, way) for way in (-1, 1)])
+    value: float
+    confirmed: bool
+
+
+def profile_intervals(problem: Problem, centre: Centre, which: list[int]) -> dict[int, list[End]]:
+    """The lower and the upper end for each of these unknowns."""
+
+    def intervals(centre: Centre, indices: list[int]) -> dict[int, list[End]]:
+        both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
         return {i: both(i) for i in track(indices, "Profiles")}
 
     found = intervals(centre, which)
-    values = {i: _second_start(problem, centre, i, ends) for i, ends in found.items()}
+    ends = {i: np.array([end.value for end in both]) for i, both in found.items()}
+    values = {i: _second_start(problem, centre, i, ends[i]) for i in which}
     detours = {i: value for i, value in values.items() if value is not None}
     # An unknown's own detour is of no use while it is held.
     if affected := [i for i in which if detours.keys() - {i}]:
         found |= intervals(centre._replace(detours=detours), affected)
-    return np.array([found[i] for i in which]).reshape(-1, 2)
+    return found
 
 
 def _second_start(problem: Problem, centre: Centre, index: int, ends: np.ndarray) -> float | None:
@@ -50,7 +62,7 @@ def _second_start(problem: Problem, centre: Centre, index: int, ends: np.ndarray
     return best + 0.8 * long if is_set.all() and abs(long) > _LOPSIDED * abs(short) else None
 
 
-def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> float:
+def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> End:
     """That of one unknown, below or above. It is its bound, or infinite, if the data set none."""
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
@@ -68,20 +80,23 @@ def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> flo
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < CLOSE and abs(end - value) < CLOSE * reach:
-            return float(np.clip(end, unknowns.low[index], unknowns.high[index]))
+            return End(float(np.clip(end, unknowns.low[index], unknowns.high[index])), trial.sure)
+        if trial.height > 1 and bracketed == _WITHIN_BRACKET:
+            return End(value, trial.sure and abs(value - near.value) < _NARROW * reach)
         if trial.height > 1:
             far = trial
         elif value == bound or (far is None and reach > _FURTHEST * first):
-            return bound
+            return End(bound, True)
         else:
             near, drift = trial, (trial.values - near.values) / (value - near.value)
-        if far is None:
-            value = _beyond(origin, value, end)
+        if far is None or far.value == near.value:
+            far, bracketed, value = None, 0, _beyond(origin, value, end)
         elif (bracketed := bracketed + 1) < _WITHIN_BRACKET:
             value = _between(near, far, end)
         else:
-            break
-    return bound if far is None else far.value
+            # The far trial may only have started badly, so it is made again from close by.
+            value, bracketed = far.value, _WITHIN_BRACKET
+    return End(bound if far is None else far.value, False)
 
 
 def _first_move(centre: Centre, index: int, unit: float) -> tuple[float, np.ndarray]:

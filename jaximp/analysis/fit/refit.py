@@ -11,7 +11,8 @@ from .problem import Problem
 # A trial is at an interval's end once its height is this near 1.
 CLOSE = 2e-3
 _REFIT = Effort(1e-6, 15, 1e-4)
-# A refit that moves an unknown by this part of its size goes on, up to this many times.
+# A refit that runs out of steps, or moves an unknown by this part of its size, goes on up to this
+# many times.
 _FAR = 0.3
 _RESTARTS = 30
 # A trial that lowers the misfit by this much has found a better fit.
@@ -44,11 +45,13 @@ class Centre(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A `value` of the unknown, the root of the rise there over its goal, and that fit."""
+    """A `value` of the unknown, the root of the rise there over its goal, and that fit. It is
+    not `sure` if the path fails or the refit ran out of steps, for the rise may then be less."""
 
     value: float
     height: float
     values: np.ndarray
+    sure: bool = True
 
 
 def trial_from(
@@ -82,11 +85,11 @@ def _refitted(problem: Problem, centre: Centre, values: np.ndarray, index: int) 
     found = descend(problem, values, centre.terms, _REFIT, held=index)
     for _ in range(_RESTARTS):
         moves = abs(found.values - values) / np.maximum(problem.unknowns.unit, abs(values))
-        if found.misfit.cost < goal or moves.max() < _FAR:
-            break
+        if found.misfit.cost < goal or (found.finished and moves.max() < _FAR):
+            return found._replace(finished=True)
         values = found.values
         found = descend(problem, values, centre.terms, _REFIT, held=index)
-    return found
+    return found._replace(finished=False)
 
 
 def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> Trial:
@@ -97,4 +100,5 @@ def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> T
     if found.misfit.cost < centre.floor - _BETTER:
         raise BetterFit(found.values)
     rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
-    return Trial(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values)
+    sure = found.finished and found.misfit.complete
+    return Trial(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values, sure)

@@ -90,6 +90,7 @@ class Fit:
         shorter, longer = sorted(abs(end - self.parameters[name]) for end in self.intervals[name])
         return longer > 2 * shorter or longer == np.inf
 
+    @np.errstate(all="ignore")
     def band(self, column: str, series: str | None = None) -> Band:
         """The fitted path of an observed column, in the first series unless one is named."""
         problem = self._problem
@@ -108,8 +109,7 @@ def fitted_points(problem: Problem, values: np.ndarray) -> list[Fitted]:
     points = []
     for index, records in enumerate(problem.series):
         found = problem.predict(values, index, records)
-        with np.errstate(all="ignore"):
-            residuals = -errors(problem, records.values, found.seen)[..., 0]
+        residuals = -errors(problem, records.values, found.seen)[..., 0]
         for i, column in enumerate(problem.columns):
             if (kept := np.isfinite(records.values[:, i])).any():
                 numbers = records.values[kept, i], found.seen[kept, i, 0], residuals[kept, i]

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...parallel.progress import track
-from ..phase_space import latin_hypercube
-from .checks import is_exact, outliers, streaky_columns
+from .checks import outliers, streaky_columns
 from .descent import FAIR, ROUGH, Estimate, descend
 from .misfit import Terms, misfit
 from .problem import Problem
 from .result import fitted_points
 from .settle import Best, better_of, settle, spacing, spreads
+from .starts import starting_points
 
 # While the residuals do not look like noise, up to this many more sets of starts are tried.
 _MORE_SETS = 3
@@ -26,8 +26,6 @@ _GROWTH = 1.7
 # While the data are too few to fix them, the unknowns are tied to where they were by this many
 # units.
 _TETHER = 0.5
-# Other starts lie within this factor of the guess, unless both bounds are given.
-_SCATTER = 1.6
 # Starts this near each other, in units, have come together.
 _TOGETHER = 1e-3
 # Once there are this many observations for each unknown, a start that costs this many times the
@@ -46,21 +44,6 @@ def _horizons(problem: Problem) -> Iterator[float]:
     while count < 0.8 * len(times):
         yield float(times[count - 1])
         count = math.ceil(_GROWTH * count)
-
-
-def _starting_points(problem: Problem, count: int, seed: int, width: int) -> list[np.ndarray]:
-    """Points around the guess, `width` times as far as usual, or across the bounds. For the first
-    `seed`, the guess comes first."""
-    _, guess, low, high, unit = problem.unknowns
-    shares = np.random.default_rng(seed).permuted(latin_hypercube(count, len(guess)), axis=0)
-    reach = np.log(_SCATTER) * width * (2 * shares - 1)
-    around = np.where(abs(guess) >= unit, guess * np.exp(reach), guess + unit * reach)
-    with np.errstate(invalid="ignore"):
-        across = low + (high - low) * shares
-    # Half of them keep near the guess, since wide bounds may hold little that is of use.
-    bounded = np.isfinite(high - low) & (np.arange(count) % 2 == 1)[:, None]
-    points = np.clip(np.where(bounded, across, around), low, high)
-    return [guess, *points[1:]] if seed == 0 else list(points)
 
 
 def _survivors(
@@ -113,7 +96,7 @@ def _best_settled(problem: Problem, found: list[tuple[Estimate, int]], terms: Te
         alike = first.misfit.cost * (1 + 1e-3) + 1e-9
         agree = sum(votes for each, votes in found if each.misfit.cost <= alike)
         found = [(each, votes) for each, votes in found[1:] if each.misfit.cost > alike]
-        settled = settle(problem, first.values, terms)._replace(agree=max(agree, 1))
+        settled = settle(problem, first.values, terms)._replace(agree=agree)
         best = settled if best is None else better_of(problem, best, settled)
         plain = misfit(problem, settled.estimate.values, terms._replace(play=0.0))
         to_beat = min(to_beat, plain.cost)
@@ -124,14 +107,22 @@ def _looks_right(problem: Problem, best: Best) -> bool:
     if not best.estimate.misfit.complete:
         return False
     points = fitted_points(problem, best.estimate.values)
-    return is_exact(problem, best.terms.noise) or not (streaky_columns(points) or outliers(points))
+    return not (streaky_columns(problem, best, points) or outliers(problem, best, points))
 
 
 def is_rugged(problem: Problem, values: np.ndarray, noise: np.ndarray) -> bool:
     """Whether jumps move among observations that are noisier than the first search assumed. Its
-    play then came too cheap, and each way to share them among the flights has its own minimum."""
+    play then came too cheap, and each way to share them among the flights has its own minimum.
+
+    Those of the guess count too, since one such minimum is to have no jumps at all.
+    """
     is_noisy = (noise > _NOISY * _first_noise(problem)) & (problem.count() > 0)
-    return any(is_noisy[:-1]) and any(
+    points = values, problem.unknowns.guess
+    return any(is_noisy[:-1]) and any(has_moving_jumps(problem, each) for each in points)
+
+
+def has_moving_jumps(problem: Problem, values: np.ndarray) -> bool:
+    return any(
         problem.predict(values, index, records).jump_times[:, 1:].any()
         for index, records in enumerate(problem.series)
     )
@@ -140,18 +131,20 @@ def is_rugged(problem: Problem, values: np.ndarray, noise: np.ndarray) -> bool:
 def search(problem: Problem, starts: int) -> tuple[Best, int]:
     """The best fit from as many sets of starts as it needs, and how many starts that was."""
     assumed = _first_noise(problem)
-    best = _followed(problem, _starting_points(problem, starts, 0, 1), assumed, False)
+    best = _followed(problem, starting_points(problem.unknowns, starts, 0, 1), assumed, False)
     tried = starts
     for seed in range(1, 1 + _MORE_SETS * (starts > 1)):
-        (values, found), looks_right = best.estimate, _looks_right(problem, best)
+        (values, found, _), looks_right = best.estimate, _looks_right(problem, best)
         has_many_minima = found.complete and is_rugged(problem, values, best.terms.noise)
-        is_confirmed = seed > 1 and best.agree >= ENOUGH
+        # Many starts fall into a fit with no jumps, so their agreement proves nothing.
+        is_confirmed = seed > 1 and best.agree >= ENOUGH and has_moving_jumps(problem, values)
         if looks_right and (is_confirmed or not has_many_minima):
             break
-        points = _starting_points(problem, starts, seed, 1 if looks_right else 1 + seed)
+        points = starting_points(problem.unknowns, starts, seed, 1 if looks_right else 1 + seed)
         # Residuals that do not look like noise overstate it, so they are believed last.
         is_believed = has_many_minima and (looks_right or seed == _MORE_SETS)
         noise = np.maximum(assumed, best.terms.noise) if is_believed else assumed
         best = better_of(problem, best, _followed(problem, points, noise, seed == 1))
         tried += starts
-    return best, tried
+    # The guess's second try, on all the data at once, has no vote of its own.
+    return best._replace(agree=max(best.agree, 1)), tried

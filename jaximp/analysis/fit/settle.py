@@ -6,7 +6,7 @@ import numpy as np
 
 from .descent import FAIR, FINE, Estimate, descend
 from .identify import column_freedom, decomposed, is_stationary
-from .misfit import Misfit, Pin, Terms, misfit
+from .misfit import FLOOR, Misfit, Pin, Terms, misfit
 from .problem import Problem
 
 # An observation's play at a jump as the misfit is made plain, in parts of the usual time between
@@ -17,11 +17,13 @@ _PINNED = 1e-6
 # A jump within so many times that of an observation has stopped on it.
 _ON_IT = 1000
 # Such jumps are let go up to this many times, if that lowers the misfit by more than a trifle.
-_RELEASES = 4
+_RELEASES = 5
 _TRIFLE = 1e-4
 # The variances are estimated anew until they change by less than this, up to this many times.
 _STEADY = 1e-6
 _REWEIGHTINGS = 30
+# A change left after that matters if it is above this.
+_UNSTEADY = 1e-3
 # One degree of freedom, allowing for rounding.
 _ONE = 0.999
 # Starts agree if their deviances differ by less than this.
@@ -30,11 +32,12 @@ _AS_GOOD = 1e-3
 
 class Best(NamedTuple):
     """The best estimate, with the `terms` of its plain misfit, and how many starts `agree` on
-    it."""
+    it. It is not `finished` if it was still changing when the rounds ran out."""
 
     estimate: Estimate
     terms: Terms
     is_minimum: bool
+    finished: bool
     agree: int = 1
 
 
@@ -98,7 +101,8 @@ def least_noise(problem: Problem) -> np.ndarray:
 def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
     """From near the best fit to that of the plain misfit, with the variances that it implies."""
     usual = spacing(problem)
-    estimate, terms = _reweighted(problem, values, terms._replace(play=_TIGHT * usual), 0.05)
+    tight = terms._replace(play=_TIGHT * usual, floor=FLOOR)
+    estimate, terms = _reweighted(problem, values, tight, 0.05)
     if not estimate.misfit.crossings:
         return _made_plain(problem, estimate, terms)
     tighter = terms._replace(play=_TIGHTER * usual)
@@ -111,9 +115,9 @@ def settle(problem: Problem, values: np.ndarray, terms: Terms) -> Best:
             (descend(problem, x, best.terms, FAIR) for x in starts), key=lambda x: x.misfit.cost
         )
         if freed.misfit.cost > best.estimate.misfit.cost - _TRIFLE:
-            break
+            return best
         best = _made_plain(problem, freed, best.terms._replace(play=tighter.play))
-    return best
+    return best._replace(finished=False)
 
 
 def _made_plain(problem: Problem, estimate: Estimate, terms: Terms) -> Best:
@@ -127,7 +131,7 @@ def _made_plain(problem: Problem, estimate: Estimate, terms: Terms) -> Best:
     is_minimum = is_stationary(problem, estimate)
     plain = plain._replace(pins=())
     found = Estimate(estimate.values, misfit(problem, estimate.values, plain))
-    return Best(found, plain, is_minimum)
+    return Best(found, plain, is_minimum, estimate.finished)
 
 
 def _pins(problem: Problem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:
@@ -151,9 +155,10 @@ def _pins(problem: Problem, estimate: Estimate, margin: float) -> tuple[Pin, ...
 def _reweighted(
     problem: Problem, values: np.ndarray, terms: Terms, steady: float
 ) -> tuple[Estimate, Terms]:
+    """The estimate is `finished` if the variances have settled."""
     effort = FINE if steady <= _STEADY else FAIR
     used = problem.count() > 0
-    estimate = Estimate(values, misfit(problem, values, terms))
+    estimate, change = Estimate(values, misfit(problem, values, terms)), np.inf
     for round_ in range(_REWEIGHTINGS):
         noise = noise_of(problem, estimate.misfit, terms)
         change = np.ptp(np.log(noise / terms.noise)[used])
@@ -161,4 +166,5 @@ def _reweighted(
         if round_ and change < steady:
             break
         estimate = descend(problem, estimate.values, terms, effort)
-    return Estimate(estimate.values, misfit(problem, estimate.values, terms)), terms
+    found = misfit(problem, estimate.values, terms)
+    return Estimate(estimate.values, found, bool(change < max(steady, _UNSTEADY))), terms

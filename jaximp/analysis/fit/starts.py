@@ -1,0 +1,87 @@
+"""Points around the first guess, and what they show before any search."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...errors import BadInput
+from ..phase_space import latin_hypercube
+from .misfit import Terms, misfit
+from .problem import Problem, Records, Unknowns, place
+from .settle import spreads
+
+# Other starts lie within this factor of the guess, unless both bounds are given.
+_SCATTER = 1.6
+# An unknown's unit moves the predictions by about the first of these, in parts of their spread. A
+# guess that moves them by the second is unit enough.
+_UNIT_CHANGE = 0.1
+_FELT = 1e-2
+# The points at which that is measured.
+_SOUNDINGS = 5
+# A prediction that is not positive is tried at so many points for each of these widths, which
+# reach a factor of a thousand.
+_PROBES = 16
+_WIDTHS = 1, 4, 15
+
+
+def starting_points(unknowns: Unknowns, count: int, seed: int, width: int) -> list[np.ndarray]:
+    """Points around the guess, `width` times as far as usual, or across the bounds. For the first
+    `seed`, the guess comes first."""
+    _, guess, low, high, unit = unknowns
+    shares = np.random.default_rng(seed).permuted(latin_hypercube(count, len(guess)), axis=0)
+    reach = np.log(_SCATTER) * width * (2 * shares - 1)
+    around = np.where(abs(guess) >= unit, guess * np.exp(reach), guess + unit * reach)
+    across = low + (high - low) * shares
+    # Half of them keep near the guess, since wide bounds may hold little that is of use.
+    bounded = np.isfinite(high - low) & (np.arange(count) % 2 == 1)[:, None]
+    points = np.clip(np.where(bounded, across, around), low, high)
+    return [guess, *points[1:]] if seed == 0 else list(points)
+
+
+def with_felt_units(problem: Problem) -> Problem:
+    """The units come from the model at its start, where a parameter may by chance do next to
+    nothing, as a growth rate does at the capacity. None need be larger than the data feel."""
+    unknowns, size = problem.unknowns, abs(problem.unknowns.guess)
+    if np.all(unknowns.unit <= size):
+        return problem
+    near = unknowns._replace(unit=size)
+    terms = Terms(spreads(problem))
+    points = starting_points(near, _SOUNDINGS, 0, 1)
+    slopes = [np.mean(misfit(problem, x, terms).jacobian ** 2, axis=0) ** 0.5 for x in points]
+    slope = np.median(slopes, axis=0)
+    unit = np.minimum(unknowns.unit, np.where(size * slope >= _FELT, size, _UNIT_CHANGE / slope))
+    return dataclasses.replace(problem, unknowns=unknowns._replace(unit=unit))
+
+
+def check_logarithms(problem: Problem) -> None:
+    """Refuse an observation whose prediction no values of the unknowns make positive."""
+    for index, records in enumerate(problem.series if problem.log else ()):
+        for row, column in np.argwhere(_never_positive(problem, index, records)).tolist():
+            raise BadInput(
+                f"{place(problem.columns[column], records.name, records.times[row])} is observed "
+                f"as {records.values[row, column]:g}, but the model is 0 or negative there for all "
+                "values tried, and so has no logarithm. Leave that observation out, or use "
+                "additive errors."
+            )
+
+
+def _never_positive(problem: Problem, index: int, records: Records) -> np.ndarray:
+    seen = problem.predict(problem.unknowns.guess, index, records).seen[..., 0]
+    suspect = np.isfinite(records.values) & (seen <= 0)
+    for values in _probes(problem.unknowns):
+        if not suspect.any():
+            break
+        early = records.until(records.times[suspect.any(axis=1)].max())
+        suspect[: len(early.times)] &= ~(problem.predict(values, index, early).seen[..., 0] > 0)
+    return suspect
+
+
+def _probes(unknowns: Unknowns) -> Iterator[np.ndarray]:
+    """Ever further from the guess, with its signs and with others."""
+    random = np.random.default_rng(0)
+    for width in _WIDTHS:
+        for values in starting_points(unknowns, _PROBES, width, width):
+            yield values
+            signs = random.choice([-1, 0, 1], len(values))
+            yield np.clip(signs * values, unknowns.low, unknowns.high)
