@@ -6,6 +6,8 @@ is private.
 
 import lazy_loader
 
+from . import edition  # noqa: F401
+
 __version__ = "0.1.0"
 
 # The names are listed in __init__.pyi. They load on first use, so that `jaximp --help` need not

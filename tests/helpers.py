@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 import jaximp as ji
 from jaximp.cli.main import main
@@ -55,6 +57,16 @@ def name(result):
 
 def close(actual, expected, rtol=0.0, atol=0.0):
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def within_errors(value, exact, error):
+    assert abs(value - exact) < 4 * error
+
+
+def hitting(distance, drift, spread, time):
+    """The chance that a Brownian motion with this drift falls by `distance` within the time."""
+    tail = lambda sign: norm.cdf((-distance + sign * drift * time) / (spread * np.sqrt(time)))
+    return tail(-1) + np.exp(-2 * drift * distance / spread**2) * tail(1)
 
 
 def unchanged(t, y, args):
@@ -112,17 +124,30 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def command(*arguments):
-    """The exit code, standard output and standard error of the command line, run in this
-    process."""
+def command(*arguments, warns=()):
+    """The exit code, standard output and standard error of the command line, run in this process.
+
+    It must give just the warnings that `warns` expects: a pattern, or a list of them. With None,
+    the caller looks at them itself.
+    """
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         code = main([str(argument) for argument in arguments])
+    if warns is not None:
+        check_warnings(re.findall("^warning: (.*)", err.getvalue(), re.MULTILINE), warns)
     return code, out.getvalue(), err.getvalue()
 
 
-def answer(*arguments, code=0):
+def check_warnings(given, expected):
+    patterns = [expected] if isinstance(expected, str) else expected
+    unexpected = [text for text in given if not any(re.search(each, text) for each in patterns)]
+    assert not unexpected, f"unexpected warnings: {unexpected}"
+    missing = [each for each in patterns if not any(re.search(each, text) for text in given)]
+    assert not missing, f"missing warnings: {missing}"
+
+
+def answer(*arguments, code=0, warns=()):
     """What a command prints with --json, which must be one strict JSON object."""
-    actual, out, err = command(*arguments, "--json")
+    actual, out, err = command(*arguments, "--json", warns=warns)
     assert actual == code, err
     return json.loads(out, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))

@@ -33,8 +33,9 @@ def run_python(code, names):
 
 def run_console(text):
     line, *shown = text.splitlines()
-    code, out, err = command(*shlex.split(line)[2:])
-    assert code == 0 and set(shown) <= set(out.splitlines()), out + err
+    warnings = [each.removeprefix("warning: ") for each in shown if each.startswith("warning: ")]
+    code, out, err = command(*shlex.split(line)[2:], warns=list(map(re.escape, warnings)))
+    assert code == 0 and set(shown) <= set((out + err).splitlines()), out + err
 
 
 def marked(page):

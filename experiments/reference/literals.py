@@ -56,8 +56,7 @@ TABLE = {
     "analysis/test_attractors.py": [("0.4192", examples.henon_exponent)],
     "analysis/test_continuation.py": [("1.164262608869", lambda: examples.grazing_radius(0.1))],
     "analysis/test_cycles.py": [
-        # Its last two digits should be 76. The test asks for eight.
-        ("1.6600614881", lambda: 1 / bifurcations.semi_trivial(CATALOG["pei-wang"])[1], 10),
+        ("1.6600614876", lambda: 1 / bifurcations.semi_trivial(CATALOG["pei-wang"])[1]),
     ],
     "analysis/test_forcing.py": [
         ("-1.29024855733", lambda: derivative(examples.opening_stock, 0.4, 1e-3)),
@@ -97,8 +96,7 @@ TABLE = {
     "cli/test_looks.py": [("0.98082925", lambda: examples.logistic_time(0.36, 0.6))],
     "core/test_schedules.py": [("6.450151515336", doses_left)],
     "model/test_xpp.py": [
-        # Its last digit should be 9. The test asks for seven.
-        ("0.84270078", lambda: erf(1), 2),
+        ("0.84270079", lambda: erf(1)),
         ("0.4636476", lambda: np.arctan2(1, 2)),
         ("2.3025851", lambda: np.log(10)),
     ],

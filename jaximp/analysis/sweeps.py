@@ -21,10 +21,11 @@ from ..core.impulses.schedule import may_start_at_zero
 from ..core.options import Options, Settings, make_settings, options_of, take_options
 from ..core.status import code_of
 from ..core.system import Impulse, System, allowed, jumped, level, time_at
-from ..errors import BadInput
-from ..parallel.grid import Columns, Grid
+from ..errors import BadInput, doubt
+from ..parallel.grid import Columns, Grid, result_name
+from ..parallel.identity import fingerprint
 from ..parallel.rows import RowFunction, RowProgram
-from ..parallel.sweep import fingerprint, run_sweep
+from ..parallel.sweep import run_sweep
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -66,6 +67,8 @@ class Study:
     rows: ClassVar[int]
     # Up to this many points, searching one by one on the host is quicker than compiling a batch.
     few: ClassVar[int] = 0
+    # Whether it has the result `reached`, which a store of an earlier release lacks.
+    replays: ClassVar[bool] = False
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         """The results for these rows, whose indices along each axis are `places`."""
@@ -130,7 +133,20 @@ def run_study(
             "analysis": analysis(),
         }
 
-    return run_sweep(study, study.rows, grid, describe, **keywords)
+    newer = ["reached"] if study.replays else []
+    table = run_sweep(study, study.rows, grid, describe, newer=newer, **keywords)
+    if study.replays:
+        _doubt_unreached(table, grid)
+    return table
+
+
+def _doubt_unreached(table: "Dataset", grid: Grid) -> None:
+    reached, status = (table.get(result_name(name, grid.axes)) for name in ("reached", "status"))
+    if reached is not None and (count := int(((status == "ok") & (reached != 1)).sum())):
+        doubt(
+            f"at {count:,} of {grid.size:,} points the start was not seen to lead to the cycle. "
+            "They are those where `reached` is not 1."
+        )
 
 
 def traced_functions(system: System, y: Array, args: PyTree) -> PyTree:

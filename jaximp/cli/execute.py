@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Analysis(NamedTuple):
-    """`from_start`: it follows the model's start, and so warns of one beyond a threshold.
+    """`from_start`: it follows the model's start, and so warns of one on or beyond a threshold.
 
     `stores`: it writes `--out` itself, as a sweep's store, and takes the path as `out`.
     `reads`: the name of a second argument, which is a file.
@@ -73,13 +73,15 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
 
 def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     from ..core.autonomy import TimeDependent, WrongPeriod
-    from ..core.impulses.opening import starts_beyond
+    from ..core.impulses.opening import doubt_start
     from ..model.model import chances_of, place_of_time, source_of
     from ..model.xpp.translate import is_ode_file
 
     try:
         with collected_doubts() as doubts:
             report = analysis.handler(job, **flags)
+            if analysis.from_start:
+                doubt_start(*job.problem, every=True)
     except TimeDependent as error:
         source = Path(source_of(job.model))
         remedy = _EXTEND_IT.format(source.name) if is_ode_file(source) else ""
@@ -94,11 +96,6 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
         report.warnings.append(
             f"this is the model at its plain values, with no draws from {listed}. For those, use "
             "risk or --paths."
-        )
-    for index in starts_beyond(*job.problem) if analysis.from_start else ():
-        report.warnings.append(
-            f"the start is already beyond the threshold of impulse {index + 1}, which fires only "
-            "once the state has come back and crosses it. To fire it at once, add at_start = true."
         )
     return report
 

@@ -14,7 +14,8 @@ from ..errors import BadInput
 from .compile.closures import is_traced
 from .compile.host import transforming, xp
 from .options import Options, Settings, make_settings
-from .system import System
+from .switching.hidden_jumps import doubt_hidden_jumps
+from .system import System, real_valued
 
 # Parameters by name.
 Parameters = dict[str, Any]
@@ -28,13 +29,15 @@ def prepare(
     if not isinstance(system, System):
         raise TypeError("The first argument must be a jaximp.System; for a model, its `.system`.")
     settings = make_settings(options)
-    state = as_real(y)
+    state = as_real(y, "The start")
     if state.ndim != 1 or state.size == 0:
         raise BadInput(
             f"The state must be a 1-D array, not of shape {state.shape}. "
             "Write jnp.array([x]) for one state, and use jaximp.batch for many starts."
         )
-    return as_arrays(system), state, as_arrays(args), settings
+    system, args = as_arrays(system), as_arrays(args)
+    doubt_hidden_jumps(system, state, args)
+    return system, state, args, settings
 
 
 def prepare_model(system: System, y: ArrayLike, args: PyTree) -> tuple[System, Array, PyTree]:
@@ -42,14 +45,15 @@ def prepare_model(system: System, y: ArrayLike, args: PyTree) -> tuple[System, A
     return prepare(system, y, args, {"rtol": 1e-3})[:3]
 
 
-def as_real(x: ArrayLike | Sequence[float]) -> Array:
+def as_real(x: ArrayLike | Sequence[float], source: str = "A value") -> Array:
     """An array of the working precision."""
     real = jax.dtypes.canonicalize_dtype(float)
     if isinstance(x, int | float):
         return _cast(x, real)
     if transforming() and isinstance(x, jax.Array) and x.dtype == real and not x.weak_type:
         return x
-    return xp.asarray(x, real)
+    is_plain = isinstance(x, np.ndarray) and x.dtype == real
+    return xp.asarray(x if is_plain else real_valued(x, source), real)
 
 
 def as_arrays(tree: PyTree) -> PyTree:
@@ -99,9 +103,9 @@ def named_numbers(args: PyTree, *names: str) -> Parameters:
 
     def convert(key: str, value: Any) -> Any:
         is_index = key not in names and getattr(value, "dtype", real).kind in "iu"
-        if is_index:
+        if is_index or (key not in names and jnp.iscomplexobj(value)):
             return value
-        return _cast(value, real)
+        return _cast(real_valued(value, f"The parameter {key}"), real)
 
     return {k: convert(k, v) if is_scalar(v) else v for k, v in args.items()}
 
@@ -131,6 +135,10 @@ def is_scalar(value: Any) -> bool:
     return eqx.is_array_like(value) and np.ndim(value) == 0 and jnp.result_type(value).kind != "b"
 
 
+def _is_real(value: Any) -> bool:
+    return eqx.is_inexact_array(value) and not jnp.iscomplexobj(value)
+
+
 def real_names(args: Mapping[str, Any]) -> list[str]:
     """The keys of the real scalars in `args`, in the order that `jit` gives a dict."""
-    return sorted(k for k, v in args.items() if is_scalar(v) and eqx.is_inexact_array(v))
+    return sorted(k for k, v in args.items() if is_scalar(v) and _is_real(v))

@@ -102,6 +102,12 @@ def next_to_nothing() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) / epsilon()
 
 
+def underflows(states: Any) -> Any:
+    """Whether a population became too rare for a number to hold. It may then be lost where it
+    should come back, and leave a run on a set that repels it."""
+    return ((states != 0) & (abs(states) < next_to_nothing() ** 0.75)).any()
+
+
 def options_of(settings: Settings) -> Options:
     return cast(Options, {name: getattr(settings, name) for name in Options.__annotations__})
 

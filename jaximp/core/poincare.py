@@ -19,18 +19,18 @@ from .failure import nan_unless, raise_if_failed
 from .impulses.cascade import cascade, most_rounds
 from .impulses.opening import may_open, opening
 from .impulses.saltation import apply_jumps, turned_back
-from .impulses.schedule import nearest_date, next_date
+from .impulses.schedule import is_too_fine, nearest_date, next_date
 from .integrate.flight import Closure, Flight, Guard, Kind, after
 from .options import Options, Settings
 from .status import Status, as_status
 from .switching.flight import fly
-from .switching.motion import doubt_plain_jumps
 from .system import (
     AnyImpulse,
     Impulse,
     System,
     TimedImpulse,
     allowed,
+    clocks,
     level,
     require_impulses,
 )
@@ -126,7 +126,6 @@ def advance(
     def directed(function: Closure) -> Closure:
         return function if sign is None else lambda t, y: sign * function(t, y)
 
-    doubt_plain_jumps(system, y, args)
     own = [guard_of(impulse, t0, args) for impulse in system.impulses]
     flight = fly(
         directed(lambda t, y: system.velocity(t0 + t, y, args)),
@@ -147,6 +146,8 @@ def advance(
         code = jnp.where(endless, status.ZENO, code)
     code = jnp.where(ok & ~jnp.all(jnp.isfinite(end)), status.BLOW_UP, code)
     code = jnp.where(ok & turned_back(system, flight, time, end, args), status.GRAZING, code)
+    for clock in clocks(system):
+        code = jnp.where(is_too_fine(clock, t0, args), status.TOO_FINE, code)
     return Leg(end, flight.y, time, flight.integral, flight.fired, code, flight.slides)
 
 

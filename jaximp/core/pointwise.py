@@ -138,12 +138,12 @@ def _forcing(y: Array, system: System, args: PyTree, varied: Selection) -> Array
     return jax.jacfwd(field)(varied.take(args))
 
 
-def guards(system: System, y: Array, args: PyTree) -> Guards:
-    return at_points(_guards, y, system, args)
+def guards(system: System, y: Array, args: PyTree, t: ArrayLike = 0.0) -> Guards:
+    return at_points(_guards, y, system, args, _time(t, y))
 
 
-def _guards(y: Array, system: System, args: PyTree) -> Guards:
-    t = jnp.zeros((), y.dtype)
+def _guards(y: Array, system: System, args: PyTree, t: Array) -> Guards:
+    t = jnp.asarray(t)
     impulses = thresholds(system)
     pairs = [jax.value_and_grad(lambda y, i=i: level(i, t, y, args))(y) for i in impulses]
     return Guards(

@@ -32,6 +32,8 @@ _ORDINARY = 16
 # the second is unit enough.
 _UNIT_CHANGE = 0.1
 _FELT = 1e-2
+# The change is looked for at the typical state, and at this part of it.
+_ASIDE = 0.9
 # The first trial for a parameter that is zero, and how many there are.
 _FIRST_TRIAL = 1e-15
 _TRIALS = 12
@@ -170,15 +172,22 @@ def parameter_unit(
 
     It is the parameter's own size, unless that is next to nothing, as for a term switched off.
     """
-    y = xp.where(y < 0, -size, size)
-    rate, jacobian = linearised_field(system, y, at(value))
-    normals = guards(system, y, at(value)).normal
+    usual = xp.where(y < 0, -size, size)
 
-    def effects(args: PyTree) -> Array:
-        moves = velocities(system, y, args) / (size * _paces(rate, jacobian, size))
-        levels = guards(system, y, args).level / abs(normals * size).sum(axis=1)
-        return xp.concatenate([moves, levels, (jumps(system, y, args) / size).ravel()])
+    def effects_at(y: Array) -> Callable[[PyTree], Array]:
+        pace = _paces(*linearised_field(system, y, at(value)), size)
+        reach = abs(guards(system, y, at(value)).normal * size).sum(axis=1)
 
+        def effects(args: PyTree) -> Array:
+            moves = velocities(system, y, args) / (size * pace)
+            levels = guards(system, y, args).level / reach
+            return xp.concatenate([moves, levels, (jumps(system, y, args) / size).ravel()])
+
+        return effects
+
+    # A typical state may be an equilibrium, at which a rate has no effect.
+    probes = effects_at(usual), effects_at(_ASIDE * usual)
+    effects = lambda args: xp.concatenate([each(args) for each in probes])
     present = effects(at(value))
 
     def measured(made: Array, step: Array) -> _Trial:

@@ -11,12 +11,13 @@ from .compile.host import xp
 
 NAMES = (
     *("ok", "no_impulse", "grazing", "zeno", "blow_up", "step_limit", "no_convergence"),
-    *("infeasible", "not_attained", "undecided"),
+    *("infeasible", "not_attained", "undecided", "too_fine"),
 )
 
 # Loops carry plain integers, which trace faster than enumeration items.
 OK, NO_IMPULSE, GRAZING, ZENO, BLOW_UP, STEP_LIMIT, NO_CONVERGENCE = np.arange(7, dtype=np.int32)
 UNDECIDED = np.int32(NAMES.index("undecided"))
+TOO_FINE = np.int32(NAMES.index("too_fine"))
 RUNNING = np.int32(-1)
 
 # A name; for a batch, an array of names.
@@ -69,6 +70,10 @@ class Status(eqx.Enumeration):
         "Undecided: the state would slide along two switches at once, or lies on one that both "
         "sides lead away from, so the equations do not say what it does next. "
         "Make one switch a steep smooth function, such as tanh, or move the start."
+    )
+    too_fine = (
+        "Too fine: at so late a time, the precision cannot tell apart two dates, or two times that "
+        "were asked for. Count the time from a nearer origin, or use float64."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..errors import BadInput
-from .compile.kinks import one_sided
+from .derivatives.kinks import one_sided
 
 # A function of the time, the state and the parameters.
 Function = Callable[[Any, Array, Any], Any]
@@ -20,6 +20,8 @@ Function = Callable[[Any, Array, Any], Any]
 Field = Callable[[Array], Array]
 # A time, or a function of the parameters that gives one.
 Time = ArrayLike | Callable[[Any], Any]
+
+_COMPLEX = ("complex64", "complex128")
 
 
 class Impulse(eqx.Module):
@@ -55,8 +57,19 @@ class Impulse(eqx.Module):
             raise BadInput("at_start needs direction +1 or -1, to tell which side is beyond.")
 
 
+def real_valued(value: Any, source: str) -> Any:
+    """`value`, unless it is complex, when a cast would silently drop its imaginary part."""
+    is_complex = lambda x: isinstance(x, complex) or str(getattr(x, "dtype", "")) in _COMPLEX
+    if any(map(is_complex, jax.tree.leaves(value))):
+        raise BadInput(
+            f"{source} is complex, and jaximp works in real numbers. Write the real and the "
+            "imaginary part as two states."
+        )
+    return value
+
+
 def time_at(time: Time, args: PyTree) -> Array:
-    return jnp.asarray(time(args) if callable(time) else time, float)
+    return jnp.asarray(real_valued(time(args) if callable(time) else time, "A time"), float)
 
 
 def _as_dates(at: Any) -> Any:
@@ -249,7 +262,7 @@ def along_flow(system: System, function: Function) -> Function:
 
 def as_state(value: ArrayLike, y: Array, source: str) -> Array:
     """What a user's function returned, as an array like the state."""
-    value = jnp.asarray(value, y.dtype)
+    value = jnp.asarray(real_valued(value, f"The {source}"), y.dtype)
     if value.shape != y.shape and not (value.shape == () and y.shape == (1,)):
         raise BadInput(
             f"{source} returned shape {value.shape}, but the state has shape {y.shape}. "
@@ -260,7 +273,7 @@ def as_state(value: ArrayLike, y: Array, source: str) -> Array:
 
 def level(impulse: Impulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
     """The guard's value, as a scalar."""
-    value = jnp.asarray(impulse.guard(t, y, args))
+    value = jnp.asarray(real_valued(impulse.guard(t, y, args), "The guard"))
     if value.size != 1 or value.dtype == bool:
         raise BadInput(
             "guard must return one number that changes sign at the threshold, such as y[0] - h; "

@@ -17,13 +17,13 @@ from ..errors import BadInput
 from .errors import ModelError, brief, located, unknown
 from .expressions import check, evaluate, names_in, with_switches
 from .functions import defined_name, read_functions, signature, written_out
+from .guards import guard_in
 from .parser import Node, canonical, parse
 from .schema import Document
 from .vectorise import Lookup, evaluate_all, take
 
 # With more states, formulas that are alike are evaluated together, as arrays.
 _MOST_WRITTEN_OUT = 24
-_DIRECTIONS = {">=": 1, ">": 1, "<=": -1, "<": -1, "==": 0}
 
 
 class Equations:
@@ -236,18 +236,18 @@ class Equations:
             times = {key: self._time(f"{place}: {key}", table[key]) for key in keys}
             return TimedImpulse(jump=jump, only_if=only_if, **times)
         when = self._formula(f"{place}: when", table["when"], truth=True)
-        if len(when.symbols) != 1 or when.symbols[0] not in _DIRECTIONS:
-            raise ModelError(f"{place}: when: needs one of >=, <= and ==. Put the rest in only_if.")
+        with located(f"{place}: when"):
+            level, direction = guard_in(when)
         if not self.varies(when):
             raise ModelError(
                 f"{place}: when: uses no state, so it never fires. Write, say, x >= h."
             )
-        direction, at_start = _DIRECTIONS[when.symbols[0]], table.get("at_start", False)
+        at_start = table.get("at_start", False)
         if at_start and direction == 0:
             raise ModelError(
                 f"{place}: at_start: needs >= or <= in when, to know which side is beyond."
             )
-        guard = self.function(Node("arithmetic", "", when.operands, ("-",)))
+        guard = self.function(level)
         return Impulse(guard, jump, direction, only_if, at_start, table.get("after_jump", False))
 
 

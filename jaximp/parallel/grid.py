@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import psutil
 
+from ..core.system import real_valued
 from ..errors import BadInput, kept_apart
 
 if TYPE_CHECKING:
@@ -43,7 +44,8 @@ class Grid:
             raise BadInput(
                 "Give the grid as a dict of names and values, such as {'p': [0.1, 0.2]}."
             )
-        self.axes = {name: np.asarray(values, float) for name, values in over.items()}
+        real = {name: real_valued(values, f"A value of {name}") for name, values in over.items()}
+        self.axes = {name: np.asarray(values, float) for name, values in real.items()}
         for name, values in self.axes.items():
             if values.ndim != 1 or not values.size or not np.isfinite(values).all():
                 raise BadInput(f"The values of {name} must be a list of finite numbers, not empty.")

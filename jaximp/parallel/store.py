@@ -7,7 +7,7 @@ import contextlib
 import hashlib
 import importlib.metadata
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from .. import __version__
 from ..errors import BadInput
 from ..files import atomic, read_json, write_json
 from .grid import Columns, Grid, result_name
+from .identity import HIDDEN
 from .tables import FORMAT, read_record, read_table
 
 # All that determines a sweep's results.
@@ -28,6 +29,9 @@ Compute = Callable[[int, int], Columns]
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 # Results of another release are the same function's if they agree this well.
 _AGREE = 1e-6
+# The keys of a request that hold the code which traced its functions, and that or what it gave.
+_TRACER = "traced by"
+_TRACED = (_TRACER, "function", "problem")
 
 
 def versions() -> dict[str, str]:
@@ -41,6 +45,15 @@ def _essence(request: Request) -> Request:
     return request
 
 
+def _without(request: Request, keys: Collection[str]) -> Request:
+    inner = lambda value: _without(value, keys) if isinstance(value, dict) else value
+    return {key: inner(value) for key, value in request.items() if key not in keys}
+
+
+def _is_hidden(request: Request) -> bool:
+    return HIDDEN in json.dumps(request) and _TRACER in request
+
+
 def _agree(ours: Columns, theirs: Columns, start: int = 0) -> bool:
     """Whether `ours` are the rows of `theirs` from `start` on."""
 
@@ -50,7 +63,13 @@ def _agree(ours: Columns, theirs: Columns, start: int = 0) -> bool:
             return np.array_equal(new, old)
         return np.allclose(new, old, _AGREE, _AGREE * np.nanmedian(np.abs(np.append(old, 0))), True)
 
-    return list(ours) == list(theirs) and all(same(ours[k][1], theirs[k][1]) for k in ours)
+    # A later release may add results.
+    shared = [name for name in ours if name in theirs]
+    return (
+        bool(shared)
+        and shared == list(theirs)
+        and all(same(ours[k][1], theirs[k][1]) for k in shared)
+    )
 
 
 class Store:
@@ -68,6 +87,8 @@ class Store:
         self.manifest = self.parts / "request.json"
         # Chunks of the first release do not say whose they are, so their manifest must.
         self.trusts_unmarked = False
+        # The request with which chunks are marked: the one under which the sweep was begun.
+        self.begun_as = self.request
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -109,11 +130,11 @@ class Store:
                 self.clear()
                 return results
         if resumes and begun:
-            self.rows = begun["rows"]
+            self.rows, self.begun_as = begun["rows"], begun["request"]
             self.trusts_unmarked = not begun.get("marked")
         elif begun is not None:
             self.clear()
-        manifest = {"format": FORMAT, "request": self.request, "rows": self.rows}
+        manifest = {"format": FORMAT, "request": self.begun_as, "rows": self.rows}
         marks = {"replaces": self.path.exists(), "marked": not self.trusts_unmarked}
         write_json(self.manifest, manifest | marks)
         return None
@@ -123,13 +144,18 @@ class Store:
         return [key for key in theirs | ours if theirs.get(key) != ours.get(key)]
 
     def _is_ours(self, theirs: Request | None, results_agree: Callable[[], bool]) -> bool:
-        """The first release recorded no names of results, and traced a function to another text.
-        Its sweeps are known by computing a part of them again."""
-        if not theirs:
+        """Other code may trace the same function to another text, so a sweep that it made is known
+        by computing a part of that again."""
+        if not theirs or _is_hidden(self.request):
             return False
         changes = set(self._changes(theirs))
-        is_older = "results" in changes and "results" not in theirs
-        return not changes or (is_older and changes <= {"function", "results"} and results_agree())
+        if _TRACER not in changes:
+            return not changes
+        # The first release recorded no names of results.
+        traced = {*_TRACED, *["results"] * ("results" not in theirs)}
+        return _without(theirs, traced) == _without(self.request, traced) and (
+            changes == {_TRACER} or results_agree()
+        )
 
     def _chunk_agrees(self, begun: dict[str, Any]) -> bool:
         starts = range(0, self.grid.size, begun["rows"])
@@ -154,8 +180,11 @@ class Store:
 
     def _refusal(self, state: str, theirs: Request | None) -> FileExistsError:
         cause = "and holds something else"
-        if theirs:
-            cause = f"with a different {' and '.join(self._changes(theirs))}"
+        if _is_hidden(self.request):
+            cause = "and this function calls back to Python, so it cannot be told from another"
+        elif theirs:
+            changes = (key for key in self._changes(theirs) if key != _TRACER)
+            cause = f"with a different {' and '.join(changes)}"
         return FileExistsError(
             f"{self.path} {state} {cause}. Choose another name, or replace it with --overwrite "
             "(in Python, overwrite=True)."
@@ -168,7 +197,7 @@ class Store:
                 file.unlink()
 
     def _mark(self, start: int) -> str:
-        facts = json.dumps([_essence(self.request), self.rows, start], sort_keys=True)
+        facts = json.dumps([_essence(self.begun_as), self.rows, start], sort_keys=True)
         return hashlib.sha256(facts.encode()).hexdigest()
 
     def save(self, start: int, chunk: Columns) -> None:

@@ -2,11 +2,9 @@
 
 import dataclasses
 import functools
-import hashlib
 import json
 import os
-import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,9 +18,11 @@ from ..core.arguments import as_arrays
 from ..core.compile.cache import Identified
 from ..core.compile.jit import default_devices
 from ..core.status import is_status, status_name
+from ..edition import source_digest
 from ..errors import BadInput, kept_apart
 from .batch import TracedRow
 from .grid import Columns, Grid, Table
+from .identity import HIDDEN, digest, fingerprint
 from .progress import progress
 from .rows import RowProgram
 from .store import Store, versions
@@ -124,7 +124,8 @@ class _Function:
             traced, shared = self._trace({k: jax.ShapeDtypeStruct((), real) for k in columns})
             # The function is traced for every sweep, in case what it reads has changed. The same
             # trace then finds the program compiled before.
-            known = Identified(traced, str(traced.closed.jaxpr), _digest("", traced.closed))
+            identity = digest(traced.closed)
+            known = traced if identity == HIDDEN else Identified(traced, identity)
             self._program = traced, shared, RowProgram(known, traced.row_bytes, unroll=True)
         traced, shared, program = self._program
         rows = [np.asarray(values, real) for values in jax.tree.leaves(columns)]
@@ -177,49 +178,22 @@ def _overall_status(found: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
     return np.where(finite, "ok", "not_finite")
 
 
-def fingerprint(fn: Callable[[dict[str, Any]], Any], names: Iterable[str]) -> dict[str, Any]:
-    """What `fn` computes from a row with these names: a digest of its traced program, tolerances
-    and constants included, and the names of its results."""
-    row = {name: jax.ShapeDtypeStruct((), jnp.result_type(float)) for name in names}
-    closed, shape = jax.make_jaxpr(lambda row: fn(row), return_shape=True)(row)
-    return {
-        "function": _digest(re.sub(r" at 0x[0-9a-f]+", "", str(closed.jaxpr)), closed),
-        "results": [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shape)],
-    }
-
-
-def _digest(text: str, closed: Any) -> str:
-    digest = hashlib.sha256(text.encode())
-    for constant in _constants(closed):
-        digest.update(np.asarray(constant).tobytes())
-    return digest.hexdigest()
-
-
-def _constants(closed: Any) -> list[Any]:
-    """The arrays that a program holds, which its text shows in part or not at all."""
-    found = list(getattr(closed, "consts", ()))
-    for equation in getattr(closed, "jaxpr", closed).eqns:
-        found += [var.val for var in equation.invars if hasattr(var, "val")]
-        for inner in jax.tree.leaves(equation.params):
-            found += _constants(inner) if hasattr(inner, "eqns") else []
-    is_key = lambda x: jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
-    return [x for x in found if not is_key(x)] + [
-        jax.random.key_data(x) for x in found if is_key(x)
-    ]
-
-
 def run_sweep(
     task: Task,
     rows: int,
     grid: Grid,
     describe: Callable[[], dict[str, Any]],
     *,
+    newer: Sequence[str] = (),
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     executor: Executor | None = None,
     chunk: int | None = None,
 ) -> "Dataset":
-    """Run `task` over the grid in chunks. `describe()` says what else decides the results."""
+    """Run `task` over the grid in chunks. `describe()` says what else decides the results.
+
+    The `newer` results are NaN in any saved chunk that lacks them.
+    """
     if chunk is not None and chunk < 1:
         raise BadInput("A chunk must hold at least one point.")
     rows = chunk or rows * (1 if default_devices()[0].platform == "cpu" else _WIDER_OFF_CPU)
@@ -230,13 +204,15 @@ def run_sweep(
         return table.dataset(attributes)
     described = describe()
     request = {**described, "grid": grid.digest(), "precision": jnp.result_type(float).name}
+    if "function" in request:
+        request["traced by"] = [source_digest(), jax.__version__]
     attributes |= {k: json.dumps(value) for k, value in {**described, "request": request}.items()}
     store = Store(Path(out), request, grid, rows, lambda *span: task(*grid.rows(*span)))
     with store.locked():
         if finished := store.open(overwrite):
             table.put(0, finished)
             return table.dataset(attributes | {"versions": read_record(store.path)["versions"]})
-        _fill(table, task, store.rows, store, executor)
+        _fill(table, task, store.rows, store, executor, newer)
         dataset = table.dataset(attributes)
         write_table(store.path, dataset, list(grid.axes))
         store.clear()
@@ -244,16 +220,22 @@ def run_sweep(
 
 
 def _fill(
-    table: Table, task: Task, rows: int, store: Store | None, executor: Executor | None
+    table: Table,
+    task: Task,
+    rows: int,
+    store: Store | None,
+    executor: Executor | None,
+    newer: Sequence[str] = (),
 ) -> None:
     size = table.grid.size
+    count = lambda start: min(rows, size - start)
     missing = []
     for start in range(0, size, rows):
         if saved := store and store.load(start):
-            table.put(start, saved)
+            unknown = (), np.full(count(start), np.nan)
+            table.put(start, saved | {name: unknown for name in newer if name not in saved})
         else:
             missing.append(start)
-    count = lambda start: min(rows, size - start)
     with progress("Sweeping", size, size - sum(map(count, missing))) as advance:
         for start, chunk in run_chunks(task, table.grid, missing, rows, executor):
             table.put(start, chunk)

@@ -64,7 +64,7 @@ def test_a_guess_near_an_unstable_cycle_gives_that_cycle():
         axis = ji.find_cycle(model.system, jnp.array([0.36, y]), model.parameters)
         close(axis.y, [[0.36, 0]], atol=1e-12)
         # (1 + q)/(1 + q*), with the transcritical point q* from reference.json.
-        close(axis.multipliers, [5 / 1.6600614881], rtol=1e-8)
+        close(axis.multipliers, [5 / 1.6600614876], rtol=1e-8)
         assert not axis.stable
 
 

@@ -15,7 +15,7 @@ from jaximp.analysis.risk.sample import with_step
 from jaximp.analysis.risk.survey import surveyed
 from jaximp.core.chance.streams import threefry
 from jaximp.parallel import rows
-from tests.helpers import DATA, answer, close, command, name
+from tests.helpers import DATA, answer, close, command, hitting, name, within_errors
 
 STOCK = DATA / "cases" / "noisy.toml"
 LOST = "--collapse=x <= 0.05"
@@ -30,16 +30,6 @@ def halved(t, y, args):
 
 def never(t, y, args):
     return y[0] <= -1e300
-
-
-def within_errors(value, exact, error):
-    assert abs(value - exact) < 4 * error
-
-
-def hitting(distance, drift, spread, time):
-    """The chance that a Brownian motion with this drift falls by `distance` within the time."""
-    tail = lambda sign: norm.cdf((-distance + sign * drift * time) / (spread * np.sqrt(time)))
-    return tail(-1) + np.exp(-2 * drift * distance / spread**2) * tail(1)
 
 
 def stock_with(tmp_path, text):
@@ -251,7 +241,7 @@ def test_a_sweep_of_risks_is_the_same_on_a_dask_cluster():
     from distributed import Client
 
     problem = GROWTH, ONE, {"r": 0.5, "s": 0.6}, {"s": [0.0, 0.4, 0.6]}, 2, halved
-    with Client(n_workers=1, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         there = ji.sweep_risk(*problem, executor=client.get_executor(), chunk=1)
     xarray.testing.assert_equal(there, ji.sweep_risk(*problem))
     within_errors(there.probability[2], 0.196610, there.probability_error[2])

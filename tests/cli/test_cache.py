@@ -2,13 +2,17 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
+import jax
 import numpy as np
+import optimistix
 import pytest
 
-from jaximp.core.compile import cache
+from jaximp.core.compile import cache, jit
+from jaximp.core.pointwise import _each
 from tests.helpers import ROOT, close
 
 SCRIPT = """
@@ -67,3 +71,51 @@ def test_the_files_used_longest_ago_go_first_and_no_others(tmp_path, monkeypatch
         os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
     cache.trim(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"new.piece", "middle.piece", "notes.txt"}
+
+
+def test_a_program_is_named_for_the_libraries_and_settings_that_made_it(monkeypatch):
+    def place():
+        cache._edition.cache_clear()
+        signature = jit._take_apart((np.zeros(2),))[0]
+        return cache.entry(_each.__wrapped__, signature, False, jax.devices()[0]).path
+
+    usual = place()
+    with monkeypatch.context() as patch:
+        patch.setattr(optimistix, "__version__", "99")
+        assert place() != usual
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert place() != usual
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+    with jax.log_compiles():
+        assert place() == usual
+
+
+EDITING = """
+import pathlib, sys
+import numpy as np
+import jaximp.core.pointwise as pointwise
+from jaximp import load
+from jaximp.core.compile.cache import set_up_process
+
+if sys.argv[1:]:
+    source = pathlib.Path(pointwise.__file__)
+    source.write_text(source.read_text().replace("return system.velocity(", "return -system.velocity("))
+set_up_process()
+model = load("logistic.toml")
+print(pointwise.velocities(model.system, np.array([0.5]), {"h": np.ones(()), "p": np.ones(())})[0])
+"""
+
+
+@pytest.mark.slow
+def test_a_source_file_that_is_edited_after_its_import_leaves_nothing_stale(tmp_path):
+    shutil.copytree(ROOT / "jaximp", tmp_path / "jaximp")
+    (tmp_path / "logistic.toml").write_text(LOGISTIC)
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    how = {"env": environment, "cwd": tmp_path}
+    rate = lambda *edit: float(
+        subprocess.check_output([sys.executable, "-c", EDITING, *edit], **how)
+    )
+    assert [rate("edit"), rate()] == [0.25, -0.25]
+    assert list((tmp_path / "cache").glob("*.piece"))

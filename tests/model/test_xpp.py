@@ -73,7 +73,7 @@ def test_any_command_takes_one_and_its_toml_is_the_same_model(tmp_path):
         "mod(-1,3)": 2,
         "if(-1)then(2)else(3)+1": 3,
         "sum(1,3)of(i'^2)": 14,
-        "erf(1)+atan2(1,2)+log(10)": 0.84270078 + 0.4636476 + 2.3025851,
+        "erf(1)+atan2(1,2)+log(10)": 0.84270079 + 0.4636476 + 2.3025851,
     }.items(),
 )
 def test_formulas_mean_what_they_do_in_xppaut(load, formula, value):

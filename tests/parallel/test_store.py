@@ -9,6 +9,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -76,6 +77,38 @@ def test_a_renamed_result_is_another_sweep(tmp_path, saves):
     interrupted(saves, double, tmp_path / "t.nc")
     with pytest.raises(FileExistsError, match="different results"):
         ji.sweep(lambda row: {"z": 2 * row["x"]}, GRID, out=tmp_path / "t.nc")
+
+
+@pytest.mark.slow
+def test_a_model_that_is_searched_on_the_host_is_part_of_the_stores_identity(tmp_path, saves):
+    def largest_quota(r):
+        quota = ji.TimedImpulse(2.0, lambda t, y, a: y - a["c"])
+        system = ji.System(lambda t, y, a: r * y * (1 - y), quota)
+        limits = lambda a: ji.find_limits(
+            system, jnp.array([0.8]), a, "c", bounds=(0.1, 1), throw=False
+        )
+        return lambda a: limits(a).above.value
+
+    sweep = lambda r, **how: ji.sweep(largest_quota(r), {"c": [0.3]}, out=tmp_path / "t.nc", **how)
+    np.testing.assert_allclose([sweep(1.0).value, sweep(1.0).value], np.tanh(0.5), rtol=1e-8)
+    assert saves == [0]
+    with pytest.raises(FileExistsError, match="different function"):
+        sweep(2.0)
+    np.testing.assert_allclose(sweep(2.0, overwrite=True).value, np.tanh(1), rtol=1e-8)
+
+
+def test_a_function_that_calls_back_to_python_is_never_taken_for_another(tmp_path, saves):
+    def times(factor):
+        call = lambda x: jax.pure_callback(lambda x: factor * x, x, x, vmap_method="expand_dims")
+        return lambda row: {"y": call(row["x"])}
+
+    out = tmp_path / "t.nc"
+    interrupted(saves, times(2), out)
+    with pytest.raises(FileExistsError, match="calls back to Python"):
+        ji.sweep(times(3), GRID, out=out, chunk=3)
+    assert np.array_equal(ji.sweep(times(3), GRID, out=out, overwrite=True).y, 3 * GRID["x"])
+    with pytest.raises(FileExistsError, match="calls back to Python"):
+        ji.sweep(times(2), GRID, out=out)
 
 
 def test_one_writer_at_a_time(tmp_path, saves):

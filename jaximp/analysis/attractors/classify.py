@@ -16,10 +16,10 @@ from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
 from ...core.display import shown
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
-from ...core.impulses.opening import opening
+from ...core.impulses.opening import doubt_start, opening
 from ...core.jacobian import recounted
 from ...core.linalg import norm
-from ...core.options import Options, Settings, next_to_nothing
+from ...core.options import Options, Settings, next_to_nothing, underflows
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
@@ -132,6 +132,8 @@ def find_attractor(
     """
     system, y, args, settings = prepare(system, y, args, options)
     run = make_run(impulses, transient, max_order, keep)
+    if not transforming():
+        doubt_start(system, y, args)
     return raise_if_failed(solve_attractor(system, y, args, run, settings), throw)
 
 
@@ -166,7 +168,7 @@ def solve_attractor(
     y = opening(system, frozen(y), args, xp.zeros((), y.dtype)).y
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
-    underflowed = _underflows(record.y)
+    underflowed, whole = underflows(record.y), record
     record = jax.tree.map(lambda x: x[run.transient :], record)
     states, returns = _impulses_alone(system, record, run.keep)
     record = record._replace(y=recounted(system, record.y))
@@ -208,14 +210,38 @@ def solve_attractor(
     is_false = (
         underflowed & (result._kind != _CHAOS) & (result._kind != _UNRESOLVED) & ~result.stable
     )
-    result = nan_unless(flying | resting, choose(is_false, _unresolved(result), result), ())
+    result = choose(is_false, _unresolved(result), result)
+    vanished = (code == status.BLOW_UP) & _has_vanished(whole, typical).any()
+    look = lambda: _vanishing(whole, typical, result)
+    result = choose(vanished, unless_idle(vanished, look, result), result)
+    result = nan_unless(flying | resting | vanished, result, ())
     return without_derivative(result, inputs)
 
 
-def _underflows(states: Array) -> Array:
-    """Whether a population became too rare for a number to hold. It may then be lost where it
-    should come back, and leave the run on a set that repels it."""
-    return ((states != 0) & (abs(states) < next_to_nothing() ** 0.75)).any()
+def _last_states(record: Record, count: int) -> Array:
+    """The states after the last so many flights that succeeded."""
+    return record.y[xp.maximum(xp.sum(record.wait > 0) - xp.arange(count, 0, -1), 0)]
+
+
+def _has_vanished(record: Record, typical: Array) -> Array:
+    """Which states are so small that their powers underflow. A ratio of two, or its derivative,
+    then comes out as 0/0 though nothing has blown up."""
+    last = abs(_last_states(record, 1)[0])
+    return (record.wait[0] > 0) & (last > 0) & (last < next_to_nothing() ** 0.25 * typical)
+
+
+def _vanishing(record: Record, typical: Array, like: Attractor) -> Attractor:
+    """The fate of a run that failed as some states vanished: extinction, if all of them did."""
+    states = _last_states(record, len(like.y))
+    extinct = (_has_vanished(record, typical) | (states[-1] == 0)).all()
+    blank = _unresolved(dataclasses.replace(like, y=states))
+    return dataclasses.replace(
+        blank,
+        y=xp.where(extinct, 0, states),
+        stable=extinct,
+        status=as_status(status.OK),
+        _kind=xp.where(extinct, _EQUILIBRIUM, _UNRESOLVED).astype(xp.int32),
+    )
 
 
 def _unresolved(fate: Attractor) -> Attractor:

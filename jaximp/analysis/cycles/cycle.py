@@ -15,7 +15,7 @@ from ...core.system import System
 from ..sections.section import on_section
 
 
-@shown("status", "period", "stable", "multipliers", "times", "y_before", "y")
+@shown("status", "period", "stable", "reached", "multipliers", "times", "y_before", "y")
 class Cycle(eqx.Module):
     """A periodic orbit with `order` impulses.
 
@@ -31,6 +31,8 @@ class Cycle(eqx.Module):
         stable: whether all of them lie inside the unit circle, but for the 1 of a
             conserved quantity. Where the map has no derivative they are NaN, and it is false.
         status: how the search ended.
+        reached: whether the start ends on this cycle, or None if that is not known. `search_cycle`
+            and `optimize` follow the start to find out; `find_cycle` does not.
     """
 
     y: Float[Array, "order n"]
@@ -43,12 +45,20 @@ class Cycle(eqx.Module):
     status: Status
     # At the start, in common periods, where that is one more unknown.
     _phase: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    # 1 or 0, or -1 if it is not known. As a number, it leaves all cycles one kind of tree.
+    _reached: Int[Array, ""] = eqx.field(default_factory=lambda: np.int32(-1), kw_only=True)
+
+    @property
+    def reached(self) -> bool | None:
+        codes = np.unique(np.asarray(self._reached))
+        return bool(codes[0]) if len(codes) == 1 and codes[0] >= 0 else None
 
 
 def cycle_from(leaves: list[Any]) -> Cycle:
     """The inverse of `jax.tree.leaves`."""
     *fields, code = leaves[:8]
-    return Cycle(*fields, status=as_status(code), _phase=next(iter(leaves[8:]), None))
+    phase = next(iter(leaves[8:-1]), None)
+    return Cycle(*fields, status=as_status(code), _phase=phase, _reached=leaves[-1])
 
 
 def first_state(cycle: Cycle) -> Array:

@@ -12,6 +12,7 @@ from ...core import status
 from ...core.compile.closures import frozen
 from ...core.compile.host import to_jax
 from ...core.compile.jit import compiled
+from ...core.derivatives.kinks import one_sided
 from ...core.failure import nan_unless
 from ...core.integrate.flight import Guard, Kind, after
 from ...core.jacobian import recounted
@@ -19,7 +20,7 @@ from ...core.options import Options, Settings
 from ...core.poincare import advance
 from ...core.status import Status
 from ...core.switching.flight import fly
-from ...core.system import Function, System, along_flow
+from ...core.system import Function, System, along_flow, real_valued
 from ...errors import BadInput
 from ..sections.section import long_run
 from .cycle import Cycle, neutral, prepare_cycle
@@ -136,7 +137,12 @@ def measures_of(system: System, cycle: Cycle, args: PyTree, settings: Settings) 
 
 def quantity_function(quantity: Quantity, n: int) -> Callable[..., Array]:
     if callable(quantity):
-        return lambda t, y, args: jnp.asarray(quantity(t, y, args), y.dtype).reshape(())
+
+        def value(t: Array, y: Array, args: PyTree) -> Array:
+            plain = lambda y: jnp.asarray(real_valued(quantity(t, y, args), "A quantity"), y.dtype)
+            return one_sided(plain, y).reshape(())
+
+        return value
     if not -n <= quantity < n:
         raise BadInput(f"There is no state {quantity}: the indices run from 0 to {n - 1}.")
     return lambda t, y, args: y[quantity]

@@ -1,6 +1,7 @@
 """Looking elsewhere for a cycle, when the start leads to none."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
@@ -10,15 +11,17 @@ from ... import defaults
 from ...core import status
 from ...core.arguments import as_real, check_order, prepare
 from ...core.compile.host import to_jax, transforming
+from ...core.impulses.opening import doubt_start
 from ...core.options import Options, Settings
 from ...core.status import SolveError, as_status, code_of, explain, is_ok
 from ...core.system import System
+from ..attractors.replay import apparent_order, how_it_stops, replayed, run_from
 from ..phase_space import phase_points
 from ..sections.section import led_in, on_section
 from .cycle import Cycle, in_family
 from .find import FROM_GUESS, FROM_START, Effort, solve_cycle
 from .many import cycles_from
-from .verdicts import apparent_order, check_cycle, check_start, how_it_stops, out_of_step, run_from
+from .verdicts import check_cycle, out_of_step
 
 _OTHER_STARTS = 32
 
@@ -63,21 +66,23 @@ def search_cycle(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The cycle, with its multipliers. A `Doubt` warns of lost digits, or that `y` ends elsewhere.
+        The cycle, with its multipliers and whether `y` has `reached` it. A `Doubt` warns of lost
+        digits, or that `y` was not seen to end on it.
 
     Raises:
         SolveError: if no start leads to a cycle, and `throw` is set.
         TypeError, ValueError: as `find_cycle` does, and under a transformation.
 
     >>> model = ji.load("xiao-dai-holling1")
-    >>> dying = jnp.array([0.1, 0.04])
-    >>> round(float(ji.search_cycle(model.system, dying, model.parameters).period), 5)
-    26.62349
+    >>> cycle = ji.search_cycle(model.system, model.start, model.parameters)
+    >>> round(float(cycle.period), 5), cycle.reached
+    (26.62349, True)
     """
     if transforming():
         raise TypeError("search_cycle does not work under jit, vmap or grad. Use find_cycle there.")
     check_order(order)
     system, y, args, settings = prepare(system, y, args, options)
+    doubt_start(system, y, args)
     system, y = on_section(system, y, args)
     y = led_in(system, y, args, settings)
     problem = system, y, args, int(order), settings
@@ -85,13 +90,22 @@ def search_cycle(
         code, cycle = int(status.NO_CONVERGENCE), solve_cycle(*problem, Effort(active=np.False_))
     elif is_ok((cycle := cycle_anywhere(*problem)).status):
         check_cycle(system, cycle, args, settings)
-        check_start(system, y, cycle, args, settings)
-        return to_jax(cycle)
+        return to_jax(replayed(system, y, cycle, args, settings))
     else:
         code, reason = _why_none(*problem)
     if throw:
         raise SolveError(f"No cycle of order {order} was found. {reason}", status.NAMES[code])
     return to_jax(dataclasses.replace(cycle, status=as_status(code)))
+
+
+def with_reached(
+    system: System, y: ArrayLike, args: PyTree, cycles: Sequence[Cycle], options: Options
+) -> list[Cycle]:
+    """The cycles, each with whether the start `y` has `reached` it."""
+    system, y, args, settings = prepare(system, y, args, options)
+    system, y = on_section(system, y, args, checked=True)
+    y = led_in(system, y, args, settings)
+    return [replayed(system, y, cycle, args, settings, where=None) for cycle in cycles]
 
 
 def _why_none(

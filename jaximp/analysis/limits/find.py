@@ -28,7 +28,7 @@ from ..attractors.classify import compile_attractor_ahead
 from ..sections.section import require_periodic
 from .host_call import call_host, with_slopes
 from .limit import Limit, Limits, Wanted, limits_in, no_limits, tightness
-from .regime import RUN, find_regime
+from .regime import RUN, Present, find_regime
 
 # For each parameter its range, or None to look as far as seems useful.
 Ranges = Mapping[str, Range | None]
@@ -146,16 +146,15 @@ def solve_limits(
     ranges: Ranges,
     order: int | None,
     settings: Settings,
-) -> dict[str, Limits]:
+) -> tuple[dict[str, Limits], Present | None]:
     """The search on the host, with failure as data."""
     try:
         require_inside(args, ranges)
-        regime = find_regime(system, y, args, order, settings).regime
-        return {
-            k: limits_in(regime, k, bounds, Wanted(beyond=False)) for k, bounds in ranges.items()
-        }
+        present = find_regime(system, y, args, order, settings)
     except (SolveError, BadInput):
-        return _blank(args, ranges)
+        return _blank(args, ranges), None
+    wanted = Wanted(beyond=False)
+    return {k: limits_in(present.regime, k, ranges[k], wanted) for k in ranges}, present
 
 
 def _plain(
@@ -172,14 +171,14 @@ def _plain(
     if wanted.beyond:
         compile_attractor_ahead(system, y, args, RUN, settings)
     try:
-        regime, reached = find_regime(system, y, args, order, settings)
-        found = {k: limits_in(regime, k, ranges[k], wanted) for k in track(list(ranges), "Limits")}
+        regime, replay = find_regime(system, y, args, order, settings)
     except SolveError:
         if throw:
             raise
         return _blank(args, ranges)
-    if not reached:
-        doubt("the start was not seen to lead to the stable cycle whose limits these are.")
+    found = {k: limits_in(regime, k, ranges[k], wanted) for k in track(list(ranges), "Limits")}
+    if not (seen := replay()).reached:
+        doubt(f"these are the limits of a stable cycle from elsewhere: this start {seen.fate}.")
     doubt_stalls(found)
     return dict(sorted(found.items(), key=lambda item: tightness(item[1])))
 
@@ -203,8 +202,9 @@ def _transformed(
     settings: Settings,
 ) -> dict[str, Limits]:
     require_periodic(system, y, args)
-    search = lambda y, args: solve_limits(system, y, args, ranges, order, settings)
-    found = call_host(search, _blank_numbers(args, ranges), system, y, args)
+    search = lambda y, args: solve_limits(system, y, args, ranges, order, settings)[0]
+    blank, question = _blank_numbers(args, ranges), ["limits", ranges, order]
+    found = call_host(search, blank, system, y, args, settings, question)
 
     def moving(limit: Limit, name: str) -> Limit:
         value = with_slopes(limit.value, limit.gradient, args, name)

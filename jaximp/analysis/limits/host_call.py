@@ -1,7 +1,7 @@
 """A search that runs only on the host, under `jit`, `vmap` and `grad` all the same."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.arguments import Parameters
+from ...core.compile.cache import Identified
 from ...core.compile.closures import frozen, is_traced
 from ...core.compile.pure import with_tangent
 from ...core.failure import nan_unless_zero, without_derivative
+from ...core.options import Settings, options_of
 from ...core.system import System
-from ..sweeps import traced_functions
+from ...parallel.identity import digest
+from ..sweeps import settings_record, traced_functions
 
 Result = TypeVar("Result")
 
@@ -26,12 +29,19 @@ def call_host(
     system: System,
     y: Array,
     args: Parameters,
+    settings: Settings,
+    question: list[Any],
 ) -> Result:
     """`search(y, args)` from inside a transformation, with no derivative. It gives arrays like
-    those of `blank`. Rows of a batch are searched one after another."""
+    those of `blank`. Rows of a batch are searched one after another.
+
+    `question` holds all else that `search` depends on. A trace cannot see into the call, so a store
+    knows it by that, the system and the settings.
+    """
     arrays, rest = eqx.partition(frozen((y, args)), eqx.is_array)
     functions = lambda arrays: traced_functions(system, *eqx.combine(arrays, rest))
-    if is_traced(jax.make_jaxpr(functions)(arrays).consts):
+    model = jax.make_jaxpr(functions)(arrays)
+    if is_traced(model.consts):
         raise TypeError("This search needs all that varies in args, not in the system's functions.")
     leaves, structure = jax.tree.flatten(blank)
     order = list(args)
@@ -52,7 +62,9 @@ def call_host(
     if not is_traced(arrays):
         return jax.tree.unflatten(structure, host(arrays))
     like = [jax.ShapeDtypeStruct(np.shape(x), np.result_type(x)) for x in leaves]
-    found = jax.pure_callback(host, like, arrays, vmap_method="sequential")
+    tolerances = settings_record(options_of(settings))
+    known = Identified(host, digest(model), repr([system.scale, tolerances, question]))
+    found = jax.pure_callback(known, like, arrays, vmap_method="sequential")
     return jax.tree.unflatten(structure, found)
 
 

@@ -126,11 +126,12 @@ def limits_in(regime: Regime, name: str, bounds: Range | None, wanted: Wanted) -
 
 
 def limit_at(reached: Reached, unit: float, wanted: Wanted) -> Limit:
-    regime, family, special = reached
+    regime, family, special, stalled = reached
     gradient = dict.fromkeys(family.others, as_real(np.nan))
     if special is None:
-        code = np.int32(KINDS.index("range"))
-        return Limit(regime.args[family.names[0]], gradient, Status.ok, xp.asarray(code))
+        kind, outcome = ("stalled", Status.no_convergence) if stalled else ("range", Status.ok)
+        code = xp.asarray(KINDS.index(kind), np.int32)
+        return Limit(regime.args[family.names[0]], gradient, outcome, code)
     point = with_gradient(family, special) if wanted.gradient else special.bifurcation
     gradient |= {name: as_real(slope) for name, slope in (point.gradient or {}).items()}
     looks = wanted.beyond and is_ok(point.status)

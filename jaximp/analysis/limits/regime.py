@@ -1,6 +1,7 @@
 """The present regime: the stable cycle to which the start leads."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,16 +17,18 @@ from ...core.status import SolveError, is_ok
 from ...core.system import System
 from ...errors import BadInput
 from ..attractors.classify import Attractor, make_run, solve_attractor
+from ..attractors.replay import Replay, apparent_order, replay, run_from
 from ..continuation.fixed_points import Family
 from ..cycles.cycle import Cycle, distance_to_cycle, in_family, seed_of
 from ..cycles.find import FROM_GUESS, FROM_START, solve_cycle
 from ..cycles.search import cycle_anywhere
-from ..cycles.verdicts import apparent_order, run_from
 from ..sections.forcing import least_order
 from ..sections.section import led_in, on_section
 
 # Enough to see where a start ends up, unless that is very slow.
 RUN = make_run(4000, None, defaults.ATTRACTOR_ORDER, defaults.ATTRACTOR_ORDER)
+# A start that takes longer to arrive is left to the compiled run.
+_BRIEF = 512
 # A cycle is the attractor's own if it passes this near its last state, in typical sizes.
 _ON_IT = 0.05
 _ABSENT = 1e-9
@@ -87,10 +90,10 @@ def regime_of(
 
 
 class Present(NamedTuple):
-    """The regime, and whether the start was seen to lead to it."""
+    """The regime, and a function that says whether the start leads to it, which may take long."""
 
     regime: Regime
-    reached: bool
+    replay: Callable[[], Replay]
 
 
 def find_regime(
@@ -102,18 +105,23 @@ def find_regime(
     posed, start = on_section(system, y, args)
     start = led_in(posed, start, args, settings)
     least = least_order(posed, args) or 1
-    cycle, reached = _of_the_start(posed, start, args, order, least, settings), True
+    cycle = _of_the_start(posed, start, args, order, least, settings)
     if cycle is None and order is None:
         fate = solve_attractor(system, y, args, RUN, settings)
         cycle = cycle_of_fate(system, y, args, fate, settings)
+    reached = cycle is not None
     if cycle is None:
-        cycle, reached = cycle_anywhere(posed, start, args, order or least, settings), False
+        cycle = cycle_anywhere(posed, start, args, order or least, settings)
     if not _is_stable(cycle):
         raise SolveError(
             "No stable cycle was found at the present values, so there is no regime whose limits "
             "could be found. `attractor` shows where the start ends up; try other values."
         )
-    return Present(regime_of(posed, start, cycle, args, settings), reached)
+    follow = lambda: replay(posed, start, cycle, args, settings, defaults.IMPULSES)
+    return Present(
+        regime_of(posed, start, cycle, args, settings),
+        (lambda: Replay(True)) if reached else follow,
+    )
 
 
 def _is_stable(cycle: Cycle) -> bool:
@@ -128,7 +136,7 @@ def _of_the_start(
     seen = apparent_order(run)
     for each in [order] if order else dict.fromkeys([least, seen] if seen else []):
         cycle = solve_cycle(system, as_real(run.seed), args, each, settings, FROM_START)
-        if _is_stable(cycle) and run_from(system, y, args, settings, cycle).arrived:
+        if _is_stable(cycle) and replay(system, y, cycle, args, settings, _BRIEF).reached:
             return cycle
     return None
 

@@ -25,6 +25,7 @@ class LimitStudy(Study):
     order: int | None
 
     rows: ClassVar[int] = 16
+    replays: ClassVar[bool] = True
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         template, (name,) = self.template, self.ranges
@@ -32,7 +33,8 @@ class LimitStudy(Study):
         solve = lambda y, args: solve_limits(
             template.system, y, args, self.ranges, self.order, template.settings
         )
-        found = [solve(*problem)[name] for problem in problems]
+        solved = [solve(*problem) for problem in problems]
+        found = [limits[name] for limits, _ in solved]
         table: dict[str, list] = {"status": [status_name(each.status) for each in found]}
         for side in ("below", "above"):
             limits = [getattr(each, side) for each in found]
@@ -40,6 +42,8 @@ class LimitStudy(Study):
             table[f"{side}_kind"] = [limit.kind for limit in limits]
             table[f"{side}_solved"] = [is_ok(limit.status) and limit.found for limit in limits]
         table["margin"] = [np.asarray(each.margin) for each in found]
+        reached = (present and present.replay().reached for _, present in solved)
+        table["reached"] = [np.nan if each is None else float(each) for each in reached]
         return {key: ((), np.array(values)) for key, values in table.items()}
 
 
@@ -67,7 +71,7 @@ def sweep_limits(
 
     Returns:
         A dataset with `status`, `margin`, the values `below` and `above`, and for each of those
-        its `_kind` and whether it was `_solved` for.
+        its `_kind` and whether it was `_solved` for; and `reached`, as in `sweep_optima`.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arguments import as_real
-from ...core.status import SolveError, is_ok
+from ...core.status import is_ok
 from ..continuation.arclength import Point, Walk, last_axis, tangent
 from ..continuation.bifurcations import (
     SpecialPoint,
@@ -49,11 +49,13 @@ _AT_ZERO = 1e-6
 
 class Reached(NamedTuple):
     """The end of a walk, in the coordinates of `family`: a `special` point, or if None the end of
-    its range. `regime` is a stable cycle a little short of the one, or at the other."""
+    its range. `regime` is a stable cycle a little short of the one, or at the other. With no
+    special point the walk may also have `stalled` at that regime."""
 
     regime: Regime
     family: Family
     special: SpecialPoint | None
+    stalled: bool = False
 
 
 def walk_to_limit(regime: Regime, name: str, end: float, unit: float) -> Reached:
@@ -63,17 +65,25 @@ def walk_to_limit(regime: Regime, name: str, end: float, unit: float) -> Reached
     edges = [edge for edge in edges if abs(edge - present) < 0.9 * abs(end - present)]
     reached, period = Reached(regime, regime.family(name, end), None), None
     for edge in [*edges, end] if end != present else ():
-        for _ in range(_MOST_BORDERS):
-            reached, period = _stage(reached.regime, name, edge, period)
-            if _foreseen_past(reached, end):
-                period = None
-            elif onward := _across(reached):
-                reached = reached._replace(regime=onward)
-            else:
-                break
+        reached, period = _over_borders(reached.regime, name, edge, end, period)
         if reached.special or abs(float(reached.regime.args[name]) - edge) > 1e-9 * unit:
             break
     return reached
+
+
+def _over_borders(
+    regime: Regime, name: str, edge: float, end: float, period: float | None
+) -> tuple[Reached, float | None]:
+    """One stage, taken up again wherever the cycle outlives what stopped the walk."""
+    for _ in range(_MOST_BORDERS):
+        reached, period = _stage(regime, name, edge, period)
+        if _foreseen_past(reached, end):
+            regime, period = reached.regime, None
+        elif onward := _across(reached):
+            regime = onward
+        else:
+            return reached, period
+    return Reached(regime, regime.family(name, edge), None, stalled=True), period
 
 
 def _stage(
@@ -83,7 +93,7 @@ def _stage(
     x = np.append(regime.seed / regime.size, 0)
     old = family.cycle_at(x, regime.order) or family.equations(regime.order)(x)
     if old is None:
-        raise SolveError(f"The cycle has no derivative in {name}, so it cannot be followed.")
+        return Reached(regime, family, None, stalled=True), first_period
     period = first_period or float(old.info.times[-1])
     reached = lambda point, special: (
         Reached(regime.moved(family, point.x), family, special),
@@ -194,7 +204,7 @@ def _foreseen_past(reached: Reached, end: float) -> bool:
 
 def _across(reached: Reached) -> Regime | None:
     """The same regime beyond a border or a stall, where only the cycle's make-up changes."""
-    regime, family, special = reached
+    regime, family, special, _ = reached
     if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):
         return None
     args = family.args_at(special.point.x + _ACROSS)

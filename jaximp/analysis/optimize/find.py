@@ -33,7 +33,7 @@ from .multistart import (
     find_optimum,
 )
 from .problem import Form, Landscape, Objective, Outlook
-from .surroundings import check_reached, collapse_near, limits_around
+from .surroundings import collapse_near, limits_around, with_replay
 
 # Functions that must not be negative; a dict names them.
 Requirements = Mapping[str, Objective] | Sequence[Objective]
@@ -84,8 +84,8 @@ def optimize(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The optimum, with what binds there and how it moves. A `Doubt` warns if `y` is seen to
-        lead elsewhere than to its cycle.
+        The optimum, with what binds there and how it moves. A `Doubt` warns unless `y` has
+        `reached` its cycle.
 
     Raises:
         SolveError: if the problem is infeasible, its supremum is not attained or the search
@@ -115,8 +115,7 @@ def optimize(
         steps=steps,
     )
     _compile_checks_ahead(search)
-    best = find_optimum(search, sensitivity)
-    check_reached(search, best, "at the optimum, ")
+    best = with_replay(search, find_optimum(search, sensitivity), "at the optimum, ")
     if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, limits=limits_around(search, best))
         found, unknown = collapse_near(search, best, options)
@@ -213,6 +212,6 @@ def trade_off(
     _compile_checks_ahead(search)
     curve = []
     for level in map(float, track(levels, "Trade-off")):
-        curve.append(find_optimum(search.at(levels=unit * level)))
-        check_reached(search, curve[-1], f"at the level {level:g}, ")
+        best = find_optimum(search.at(levels=unit * level))
+        curve.append(with_replay(search, best, f"at the level {level:g}, "))
     return curve

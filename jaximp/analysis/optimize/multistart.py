@@ -59,7 +59,7 @@ _STALLED = (
 )
 
 
-@shown("status", "message", "value", "parameters", "active", "collapse")
+@shown("status", "message", "value", "parameters", "reached", "active", "collapse")
 @dataclasses.dataclass(frozen=True)
 class Optimum:
     """The outcome of `optimize`. Unless `status` is `ok`, it describes the best point seen.
@@ -79,6 +79,7 @@ class Optimum:
         collapse: for each varied parameter in which one was found, its collapse threshold.
         collapse_unknown: for each of the others, why none is given. There may still be one.
         limits: for each varied parameter, its `Limits` from the optimum, if that is stable.
+        reached: whether the start ends on its cycle, or None if that could not be settled.
     """
 
     status: Status
@@ -94,6 +95,10 @@ class Optimum:
     collapse: dict[str, float] = dataclasses.field(default_factory=dict)
     collapse_unknown: dict[str, str] = dataclasses.field(default_factory=dict)
     limits: dict[str, Limits] = dataclasses.field(default_factory=dict)
+
+    @property
+    def reached(self) -> bool | None:
+        return None if self.cycle is None else self.cycle.reached
 
 
 @dataclasses.dataclass(frozen=True)

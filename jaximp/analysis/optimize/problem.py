@@ -22,7 +22,7 @@ from ...core.compile.jit import compiled
 from ...core.jacobian import Orbit, blank_orbit
 from ...core.options import Settings
 from ...core.scales import parameter_unit, typical_size
-from ...core.system import System
+from ...core.system import System, real_valued
 from ...errors import BadInput
 from ..cycles.cycle import Cycle, cycle_from, seed_of
 from ..cycles.find import Effort, cycle_on
@@ -103,7 +103,8 @@ def function_values(
         frame = frame_of(system)
         own = system if frame is None else frame.base
         measures = PresentValues(measures, own, outlook.start, outlook.discount)
-    values = [jnp.asarray(f(measures, args), float).reshape(()) for f in form.functions]
+    found = [function(measures, args) for function in form.functions]
+    values = [jnp.asarray(x, float).reshape(()) for x in real_valued(found, "An objective")]
     values += [1 - _STABILITY_MARGIN - measures.multiplier] if form.stable else []
     return jnp.stack(values)
 

@@ -1,12 +1,14 @@
 """What lies around an optimum: its limits, its collapse thresholds, and the way to it."""
 
+import dataclasses
+
 from ...core.arguments import as_real
 from ...core.legs import is_smooth_planar
 from ...core.options import Options
 from ...core.status import SolveError, is_ok
-from ...errors import BadInput, collected_doubts
+from ...errors import BadInput, collected_doubts, doubt
+from ..attractors.replay import replayed
 from ..continuation.connections import CONNECTIONS
-from ..cycles.verdicts import check_start
 from ..equilibria.find import find_equilibria
 from ..limits.limit import Limits, Wanted, limits_in
 from ..saddles.threshold import find_threshold
@@ -14,13 +16,14 @@ from ..sections.section import led_in
 from .multistart import Optimum, Search
 
 
-def check_reached(search: Search, best: Optimum, where: str) -> None:
-    """Warn if the start is seen to go anywhere but to an optimum's stable cycle."""
-    if best.cycle is None or not (is_ok(best.status) and best.cycle.stable):
-        return
+def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
+    """The optimum, with whether the start has `reached` it. `where` is that of `replayed`."""
+    if best.cycle is None or not is_ok(best.status):
+        return best
     system, settings = search.landscape.system, search.landscape.form.settings
     args = search.landscape.args | {name: as_real(x) for name, x in best.parameters.items()}
-    check_start(system, led_in(system, search.y, args, settings), best.cycle, args, settings, where)
+    y = led_in(system, search.y, args, settings)
+    return dataclasses.replace(best, cycle=replayed(system, y, best.cycle, args, settings, where))
 
 
 def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
@@ -30,7 +33,8 @@ def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
     try:
         regime = search.regime(best.parameters, best.cycle)
         return {k: limits_in(regime, k, None, Wanted(beyond=False)) for k in best.parameters}
-    except (SolveError, BadInput):
+    except (SolveError, BadInput) as error:
+        doubt(f"the limits around the optimum were not found. {error}")
         return {}
 
 

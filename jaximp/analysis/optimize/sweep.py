@@ -14,13 +14,14 @@ from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
-from ...parallel.sweep import fingerprint
+from ...parallel.identity import fingerprint
 from ..cycles.find import Effort, solve_cycle
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search
 from .multistart import Optimum, Search, find_optimum
 from .problem import Objective, function_values
+from .surroundings import with_replay
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -33,6 +34,7 @@ class OptimumStudy(Study):
     search: Search
 
     rows: ClassVar[int] = 8
+    replays: ClassVar[bool] = True
 
     def _solve(self, row: Rows) -> Optimum:
         y, args = self.template.fill(row)
@@ -40,7 +42,8 @@ class OptimumStudy(Study):
         if (outlook := search.landscape.outlook).discount is not None:
             search = search.at(outlook=outlook._replace(start=y))
         y = on_section(self.template.system, y, args, checked=True)[1]
-        return find_optimum(dataclasses.replace(search, y=y))
+        search = dataclasses.replace(search, y=y)
+        return with_replay(search, find_optimum(search), None)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         optima = [self._solve(take_rows(columns, i)) for i in range(len(places))]
@@ -59,6 +62,7 @@ class OptimumStudy(Study):
             {
                 "period": numbers(lambda best: best.cycle.period),
                 "residual": numbers(lambda best: best.residual),
+                "reached": ((), np.array([best.reached for best in optima], float)),
             },
         )
 
@@ -107,7 +111,8 @@ def sweep_optima(
             `optimizer` and `steps`, as in `optimize`.
 
     Returns:
-        A dataset with `status`, `kind`, `value`, each varied parameter, `period` and `residual`.
+        A dataset with `status`, `kind`, `value`, each varied parameter, `period`, `residual`, and
+        `reached`: 1 if the start ends on that cycle, 0 if not, and NaN if that is not known.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.

@@ -26,6 +26,7 @@ from ...core.chance.paths import follow, set_out
 from ...core.chance.streams import START, Stream
 from ...core.compile.host import to_host, transforming
 from ...core.compile.jit import default_devices
+from ...core.impulses.opening import doubt_start
 from ...core.options import Settings
 from ...core.paths.conditions import side_of
 from ...core.system import Function, System, clocks
@@ -207,6 +208,7 @@ def pose(
         system, y, named_numbers(args, *named) if named else args, options
     )
     check_state_names(states, y)
+    doubt_start(system, y, args)
     ensemble = Ensemble(
         system=system,
         y=y,

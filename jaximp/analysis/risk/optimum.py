@@ -19,7 +19,7 @@ from .ensemble import pose
 from .find import doubt_sample, raise_unless_ok
 from .policy import Found, Goal, Scan, best_for_certain, close_in, scan
 from .result import Risk, summarise
-from .sample import first_step, sample, with_step
+from .sample import Sample, first_step, sample, with_step
 from .summary import Report
 from .survey import surveyed
 
@@ -144,16 +144,19 @@ def optimize_risk(
             "nothing is left to chance, so this is the best of many trial points, with no test of "
             "optimality. It may fall short of the optimum, whatever its errors say."
         )
-    for attempt, count in enumerate((paths, _MORE_PATHS * paths), 1):
+
+    def solved(count: int, fresh_seed: int) -> tuple[Found, Sample, Risk]:
         if ensemble.is_certain:
             found = best_for_certain(ensemble, goal)
         else:
             found = close_in(with_step(ensemble, length), goal, count, place)
-        unseen = dataclasses.replace(at(found.place), seed=np.uint32(seed ^ (attempt << 30)))
+        unseen = dataclasses.replace(at(found.place), seed=np.uint32(fresh_seed))
         fresh = sample(unseen, count, length, step is None)
-        replay = summarise(fresh, list(reports), until)
-        if not (found.feasible and _is_refuted(goal, replay)):
-            break
+        return found, fresh, summarise(fresh, list(reports), until)
+
+    found, fresh, replay = solved(paths, seed ^ 2**31)
+    if found.feasible and _is_refuted(goal, replay):
+        found, fresh, replay = solved(_MORE_PATHS * paths, seed ^ 2**30)
     doubt_sample(fresh)
     policy = _policy(goal, found, replay, points)
     raise_unless_ok(policy.status, policy.message, throw)

@@ -1,9 +1,9 @@
 """Paths at a step that is short enough, with the bias that it leaves.
 
 The bias is found by Richardson extrapolation, from paths that follow the same Brownian motions with
-steps 2, 4 and 16 times as long. The order of convergence is measured and not assumed, since a barrier
-or a square root in the noise can make it far below 1. The step is cut until the bias is within the
-sampling error.
+steps 2, 4 and 16 times as long. The order of convergence is measured and not assumed, since a
+barrier or a square root in the noise can make it far below 1. The step is cut until the bias is
+within the sampling error.
 """
 
 import dataclasses

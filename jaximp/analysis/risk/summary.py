@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ...core.system import Function
+from ...core.system import Function, real_valued
 from ...errors import BadInput
 from ..cycles.measures import Quantity, quantity_function
 
@@ -61,7 +61,9 @@ class PathSums:
 
 
 def values_of(reports: Sequence[Report], sums: PathSums, args: PyTree) -> Array:
-    found = [jnp.asarray(report(sums, args), sums.y.dtype) for report in reports]
+    found = [
+        jnp.asarray(real_valued(report(sums, args), "A report"), sums.y.dtype) for report in reports
+    ]
     if any(value.size != 1 for value in found):
         raise BadInput("A report or an objective must give one number for a path.")
     return jnp.asarray([value.reshape(()) for value in found], sums.y.dtype)

@@ -17,7 +17,7 @@ from ...core.status import status_name
 from ...core.system import Function, System
 from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
-from ...parallel.sweep import fingerprint
+from ...parallel.identity import fingerprint
 from ..cycles.measures import quantity_function
 from ..sweeps import Rows, Study, pose_sweep, run_study, take_rows
 from .ensemble import Chances, Ensemble, pose

@@ -72,7 +72,7 @@ def _wipes_out(family: Family, legs: Legs, value: float) -> bool:
 
 
 def _threshold_at(reached: Reached, blank: Threshold) -> Threshold | None:
-    _, family, special = reached
+    _, family, special, _ = reached
     if special is None or special.bifurcation.kind not in CONNECTIONS:
         return None
     point = with_gradient(family, special)

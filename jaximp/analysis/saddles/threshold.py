@@ -222,7 +222,7 @@ def _off_plane(
         return to_jax(found)
     with jax.core.eval_context():
         blank = no_threshold(y.size, dict.fromkeys(real_names(args), np.float64(0)), vary)
-    found = call_host(search, blank, system, y, args)
+    found = call_host(search, blank, system, y, args, settings, ["threshold", vary, bounds])
     value = with_slopes(found.value, found._gradient or {}, args, vary)
     return raise_if_failed(dataclasses.replace(without_derivative(found, args), value=value), throw)
 

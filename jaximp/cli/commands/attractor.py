@@ -37,6 +37,9 @@ _FATES = {
         "may converge slowly or be quasi-periodic. Try more --impulses, or a higher --max-order."
     ),
 }
+_EXTINCTION = (
+    "Every state dies out. The equations have no value at zero, so there are no exponents."
+)
 _UNDERFLOW = (
     "Unresolved: a population became too rare for a number to hold, yet it would come back, as "
     "near a heteroclinic cycle. To follow it further, write the model in logarithms."
@@ -100,8 +103,9 @@ def attractor(job: Job, impulses: int | None, transient: int | None, max_order: 
     if kind == "cycle" and not order:
         report.message = "The start ends on a cycle of the forcing, on which no impulse fires."
         report.data["order"] = 0
-    if kind == "unresolved" and math.isnan(fate.lyapunov_spectrum[0]):
-        report.message, report.tables = _UNDERFLOW, report.tables[1:]
+    if kind in ("unresolved", "equilibrium") and math.isnan(fate.lyapunov_spectrum[0]):
+        report.message = _UNDERFLOW if kind == "unresolved" else _EXTINCTION
+        report.tables = report.tables[1:]
     if settled and not fate.stable:
         report.warnings.append("it is unstable: the start lies exactly on a set that leads to it.")
     return report

@@ -53,10 +53,12 @@ def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
 
 def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
     from ...analysis.cycles.find_all import is_scanned
+    from ...analysis.cycles.search import with_reached
     from ...analysis.phase_space import search_box
 
     limits = search_box(*job.problem, job.box(box))
     cycles = ji.find_all_cycles(*job.problem, order, box=limits, **job.options)
+    cycles = with_reached(*job.problem, cycles, job.options)
     report = Report(
         "ok" if cycles else "no_convergence",
         {"cycles": [cycle_data(job, each) for each in cycles]},
@@ -87,6 +89,7 @@ def cycle_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:
         "after": job.named(cycle.y),
         **fields(cycle, "times", "impulses", "multipliers"),
         "stable": _stable(cycle),
+        "reached": cycle.reached,
         "period_gradient": {name: gradient[name] for name in args},
     }
 
@@ -100,7 +103,8 @@ def cycle_tables(job: Job, cycle: ji.Cycle) -> list[Table]:
     kind = {True: "Stable cycle", False: "Unstable cycle", None: "Cycle"}[_stable(cycle)]
     title = f"{kind} of order {len(cycle.y)}"
     multipliers = cycle.multipliers if cycle.multipliers.size else "none"
-    summary = facts(title, {"period": cycle.period, "multipliers": multipliers})
+    start = {} if cycle.reached is None else {"reached from the start": cycle.reached}
+    summary = facts(title, {"period": cycle.period, "multipliers": multipliers, **start})
     jumps = records(_jump_rows(job, cycle), "Jumps")
     if not job.model.system.impulses:
         rows = [{"time": t, **job.named(y)} for t, y in zip(cycle.times.tolist(), cycle.y.tolist())]

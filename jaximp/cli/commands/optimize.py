@@ -63,6 +63,7 @@ GOAL = (
     ORDER,
     *SOLVER,
     example='xiao-dai-holling1 --maximize "(removed(x) - 0.05)/period" --vary p=0:1',
+    from_start=True,
 )
 def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
     """Find the best harvest, or the cheapest control."""
@@ -114,7 +115,13 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
         best.message,
         figure=lambda: _figure(job, goal, best, label),
         csv=lambda: records(
-            [kept_apart({"status": status, **fields(best, "kind", "value")}, best.parameters)]
+            [
+                kept_apart(
+                    {"status": status, **fields(best, "kind", "value")},
+                    best.parameters,
+                    fields(best, "reached"),
+                )
+            ]
         ),
     )
 
@@ -157,7 +164,7 @@ def read_goal(
 
 def _summary(best: ji.Optimum) -> dict[str, Any]:
     return {
-        **fields(best, "kind", "value", "parameters"),
+        **fields(best, "kind", "value", "parameters", "reached"),
         "active": list(best.active),
         "shadow_prices": best.active,
         "residual": best.residual,

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from ...errors import BadInput
 from ..compile.interpret import interpret
-from ..system import System, as_state
+from ..system import System, as_state, real_valued
 
 # Operations whose result is zero if their first operand is, and if all are.
 _KEEP_ZERO = frozenset(
@@ -24,7 +24,7 @@ _NEED_ALL = ("add", "sub", "concatenate", "stack")
 def loading(system: System, t: Array, y: Array, args: PyTree) -> Array:
     """A vector if each state has a Brownian motion of its own, or else a matrix."""
     assert system.noise is not None
-    value = jnp.asarray(system.noise(t, y, args), y.dtype)
+    value = jnp.asarray(real_valued(system.noise(t, y, args), "The noise"), y.dtype)
     if value.ndim < 2:
         return as_state(value, y, "noise")
     if value.ndim > 2 or len(value) != y.size:

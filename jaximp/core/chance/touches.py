@@ -94,7 +94,9 @@ def _kept_short(seen: Watch, boundary: Boundary, place: Place, is_event: Array) 
 
 def _is_met(seen: Watch, event: _Event, place: Place, is_event: Array) -> Array:
     is_first = event.place.share <= place.share
-    is_on_it = is_event & seen.awake & event.boundary.attainable & (_distance(seen, place) <= _ON_IT)
+    is_on_it = (
+        is_event & seen.awake & event.boundary.attainable & (_distance(seen, place) <= _ON_IT)
+    )
     by_noise = (is_on_it & seen.barrier.only_if(place.t, place.y)) | (is_first & seen.carried)
     return jnp.where(seen.old.noisy, by_noise, is_first)
 

@@ -21,9 +21,12 @@ import equinox
 import jax
 import jax.numpy as jnp
 import jaxlib.version
+import lineax
 import numpy as np
+import optimistix
 from jax.experimental import serialize_executable
 
+from ...edition import is_unedited, source_digest
 from ...files import atomic
 
 # Beyond this, the files used longest ago go. A planar model's pieces take about 3 MB.
@@ -32,6 +35,8 @@ MOST_BYTES = 500 * 2**20
 _ABANDONED = 3600
 _SUFFIX = ".piece"
 _CHECKSUM = hashlib.sha256().digest_size
+# JAX's settings with one of these in their names leave a program as it is.
+_BYSTANDERS = ("log_compiles", "logging", "debug_log", "explain", "dump", "cache", "traceback")
 
 _folder: Path | None = None
 
@@ -80,6 +85,9 @@ class Entry:
         return executable, extra
 
     def save(self, executable: Any, extra: Any) -> None:
+        # After an edit, a module that loaded late may not be the one that the name stands for.
+        if not is_unedited():
+            return
         with contextlib.suppress(Exception):
             content = pickle.dumps((serialize_executable.serialize(executable), extra))
             with atomic(self.path) as scratch:
@@ -109,7 +117,7 @@ def entry(
     function: Callable[..., Any], signature: Any, thorough: bool, device: Any
 ) -> Entry | None:
     """The place for this program, if the cache is on and its constants can all be identified."""
-    if _folder is None:
+    if _folder is None or source_digest() is None:
         return None
     constants = [function, *(each[1] for each in signature.constants if each is not None)]
     names = list(map(_identity, constants))
@@ -117,7 +125,8 @@ def entry(
     shape = repr((signature.structure, places, signature.arrays, signature.double))
     if None in names or " at 0x" in shape:
         return None
-    facts = names, shape, thorough, device.device_kind, device.client.platform_version, _edition()
+    machine = device.device_kind, device.client.platform_version
+    facts = names, shape, thorough, machine, _edition(), _configuration()
     return Entry(_folder / (hashlib.sha256(repr(facts).encode()).hexdigest() + _SUFFIX), device)
 
 
@@ -139,6 +148,7 @@ class Identified:
 
     def __init__(self, function: Callable[..., Any], *parts: str):
         self.function = function
+        self.parts = parts
         self.identity = hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def __call__(self, *args: Any) -> Any:
@@ -154,11 +164,17 @@ class Identified:
 @functools.cache
 def _edition() -> tuple[Any, ...]:
     """What else a program depends on: this package's source, the libraries and the processor."""
-    source = sorted(Path(__file__).parents[2].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in source)).hexdigest()
-    versions = [each.__version__ for each in (jax, jaxlib.version, diffrax, equinox, np)]
-    switches = [os.environ.get(name) for name in ("XLA_FLAGS", "JAXIMP_ONE_KERNEL")]
-    return digest, versions, platform.python_version(), switches, _processor()
+    libraries = jax, jaxlib.version, diffrax, equinox, optimistix, lineax, np
+    versions = [each.__version__ for each in libraries]
+    return source_digest(), versions, platform.python_version(), _processor()
+
+
+def _configuration() -> list[tuple[str, Any]]:
+    """The settings of JAX and XLA, which may change at any time."""
+    values: dict[str, Any] = jax.config.values
+    settings = [(k, x) for k, x in values.items() if not any(word in k for word in _BYSTANDERS)]
+    switches = [(name, os.environ.get(name)) for name in ("XLA_FLAGS", "JAXIMP_ONE_KERNEL")]
+    return sorted(settings + switches)
 
 
 def _processor() -> str:

@@ -102,7 +102,8 @@ class Selection:
     @staticmethod
     def of_all(tree: PyTree) -> "Selection":
         flat = jax.tree.leaves(tree)
-        return Selection.of(tree, (i for i, x in enumerate(flat) if eqx.is_inexact_array(x)))
+        is_real = lambda x: eqx.is_inexact_array(x) and not jnp.iscomplexobj(x)
+        return Selection.of(tree, (i for i, x in enumerate(flat) if is_real(x)))
 
     @staticmethod
     def of_keys(args: dict[str, Any], keys: Iterable[str]) -> "Selection":

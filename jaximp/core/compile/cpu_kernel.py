@@ -23,6 +23,7 @@ from jaxtyping import Array, PyTree
 from .blocks import CPU_BLOCK
 from .interpret import all_equations
 from .scalarize import ELEMENTWISE
+from .sharding import may_be_partitioned
 
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 # What the one-function emitter handles. Matrix products, solves and scatters call libraries.
@@ -75,7 +76,8 @@ def as_one_kernel(
     real = jnp.result_type(float)
     exact = (real, bool, *((np.float32, np.int32, np.int64) if real == np.float64 else ()))
     packable = all(leaf.dtype in exact for leaf in jax.tree.leaves(args))
-    if not packable or os.environ.get("JAXIMP_ONE_KERNEL") == "0":
+    # One kernel cannot hold the communication that a partitioned loop needs.
+    if not packable or may_be_partitioned() or os.environ.get("JAXIMP_ONE_KERNEL") == "0":
         return flight.narrow(*args)
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     most = lambda form: _most_rows(form.trace(*like).jaxpr.jaxpr)

@@ -17,6 +17,8 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import ArrayLike, PyTree
 
+from .sharding import on_each_device
+
 Search = TypeVar("Search", bound=Callable[..., Any])
 State = TypeVar("State")
 
@@ -60,7 +62,7 @@ def on_host(function: Search) -> Search:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if transforming():
-            return traced(*args)
+            return on_each_device(traced, *args)
         # What a mask leaves out may well be NaN.
         with np.errstate(all="ignore"):
             return function(*to_host(args))

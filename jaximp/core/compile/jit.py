@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from . import cache
 from .host import transforming
 from .packing import Packing
+from .sharding import on_each_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -118,7 +119,7 @@ class Piece(Generic[Arguments, Result]):
 
     def __call__(self, *args: Arguments.args, **_: Arguments.kwargs) -> Result:
         if transforming():
-            return self._traced(*args)
+            return on_each_device(self._traced, *args)
         signature, arrays = _take_apart(args)
         return self._program(signature, arrays).run(arrays)
 

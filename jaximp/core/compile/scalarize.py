@@ -22,10 +22,10 @@ from jaxtyping import Array
 from .interpret import bind
 
 ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh ceil clamp convert_element_type
-    copy cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic
-    lt max min mul ne neg not or pow rem rsqrt select_n sign sin sinh sqrt square stop_gradient sub
-    tan tanh xor erfc erf_inv shift_left shift_right_logical""".split()  # noqa: SIM905
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh ceil chain clamp
+    convert_element_type copy cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite
+    le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sinh sqrt
+    square stop_gradient sub tan tanh xor erfc erf_inv shift_left shift_right_logical""".split()  # noqa: SIM905
 )
 # Indexing, with the places of the operands that are not indices.
 _MOVES = {

@@ -6,17 +6,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..arguments import prepare_model
+from ...errors import doubt
+from ..arguments import as_real, prepare_model
 from ..compile.closures import frozen
 from ..compile.host import xp
 from ..compile.jit import compiled
 from ..options import epsilon
-from ..pointwise import guards
+from ..pointwise import guard_motions, guards
 from ..switching.motion import motion
 from ..system import AnyImpulse, Impulse, System, allowed, level, thresholds
 from .cascade import cascade
 from .saltation import jumps_at_start
 from .schedule import may_start_at_zero, nearest_date, opens
+
+# A flight takes a start within this part of itself to lie on a threshold.
+_ON_IT = 1e-13
 
 
 class Opening(NamedTuple):
@@ -82,13 +86,31 @@ def _opening(
     return Opening(end, fired, then, time, endless)
 
 
-def starts_beyond(system: System, y: ArrayLike, args: PyTree) -> list[int]:
-    """The indices of the impulses whose threshold the start has passed, and which stay silent."""
+def doubt_start(
+    system: System, y: ArrayLike, args: PyTree, t0: ArrayLike = 0.0, every: bool = False
+) -> None:
+    """Warn of a threshold that stays silent though its condition holds at the start. That is of
+    those with `at_start`, or of `every` one."""
+    if not any(every or each.at_start for each in thresholds(system)):
+        return
     system, y, args = prepare_model(system, y, args)
-    places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
-    found = zip(places, thresholds(system), *guards(system, y, args)) if places else ()
-    return [
-        i
-        for i, impulse, value, slope, counts in found
-        if counts and not impulse.at_start and _is_past(impulse, value, slope, y)
-    ]
+    places = [i for i, impulse in enumerate(system.impulses, 1) if isinstance(impulse, Impulse)]
+    found = zip(places, thresholds(system), *guards(system, y, args, t0))
+    for k, (i, impulse, value, slope, counts) in enumerate(found):
+        if not (counts and (every or impulse.at_start)):
+            continue
+        if _is_past(impulse, value, slope, y):
+            if not impulse.at_start:
+                doubt(
+                    f"the start is already beyond the threshold of impulse {i}, which fires only "
+                    "once the state has come back and crosses it. To fire it at once, add "
+                    "at_start = true."
+                )
+        elif abs(value) <= _ON_IT * abs(slope * y).sum():
+            rate = guard_motions(system, as_real(t0), y, args)[1][k]
+            if impulse.at_start or (impulse.direction and impulse.direction * rate >= 0):
+                doubt(
+                    f"the start lies exactly on the threshold of impulse {i}, and so did not fire "
+                    "it. To do so, move the start just short of it, or add the same jump with "
+                    "at = [0]."
+                )

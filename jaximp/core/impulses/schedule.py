@@ -32,6 +32,12 @@ def next_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
     return jnp.where(every > 0, origin + ticks * every, jnp.nan)
 
 
+def is_too_fine(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
+    """Whether dates near `t` would be lost in its rounding."""
+    every = frozen(clock.interval(args))
+    return (every > 0) & (every <= 4 * _rounding(t))
+
+
 def nearest_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
     """The date nearest to `t`; of several, the first."""
     if clock.at is not None:

@@ -100,12 +100,26 @@ def _floors(bound: BoundProblem, progress: _Progress) -> Pieces:
     )
 
 
+def _first_rates(bound: BoundProblem, last: Verdict) -> Pieces:
+    """The rate of a tangent or an integral may be infinite for an instant, as where a root starts
+    from zero. That instant adds nothing, and error control resolves what follows it."""
+    rates = bound.field(last.t, last.z)
+    problem = bound.problem
+    is_state = np.arange(problem.size * problem.copies) < problem.n
+    if is_state.all():
+        return rates
+    return tuple(
+        jnp.where(own | jnp.isfinite(rate), rate, 0)
+        for own, rate in zip(bound.split(jnp.asarray(is_state)), rates)
+    )
+
+
 def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
     last = progress.verdict
     running = progress.code == status.RUNNING
     floors = _floors(bound, progress)
     guards = (jnp.where(on, 0, g) for on, g in zip(last.resting, bound.guards(last.t, last.z)))
-    start = Point(last.t, last.z, bound.field(last.t, last.z), tuple(guards))
+    start = Point(last.t, last.z, _first_rates(bound, last), tuple(guards))
     onward = last.onward & running
     if progress.watch is not None:
         onward &= progress.steps >= progress.watch.until

@@ -128,7 +128,9 @@ def fly_course(course: Course, y: Array, settings: Settings, conduct: Conduct) -
         optional=tuple(parameters) if switch else (),
     )
     magnitude = lambda x: jnp.abs(jnp.asarray(x, y.dtype))
-    epoch = functools.reduce(jnp.add, map(magnitude, conduct.times))
+    # A flight that never reads the time is as fine at any origin.
+    times = (0,) if problem.autonomous else conduct.times
+    epoch = functools.reduce(jnp.add, map(magnitude, times))
     fixed = frozen((conditions.values, epoch, magnitude(settings.atol), magnitude(conduct.limits)))
     values = Values((*flow.values, *switch), levels.values, *fixed)
     active = jnp.asarray(conduct.active)

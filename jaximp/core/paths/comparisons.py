@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ...errors import BadInput
 from ..compile.interpret import bind, interpret
+from ..system import real_valued
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _JOINS = {"and": jnp.minimum, "or": jnp.maximum}
@@ -119,7 +120,9 @@ def _with_parts(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 def comparisons_in(function: Callable[[Array, Array], Any], t: Array, y: Array) -> Comparisons:
     """Those behind `function(t, y)`. If that is a number, it is its own level."""
-    closed = jax.make_jaxpr(lambda t, y: jnp.asarray(function(t, y)))(t, y)
+    closed = jax.make_jaxpr(lambda t, y: jnp.asarray(real_valued(function(t, y), "The condition")))(
+        t, y
+    )
     (result,) = interpret(closed, (t, y), _with_parts, whole=_WHOLE)
     parts = result.parts if isinstance(result, _Truth) else None
     whole = jnp.asarray(parts.join(parts.levels) if parts else _plain(result))

@@ -1,5 +1,6 @@
 """The path of a system over a span of time."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Unpack
 
@@ -10,19 +11,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ... import defaults
-from ...errors import BadInput
+from ...errors import BadInput, doubt
 from .. import status
 from ..arguments import as_arrays, as_real, prepare
-from ..compile.closures import is_traced
+from ..compile.closures import frozen, hoist, is_traced
 from ..compile.host import transforming, xp
-from ..compile.jit import compiled
+from ..compile.jit import compiled, traced_once
+from ..compile.pure import uses_time
 from ..display import shown
-from ..failure import nan_unless, raise_if_failed
+from ..failure import nan_unless, raise_if_failed, stop_gradient_unless
 from ..impulses.cascade import doubt_skipped
-from ..options import Options
+from ..impulses.opening import doubt_start
+from ..options import Options, epsilon, next_to_nothing
 from ..status import Status, as_status
-from ..system import Function, System
-from .walk import Cursor, Entry, Plan, begin, walk
+from ..system import Function, System, clocks
+from .walk import Cursor, Entry, Plan, after_instant, begin, instant, walk
 
 # The most impulses by default: under a transformation, where it sets a shape, and otherwise.
 _TRACED_IMPULSES = 1000
@@ -31,6 +34,8 @@ _EAGER_IMPULSES = 1_000_000
 _CHUNK = 2048
 # On the host, any number of requested times up to this shares one program.
 _FEW_TIMES = 1024
+# Rounding in the time shows once it is this many tolerances of the whole run.
+_TOLERANCES = 10
 
 
 @shown("status", "time", "final", "stopped", "impulse_times", "at_times")
@@ -117,21 +122,84 @@ def simulate(
         raise TypeError("stop must be a function of (t, y, args).")
     traced = transforming()
     most = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)
-    counts = as_real(samples), as_real(most)
-    asked = _checked_times(times, t0, t1)
-    plan = Plan(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), as_arrays(stop))
+    asked, stop = _checked_times(times, t0, t1), as_arrays(stop)
+    if not traced:
+        doubt_start(system, y, args, t0)
+    origin = _origin(system, y, args, stop, t0, t1, settings.rtol)
+    t0, t1, asked = t0 - origin, t1 - origin, asked - origin
+    counts = _resolvable(samples, t0, t1), as_real(most)
+    plan = Plan(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), stop)
     cursor, first = begin(plan, y)
     if traced:
-        length = samples + most + 1 + asked.size
-        return raise_if_failed(_traced_path(plan, cursor, first, asked, length), throw)
+        path = _traced_path(plan, cursor, first, asked, samples + most + 1 + asked.size)
+    else:
+        path = _host_path(plan, cursor, first, asked)
+    dates = {name: getattr(path, name) + origin for name in ("t", "impulse_times", "time")}
+    path = dataclasses.replace(path, **dates)
+    if not traced:
+        doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
+    return raise_if_failed(path, throw)
+
+
+@traced_once
+def _reads_time(function: Function, y: Array, args: PyTree) -> bool:
+    return hoist(lambda t, y: function(t, y, args), y).uses_time
+
+
+def _origin(
+    system: System, y: Array, args: PyTree, stop: Function | None, t0: Array, t1: Array, rtol: float
+) -> Array:
+    """The time from which to count. The start is best, since a late time has few digits to spare,
+    but it serves only if nothing reads the time."""
+    if not is_traced(t0) and float(t0) == 0:
+        return t0
+    if not (clocks(system) or uses_time(system, y, args) or (stop and _reads_time(stop, y, args))):
+        return t0
+    span = 0 if is_traced((t0, t1)) else float(t1) - float(t0)
+    if span and (share := epsilon() * abs(float(t0)) / span) > _TOLERANCES * rtol:
+        doubt(
+            f"this model reads the time, whose rounding near {float(t0):g} is {share:.0e} of the "
+            "whole run. Count it from a nearer origin."
+        )
+    return as_real(0)
+
+
+def _resolvable(samples: int, t0: Array, t1: Array) -> Array:
+    """No more samples than the precision of the time can tell apart."""
+    t0, t1 = frozen((t0, t1))
+    spacing = 2 * instant(xp.maximum(abs(t0), abs(t1))) + next_to_nothing()
+    return xp.clip(xp.floor((t1 - t0) / spacing), 1, samples)
+
+
+def _host_path(plan: Plan, cursor: Cursor, first: Entry, asked: Array) -> Path:
     records = [first]
     while int(cursor.code) == status.RUNNING:
         cursor, record = walk(plan, cursor, _CHUNK)
         records.append(record)
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
-    path = _path(plan, cursor, joined, asked, lambda mask, x, filler: x[mask])
-    doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
-    return raise_if_failed(path, throw)
+    if cursor.code == status.OK and not cursor.stopped and _is_apart(plan.t1, cursor.t):
+        cursor = _at_the_end(plan, cursor)
+    return _path(plan, cursor, joined, asked, lambda mask, x, filler: x[mask])
+
+
+def _is_apart(one: Array, other: Array) -> bool:
+    return abs(float(one) - float(other)) > 2 * epsilon() * abs(float(one))
+
+
+def _at_the_end(plan: Plan, end: Cursor) -> Cursor:
+    """The cursor at `t1` itself, which may lie an instant after its last leg."""
+    wanted = (end.code == status.OK) & ~end.stopped
+    wait = xp.where(wanted, plan.t1 - end.t, 0)
+    # A last leg has its own derivative, which follows any jump that ends it.
+    has_flown = end.t > plan.t0
+    wait = xp.where(has_flown, frozen(wait), wait)
+    t, y = stop_gradient_unless(wanted & ~has_flown, (end.t, end.y))
+    later, is_sound = after_instant(plan._replace(times=None), t, y, wait)
+    return end._replace(
+        t=end.t + wait,
+        y=end.y + xp.where(wanted, later - y, 0),
+        code=xp.where(is_sound, end.code, status.TOO_FINE),
+    )
 
 
 def _checked_times(times: ArrayLike | Sequence[float] | None, t0: Array, t1: Array) -> Array:
@@ -169,7 +237,7 @@ def _traced_path(plan: Plan, cursor: Cursor, first: Entry, asked: Array, length:
         return jnp.where(mask[order].reshape(-1, *[1] * (x.ndim - 1)), x[order], filler)
 
     joined = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, record)
-    return _path(plan, end, joined, asked, pack, cursor.y)
+    return _path(plan, _at_the_end(plan, end), joined, asked, pack, cursor.y)
 
 
 def _path(

@@ -119,7 +119,7 @@ def begin(plan: Plan, y: Array) -> tuple[Cursor, Entry]:
     system, t0 = plan.system, plan.t0
     first = opening(system, y, plan.args, t0, cascades=False)
     no = xp.asarray(False)
-    sample = xp.where(plan.t1 > t0, 1, plan.samples + 1)
+    sample = xp.where(_has_come(plan.t1, t0), plan.samples + 1, 1)
     cursor = blank_cursor(system, first.y)._replace(t=t0, sample=sample)
     if plan.stop is not None or most_rounds(system):
         due, side, stopped = _first_looks(plan._replace(times=None), first.fired, y, first.y)
@@ -143,8 +143,13 @@ def _is_over(plan: Plan, cursor: Cursor) -> Array:
     return ended & ~cursor.due.any() & ~_has_come(asked, cursor.t)
 
 
+def instant(time: Array) -> Array:
+    """No flight is made over a wait as short as this."""
+    return 128 * epsilon() * abs(time)
+
+
 def _has_come(time: Array, now: Array) -> Array:
-    return time - now <= 128 * epsilon() * abs(now)
+    return time - now <= instant(now)
 
 
 def _piling_up(cursor: Cursor, t0: Array, code: Array) -> Array:
@@ -215,19 +220,27 @@ def _leg(plan: Plan, cursor: Cursor) -> tuple[Cursor, Entry]:
     code = jnp.where(ok, code, leg.code)
     code = jnp.where(_piling_up(frozen(moved), frozen(plan.t0), code), status.ZENO, code)
     kept = ok & (sampled | (impulse >= 0) | (stopped & ~cursor.stopped))
-    y_asked = None if plan.times is None else _at_fixed_time(plan, leg, next_asked, ok & asked)
+    y_asked = None
+    if plan.times is not None:
+        # That time need not move with whatever ended the leg.
+        wait = jnp.where(ok & asked, next_asked, leg.time) - leg.time
+        t, y = stop_gradient_unless(ok & asked, (leg.time, leg.y))
+        y_asked, is_sound = after_instant(plan, t, y, wait)
+        code = jnp.where(is_sound, code, status.TOO_FINE)
+        asked &= is_sound
     cursor = choose(ok, moved, cursor)._replace(code=jnp.where(running, code, cursor.code))
     return cursor, Entry(leg.time, leg.y_before, leg.y, impulse, kept, ok & asked, y_asked)
 
 
-def _at_fixed_time(plan: Plan, leg: Leg, time: Array, wanted: Array) -> Array:
-    """The leg's last state, with the derivatives that it has at `time`, which is the same instant
-    but need not move with whatever ended the leg."""
-    wait = jnp.where(wanted, time, leg.time) - leg.time
-    wait = wait - frozen(wait)
+@compiled
+def after_instant(plan: Plan, t: Array, y: Array, wait: Array) -> tuple[Array, Array]:
+    """The state after a `wait` of up to an `instant`, and whether that is within the tolerance."""
     velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
-    t, y = stop_gradient_unless(wanted, (leg.time, leg.y))
-    return drift(velocity, t, y, wait)
+    later = drift(velocity, t, y, wait)
+    # The midpoint rule's error is the power 3/2 of its difference from Euler's.
+    difference = abs(later - y - wait * velocity(t, y)).max()
+    allowed = plan.settings.rtol ** (2 / 3) * abs(y).max() + 1e3 * plan.settings.atol
+    return later, ~(difference > allowed)
 
 
 @compiled

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import status
 from ..compile.closures import hoist
-from ..compile.forward import by_forward_mode
+from ..derivatives.forward import by_forward_mode
 from ..failure import stop_gradient_unless
 from ..integrate.flight import (
     Closure,

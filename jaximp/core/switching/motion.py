@@ -1,9 +1,10 @@
 """What a system's switches mean for those who look at it point by point."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ...errors import doubt
 from ..compile.closures import hoist
 from ..compile.jit import traced_once
 from ..system import System, level, thresholds
@@ -16,34 +17,37 @@ def field_surfaces(system: System, y: Array, args: PyTree) -> Surfaces:
     return Surfaces(lambda t, y: (system.velocity(t, y, args),), y)
 
 
-@traced_once
-def _survey(system: System, y: Array, args: PyTree) -> tuple[bool, str]:
-    def everything(t: Array, y: Array) -> PyTree:
-        return system.velocity(t, y, args), [level(i, t, y, args) for i in thresholds(system)]
+def field_and_guards(system: System, t: Array, y: Array, args: PyTree) -> PyTree:
+    return system.velocity(t, y, args), [level(each, t, y, args) for each in thresholds(system)]
 
+
+class Survey(NamedTuple):
+    """Of the field and the guards: whether they have `located` switches, the names of operations
+    that may jump and are `unlocated`, and whether one `interpolates` in a table."""
+
+    located: bool = False
+    unlocated: str = ""
+    interpolates: bool = False
+
+
+@traced_once
+def survey_switches(system: System, y: Array, args: PyTree) -> Survey:
+    everything = lambda t, y: field_and_guards(system, t, y, args)
     if not may_switch(hoist(everything, y).jaxpr):
-        return False, ""
-    unlocated = field_surfaces(system, y, args).unlocated
-    return len(Surfaces(everything, y)) > 0, ", ".join(sorted(unlocated))
+        return Survey()
+    surfaces = Surfaces(everything, y)
+    return Survey(len(surfaces) > 0, ", ".join(sorted(surfaces.unlocated)), surfaces.interpolates)
 
 
 def has_switches(system: System, y: Array, args: PyTree) -> bool:
     """Whether the field or a guard has a switch that is located."""
-    return _survey(system, y, args)[0]
+    return survey_switches(system, y, args).located
 
 
 @traced_once
 def switch_count(system: System, y: Array, args: PyTree) -> int:
     """That of the field alone."""
     return len(field_surfaces(system, y, args)) if has_switches(system, y, args) else 0
-
-
-def doubt_plain_jumps(system: System, y: Array, args: PyTree) -> None:
-    if names := _survey(system, y, args)[1]:
-        doubt(
-            f"the field compares or rounds in plain JAX ({names}). If it jumps there, "
-            "derivatives are wrong, and ji.switch is needed in place of jnp.where."
-        )
 
 
 def motion(system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool = False) -> Array:

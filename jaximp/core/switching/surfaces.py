@@ -1,6 +1,6 @@
 """The switches in a function of `(t, y)`, and that function with each held on one side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -36,8 +36,14 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "floor_divide": lambda step, floor, a, b: floor(a / b),
 }
 _NEVER_LOCATED = ("rem", "round")
+# These make a whole number of a real one, which may then index a table.
+_TO_INDEX = ("argmax", "argmin", "convert_element_type", "bitcast_convert_type")
+# What jumps inside these is out of a flight's sight.
+_OPAQUE = ("scan", "while", "cond", "checkpoint", "remat", "remat2", "closed_call")
+# The call behind `jnp.interp`, which jumps only at a repeated knot.
+INTERPOLATION = "_interp"
 # These compare inside, but are known not to jump.
-_CONTINUOUS = ("_interp", "elu", "celu", "selu", "leaky_relu", "hard_tanh")
+_CONTINUOUS = (INTERPOLATION, "elu", "celu", "selu", "leaky_relu", "hard_tanh")
 _WHOLE = ("remainder", "floor_divide", *_CONTINUOUS)
 _JUMPING = frozenset({STAIRCASE.name, *_PLAIN, *_NEVER_LOCATED})
 # Beyond its switch, a formula with one of these may have no value.
@@ -49,7 +55,14 @@ Chooser = Callable[[Array, slice, bool], Array]
 
 def may_switch(jaxpr: jex.Jaxpr) -> bool:
     """A quick first look, which spares a smooth function the rest."""
-    return any(equation.primitive.name in _JUMPING for equation in all_equations(jaxpr))
+    return any(map(_may_jump, all_equations(jaxpr)))
+
+
+def _may_jump(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in _TO_INDEX:
+        return _is_real(equation) and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
+    return name in _JUMPING and _is_real(equation)
 
 
 class _Value(NamedTuple):
@@ -67,6 +80,7 @@ class _Run:
         self.single: list[bool] = []
         self.on_state = False
         self.unlocated: set[str] = set()
+        self.interpolates = False
 
     def _side(self, level: Array, single: bool) -> Array:
         flat = jnp.ravel(level).astype(float)
@@ -92,6 +106,9 @@ class _Run:
                 result = _PLAIN[name](step, floor, *(jnp.asarray(x, real) for x in arrays))
                 return [_Value(result, _SIDE | (_TIME if name == "remainder" else 0))]
             self.unlocated.add(name)
+        elif moving and (_may_jump(equation) or _hides_a_jump(equation)):
+            self.unlocated.add(name)
+        self.interpolates |= bool(moving) and name == INTERPOLATION
         if moving and _holds_a_switch(equation):
             raise BadInput(
                 f"ji.switch stands inside {name}, where it cannot be located. Move it outside."
@@ -103,11 +120,18 @@ def _is_real(equation: Any) -> bool:
     return any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in equation.invars)
 
 
-def _holds_a_switch(equation: Any) -> bool:
-    inside = (
+def _inside(equation: Any) -> Iterator[Any]:
+    return (
         each for jaxpr in jex.jaxprs_in_params(equation.params) for each in all_equations(jaxpr)
     )
-    return any(each.primitive is STAIRCASE for each in inside)
+
+
+def _holds_a_switch(equation: Any) -> bool:
+    return any(each.primitive is STAIRCASE for each in _inside(equation))
+
+
+def _hides_a_jump(equation: Any) -> bool:
+    return equation.primitive.name in _OPAQUE and any(map(_may_jump, _inside(equation)))
 
 
 class Surfaces:
@@ -118,6 +142,7 @@ class Surfaces:
         on_state: whether any level may read the state, which sliding needs.
         switched: a tree like the result, which says whether each part follows a switch.
         unlocated: the names of plain operations that may jump, and are not located.
+        interpolates: whether it calls `jnp.interp`.
         partial: whether a side's formula may have no value beyond its switch.
     """
 
@@ -140,6 +165,7 @@ class Surfaces:
         self.single = np.array(run.single, bool)
         self.on_state = run.on_state
         self.unlocated = run.unlocated
+        self.interpolates = run.interpolates
         self.switched = jax.tree.unflatten(self._structure, switched)
         names = (equation.primitive.name for equation in all_equations(self._closed.jaxpr))
         self.partial = not _PARTIAL.isdisjoint(names)

@@ -16,15 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..compile.interpret import bind, interpret
 from ..options import next_to_nothing
-from .interpret import bind, interpret
+from .powers import with_safe_powers
 
 _PAIRS = {"max": jnp.maximum, "min": jnp.minimum}
 _REDUCTIONS = {"reduce_max": (jnp.max, -np.inf), "reduce_min": (jnp.min, np.inf)}
 _KINKS = ("abs", *_PAIRS, *_REDUCTIONS)
 _KEEP_ZERO = ("convert_element_type", "broadcast_in_dim", "neg")
-# A function that has been treated is a call of this name, and is not treated again.
-_TREATED = ("_with_ties_broken",)
+# A function that has been treated is a call of this name, and is not treated again. The others
+# must stay whole, for a flight to know them.
+_TREATED = ("_with_ties_broken", "_interp", "remainder", "floor_divide")
 
 
 class _Kind(enum.Enum):
@@ -115,12 +117,13 @@ def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
 
 
 def one_sided(function: Callable[[Array], Array], y: Array) -> Array:
-    """`function(y)`, with those derivatives."""
+    """`function(y)`, with those derivatives, and those of `powers`."""
     if not isinstance(y, jax.core.Tracer):
         return function(y)
     closed = jax.make_jaxpr(function)(y)
     if not _has_ties(closed):
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, y)[0]
+        return with_safe_powers(closed, y)
+    closed = jax.make_jaxpr(functools.partial(with_safe_powers, closed))(y)
 
     @jax.jit
     def _with_ties_broken(y: Array) -> Array:

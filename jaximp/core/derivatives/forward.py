@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .closures import moved, replace
+from ..compile.closures import moved, replace
 
 # From some arrays to a vector, and flags or counts that have no derivative.
 VectorFunction = Callable[[Sequence[Array]], tuple[Array, PyTree]]

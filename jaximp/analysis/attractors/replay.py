@@ -1,0 +1,209 @@
+"""Whether a start leads to a cycle, by plain iteration of the return map until that is settled."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ... import defaults
+from ...core import status
+from ...core.arguments import as_real
+from ...core.compile.host import on_host
+from ...core.impulses.opening import opening
+from ...core.jacobian import recounted
+from ...core.options import Settings, underflows
+from ...core.shared_flight import linearised_leg
+from ...core.system import System
+from ...errors import doubt
+from ..cycles.cycle import Cycle, distance_to_cycle, distances, neutral
+from ..sections.forcing import in_step
+
+# A run is looked at after this many impulses, and then each time that it has doubled.
+_FIRST_LOOK = 16
+# A run this long shows roughly where it is going.
+_SHORT = 64
+# A state this near an earlier one, for its size, suggests a cycle.
+_RECURS = 1e-2
+# Within this distance, or this many tolerances, a run is on a cycle.
+_ON_IT = 1e-8
+_TOLERANCES = 100
+# A slow run has arrived once it is this near, and closes in at the cycle's own rate to within this
+# factor. It is then where the linearisation holds. A run of up to `_CHEAP` impulses just goes on.
+_NEAR = 0.05
+_SAME_RATE = 1.25
+_CHEAP = 256
+# A state below this part of its size on the way is absent from the cycle.
+_ABSENT = 1e-9
+# These say what the path does. Any other failure says only that it could not be followed.
+_ENDINGS = (status.NO_IMPULSE, status.BLOW_UP, status.ZENO)
+
+
+class Run(NamedTuple):
+    """The states after each jump from a start, and why there are no more.
+
+    They lack any phase or count. `seed` is the last from which to look for a cycle.
+    """
+
+    y: np.ndarray
+    seed: Array
+    code: int
+
+
+class Replay(NamedTuple):
+    """Whether the start `reached` the cycle, or None if that is not settled. Unless it did, `fate`
+    says what was seen."""
+
+    reached: bool | None
+    fate: str = ""
+
+
+def _runs(system: System, y: Array, args: PyTree, settings: Settings, most: int) -> Iterator[Run]:
+    """Ever longer runs from one start, up to `most` impulses or a failure."""
+    t = as_real(0)
+    y = seed = opening(system, y, args, t, dates=False).y
+    n = y.size - system._section.phase
+    states, look = np.empty((most, n), y.dtype), _FIRST_LOOK
+    for count in range(1, most + 1):
+        leg = linearised_leg(system, y, args, t, settings)[0]
+        if leg.code != status.OK:
+            yield Run(states[: count - 1], seed, int(leg.code))
+            return
+        y, t = leg.y, leg.time
+        seed = y if in_step(system, args, leg.fired, t) else seed
+        states[count - 1] = recounted(system, y)[:n]
+        if count in (look, most):
+            yield Run(states[:count], seed, int(status.OK))
+            look *= 2
+
+
+@on_host
+def run_from(system: System, y: Array, args: PyTree, settings: Settings) -> Run:
+    """Follow a start for a short while."""
+    *_, run = _runs(system, y, args, settings, _SHORT)
+    return run
+
+
+def how_it_stops(run: Run) -> str:
+    count = len(run.y)
+    when = f"after {count:,} impulse{'s' * (count != 1)}" if count else "before any impulse"
+    return f"{when} ({status.NAMES[run.code]})"
+
+
+def apparent_order(run: Run) -> int | None:
+    """The order of the cycle that a run seems to end on."""
+    if run.code != status.OK:
+        return None
+    late = run.y[len(run.y) // 2 :]
+    recurs = distances(late[-2::-1], late[-1], np.abs(late).max(axis=0)) < _RECURS
+    return 1 + int(np.argmax(recurs)) if recurs.any() else None
+
+
+def _has_died_away(gaps: np.ndarray, late: np.ndarray, size: np.ndarray, tolerance: float) -> bool:
+    """Whether the `gaps` between some `late` states and a cycle are gone, and stay so.
+
+    No state's may grow, however small it is, since a rare population may yet invade.
+    """
+    earlier, later = (half.max(axis=0) for half in np.array_split(abs(gaps), 2))
+    steady = later <= earlier + tolerance * abs(late).max(axis=0)
+    return bool((steady & (later <= tolerance * size)).all())
+
+
+def _settled_order(run: Run, tolerance: float) -> int | None:
+    """The order of the cycle on which a run has come to lie."""
+    late = run.y[len(run.y) // 2 :]
+    size = abs(run.y).max(axis=0)
+    for order in range(1, min(len(late) // 4, defaults.ATTRACTOR_ORDER) + 1):
+        if _has_died_away(late[order:] - late[:-order], late, size, tolerance):
+            return order
+    return None
+
+
+class _Approach:
+    """How a run stands to a cycle."""
+
+    def __init__(self, system: System, run: Run, cycle: Cycle):
+        self.run, self.cycle = run, cycle
+        self.states = np.asarray(recounted(system, cycle.y))
+        own, seen = abs(np.vstack([cycle.y, cycle.y_before])).max(axis=0), abs(run.y).max(axis=0)
+        self.size = np.where(own > _ABSENT * seen, own, seen)
+        self.misses = np.asarray(distance_to_cycle(self.states, run.y, self.size))
+        # The widest miss in each of the last three quarters of the run.
+        self.widest = np.array([each.max() for each in np.array_split(self.misses, 4)[1:]])
+
+    def is_on_it(self, tolerance: float) -> bool:
+        if self.cycle.stable:
+            return bool(self.misses[-1] <= tolerance)
+        # Only an invariant set keeps a run on an unstable cycle.
+        late = self.run.y[len(self.run.y) // 2 :]
+        nearest = distances(self.states, late[:, None], self.size).argmin(axis=1)
+        return _has_died_away(late - self.states[nearest], late, self.size, tolerance)
+
+    def is_in_linear_range(self) -> bool:
+        multipliers = np.asarray(self.cycle.multipliers)
+        slowest = abs(multipliers[~neutral(multipliers)]).max(initial=0)
+        turns = len(self.run.y) / 4 / len(self.states)
+        rates = np.diff(np.log(self.widest)) / (turns * np.log(slowest))
+        as_fast = ((rates > 1 / _SAME_RATE) & (rates < _SAME_RATE)).all()
+        return bool(self.cycle.stable and as_fast and self.widest[-1] < _NEAR)
+
+    def is_closing_in(self) -> bool:
+        return bool((np.diff(self.widest) < 0).all())
+
+
+def _verdict(system: System, run: Run, cycle: Cycle, tolerance: float) -> Replay | None:
+    """None if the run must go on."""
+    if run.code in _ENDINGS:
+        ends = "dies out" if run.code == status.NO_IMPULSE else "ends"
+        return Replay(False, f"does not lead to the cycle. It {ends} {how_it_stops(run)}")
+    if run.code != status.OK:
+        return Replay(None, f"could not be followed to the cycle. It stops {how_it_stops(run)}")
+    approach, count = _Approach(system, run, cycle), len(run.y)
+    if approach.is_on_it(tolerance) or (count >= _CHEAP and approach.is_in_linear_range()):
+        return Replay(True)
+    if count < _SHORT:
+        return None
+    if order := _settled_order(run, tolerance):
+        return _at_rest(approach, order, tolerance)
+    if not (cycle.stable or approach.is_closing_in()):
+        return Replay(False)
+    return None
+
+
+def _at_rest(approach: _Approach, order: int, tolerance: float) -> Replay | None:
+    """The verdict on a run that repeats itself, and is not yet on the cycle."""
+    # Steps that are this small can still add up to so much, or the cycle itself be out by it.
+    if approach.widest[-1] <= tolerance**0.5:
+        return None if approach.is_closing_in() else Replay(True if approach.cycle.stable else None)
+    if underflows(approach.run.y):
+        return Replay(None, "was not seen to lead to the cycle: a population underflows on the way")
+    is_news = approach.cycle.stable or order == len(approach.states)
+    fate = f"does not lead to the cycle, but settles elsewhere, on one of order {order}"
+    return Replay(False, fate if is_news else "")
+
+
+@on_host
+def replay(
+    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings, most: int
+) -> Replay:
+    """Follow the start of a posed system for up to `most` impulses."""
+    tolerance = max(_ON_IT, _TOLERANCES * settings.rtol)
+    runs = _runs(system, y, args, settings, most)
+    verdicts = (_verdict(system, run, cycle, tolerance) for run in runs)
+    unsettled = (
+        f"was not seen to lead to the cycle: after {most:,} impulses it has settled nowhere. "
+        "`attractor` shows more"
+    )
+    return next(filter(None, verdicts), Replay(None, unsettled))
+
+
+def replayed(
+    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings, where: str | None = ""
+) -> Cycle:
+    """The cycle, with whether the start has `reached` it. Unless it has, there is a warning, which
+    `where` begins or with None leaves out. That a start leaves an unstable cycle is no news."""
+    reached, fate = replay(system, y, cycle, args, settings, defaults.IMPULSES)
+    if where is not None and (fate or reached is None):
+        doubt(f"{where}this start {fate or 'comes near the cycle, but was not seen to stay'}.")
+    return dataclasses.replace(cycle, _reached=np.int32(-1 if reached is None else reached))

@@ -1,0 +1,63 @@
+"""Running on several devices: under `shard_map`, or on arrays that are sharded."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.extend.core as jex
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import ManualAxisType
+from jaxtyping import PyTree
+
+Result = TypeVar("Result")
+
+# The identity, with a result that is typed as varying over the mesh's `axes`.
+_RETYPE = jex.Primitive("retype")
+_RETYPE.def_impl(lambda x, axes: x)
+mlir.register_lowering(_RETYPE, lambda _, x, axes: [x])
+batching.defvectorized(_RETYPE)
+ad.deflinear2(_RETYPE, lambda cotangent, x, axes: [_RETYPE.bind(cotangent, axes=_axes_of(x.aval))])
+
+
+@_RETYPE.def_abstract_eval
+def _retyped(aval: Any, axes: frozenset) -> Any:
+    # A constant is on no mesh yet.
+    sharding = aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    return aval.update(sharding=sharding, manual_axis_type=ManualAxisType(varying=axes))
+
+
+def _axes_of(aval: Any) -> frozenset:
+    return frozenset(aval.manual_axis_type.varying)
+
+
+def _varying(leaf: Any) -> frozenset:
+    return _axes_of(jax.typeof(leaf)) if isinstance(leaf, jax.core.Tracer) else frozenset()
+
+
+def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
+    """`function(*args)`, which must not communicate between devices.
+
+    `shard_map` types each value by the axes over which it varies, and wants every loop to begin
+    with the types that it ends with. So the arguments shed those types, and the results take them.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*args)
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(args)))
+    if not axes:
+        return function(*args)
+
+    def shed(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        # The derivative in what the devices share is then summed over them, as it must be.
+        whole = jax.lax.pcast(leaf, tuple(axes - _varying(leaf)), to="varying")
+        return _RETYPE.bind(whole, axes=frozenset())
+
+    take = lambda x: _RETYPE.bind(x, axes=axes) if isinstance(x, jax.core.Tracer) else x
+    return jax.tree.map(take, function(*jax.tree.map(shed, args)))
+
+
+def may_be_partitioned() -> bool:
+    """Whether XLA may spread what is being traced over several CPU devices."""
+    return jax.device_count("cpu") > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual

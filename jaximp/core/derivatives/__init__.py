@@ -1,0 +1,1 @@
+"""Derivative rules for what JAX alone gets wrong, or cannot do."""

@@ -1,0 +1,101 @@
+"""Whether the start reaches an answer. Expected values come from closed forms and SciPy."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaximp as ji
+from jaximp.analysis.attractors.replay import replay
+from jaximp.analysis.cycles.search import with_reached
+from jaximp.analysis.sections.section import on_section
+from jaximp.core.arguments import prepare
+from tests.helpers import DATA, LOGISTIC_MAP, QUADRATIC, answer, close
+
+STERILE = DATA / "cases" / "sterile.toml"
+LEAST_RELEASE = "--minimize=b", "--vary=b=0.001:1", "--require=mean(w) <= 0.01"
+
+
+def wild_left(release, impulses):
+    """The wild insects after so many releases. The sterile ones decay in closed form."""
+    w, g = 0.9, 0.1
+    for _ in range(impulses):
+        rate = lambda t, w, g=g: 0.1 * w * (w / (w + g * np.exp(-0.1 * t)) - 0.2 - w)
+        w = solve_ivp(rate, (0, 1), [w], rtol=1e-8, atol=1e-14, first_step=1).y[0, -1]
+        g = g * np.exp(-0.1) + release
+    return w
+
+
+def replayed(system, start, seed, args, order=1):
+    """Whether `start` reaches the cycle that Newton's method finds from `seed`."""
+    cycle = ji.find_cycle(system, jnp.array(seed), args, order)
+    return with_reached(system, jnp.array(start), args, [cycle], {})[0].reached
+
+
+@pytest.mark.slow
+def test_the_least_release_that_keeps_a_pest_out_is_not_said_to_remove_it():
+    found = answer("optimize", STERILE, *LEAST_RELEASE, warns="does not lead to the cycle")
+    assert wild_left(found["parameters"]["b"], 300) > 0.7
+    assert found["reached"] is False and found["cycle"]["reached"] is False
+
+
+@pytest.mark.parametrize("release", [0.0299, 0.0305, 0.0307, 0.04])
+def test_a_slow_passage_is_followed_to_its_end(release):
+    model = ji.load(STERILE)
+    args = model.parameters | {"b": release}
+    dies_out = bool(wild_left(release, 3000) < 1e-3)
+    assert dies_out is (release > 0.0306)
+    assert replayed(model.system, model.start, [0, 10 * release], args) is dies_out
+    found = answer("cycle", STERILE, f"--set=b={release}")
+    assert found["reached"] is True and (found["after"]["w"][0] < 1e-9) is dies_out
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_start_very_near_a_cycle_may_lie_outside_its_basin(side):
+    # x -> x^2 + c has fixed points at 1/2 -+ 1/1000, and the upper one bounds the other's basin.
+    start = [0, 0.501 + side * 2e-4]
+    assert replayed(QUADRATIC, start, [0, 0.499], {"c": 0.25 - 1e-6}) is (side < 0)
+
+
+def test_only_a_start_on_its_invariant_set_reaches_an_unstable_cycle():
+    field = lambda t, y, a: jnp.array([0.02 * (1 - y[0]), 0.01 * y[1] * (1 - y[1])])
+    system = ji.System(field, ji.TimedImpulse(1.0, lambda t, y, a: y * jnp.array([0.99, 1])))
+    reached = lambda rare: replayed(system, [1, rare], [0.67, 0], None)
+    assert (reached(0), reached(1e-30)) == (True, False)
+
+
+def test_a_replay_that_runs_out_is_neither_yes_nor_no():
+    # The multiplier of the fixed point 1 - 1/r is 2 - r.
+    args, seed = {"r": 1.0001}, jnp.array([0, 1e-4])
+    cycle = ji.find_cycle(LOGISTIC_MAP, seed, args)
+    system, y, args, settings = prepare(LOGISTIC_MAP, jnp.array([0, 0.5]), args, {})
+    found = replay(*on_section(system, y, args), cycle, args, settings, 500)
+    assert found.reached is None and "after 500 impulses" in found.fate
+    assert cycle.reached is None
+
+
+@pytest.mark.slow
+def test_a_sweep_of_optima_says_where_the_start_gets_there():
+    model = ji.load(STERILE)
+    goal = lambda cycle, args: args["b"], {"b": (0.001, 1)}
+    how = {"minimize": True, "require": [lambda cycle, args: 0.01 - cycle.mean(0)]}
+    problem = model.system, model.start, model.parameters, {"w": [1e-4, 0.9]}
+    with pytest.warns(ji.Doubt, match="at 1 of 2 points"):
+        table = ji.sweep_optima(*problem, *goal, states=model.states, **how)
+    assert table.reached.values.tolist() == [1, 0]
+
+
+def test_two_populations_that_vanish_together_are_extinct():
+    # Each release leaves g >= 10 w, so w falls by a factor of at least exp(0.3) between two.
+    found = answer("attractor", DATA / "cases" / "vanishing.toml")
+    assert (found["kind"], found["state"]) == ("equilibrium", {"w": 0, "g": 0})
+
+
+@pytest.mark.slow
+def test_one_side_that_cannot_be_followed_costs_no_other_its_limit():
+    model, flags = DATA / "cases" / "sterile-threshold.toml", ["--vary=b", "--vary=h=0.7:7"]
+    found = answer("limits", model, *flags, warns="could not be followed past h")["limits"]
+    assert found["h"]["below"]["status"] != "ok"
+    assert (found["h"]["above"]["kind"], found["h"]["above"]["status"]) == ("range", "ok")
+    close(found["h"]["above"]["value"], 7, rtol=1e-12)
+    assert found["b"]["below"]["kind"] == "vanishes"

@@ -1,0 +1,125 @@
+"""What cannot be honoured is refused or doubted, and never dropped."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaximp as ji
+from tests.helpers import HARVESTED, answer, close, name
+
+ONE = jnp.array([1.0])
+DECAY = ji.System(lambda t, y, k: -k * y)
+DOSED = ji.System(lambda t, y, a: -a[0] * y, ji.TimedImpulse(lambda a: a[1], lambda t, y, a: y + 1))
+LEVELS = jnp.array([0.0, 1.0, 0.0])
+
+
+@pytest.mark.parametrize("rate, t0, spacing", [(1e4, 1.7e9, 2e-5), (1e6, 1.7e9, 5e-7)])
+def test_close_times_at_a_late_origin(rate, t0, spacing):
+    times = t0 + spacing * np.arange(1, 4)
+    path = ji.simulate(DECAY, ONE, rate, times[-1], t0=t0, times=times)
+    close(path.at_times[:, 0], np.exp(-rate * (times - t0)), rtol=1e-9)
+    close(path.final, path.at_times[-1], rtol=1e-12)
+    assert (path.t[0], path.time) == (t0, times[-1])
+
+
+@pytest.mark.slow
+def test_months_of_a_calendar_year_in_float32():
+    with jax.enable_x64(False):
+        times = (2020 + np.arange(1, 13) / 12).astype(np.float32)
+        how = {"t0": 2020.0, "times": times, "rtol": 1e-5, "atol": 1e-7}
+        path = ji.simulate(DECAY, jnp.ones(1), 10.0, 2021.0, **how)
+    close(path.at_times[:, 0], np.exp(-10 * (times.astype(float) - 2020)), rtol=1e-3)
+
+
+def test_what_a_late_clock_cannot_resolve_fails():
+    late = lambda args, until, **how: ji.simulate(
+        DOSED, ONE, jnp.array(args), 1.7e9 + until, t0=1.7e9, throw=False, **how
+    )
+    with pytest.warns(ji.Doubt, match="nearer origin"):
+        assert name(late([1, 1e-5], 1e-3)) == "too_fine"
+        assert name(late([1e4, 7], 1, times=[1.7e9 + 2e-5])) == "too_fine"
+        assert name(late([1e4, 7], 2e-5)) == "too_fine"
+        # A slow flow hardly moves in such a wait.
+        wait = (1.7e9 + 2e-5) - 1.7e9
+        close(late([1, 7], 2e-5).final, np.exp(-wait), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_end_of_a_path_of_no_length_moves_with_the_field():
+    final = lambda t0, t1: ji.simulate(DECAY, ONE, 3.0, t1, t0=t0, samples=2, max_impulses=1).final
+    close(jax.jacfwd(final, (0, 1))(2.0, 2.0), [[3], [-3]], rtol=1e-12)
+    close(jax.jacfwd(final, (0, 1))(2.0, 2.5), np.exp(-1.5) * np.array([[3], [-3]]), rtol=1e-9)
+
+
+def in_a_loop(t, a):
+    count = lambda total, date: (total + jnp.where(t > date, 1, 0), None)
+    return LEVELS[jax.lax.scan(count, 0, a)[0]]
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t, a: LEVELS[jnp.searchsorted(a, t)],
+        lambda t, a: LEVELS[(1 + (t - a[0]) / (a[1] - a[0])).astype(int)],
+        lambda t, a: LEVELS[jnp.argmin(abs(jnp.append(a, 3) - t))],
+        lambda t, a: jnp.interp(t, jnp.repeat(a, 2), jnp.array([0.0, 1, 1, 0])),
+        in_a_loop,
+    ],
+    ids=["searchsorted", "astype", "argmin", "a repeated knot", "in a loop"],
+)
+@pytest.mark.parametrize("place", ["field", "guard"])
+def test_a_jump_that_is_hidden_in_a_lookup_is_doubted_every_time(pulse, place):
+    field = lambda t, y, a: (pulse(t, a) if place == "field" else 1) + 0 * y
+    guard = lambda t, y, a: y[0] - 5 - (pulse(t, a) if place == "guard" else 0)
+    system = ji.System(field, ji.Impulse(guard, lambda t, y, a: y))
+    final = lambda a: ji.simulate(system, ONE, a, 3.0, samples=1, max_impulses=1).final[0]
+    for _ in range(2):
+        with pytest.warns(ji.Doubt, match="ji.switch"):
+            jax.eval_shape(lambda a: final(a), jnp.array([1.0, 2.0]))
+
+
+@pytest.mark.parametrize("knots, doubted", [([0.0, 1, 2, 3], False), ([0.0, 1, 1, 3], True)])
+def test_a_table_is_doubted_only_for_a_repeated_knot(knots, doubted):
+    system = ji.System(lambda t, y, a: jnp.interp(t, a, jnp.arange(4.0)) + 0 * y)
+    with pytest.warns(ji.Doubt, match="repeated knot") if doubted else contextlib.nullcontext():
+        ji.scaled_atol(system, ONE, jnp.array(knots))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ji.simulate(ji.System(lambda t, y, a: (1j - 0.1) * y), ONE, None, np.pi),
+        lambda: ji.simulate(DECAY, ONE, 0.1 - 1j, np.pi),
+        lambda: ji.simulate(DECAY, jnp.array([1j]), 0.1, np.pi),
+        lambda: ji.simulate(DECAY, [1j], 0.1, np.pi),
+        lambda: ji.poincare_map(HARVESTED, ONE / 4, {"h": 0.6, "p": 0.5j}),
+        lambda: ji.poincare_map(HARVESTED, ONE / 4, {"h": 0.6j, "p": 0.5}),
+        lambda: ji.sweep(lambda row: row["x"], {"x": [1j]}),
+    ],
+)
+def test_a_complex_number_is_refused(call):
+    with jax.numpy_dtype_promotion("standard"), pytest.raises(ValueError, match="is complex"):
+        call()
+
+
+@pytest.mark.parametrize(
+    "impulse", ['when = "t >= 0"', 'when = "t >= 0", at_start = true', 'when = "x >= 0.1 + 0.2"']
+)
+def test_a_threshold_on_which_the_start_lies_is_not_passed_in_silence(tmp_path, impulse):
+    model = tmp_path / "m.toml"
+    model.write_text(
+        f"state.x = 0.3\nequations.x = 1\nimpulse = [{{ {impulse}, jump = {{ x = 0 }} }}]"
+    )
+    found = answer("simulate", model, "--until=0.1", warns="exactly on the threshold of impulse 1")
+    assert not found["impulses"]
+
+
+def test_a_start_on_a_threshold_with_at_start_is_doubted_in_python():
+    harvest = ji.Impulse(HARVESTED.impulses[0].guard, HARVESTED.impulses[0].jump, at_start=True)
+    system, args = ji.System(HARVESTED.field, harvest), {"h": 0.6, "p": 0.5}
+    with pytest.warns(ji.Doubt, match="exactly on the threshold"):
+        assert not len(ji.simulate(system, jnp.array([0.6]), args, 0.1).impulse_times)
+    assert len(ji.simulate(system, jnp.array([0.61]), args, 0.1).impulse_times) == 1
