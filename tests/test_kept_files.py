@@ -56,8 +56,10 @@ def test_a_kept_fit_has_its_estimates_and_their_errors(second):
 )
 def test_a_kept_sweep_of_limits_is_read_or_resumed(second, out):
     line = "sweep", "stock.toml", "--of=limits", "--vary=c=0.01:1", "--over=r=1,2", f"--out={out}"
+    # Whether the start gets there was not recorded for the row that an unfinished one holds.
+    found = answer(*line, warns=["at 1 of 2 points"] * out.startswith("unfinished"))
     # The largest quota of a logistic stock, taken every 2, is tanh(r/2).
-    close(answer(*line)["ranges"]["above"], np.tanh([0.5, 1]), rtol=1e-8)
+    close(found["ranges"]["above"], np.tanh([0.5, 1]), rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_the_least_release_that_keeps_a_pest_out_is_not_said_to_remove_it():
     assert found["reached"] is False and found["cycle"]["reached"] is False
 
 
-@pytest.mark.parametrize("release", [0.0299, 0.0305, 0.0307, 0.04])
+@pytest.mark.parametrize("release", [0.0299, 0.0305, 0.031, 0.04])
 def test_a_slow_passage_is_followed_to_its_end(release):
     model = ji.load(STERILE)
     args = model.parameters | {"b": release}

@@ -101,7 +101,7 @@ from jaximp.core.compile.cache import set_up_process
 
 if sys.argv[1:]:
     source = pathlib.Path(pointwise.__file__)
-    source.write_text(source.read_text().replace("return system.velocity(", "return -system.velocity("))
+    source.write_text(source.read_text().replace("n system.velocity(", "n -system.velocity("))
 set_up_process()
 model = load("logistic.toml")
 print(pointwise.velocities(model.system, np.array([0.5]), {"h": np.ones(()), "p": np.ones(())})[0])

@@ -22,10 +22,9 @@ def test_a_power_of_a_state_that_starts_at_zero():
 
 @pytest.mark.slow
 def test_a_root_that_stays_at_zero_for_a_while():
-    # The effect is 2/3 k (1 - h)^(3/2).
-    field = lambda t, y, a: jnp.array([1, a[0] * jnp.sqrt(jnp.maximum(y[0] - a[1], 0))])
-    slopes = jax.grad(effect, 2)(field, 0.0, jnp.array([2.0, 0.36]))
-    close(slopes, [2 / 3 * 0.8**3, -2 * 0.8], rtol=1e-5)
+    # The effect is 2/3 sqrt(k) (1 - 0.36)^(3/2).
+    field = lambda t, y, k: jnp.array([1, jnp.sqrt(k * jnp.maximum(y[0] - 0.36, 0))])
+    close(jax.grad(effect, 2)(field, 0.0, 4.0), 0.8**3 / 6, rtol=1e-7)
 
 
 def test_a_derivative_that_is_infinite_is_not_made_finite():

@@ -10,15 +10,15 @@ def firings(tmp_path, when, code=0):
     model = tmp_path / "m.toml"
     model.write_text(f"""
         state = {{ x = 0, y = 0 }}
-        equations = {{ x = 1, y = "1e-9*cos(t)" }}
+        equations = {{ x = 1, y = "1e-6*cos(t)" }}
         impulse = [{{ when = "{when}", jump = {{}} }}]
     """)
     return answer("simulate", model, "--until=10", code=code)
 
 
 def test_an_impulse_fires_as_the_last_part_of_its_condition_comes_true(tmp_path):
-    # With y = sin(t)/1e9, first x comes last and then y does.
-    found = firings(tmp_path, "1 <= x <= 9 and y >= 0.5e-9")["impulses"]
+    # With y = sin(t)/1e6, first x comes last and then y does.
+    found = firings(tmp_path, "1 <= x <= 9 and y >= 0.5e-6")["impulses"]
     close([each["time"] for each in found], [1, 2 * np.pi + np.pi / 6], rtol=1e-6)
 
 

@@ -11,6 +11,7 @@ from ...core import status
 from ...core.compile.closures import Selection
 from ...core.compile.host import choose
 from ...core.compile.jit import compiled
+from ...core.derivatives.powers import finite_slopes
 from ...core.options import Settings
 from ...core.paths.walk import Cursor, Plan, begin, blank_cursor, walk
 from ...core.system import System
@@ -81,7 +82,9 @@ def _stretch(model: Model, plan: Plan, cursor: Cursor, is_first: Array) -> _Stre
         return (rows, jnp.append(end.y, end.t)), (rows, entries.asked, entries.impulse >= 0, end)
 
     z = jnp.concatenate([cursor.y, cursor.t[None], model.varied.take(model.args)])
-    (of_rows, of_end), (rows, asked, jumped, end) = jax.jacfwd(fly, has_aux=True)(z)
+    # A start of zero under a root has no derivative, but is seldom among the unknowns.
+    with finite_slopes(True):
+        (of_rows, of_end), (rows, asked, jumped, end) = jax.jacfwd(fly, has_aux=True)(z)
     return _Stretch(rows, of_rows, of_end, asked, jumped, end)
 
 

@@ -16,6 +16,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ..compile.interpret import all_equations, bind, interpret, operation_name
+from ..options import next_to_nothing
+
+# Under `with finite_slopes(True)` an infinite slope is merely huge. That is for a Jacobian of which
+# only some columns are used, since one that is infinite would fail the flight for them all.
+finite_slopes = jax.make_user_context(False)
 
 # A slope times a tangent. It is a primitive so that JAX knows it is linear, and can transpose it.
 _CHAIN = jex.Primitive("chain")
@@ -26,6 +31,8 @@ def _product(slope: Array, tangent: Array) -> Array:
 
 
 def _chain(slope: Array, tangent: Array) -> Array:
+    if finite_slopes.value:
+        slope = jnp.where(jnp.isinf(slope), jnp.sign(slope) * next_to_nothing() ** -0.25, slope)
     return _CHAIN.bind(*jnp.broadcast_arrays(slope, tangent))
 
 

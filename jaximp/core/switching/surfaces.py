@@ -36,8 +36,9 @@ _PLAIN: dict[str, Callable[..., Array]] = {
     "floor_divide": lambda step, floor, a, b: floor(a / b),
 }
 _NEVER_LOCATED = ("rem", "round")
-# These make a whole number of a real one, which may then index a table.
-_TO_INDEX = ("argmax", "argmin", "convert_element_type", "bitcast_convert_type")
+# Any other operation jumps if it makes a whole number or a truth value of a real one, as
+# `astype(int)` and `argmax` do. These do so only at single points.
+_POINT_TESTS = ("eq", "ne", "eq_to", "is_finite")
 # What jumps inside these is out of a flight's sight.
 _OPAQUE = ("scan", "while", "cond", "checkpoint", "remat", "remat2", "closed_call")
 # The call behind `jnp.interp`, which jumps only at a repeated knot.
@@ -60,9 +61,11 @@ def may_switch(jaxpr: jex.Jaxpr) -> bool:
 
 def _may_jump(equation: Any) -> bool:
     name = equation.primitive.name
-    if name in _TO_INDEX:
-        return _is_real(equation) and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
-    return name in _JUMPING and _is_real(equation)
+    if name in _POINT_TESTS or not _is_real(equation):
+        return False
+    is_call = next(iter(jex.jaxprs_in_params(equation.params)), None) is not None
+    is_discrete = lambda var: not jnp.issubdtype(var.aval.dtype, jnp.inexact)
+    return name in _JUMPING or (not is_call and any(map(is_discrete, equation.outvars)))
 
 
 class _Value(NamedTuple):
