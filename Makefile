@@ -4,9 +4,10 @@ BIN := $(VENV)/bin
 
 RESULTS ?= results
 SITE ?= build/site
+SEEDS ?= 2000 2299
 TESTS ?= -m "not slow"
 
-.PHONY: demo test lint bench reference studies docs figures
+.PHONY: audit demo test lint bench reference studies docs figures
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaximp cycle xiao-dai-holling1
@@ -30,6 +31,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+audit: $(VENV)/.has-core
+	$(BIN)/python -m experiments.audit $(SEEDS) --out $(RESULTS)/audit
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python experiments/benchmark.py

@@ -31,8 +31,8 @@ def test_the_accelerator_study_runs_in_float32():
 
 
 @pytest.mark.slow
-def test_the_audit_finds_a_few_verdicts_right_and_would_notice_a_wrong_one():
-    audit = runpy.run_path(str(ROOT / "experiments" / "audit.py"))
+def test_the_planar_audit_finds_a_few_verdicts_right_and_would_notice_a_wrong_one():
+    audit = runpy.run_path(str(ROOT / "experiments" / "planar_audit.py"))
     assert set(audit["audit"](2).values()) <= {"right", "none"}
     honest = audit["check_cycle"]
     lie = lambda found: dataclasses.replace(found, stable=~found.stable)

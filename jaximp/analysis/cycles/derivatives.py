@@ -123,7 +123,7 @@ def _period_slopes(
 
 
 def rough_period_error(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> float:
-    """`period_error`, as far as the pieces that found the cycle can tell."""
+    """`period_error`, as far as the pieces that found the cycle can tell; NaN if they cannot."""
     y = seed_of(cycle)
     if is_scalar_map(system, y):
         ends: Any = np.concatenate([cycle.y, cycle.y_before])
@@ -132,7 +132,8 @@ def rough_period_error(system: System, cycle: Cycle, args: PyTree, settings: Set
         varied = shared_parameters(args, settings)
         slopes = _period_slopes(system, y, args, len(cycle.y), settings, varied)
         swings = np.concatenate(slopes) * np.append(y, varied.take(args))
-    return float(settings.rtol * np.nansum(np.abs(swings)) / float(cycle.period))
+    swing = np.nan if np.isnan(swings).all() else np.nansum(np.abs(swings))
+    return float(settings.rtol * swing / float(cycle.period))
 
 
 def period_error(

@@ -38,6 +38,8 @@ def check_cycle(system: System, cycle: Cycle, args: PyTree, settings: Settings) 
         )
         return
     error = rough_period_error(system, cycle, args, settings)
+    if np.isnan(error):
+        doubt("the period has no derivative here, so its digits could not be checked.")
     # Whoever loosens the tolerance expects fewer digits.
     if error > 1e3 * settings.rtol:
         doubt_digits(error)

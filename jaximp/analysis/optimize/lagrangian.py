@@ -30,8 +30,9 @@ def _descend(
     going: np.ndarray,
     directions: Directions,
     budget: int,
-) -> Sample:
-    """Lower the merit of each row until its gradient is small, or no step helps."""
+) -> tuple[Sample, np.ndarray]:
+    """Lower the merit of each row until its gradient is small, or no step helps. With the rows
+    come those that ran out of steps first."""
     step = np.zeros_like(here.u)
     radius = np.full((len(going), 1), _LONGEST)
     moved = going
@@ -55,7 +56,7 @@ def _descend(
         moved = going & trial.alive & (lower | (not directions.searches))
         here = merge(moved, trial, here)
         radius = merge(moved, np.minimum(2 * radius, _LONGEST), np.minimum(radius, length) / 3)
-    return here
+    return here, going
 
 
 def _scales(sample: Sample) -> np.ndarray:
@@ -72,22 +73,24 @@ def _scales(sample: Sample) -> np.ndarray:
 
 def climb(
     landscape: Landscape, here: Sample, optimizer: Any, budget: int
-) -> tuple[Sample, Penalty]:
-    """Each living row, taken near to a local optimum or as near to feasible as it gets."""
+) -> tuple[Sample, Penalty, np.ndarray]:
+    """Each living row, taken near to a local optimum or as near to feasible as it gets; and the
+    rows that were still climbing when their steps ran out."""
     real = here.u.dtype
     penalty = Penalty(
         scales=np.tile(_scales(here), (len(here.u), 1)).astype(real),
         multipliers=np.zeros_like(here.values[:, 1:], real),
         weight=np.full((len(here.u), 1), _FIRST_WEIGHT, real),
     )
-    going = here.alive
+    going, unfinished = here.alive, np.zeros_like(here.alive)
     for _ in range(_ROUNDS):
         directions = BFGS(here) if optimizer is None else Optax(optimizer, landscape, penalty, here)
-        here = _descend(landscape, here, penalty, going, directions, budget)
+        here, ran_out = _descend(landscape, here, penalty, going, directions, budget)
+        unfinished = np.where(going, ran_out, unfinished)
         pull = penalty.pull(here.values)
         change = (np.abs(pull - penalty.multipliers) / penalty.weight).max(axis=1, initial=0)
         penalty = merge(going, Penalty(penalty.scales, pull, _STIFFENING * penalty.weight), penalty)
         going = going & (change > ROUGH / 10)
         if not going.any():
             break
-    return here, penalty
+    return here, penalty, unfinished

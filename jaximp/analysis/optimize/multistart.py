@@ -10,6 +10,7 @@ from jaxtyping import Array
 from ...core.arguments import as_real
 from ...core.display import shown
 from ...core.status import Status, explain, is_ok
+from ...errors import doubt
 from ..cycles.cycle import Cycle, seed_of
 from ..cycles.search import other_starts
 from ..limits.limit import Limits
@@ -30,6 +31,8 @@ _SAME_POINTS = 8
 _OTHER_POINTS = 256
 # An optimum is at the edge of the cycle's range if a step this long loses the cycle.
 _EDGE = 1e-3
+# A start that ends further than this part of a range from the optimum was not on its way there.
+_ELSEWHERE = 0.05
 # The margins are modelled anew up to this many times, until the optimum moves by less than this
 # part of each range. The model's error is then the square of that, or less.
 _MODELS = 12
@@ -197,7 +200,7 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
     if not here.alive.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
     with np.errstate(over="ignore", invalid="ignore"):
-        here, penalty = climb(search.landscape, here, search.optimizer, search.steps)
+        here, penalty, unfinished = climb(search.landscape, here, search.optimizer, search.steps)
     scaled = here.values / penalty.scales
     violation = np.where(here.alive, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
     best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
@@ -207,6 +210,12 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
     if name != "ok" and message != _SHRINKS:
         # Newton's method may have wandered off.
         state = conditions.assess(here.row(best), state.tight)
+    elsewhere = unfinished & (abs(here.u - state.point.u).max(axis=1) > _ELSEWHERE)
+    if name in ("ok", "infeasible") and elsewhere.any():
+        doubt(
+            f"{elsewhere.sum()} of the starts were still climbing elsewhere when their steps ran "
+            "out, and might have done better. In Python, allow more steps."
+        )
     optimum = _report(search, state, name, message)
     return (
         _with_sensitivity(optimum, conditions, state) if sensitivity and name == "ok" else optimum

@@ -9,6 +9,7 @@ from ...core.status import SolveError, is_ok
 from ...errors import BadInput, collected_doubts, doubt
 from ..attractors.replay import replayed
 from ..continuation.connections import CONNECTIONS
+from ..cycles.verdicts import check_cycle
 from ..equilibria.find import find_equilibria
 from ..limits.limit import Limits, Wanted, limits_in
 from ..saddles.threshold import find_threshold
@@ -17,11 +18,14 @@ from .multistart import Optimum, Search
 
 
 def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
-    """The optimum, with whether the start has `reached` it. `where` is that of `replayed`."""
+    """The optimum, with whether the start has `reached` it. With a `where`, as in `replayed`, it
+    warns of that and of lost digits."""
     if best.cycle is None or not is_ok(best.status):
         return best
     system, settings = search.landscape.system, search.landscape.form.settings
     args = search.landscape.args | {name: as_real(x) for name, x in best.parameters.items()}
+    if where is not None:
+        check_cycle(system, best.cycle, args, settings)
     y = led_in(system, search.y, args, settings)
     return dataclasses.replace(best, cycle=replayed(system, y, best.cycle, args, settings, where))
 

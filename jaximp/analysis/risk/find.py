@@ -97,12 +97,16 @@ def _doubted(ensemble: Ensemble, paths: int, step: float | None) -> Sample:
     return found
 
 
-def doubt_sample(found: Sample) -> None:
+def doubt_bias(found: Sample) -> None:
     if not (found.settled or found.run_out):
         doubt(
             f"at a step of {found.step:.3g} the bias is still above the sampling error. Give a "
             "shorter step."
         )
+
+
+def doubt_sample(found: Sample) -> None:
+    doubt_bias(found)
     for name, count in failures_of(found).items():
         doubt(f"{count:,} of {len(found.outcome.code):,} paths ended early, as {name}.")
 

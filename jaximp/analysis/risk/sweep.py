@@ -21,6 +21,7 @@ from ...parallel.identity import fingerprint
 from ..cycles.measures import quantity_function
 from ..sweeps import Rows, Study, pose_sweep, run_study, take_rows
 from .ensemble import Chances, Ensemble, pose
+from .find import doubt_bias
 from .result import Risk, summarise
 from .sample import first_step, sample
 from .summary import PathSums, Report, values_of
@@ -62,6 +63,7 @@ class RiskStudy(Study):
     def _at(self, values: Rows) -> dict[str, Any]:
         ensemble, _ = surveyed(self.ensemble.at(values))
         found = sample(ensemble, self.paths, self.shared_step, self.step is None)
+        doubt_bias(found)
         return _row(summarise(found, self.names, float(ensemble.times[-1])))
 
 

@@ -1,7 +1,7 @@
 """Feller's test of a barrier at which the noise may vanish, as it does at extinction.
 
 Near such a barrier the distance x from it follows dx = a dt + sqrt(c x) dW. It is never reached if
-2a >= c, and yet a step of any fixed length can cross it (Feller 1951, Ann. Math. 54, 173).
+2a >= c, and yet a step of any fixed length can cross it.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
-"""The verdicts of `cycle`, `threshold`, `attractor` and `limits` on random models, by SciPy.
+"""The verdicts of `cycle`, `threshold`, `attractor` and `limits` on planar models, by SciPy.
 
-    python experiments/audit.py [COUNT]
+    python experiments/planar_audit.py [COUNT]
 
 Each model is one of four planar families, with seeded random parameters, start and units. A verdict
 is right, wrong, unanswered (a failure or "unresolved" where SciPy finds an answer), or beyond what

@@ -1,0 +1,1 @@
+"""jaximp's answers on random models of the whole language, judged by NumPy and SciPy alone."""

@@ -1,0 +1,29 @@
+"""python -m experiments.audit FIRST LAST, for those seeds; or with the files of some cases.
+
+Each verdict is saved as it comes, and the same command resumes unless the code has changed. A wrong
+answer is saved as a study, and shrunk. The exit code is 1 if any answer is wrong.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from .judges import JUDGES
+from .run import audit, judge_files
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", nargs="+", help="the first and the last seed, or files")
+    parser.add_argument("--only", nargs="+", choices=JUDGES, default=list(JUDGES))
+    parser.add_argument("--out", type=Path, default=Path("results/audit"))
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--whole", action="store_true", help="save failures without shrinking")
+    options = parser.parse_args()
+    if all(map(str.isdigit, options.what)):
+        return audit(range(int(options.what[0]), int(options.what[-1]) + 1), options)
+    return judge_files(map(Path, options.what))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

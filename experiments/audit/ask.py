@@ -1,0 +1,77 @@
+"""Putting a question to jaximp. No other part of the audit touches it."""
+
+import contextlib
+import functools
+import io
+import json
+import signal
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from .cases import as_toml
+
+# A command that takes longer than this many seconds has not answered.
+PATIENCE = 300
+
+
+def flags_of(question):
+    listed = lambda value: value if isinstance(value, list) else [value]
+    flags = {key: value for key, value in question.items() if key != "command"}
+    return [f"--{key}={each}" for key, value in flags.items() for each in listed(value)]
+
+
+def by_command(path, question):
+    from jaximp.cli.main import main
+
+    out = io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(io.StringIO()):
+        main([question["command"], str(path), *flags_of(question), "--json"])
+    return json.loads(out.getvalue() or '{"status": "interrupted"}')
+
+
+@functools.cache
+def differentiated():
+    import equinox as eqx
+    import jax
+
+    import jaximp as ji
+
+    def final(varied, system, y, args, until):
+        how = {"samples": 1, "max_impulses": 400, "throw": False}
+        path = ji.simulate(system, y, args | varied, until, **how)
+        return path.final, path.status
+
+    return eqx.filter_jit(jax.jacrev(final, has_aux=True))
+
+
+def gradient(path, question):
+    """That of the last state, by reverse mode through `simulate`."""
+    import jaximp as ji
+    from jaximp.core.compile.cache import set_up_process
+
+    set_up_process()
+    model = ji.load(path)
+    args = {name: np.asarray(value) for name, value in model.parameters.items()}
+    varied = {name: args[name] for name in question["vary"]}
+    with warnings.catch_warnings(action="ignore"):
+        problem = model.system, model.start, args, np.asarray(question["until"])
+        slopes, status = differentiated()(varied, *problem)
+    slopes = {name: np.asarray(slope).tolist() for name, slope in slopes.items()}
+    is_finite = np.isfinite(list(slopes.values())).all()
+    return {"status": str(ji.status_name(status)) if is_finite else "not finite", "slopes": slopes}
+
+
+def ask(tables, question):
+    """The answer, as the command prints it with --json."""
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.toml"
+        path.write_text(as_toml(tables))
+        signal.alarm(PATIENCE)
+        try:
+            return (gradient if question["command"] == "gradient" else by_command)(path, question)
+        finally:
+            signal.alarm(0)
