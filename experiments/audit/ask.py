@@ -44,11 +44,11 @@ def differentiated():
         path = ji.simulate(system, y, args | varied, until, **how)
         return path.final, path.status
 
-    return eqx.filter_jit(jax.jacrev(final, has_aux=True))
+    return eqx.filter_jit(jax.jacfwd(final, has_aux=True))
 
 
 def gradient(path, question):
-    """That of the last state, by reverse mode through `simulate`."""
+    """That of the last state, by differentiating `simulate`."""
     import jaximp as ji
     from jaximp.core.compile.cache import set_up_process
 

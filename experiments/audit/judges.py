@@ -306,7 +306,10 @@ def judge_risk(simulator, question, answer):
     for name, (claim, values) in claims.items():
         error = np.hypot(claim["error"], values.std() / np.sqrt(len(values)))
         step = question["until"] / (1000 * effort) * (name == "the time to collapse")
-        require_close(claim["mean"], values.mean(), 4 * error + claim["bias"] + step, name)
+        rounding = 1e-12 * abs(values.mean())
+        require_close(
+            claim["mean"], values.mean(), 4 * error + claim["bias"] + step + rounding, name
+        )
     return "right"
 
 

@@ -65,7 +65,9 @@ def test_c4_neimark_sacker():
 @pytest.mark.slow
 def test_c5_curves_of_flips_and_folds():
     y, args = jnp.zeros(3), {"a": 0.2, "b": 0.3}
-    diagram = ji.continue_cycles(HENON, y, args, "a", (-0.5, 1.2))
+    # The second fixed point goes to infinity as a rises to 0.
+    with pytest.warns(ji.Doubt, match=r"could not be followed past a = -\S+e-0"):
+        diagram = ji.continue_cycles(HENON, y, args, "a", (-0.5, 1.2))
     expect(diagram, ("fold", 1, -0.49 / 4), ("flip", 1, 3 * 0.49 / 4))
     for point, factor in zip(diagram.bifurcations, (-1 / 4, 3 / 4)):
         curve = ji.continue_bifurcation(HENON, y, args, point, {"a": (-0.5, 1.2), "b": (-0.2, 0.6)})

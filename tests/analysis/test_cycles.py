@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +21,19 @@ from tests.helpers import (
 )
 
 CYCLES = [case for case in cases("post") if "harvest" not in case]
+NEAR_A_SADDLE = (
+    *("xiao-dai/holling1/delta=0.022,p=0.758", "xiao-dai/holling3/delta=0.022,p=0.766"),
+    *("xiao-dai/ivlev/p=0.743", "xiao-dai/ivlev/p=0.743,generic-start"),
+    *("huang-song/set2/delta=0.01", "huang-song/set2/delta=1.0", "zhang/q1=0.3128,unstable-cycle"),
+)
 
 
 @pytest.mark.parametrize("case", CYCLES)
 def test_every_reference_cycle_from_its_start(case):
     model, start, args, expected = reference(case, shared=False)
-    cycle = ji.find_cycle(model.system, start, args, len(expected["post"]))
+    doubted = pytest.warns(ji.Doubt, match="period may be off")
+    with doubted if case in NEAR_A_SADDLE else contextlib.nullcontext():
+        cycle = ji.find_cycle(model.system, start, args, len(expected["post"]))
     # These two pass within 2e-5 of a saddle's stable manifold, where the reference's own period
     # is good to 1e-7 only, and an error in the state is multiplied by 1e8 in the period.
     hugs = "huang-song" in case and "delta" in case

@@ -149,13 +149,14 @@ def test_a_saved_fit_gives_a_limit_its_standard_error(tmp_path):
     data, saved = tmp_path / "counts.csv", tmp_path / "fitted.toml"
     np.savetxt(data, np.c_[t, counts], delimiter=",", header="t,x", comments="")
     source = DATA / "cases" / "allee.toml"
-    found = answer("fit", source, data, "--vary=A", "--vary=h", f"--save={saved}")
+    found = answer("fit", source, data, "--vary=A", "--vary=h", f"--save={saved}", warns=["lopsided", "streaks"])
     (A, h), errors = found["parameters"].values(), list(found["standard_errors"].values())
     a, b = np.array([-1 / h, A / h**2]) * errors
     expected = np.sqrt(a**2 + b**2 + 2 * a * b * found["correlation"]["A"]["h"])
-    limit = answer("limits", saved, "--vary=p")["limits"]["p"]["above"]
+    limit = answer("limits", saved, "--vary=p", warns="plain values")["limits"]["p"]["above"]
     close([limit["value"], limit["standard_error"]], [1 - A / h, expected], rtol=1e-6)
-    close(answer("threshold", saved, "--vary=p")["standard_error"], expected, rtol=1e-6)
+    threshold = answer("threshold", saved, "--vary=p", warns="plain values")
+    close(threshold["standard_error"], expected, rtol=1e-6)
     refused = answer("fit", saved, data, "--vary=A", f"--save={saved}", code=2)
     assert "the model itself" in refused["message"]
 

@@ -126,7 +126,10 @@ def test_an_optimum_on_a_bound_has_a_shadow_price():
 
 
 def test_minimising():
-    best = ji.optimize(HARVESTED, START, ARGS, duration, {"h": (0.1, 0.95)}, minimize=True)
+    # The start lies above the best threshold.
+    with pytest.warns(ji.Doubt, match="does not lead to the cycle"):
+        best = ji.optimize(HARVESTED, START, ARGS, duration, {"h": (0.1, 0.95)}, minimize=True)
+    assert best.reached is False
     close(best.parameters["h"], 0.1)
     close(best.value, np.log(0.94 / 0.54), atol=1e-9)
 
@@ -154,7 +157,10 @@ def test_the_answer_is_stable_unless_told_otherwise():
         {"r": (1.5, 3.8)},
         **how,
     )
-    best = find()
+    # With a multiplier so near -1, the start takes millions of impulses to arrive.
+    with pytest.warns(ji.Doubt, match="settled nowhere"):
+        best = find()
+    assert best.reached is None
     close(best.parameters["r"], 3, atol=2e-6)
     assert list(best.active) == ["stable"] and best.cycle.stable
     close(find(stable=False).value, 1 - 1 / 3.8, atol=1e-9)

@@ -21,7 +21,10 @@ def test_the_wider_search_finds_the_cycle_from_a_start_that_dies_out():
     dying = jnp.array([0.1, 0.04])
     with pytest.raises(ji.SolveError, match="search_cycle"):
         ji.find_cycle(model.system, dying, args)
-    close(ji.search_cycle(model.system, dying, args).y[:, 0], expected["post"], atol=1e-8)
+    with pytest.warns(ji.Doubt, match="dies out"):
+        found = ji.search_cycle(model.system, dying, args)
+    assert found.reached is False
+    close(found.y[:, 0], expected["post"], atol=1e-8)
     assert name(ji.search_cycle(model.system, dying, args | {"p": 0.8}, throw=False)) != "ok"
 
 

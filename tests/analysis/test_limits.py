@@ -24,8 +24,8 @@ SPIRAL = ji.System(
 )
 
 
-def limits(model, parameter, *more):
-    return answer("limits", model, f"--vary={parameter}", *more)["limits"][parameter]
+def limits(model, parameter, *more, warns=()):
+    return answer("limits", model, f"--vary={parameter}", *more, warns=warns)["limits"][parameter]
 
 
 def expect(limit, kind, value, **gradient):
@@ -39,7 +39,7 @@ def expect(limit, kind, value, **gradient):
 @pytest.mark.slow
 def test_the_gradient_of_a_connection_to_a_saddle_that_barely_repels():
     known = REFERENCE["huang-song/set2"]["values"]
-    above = limits("huang-song-2", "beta")["above"]
+    above = limits("huang-song-2", "beta", warns="followed past beta = 0.000")["above"]
     expect(above, "homoclinic", known["beta_star"])
     close(above["gradient"]["delta"], known["dbeta_star/ddelta"], rtol=1e-7)
 
@@ -297,6 +297,8 @@ RATES = {"huang": "beta", "ma": "alpha", "pei": "p", "xiao": "p", "zhang": "q1"}
 
 @pytest.mark.slow
 @pytest.mark.parametrize("title", answer("models")["models"], ids=lambda model: model["name"])
+# Its cycles come within 1e-4 of a limit, where some lose digits.
+@pytest.mark.filterwarnings("ignore:this close to a bifurcation:jaximp.errors.Doubt")
 def test_simulation_to_either_side_of_a_harvest_rate_shows_the_change(title):
     model, rate = ji.load(title["name"]), RATES[title["name"].split("-")[0]]
     problem = model.system, model.start, model.parameters

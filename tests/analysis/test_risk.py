@@ -80,7 +80,7 @@ def test_an_uncertain_threshold(tmp_path):
     found = answer("risk", model, "--until=2000", LOST)
     within_errors(found["probability"], norm.sf(1.4), found["probability_error"])
     assert found["step"] is None
-    assert "no draws from [noise] and [uncertain]" in answer("equilibria", model)["warnings"][0]
+    answer("equilibria", model, warns=r"no draws from \[noise\] and \[uncertain\]")
 
 
 def test_a_random_harvest(tmp_path):
@@ -233,7 +233,8 @@ def test_a_relay_with_conditions_on_its_thresholds_and_a_jump_that_goes_nowhere(
     count = answer(*line)["reports"]["impulses"]
     # A renewal process: its mean is (t - first wait)/wait + (1 + variance/wait^2)/2.
     within_errors(count["mean"], (20 - 0.25) / 0.5 + (1 + 0.125) / 2, count["error"])
-    assert answer(*line, "--set=turn=1", "--paths=100", code=1)["status"] == "zeno"
+    stuck = answer(*line, "--set=turn=1", "--paths=100", code=1, warns="100 of 100 paths ended")
+    assert stuck["status"] == "zeno"
 
 
 @pytest.mark.slow

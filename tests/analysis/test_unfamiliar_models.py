@@ -93,7 +93,7 @@ def test_a_gradient_that_does_not_exist_is_not_zero(tmp_path):
         'sqrt(d)"\n[impulse]\nwhen = "x >= 1"\njump = { x = 0.5 }'
     )
     (tmp_path / "root.toml").write_text(text)
-    result = answer("cycle", tmp_path / "root.toml")
+    result = answer("cycle", tmp_path / "root.toml", warns="no derivative")
     assert result["period_gradient"] == {"d": None} and "no derivative" in result["warnings"][0]
 
 

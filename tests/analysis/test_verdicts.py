@@ -64,7 +64,14 @@ def test_a_threshold_from_a_rare_start_or_a_parameter_near_zero():
     turned = reference("xiao-dai/holling1/delta=0.022")[3]["p_star"]
     for delta in (0, 1e-9):
         settings = f"--set=delta={delta}", f"--set=p={turned}"
-        found = answer("threshold", "xiao-dai-holling1", "--vary", "delta", *settings)
+        found = answer(
+            "threshold",
+            "xiao-dai-holling1",
+            "--vary",
+            "delta",
+            *settings,
+            warns="hardly moves the gap",
+        )
         close(found["value"], 0.022, atol=1e-7)
 
 
@@ -83,7 +90,8 @@ def test_a_rare_predator_hides_nothing():
     back = scipy_return(lambda y: -field(y), lambda y: y[1] - 0.8 * top, saddle + [0, 1e-9])[1]
     close(answer("threshold", model, "--vary", "p", rare)["value"], 1 - back[0] / 0.55, atol=1e-7)
 
-    cycles = answer("cycle", model, "--all", rare, "--set=q=0.6", "--set=p=0.7465")["cycles"]
+    flags = "--all", rare, "--set=q=0.6", "--set=p=0.7465"
+    cycles = answer("cycle", model, *flags, warns="period may be off")["cycles"]
     assert [each["stable"] for each in cycles] == [False, True, False]
     for each in cycles[1:]:
         after = np.ravel(list(each["after"].values()))
@@ -99,14 +107,15 @@ def test_a_jump_onto_the_saddle_itself():
 
 
 def test_a_start_that_dies_out_is_not_passed_over():
-    found = answer("cycle", "xiao-dai-holling1", "--set", "x=0.1")
+    found = answer("cycle", "xiao-dai-holling1", "--set", "x=0.1", warns="dies out")
     close(found["period"], reference("xiao-dai/holling1/p=0.6")[3]["period"], rtol=1e-7)
     assert "dies out" in found["warnings"][0]
     assert "warnings" not in answer("cycle", "xiao-dai-holling1")
 
 
 def test_a_thermostat_with_no_dead_band_does_not_slip_through():
-    found = answer("simulate", CASES / "thermostat.toml", "--until=10", "--set=lo=21", code=1)
+    line = "simulate", CASES / "thermostat.toml", "--until=10", "--set=lo=21"
+    found = answer(*line, code=1, warns="beyond the threshold of impulse 2")
     assert found["status"] == "grazing" and found["final"]["T"] is None
     assert "if(x < h, on, off)" in found["message"]
 

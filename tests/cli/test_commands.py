@@ -86,8 +86,9 @@ def test_simulate(tmp_path):
 
 
 def test_a_start_beyond_the_threshold_is_warned_of():
-    code, out, err = command("simulate", LOGISTIC, "--until", 2, "--set", "x=0.7")
-    assert code == 0 and "0 impulses" in out and "beyond the threshold" in err
+    line = "simulate", LOGISTIC, "--until", 2, "--set", "x=0.7"
+    code, out, _ = command(*line, warns="beyond the threshold")
+    assert code == 0 and "0 impulses" in out
 
 
 @pytest.mark.parametrize("start", ["0", "1e-16"])
@@ -122,7 +123,8 @@ def test_cycle():
 
 
 def test_a_cycle_is_found_where_the_start_never_fires():
-    result = answer("cycle", "xiao-dai-holling1", "--set", "x=0.1")
+    result = answer("cycle", "xiao-dai-holling1", "--set", "x=0.1", warns="dies out")
+    assert result["reached"] is False
     close(result["after"]["x"], expected("xiao-dai/holling1/p=0.6")["post"], atol=1e-8)
     assert (
         answer("cycle", "xiao-dai-holling1", "--set", "p=0.759", code=1)["status"] == "no_impulse"
@@ -131,9 +133,8 @@ def test_a_cycle_is_found_where_the_start_never_fires():
 
 def test_a_period_that_hangs_on_rounding_is_warned_of():
     assert "warnings" not in answer("cycle", "xiao-dai-holling1", "--set", "p=0.758")
-    assert (
-        "may be off" in answer("cycle", "xiao-dai-holling1", "--set", "p=0.7587164")["warnings"][0]
-    )
+    found = answer("cycle", "xiao-dai-holling1", "--set=p=0.7587164", warns=["be off", "dies out"])
+    assert "may be off" in found["warnings"][0]
 
 
 def test_all_cycles(tmp_path):
@@ -404,6 +405,6 @@ def test_a_study_takes_nothing_from_an_earlier_run(tmp_path):
     )
     out.mkdir()
     shutil.copy(LOGISTIC, out / "fitted.toml")
-    result = answer("run", config, "--out", out, "--overwrite", code=2)
+    result = answer("run", config, "--out", out, "--overwrite", code=2, warns="earlier run")
     assert [entry["status"] for entry in result["analyses"]] == ["bad_input"] * 2
     assert "earlier run" in result["warnings"][0] and (out / "fitted.toml").exists()

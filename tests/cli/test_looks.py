@@ -87,9 +87,9 @@ def test_a_model_shows_its_formulas_and_its_name_stays_text(tmp_path):
 
 
 def test_a_flag_that_does_nothing_says_so(tmp_path):
-    assert "--plot" in answer("cycle", "pei-wang", "--xlim=0:1")["warnings"][0]
+    answer("cycle", "pei-wang", "--xlim=0:1", warns="--plot")
     flags = "--states=y,x", f"--plot={tmp_path / 'figure.png'}"
-    assert "--states" in answer("equilibria", "pei-wang", *flags)["warnings"][0]
+    answer("equilibria", "pei-wang", *flags, warns="--states")
     assert "warnings" not in answer("cycle", "pei-wang", *flags)
 
 

@@ -50,7 +50,7 @@ impulse = [
   { when = "y >= 1", jump = { y = "0", x = "x/2" } },
 ]
 """)
-    found = answer("cycle", tmp_path / "m.toml")
+    found = answer("cycle", tmp_path / "m.toml", warns=["order matters"])
     close(found["period"], np.log(2), rtol=1e-9)
     assert found["stable"] is None and any("order matters" in w for w in found["warnings"])
 

@@ -36,7 +36,7 @@ def test_months_of_a_calendar_year_in_float32():
 
 def test_what_a_late_clock_cannot_resolve_fails():
     late = lambda args, until, **how: ji.simulate(
-        DOSED, ONE, jnp.array(args), 1.7e9 + until, t0=1.7e9, throw=False, **how
+        DOSED, ONE, jnp.array(args, float), 1.7e9 + until, t0=1.7e9, throw=False, **how
     )
     with pytest.warns(ji.Doubt, match="nearer origin"):
         assert name(late([1, 1e-5], 1e-3)) == "too_fine"

@@ -93,7 +93,9 @@ def test_a_kick_across_a_threshold_fires_it_or_is_warned_of():
     assert [each["impulse"] for each in found["impulses"]].count(1) == 4
     close([found["final"]["b"], left], 0.5630978, atol=5e-8)
     assert "warnings" not in found
-    (warning,) = answer("simulate", CASES / "synapse.toml", "--until=20")["warnings"]
+    (warning,) = answer("simulate", CASES / "synapse.toml", "--until=20", warns="across")[
+        "warnings"
+    ]
     assert "threshold of impulse 2" in warning and "after_jump" in warning
     close(answer("cycle", CASES / "cascade.toml", "--order=4")["period"], 4 * kick, rtol=1e-9)
 

@@ -141,7 +141,7 @@ SEASONS = ji.System(
 
 
 def test_a_plain_comparison_of_the_state_says_that_a_switch_is_needed():
-    with pytest.warns(ji.Doubt, match="ji.switch is needed"):
+    with pytest.warns(ji.Doubt, match="Write each jump with ji.switch"):
         run(ji.System(lambda t, y, a: jnp.where(y < 1, 1.0, 2.0)), [0], [], 2.0)
 
 

@@ -95,7 +95,7 @@ def test_these_read_as_the_clean_file(tmp_path, content):
         ('"f*y"', "f*y", ["quotes"]),
         ('x = "f*y"', 'dx/dy = "f*y"', ["first-order equation in t"]),
         ("x >= h", "x - h", ["when", "condition"]),
-        ("x >= h", "x >= h and y < 1", ["only_if"]),
+        ("x >= h", "x == h and y < 1", ["only_if"]),
         ('when = "x >= h"', 'every = "-h"', ["every", "positive"]),
         ('when = "x >= h"', 'every = "x"', ["every", "uses x"]),
         ("f*y", "sin(t)", ["[equations] x", "autonomous"]),

@@ -103,7 +103,7 @@ def cycle_tables(job: Job, cycle: ji.Cycle) -> list[Table]:
     kind = {True: "Stable cycle", False: "Unstable cycle", None: "Cycle"}[_stable(cycle)]
     title = f"{kind} of order {len(cycle.y)}"
     multipliers = cycle.multipliers if cycle.multipliers.size else "none"
-    start = {} if cycle.reached is None else {"reached from the start": cycle.reached}
+    start = {} if cycle.reached is None else {"reached": cycle.reached}
     summary = facts(title, {"period": cycle.period, "multipliers": multipliers, **start})
     jumps = records(_jump_rows(job, cycle), "Jumps")
     if not job.model.system.impulses:
