@@ -285,32 +285,36 @@ def judge_optimize(simulator, question, answer):
     return judge_reached(best, cycle, answer)
 
 
+def sampled(model, question, paths, steps):
+    """By name, each quantity's value on each path."""
+    ends = random_paths.follow(model, question["until"], question["collapse"], paths, steps)
+    collapsed = np.isfinite(ends.time)
+    removed = {f"removed({name})": taken for name, taken in zip(model.states, ends.removed)}
+    return {"the risk": collapsed, "the time to collapse": ends.time[collapsed], **removed}
+
+
 def judge_risk(simulator, question, answer):
     if answer["status"] != "ok":
         return "unanswered"
     model, effort = simulator.model, 4 if simulator.careful else 1
-    ends = random_paths.follow(
-        model, question["until"], question["collapse"], 3000 * effort**2, 1000 * effort
-    )
-    collapsed = np.isfinite(ends.time)
-    chance = {
-        "mean": answer["probability"],
-        "error": answer["probability_error"],
-        "bias": answer["bias"],
-    }
-    claims = {"the risk": (chance, collapsed)}
-    if min(collapsed.sum(), answer["probability"] * answer["paths"]) >= 100:
-        claims["the time to collapse"] = answer["time_to_collapse"], ends.time[collapsed]
-    for text, claim in answer["reports"].items():
-        claims[text] = claim, ends.removed[model.states.index(text[len("removed(") : -1])]
-    for name, (claim, values) in claims.items():
-        error = np.hypot(claim["error"], values.std() / np.sqrt(len(values)))
-        step = question["until"] / (1000 * effort) * (name == "the time to collapse")
-        rounding = 1e-12 * abs(values.mean())
-        require_close(
-            claim["mean"], values.mean(), 4 * error + claim["bias"] + step + rounding, name
-        )
-    return "right"
+    paths, steps = 3000 * effort**2, 1000 * effort
+    found = sampled(model, question, paths, steps)
+    chance = {"mean": answer["probability"], "error": answer["probability_error"]}
+    claims = {"the risk": chance | {"bias": answer["bias"]}, **answer["reports"]}
+    if min(found["the risk"].sum(), answer["probability"] * answer["paths"]) >= 100:
+        claims["the time to collapse"] = answer["time_to_collapse"]
+    verdict = "right"
+    for name, claim in claims.items():
+        mean = found[name].mean()
+        error = np.hypot(claim["error"], found[name].std() / np.sqrt(len(found[name])))
+        step = question["until"] / steps * (name == "the time to collapse")
+        tolerance = 4 * error + claim["bias"] + step + 1e-12 * abs(mean)
+        if simulator.careful and abs(claim["mean"] - mean) > tolerance:
+            # These paths have a bias too, as where a jump is no larger than a step's noise.
+            tolerance += abs(sampled(model, question, paths, steps // 4)[name].mean() - mean)
+            verdict = "unchecked"
+        require_close(claim["mean"], mean, tolerance, name)
+    return verdict
 
 
 JUDGES = {

@@ -41,10 +41,10 @@ def audit_seeds(seeds, commands, log):
                 began = time.monotonic()
                 verdict, note = judge(tables, question)
                 row = {"seed": seed, "command": command, "verdict": verdict, "note": note}
+                row["seconds"] = round(time.monotonic() - began, 1)
                 with log.open("a") as file:
-                    file.write(
-                        json.dumps(row | {"seconds": round(time.monotonic() - began, 1)}) + "\n"
-                    )
+                    # On a line of its own, even after one that was cut short.
+                    file.write("\n" + json.dumps(row))
     return len(seeds)
 
 

@@ -149,7 +149,9 @@ def test_a_saved_fit_gives_a_limit_its_standard_error(tmp_path):
     data, saved = tmp_path / "counts.csv", tmp_path / "fitted.toml"
     np.savetxt(data, np.c_[t, counts], delimiter=",", header="t,x", comments="")
     source = DATA / "cases" / "allee.toml"
-    found = answer("fit", source, data, "--vary=A", "--vary=h", f"--save={saved}", warns=["lopsided", "streaks"])
+    line = "fit", source, data, "--vary=A", "--vary=h", f"--save={saved}"
+    # By chance, this noise has an autocorrelation of 0.26.
+    found = answer(*line, warns=["lopsided", "streaks"])
     (A, h), errors = found["parameters"].values(), list(found["standard_errors"].values())
     a, b = np.array([-1 / h, A / h**2]) * errors
     expected = np.sqrt(a**2 + b**2 + 2 * a * b * found["correlation"]["A"]["h"])

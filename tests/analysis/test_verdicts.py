@@ -62,16 +62,9 @@ def test_a_threshold_from_a_rare_start_or_a_parameter_near_zero():
     rare = answer("threshold", "xiao-dai-holling1", "--vary", "p", "--set", "x=0.001")
     close(rare["value"], expected, atol=1e-8)
     turned = reference("xiao-dai/holling1/delta=0.022")[3]["p_star"]
-    for delta in (0, 1e-9):
+    for delta, warns in ((0, []), (1e-9, ["hardly moves the gap"])):
         settings = f"--set=delta={delta}", f"--set=p={turned}"
-        found = answer(
-            "threshold",
-            "xiao-dai-holling1",
-            "--vary",
-            "delta",
-            *settings,
-            warns="hardly moves the gap",
-        )
+        found = answer("threshold", "xiao-dai-holling1", "--vary=delta", *settings, warns=warns)
         close(found["value"], 0.022, atol=1e-7)
 
 

@@ -1,0 +1,82 @@
+"""The audit itself: its simulator against closed forms, and that its judges can fail."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+import jaximp as ji
+from experiments.audit import generate, judges, long_run, random_paths, run
+from experiments.audit.ask import ask
+from experiments.audit.cases import as_toml, cases_in
+from experiments.audit.formulas import Model
+from experiments.audit.shrink import shrink
+from experiments.audit.simulator import Simulator
+from tests.helpers import ROOT, close, hitting, within_errors
+
+KNOWN = ROOT / "experiments" / "audit" / "known"
+HARVESTED = {
+    "state": {"x": 0.3},
+    "parameters": {"h": 0.6, "p": 0.4},
+    "equations": {"x": "x*(1 - x)"},
+    "impulse": [{"when": "x >= h", "jump": {"x": "(1 - p)*x"}}],
+}
+
+
+def test_every_pair_of_features_meets():
+    families = [generate.features_of(family) for family in range(200, 233)]
+    for pair in itertools.combinations(generate.FEATURES, 2):
+        assert any(set(pair) <= features for features in families), pair
+
+
+def test_a_random_model_is_a_model_file_and_its_family_shares_its_equations(tmp_path):
+    for seed in range(0, 330, 30):
+        (tables, _), (other, _) = (cases_in(generate.generate(seed + i))[0] for i in (0, 1))
+        (tmp_path / "m.toml").write_text(as_toml(tables))
+        assert list(ji.load(tmp_path / "m.toml").states) == list(tables["state"])
+        assert tables["equations"] == other["equations"] and tables["state"] != other["state"]
+
+
+def test_the_simulator_finds_a_harvest_cycle_and_slides_on_a_switch():
+    close(long_run.fate(Simulator(Model(HARVESTED), 1)).orbit.period, np.log(8 / 3), rtol=1e-9)
+    held = HARVESTED | {"equations": {"x": "x*(1 - x) - if(x > h, 2, 0)*x"}, "impulse": []}
+    path, arrival = Simulator(Model(held), 1).run([0.3], 0, 5), np.log(3.5)
+    close([*path.y, *path.integral], [0.6, np.log(0.7 / 0.4) + 0.6 * (5 - arrival)], rtol=1e-8)
+
+
+def test_the_small_steps_give_a_falling_stock_its_risk():
+    tables = {"state": {"x": 1}, "equations": {"x": "0.5*x"}, "noise": {"x": "0.6*x"}}
+    ends = random_paths.follow(Model(tables | {"impulse": []}), 2, "x <= 0.5", 20_000, 200)
+    within_errors(np.isfinite(ends.time).mean(), hitting(np.log(2), 0.32, 0.6, 2), 0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "file, lie",
+    [
+        ("restock.toml", {"probability": 0.075}),
+        ("sterile.toml", {"reached": True}),
+        ("sterile.toml", {"value": 0.0011}),
+    ],
+)
+def test_a_true_answer_is_right_and_a_false_one_wrong(file, lie):
+    ((tables, question),) = cases_in(KNOWN / file)
+    assert judges.judge(tables, question)[0] == "right"
+    assert judges.judge(tables, question, lambda *case: ask(*case) | lie)[0] == "wrong"
+
+
+def test_a_failure_shrinks_to_what_causes_it():
+    tables, question = cases_in(generate.generate(0))[0]
+    fails = lambda tables, _: any("only_if" in each for each in tables["impulse"])
+    small = shrink(tables, question, fails)
+    assert len(as_toml(small)) < len(as_toml(tables)) / 2
+    assert (list(small["state"]), len(small["impulse"])) == (["x"], 1)
+
+
+def test_the_audit_resumes_after_a_line_that_was_cut_short(tmp_path, monkeypatch):
+    asked, log = [], tmp_path / "verdicts.jsonl"
+    monkeypatch.setattr(run, "judge", lambda _, question: asked.append(question) or ("right", ""))
+    log.write_text(json.dumps({"seed": 0, "command": "cycle"}) + '\n{"seed": 1, "comm')
+    run.audit_seeds([0, 1], ["cycle"], log)
+    assert len(asked) == 1 and run.saved(log).keys() == {(0, "cycle"), (1, "cycle")}
