@@ -60,4 +60,6 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
 
 def may_be_partitioned() -> bool:
     """Whether XLA may spread what is being traced over several CPU devices."""
-    return jax.device_count("cpu") > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
+    # A process on an accelerator may have no CPU back end to ask.
+    has_several = jax.default_backend() == "cpu" and jax.device_count() > 1
+    return has_several and not jax.sharding.get_abstract_mesh().are_all_axes_manual
