@@ -374,6 +374,17 @@ def test_the_condition_on_a_clock_is_a_border_and_a_saturated_stock_is_no_limit(
 
 
 @pytest.mark.slow
+def test_a_harvest_that_lands_on_the_level_of_restocking_is_a_border():
+    harvest = ji.Impulse(lambda t, y, a: y[0] - a["h"], lambda t, y, a: (1 - a["p"]) * y)
+    refill = lambda t, y, a: y + 0.1
+    restock = ji.Impulse(lambda t, y, a: a["l"] - y[0], refill, after_jump=True)
+    system = ji.System(lambda t, y, a: y * (1 - y), [harvest, restock])
+    values = {"h": 0.8, "p": 0.2, "l": 0.4}
+    found = ji.find_limits(system, jnp.array([0.6]), values, {"p": (0.1, 0.9)}, beyond=False)
+    expect(found["p"].above, "border", 1 - 0.4 / 0.8, l=-1 / 0.8, h=0.4 / 0.8**2)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("has_gradient", [True, False])
 def test_a_margin_moves_with_its_limit_even_if_that_has_no_gradient(monkeypatch, has_gradient):
     if not has_gradient:

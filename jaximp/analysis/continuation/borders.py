@@ -12,7 +12,7 @@ BORDERS = ("sliding", "border")
 
 # How far past a branch's last point to look for a change, in its own coordinates.
 _JUST_BEYOND = (1e-9, 1e-8, 1e-7)
-# Across a border the period may jump, by more than this part of itself.
+# Across a border the period or a landing may jump, by more than this part of its size.
 _JUMP = 1e-2
 # For a gradient: the relative step in a parameter, and the bounds of the bisection after it, as
 # parts of the range.
@@ -21,11 +21,13 @@ _WIDEST = 0.05
 _NARROWEST = 1e-11
 
 
-def border_between(one: Legs, other: Legs) -> str | None:
+def border_between(family: Family, one: Legs, other: Legs) -> str | None:
     """The kind of border between two orbits that start close together."""
     if (
         not np.array_equal(one.fired, other.fired)
         or abs(other.times[-1] / one.times[-1] - 1) > _JUMP
+        # A cascade that sets in, or an `if` in a jump, shows only in where the jump lands.
+        or family.apart(one.y, other.y).max() > _JUMP
     ):
         return "border"
     return None if np.array_equal(one.slides, other.slides) else "sliding"
@@ -36,7 +38,7 @@ def border_at(family: Family, last: Point, direction: np.ndarray) -> SpecialPoin
     for distance in _JUST_BEYOND:
         x = last.x + distance * direction
         beyond = family.legs(x, len(last.info.y), closed=False)
-        if beyond and (kind := border_between(last.info, beyond)):
+        if beyond and (kind := border_between(family, last.info, beyond)):
             special = describe(family, kind, last, (x,), True)
             return special._replace(slopes=lambda: _slopes(family, last, np.sign(direction[-1])))
     return None
@@ -59,7 +61,7 @@ def _slopes(family: Family, last: Point, onward: float) -> np.ndarray:
         def is_inside(shift: float) -> bool:
             guess = last.x + np.append(drifts[:, 0] * shift + drifts[:, 1 + index] * step, shift)
             found = moved.cycle_at(guess, order)
-            return found is not None and not border_between(last.info, found.info)
+            return found is not None and not border_between(family, last.info, found.info)
 
         reach = _STEP
         while not is_inside(-onward * reach) or is_inside(onward * reach):

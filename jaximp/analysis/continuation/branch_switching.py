@@ -214,7 +214,7 @@ class BranchTracer:
 
     def _across(self, origin: Point, near: Point | None) -> None:
         """Go on beyond a border, if a branch does."""
-        if near is not None and border_between(origin.info, near.info):
+        if near is not None and border_between(self.family, origin.info, near.info):
             self._through(near)
 
     def _depart(self, root: Point, direction: np.ndarray) -> _Half | None:
