@@ -14,13 +14,14 @@ from .arguments import as_real, check_order, prepare
 from .compile.closures import with_derivative_of
 from .compile.host import choose, xp
 from .compile.jit import compiled
+from .derivatives.event_time import Closure
 from .display import shown
 from .failure import nan_unless, raise_if_failed
 from .impulses.cascade import cascade, most_rounds
 from .impulses.opening import may_open, opening
 from .impulses.saltation import apply_jumps, turned_back
 from .impulses.schedule import is_too_fine, nearest_date, next_date
-from .integrate.flight import Closure, Flight, Guard, Kind, after
+from .integrate.flight import Flight, Guard, Kind, after
 from .options import Options, Settings
 from .status import Status, as_status
 from .switching.flight import fly

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..core.compile.host import transforming
+from ..core.compile.interpret import evaluate
 from ..core.options import in_blocks
 from ..errors import BadInput
 from .rows import RowFunction, RowProgram
@@ -109,7 +110,7 @@ class TracedRow:
         self.row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((row, shape)))
 
     def __call__(self, shared: list[Any], row: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *shared, *row)
+        return evaluate(self.closed, *shared, *row)
 
     def rebuild(self, leaves: Sequence[Any]) -> PyTree:
         return jax.tree.unflatten(self.structure, leaves)

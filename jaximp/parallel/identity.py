@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.compile.cache import Identified
-from ..core.compile.interpret import all_equations
+from ..core.compile.interpret import all_equations, jaxpr_of
 
 # Stands for the digest of a function that calls back to Python, where no trace can follow it.
 HIDDEN = "hidden in a callback"
@@ -30,10 +30,10 @@ def fingerprint(fn: Callable[[dict[str, Any]], Any], names: Iterable[str]) -> di
 
 def digest(closed: Any) -> str:
     """That of a traced program, or `HIDDEN`."""
-    called = [_identity_of_callback(each) for each in all_equations(closed.jaxpr)]
+    called = [_identity_of_callback(each) for each in all_equations(closed)]
     if HIDDEN in called:
         return HIDDEN
-    text = re.sub(r" at 0x[0-9a-f]+", "", str(closed.jaxpr)) + "".join(called)
+    text = re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr_of(closed))) + "".join(called)
     found = hashlib.sha256(text.encode())
     for constant in _constants(closed):
         found.update(np.asarray(constant).tobytes())
@@ -53,7 +53,7 @@ def _identity_of_callback(equation: Any) -> str:
 def _constants(closed: Any) -> list[Any]:
     """The arrays that a program holds, which its text shows in part or not at all."""
     found = list(getattr(closed, "consts", ()))
-    for equation in getattr(closed, "jaxpr", closed).eqns:
+    for equation in jaxpr_of(closed).eqns:
         found += [var.val for var in equation.invars if hasattr(var, "val")]
         for inner in jax.tree.leaves(equation.params):
             found += _constants(inner) if hasattr(inner, "eqns") else []

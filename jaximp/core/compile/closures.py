@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .host import transforming, xp
+from .interpret import jaxpr_of
 
 
 class Hoisted(NamedTuple):
@@ -35,7 +36,7 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     like = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct(y.shape, y.dtype)
     # A fresh function, because JAX would answer for a known one with the values it saw last.
     closed, shape = jax.make_jaxpr(lambda t, y: closure(t, y), return_shape=True)(*like)
-    jaxpr, consts = _stacked_outside(closed.jaxpr, closed.consts)
+    jaxpr, consts = _stacked_outside(jaxpr_of(closed), closed.consts)
     structure = jax.tree.structure(shape)
     live = _live_variables(jaxpr)
     needed = lambda equation: equation.effects or any(var in live for var in equation.outvars)

@@ -10,11 +10,10 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -40,10 +39,10 @@ _WIDEST = 256
 _BLOCKS_FROM = 256
 
 
-def _most_rows(jaxpr: jex.Jaxpr) -> int:
+def _most_rows(closed: Any) -> int:
     """The widest batch over which the function can be one kernel."""
     most = _WIDEST
-    for equation in all_equations(jaxpr):
+    for equation in all_equations(closed):
         name = equation.primitive.name
         if name not in _PLAIN:
             return 0
@@ -80,7 +79,7 @@ def as_one_kernel(
     if not packable or may_be_partitioned() or os.environ.get("JAXIMP_ONE_KERNEL") == "0":
         return flight.narrow(*args)
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    most = lambda form: _most_rows(form.trace(*like).jaxpr.jaxpr)
+    most = lambda form: _most_rows(form.trace(*like).jaxpr)
     limits = _Limits(most(flight.narrow), functools.cache(lambda: most(flight.wide)))
     return _batchable(flight, limits)(*args)
 

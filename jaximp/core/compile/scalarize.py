@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .interpret import bind
+from .interpret import bind, interpret, jaxpr_of
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh ceil chain clamp
@@ -179,15 +179,13 @@ def stored(x: Any, one: Array) -> Any:
     return x if _known(x) or x.dtype != one.dtype else x / one
 
 
-def _apply(equation: Any, inputs: list[np.ndarray], one: Array) -> list[np.ndarray]:
+def _apply(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     name, params = equation.primitive.name, equation.params
     avals = [var.aval for var in (*equation.invars, *equation.outvars)]
     # The rules assume one type, and something to reduce.
     plain = len({aval.dtype for aval in avals}) == 1 and all(aval.size for aval in avals)
     unset = lambda value: value is None or (isinstance(value, tuple) and not value)
     understood = all(key in _UNDERSTOOD or unset(value) for key, value in params.items())
-    if name == "jit":
-        return _evaluate(params["jaxpr"], inputs, one)
     if name in _RULES and plain and understood:
         result = _RULES[name](*inputs, **params)
         return result if equation.primitive.multiple_results else [result]
@@ -207,22 +205,15 @@ def _apply(equation: Any, inputs: list[np.ndarray], one: Array) -> list[np.ndarr
 
 
 def _evaluate(closed: Any, inputs: Sequence[np.ndarray], one: Array) -> list[np.ndarray]:
-    jaxpr = closed.jaxpr
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*map(_cells, closed.consts), *inputs)))
+    def rule(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        name, results = equation.primitive.name, _apply(equation, operands)
+        is_long_sum = name == "reduce_sum" and operands[0].size > 4 * results[0].size
+        if name in ("sin", "cos") or is_long_sum:
+            return [_map(lambda x: stored(x, one), results[0])]
+        return results
 
-    def read(var: Any) -> np.ndarray:
-        literal = hasattr(var, "val")
-        return _cells(np.asarray(var.val, var.aval.dtype)) if literal else known[var]
-
-    for equation in jaxpr.eqns:
-        operands, name = list(map(read, equation.invars)), equation.primitive.name
-        results = _apply(equation, operands, one)
-        if name in ("sin", "cos") or (
-            name == "reduce_sum" and operands[0].size > 4 * results[0].size
-        ):
-            results = [_map(lambda x: stored(x, one), results[0])]
-        known.update(zip(equation.outvars, results))
-    return list(map(read, jaxpr.outvars))
+    literal = lambda var: _cells(np.asarray(var.val, var.aval.dtype))
+    return interpret(closed, inputs, rule, _cells, literal=literal)
 
 
 def scalar_cells(
@@ -250,8 +241,9 @@ def by_scalars(function: Callable[[Any], Any], tree: Any, one: Array) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shape), map(jnp.asarray, arrays))
 
 
-def operations(jaxpr: Any) -> int:
+def operations(closed: Any) -> int:
     """Roughly how many scalar operations a traced function takes."""
+    jaxpr = jaxpr_of(closed)
     total = sum(map(operations, jex.subjaxprs(jaxpr)))
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":

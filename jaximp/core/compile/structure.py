@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .closures import is_traced
+from .interpret import interpret
 from .scalarize import hidden_one, scalar_cells
 
 
@@ -31,10 +31,9 @@ def entries_of(function: Callable[..., Any], y: Array, values: Sequence[Array]) 
         return list(map(jnp.asarray, cells))
 
     scalar = jax.ShapeDtypeStruct((), y.dtype)
-    jaxpr = jax.make_jaxpr(scalars)([scalar] * y.size, scalar, values).jaxpr
-    sources = {var: {min(i, y.size)} for i, var in enumerate(jaxpr.invars)}
-    read = lambda var: set() if isinstance(var, jex.Literal) else sources.get(var, set())
-    for equation in jaxpr.eqns:
-        sources |= dict.fromkeys(equation.outvars, set().union(*map(read, equation.invars)))
-    reads = [[i in read(var) for i in range(y.size + 1)] for var in jaxpr.outvars]
+    closed = jax.make_jaxpr(scalars)([scalar] * y.size, scalar, values)
+    inputs = [{min(i, y.size)} for i in range(len(closed.in_avals))]
+    union = lambda equation, sources: [set().union(*sources)] * len(equation.outvars)
+    outputs = interpret(closed, inputs, union, lambda _: set())
+    reads = [[i in sources for i in range(y.size + 1)] for sources in outputs]
     return Entries(np.array(constants), np.array(reads, bool).reshape(-1, y.size + 1))

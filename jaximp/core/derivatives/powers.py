@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ..compile.interpret import all_equations, bind, interpret, operation_name
+from ..compile.interpret import all_equations, bind, evaluate, interpret, operation_name
 from ..options import next_to_nothing
 
 # Under `with finite_slopes(True)` an infinite slope is merely huge. That is for a Jacobian of which
@@ -92,9 +92,9 @@ def _apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
 def with_safe_powers(closed: Any, y: Array) -> Array:
     """The traced function of `y`, with those derivatives."""
     holds_one = lambda jaxpr: any(map(_is_power, all_equations(jaxpr)))
-    if not holds_one(closed.jaxpr):
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, y)[0]
+    if not holds_one(closed):
+        return evaluate(closed, y)[0]
     # Other calls stay whole, since later passes know some by their names.
-    calls = [each for each in all_equations(closed.jaxpr) if each.primitive.name == "jit"]
-    opened = {operation_name(each) for each in calls if holds_one(each.params["jaxpr"].jaxpr)}
+    calls = [each for each in all_equations(closed) if each.primitive.name == "jit"]
+    opened = {operation_name(each) for each in calls if holds_one(each.params["jaxpr"])}
     return interpret(closed, [y], _apply, whole={*map(operation_name, calls)} - opened)[0]

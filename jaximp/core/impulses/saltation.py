@@ -6,7 +6,7 @@ changes the outcome, there is no derivative in any direction that parts the guar
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox.internal as eqxi
@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from ..compile.closures import frozen, replace
 from ..compile.pure import purify, with_tangent
+from ..derivatives.event_time import at_event, midpoint_step
 from ..failure import nan_unless_zero, stop_gradient_unless
 from ..integrate.flight import Flight
 from ..options import epsilon
@@ -37,11 +38,6 @@ def jumps_in_turn(system: System, fired: Array, t: Array, y: Array, args: PyTree
     return y
 
 
-def drift(velocity: Callable[[Array, Array], Array], t: Array, y: Array, wait: Array) -> Array:
-    """The state after a `wait` of zero, with derivatives that are right to second order."""
-    return y + wait * velocity(t + wait / 2, y + wait / 2 * velocity(t, y))
-
-
 def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
     """The impulse's jump, made once for each of its dates that is due."""
     if isinstance(impulse, Impulse) or impulse.at is None:
@@ -52,8 +48,8 @@ def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree)
     def again(y: Array, date: Array) -> Array:
         # It moves with a date of its own.
         wait = (date - t) - frozen(date - t)
-        after = jumped(impulse, t + wait, drift(velocity, t, y, wait), args)
-        return drift(velocity, t + wait, after, -wait)
+        after = jumped(impulse, t + wait, midpoint_step(velocity, t, y, wait), args)
+        return midpoint_step(velocity, t + wait, after, -wait)
 
     def step(y: Array, date: tuple[Array, Array]) -> tuple[Array, None]:
         work = lambda: jnp.where(date[1], again(y, date[0]), y)
@@ -73,9 +69,9 @@ def jumps_at_start(system: System, fired: Array, t: Array, y: Array, args: PyTre
             y = jnp.where(fired[i], jumped(impulse, start, before, values), y)
         elif may_start_at_zero(impulse):
             wait = jnp.where(fired[i], nearest_date(impulse, start, values) - start, 0)
-            before = drift(velocity, start, before, wait)
+            before = midpoint_step(velocity, start, before, wait)
             after = _jump(system, impulse, start + wait, before, values)
-            y = jnp.where(fired[i], drift(velocity, start + wait, after, -wait), y)
+            y = jnp.where(fired[i], midpoint_step(velocity, start + wait, after, -wait), y)
     return y
 
 
@@ -147,7 +143,7 @@ def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple
     """
     t, y, *values = point
     velocity = jax.jit(lambda t, y: motion(system, t, y, values))
-    flow = functools.partial(drift, velocity)
+    flow = functools.partial(midpoint_step, velocity)
     levels = [functools.partial(_level, each, values=values) for each in system.impulses]
     jumps = [functools.partial(_jump, system, each, args=values) for each in system.impulses]
 
@@ -156,12 +152,7 @@ def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple
         now, start = stop_gradient_unless(fired[i], (t, y))
         met = frozen(guard(now, start))
 
-        def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            value, rate = jax.jvp(guard, state, (jnp.ones_like(t), velocity(*state)))
-            wait = jnp.where(fired[i], met - value, 0) / jnp.where(fired[i], rate, 1)
-            return (state[0] + wait, flow(*state, wait)), None
-
-        (then, before), _ = jax.lax.scan(newton, (now, start), length=2)
+        then, before = at_event(velocity, guard, now, start, fired[i])
         after = flow(then, jax.lax.switch(i, jumps, then, before), now - then)
         return jnp.where(fired[i], after, y), met
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .. import status
 from ..compile.closures import with_derivative_of
+from ..derivatives.event_time import at_event
 from ..failure import stop_gradient_unless
 from .event_loop import Outcome, integrate
 from .pieces import join
@@ -27,7 +28,9 @@ def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array
     z, values = stop_gradient_unless(ok, (z, values))
     end = _replay(problem, z, values, jnp.where(ok, outcome.time, 0))
     # The values are those of the checked flight; the replay supplies derivatives alone.
-    t, z = _onto_guard(problem, outcome, with_derivative_of(end, outcome.z), values)
+    field = lambda t, z: problem.field(t, z, values.field)
+    guard = lambda t, z: fired_guard(problem, outcome, t, z, values.guards)
+    t, z = at_event(field, guard, outcome.time, with_derivative_of(end, outcome.z), ok)
     return outcome._replace(
         time=with_derivative_of(t, outcome.time), z=with_derivative_of(z, outcome.z)
     )
@@ -64,20 +67,3 @@ def _replay(problem: Problem, z: Array, values: Values, time: Array) -> Array:
     )
     factor = jnp.where(solution.result == diffrax.RESULTS.successful, 1, jnp.nan)
     return factor * solution.ys[0][-1]  # pyright: ignore[reportOptionalSubscript]
-
-
-def _onto_guard(
-    problem: Problem, outcome: Outcome, z: Array, values: Values
-) -> tuple[Array, Array]:
-    """Two of Newton's steps along the flow, which give the event its first two derivatives."""
-    t = outcome.time
-    ok = outcome.code == status.OK
-    guard = lambda t, z: fired_guard(problem, outcome, t, z, values.guards)
-    for _ in range(2):
-        velocity = problem.field(t, z, values.field)
-        value, rate = jax.jvp(guard, (t, z), (jnp.ones_like(t), velocity))
-        dt = -value / jnp.where(ok, rate, 1)
-        middle = problem.field(t + dt / 2, z + dt / 2 * velocity, values.field)
-        t = t + dt
-        z = z + dt * middle
-    return t, z

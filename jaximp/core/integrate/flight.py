@@ -3,20 +3,18 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..compile.closures import Hoisted, frozen, hoist
+from ..derivatives.event_time import Closure
 from ..options import Settings
 from .adjoint import solve_with_adjoint
 from .problem import Problem, Values
 from .sensitivity import solve
-
-# A function of the time since the start of the flight and of the state.
-Closure = Callable[[Array, Array], Array]
 
 
 class Kind(enum.Enum):

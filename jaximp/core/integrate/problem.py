@@ -71,7 +71,7 @@ def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
         problem.guards(t, z[: problem.n], values.guards),
     )
     read = sum(value.size for value in (*values.field, *values.guards))
-    return read + operations(jax.make_jaxpr(both)(z[0], z).jaxpr) <= _MOST_OPERATIONS
+    return read + operations(jax.make_jaxpr(both)(z[0], z)) <= _MOST_OPERATIONS
 
 
 class BoundProblem:

@@ -11,10 +11,11 @@ from .. import status
 from ..compile.closures import frozen
 from ..compile.host import choose, xp
 from ..compile.jit import compiled
+from ..derivatives.event_time import midpoint_step
 from ..failure import stop_gradient_unless
 from ..impulses.cascade import most_rounds, triggered
 from ..impulses.opening import opening
-from ..impulses.saltation import drift, jumps_in_turn
+from ..impulses.saltation import jumps_in_turn
 from ..integrate.flight import after
 from ..options import Settings, epsilon
 from ..poincare import Leg, advance, instant_leg
@@ -236,7 +237,7 @@ def _leg(plan: Plan, cursor: Cursor) -> tuple[Cursor, Entry]:
 def after_instant(plan: Plan, t: Array, y: Array, wait: Array) -> tuple[Array, Array]:
     """The state after a `wait` of up to an `instant`, and whether that is within the tolerance."""
     velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
-    later = drift(velocity, t, y, wait)
+    later = midpoint_step(velocity, t, y, wait)
     # The midpoint rule's error is the power 3/2 of its difference from Euler's.
     difference = abs(later - y - wait * velocity(t, y)).max()
     allowed = plan.settings.rtol ** (2 / 3) * abs(y).max() + 1e3 * plan.settings.atol

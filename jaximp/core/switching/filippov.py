@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..compile.closures import frozen
+from ..derivatives.event_time import at_event
 from ..options import epsilon
 from .surfaces import Surfaces
 
@@ -104,13 +105,4 @@ def onto_crossed_surface(
     that `which` marks. They are right to second order."""
     rates = jax.jit(lambda t, z: flow_in(surfaces, mode, t, z[:n]).result[0])
     level = lambda t, z: marked(which, surfaces.held(t, z[:n], mode.above)[1])
-    met = frozen(level(t, z))
-
-    def newton(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        t, z = point
-        velocity = rates(t, z)
-        value, rate = jax.jvp(level, point, (jnp.ones_like(t), velocity))
-        wait = jnp.where(rate != 0, met - value, 0) / jnp.where(rate != 0, rate, 1)
-        return (t + wait, z + wait * rates(t + wait / 2, z + wait / 2 * velocity)), None
-
-    return jax.lax.scan(newton, (t, z), length=2)[0]
+    return at_event(rates, level, t, z)

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import status
 from ..compile.closures import hoist
+from ..derivatives.event_time import Closure
 from ..derivatives.forward import by_forward_mode
 from ..failure import stop_gradient_unless
 from ..integrate.flight import (
-    Closure,
     Conduct,
     Course,
     Flight,

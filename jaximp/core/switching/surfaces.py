@@ -170,7 +170,7 @@ class Surfaces:
         self.unlocated = run.unlocated
         self.interpolates = run.interpolates
         self.switched = jax.tree.unflatten(self._structure, switched)
-        names = (equation.primitive.name for equation in all_equations(self._closed.jaxpr))
+        names = (equation.primitive.name for equation in all_equations(self._closed))
         self.partial = not _PARTIAL.isdisjoint(names)
 
     def __len__(self) -> int:
