@@ -126,7 +126,7 @@ def run_study(
         template = study.template
         return {
             **fingerprint(
-                lambda row: traced_functions(template.system, *template.fill(row)), grid.axes
+                lambda row: system_functions(template.system, *template.fill(row)), grid.axes
             ),
             "states": template.states,
             "settings": settings_record(options_of(template.settings)),
@@ -149,7 +149,7 @@ def _doubt_unreached(table: "Dataset", grid: Grid) -> None:
         )
 
 
-def traced_functions(system: System, y: Array, args: PyTree) -> PyTree:
+def system_functions(system: System, y: Array, args: PyTree) -> PyTree:
     """Every function of the system at one point, so that its trace identifies the model."""
     t = y[0]
     found = [y, system.velocity(t, y, args)]

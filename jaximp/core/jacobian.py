@@ -1,4 +1,7 @@
-"""Several legs in a row, with the Jacobian of the last state in the first."""
+"""Iterates of the Poincaré map, with their Jacobian. Round a cycle, that is the monodromy matrix.
+
+A leg is one flight with the jump that ends it.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from . import status
 from .compile.closures import Selection, frozen
 from .compile.host import choose, scan, unless_idle, xp
-from .legs import Slope
+from .legs import ScaledJacobian
 from .linalg import product
 from .options import Settings
 from .poincare import Leg, instant_leg
@@ -19,7 +22,9 @@ from .switching.motion import has_switches
 from .system import System, clocks
 
 # One leg from `(system, y, args, t0, settings, active)`, with its Jacobian or None.
-LegMethod = Callable[[System, Array, PyTree, Array, Settings, ArrayLike], tuple[Leg, Slope | None]]
+LegMethod = Callable[
+    [System, Array, PyTree, Array, Settings, ArrayLike], tuple[Leg, ScaledJacobian | None]
+]
 
 
 class Orbit(NamedTuple):
@@ -29,7 +34,7 @@ class Orbit(NamedTuple):
     y_before: Array
     times: Array
     fired: Array
-    slope: Slope
+    slope: ScaledJacobian
     code: Array
     slides: Array
 
@@ -42,14 +47,14 @@ class _Composition(NamedTuple):
     """The last leg so far, and the Jacobian of them all."""
 
     leg: Leg
-    slope: Slope
+    slope: ScaledJacobian
 
 
 def blank_orbit(system: System, y: Array, order: int) -> Orbit:
     """An orbit not yet flown."""
     states = xp.zeros((order, y.size), y.dtype)
     fired = xp.zeros((order, len(system.impulses)), bool)
-    slope = Slope(xp.zeros((y.size, y.size), y.dtype), xp.zeros((), y.dtype))
+    slope = ScaledJacobian(xp.zeros((y.size, y.size), y.dtype), xp.zeros((), y.dtype))
     return Orbit(
         states, states, states[:, 0], fired, slope, xp.asarray(status.OK), xp.zeros(order, np.int32)
     )
@@ -77,7 +82,7 @@ def _start(system: System, y: Array) -> _Composition:
         y = recounted(system, xp.where(unknown, y, frozen(y)))
     leg = instant_leg(y, y, zero, xp.zeros(len(system.impulses), bool))
     identity = np.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype) * unknown
-    return _Composition(leg, Slope(xp.asarray(identity), zero))
+    return _Composition(leg, ScaledJacobian(xp.asarray(identity), zero))
 
 
 def _in_phase(system: System, leg: Leg, start: Array) -> Leg:
@@ -88,11 +93,11 @@ def _in_phase(system: System, leg: Leg, start: Array) -> Leg:
     return leg._replace(y=leg.y - turns, y_before=leg.y_before - turns)
 
 
-def _compose(old: _Composition, leg: Leg, slope: Slope | None) -> _Composition:
+def _compose(old: _Composition, leg: Leg, slope: ScaledJacobian | None) -> _Composition:
     code = xp.where(old.leg.code == status.OK, leg.code, old.leg.code)
     total = old.slope
     if slope is not None:
-        total = Slope(product(slope.matrix, total.matrix), total.log_gain + slope.log_gain)
+        total = ScaledJacobian(product(slope.matrix, total.matrix), total.log_gain + slope.log_gain)
     return _Composition(leg._replace(code=code), total)
 
 

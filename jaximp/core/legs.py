@@ -25,7 +25,7 @@ _ESCAPE = 1e3
 _CLEAR = 1e-5
 
 
-class Slope(NamedTuple):
+class ScaledJacobian(NamedTuple):
     """The Jacobian `matrix * exp(log_gain)`, split so that it cannot underflow.
 
     With a clock the time is one more coordinate, the last.
@@ -101,7 +101,7 @@ def plain_leg(
 
 def variational_leg(
     system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, Slope]:
+) -> tuple[Leg, ScaledJacobian]:
     """One leg, with its Jacobian from the variational equations."""
     timed = bool(clocks(system))
 
@@ -110,7 +110,7 @@ def variational_leg(
         return jnp.append(leg.y, leg.time) if timed else leg.y, leg
 
     matrix, leg = jax.jacfwd(extended, has_aux=True)(jnp.append(y, t0) if timed else y)
-    return leg, Slope(matrix, jnp.zeros_like(t0))
+    return leg, ScaledJacobian(matrix, jnp.zeros_like(t0))
 
 
 def planar_leg(
@@ -122,7 +122,7 @@ def planar_leg(
     active: ArrayLike = True,
     smooth: bool = True,
     **more: Any,
-) -> tuple[Leg, Slope]:
+) -> tuple[Leg, ScaledJacobian]:
     """One leg, with its Jacobian from Liouville's formula. It is differentiable if `smooth`.
 
     In the plane, the area between the field and a displacement grows by the exponential of the
@@ -132,13 +132,13 @@ def planar_leg(
     fixed = held(args)
     divergence = lambda t, y, _: jnp.trace(jax.jacfwd(system.velocity, 1)(t, held(y), fixed))
     leg, _ = plain_leg(system, y, args, t0, settings, active, integrand=divergence, **more)
-    turn = jump_turn(system, leg.fired[: len(system.impulses)], held(leg.y_before), fixed)
+    turn = jump_of_tangent(system, leg.fired[: len(system.impulses)], held(leg.y_before), fixed)
     matrix = jnp.outer(turn, perpendicular(system.velocity(t0, held(y), fixed)))
-    return leg, Slope(matrix, leg.integral)
+    return leg, ScaledJacobian(matrix, leg.integral)
 
 
 @compiled
-def jump_turn(system: System, fired: Array, y: Array, args: PyTree) -> Array:
+def jump_of_tangent(system: System, fired: Array, y: Array, args: PyTree) -> Array:
     """Under the jump from `y`, the image of the displacement along the guard that spans unit area
     with the field."""
     t = jnp.zeros((), y.dtype)
@@ -155,10 +155,10 @@ def is_scalar_map(system: System, y: Array) -> bool:
 
 def traced_leg(
     system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, Slope]:
+) -> tuple[Leg, ScaledJacobian]:
     """One leg of a system that is autonomous or driven by a clock, by the cheapest method."""
     if is_scalar_map(system, y):
-        flat = Slope(jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype))
+        flat = ScaledJacobian(jnp.zeros((1, 1), y.dtype), jnp.zeros((), y.dtype))
         return advance(system, y, args, t0, settings, active=active), flat
     method = planar_leg if is_smooth_planar(system, y, args) else variational_leg
     return method(system, y, args, t0, settings, active)

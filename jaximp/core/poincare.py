@@ -21,7 +21,7 @@ from .impulses.cascade import cascade, most_rounds
 from .impulses.opening import may_open, opening
 from .impulses.saltation import apply_jumps, turned_back
 from .impulses.schedule import is_too_fine, nearest_date, next_date
-from .integrate.flight import Flight, Guard, Kind, after
+from .integrate.flight import Flight, Guard, GuardKind, after
 from .options import Options, Settings
 from .status import Status, as_status
 from .switching.flight import fly
@@ -86,7 +86,7 @@ def guard_of(impulse: AnyImpulse, t0: Array, args: PyTree) -> Guard:
         )
     if impulse.only_if is not None:
         date = lambda t, y: next_date(impulse, t0 + t, args) - t0
-        return Guard(date, +1, lambda t, y: allowed(impulse, t0 + t, y, args), Kind.RECURRING)
+        return Guard(date, +1, lambda t, y: allowed(impulse, t0 + t, y, args), GuardKind.RECURRING)
     wait = next_date(impulse, t0, args) - t0
     if impulse.at is None:
         return after(wait)
@@ -221,7 +221,7 @@ def _poincare_map(system: System, y: Array, args: PyTree, t0: Array, settings: S
     return nan_unless(ok, result, (system, y, args, t0))
 
 
-class _Position(NamedTuple):
+class _Iterate(NamedTuple):
     y: Array
     time: Array
     code: Array
@@ -270,12 +270,12 @@ def successor(
 def _successor(
     system: System, y: Array, args: PyTree, order: int, settings: Settings
 ) -> _Successor:
-    def step(here: _Position, i: Array) -> tuple[_Position, None]:
+    def step(here: _Iterate, i: Array) -> tuple[_Iterate, None]:
         going = here.code == status.OK
         leg = _first_leg(system, here.y, args, here.time, settings, i == 0, going, dates=False)
-        return _Position(leg.y, leg.time, jnp.where(going, leg.code, here.code)), None
+        return _Iterate(leg.y, leg.time, jnp.where(going, leg.code, here.code)), None
 
-    start = _Position(y, jnp.zeros((), y.dtype), jnp.asarray(status.OK))
+    start = _Iterate(y, jnp.zeros((), y.dtype), jnp.asarray(status.OK))
     end, _ = jax.lax.scan(step, start, jnp.arange(order))
     result = _Successor(end.y - y, as_status(end.code))
     return nan_unless(end.code == status.OK, result, (system, y, args))

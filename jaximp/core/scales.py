@@ -21,11 +21,11 @@ _PROJECTIONS = 12
 _NEGLIGIBLE = 1e-30
 # States that differ in size by less than this can share the default `atol`.
 _SIMILAR = 1e-4
-# A population matters once it changes some state's rate by this much of that state's own pace.
+# A population matters once it changes some state's rate by this part of its rate scale.
 _MATTERS = 0.5
 # It is tried at sizes that rise by this factor, this many times: from a share of 1e-19.
-_RUNG = 4.0
-_RUNGS = 32
+_GROWTH = 4.0
+_MOST_GROWTHS = 32
 # A start within this factor of mattering is a fair size already.
 _ORDINARY = 16
 # A parameter's unit changes the model by about the first of these. A value that changes it by
@@ -46,13 +46,13 @@ class _Projection(NamedTuple):
     reach: Array
 
 
-class _Climb(NamedTuple):
-    rung: Array
+class _Growth(NamedTuple):
+    made: Array
     size: Array
-    climbing: Array
+    growing: Array
 
 
-class _Trial(NamedTuple):
+class _Perturbation(NamedTuple):
     made: Array
     step: Array
     change: Array
@@ -72,8 +72,12 @@ def populations(system: System, y: Array, args: PyTree) -> Array:
 def onto_guard(
     system: System, index: np.ndarray, y: Array, args: PyTree, weights: ArrayLike = 1.0
 ) -> Array:
-    """For each row of `y`, a point near it on the impulse set of the threshold with that `index`,
-    by Newton's method; NaN if none is found."""
+    """For each row of `y`, a point near it on the threshold with that `index`; NaN if none is
+    found.
+
+    This is the Gauss-Newton projection along the guard's normal. Unlike the location of an event,
+    it does not follow the flow.
+    """
     rows = np.arange(len(y))
 
     def step(old: _Projection) -> _Projection:
@@ -91,7 +95,7 @@ def onto_guard(
     return xp.where((abs(end.move) <= 1e-5 * end.reach).all(axis=1)[:, None], end.y, np.nan)
 
 
-def _marks(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
+def _jump_points(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
     """For each impulse, the point nearest to `y` at which it fires, and where that lands."""
     count = len(system.impulses)
     points = xp.tile(y, (count, 1))
@@ -106,7 +110,7 @@ def _marks(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
     return points, jumps(system, points, args)[np.arange(count), np.arange(count)]
 
 
-def _paces(rate: Array, jacobian: Array, size: Array) -> Array:
+def _rate_scales(rate: Array, jacobian: Array, size: Array) -> Array:
     """For each state, a typical rate of relative change. It does not depend on their units."""
     coupling = xp.sqrt(abs(jacobian * jacobian.T)).max(axis=1)
     return xp.maximum(coupling, abs(rate) / size)
@@ -128,23 +132,23 @@ def _sizes_that_matter(system: System, y: Array, args: PyTree) -> Array:
     """
     rate, jacobian = linearised_field(system, y, args)
     size = abs(y)
-    paces = _paces(rate, jacobian, size)
+    rate_scales = _rate_scales(rate, jacobian, size)
     own = np.eye(y.size, dtype=bool)
     normals = abs(guards(system, y, args).normal)
     shares = normals / (normals * size).sum(axis=1, keepdims=True)
 
-    def climb(old: _Climb) -> _Climb:
+    def grow(old: _Growth) -> _Growth:
         raised = xp.where(own, xp.sign(y) * old.size, y)
         change = abs(velocities(system, raised, args) / raised - rate / y)
-        unfelt = (change < _MATTERS * paces).all(axis=1) & (shares * old.size < _MATTERS).all(
+        unfelt = (change < _MATTERS * rate_scales).all(axis=1) & (shares * old.size < _MATTERS).all(
             axis=0
         )
-        climbing = old.climbing & unfelt
-        return _Climb(old.rung + 1, xp.where(climbing, _RUNG * old.size, old.size), climbing)
+        growing = old.growing & unfelt
+        return _Growth(old.made + 1, xp.where(growing, _GROWTH * old.size, old.size), growing)
 
-    start = _Climb(xp.int32(0), size, _free_populations(system, y, args))
-    end = while_loop(lambda state: state.climbing.any() & (state.rung < _RUNGS), climb, start)
-    return xp.where(~end.climbing & (end.size > _ORDINARY * size), end.size, size)
+    start = _Growth(xp.int32(0), size, _free_populations(system, y, args))
+    end = while_loop(lambda state: state.growing.any() & (state.made < _MOST_GROWTHS), grow, start)
+    return xp.where(~end.growing & (end.size > _ORDINARY * size), end.size, size)
 
 
 @on_host
@@ -152,7 +156,7 @@ def typical_size(system: System, y: Array, args: PyTree) -> Array:
     """A positive scale for each state: that of the system, if it has one, and otherwise from the
     start, the thresholds, the jumps and the field. Every search measures its distances in these."""
     system, y, args = frozen((system, y, args))
-    seen = abs(xp.concatenate([y[None], *_marks(system, y, args)]))
+    seen = abs(xp.concatenate([y[None], *_jump_points(system, y, args)]))
     size = xp.where(xp.isfinite(seen), seen, 0).max(axis=0)
     largest = size.max()
     size = xp.where(size > _NEGLIGIBLE * largest, size, xp.where(largest > 0, largest, 1))
@@ -175,11 +179,11 @@ def parameter_unit(
     usual = xp.where(y < 0, -size, size)
 
     def effects_at(y: Array) -> Callable[[PyTree], Array]:
-        pace = _paces(*linearised_field(system, y, at(value)), size)
+        rate_scale = _rate_scales(*linearised_field(system, y, at(value)), size)
         reach = abs(guards(system, y, at(value)).normal * size).sum(axis=1)
 
         def effects(args: PyTree) -> Array:
-            moves = velocities(system, y, args) / (size * pace)
+            moves = velocities(system, y, args) / (size * rate_scale)
             levels = guards(system, y, args).level / reach
             return xp.concatenate([moves, levels, (jumps(system, y, args) / size).ravel()])
 
@@ -190,11 +194,11 @@ def parameter_unit(
     effects = lambda args: xp.concatenate([each(args) for each in probes])
     present = effects(at(value))
 
-    def measured(made: Array, step: Array) -> _Trial:
+    def measured(made: Array, step: Array) -> _Perturbation:
         change = abs(effects(at(value + step)) - present)
-        return _Trial(made, step, xp.where(xp.isnan(change), 0, change).max())
+        return _Perturbation(made, step, xp.where(xp.isnan(change), 0, change).max())
 
-    def again(old: _Trial) -> _Trial:
+    def again(old: _Perturbation) -> _Perturbation:
         return measured(old.made + 1, old.step * xp.minimum(_UNIT_CHANGE / old.change, 1e4))
 
     first = measured(xp.int32(0), xp.where(value == 0, _FIRST_TRIAL, abs(value)))

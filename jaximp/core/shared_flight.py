@@ -21,7 +21,7 @@ from .compile.jit import compiled
 from .integrate.solvers import explicit_tableau
 from .legs import (
     Route,
-    Slope,
+    ScaledJacobian,
     is_planar,
     is_scalar_map,
     is_smooth_planar,
@@ -48,13 +48,15 @@ class _Start(NamedTuple):
 
 
 @compiled
-def _flight(start: _Start, varied: Selection, forced: ArrayLike | None) -> tuple[Leg, Slope, Array]:
+def _flight(
+    start: _Start, varied: Selection, forced: ArrayLike | None
+) -> tuple[Leg, ScaledJacobian, Array]:
     system, y, args, t0, settings, active, route = start
     n = y.size
     timed = bool(clocks(system))
     liouville = is_smooth_planar(system, y, args)
 
-    def ends(z: Array) -> tuple[Array, tuple[Leg, Slope | None]]:
+    def ends(z: Array) -> tuple[Array, tuple[Leg, ScaledJacobian | None]]:
         # Without a clock a later start only makes the end later.
         t, delay = (z[n], 0) if timed else (t0, z[n] - t0)
         given = system, z[:n], varied.put(args, z[n + 1 :]), t, settings, active
@@ -67,7 +69,7 @@ def _flight(start: _Start, varied: Selection, forced: ArrayLike | None) -> tuple
     z = jnp.concatenate([y, t0[None], varied.take(args).astype(y.dtype)])
     jacobian, (leg, slope) = jax.jacfwd(ends, has_aux=True)(z)
     if slope is None:
-        slope = Slope(jacobian[: n + timed, : n + timed], jnp.zeros_like(t0))
+        slope = ScaledJacobian(jacobian[: n + timed, : n + timed], jnp.zeros_like(t0))
     return leg, slope, jacobian
 
 
@@ -101,7 +103,7 @@ def shared_parameters(args: PyTree, settings: Settings) -> Selection:
     return every if cheap else Selection((), ())
 
 
-def _unforced(start: _Start) -> tuple[Leg, Slope]:
+def _unforced(start: _Start) -> tuple[Leg, ScaledJacobian]:
     return _flight(_standard(start), shared_parameters(start.args, start.settings), np.False_)[:2]
 
 
@@ -111,7 +113,7 @@ def _of_impulses(system: System, leg: Leg) -> Leg:
 
 def linearised_leg(
     system: System, y: Array, args: PyTree, t0: Array, settings: Settings, active: ArrayLike = True
-) -> tuple[Leg, Slope]:
+) -> tuple[Leg, ScaledJacobian]:
     """One leg of a system that is autonomous, or driven by a clock."""
     start = _Start(system, y, args, t0, settings, active, None)
     if transforming():
@@ -140,7 +142,7 @@ def sensitive_leg(
     varied: Selection,
     active: ArrayLike = True,
     route: Route | None = None,
-) -> tuple[Leg, Slope, Array]:
+) -> tuple[Leg, ScaledJacobian, Array]:
     """One leg, and the Jacobian of its last (state, time) in its first and in `varied`."""
     start = _Start(system, y, args, t0, settings, active, route)
     if transforming():
@@ -150,7 +152,7 @@ def sensitive_leg(
     return leg if route else _of_impulses(system, leg), slope, jacobian
 
 
-def _on_host(start: _Start, varied: Selection) -> tuple[Leg, Slope, Array]:
+def _on_host(start: _Start, varied: Selection) -> tuple[Leg, ScaledJacobian, Array]:
     shared = shared_parameters(start.args, start.settings)
     if set(varied.leaves) <= set(shared.leaves):
         leg, slope, jacobian = _flight(start, shared, np.True_)

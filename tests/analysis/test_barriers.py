@@ -39,8 +39,8 @@ def test_a_stock_that_is_refilled_never_falls_below_that_level(collapse):
 @pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.0, 1.0])
 def test_barriers_are_touched_as_their_noises_are_tied(correlation):
-    load = lambda t, y, a: jnp.array([[1, 0], [a, jnp.sqrt(1 - a**2)]])
-    pair = ji.System(lambda t, y, a: 0 * y, noise=load)
+    diffusion = lambda t, y, a: jnp.array([[1, 0], [a, jnp.sqrt(1 - a**2)]])
+    pair = ji.System(lambda t, y, a: 0 * y, noise=diffusion)
     either = lambda t, y, a: (y[0] <= 0) | (y[1] <= 0)
     # One step, so that the touches within it decide.
     found = ji.risk(pair, jnp.ones(2), correlation, 1, either, paths=40_000, step=1)
@@ -117,7 +117,7 @@ def test_a_policy_that_fresh_paths_refute_is_not_ok(monkeypatch):
     within_errors(found.parameters["r"], exact, found.parameter_errors["r"])
 
     # A search that ends three and a half standard errors beyond the bound.
-    place, search = brentq(lambda r: chance(r) - 0.036, 0, 3) / 3, optimum.close_in
+    place, search = brentq(lambda r: chance(r) - 0.036, 0, 3) / 3, optimum.response_surface_search
     astray = lambda *args: search(*args)._replace(place=np.array([place]))
-    monkeypatch.setattr(optimum, "close_in", astray)
+    monkeypatch.setattr(optimum, "response_surface_search", astray)
     assert name(least_growth(seed=1)) == "no_convergence"

@@ -10,7 +10,7 @@ from scipy.stats import t as student
 
 import jaximp as ji
 from jaximp.analysis.fit import profile, refit, settle
-from jaximp.analysis.fit.checks import is_streaky
+from jaximp.analysis.fit.checks import is_autocorrelated
 from jaximp.analysis.fit.descent import Effort
 from jaximp.errors import collected_doubts
 from tests.helpers import DATA, close, name
@@ -74,7 +74,7 @@ def test_how_often_25_residuals_of_three_unknowns_are_said_to_run_in_streaks(
     shocks = np.random.default_rng(0).normal(size=(1000, 75))
     errors = lfilter([1], [1, -correlation], shocks)[:, 50:]
     residuals = errors - errors @ basis @ basis.T
-    assert low < np.mean([is_streaky([each], basis) for each in residuals]) < high
+    assert low < np.mean([is_autocorrelated([each], basis) for each in residuals]) < high
 
 
 def test_eight_above_and_then_nine_below_are_a_streak_whatever_their_sizes():

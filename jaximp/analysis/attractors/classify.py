@@ -28,8 +28,8 @@ from ...core.system import System
 from ...errors import BadInput
 from ..equilibria.roots import nearest_root, spectrum
 from ..sections.forcing import in_step
-from ..sections.section import origin_of, under_strobe
-from .lyapunov import Exponents, Record, average, is_chaotic, per_unit_time, record_returns
+from ..sections.section import origin_of, stroboscopic
+from .lyapunov import Exponents, ReturnRecord, average, is_chaotic, per_unit_time, record_returns
 from .recurrence import EXACT, best_recurrence, confirm_cycle, is_impulse
 
 KINDS = ("unresolved", "cycle", "equilibrium", "chaos")
@@ -82,7 +82,7 @@ class Attractor(eqx.Module):
         return label(KINDS, self._kind)
 
 
-class Run(NamedTuple):
+class RunLength(NamedTuple):
     impulses: int
     transient: int
     max_order: int
@@ -141,7 +141,7 @@ def after_transient(impulses: int, transient: int | None) -> int:
     return impulses - (impulses // 4 if transient is None else transient)
 
 
-def make_run(impulses: int, transient: int | None, max_order: int, keep: int) -> Run:
+def make_run(impulses: int, transient: int | None, max_order: int, keep: int) -> RunLength:
     check_order(max_order)
     left = after_transient(impulses, transient)
     needed = max(2 * max_order + 2, keep, _LEAST_IMPULSES)
@@ -150,15 +150,15 @@ def make_run(impulses: int, transient: int | None, max_order: int, keep: int) ->
             f"After the transient there must be from {needed} to ten million impulses; "
             f"there are {left}. Change the number of impulses."
         )
-    return Run(impulses, impulses - left, max_order, keep)
+    return RunLength(impulses, impulses - left, max_order, keep)
 
 
 @on_host
 def solve_attractor(
-    system: System, y: Array, args: PyTree, run: Run, settings: Settings
+    system: System, y: Array, args: PyTree, run: RunLength, settings: Settings
 ) -> Attractor:
     compile_attractor_ahead(system, y, args, run, settings)
-    system, posed = under_strobe(system, y, args)
+    system, posed = stroboscopic(system, y, args)
     origin = frozen(origin_of(posed, args))
     flown = purify(system, y, args)
     pure = flown if posed is system else purify(posed, y, args)
@@ -218,19 +218,19 @@ def solve_attractor(
     return without_derivative(result, inputs)
 
 
-def _last_states(record: Record, count: int) -> Array:
+def _last_states(record: ReturnRecord, count: int) -> Array:
     """The states after the last so many flights that succeeded."""
     return record.y[xp.maximum(xp.sum(record.wait > 0) - xp.arange(count, 0, -1), 0)]
 
 
-def _has_vanished(record: Record, typical: Array) -> Array:
+def _has_vanished(record: ReturnRecord, typical: Array) -> Array:
     """Which states are so small that their powers underflow. A ratio of two, or its derivative,
     then comes out as 0/0 though nothing has blown up."""
     last = abs(_last_states(record, 1)[0])
     return (record.wait[0] > 0) & (last > 0) & (last < next_to_nothing() ** 0.25 * typical)
 
 
-def _vanishing(record: Record, typical: Array, like: Attractor) -> Attractor:
+def _vanishing(record: ReturnRecord, typical: Array, like: Attractor) -> Attractor:
     """The fate of a run that failed as some states vanished: extinction, if all of them did."""
     states = _last_states(record, len(like.y))
     extinct = (_has_vanished(record, typical) | (states[-1] == 0)).all()
@@ -251,7 +251,7 @@ def _unresolved(fate: Attractor) -> Attractor:
     return dataclasses.replace(blank, y=fate.y, order=0 * fate.order, _kind=kind)
 
 
-def _impulses_alone(system: System, record: Record, keep: int) -> tuple[Array, Any]:
+def _impulses_alone(system: System, record: ReturnRecord, keep: int) -> tuple[Array, Any]:
     """The states after the last impulses, and the returns for each impulse. Where too few fire,
     the periods of the forcing stand in for them."""
     if not system._section.strobe:
@@ -290,11 +290,11 @@ def _equilibrium(
 
 
 def compile_attractor_ahead(
-    system: System, y: Array, args: PyTree, run: Run, settings: Settings
+    system: System, y: Array, args: PyTree, run: RunLength, settings: Settings
 ) -> None:
     """Start compiling what `solve_attractor` needs, while the caller does something else."""
     if not transforming():
-        flown, posed = under_strobe(system, y, args)
+        flown, posed = stroboscopic(system, y, args)
         # The longer to compile goes first, though only a cycle that must be confirmed needs it.
         compile_ahead(posed, y, args, settings)
         record_returns.ahead(flown, y, args, y, run.impulses, settings)

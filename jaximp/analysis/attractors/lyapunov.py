@@ -1,7 +1,8 @@
-"""Lyapunov exponents of the return map.
+"""Lyapunov exponents of the return map, by the QR method of Benettin and others (1980).
 
-Its Jacobian holds the flow, the moving time of each event and the jump, which together are the
-saltation matrix.
+An orthonormal frame is pushed through the map's Jacobian, which includes the saltation of each
+jump, and is orthonormalised again. The exponents are the mean logarithms of its stretching, and
+their standard errors come from batch means.
 """
 
 from typing import NamedTuple
@@ -35,7 +36,7 @@ _BOUNDED = 100
 _SHRUNK = 1e-3
 
 
-class Record(NamedTuple):
+class ReturnRecord(NamedTuple):
     """For each return: the state and time after it, the flight's length, and the log of each
     stretching."""
 
@@ -54,7 +55,7 @@ class Exponents(NamedTuple):
     wait: Array
 
 
-class _Iterate(NamedTuple):
+class _TangentState(NamedTuple):
     """`frame` holds the orthonormal directions whose stretching is followed."""
 
     y: Array
@@ -74,25 +75,29 @@ def _orthonormal(frame: Array, previous: Array) -> tuple[Array, Array]:
 @compiled
 def record_returns(
     system: System, y: Array, args: PyTree, size: Array, count: int, settings: Settings
-) -> tuple[Record, Array, Array]:
+) -> tuple[ReturnRecord, Array, Array]:
     """`count` returns from `y`, then the state at which they stopped and why. Stretching is
     measured in units of `size`."""
     timed = bool(clocks(system))
     units = jnp.append(size, clocks(system)[0].interval(args)) if timed else size
     unknown = np.append(unknowns_of(system, y.size), [True] * timed).astype(bool)
 
-    def step(old: _Iterate, _: None) -> tuple[_Iterate, Record]:
+    def step(old: _TangentState, _: None) -> tuple[_TangentState, ReturnRecord]:
         going = old.code == status.OK
         leg, slope = linearised_leg(system, old.y, args, old.t, settings, going)
         matrix = jnp.where(unknown & unknown[:, None], slope.matrix * (units / units[:, None]), 0)
         frame, lengths = _orthonormal(product(matrix, old.frame), old.frame)
-        new = choose(going, _Iterate(leg.y, leg.time if timed else old.t, frame, leg.code), old)
+        new = choose(
+            going, _TangentState(leg.y, leg.time if timed else old.t, frame, leg.code), old
+        )
         wait = jnp.where(new.code == status.OK, leg.time - old.t, 0)
-        return new, Record(leg.y, leg.time, wait, jnp.log(lengths) + slope.log_gain, leg.fired)
+        return new, ReturnRecord(
+            leg.y, leg.time, wait, jnp.log(lengths) + slope.log_gain, leg.fired
+        )
 
     directions = np.random.default_rng(0).normal(size=(y.size + timed, y.size - (not timed)))
     frame = jnp.asarray(np.linalg.qr(directions)[0].astype(y.dtype))
-    start = _Iterate(y, jnp.zeros((), y.dtype), frame, jnp.asarray(status.OK))
+    start = _TangentState(y, jnp.zeros((), y.dtype), frame, jnp.asarray(status.OK))
     end, record = jax.lax.scan(step, start, length=count)
     last_wait = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - 1, 0)]
     zeno = (end.code == status.GRAZING) & (last_wait < _SHRUNK * jnp.max(record.wait))
@@ -113,7 +118,7 @@ def integration_error(
     return xp.where(relative < 0.5, relative, xp.inf)
 
 
-def average(system: System, record: Record, args: PyTree, settings: Settings) -> Exponents:
+def average(system: System, record: ReturnRecord, args: PyTree, settings: Settings) -> Exponents:
     """Means over the record, with errors from the scatter of consecutive batches."""
     length = len(record.y) // _BATCHES
     rank = record.growth.shape[1]
@@ -144,7 +149,7 @@ def per_unit_time(system: System, exponents: Exponents) -> tuple[Array, Array]:
     return rates[order], convert(exponents.errors)[order]
 
 
-def is_chaotic(record: Record, mean: Exponents, size: Array) -> Array:
+def is_chaotic(record: ReturnRecord, mean: Exponents, size: Array) -> Array:
     """A clearly positive exponent, sustained on a bounded set."""
     if not mean.rates.size:
         return xp.asarray(False)

@@ -8,7 +8,7 @@ from ...core.jacobian import follow
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System, clocks
-from ..sections.section import under_strobe
+from ..sections.section import stroboscopic
 from .classify import Attractor
 
 _SAMPLES = 8000
@@ -30,7 +30,7 @@ def attractor_path(
         slowest = -np.asarray(fate.lyapunov_spectrum)[0]
         return run(y, _DECAY_TIMES / slowest if slowest > 1e-12 else 100.0)
     system, y, args, settings = prepare(system, y, args, options)
-    flown = under_strobe(system, y, args)[0]
+    flown = stroboscopic(system, y, args)[0]
     if fate.kind == "cycle" and not clocks(flown):
         return run(last, _TURNS * float(fate.period))
     # With a clock the last state need not be at a tick, so the path runs from the start.

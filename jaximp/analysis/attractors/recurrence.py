@@ -12,8 +12,8 @@ from ...core.options import Settings
 from ...core.system import System
 from ..cycles.cycle import distance_to_cycle, distances
 from ..cycles.minimal_period import at_rest, closes
-from ..cycles.shooting import Attempt, Plan, blank_attempt, iterate, states_of
-from .lyapunov import Exponents, Record, cycle_exponents
+from ..cycles.shooting import NewtonRun, Strategy, blank_run, iterate, state_scales
+from .lyapunov import Exponents, ReturnRecord, cycle_exponents
 
 # Distances, in sizes of the attractor. Within the first a state recurs, for all that can be told.
 EXACT = 1e-7
@@ -21,7 +21,7 @@ EXACT = 1e-7
 _ARRIVED = 1e-6
 _LINEAR = 0.1
 # The run stays on an unstable cycle, which only an invariant set allows.
-_PINNED = 1e-9
+_INVARIANT = 1e-9
 # The most returns over which the approach to a cycle is measured.
 _LONGEST_APPROACH = 2000
 
@@ -49,7 +49,7 @@ class Confirmed(NamedTuple):
 class _Reduction(NamedTuple):
     again: Array
     order: Array
-    attempt: Attempt
+    attempt: NewtonRun
 
 
 def is_impulse(system: System, fired: Array) -> Array:
@@ -58,7 +58,7 @@ def is_impulse(system: System, fired: Array) -> Array:
     return (fired[..., :-1] if is_marked else fired).any(axis=-1)
 
 
-def best_recurrence(record: Record, ticks: Array, most: int, size: Array) -> Recurrence:
+def best_recurrence(record: ReturnRecord, ticks: Array, most: int, size: Array) -> Recurrence:
     """`ticks` marks the returns after which the clocks and the forcing are as at the section."""
     places = xp.arange(len(record.y))
     last = xp.maximum(xp.max(xp.where(ticks, places, 0)), most + 1)
@@ -76,24 +76,24 @@ def _solve(
 ) -> _Reduction:
     """Newton's method at the lag, and again at the least order of what it finds."""
     system, args = pure.system, pure.values
-    states = states_of(system, near.y, args, size)
-    plan = Plan(xp.int32(0), xp.asarray(True), xp.asarray(False))
+    states = state_scales(system, near.y, args, size)
+    strategy = Strategy(xp.int32(0), xp.asarray(True), xp.asarray(False))
 
     def attempt(state: _Reduction) -> _Reduction:
         code = xp.where(state.again, status.RUNNING, state.attempt.code)
         at_order = lambda y, on: follow(system, y, args, most, settings, on, used=state.order)
         start = state.attempt._replace(code=code)
-        found = iterate(at_order, start, plan, states, 1.0, settings)
+        found = iterate(at_order, start, strategy, states, 1.0, settings)
         closed = closes(pure, found) & (xp.arange(most, dtype=xp.int32) < state.order)
         found = found._replace(code=xp.where(xp.any(closed), found.code, status.NO_CONVERGENCE))
         least = (xp.argmax(closed) + 1).astype(xp.int32)
         return _Reduction((found.code == status.OK) & (least < state.order), least, found)
 
-    start = _Reduction(active, near.lag, blank_attempt(system, near.y, most))
+    start = _Reduction(active, near.lag, blank_run(system, near.y, most))
     return while_loop(lambda state: state.again, attempt, start)
 
 
-def _attracts(record: Record, states: Array, rate: Array, size: Array) -> Array:
+def _attracts(record: ReturnRecord, states: Array, rate: Array, size: Array) -> Array:
     """Whether the recorded states close in on the cycle with these `states`, and not around it."""
     span = min(len(record.y) // 3, _LONGEST_APPROACH)
     misses = distance_to_cycle(states, record.y[-2 * span :], size)
@@ -104,7 +104,7 @@ def _attracts(record: Record, states: Array, rate: Array, size: Array) -> Array:
 
 def confirm_cycle(
     pure: Pure,
-    record: Record,
+    record: ReturnRecord,
     near: Recurrence,
     size: Array,
     most: int,
@@ -117,8 +117,8 @@ def confirm_cycle(
     rate = xp.max(exponents.rates, initial=-xp.inf, where=exponents.rates != 0)
     states = recounted(pure.system, orbit.y)
     lies_on_it = distances(states[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
-    pinned = lies_on_it & (near.distance < _PINNED)
-    reached = xp.where(rate < 0, _attracts(record, states, rate, size), pinned)
+    is_invariant = lies_on_it & (near.distance < _INVARIANT)
+    reached = xp.where(rate < 0, _attracts(record, states, rate, size), is_invariant)
     # Without multipliers there is no verdict on stability.
     found = (attempt.code == status.OK) & reached & ~xp.isnan(exponents.rates).any()
     jumps = is_impulse(pure.system, orbit.fired) & (xp.arange(most, dtype=xp.int32) < order)

@@ -40,7 +40,7 @@ _ABSENT = 1e-9
 _ENDINGS = (status.NO_IMPULSE, status.BLOW_UP, status.ZENO)
 
 
-class Run(NamedTuple):
+class Iterates(NamedTuple):
     """The states after each jump from a start, and why there are no more.
 
     They lack any phase or count. `seed` is the last from which to look for a cycle.
@@ -59,7 +59,9 @@ class Replay(NamedTuple):
     fate: str = ""
 
 
-def _runs(system: System, y: Array, args: PyTree, settings: Settings, most: int) -> Iterator[Run]:
+def _runs(
+    system: System, y: Array, args: PyTree, settings: Settings, most: int
+) -> Iterator[Iterates]:
     """Ever longer runs from one start, up to `most` impulses or a failure."""
     t = as_real(0)
     y = seed = opening(system, y, args, t, dates=False).y
@@ -68,30 +70,30 @@ def _runs(system: System, y: Array, args: PyTree, settings: Settings, most: int)
     for count in range(1, most + 1):
         leg = linearised_leg(system, y, args, t, settings)[0]
         if leg.code != status.OK:
-            yield Run(states[: count - 1], seed, int(leg.code))
+            yield Iterates(states[: count - 1], seed, int(leg.code))
             return
         y, t = leg.y, leg.time
         seed = y if in_step(system, args, leg.fired, t) else seed
         states[count - 1] = recounted(system, y)[:n]
         if count in (look, most):
-            yield Run(states[:count], seed, int(status.OK))
+            yield Iterates(states[:count], seed, int(status.OK))
             look *= 2
 
 
 @on_host
-def run_from(system: System, y: Array, args: PyTree, settings: Settings) -> Run:
+def run_from(system: System, y: Array, args: PyTree, settings: Settings) -> Iterates:
     """Follow a start for a short while."""
     *_, run = _runs(system, y, args, settings, _SHORT)
     return run
 
 
-def how_it_stops(run: Run) -> str:
+def how_it_stops(run: Iterates) -> str:
     count = len(run.y)
     when = f"after {count:,} impulse{'s' * (count != 1)}" if count else "before any impulse"
     return f"{when} ({status.NAMES[run.code]})"
 
 
-def apparent_order(run: Run) -> int | None:
+def apparent_order(run: Iterates) -> int | None:
     """The order of the cycle that a run seems to end on."""
     if run.code != status.OK:
         return None
@@ -110,7 +112,7 @@ def _has_died_away(gaps: np.ndarray, late: np.ndarray, size: np.ndarray, toleran
     return bool((steady & (later <= tolerance * size)).all())
 
 
-def _settled_order(run: Run, tolerance: float) -> int | None:
+def _settled_order(run: Iterates, tolerance: float) -> int | None:
     """The order of the cycle on which a run has come to lie."""
     late = run.y[len(run.y) // 2 :]
     size = abs(run.y).max(axis=0)
@@ -120,10 +122,10 @@ def _settled_order(run: Run, tolerance: float) -> int | None:
     return None
 
 
-class _Approach:
+class _Convergence:
     """How a run stands to a cycle."""
 
-    def __init__(self, system: System, run: Run, cycle: Cycle):
+    def __init__(self, system: System, run: Iterates, cycle: Cycle):
         self.run, self.cycle = run, cycle
         self.states = np.asarray(recounted(system, cycle.y))
         own, seen = abs(np.vstack([cycle.y, cycle.y_before])).max(axis=0), abs(run.y).max(axis=0)
@@ -152,14 +154,14 @@ class _Approach:
         return bool((np.diff(self.widest) < 0).all())
 
 
-def _verdict(system: System, run: Run, cycle: Cycle, tolerance: float) -> Replay | None:
+def _verdict(system: System, run: Iterates, cycle: Cycle, tolerance: float) -> Replay | None:
     """None if the run must go on."""
     if run.code in _ENDINGS:
         ends = "dies out" if run.code == status.NO_IMPULSE else "ends"
         return Replay(False, f"does not lead to the cycle. It {ends} {how_it_stops(run)}")
     if run.code != status.OK:
         return Replay(None, f"could not be followed to the cycle. It stops {how_it_stops(run)}")
-    approach, count = _Approach(system, run, cycle), len(run.y)
+    approach, count = _Convergence(system, run, cycle), len(run.y)
     if approach.is_on_it(tolerance) or (count >= _CHEAP and approach.is_in_linear_range()):
         return Replay(True)
     if count < _SHORT:
@@ -171,7 +173,7 @@ def _verdict(system: System, run: Run, cycle: Cycle, tolerance: float) -> Replay
     return None
 
 
-def _at_rest(approach: _Approach, order: int, tolerance: float) -> Replay | None:
+def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | None:
     """The verdict on a run that repeats itself, and is not yet on the cycle."""
     # Steps that are this small can still add up to so much, or the cycle itself be out by it.
     if approach.widest[-1] <= tolerance**0.5:

@@ -14,7 +14,7 @@ from ...core.system import System
 from ...parallel.grid import Columns
 from ..sections.section import require_periodic
 from ..sweeps import UNROLL_FROM, Rows, Study, Template, pose_sweep, run_study
-from .classify import Attractor, Run, make_run, solve_attractor
+from .classify import Attractor, RunLength, make_run, solve_attractor
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -22,14 +22,14 @@ if TYPE_CHECKING:
 _SCALARS = ("kind", "order", "period", "stable", "lyapunov_per_impulse", "uncertainty_per_impulse")
 
 
-def _attractor(shared: tuple[Template, Run], row: Rows) -> Attractor:
+def _attractor(shared: tuple[Template, RunLength], row: Rows) -> Attractor:
     template, run = shared
     return solve_attractor(template.system, *template.fill(row), run, template.settings)
 
 
 @dataclasses.dataclass
 class AttractorStudy(Study):
-    run: Run
+    run: RunLength
 
     rows: ClassVar[int] = 1024
     few: ClassVar[int] = 32

@@ -1,4 +1,8 @@
-"""Pseudo-arclength continuation of any curve G(x) = 0, in coordinates of order one."""
+"""Keller's pseudo-arclength continuation of any curve G(x) = 0, in coordinates of order one.
+
+Each step predicts along the tangent, and corrects by Newton's method in the plane normal to it. The
+step's length follows the curvature.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -37,7 +41,7 @@ Equations = Callable[[np.ndarray], Point | None]
 Residual = Callable[[np.ndarray], tuple[np.ndarray, Any] | None]
 
 
-def differenced(function: Residual) -> Equations:
+def with_difference_jacobian(function: Residual) -> Equations:
     """Equations with a Jacobian by differences.
 
     The Jacobian only steers Newton's method; the residual decides where it ends.
@@ -109,7 +113,7 @@ def last_axis(x: np.ndarray) -> np.ndarray:
     return np.eye(1, len(x), len(x) - 1)[0]
 
 
-class Walk:
+class PathFollower:
     """The points and tangents along a curve. Once they run out, `end` says why.
 
     The last `ranged` coordinates stay within [0, 1]. A step is retried shorter unless it bends

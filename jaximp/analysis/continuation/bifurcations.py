@@ -1,4 +1,9 @@
-"""Bifurcation points on a branch of cycles: their test functions, and solving for them."""
+"""Bifurcations on a branch of cycles: their test functions, and solving for them.
+
+The test functions for a fold, a flip and a Neimark-Sacker point are products over the Floquet
+multipliers, as in Kuznetsov, Elements of Applied Bifurcation Theory. Brent's method finds their
+zeros, and Moore's extended system finds a branch point.
+"""
 
 import dataclasses
 import itertools
@@ -11,7 +16,7 @@ from jaxtyping import Float
 from ...core.display import shown
 from ...core.jacobian import recounted
 from ...core.status import Status
-from .arclength import Point, Residual, correct, differenced, last_axis
+from .arclength import Point, Residual, correct, last_axis, with_difference_jacobian
 from .fixed_points import Family, Legs
 from .normal_forms import crossing_tangents, flip_criticality
 
@@ -51,7 +56,7 @@ class Bifurcation:
     # As in `Cycle`.
     _phase: float | None = None
     # At a branch's end, how to solve for it again: a `Tangency` or a `Link`.
-    _recipe: Any = None
+    _defining_data: Any = None
 
 
 class SpecialPoint(NamedTuple):
@@ -122,7 +127,7 @@ def unknowns(family: Family, kind: str, point: Point) -> np.ndarray:
 
 
 def solve_near(family: Family, kind: str, order: int, near: Point) -> Point | None:
-    equations = differenced(defining(family, kind, order))
+    equations = with_difference_jacobian(defining(family, kind, order))
     found = correct(equations, unknowns(family, kind, near), None, family.tolerance, 12)
     return found and found.info
 
@@ -198,12 +203,12 @@ def solved_end(
     last: Point,
     value: float,
     slopes: Callable[[], np.ndarray],
-    recipe: Any = None,
+    defining_data: Any = None,
 ) -> SpecialPoint:
     """The end of a branch at `value`, just beyond its `last` point."""
     x = np.append(last.x[:-1], (value - family.low[0]) / family.span[0])
     found = describe(family, kind, last._replace(x=x), (last.x,), True).bifurcation
-    return SpecialPoint(dataclasses.replace(found, _recipe=recipe), last, slopes)
+    return SpecialPoint(dataclasses.replace(found, _defining_data=defining_data), last, slopes)
 
 
 def describe(

@@ -1,4 +1,5 @@
-"""Borders, at which a cycle changes its make-up: where it slides, or which impulses fire."""
+"""Border-collision and sliding bifurcations, at which a cycle changes its sequence of impulses or
+of sliding segments."""
 
 import dataclasses
 

@@ -12,10 +12,10 @@ from ...errors import collected_doubts
 from .arclength import Point
 from .bifurcations import SpecialPoint
 from .borders import border_at
-from .connections import Track, connection_at
+from .connections import SampledCycle, connection_at
+from .equilibria import moving, rest_on_guard, saddle_node
 from .fixed_points import Family
 from .grazing import grazing_at
-from .slow_points import moving, rest_on_guard, saddle_node
 
 # Points along the last cycle.
 _SAMPLES = 4000
@@ -32,27 +32,27 @@ def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint
         border = border_at(family, last, direction)
         if border and border.bifurcation.kind == "sliding":
             return border
-        track = _faithful_track(family, last, direction)
-        at_rest = _at_an_equilibrium(family, last, direction, track)
+        sampled = _sampled_on_cycle(family, last, direction)
+        at_rest = _at_an_equilibrium(family, last, direction, sampled)
         if at_rest and is_ok(at_rest.bifurcation.status):
             return at_rest
-        grazing = grazing_at(family, last, track.t, track.y)
+        grazing = grazing_at(family, last, sampled.t, sampled.y)
     solved = grazing if grazing and is_ok(grazing.bifurcation.status) else None
     return solved or at_rest or grazing or border
 
 
-def _faithful_track(family: Family, last: Point, direction: np.ndarray) -> Track:
+def _sampled_on_cycle(family: Family, last: Point, direction: np.ndarray) -> SampledCycle:
     """So near its end, other steps may take the path off the cycle. One further back serves."""
-    track = _track(family, last)
+    sampled = _sampled(family, last)
     for distance in _FURTHER_BACK:
-        if family.apart(track.y[-2], track.y[-1]) < _ON_THE_CYCLE:
+        if family.apart(sampled.y[-2], sampled.y[-1]) < _ON_THE_CYCLE:
             break
         if earlier := family.cycle_at(last.x - distance * direction, len(last.info.y)):
-            track = _track(family, earlier)
-    return track
+            sampled = _sampled(family, earlier)
+    return sampled
 
 
-def _track(family: Family, last: Point) -> Track:
+def _sampled(family: Family, last: Point) -> SampledCycle:
     legs, args = last.info, family.args_at(last.x)
     # Stopping just short of the last jump spares deciding a crossing that nearly grazes.
     until = legs.times[-1] * (1 - 1e-9)
@@ -70,17 +70,17 @@ def _track(family: Family, last: Point) -> Track:
     repeated = np.append(False, np.diff(t) == 0)
     jumps = np.cumsum(repeated & ~np.roll(repeated, 1))
     rates = np.asarray(velocities(family.system, as_real(y), args)) / family.size
-    return Track(t, y, jumps, np.linalg.norm(rates[:, moving(family)], axis=1))
+    return SampledCycle(t, y, jumps, np.linalg.norm(rates[:, moving(family)], axis=1))
 
 
 def _at_an_equilibrium(
-    family: Family, last: Point, direction: np.ndarray, track: Track
+    family: Family, last: Point, direction: np.ndarray, sampled: SampledCycle
 ) -> SpecialPoint | None:
     """Only a cycle with no clock can take for ever."""
     system = family.system
     if clocks(system) or system._section.phase:
         return None
-    found = rest_on_guard(family, last) or connection_at(family, last, direction, track)
-    if found or not track.speed.min() < _CRAWL * track.speed.max():
+    found = rest_on_guard(family, last) or connection_at(family, last, direction, sampled)
+    if found or not sampled.speed.min() < _CRAWL * sampled.speed.max():
         return found
-    return saddle_node(family, last, track.y[np.argmin(track.speed)], track.speed.max())
+    return saddle_node(family, last, sampled.y[np.argmin(sampled.speed)], sampled.speed.max())

@@ -1,4 +1,4 @@
-"""Tracing every branch that can be reached from some first cycles."""
+"""Branch switching: tracing every branch that can be reached from some first cycles."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from ...core.status import is_ok
 from ...core.system import clocks
 from ...errors import doubt
 from ..sections.forcing import in_step
-from .arclength import Point, Walk, correct, last_axis, tangent
+from .arclength import PathFollower, Point, correct, last_axis, tangent
 from .bifurcations import SpecialPoint, detect, merging
 from .borders import BORDERS, border_between
 from .branch_ends import diagnose
@@ -39,7 +39,7 @@ _SAME_BIFURCATION = 1e-4
 _SHRUNK = 1e-3
 
 
-class Traced(NamedTuple):
+class TracedBranch(NamedTuple):
     """The points of a branch, and why it stops at either end."""
 
     points: list[Point]
@@ -53,15 +53,15 @@ class _Half(NamedTuple):
     end: str
 
 
-def _joined(behind: _Half, middle: Point, ahead: _Half) -> Traced:
-    return Traced([*behind.points[::-1], middle, *ahead.points], (behind.end, ahead.end))
+def _joined(behind: _Half, middle: Point, ahead: _Half) -> TracedBranch:
+    return TracedBranch([*behind.points[::-1], middle, *ahead.points], (behind.end, ahead.end))
 
 
 def _order(point: Point) -> int:
     return len(point.info.y)
 
 
-def _check(family: Family, branch: Traced) -> None:
+def _check(family: Family, branch: TracedBranch) -> None:
     """Warn of what a branch's numbers do not show."""
     points, ends = branch
     places = [f"{family.names[0]} = {family.value(points[i].x):.6g}" for i in (0, -1)]
@@ -90,7 +90,7 @@ class BranchTracer:
         self.advance = advance
         kept = np.asarray(populations(family.system, y, family.args))
         self.signs = np.where(kept, np.where(self.start < 0, -1, 1), 0)
-        self.branches: list[Traced] = []
+        self.branches: list[TracedBranch] = []
         self.specials: list[SpecialPoint] = []
         self.waiting: list[SpecialPoint] = []
 
@@ -252,9 +252,11 @@ class BranchTracer:
         """Onward from `old`, special points included."""
         family = self.family
         equations = family.equations(_order(old))
-        walk = Walk(equations, 1, family.tolerance, family.smooth, turn=family.whole_turn)
+        follower = PathFollower(
+            equations, 1, family.tolerance, family.smooth, turn=family.whole_turn
+        )
         points, period = [], old.info.times[-1]
-        for new, onward in walk.steps(old, direction, length):
+        for new, onward in follower.steps(old, direction, length):
             self.advance(1)
             if merged := self._merged(old, new):
                 return _Half([*points, merged], "flip")
@@ -267,7 +269,9 @@ class BranchTracer:
             if self._vanishing(new, period):
                 return _Half(points, "vanishes")
             old, direction = new, onward
-        return _Half(points, self._ending(old, direction) if walk.end == "stalled" else walk.end)
+        return _Half(
+            points, self._ending(old, direction) if follower.end == "stalled" else follower.end
+        )
 
     def _ending(self, last: Point, direction: np.ndarray) -> str:
         if (special := diagnose(self.family, last, direction)) is None:

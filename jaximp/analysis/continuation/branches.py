@@ -25,7 +25,7 @@ from ..cycles.search import cycle_anywhere
 from ..sections.forcing import PHASES, least_order
 from ..sections.section import DECLARE_PERIOD, on_section
 from .bifurcations import Bifurcation
-from .branch_switching import BranchTracer, Traced, seed_places
+from .branch_switching import BranchTracer, TracedBranch, seed_places
 from .fixed_points import MAX_ORDER, Family
 from .gradients import with_gradient
 
@@ -195,11 +195,11 @@ def _first_cycles(family: Family, y: Array, order: int) -> list[tuple[Cycle, flo
     return found
 
 
-def _branch(family: Family, traced: Traced) -> Branch:
+def _branch(family: Family, traced: TracedBranch) -> Branch:
     """The branch, from its lower end."""
     points, (first, last) = traced
     if points[0].x[-1] > points[-1].x[-1]:
-        return _branch(family, Traced(points[::-1], (last, first)))
+        return _branch(family, TracedBranch(points[::-1], (last, first)))
     legs = [point.info for point in points]
     multipliers = np.array([each.multipliers for each in legs])
     return Branch(

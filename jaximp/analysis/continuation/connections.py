@@ -1,8 +1,9 @@
-"""Cycles that run into equilibria with one unstable direction, in any number of states.
+"""Homoclinic and heteroclinic connections at the end of a branch, in any number of states.
 
-One link of such a loop leaves an equilibrium along that direction, and must arrive on the stable
-manifold of the next. It is flown forwards only. At its closest approach, what is left along the
-unstable direction is the residual for Newton's method.
+Each equilibrium has one unstable direction. One link of the loop leaves an equilibrium along that
+direction, and must arrive on the stable manifold of the next. It is found by shooting forwards. At
+its closest approach, the component along the unstable direction is the residual for Newton's
+method, which is a projection boundary condition.
 """
 
 from typing import Any, NamedTuple
@@ -17,18 +18,26 @@ from ...core.pointwise import motions
 from ...core.shared_flight import sensitive_leg
 from .arclength import Point
 from .bifurcations import SpecialPoint, around, describe, solved_end
+from .equilibria import (
+    JUST_BEYOND,
+    NEARBY,
+    RestPoint,
+    equilibrium_near,
+    equilibrium_sensitivity,
+    moving,
+    unscaled,
+)
 from .fixed_points import Family
-from .slow_points import JUST_BEYOND, NEARBY, Rest, moving, rest_motion, rest_near, unscaled
 
 CONNECTIONS = ("homoclinic", "heteroclinic", "repeller")
 
 # In typical sizes: a cycle this near a saddle ends there, even if that cannot be solved for; two
 # saddles this near are one; and a link leaves its saddle from this far.
-_HUGS = 2e-3
+_TOUCHING = 2e-3
 _SAME = 1e-6
 _DEPARTURE = 1e-6
 # A saddle is looked for wherever the speed dips below this part of the greatest, this many times.
-_LINGERS = 0.2
+_SLOW = 0.2
 _MOST_SEARCHES = 200
 # The times that a link may come near its target and go away again.
 _MOST_PASSES = 200
@@ -39,7 +48,7 @@ _ASIDE = 1e-9
 _FURTHEST_ASIDE = 2e-6
 
 
-class Track(NamedTuple):
+class SampledCycle(NamedTuple):
     """Points along a cycle, the jumps before each, and their speeds in typical sizes."""
 
     t: np.ndarray
@@ -60,7 +69,7 @@ class Link(NamedTuple):
     target: np.ndarray
 
 
-class Closed(NamedTuple):
+class ClosedLink(NamedTuple):
     """A link that closes at `value`, with its last jump, and that value's gradient."""
 
     value: float
@@ -71,14 +80,14 @@ class Closed(NamedTuple):
 
 
 class _Visit(NamedTuple):
-    """The point of a track that is nearest to a saddle, and how near."""
+    """The point of a sampled cycle that is nearest to a saddle, and how near."""
 
-    rest: Rest
+    rest: RestPoint
     place: int
     distance: float
 
 
-def _unstable(rest: Rest | None) -> tuple[np.ndarray, np.ndarray] | None:
+def _unstable(rest: RestPoint | None) -> tuple[np.ndarray, np.ndarray] | None:
     """The right and left eigenvectors of the one unstable direction, if there is just one."""
     if rest is None:
         return None
@@ -96,26 +105,26 @@ def _offset(family: Family, y: np.ndarray, rest: np.ndarray) -> np.ndarray:
     return ((y - rest) / family.size)[..., moving(family)]
 
 
-def _visits(family: Family, track: Track, args: PyTree) -> list[_Visit]:
+def _visits(family: Family, sampled: SampledCycle, args: PyTree) -> list[_Visit]:
     """The saddles that the cycle lingers by, in turn."""
-    speed = np.pad(track.speed, 1, constant_values=np.inf)
-    same_leg = np.pad(np.diff(track.jumps) == 0, 1)
+    speed = np.pad(sampled.speed, 1, constant_values=np.inf)
+    same_leg = np.pad(np.diff(sampled.jumps) == 0, 1)
     before, after = (
         np.where(same_leg[:-1], speed[:-2], np.inf),
         np.where(same_leg[1:], speed[2:], np.inf),
     )
-    slow = np.flatnonzero((track.speed <= before) & (track.speed < after))
+    slow = np.flatnonzero((sampled.speed <= before) & (sampled.speed < after))
     visits: list[_Visit] = []
     searches = 0
-    for place in map(int, slow[track.speed[slow] < _LINGERS * track.speed.max()]):
-        stays = visits and _stays(family, track, visits[-1], place)
+    for place in map(int, slow[sampled.speed[slow] < _SLOW * sampled.speed.max()]):
+        stays = visits and _stays(family, sampled, visits[-1], place)
         searches += not stays
         if searches > _MOST_SEARCHES:
             break
-        rest = visits[-1].rest if stays else rest_near(family, track.y[place], args)
+        rest = visits[-1].rest if stays else equilibrium_near(family, sampled.y[place], args)
         if rest is None or _unstable(rest) is None:
             continue
-        visit = _Visit(rest, place, float(abs(_offset(family, track.y[place], rest.y)).max()))
+        visit = _Visit(rest, place, float(abs(_offset(family, sampled.y[place], rest.y)).max()))
         if stays:
             visits[-1] = min(visits[-1], visit, key=lambda each: each.distance)
         elif visit.distance < NEARBY:
@@ -123,95 +132,102 @@ def _visits(family: Family, track: Track, args: PyTree) -> list[_Visit]:
     return visits
 
 
-def _stays(family: Family, track: Track, visit: _Visit, place: int) -> bool:
+def _stays(family: Family, sampled: SampledCycle, visit: _Visit, place: int) -> bool:
     """Whether the cycle is still on that visit at this later place."""
-    between = track.y[visit.place : place + 1]
+    between = sampled.y[visit.place : place + 1]
     near = abs(_offset(family, between, visit.rest.y)).max() < 2 * NEARBY
-    return bool(near and track.jumps[visit.place] == track.jumps[place])
+    return bool(near and sampled.jumps[visit.place] == sampled.jumps[place])
 
 
-def _link(family: Family, track: Track, source: _Visit, target: _Visit, order: int) -> Link:
+def _link(
+    family: Family, sampled: SampledCycle, source: _Visit, target: _Visit, order: int
+) -> Link:
     if moving(family).sum() == 1:
-        leg = track.y[track.jumps == (track.jumps[target.place] - 1) % order]
+        leg = sampled.y[sampled.jumps == (sampled.jumps[target.place] - 1) % order]
         # Halfway is clear both of the repeller and of the threshold, on which nothing fires.
         return Link((leg[0] + leg[-1]) / 2, None, 1, target.rest.y)
-    jumps = track.jumps[target.place] - track.jumps[source.place]
+    jumps = sampled.jumps[target.place] - sampled.jumps[source.place]
     jumps += order * (target.place <= source.place)
     right, left = _unstable(source.rest)  # pyright: ignore[reportGeneralTypeIssues]
-    later = (np.arange(len(track.y)) >= source.place) & (track.jumps == track.jumps[source.place])
-    along = _offset(family, track.y[later], source.rest.y) @ left
+    later = (np.arange(len(sampled.y)) >= source.place) & (
+        sampled.jumps == sampled.jumps[source.place]
+    )
+    along = _offset(family, sampled.y[later], source.rest.y) @ left
     side = np.sign(along[np.argmax(abs(along) >= min(NEARBY, abs(along).max()))])
     return Link(source.rest.y, side * right, int(jumps), target.rest.y)
 
 
 def _fly(
-    family: Family, y: Any, motion: np.ndarray, args: PyTree, route: Route | None = None
+    family: Family, y: Any, sensitivity: np.ndarray, args: PyTree, route: Route | None = None
 ) -> tuple[Any, np.ndarray]:
-    """A leg, and how its end moves with the parameters, given the `motion` of its start. Along a
-    route, that is at a fixed time."""
+    """A leg, and the derivative of its end in the parameters, given the `sensitivity` of its start.
+    Along a route, that is at a fixed time."""
     n = family.n
     leg, _, jacobian = sensitive_leg(
         family.system, y, args, as_real(0), family.settings, family.varied, route=route
     )
-    moved = np.asarray(jacobian[:, :n]) @ motion + jacobian[:, n + 1 :]
+    moved = np.asarray(jacobian[:, :n]) @ sensitivity + jacobian[:, n + 1 :]
     if route is None:
         return leg, moved[:n]
     return leg, moved[:n] - np.outer(motions(family.system, 0.0, leg.y, args), moved[n])
 
 
 def _closest(
-    family: Family, y: np.ndarray, motion: np.ndarray, args: PyTree, goal: Any
+    family: Family, y: np.ndarray, sensitivity: np.ndarray, args: PyTree, goal: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The point nearest to `goal` on the flight from `y`, and its motion."""
+    """The point nearest to `goal` on the flight from `y`, and its sensitivity."""
     distance = lambda y: np.linalg.norm(_offset(family, y, goal))
     weights: Any = moving(family) / family.size
-    best = y, motion
+    best = y, sensitivity
     for _ in range(_MOST_PASSES if moving(family).sum() > 1 else 0):
         route = Route(weights, goal=goal, nearest=True, origin=as_real(y))
-        leg, motion = _fly(family, y, motion, args, route)
+        leg, sensitivity = _fly(family, y, sensitivity, args, route)
         y = leg.y
         if leg.code != status.OK or leg.fired[:-1].any():
             break
         if distance(y) < distance(best[0]):
-            best = y, motion
+            best = y, sensitivity
         elif distance(best[0]) < NEARBY:
             break
     return best
 
 
-def _newton_step(wide: Family, x: np.ndarray, link: Link) -> Closed | None:
+def _newton_step(wide: Family, x: np.ndarray, link: Link) -> ClosedLink | None:
     """Where the link would close, by its linearisation at the parameters `x`."""
     args = wide.args_at(x)
-    y, motion = link.source, np.zeros((wide.n, len(wide.names)))
+    y, sensitivity = link.source, np.zeros((wide.n, len(wide.names)))
     if link.leaving is not None:
-        source = rest_near(wide, link.source, args)
+        source = equilibrium_near(wide, link.source, args)
         if source is None or (vectors := _unstable(source)) is None:
             return None
         leaving = vectors[0] * np.sign(vectors[0] @ link.leaving)
         link = link._replace(source=source.y, leaving=leaving)
-        y, motion = source.y + _DEPARTURE * unscaled(wide, leaving), rest_motion(wide, source, args)
+        y, sensitivity = (
+            source.y + _DEPARTURE * unscaled(wide, leaving),
+            equilibrium_sensitivity(wide, source, args),
+        )
     before = y
     for _ in range(link.jumps):
-        leg, motion = _fly(wide, y, motion, args)
+        leg, sensitivity = _fly(wide, y, sensitivity, args)
         if leg.code != status.OK:
             return None
         before, y = leg.y_before, leg.y
-    target = rest_near(wide, link.target, args)
+    target = equilibrium_near(wide, link.target, args)
     if target is None or (vectors := _unstable(target)) is None:
         return None
-    nearest, motion = _closest(wide, y, motion, args, target.y)
+    nearest, sensitivity = _closest(wide, y, sensitivity, args, target.y)
     offset = _offset(wide, nearest, target.y)
-    relative = (motion - rest_motion(wide, target, args)) / wide.size[:, None]
+    relative = (sensitivity - equilibrium_sensitivity(wide, target, args)) / wide.size[:, None]
     slopes = vectors[1] @ relative[moving(wide)]
     value = wide.value(x) - (vectors[1] @ offset) / slopes[0]
     if not (np.isfinite(value) and abs(offset).max() < 4 * NEARBY):
         return None
-    return Closed(value, -slopes[1:] / slopes[0], link._replace(target=target.y), before, y)
+    return ClosedLink(value, -slopes[1:] / slopes[0], link._replace(target=target.y), before, y)
 
 
 def close_link(
     family: Family, place: float, link: Link, within: float, side: float = 1
-) -> Closed | None:
+) -> ClosedLink | None:
     """Newton's method from this `place` in the family's range, going no further than `within`.
 
     Each trial lies a little to this `side` of the last estimate. On the connection itself, the
@@ -234,7 +250,7 @@ def close_link(
     return None
 
 
-def _extrapolated(wide: Family, x: np.ndarray, place: float, closed: Closed) -> Closed:
+def _extrapolated(wide: Family, x: np.ndarray, place: float, closed: ClosedLink) -> ClosedLink:
     """With the gradient at the connection's own `place`. That from a flight beside it, at `x`,
     is out in proportion to the distance."""
     twice_as_far = np.append(2 * x[0] - place, x[1:])
@@ -244,22 +260,22 @@ def _extrapolated(wide: Family, x: np.ndarray, place: float, closed: Closed) -> 
 
 
 def connection_at(
-    family: Family, last: Point, direction: np.ndarray, track: Track
+    family: Family, last: Point, direction: np.ndarray, sampled: SampledCycle
 ) -> SpecialPoint | None:
     """The loop into which a branch runs at its `last` point, if that cycle lingers by saddles."""
-    visits = _visits(family, track, family.args_at(last.x))
+    visits = _visits(family, sampled, family.args_at(last.x))
     if not visits:
         return None
-    hugged = [visit for visit in visits if visit.distance < _HUGS]
+    touched = [visit for visit in visits if visit.distance < _TOUCHING]
     inside = -np.sign(direction[-1])
-    for group in [hugged, visits] if 0 < len(hugged) < len(visits) else [visits]:
+    for group in [touched, visits] if 0 < len(touched) < len(visits) else [visits]:
         for source, target in zip(group, [*group[1:], group[0]]):
-            link = _link(family, track, source, target, len(last.info.y))
+            link = _link(family, sampled, source, target, len(last.info.y))
             if closed := close_link(family, last.x[-1], link, JUST_BEYOND, inside):
                 return _solved(family, _kind(family, group), last, closed)
-    if not hugged:
+    if not touched:
         return None
-    return describe(family, _kind(family, hugged), last, around(last, JUST_BEYOND), False)
+    return describe(family, _kind(family, touched), last, around(last, JUST_BEYOND), False)
 
 
 def _kind(family: Family, visits: list[_Visit]) -> str:
@@ -271,7 +287,7 @@ def _kind(family: Family, visits: list[_Visit]) -> str:
     )
 
 
-def _solved(family: Family, kind: str, last: Point, closed: Closed) -> SpecialPoint:
+def _solved(family: Family, kind: str, last: Point, closed: ClosedLink) -> SpecialPoint:
     if len(last.info.y) == closed.link.jumps == 1:
         last = last._replace(
             info=last.info._replace(y=closed.y[None], y_before=closed.y_before[None])

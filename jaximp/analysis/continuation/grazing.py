@@ -1,7 +1,7 @@
-"""Cycles that touch a guard: where they arrive to fire, or in mid-flight.
+"""Grazing bifurcations: cycles that touch a guard, where they arrive to fire or in mid-flight.
 
-The map is singular there. A system that fires at the guard's turning point is not, and grazing is
-where that turning point is on the guard.
+The Poincaré map is singular there. The map of a system that fires at the guard's turning point is
+not, and grazing is where that turning point lies on the guard.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from ...core.pointwise import guard_motions, guard_slopes
 from ...core.system import Function, Impulse, System, allowed, along_flow, jumped, level
-from .arclength import Point, Residual, correct, differenced
+from .arclength import Point, Residual, correct, with_difference_jacobian
 from .bifurcations import SpecialPoint, around, describe
 from .fixed_points import Family, Legs
 from .gradients import implied_slopes, unknown_slopes
@@ -132,7 +132,7 @@ def touching(family: Family, tangency: Tangency, order: int) -> Residual:
 
 
 def _solve(family: Family, last: Point, tangency: Tangency) -> SpecialPoint:
-    equations = differenced(touching(family, tangency, len(last.info.y)))
+    equations = with_difference_jacobian(touching(family, tangency, len(last.info.y)))
     if not (solved := correct(equations, last.x, None, family.tolerance)):
         return describe(family, "grazing", last, around(last, _BRACKET), False)
     point, legs = solved.info, solved.info.info
@@ -142,7 +142,7 @@ def _solve(family: Family, last: Point, tangency: Tangency) -> SpecialPoint:
         kept = {name: getattr(legs, name)[jumps] for name in Legs._fields[:5]}
         point = point._replace(info=legs._replace(**kept))
     found = describe(family, "grazing", point, (last.x,), True).bifurcation
-    return SpecialPoint(dataclasses.replace(found, _recipe=tangency), point, slopes)
+    return SpecialPoint(dataclasses.replace(found, _defining_data=tangency), point, slopes)
 
 
 def _slopes(family: Family, tangency: Tangency, point: Point) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""What higher derivatives say about a bifurcation. They are differences of the exact Jacobian."""
+"""Normal form coefficients: the tangents at a branch point, and the criticality of a flip.
+
+The tangents solve the algebraic branching equation. The flip's coefficient is that of the centre
+manifold reduction in Kuznetsov, Elements of Applied Bifurcation Theory. Higher derivatives are
+central differences of the exact Jacobian.
+"""
 
 import numpy as np
 

@@ -15,10 +15,18 @@ from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
 from ...core.system import System
 from ...errors import BadInput
-from ..saddles.closure import examine, keeps_populations
+from ..saddles.closure import check_closure, keeps_populations
 from ..saddles.splitting import CONNECTION, Loop, splitting
 from ..saddles.threshold import find_threshold
-from .arclength import Point, Residual, Walk, correct, differenced, last_axis, tangent
+from .arclength import (
+    PathFollower,
+    Point,
+    Residual,
+    correct,
+    last_axis,
+    tangent,
+    with_difference_jacobian,
+)
 from .bifurcations import TESTS, Bifurcation, defining, on_unit_circle, unknowns
 from .branches import make_family
 from .connections import CONNECTIONS, Link, close_link
@@ -49,7 +57,7 @@ class Curve:
     status: Status
 
 
-class _Condition(NamedTuple):
+class _DefiningSystem(NamedTuple):
     """What vanishes on a curve, its unknowns at the start, and the test of each further point."""
 
     residual: Residual
@@ -61,7 +69,7 @@ class _Condition(NamedTuple):
 
 def has_curve(point: Bifurcation) -> bool:
     local = point.kind in (*TESTS, "transcritical", "pitchfork")
-    return is_ok(point.status) and (local or point._recipe is not None)
+    return is_ok(point.status) and (local or point._defining_data is not None)
 
 
 def continue_bifurcation(
@@ -102,37 +110,37 @@ def continue_bifurcation(
     if not 0 <= x[-1] <= 1:
         raise BadInput(f"The range of {second} must include its present value, {args[second]:g}.")
     condition = _condition(family, point, x)
-    equations = differenced(condition.residual)
+    equations = with_difference_jacobian(condition.residual)
     axis = last_axis(condition.x)
     tolerance = condition.noise * settings.rtol
     start = correct(equations, condition.x, axis, tolerance)
     if start is None:
         empty = {first: np.zeros(0), second: np.zeros(0)}
         return Curve(point.kind, point.order, empty, ("stalled", "stalled"), Status.no_convergence)
-    walk = Walk(equations, 2, tolerance, condition.holds)
+    follower = PathFollower(equations, 2, tolerance, condition.holds)
     direction = tangent(start, axis)
-    ahead = [new for new, _ in walk.steps(start, direction)]
-    end = walk.end
+    ahead = [new for new, _ in follower.steps(start, direction)]
+    end = follower.end
     # A connection's residual starts from the last point that held.
     condition.holds(start, start)
-    behind = [] if end == "closed" else [new for new, _ in walk.steps(start, -direction)]
+    behind = [] if end == "closed" else [new for new, _ in follower.steps(start, -direction)]
     values = np.array([family.values(each.x) for each in (*behind[::-1], start, *ahead)])
-    return Curve(point.kind, point.order, dict(zip(vary, values.T)), (walk.end, end), Status.ok)
+    return Curve(point.kind, point.order, dict(zip(vary, values.T)), (follower.end, end), Status.ok)
 
 
-def _condition(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
-    if isinstance(point._recipe, Tangency):
+def _condition(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSystem:
+    if isinstance(point._defining_data, Tangency):
         holds = lambda old, new: family.smooth(old.info, new.info)
-        return _Condition(touching(family, point._recipe, point.order), x, holds)
+        return _DefiningSystem(touching(family, point._defining_data, point.order), x, holds)
     if point.kind not in CONNECTIONS:
         return _local(family, point, x)
     planar = point.order == 1 and is_smooth_planar(family.system, as_real(x[:-2]), family.args)
     return (_connection if planar and point.kind != "repeller" else _link)(family, point, x)
 
 
-def _link(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
+def _link(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSystem:
     """Off the plane: how far the first parameter is from where the link closes."""
-    latest = point._recipe
+    latest = point._defining_data
     first = {key: getattr(family, key)[:1] for key in ("names", "low", "span")}
 
     def residual(x: np.ndarray) -> tuple[np.ndarray, Link] | None:
@@ -146,10 +154,10 @@ def _link(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
         latest = new.info
         return True
 
-    return _Condition(residual, x[-2:], holds, noise=30)
+    return _DefiningSystem(residual, x[-2:], holds, noise=30)
 
 
-def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
+def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSystem:
     def holds(old: Point, new: Point) -> bool:
         if family.least_order(new.info) != point.order:
             return False
@@ -162,9 +170,9 @@ def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
         return family.smooth(old.info, new.info)
 
     if (cycle := family.equations(point.order)(x)) is None:
-        return _Condition(lambda x: None, x, holds)
+        return _DefiningSystem(lambda x: None, x, holds)
     residual = defining(family, point.kind, point.order)
-    return _Condition(residual, unknowns(family, point.kind, cycle), holds)
+    return _DefiningSystem(residual, unknowns(family, point.kind, cycle), holds)
 
 
 @on_host
@@ -172,13 +180,13 @@ def _loop_gap(
     system: System, args: PyTree, loop: Loop, size: PyTree, settings: Settings
 ) -> tuple[Array, Array, Loop]:
     gap, _ = splitting(system, args, loop, size, CONNECTION, settings, True)
-    closure = examine(system, args, gap, size, settings, gap.valid)
+    closure = check_closure(system, args, gap, size, settings, gap.valid)
     spared = keeps_populations(system, args, gap.y_before, gap.y, size)
     valid = gap.valid & closure.valid & spared
     return gap.width, valid, gap.loop
 
 
-def _connection(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition:
+def _connection(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSystem:
     system, size, name = family.system, family.size, family.names[0]
     options = options_of(family.settings)
     room = 1e-4 * abs(family.span[0])
@@ -197,4 +205,4 @@ def _connection(family: Family, point: Bifurcation, x: np.ndarray) -> _Condition
         latest = new.info
         return True
 
-    return _Condition(residual, x[-2:], holds)
+    return _DefiningSystem(residual, x[-2:], holds)

@@ -17,7 +17,7 @@ from ...core.compile.closures import Selection, replace
 from ...core.compile.host import on_host, to_jax
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, follow_sensitively
-from ...core.legs import Slope, is_scalar_map, plain_leg
+from ...core.legs import ScaledJacobian, is_scalar_map, plain_leg
 from ...core.linalg import product
 from ...core.options import Options, Settings, make_settings
 from ...core.pointwise import velocities
@@ -33,7 +33,7 @@ class SmoothOrbit(NamedTuple):
     y: Array
     y_before: Array
     times: Array
-    slope: Slope
+    slope: ScaledJacobian
 
 
 def cycle_tangent(system: System, settings: Settings) -> Callable[..., SmoothOrbit]:
@@ -127,13 +127,13 @@ def rough_period_error(system: System, cycle: Cycle, args: PyTree, settings: Set
     y = seed_of(cycle)
     if is_scalar_map(system, y):
         ends: Any = np.concatenate([cycle.y, cycle.y_before])
-        swings = ends / velocities(system, ends, args)
+        effects = ends / velocities(system, ends, args)
     else:
         varied = shared_parameters(args, settings)
         slopes = _period_slopes(system, y, args, len(cycle.y), settings, varied)
-        swings = np.concatenate(slopes) * np.append(y, varied.take(args))
-    swing = np.nan if np.isnan(swings).all() else np.nansum(np.abs(swings))
-    return float(settings.rtol * swing / float(cycle.period))
+        effects = np.concatenate(slopes) * np.append(y, varied.take(args))
+    total = np.nan if np.isnan(effects).all() else np.nansum(np.abs(effects))
+    return float(settings.rtol * total / float(cycle.period))
 
 
 def period_error(
@@ -161,5 +161,5 @@ def period_error(
         prepare(system, first_state(cycle), args, options)[2], eqx.is_inexact_array
     )
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(numbers))
-    swing = sum(np.abs(np.asarray(slope) * np.asarray(value)).sum() for slope, value in pairs)
-    return float(make_settings(options).rtol * swing / float(cycle.period))
+    total = sum(np.abs(np.asarray(slope) * np.asarray(value)).sum() for slope, value in pairs)
+    return float(make_settings(options).rtol * total / float(cycle.period))

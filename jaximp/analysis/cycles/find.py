@@ -1,4 +1,4 @@
-"""The periodic orbit of a given order that a start leads to."""
+"""The periodic orbit of a given order that a start leads to, by shooting."""
 
 import dataclasses
 from typing import NamedTuple, Unpack
@@ -26,12 +26,13 @@ from .cycle import Cycle, neutral
 from .derivatives import SmoothOrbit, cycle_tangent
 from .floquet import multipliers_of
 from .minimal_period import has_minimal_period
-from .shooting import Attempt, Plan, blank_attempt, iterate, states_of
+from .shooting import NewtonRun, Strategy, blank_run, iterate, state_scales
 from .verdicts import check_cycle
 
 
-class Effort(NamedTuple):
-    """`trust` and `resolve` are those of `shooting.py`; with `active` false nothing is flown."""
+class SearchOptions(NamedTuple):
+    """`trust` is that of `shooting.Strategy`, and `resolve` that of `shooting.iterate`. With
+    `active` false, nothing is flown."""
 
     trust: ArrayLike = np.True_
     resolve: ArrayLike = np.float32(1e-3)
@@ -39,14 +40,14 @@ class Effort(NamedTuple):
 
 
 # Thorough searches. From a model's start the dynamics lead the way; from a guess, Newton's method.
-FROM_START = Effort(np.False_, np.float32(1e-8))
-FROM_GUESS = Effort(np.True_, np.float32(1e-8))
+FROM_START = SearchOptions(np.False_, np.float32(1e-8))
+FROM_GUESS = SearchOptions(np.True_, np.float32(1e-8))
 
 
 class _Attempts(NamedTuple):
     made: Array
     again: Array
-    last: Attempt
+    last: NewtonRun
 
 
 def find_cycle(
@@ -90,7 +91,7 @@ def find_cycle(
     system, y, args, settings = prepare(system, y, args, options)
     system, y = on_section(system, y, args)
     with concretely(system, y, args) as (fixed, start, values):
-        orbit = find_orbit(fixed, start, values, int(order), settings, Effort())
+        orbit = find_orbit(fixed, start, values, int(order), settings, SearchOptions())
     cycle = _from_start(system, y, args, orbit, settings)
     if not transforming() and is_ok(cycle.status):
         check_cycle(system, cycle, args, settings)
@@ -98,10 +99,15 @@ def find_cycle(
 
 
 def solve_cycle(
-    system: System, y: Array, args: PyTree, order: int, settings: Settings, effort: Effort
+    system: System,
+    y: Array,
+    args: PyTree,
+    order: int,
+    settings: Settings,
+    search_options: SearchOptions,
 ) -> Cycle:
     """The search on a posed system."""
-    orbit = find_orbit(system, y, args, order, settings, effort)
+    orbit = find_orbit(system, y, args, order, settings, search_options)
     return _from_start(system, y, args, orbit, settings)
 
 
@@ -148,45 +154,54 @@ def _off_section(system: System, cycle: Cycle, args: PyTree) -> Cycle:
     return dataclasses.replace(cycle, times=times, _phase=cycle.y[0, -1], **states)
 
 
-def _plans(order: int) -> Plan:
+def _strategies(order: int) -> Strategy:
     """The attempts, in turn. Higher orders have many cycles, and lower orders among their roots."""
     rows = [(1, True, True), (0, False, False)]
     if order > 1:
         settle = max(30, 300 // order)
         rows = [(settle, True, True), (settle, True, False), (0, True, False), (0, False, False)]
-        rows += [(warm, True, False) for warm in (1, 3, 7)]
-    warm, avoid, trust = zip(*rows)
-    return Plan(xp.asarray(warm, xp.int32), xp.asarray(avoid), xp.asarray(trust))
+        rows += [(warm_up, True, False) for warm_up in (1, 3, 7)]
+    warm_up, avoids_repellers, trust = zip(*rows)
+    return Strategy(xp.asarray(warm_up, xp.int32), xp.asarray(avoids_repellers), xp.asarray(trust))
 
 
 @on_host
 def find_orbit(
-    system: System, y: Array, args: PyTree, order: int, settings: Settings, effort: Effort
+    system: System,
+    y: Array,
+    args: PyTree,
+    order: int,
+    settings: Settings,
+    search_options: SearchOptions,
 ) -> Orbit:
     """The search alone, with no derivatives. The orbit's `code` says how it ended."""
     pure = purify(system, y, args)
     pure = pure._replace(values=frozen(pure.values))
     system, y, args = pure.system, frozen(y), pure.values
-    plans = _plans(order)
+    strategies = _strategies(order)
     settings = dataclasses.replace(settings, adjoint=None)
     y = opening(system, y, args, xp.zeros((), y.dtype), dates=False).y
     evaluate = lambda y, active: follow(system, y, args, order, settings, active)
     compile_ahead(system, y, args, settings)
-    states = states_of(system, y, args, typical_size(system, y, args))
+    states = state_scales(system, y, args, typical_size(system, y, args))
 
     def attempt(state: _Attempts) -> _Attempts:
         i = state.made
-        plan = Plan(plans.warm[i], plans.avoid[i], plans.trust[i] & effort.trust)
+        strategy = Strategy(
+            strategies.warm_up[i],
+            strategies.avoids_repellers[i],
+            strategies.trust[i] & search_options.trust,
+        )
         code = xp.where(state.again, status.RUNNING, state.last.code)
         start = state.last._replace(y=y, code=code, detoured=xp.asarray(False))
-        found = iterate(evaluate, start, plan, states, effort.resolve, settings)
+        found = iterate(evaluate, start, strategy, states, search_options.resolve, settings)
         spurious = (found.code == status.OK) & ~has_minimal_period(pure, found)
         code = xp.where(spurious, status.NO_CONVERGENCE, found.code)
         worthwhile = found.detoured | (code == status.NO_CONVERGENCE)
-        again = (code != status.OK) & worthwhile & (i + 1 < len(plans.warm))
+        again = (code != status.OK) & worthwhile & (i + 1 < len(strategies.warm_up))
         return _Attempts(i + 1, again, found._replace(code=code))
 
-    active = xp.asarray(effort.active)
-    start = _Attempts(xp.int32(0), active, blank_attempt(system, y, order))
+    active = xp.asarray(search_options.active)
+    start = _Attempts(xp.int32(0), active, blank_run(system, y, order))
     last = while_loop(lambda state: state.again, attempt, start).last
     return last.orbit._replace(code=last.code)

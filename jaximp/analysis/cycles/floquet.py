@@ -1,4 +1,7 @@
-"""Floquet multipliers, from the variational equations or in the plane from Liouville's formula."""
+"""Floquet multipliers: the eigenvalues of the monodromy matrix, without its trivial one.
+
+The matrix comes from the variational equations, or in the plane from Liouville's formula.
+"""
 
 from typing import Unpack
 
@@ -9,7 +12,7 @@ from ...core.compile.host import to_jax, xp
 from ...core.compile.jit import compiled
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, transverse
-from ...core.legs import Slope, is_smooth_planar, planar_leg, variational_leg
+from ...core.legs import ScaledJacobian, is_smooth_planar, planar_leg, variational_leg
 from ...core.linalg import eigenvalues
 from ...core.options import Options, Settings
 from ...core.system import System
@@ -17,7 +20,7 @@ from ...errors import BadInput
 from .cycle import Cycle, prepare_cycle
 
 
-def multipliers_of(system: System, y: Array, args: PyTree, slope: Slope) -> Array:
+def multipliers_of(system: System, y: Array, args: PyTree, slope: ScaledJacobian) -> Array:
     return eigenvalues(transverse(system, y, args, slope.matrix) * xp.exp(slope.log_gain))
 
 

@@ -18,7 +18,7 @@ from ...core.jacobian import Orbit
 from ...core.options import Settings
 from ...core.system import System
 from .cycle import Cycle
-from .find import Effort, cycle_on, find_orbit
+from .find import SearchOptions, cycle_on, find_orbit
 
 # The most starts in one call.
 WIDTH = 16
@@ -45,7 +45,7 @@ def find_orbits(
     own: Selection,
     order: int,
     settings: Settings,
-    effort: Effort,
+    search_options: SearchOptions,
     starts: Starts,
     count: PyTree,
 ) -> Orbit:
@@ -53,7 +53,7 @@ def find_orbits(
 
     def one(start: Starts) -> Orbit:
         values = own.put(args, start.numbers)
-        how = effort._replace(active=start.active)
+        how = search_options._replace(active=start.active)
         return find_orbit(system, start.seeds, values, order, settings, how)
 
     return map_first(one, count, starts)
@@ -61,11 +61,16 @@ def find_orbits(
 
 @on_host
 def cycles_from(
-    system: System, seeds: Array, args: PyTree, order: int, settings: Settings, effort: Effort
+    system: System,
+    seeds: Array,
+    args: PyTree,
+    order: int,
+    settings: Settings,
+    search_options: SearchOptions,
 ) -> list[Cycle]:
     """The result of the search from each of `seeds`."""
     own = scalars_of(args)
     starts = Starts(np.tile(own.take(args), (len(seeds), 1)), seeds, np.ones(len(seeds), bool))
-    find = lambda *block: find_orbits(system, args, own, order, settings, effort, *block)
+    find = lambda *block: find_orbits(system, args, own, order, settings, search_options, *block)
     orbits = map_blocks(find, WIDTH, starts)
     return [cycle_on(system, args, row(orbits, i), settings) for i in range(len(seeds))]

@@ -14,7 +14,7 @@ from ...core.compile.host import to_jax
 from ...core.compile.jit import compiled
 from ...core.derivatives.kinks import one_sided
 from ...core.failure import nan_unless
-from ...core.integrate.flight import Guard, Kind, after
+from ...core.integrate.flight import Guard, GuardKind, after
 from ...core.jacobian import recounted
 from ...core.options import Options, Settings
 from ...core.poincare import advance
@@ -29,15 +29,15 @@ from .cycle import Cycle, neutral, prepare_cycle
 Quantity = int | Function
 
 # The local minima examined in one flight. With more, the extreme is NaN.
-_MOST_TURNS = 5000
+_MOST_MINIMA = 5000
 
 
-class _Turns(NamedTuple):
+class _Minima(NamedTuple):
     """A walk from one local minimum to the next. The `lowest` so far came after `wait`."""
 
     going: Array
     ended: Array
-    turns_seen: Array
+    count_seen: Array
     t: Array
     y: Array
     lowest: Array
@@ -178,11 +178,11 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
     def in_flight(start: tuple[Array, Array]) -> tuple[Array, Array]:
         y, t0 = start
         turns = frozen(
-            _walk_turns(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
+            _visit_minima(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
         )
         field = lambda t, y: system.velocity(t0 + t, y, args)
         # A turn at a switch moves with that switch.
-        turn = after(turns.wait)._replace(kind=Kind.YIELDING)
+        turn = after(turns.wait)._replace(kind=GuardKind.SECONDARY)
         flight = fly(field, [turn], y, settings, active=turns.wait > 0, t0=t0)
         has_turn = flight.code == status.OK
         point = t0 + flight.time, flight.y, args
@@ -200,7 +200,7 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
     return nan_unless(ok & jnp.all(complete), candidates[jnp.argmin(candidates)], args)
 
 
-def _walk_turns(
+def _visit_minima(
     system: System,
     y: Array,
     args: PyTree,
@@ -208,12 +208,12 @@ def _walk_turns(
     value: Function,
     settings: Settings,
     active: Array,
-) -> _Turns:
+) -> _Minima:
     """Visit the local minima of `value` in one flight. If there is none, `wait` is 0."""
     settings = dataclasses.replace(settings, adjoint=None)
     rate = along_flow(system, value)
 
-    def to_next_turn(old: _Turns) -> _Turns:
+    def to_next_minimum(old: _Minima) -> _Minima:
         turn = Guard(lambda s, y: rate(old.t + s, y, args), +1)
         leg = advance(system, old.y, args, old.t, settings, extra=[turn], active=old.going)
         # Where the quantity is flat its rate grazes zero. Any point of the flight is a fair
@@ -222,10 +222,10 @@ def _walk_turns(
         ended = flying & jnp.any(leg.fired[:-1])
         here = value(leg.time, leg.y_before, args)
         lower = flying & ~ended & (here < old.lowest)
-        return _Turns(
-            going=flying & ~ended & (old.turns_seen < _MOST_TURNS),
+        return _Minima(
+            going=flying & ~ended & (old.count_seen < _MOST_MINIMA),
             ended=ended,
-            turns_seen=old.turns_seen + 1,
+            count_seen=old.count_seen + 1,
             t=leg.time,
             y=leg.y_before,
             lowest=jnp.where(lower, here, old.lowest),
@@ -233,5 +233,5 @@ def _walk_turns(
         )
 
     zero = jnp.zeros_like(t0)
-    start = _Turns(active, jnp.asarray(False), jnp.int32(0), t0, y, zero + jnp.inf, zero)
-    return jax.lax.while_loop(lambda state: state.going, to_next_turn, start)
+    start = _Minima(active, jnp.asarray(False), jnp.int32(0), t0, y, zero + jnp.inf, zero)
+    return jax.lax.while_loop(lambda state: state.going, to_next_minimum, start)

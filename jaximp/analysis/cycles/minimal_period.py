@@ -9,13 +9,13 @@ from ...core.pointwise import velocities
 from ...core.system import System, clocks
 from ..sections.forcing import PHASES, forcing_repeats, in_step
 from .cycle import distances
-from .shooting import Attempt
+from .shooting import NewtonRun
 
 # States within this many times the resolution of the search are the same.
 _SAME = 10
 
 
-def _returns_to(pure: Pure, states: Array, found: Attempt) -> Array:
+def _returns_to(pure: Pure, states: Array, found: NewtonRun) -> Array:
     states, y = (recounted(pure.system, each) for each in (states, found.orbit.y[-1]))
     return distances(states, y, found.resolution) <= _SAME
 
@@ -26,7 +26,7 @@ def drifts(system: System, y: Array, args: PyTree, period: Array) -> Array:
     return period * xp.stack([velocities(system, y, args, period * phase) for phase in phases])
 
 
-def at_rest(pure: Pure, found: Attempt) -> Array:
+def at_rest(pure: Pure, found: NewtonRun) -> Array:
     """Whether neither the flow nor a jump moves this fixed point: it is an equilibrium."""
     orbit = found.orbit
     y = orbit.y[-1]
@@ -36,7 +36,7 @@ def at_rest(pure: Pure, found: Attempt) -> Array:
     ).all()
 
 
-def closes(pure: Pure, found: Attempt) -> Array:
+def closes(pure: Pure, found: NewtonRun) -> Array:
     """For each leg, whether the orbit is back where it started, clocks and all."""
     system, args, orbit = pure.system, pure.values, found.orbit
     back = _returns_to(pure, orbit.y, found) & in_step(system, args, orbit.fired, orbit.times)
@@ -47,7 +47,7 @@ def closes(pure: Pure, found: Attempt) -> Array:
     return back & forcing_repeats(system, orbit.y_before[0], args, orbit.times)
 
 
-def has_minimal_period(pure: Pure, found: Attempt) -> Array:
+def has_minimal_period(pure: Pure, found: NewtonRun) -> Array:
     """Whether a fixed point of the iterated map is a cycle of its full order."""
     closed = closes(pure, found)
     return closed[-1] & ~closed[:-1].any() & ~at_rest(pure, found)

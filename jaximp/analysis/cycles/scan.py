@@ -1,4 +1,8 @@
-"""The successor function of a planar system, sampled along its whole phase set."""
+"""All cycles of a planar system: the successor function, sampled along the whole phase set.
+
+Intervals that hold a change of sign or a dip are subdivided, all in one batch. A scalar root finder
+would take them one at a time, and could not cope with points at which there is no return.
+"""
 
 import functools
 from collections.abc import Callable
@@ -36,7 +40,7 @@ _MOST_ROOTS = 2000
 _CLOSED = 1e-3
 
 
-class Scan(NamedTuple):
+class SuccessorSamples(NamedTuple):
     """Points `y` in order along one piece of a phase set, and their images under the map.
 
     `shift` is the image's displacement along the set, and is NaN where there is no return.
@@ -84,14 +88,14 @@ def _dips(shift: np.ndarray) -> np.ndarray:
 def _worth_splitting(shift: np.ndarray, noise: float) -> np.ndarray:
     """The intervals at sign changes, dips and the edges of the domain, where roots crowd."""
     dips = _dips(shift)
-    telling = np.fmax(np.abs(shift[:-1]), np.abs(shift[1:])) > noise
+    above_noise = np.fmax(np.abs(shift[:-1]), np.abs(shift[1:])) > noise
     near_root = (shift[:-1] * shift[1:] <= 0) | dips[:-1] | dips[1:]
     at_edge = np.isnan(shift[:-1]) != np.isnan(shift[1:])
-    return np.flatnonzero((near_root & telling) | at_edge)
+    return np.flatnonzero((near_root & above_noise) | at_edge)
 
 
-def _sample(shifts: Callable[..., PyTree], points: np.ndarray, noise: float) -> Scan:
-    evaluate = lambda new: Scan(
+def _sample(shifts: Callable[..., PyTree], points: np.ndarray, noise: float) -> SuccessorSamples:
+    evaluate = lambda new: SuccessorSamples(
         *map_blocks(lambda block, _: shifts(block), _WIDTH, new.astype(points.dtype))
     )
     fractions = np.arange(1, _SPLIT)[None, :, None] / _SPLIT
@@ -106,7 +110,9 @@ def _sample(shifts: Callable[..., PyTree], points: np.ndarray, noise: float) -> 
         start, end = scan.on_guard[where, None], scan.on_guard[where + 1, None]
         new = evaluate((start + fractions * (end - start)).reshape(-1, 2))
         places = np.repeat(where + 1, _SPLIT - 1)
-        scan = Scan(*(np.insert(old, places, more, axis=0) for old, more in zip(scan, new)))
+        scan = SuccessorSamples(
+            *(np.insert(old, places, more, axis=0) for old, more in zip(scan, new))
+        )
     return scan
 
 
@@ -116,7 +122,7 @@ def _noise(settings: Settings) -> float:
 
 def scan_phase_set(
     system: System, y: Array, args: PyTree, order: int, box: Box | None, settings: Settings
-) -> list[Scan]:
+) -> list[SuccessorSamples]:
     """The successor function along every piece of every phase set."""
     size = typical_size(system, y, args)
     limits = make_box(system, y, args, box, size)
@@ -133,7 +139,7 @@ def scan_phase_set(
     return scans
 
 
-def roots_of(scan: Scan, settings: Settings) -> np.ndarray:
+def roots_of(scan: SuccessorSamples, settings: Settings) -> np.ndarray:
     """The nearer end of each bracket that has closed on zero, and each point that touches it."""
     size = np.abs(scan.shift)
     brackets = np.flatnonzero(scan.shift[:-1] * scan.shift[1:] <= 0)

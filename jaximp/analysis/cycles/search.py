@@ -17,9 +17,9 @@ from ...core.status import SolveError, as_status, code_of, explain, is_ok
 from ...core.system import System
 from ..attractors.replay import apparent_order, how_it_stops, replayed, run_from
 from ..phase_space import phase_points
-from ..sections.section import led_in, on_section
+from ..sections.section import on_section, start_on_section
 from .cycle import Cycle, in_family
-from .find import FROM_GUESS, FROM_START, Effort, solve_cycle
+from .find import FROM_GUESS, FROM_START, SearchOptions, solve_cycle
 from .many import cycles_from
 from .verdicts import check_cycle, out_of_step
 
@@ -31,7 +31,7 @@ def other_starts(system: System, y: Array, args: PyTree) -> Array:
     return phase_points(system, y, args, _OTHER_STARTS)
 
 
-def merit(cycle: Cycle) -> np.ndarray:
+def rank(cycle: Cycle) -> np.ndarray:
     """How well a cycle from another start (or each of a batch) serves: 2 if it is stable, 1 if
     not, and 0 if there is none.
 
@@ -84,10 +84,13 @@ def search_cycle(
     system, y, args, settings = prepare(system, y, args, options)
     doubt_start(system, y, args)
     system, y = on_section(system, y, args)
-    y = led_in(system, y, args, settings)
+    y = start_on_section(system, y, args, settings)
     problem = system, y, args, int(order), settings
     if reason := out_of_step(system, y, args, order):
-        code, cycle = int(status.NO_CONVERGENCE), solve_cycle(*problem, Effort(active=np.False_))
+        code, cycle = (
+            int(status.NO_CONVERGENCE),
+            solve_cycle(*problem, SearchOptions(active=np.False_)),
+        )
     elif is_ok((cycle := cycle_anywhere(*problem)).status):
         check_cycle(system, cycle, args, settings)
         return to_jax(replayed(system, y, cycle, args, settings))
@@ -104,7 +107,7 @@ def with_reached(
     """The cycles, each with whether the start `y` has `reached` it."""
     system, y, args, settings = prepare(system, y, args, options)
     system, y = on_section(system, y, args, checked=True)
-    y = led_in(system, y, args, settings)
+    y = start_on_section(system, y, args, settings)
     return [replayed(system, y, cycle, args, settings, where=None) for cycle in cycles]
 
 
@@ -134,7 +137,7 @@ def cycle_anywhere(system: System, y: Array, args: PyTree, order: int, settings:
     best = last = solve(y)
     if is_ok(best.status):
         return best
-    preference = lambda cycle: int(merit(cycle))
+    preference = lambda cycle: int(rank(cycle))
     starts = other_starts(system, y, args)
     for i, start in enumerate(starts):
         # A start that dies out fails at once, but Newton's method that gets nowhere takes long.

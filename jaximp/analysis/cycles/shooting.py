@@ -1,6 +1,8 @@
-"""Safeguarded Newton iteration on the successor function.
+"""Single shooting: a safeguarded Newton's method for a fixed point of the Poincaré map.
 
-A library's Newton method will not do: a step may land where there is no return at all.
+The unknown is the state after a jump, and the residual is the successor function `P(y) - y`. Plain
+iterations of the map come first, and a backtracking line search guards each Newton step. A
+library's solver will not do, since a step may land where the map is not defined at all.
 """
 
 from collections.abc import Callable
@@ -23,10 +25,10 @@ _ITERATIONS = 70
 _NEAR = 0.15
 _ALIKE = 100
 # Once the residual is below this fraction of the state, plain iterations have done their part.
-_WARMED = 1e-3
+_WARMED_UP = 1e-3
 # Two targets closer than this fraction of the move towards them are at the same place.
 _SAME_TARGET = 0.1
-# How far to go towards a target beside a dead one: over half, so that the gap closes quickly.
+# How far to go towards a target beside a failed one: over half, so that the gap closes quickly.
 _CAUTIOUS = 0.55
 # A trial that fails is cut by the first of these, and from then on by the second.
 _FIRST_CUT = 0.6
@@ -40,19 +42,20 @@ _DEAD_END = 1e-4
 Norm = Callable[[Array], Array]
 
 
-class Plan(NamedTuple):
+class Strategy(NamedTuple):
     """How one attempt proceeds.
 
-    `warm` plain iterations of the map come first. With `avoid`, it moves away from cycles with a
-    multiplier above 1, which divide basins. With `trust`, a start near a cycle cancels both.
+    `warm_up` plain iterations of the map come first. If it `avoids_repellers`, it moves away from
+    cycles with a multiplier above 1, which divide basins. With `trust`, a start near a cycle
+    cancels both.
     """
 
-    warm: Array
-    avoid: Array
+    warm_up: Array
+    avoids_repellers: Array
     trust: Array
 
 
-class States(NamedTuple):
+class StateScales(NamedTuple):
     """Which states are `positive`, in that their zero is invariant; which are `unknown`, and so
     may take any value; and the typical `size` of each."""
 
@@ -61,11 +64,11 @@ class States(NamedTuple):
     size: Array
 
 
-def states_of(system: System, y: Array, args: PyTree, size: Array) -> States:
-    return States(populations(system, y, args), unknowns_of(system, y.size), size)
+def state_scales(system: System, y: Array, args: PyTree, size: Array) -> StateScales:
+    return StateScales(populations(system, y, args), unknowns_of(system, y.size), size)
 
 
-class Attempt(NamedTuple):
+class NewtonRun(NamedTuple):
     """`orbit` is the one from `y`. `detoured` says that plain Newton would have gone elsewhere."""
 
     y: Array
@@ -76,7 +79,7 @@ class Attempt(NamedTuple):
     resolution: Array
 
 
-class _Line(NamedTuple):
+class _LineSearch(NamedTuple):
     """Trials lie at `base + fraction * move`. A `forced` move need not lower the residual.
 
     `image` and `period` are those of the orbit from `base`.
@@ -90,13 +93,13 @@ class _Line(NamedTuple):
     forced: Array
 
 
-class _Search(NamedTuple):
-    attempt: Attempt
-    plan: Plan
-    line: _Line
+class _NewtonState(NamedTuple):
+    attempt: NewtonRun
+    strategy: Strategy
+    line: _LineSearch
     # The last target from which there was no return, and why.
-    dead: Array
-    death: Array
+    failed_target: Array
+    failure: Array
     # The typical size of each state, or the largest that it has been if that is more.
     seen: Array
     iterations: Array
@@ -142,7 +145,7 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
 
 
 def _converged(
-    y: Array, orbit: Orbit, step: Array, line: _Line, noise: Array, settings: Settings
+    y: Array, orbit: Orbit, step: Array, line: _LineSearch, noise: Array, settings: Settings
 ) -> Array:
     period = orbit.times[-1]
     allowed = _slack(settings) * noise
@@ -171,45 +174,52 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
 
 
 def _next_line(
-    y: Array, orbit: Orbit, step: Array, plan: Plan, positive: Array, noise: Array, norm: Norm
-) -> tuple[_Line, Array]:
+    y: Array,
+    orbit: Orbit,
+    step: Array,
+    strategy: Strategy,
+    positive: Array,
+    noise: Array,
+    norm: Norm,
+) -> tuple[_LineSearch, Array]:
     """Where to go from an accepted point, and whether that is a detour round a repeller."""
     image = orbit.y[-1]
     size = xp.maximum(norm(y), norm(image))
     onward = product(orbit.jacobian, step)
     # A long move from the image is cut, unless it only undoes the return of a short step.
-    is_short = ~plan.avoid & (norm(step) <= size / 2)
+    is_short = ~strategy.avoids_repellers & (norm(step) <= size / 2)
     onward = onward * xp.where(is_short, 1, xp.minimum(1, size / (2 * norm(onward))))
-    repels = plan.avoid & (determinant_sign(_shifted(orbit.jacobian)) < 0)
+    repels = strategy.avoids_repellers & (determinant_sign(_shifted(orbit.jacobian)) < 0)
     newton = _keep_signs(y, image, xp.where(repels, -onward, onward), positive, noise)
     # The dynamics may lead to an unstable cycle, as within an invariant set.
     drawn_in = repels & (norm(step + (image - y)) > norm(step - (image - y)))
-    plain = (plan.warm > 0) | drawn_in | ~xp.isfinite(onward).all()
+    plain = (strategy.warm_up > 0) | drawn_in | ~xp.isfinite(onward).all()
     target = xp.where(plain, image, newton)
-    line = _Line(y, image, orbit.times[-1], target - y, xp.ones((), y.dtype), plain | repels)
-    return line, repels | (plan.warm > 1)
+    line = _LineSearch(y, image, orbit.times[-1], target - y, xp.ones((), y.dtype), plain | repels)
+    return line, repels | (strategy.warm_up > 1)
 
 
 def _approach(
-    ahead: _Line, line: _Line, dead: Array, resolve: Array, norm: Norm
-) -> tuple[_Line, Array]:
+    ahead: _LineSearch, line: _LineSearch, failed_target: Array, resolve: Array, norm: Norm
+) -> tuple[_LineSearch, Array]:
     """The next line, given a target that had no return, and whether it leads to the same again.
 
-    Dying out is the dearest flight, so a target beside a dead one is tried only once it rests.
+    A flight with no return costs most, so a target beside a failed one is tried only once it has
+    stopped moving.
     """
     target = ahead.base + ahead.move
     reach = norm(ahead.move)
     moving = norm(target - line.base - line.move) > resolve * reach
-    beside_dead = norm(target - dead) < _SAME_TARGET * reach
-    fraction = xp.where(moving & beside_dead, _CAUTIOUS, ahead.fraction)
-    return ahead._replace(fraction=fraction), norm(target - dead) <= 1e-2 * resolve * reach
+    beside_failure = norm(target - failed_target) < _SAME_TARGET * reach
+    fraction = xp.where(moving & beside_failure, _CAUTIOUS, ahead.fraction)
+    return ahead._replace(fraction=fraction), norm(target - failed_target) <= 1e-2 * resolve * reach
 
 
-def _retreat(line: _Line, alive: Array) -> _Line:
+def _backtrack(line: _LineSearch, returns: Array) -> _LineSearch:
     """The next trial after one that had no return, or raised the residual."""
     fraction = xp.where(line.fraction == 1, _FIRST_CUT, _FURTHER_CUT * line.fraction)
     # At a local minimum of the residual, let the dynamics find a way out.
-    escape = alive & (fraction < _LOCAL_MINIMUM)
+    escape = returns & (fraction < _LOCAL_MINIMUM)
     return line._replace(
         move=xp.where(escape, line.image - line.base, line.move),
         fraction=xp.where(escape, 1, fraction),
@@ -217,82 +227,88 @@ def _retreat(line: _Line, alive: Array) -> _Line:
     )
 
 
-def _revised(plan: Plan, y: Array, residual: Array, step: Array, first: Array, size: Array) -> Plan:
-    """The plan, less what a start or an iterate near a cycle makes needless."""
+def _revised(
+    strategy: Strategy, y: Array, residual: Array, step: Array, first: Array, size: Array
+) -> Strategy:
+    """The strategy, less what a start or an iterate near a cycle makes needless."""
     # States of like size are likely in one unit, in which a user would also judge what is near.
     norm = _scaled_norm(xp.where(size.max() < _ALIKE * size.min(), size.max(), size))
-    is_guess = first & plan.trust & (norm(step) <= _NEAR * norm(y))
-    warmed = norm(residual) <= _WARMED * norm(y)
-    return Plan(xp.where(is_guess | warmed, 0, plan.warm), plan.avoid & ~is_guess, plan.trust)
+    is_guess = first & strategy.trust & (norm(step) <= _NEAR * norm(y))
+    warmed = norm(residual) <= _WARMED_UP * norm(y)
+    return Strategy(
+        xp.where(is_guess | warmed, 0, strategy.warm_up),
+        strategy.avoids_repellers & ~is_guess,
+        strategy.trust,
+    )
 
 
 def _advance(
-    search: _Search, orbit: Orbit, states: States, resolve: Array, settings: Settings
-) -> _Search:
+    search: _NewtonState, orbit: Orbit, states: StateScales, resolve: Array, settings: Settings
+) -> _NewtonState:
     """Take in the orbit from the present trial, and choose the next."""
     y, line = search.attempt.y, search.line
-    alive = orbit.code == status.OK
+    returns = orbit.code == status.OK
     first = search.iterations == 0
     residual = orbit.y[-1] - y
     step = newton_step(orbit.jacobian, residual)
     # Where the map has no derivative, plain iteration is all there is.
     step = xp.where(xp.isfinite(orbit.jacobian).all(), step, residual)
-    seen = xp.maximum(search.seen, xp.where(alive, xp.abs(orbit.y_before).max(axis=0), 0))
+    seen = xp.maximum(search.seen, xp.where(returns, xp.abs(orbit.y_before).max(axis=0), 0))
     noise = _noise(y, orbit, seen, settings)
-    norm = _scaled_norm(xp.maximum(seen, xp.where(alive, noise / settings.rtol, 0)))
-    plan = _revised(search.plan, y, residual, step, first, seen)
+    norm = _scaled_norm(xp.maximum(seen, xp.where(returns, noise / settings.rtol, 0)))
+    strategy = _revised(search.strategy, y, residual, step, first, seen)
 
     better = norm(residual) <= xp.maximum(norm(line.image - line.base), 100 * norm(noise))
-    accepted = alive & (line.forced | better)
-    ahead, detour = _next_line(y, orbit, step, plan, states.positive, noise, norm)
-    ahead, doomed = _approach(ahead, line, search.dead, resolve, norm)
-    new = choose(accepted, ahead, _retreat(line, alive))
+    accepted = returns & (line.forced | better)
+    ahead, detour = _next_line(y, orbit, step, strategy, states.positive, noise, norm)
+    ahead, repeats_failure = _approach(ahead, line, search.failed_target, resolve, norm)
+    new = choose(accepted, ahead, _backtrack(line, returns))
 
-    missed = ~alive & (line.fraction == 1)
-    missed_again = missed & (norm(y - search.dead) < _SAME_TARGET * norm(line.move))
-    nowhere_to_retreat = ~alive & (first | (new.fraction < _DEAD_END))
-    dies = (accepted & doomed) | missed_again | nowhere_to_retreat
-    converged = alive & _converged(y, orbit, step, line, noise, settings)
-    death = xp.where(alive, search.death, orbit.code)
+    missed = ~returns & (line.fraction == 1)
+    missed_again = missed & (norm(y - search.failed_target) < _SAME_TARGET * norm(line.move))
+    cannot_backtrack = ~returns & (first | (new.fraction < _DEAD_END))
+    fails = (accepted & repeats_failure) | missed_again | cannot_backtrack
+    converged = returns & _converged(y, orbit, step, line, noise, settings)
+    failure = xp.where(returns, search.failure, orbit.code)
     code = xp.where(search.iterations >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
-    code = xp.where(converged, status.OK, xp.where(dies, death, code))
+    code = xp.where(converged, status.OK, xp.where(fails, failure, code))
 
     trial = new.base + new.fraction * new.move
     if not states.unknown.all():
         trial = xp.where(states.unknown, trial, new.image)
-    attempt = Attempt(
+    attempt = NewtonRun(
         y=xp.where(converged, y, trial),
         orbit=orbit,
         code=code,
         detoured=search.attempt.detoured | (accepted & detour),
         resolution=_slack(settings) * noise,
     )
-    warming = accepted & (plan.warm > 0) & ~first
-    return _Search(
+    warming = accepted & (strategy.warm_up > 0) & ~first
+    return _NewtonState(
         attempt=attempt,
-        plan=plan._replace(warm=xp.maximum(plan.warm - 1, 0)),
+        strategy=strategy._replace(warm_up=xp.maximum(strategy.warm_up - 1, 0)),
         line=new,
-        dead=xp.where(missed, y, search.dead),
-        death=death,
+        failed_target=xp.where(missed, y, search.failed_target),
+        failure=failure,
         seen=seen,
         iterations=xp.where(warming, search.iterations, search.iterations + 1),
     )
 
 
-def blank_attempt(system: System, y: Array, order: int) -> Attempt:
+def blank_run(system: System, y: Array, order: int) -> NewtonRun:
     """An attempt not yet made."""
     code = xp.asarray(status.NO_CONVERGENCE)
-    return Attempt(y, blank_orbit(system, y, order), code, xp.asarray(False), xp.zeros_like(y))
+    return NewtonRun(y, blank_orbit(system, y, order), code, xp.asarray(False), xp.zeros_like(y))
 
 
 def iterate(
     evaluate: Callable[[Array, Array], Orbit],
-    start: Attempt,
-    plan: Plan,
-    states: States,
+    start: NewtonRun,
+    strategy: Strategy,
+    states: StateScales,
     resolve: ArrayLike,
     settings: Settings,
-) -> Attempt:
+) -> NewtonRun:
     """One attempt from `start.y`, if its code is `RUNNING`. `evaluate(y, active)` flies the map.
 
     A target with no return is approached until it moves by less than `resolve` times its distance.
@@ -301,12 +317,12 @@ def iterate(
     nan = xp.full((), xp.nan, y.dtype)
     running = lambda search: search.attempt.code == status.RUNNING
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _NewtonState) -> _NewtonState:
         orbit = evaluate(search.attempt.y, running(search))
         return _advance(search, orbit, states, xp.asarray(resolve, y.dtype), settings)
 
-    line = _Line(y, y, nan, y, xp.ones_like(nan), xp.asarray(True))
-    search = _Search(
-        start, plan, line, y * nan, xp.asarray(status.NO_IMPULSE), states.size, xp.int32(0)
+    line = _LineSearch(y, y, nan, y, xp.ones_like(nan), xp.asarray(True))
+    search = _NewtonState(
+        start, strategy, line, y * nan, xp.asarray(status.NO_IMPULSE), states.size, xp.int32(0)
     )
     return while_loop(running, advance, search).attempt

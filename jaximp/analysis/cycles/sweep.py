@@ -32,8 +32,8 @@ from ..sweeps import (
     take_rows,
 )
 from .cycle import Cycle, seed_of
-from .find import FROM_GUESS, Effort, solve_cycle
-from .search import merit, other_starts
+from .find import FROM_GUESS, SearchOptions, solve_cycle
+from .search import other_starts, rank
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -44,16 +44,16 @@ _FLIGHTS = 25
 _ROWS_FOR_A_PROBE = 256
 _LEAST_PROBES = 32
 # From a start, and not as thorough as for one answer: the neighbours mend what this misses.
-_QUICK = Effort(trust=np.False_)
+_QUICK = SearchOptions(trust=np.False_)
 
 
-def _cycle(shared: tuple[Template, tuple[int, Effort]], row: tuple[Rows, Array]) -> Cycle:
-    template, (order, effort) = shared
+def _cycle(shared: tuple[Template, tuple[int, SearchOptions]], row: tuple[Rows, Array]) -> Cycle:
+    template, (order, search_options) = shared
     values, seed = row
     y, args = template.fill(values)
     system, y = on_section(template.system, y, args, checked=True)
     return solve_cycle(
-        system, xp.where(xp.isnan(seed), y, seed), args, order, template.settings, effort
+        system, xp.where(xp.isnan(seed), y, seed), args, order, template.settings, search_options
     )
 
 
@@ -64,12 +64,14 @@ class CycleStudy(Study):
     rows: ClassVar[int] = 8192
     few: ClassVar[int] = 8
 
-    def _solve(self, columns: Rows, seeds: Any, effort: Effort) -> Cycle:
+    def _solve(self, columns: Rows, seeds: Any, search_options: SearchOptions) -> Cycle:
         """A seed of NaN stands for the row's own start."""
         unroll = _FLIGHTS * self.points >= UNROLL_FROM
         numbers = 2 * self.order * len(self.template.y)
-        found = self.over_rows(_cycle, (self.order, effort), (columns, seeds), unroll, numbers)
-        unusable = ~failed(found) & (merit(found) == 0) & np.isfinite(seeds).all(axis=1)
+        found = self.over_rows(
+            _cycle, (self.order, search_options), (columns, seeds), unroll, numbers
+        )
+        unusable = ~failed(found) & (rank(found) == 0) & np.isfinite(seeds).all(axis=1)
         code = np.where(unusable, status.NO_CONVERGENCE, code_of(found.status))
         return jax.tree.map(np.array, dataclasses.replace(found, status=as_status(code)))
 
@@ -84,7 +86,7 @@ class CycleStudy(Study):
         _, count, n = seeds.shape
         tries = take_rows(columns, np.repeat(np.arange(rows), count))
         found = self._solve(tries, seeds.reshape(-1, n), _QUICK)
-        best = np.argmax(merit(found).reshape(rows, count), axis=1)
+        best = np.argmax(rank(found).reshape(rows, count), axis=1)
         return take_rows(found, count * np.arange(rows) + best)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:

@@ -1,4 +1,4 @@
-"""Second looks at a search for a cycle: how far to trust one that was found, and why none was."""
+"""Checks after a search for a cycle: how far to trust one that was found, and why none was."""
 
 import numpy as np
 from jaxtyping import Array, PyTree

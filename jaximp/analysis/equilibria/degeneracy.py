@@ -19,8 +19,8 @@ _PROBES = 16
 _SAFETY = 8
 # The Jacobian holds if it changes by less than this part of itself.
 _HOLDS = 0.5
-# In typical sizes: no simple root is this uncertain, and a multiple root is blurred by less.
-BLUR = 1e-3
+# In typical sizes: no simple root is this uncertain, and a multiple root is less so.
+ROOT_UNCERTAINTY = 1e-3
 
 
 def is_degenerate(system: System, y: np.ndarray, args: PyTree, size: np.ndarray) -> bool:
@@ -32,7 +32,7 @@ def is_degenerate(system: System, y: np.ndarray, args: PyTree, size: np.ndarray)
         inverse = np.linalg.inv(jacobian)
     except np.linalg.LinAlgError:
         return True
-    if np.abs(np.linalg.eigvals(abs(inverse) @ abs(jacobian))).max() * epsilon() > BLUR:
+    if np.abs(np.linalg.eigvals(abs(inverse) @ abs(jacobian))).max() * epsilon() > ROOT_UNCERTAINTY:
         return True
     random = np.random.default_rng(0)
     offsets = epsilon() ** 0.75 * scale * random.random((_PROBES, y.size))
@@ -41,7 +41,7 @@ def is_degenerate(system: System, y: np.ndarray, args: PyTree, size: np.ndarray)
     rounding = abs(value) + np.nan_to_num(abs(misses)).max(axis=0)
     signs = random.choice([-1, 1], (2, _PROBES, y.size))
     moves = _SAFETY * ((signs[0] * rounding) @ inverse.T + signs[1] * epsilon() * y)
-    if abs(moves / scale).max() > BLUR:
+    if abs(moves / scale).max() > ROOT_UNCERTAINTY:
         return True
     changes = inverse @ (_linearised(system, y + moves, args)[1] - jacobian)
     return bool(np.abs(np.linalg.eigvals(np.nan_to_num(changes))).max() > _HOLDS)

@@ -19,9 +19,9 @@ from ...core.scales import typical_size
 from ...core.system import System
 from ...errors import doubt
 from ..phase_space import Box, make_box
-from .degeneracy import BLUR, is_degenerate
+from .degeneracy import ROOT_UNCERTAINTY, is_degenerate
 from .roots import NEARBY, as_root, roots_in, spectrum
-from .sliding import Balance, balances, sliding_spectrum, with_share
+from .sliding import SlidingBalance, balances, sliding_spectrum, with_share
 
 # In the plane. Each further state adds as many, up to four times this.
 _SEEDS = 512
@@ -130,8 +130,10 @@ def _worth_listing(roots: list[_Root], start: np.ndarray, size: np.ndarray) -> l
     """Each multiple root once, and of a continuum the points nearest to the start."""
     degenerate: list[_Root] = []
     for root in sorted(roots, key=lambda root: root.least):
-        blur = BLUR * np.maximum(size, abs(root.y))
-        is_new = lambda other, y=root.y, blur=blur: (abs(other.y - y) > blur).any()
+        uncertainty = ROOT_UNCERTAINTY * np.maximum(size, abs(root.y))
+        is_new = lambda other, y=root.y, uncertainty=uncertainty: (
+            abs(other.y - y) > uncertainty
+        ).any()
         if root.kind == "degenerate" and all(map(is_new, degenerate)):
             degenerate.append(root)
     if (count := len(degenerate)) > _MOST_DEGENERATE:
@@ -168,7 +170,7 @@ def _pseudo_equilibria(
         if any(norm((frozen(each.y) - point[:-1]) / size) < _SAME for each in known):
             continue
         rest = as_root(balance, point, args)[:-1]
-        along, attracts = sliding_spectrum(cast(Balance, balance.field), rest, args)
+        along, attracts = sliding_spectrum(cast(SlidingBalance, balance.field), rest, args)
         if attracts:
             stable = np.all(np.real(frozen(along)) < 0)
             values = xp.append(np.full(1, -np.inf, along.dtype), along[xp.argsort(along.real)])

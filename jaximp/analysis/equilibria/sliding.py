@@ -32,7 +32,7 @@ def _mode_beside(surfaces: Surfaces, which: Array, y: Array, size: Array) -> Mod
     return frozen(Mode(sides(foot + beside), sides(foot - beside), which))
 
 
-class Balance(eqx.Module):
+class SlidingBalance(eqx.Module):
     """A field in the state and a share of the upper side. At its zeros that mixture of both sides
     vanishes on the marked surface."""
 
@@ -53,11 +53,11 @@ def balances(system: System, y: Array, args: PyTree, size: ArrayLike) -> list[Sy
     """One for each switch of the field."""
     field = System(system.field)
     count = switch_count(field, y, args)
-    return [System(Balance(field, which, size)) for which in np.eye(count, dtype=bool)]
+    return [System(SlidingBalance(field, which, size)) for which in np.eye(count, dtype=bool)]
 
 
 @compiled
-def sliding_spectrum(balance: Balance, y: Array, args: PyTree) -> tuple[Array, Array]:
+def sliding_spectrum(balance: SlidingBalance, y: Array, args: PyTree) -> tuple[Array, Array]:
     """The eigenvalues along the surface, and whether both sides push towards it."""
     surfaces = field_surfaces(balance.system, y, args)
     mode = _mode_beside(surfaces, balance.which, y, balance.size)
@@ -68,9 +68,9 @@ def sliding_spectrum(balance: Balance, y: Array, args: PyTree) -> tuple[Array, A
 
     jacobian, flow = jax.jacfwd(rates, has_aux=True)(y)
     # Sliding keeps the level, whose eigenvalue is therefore zero.
-    return eigenvalues(jacobian)[:-1], (flow.rise[0] < 0) & (flow.rise[1] > 0)
+    return eigenvalues(jacobian)[:-1], (flow.normal_rate[0] < 0) & (flow.normal_rate[1] > 0)
 
 
 def with_share(box: Array, size: Array) -> tuple[Array, Array]:
-    """The box and the sizes for a `Balance`."""
+    """The box and the sizes for a `SlidingBalance`."""
     return xp.vstack([box, np.array([0, 1], box.dtype)]), xp.append(size, np.ones(1, size.dtype))

@@ -1,9 +1,9 @@
-"""Second looks at a fit: whether its residuals look like noise."""
+"""Residual diagnostics: the Durbin-Watson and runs tests for autocorrelation, and outliers."""
 
 import numpy as np
 
 from .identify import decomposed
-from .problem import DATES, Problem
+from .problem import DATES, FitProblem
 from .result import Fitted
 from .settle import Best, least_noise, spreads
 
@@ -22,29 +22,29 @@ _ROUNDING = 1e3
 _NEGLIGIBLE = 1e-5
 
 
-def exact_columns(problem: Problem, noise: np.ndarray) -> np.ndarray:
+def exact_columns(problem: FitProblem, noise: np.ndarray) -> np.ndarray:
     """Those that are empty, or whose residuals are so small that they are mostly rounding."""
     limit = np.minimum(_ROUNDING * least_noise(problem), _NEGLIGIBLE * spreads(problem))
     return (noise <= limit) | (problem.count() == 0)
 
 
-def _noisy_columns(problem: Problem, best: Best) -> dict[str, int]:
-    is_exact = exact_columns(problem, best.terms.noise)
+def _noisy_columns(problem: FitProblem, best: Best) -> dict[str, int]:
+    is_exact = exact_columns(problem, best.weighting.noise)
     return {name: i for i, name in enumerate((*problem.columns, DATES)) if not is_exact[i]}
 
 
-def streaky_columns(problem: Problem, best: Best, points: list[Fitted]) -> list[str]:
+def autocorrelated_columns(problem: FitProblem, best: Best, points: list[Fitted]) -> list[str]:
     found, columns = best.estimate.misfit, _noisy_columns(problem, best)
     basis = decomposed(found.jacobian)[0]
     series = lambda name: [each.residuals for each in points if each.column == name]
     return [
         name
         for name, i in columns.items()
-        if is_streaky(series(name), basis[found.column == i], _LEVEL / len(columns))
+        if is_autocorrelated(series(name), basis[found.column == i], _LEVEL / len(columns))
     ]
 
 
-def is_streaky(series: list[np.ndarray], basis: np.ndarray, level: float = _LEVEL) -> bool:
+def is_autocorrelated(series: list[np.ndarray], basis: np.ndarray, level: float = _LEVEL) -> bool:
     """For the residuals of one column in each series. `basis` has their rows of an orthonormal
     basis of the Jacobian's range. The runs test sees what a few large residuals hide."""
     return bool(
@@ -103,7 +103,7 @@ def _chance_below(statistic: float, linked: np.ndarray, basis: np.ndarray) -> fl
     return float(chdtrc(freedom, max(freedom + shift, 0)))
 
 
-def outliers(problem: Problem, best: Best, points: list[Fitted]) -> list[tuple[Fitted, float]]:
+def outliers(problem: FitProblem, best: Best, points: list[Fitted]) -> list[tuple[Fitted, float]]:
     """The points and the time of each, by a spread that they do not inflate."""
     found = []
     for column in _noisy_columns(problem, best):

@@ -1,12 +1,13 @@
-"""One descent by SciPy's trust-region least squares, on the exact Jacobian."""
+"""One local minimisation of the sum of squares, by SciPy's trust-region method on the exact
+Jacobian."""
 
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .misfit import Misfit, Terms, misfit
-from .problem import Problem
+from .misfit import Misfit, Weighting, misfit
+from .problem import FitProblem
 
 
 class Effort(NamedTuple):
@@ -15,7 +16,7 @@ class Effort(NamedTuple):
 
     tolerance: float
     evaluations: int
-    trifle: float
+    least_gain: float
 
 
 ROUGH, FAIR, FINE = Effort(1e-2, 10, 0.3), Effort(1e-6, 60, 1e-4), Effort(1e-14, 200, 1e-16)
@@ -29,28 +30,28 @@ class Estimate(NamedTuple):
     finished: bool = True
 
 
-class _Trial(NamedTuple):
-    """A point as the solver sees it: scaled, and with its tether."""
+class _ScaledPoint(NamedTuple):
+    """A point as the solver sees it: scaled, and with the rows of the ridge penalty."""
 
     estimate: Estimate
     residuals: np.ndarray
     jacobian: np.ndarray
 
 
-class _Arrived(Exception):
+class _Converged(Exception):
     """Ends the solver's loop, whose own tests are all relative."""
 
 
 def descend(
-    problem: Problem,
+    problem: FitProblem,
     values: np.ndarray,
-    terms: Terms,
+    weighting: Weighting,
     effort: Effort,
     held: int | None = None,
-    tether: float = np.inf,
+    ridge: float = np.inf,
 ) -> Estimate:
-    """The least misfit near `values`, of which one may be `held`. A move of `tether` units costs
-    as much as one standard deviation."""
+    """The least misfit near `values`, of which one may be `held`. A ridge penalty makes a move of
+    `ridge` units cost as much as a residual of one standard deviation."""
     from scipy.optimize import least_squares  # Slow to import, so that waits for the compiler.
 
     unknowns = problem.unknowns
@@ -60,22 +61,24 @@ def descend(
     start = np.ones(free.sum())
 
     @functools.lru_cache(2)
-    def at(key: bytes) -> _Trial:
+    def at(key: bytes) -> _ScaledPoint:
         move, trial = np.frombuffer(key) - 1, values.copy()
         trial[free] += unit * move
         trial = np.clip(trial, unknowns.low, unknowns.high)
-        found = misfit(problem, trial, terms)
-        jacobian = np.vstack([found.jacobian[:, free] * unit, np.eye(len(move)) / tether])
-        return _Trial(Estimate(trial, found), np.append(found.residuals, move / tether), jacobian)
+        found = misfit(problem, trial, weighting)
+        jacobian = np.vstack([found.jacobian[:, free] * unit, np.eye(len(move)) / ridge])
+        return _ScaledPoint(
+            Estimate(trial, found), np.append(found.residuals, move / ridge), jacobian
+        )
 
     def jacobian(x: np.ndarray) -> Any:
         """The solver asks for it only where it has moved to."""
         trial = at(x.tobytes())
-        if _promise(trial) < effort.trifle:
-            raise _Arrived(trial.estimate)
+        if _predicted_gain(trial) < effort.least_gain:
+            raise _Converged(trial.estimate)
         return trial.jacobian
 
-    if not free.any() or _promise(at(start.tobytes())) < effort.trifle:
+    if not free.any() or _predicted_gain(at(start.tobytes())) < effort.least_gain:
         return at(start.tobytes()).estimate
     try:
         found = least_squares(
@@ -89,12 +92,12 @@ def descend(
             gtol=1e-15,
             max_nfev=effort.evaluations,
         )
-    except _Arrived as arrived:
-        return arrived.args[0]
+    except _Converged as converged:
+        return converged.args[0]
     return at(found.x.tobytes()).estimate._replace(finished=found.status > 0)
 
 
-def _promise(trial: _Trial) -> float:
+def _predicted_gain(trial: _ScaledPoint) -> float:
     """By how much a step of Gauss-Newton would lower the cost."""
     fall = trial.jacobian @ np.linalg.lstsq(trial.jacobian, trial.residuals)[0]
     return float(fall @ fall)

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .checks import exact_columns, outliers, streaky_columns
-from .problem import DATES, Problem, place
+from .checks import autocorrelated_columns, exact_columns, outliers
+from .problem import DATES, FitProblem, place
 from .result import Fit
-from .search import ENOUGH, has_moving_jumps, is_rugged
+from .search import ENOUGH, has_moving_jumps, is_multimodal
 from .settle import Best, least_noise
 
 
-def doubts(problem: Problem, best: Best, found: Fit, confirmed: np.ndarray) -> list[str]:
+def doubts(problem: FitProblem, best: Best, found: Fit, confirmed: np.ndarray) -> list[str]:
     """`confirmed` says, for both ends of each interval, whether its profile could finish."""
     return [
         *_of_unknowns(found, confirmed),
@@ -37,10 +37,10 @@ def _of_unknowns(found: Fit, confirmed: np.ndarray) -> Iterator[str]:
             )
 
 
-def _of_search(problem: Problem, best: Best, found: Fit) -> Iterator[str]:
+def _of_search(problem: FitProblem, best: Best, found: Fit) -> Iterator[str]:
     if not best.finished:
         yield "the search ran out of steps while the fit still changed. Fit again from here."
-    if not is_rugged(problem, best.estimate.values, best.terms.noise):
+    if not is_multimodal(problem, best.estimate.values, best.weighting.noise):
         return
     agree, tried = found.starts
     advice = (
@@ -53,15 +53,15 @@ def _of_search(problem: Problem, best: Best, found: Fit) -> Iterator[str]:
         yield f"too few starts reached this fit: {agree} of {tried}. {advice}"
 
 
-def _of_residuals(problem: Problem, best: Best, found: Fit) -> Iterator[str]:
-    noise = best.terms.noise
-    is_blurred = (noise <= least_noise(problem)) & ~exact_columns(problem, noise)
-    if columns := [name for name, x in zip((*problem.columns, DATES), is_blurred) if x]:
+def _of_residuals(problem: FitProblem, best: Best, found: Fit) -> Iterator[str]:
+    noise = best.weighting.noise
+    is_unresolved = (noise <= least_noise(problem)) & ~exact_columns(problem, noise)
+    if columns := [name for name, x in zip((*problem.columns, DATES), is_unresolved) if x]:
         yield (
             f"the solver's tolerance is too coarse for the residuals of {', '.join(columns)}, so "
             "the standard errors are too large. Lower rtol."
         )
-    if columns := streaky_columns(problem, best, found.points):
+    if columns := autocorrelated_columns(problem, best, found.points):
         yield (
             f"the residuals of {', '.join(columns)} run in streaks. Unless that is chance, the "
             "model misses something or this is not its best fit, and the standard errors are too "

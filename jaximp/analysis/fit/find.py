@@ -17,23 +17,23 @@ from ...errors import BadInput, doubt
 from .checks import exact_columns
 from .descent import FAIR, descend
 from .doubts import doubts
-from .identify import decomposed, degrees_of_freedom, felt, on_bound, undetermined
+from .identify import decomposed, degrees_of_freedom, on_bound, significant_jacobian, undetermined
 from .misfit import FLOOR
-from .problem import DATES, Problem, place, pose
+from .problem import DATES, FitProblem, place, pose
 from .profile import profile_intervals
-from .refit import BetterFit, Centre
+from .refit import BetterFit, ProfileCentre
 from .result import Fit, Fitted, fitted_points
 from .search import search
 from .settle import Best, deviance, settle, spacing
-from .starts import check_logarithms, with_felt_units
+from .starts import check_logarithms, with_units_from_data
 
 # The times that a profile may lead to a better fit.
 _RESTARTS = 3
 # Two fits whose deviances differ by less than this are as good as each other.
 _SAME_FIT = 1e-6
-# An observation's play at a jump in a profile, as a part of the usual time between two. It can only
+# The time error in a profile, as a part of the usual time between two observations. It can only
 # widen an interval.
-_PROFILE_PLAY = 0.02
+_PROFILE_TIME_ERROR = 0.02
 _UNREACHED = (
     "From no start does the path reach every observation and date. Check the model's values with "
     "simulate, and bound what must stay positive."
@@ -109,7 +109,7 @@ def fit(
     # Trials far from the best fit overflow or fail, and are then given a large misfit.
     with np.errstate(all="ignore"):
         problem = pose(system, y, values, listed, ranges, states, errors == "log", settings)
-        problem = with_felt_units(problem)
+        problem = with_units_from_data(problem)
         check_logarithms(problem)
         found, messages = _solve(problem, starts, intervals)
     if throw and not is_ok(found.status):
@@ -125,23 +125,23 @@ def _bounds(name: str, bounds: Sequence[float]) -> Range:
     return (low, high) if low < high else check_range(name, bounds)
 
 
-def _solve(problem: Problem, starts: int, profiles: bool) -> tuple[Fit, list[str]]:
+def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[str]]:
     """The fit, and the doubts about it."""
     best, tried = search(problem, starts)
     for _ in range(_RESTARTS):
         try:
             return _summary(problem, best, tried, profiles)
         except BetterFit as better:
-            other = settle(problem, better.values, best.terms)
+            other = settle(problem, better.values, best.weighting)
         gain = deviance(problem, best) - deviance(problem, other)
         if abs(gain) < _SAME_FIT:
-            # It was better only by the play that a profile allows at a jump.
-            return _summary(problem, best, tried, profiles, wary=False)
+            # It was better only by the time error that a profile allows.
+            return _summary(problem, best, tried, profiles, may_improve=False)
         best = other if gain > 0 else best
     return _summary(problem, best._replace(is_minimum=False), tried, False)
 
 
-def _failure(problem: Problem, best: Best, points: list[Fitted]) -> str:
+def _failure(problem: FitProblem, best: Best, points: list[Fitted]) -> str:
     """Why this is no best fit, if it is not."""
     if not best.estimate.misfit.complete:
         return _UNREACHED
@@ -156,16 +156,16 @@ def _failure(problem: Problem, best: Best, points: list[Fitted]) -> str:
 
 
 def _summary(
-    problem: Problem, best: Best, tried: int, profiles: bool, wary: bool = True
+    problem: FitProblem, best: Best, tried: int, profiles: bool, may_improve: bool = True
 ) -> tuple[Fit, list[str]]:
-    """If `wary`, a profile that comes upon a better fit raises it."""
-    estimate, terms = best.estimate, best.terms
+    """If `may_improve`, a profile that comes upon a better fit raises it."""
+    estimate, weighting = best.estimate, best.weighting
     names, values = problem.unknowns.names, estimate.values
-    root = decomposed(felt(problem, estimate))[1]
+    root = decomposed(significant_jacobian(problem, estimate))[1]
     covariance = root @ root.T
     points = fitted_points(problem, values)
     failure = _failure(problem, best, points)
-    open_groups = [] if failure else undetermined(problem, estimate, terms)
+    open_groups = [] if failure else undetermined(problem, estimate, weighting)
     is_open = np.isin(names, [name for group in open_groups for name in group.names]) | bool(
         failure
     )
@@ -173,10 +173,10 @@ def _summary(
     correlation = np.where(
         is_open | is_open[:, None], np.nan, covariance / np.outer(deviations, deviations)
     )
-    profiles = profiles and not failure and not exact_columns(problem, terms.noise).all()
-    ends, confirmed = _intervals(problem, best, covariance, deviations, profiles, wary)
+    profiles = profiles and not failure and not exact_columns(problem, weighting.noise).all()
+    ends, confirmed = _intervals(problem, best, covariance, deviations, profiles, may_improve)
     by_name = lambda numbers: dict(zip(names, numbers))
-    noise = zip((*problem.columns, DATES), terms.noise.tolist(), problem.count())
+    noise = zip((*problem.columns, DATES), weighting.noise.tolist(), problem.count())
     found = Fit(
         status=Status.no_convergence if failure else Status.ok,
         message=failure,
@@ -197,12 +197,12 @@ def _summary(
 
 
 def _intervals(
-    problem: Problem,
+    problem: FitProblem,
     best: Best,
     covariance: np.ndarray,
     deviations: np.ndarray,
     profiles: bool,
-    wary: bool,
+    may_improve: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both ends of each, and whether they are confirmed."""
     from scipy.special import stdtrit
@@ -212,10 +212,12 @@ def _intervals(
     ends = np.clip(values + quantiles * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
     confirmed = np.ones(ends.shape, bool)
     if profiles:
-        terms = best.terms._replace(play=_PROFILE_PLAY * spacing(problem))
-        floor = descend(problem, values, terms, FAIR).misfit.cost if wary else -np.inf
-        is_idle = np.linalg.norm(felt(problem, best.estimate), axis=0) == 0
-        centre = Centre(best.estimate, covariance * ~is_idle[:, None], terms, quantiles, floor, {})
+        weighting = best.weighting._replace(time_error=_PROFILE_TIME_ERROR * spacing(problem))
+        floor = descend(problem, values, weighting, FAIR).misfit.cost if may_improve else -np.inf
+        is_idle = np.linalg.norm(significant_jacobian(problem, best.estimate), axis=0) == 0
+        centre = ProfileCentre(
+            best.estimate, covariance * ~is_idle[:, None], weighting, quantiles, floor, {}
+        )
         which = np.flatnonzero(np.isfinite(deviations) | is_idle).tolist()
         for i, both in profile_intervals(problem, centre, which).items():
             ends[i], confirmed[i] = zip(*both)

@@ -1,5 +1,5 @@
-"""What the data determine: the covariance, and combinations of the unknowns that they leave
-open."""
+"""Identifiability, from the singular value decomposition of the Jacobian: the covariance, and the
+combinations of unknowns that the data leave open."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .descent import Estimate
-from .misfit import Terms, misfit
-from .problem import Problem
+from .misfit import Weighting, misfit
+from .problem import FitProblem
 
 # With each column of the Jacobian of length 1, a singular value below this is zero.
 _SINGULAR = 1e-7
@@ -43,7 +43,7 @@ def decomposed(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return left[:, kept], right[kept].T / values[kept] / lengths[:, None], right[~kept]
 
 
-def felt(problem: Problem, estimate: Estimate) -> np.ndarray:
+def significant_jacobian(problem: FitProblem, estimate: Estimate) -> np.ndarray:
     """The Jacobian, less any column that is only the noise of integration."""
     jacobian = estimate.misfit.jacobian
     unit = np.maximum(problem.unknowns.unit, abs(estimate.values))
@@ -56,7 +56,7 @@ def column_freedom(basis: np.ndarray, column: np.ndarray, count: int) -> np.ndar
     return np.bincount(column, 1 - np.sum(basis**2, axis=1), count)
 
 
-def degrees_of_freedom(problem: Problem, estimate: Estimate) -> np.ndarray:
+def degrees_of_freedom(problem: FitProblem, estimate: Estimate) -> np.ndarray:
     """For each unknown, by Satterthwaite's rule. One that rests on a column with few observations
     has few, since that column's noise is poorly known."""
     basis, root, _ = decomposed(estimate.misfit.jacobian)
@@ -68,18 +68,26 @@ def degrees_of_freedom(problem: Problem, estimate: Estimate) -> np.ndarray:
     return np.where(np.isfinite(found), found, len(column) - basis.shape[1])
 
 
-def undetermined(problem: Problem, estimate: Estimate, terms: Terms) -> list[Undetermined]:
-    jacobian = felt(problem, estimate)
+def undetermined(
+    problem: FitProblem, estimate: Estimate, weighting: Weighting
+) -> list[Undetermined]:
+    jacobian = significant_jacobian(problem, estimate)
     null = decomposed(jacobian)[2]
     linked = abs(null.T @ null) > _TAKES_PART**2
     for _ in linked:
         linked = linked @ linked
     groups = {tuple(np.flatnonzero(row).tolist()) for row in linked if row.any()}
-    return [_described(problem, estimate, terms, jacobian, list(group)) for group in sorted(groups)]
+    return [
+        _described(problem, estimate, weighting, jacobian, list(group)) for group in sorted(groups)
+    ]
 
 
 def _described(
-    problem: Problem, estimate: Estimate, terms: Terms, jacobian: np.ndarray, group: list[int]
+    problem: FitProblem,
+    estimate: Estimate,
+    weighting: Weighting,
+    jacobian: np.ndarray,
+    group: list[int],
 ) -> Undetermined:
     names = tuple(problem.unknowns.names[i] for i in group)
     if len(group) == 1:
@@ -91,7 +99,7 @@ def _described(
     fixed = right[values > _SINGULAR] * lengths
     for product in (True, False):
         powers = _simple(fixed * estimate.values[group] if product else fixed)
-        if powers is not None and _holds(problem, estimate, terms, group, powers, product):
+        if powers is not None and _holds(problem, estimate, weighting, group, powers, product):
             forms = " and ".join(_written(names, row, product) for row in powers)
             noun = ("product" if product else "sum") + "s" * (len(powers) > 1)
             verb = "are" if len(powers) > 1 else "is"
@@ -115,9 +123,9 @@ def _simple(rows: np.ndarray) -> list[list[Fraction]] | None:
 
 
 def _holds(
-    problem: Problem,
+    problem: FitProblem,
     estimate: Estimate,
-    terms: Terms,
+    weighting: Weighting,
     group: list[int],
     powers: list[list[Fraction]],
     product: bool,
@@ -126,7 +134,7 @@ def _holds(
     way = np.linalg.svd(np.array(powers, float))[2][-1]
     moved, own = estimate.values.copy(), estimate.values[group]
     moved[group] = own * np.exp(_MOVE * way) if product else own + _MOVE * way * abs(own).max()
-    change = misfit(problem, moved, terms).residuals - estimate.misfit.residuals
+    change = misfit(problem, moved, weighting).residuals - estimate.misfit.residuals
     alone = abs(estimate.misfit.jacobian * (moved - estimate.values)).max()
     return bool(abs(change).max() < _UNCHANGED * alone)
 
@@ -145,16 +153,16 @@ def _written(names: tuple[str, ...], row: list[Fraction], product: bool) -> str:
     return text.removeprefix("*").removeprefix(" + ")
 
 
-def on_bound(problem: Problem, values: np.ndarray) -> np.ndarray:
+def on_bound(problem: FitProblem, values: np.ndarray) -> np.ndarray:
     unknowns = problem.unknowns
     room = np.minimum(values - unknowns.low, unknowns.high - values)
     return room <= _ON_BOUND * unknowns.unit
 
 
-def is_stationary(problem: Problem, estimate: Estimate) -> bool:
+def is_stationary(problem: FitProblem, estimate: Estimate) -> bool:
     """A bound excuses only an unknown that presses against it."""
     unknowns, values, residuals = problem.unknowns, estimate.values, estimate.misfit.residuals
-    jacobian = felt(problem, estimate)
+    jacobian = significant_jacobian(problem, estimate)
     inwards = np.where(values - unknowns.low < unknowns.high - values, 1, -1)
     is_held = on_bound(problem, values) & (inwards * (residuals @ jacobian) >= 0)
     gain = decomposed(jacobian[:, ~is_held])[0].T @ residuals

@@ -1,9 +1,10 @@
 """The weighted residuals of a fit, and their Jacobian.
 
-Where a jump moves past an observation, the plain misfit is discontinuous, and nothing draws the
-jump back. So for a search, an observation may instead be matched with the far side of a nearby
-jump, at a price for the time between them. The misfit is then continuous, and that price is a pull
-on the jump.
+Where a jump moves past an observation, the plain sum of squares is discontinuous, and no gradient
+draws the jump back. So the search treats the time of an observation as uncertain too, as an
+errors-in-variables fit does. The observation may be matched with the far side of a nearby jump, at
+the price of one more residual: the time between them over `time_error`. The misfit is then
+continuous.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .predict import Prediction
-from .problem import Problem, Records
+from .problem import FitProblem, Records
 
 # The residual of an observation that the path does not reach, in standard deviations.
 _UNREACHED = 1e4
@@ -19,7 +20,7 @@ _UNREACHED = 1e4
 # a search back from a negative path. A best fit must lie above the second.
 _SEARCH_FLOOR = 1e-3
 FLOOR = 1e-9
-# A jump that is more than this many plays after the last observation is not looked for.
+# A jump that is more than this many time errors after the last observation is not looked for.
 _LATE = 10
 
 
@@ -31,19 +32,19 @@ class Pin(NamedTuple):
     time: float
 
 
-class Terms(NamedTuple):
+class Weighting(NamedTuple):
     """How residuals are formed from the data up to the time `horizon`.
 
-    `noise` is the standard deviation of each column, and last of the dates. `play` is the time
-    between an observation and a jump that costs as much as one of those; if 0, the misfit is the
-    plain one. A pinned jump has a `play` of its own. The `floor` is that of logarithms.
+    `noise` is the standard deviation of each column, and last of the dates. `time_error` is that of
+    an observation's time; if it is 0, the misfit is the plain one. `pins` hold some jumps at given
+    times, with the standard deviation `pin_time_error`. The `floor` is that of logarithms.
     """
 
     noise: np.ndarray
     horizon: float = np.inf
-    play: float = 0.0
+    time_error: float = 0.0
     pins: tuple[Pin, ...] = ()
-    pin_play: float = 1.0
+    pin_time_error: float = 1.0
     floor: float = _SEARCH_FLOOR
 
 
@@ -63,7 +64,7 @@ class Misfit(NamedTuple):
 
 
 def errors(
-    problem: Problem, values: np.ndarray, predicted: np.ndarray, floor: float = FLOOR
+    problem: FitProblem, values: np.ndarray, predicted: np.ndarray, floor: float = FLOOR
 ) -> np.ndarray:
     """Predicted less observed `values`, on the scale of the errors, each with its derivatives."""
     found = predicted.copy()
@@ -78,23 +79,25 @@ def errors(
 
 
 def _matched(
-    problem: Problem, records: Records, found: Prediction, terms: Terms
+    problem: FitProblem, records: Records, found: Prediction, weighting: Weighting
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each row: its weighted errors, its price, and the jump across which it is matched or
     -1."""
-    weighted = lambda x: errors(problem, records.values, x, terms.floor) / terms.noise[:-1, None]
+    weighted = lambda x: (
+        errors(problem, records.values, x, weighting.floor) / weighting.noise[:-1, None]
+    )
     cost = lambda x: np.sum(np.where(np.isnan(records.values), 0, x[..., 0] ** 2), axis=1)
     best = weighted(found.seen)
     price, across = np.zeros((len(best), best.shape[-1])), np.full(len(best), -1)
-    if not terms.play or not len(found.jump_times):
+    if not weighting.time_error or not len(found.jump_times):
         return best, price, across
     least = np.nan_to_num(cost(best), nan=np.inf)
     later = np.searchsorted(found.jump_times[:, 0], records.times, side="right")
     for jump, side in ((later - 1, found.before), (later, found.after)):
         exists = (jump >= 0) & (jump < len(side))
         jump = np.where(exists, jump, 0)
-        wait = found.jump_times[jump] / terms.play
-        wait[:, 0] -= records.times / terms.play
+        wait = found.jump_times[jump] / weighting.time_error
+        wait[:, 0] -= records.times / weighting.time_error
         other = weighted(side[jump])
         total = cost(other) + wait[:, 0] ** 2
         # A date that nothing moves cannot be drawn to the other side.
@@ -112,28 +115,30 @@ def date_errors(records: Records, found: Prediction) -> np.ndarray:
     return times
 
 
-def _pinned(pins: list[Pin], found: Prediction, play: float) -> np.ndarray:
+def _pinned(pins: list[Pin], found: Prediction, time_error: float) -> np.ndarray:
     rows = np.full((len(pins), found.jump_times.shape[-1]), np.nan)
     for row, pin in zip(rows, pins):
         if pin.jump < len(found.jump_times):
             row[:] = found.jump_times[pin.jump]
             row[0] -= pin.time
-    return rows / play
+    return rows / time_error
 
 
-def misfit(problem: Problem, values: np.ndarray, terms: Terms) -> Misfit:
+def misfit(problem: FitProblem, values: np.ndarray, weighting: Weighting) -> Misfit:
     count = len(problem.columns)
     blocks, columns, crossings = [], [], []
-    wait = max([_LATE * terms.play, *(pin.time / _LATE for pin in terms.pins)])
+    wait = max([_LATE * weighting.time_error, *(pin.time / _LATE for pin in weighting.pins)])
     for index, whole in enumerate(problem.series):
-        records = whole.until(terms.horizon)
+        records = whole.until(weighting.horizon)
         found = problem.predict(values, index, records, wait)
-        weighted, price, across = _matched(problem, records, found, terms)
+        weighted, price, across = _matched(problem, records, found, weighting)
         present = np.isfinite(records.values)
-        pins = _pinned([pin for pin in terms.pins if pin.series == index], found, terms.pin_play)
-        prices = np.concatenate([price[: len(price) if terms.play else 0], pins])
+        pins = _pinned(
+            [pin for pin in weighting.pins if pin.series == index], found, weighting.pin_time_error
+        )
+        prices = np.concatenate([price[: len(price) if weighting.time_error else 0], pins])
         rows = np.concatenate(
-            [weighted[present], date_errors(records, found) / terms.noise[-1], prices]
+            [weighted[present], date_errors(records, found) / weighting.noise[-1], prices]
         )
         block = np.zeros((len(rows), 1 + len(values)))
         block[:, np.append(0, 1 + problem.places(index))] = rows

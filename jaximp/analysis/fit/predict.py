@@ -1,4 +1,4 @@
-"""What a model says would be seen, with exact Jacobians, from one compiled piece."""
+"""What a model says would be observed, with exact Jacobians by forward sensitivity analysis."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from ...core.compile.host import choose
 from ...core.compile.jit import compiled
 from ...core.derivatives.powers import finite_slopes
 from ...core.options import Settings
-from ...core.paths.walk import Cursor, Plan, begin, blank_cursor, walk
+from ...core.paths.walk import Cursor, Simulation, begin, blank_cursor, walk
 from ...core.system import System
 from ..cycles.measures import Quantity, quantity_function
 
@@ -23,7 +23,7 @@ _LEGS = 128
 _MOST_JUMPS = 200_000
 
 
-class Model(NamedTuple):
+class ObservedModel(NamedTuple):
     """A system, the `varied` parameters among its `args`, and the `quantities` that are seen."""
 
     system: System
@@ -44,7 +44,7 @@ class Prediction(NamedTuple):
     code: int
 
 
-class _Stretch(NamedTuple):
+class _Chunk(NamedTuple):
     """For each leg: its time, and the quantities at a time asked for, before its jump and after.
 
     With them come the state and the time at the end, and the Jacobians of both in those at the
@@ -60,7 +60,7 @@ class _Stretch(NamedTuple):
 
 
 @compiled
-def _stretch(model: Model, plan: Plan, cursor: Cursor, is_first: Array) -> _Stretch:
+def _chunk(model: ObservedModel, plan: Simulation, cursor: Cursor, is_first: Array) -> _Chunk:
     n = cursor.y.size
     functions = [quantity_function(each, n) for each in model.quantities]
 
@@ -85,25 +85,32 @@ def _stretch(model: Model, plan: Plan, cursor: Cursor, is_first: Array) -> _Stre
     # A start of zero under a root has no derivative, but is seldom among the unknowns.
     with finite_slopes(True):
         (of_rows, of_end), (rows, asked, jumped, end) = jax.jacfwd(fly, has_aux=True)(z)
-    return _Stretch(rows, of_rows, of_end, asked, jumped, end)
+    return _Chunk(rows, of_rows, of_end, asked, jumped, end)
 
 
-def _arguments(model: Model, cursor: Cursor, times: np.ndarray, until: float, first: bool) -> tuple:
+def _arguments(
+    model: ObservedModel, cursor: Cursor, times: np.ndarray, until: float, first: bool
+) -> tuple:
     real: Any = cursor.y.dtype.type
     window = np.full(_LEGS + 1, np.inf, real)
     window[: len(times[:_LEGS])] = times[:_LEGS]
     none: Any = None
-    plan = Plan(none, none, none, real(0), real(until), real(1), real(np.inf), none, None)
+    plan = Simulation(none, none, none, real(0), real(until), real(1), real(np.inf), none, None)
     cursor = cursor._replace(asked=np.int32(0))
     return model, plan._replace(times=window), cursor, np.bool_(first)
 
 
-def compile_ahead(model: Model, y: Array) -> None:
-    _stretch.ahead(*_arguments(model, blank_cursor(model.system, y), np.zeros(0), 1, True))
+def compile_ahead(model: ObservedModel, y: Array) -> None:
+    _chunk.ahead(*_arguments(model, blank_cursor(model.system, y), np.zeros(0), 1, True))
 
 
 def predict(
-    model: Model, y: Array, times: np.ndarray, until: float, jumps: int = 0, slack: float = 0
+    model: ObservedModel,
+    y: Array,
+    times: np.ndarray,
+    until: float,
+    jumps: int = 0,
+    slack: float = 0,
 ) -> Prediction:
     """The quantities at `times`, which are in order, and at each jump until a `slack` after them.
 
@@ -112,19 +119,19 @@ def predict(
     n, count = y.size, len(model.quantities)
     cursor = blank_cursor(model.system, y)
     # That of the present state and time, in the start and the parameters.
-    motion = np.eye(n + 1, n + model.varied.size) * (np.arange(n + 1) < n)[:, None]
+    sensitivity = np.eye(n + 1, n + model.varied.size) * (np.arange(n + 1) < n)[:, None]
     seen, at_jumps = [], []
     done = made = 0
     enough = times[-1] + slack if len(times) else 0
     while cursor.code == status.RUNNING:
-        stretch = _stretch(*_arguments(model, cursor, times[done:], until, not seen))
+        chunk = _chunk(*_arguments(model, cursor, times[done:], until, not seen))
         rows = np.concatenate(
-            [stretch.rows[..., None], _chained(stretch.rows_jacobian, motion)], -1
+            [chunk.rows[..., None], _chained(chunk.rows_jacobian, sensitivity)], -1
         )
-        seen.append(rows[stretch.asked, 1 : 1 + count])
-        at_jumps.append(rows[stretch.jumped])
+        seen.append(rows[chunk.asked, 1 : 1 + count])
+        at_jumps.append(rows[chunk.jumped])
         done, made = done + len(seen[-1]), made + len(at_jumps[-1])
-        cursor, motion = stretch.cursor, _chained(stretch.end_jacobian, motion)
+        cursor, sensitivity = chunk.cursor, _chained(chunk.end_jacobian, sensitivity)
         if (done == len(times) and made >= jumps and cursor.t >= enough) or made > _MOST_JUMPS:
             break
     missing = np.full((len(times) - done, *seen[0].shape[1:]), np.nan)
@@ -133,8 +140,8 @@ def predict(
     return Prediction(np.concatenate([*seen, missing]), rows[:, 0], before, after, int(cursor.code))
 
 
-def _chained(jacobian: Any, motion: np.ndarray) -> np.ndarray:
-    size = len(motion)
-    total = jacobian[..., :size] @ motion
+def _chained(jacobian: Any, sensitivity: np.ndarray) -> np.ndarray:
+    size = len(sensitivity)
+    total = jacobian[..., :size] @ sensitivity
     total[..., size - 1 :] += jacobian[..., size:]
     return total

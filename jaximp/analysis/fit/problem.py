@@ -14,12 +14,12 @@ from ...core.paths.series import Series
 from ...core.scales import parameter_unit, populations, typical_size
 from ...core.system import System
 from ...errors import BadInput
-from .predict import Model, Prediction, compile_ahead, predict
+from .predict import ObservedModel, Prediction, compile_ahead, predict
 
 # The name under which the dates of the impulses count as one more column.
 DATES = "impulse dates"
 # A path waits this many times as long as the last date for its impulse.
-_PATIENCE = 2.0
+_WAIT_FACTOR = 2.0
 
 
 class Records(NamedTuple):
@@ -48,10 +48,10 @@ class Unknowns(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """`starts` are the indices of the states whose start is fitted."""
 
-    model: Model
+    model: ObservedModel
     y: np.ndarray
     starts: tuple[int, ...]
     columns: tuple[str, ...]
@@ -75,7 +75,7 @@ class Problem:
         y[list(self.starts)] = mine[:own]
         model = self.model._replace(args=self.model.varied.put(self.model.args, mine[own:]))
         last = records.times.max(initial=0)
-        until = max(last + wait, _PATIENCE * records.dates.max(initial=0))
+        until = max(last + wait, _WAIT_FACTOR * records.dates.max(initial=0))
         found = predict(model, y, records.times, until, len(records.dates), wait)
         kept = [0, *(1 + i for i in self.starts), *range(1 + n, 1 + n + model.varied.size)]
         seen, times, before, after = (each[..., kept] for each in found[:4])
@@ -101,7 +101,7 @@ def pose(
     states: tuple[str, ...],
     log: bool,
     settings: Settings,
-) -> Problem:
+) -> FitProblem:
     observe = {name: f for series in data for name, f in series.observe.items()}
     is_seen = lambda name: any(np.isfinite(s.values.get(name, np.nan)).any() for s in data)
     columns = tuple(
@@ -115,14 +115,14 @@ def pose(
     quantities = tuple(observe[k] if k in observe else states.index(k) for k in columns)
     parameters = [name for name in vary if name not in states]
     settings = dataclasses.replace(settings, adjoint=None)
-    model = Model(system, args, Selection.of_keys(args, parameters), quantities, settings)
+    model = ObservedModel(system, args, Selection.of_keys(args, parameters), quantities, settings)
     compile_ahead(model, y)
     series = tuple(_records(each, i, len(data), columns, log) for i, each in enumerate(data, 1))
     if any(len(each.dates) for each in series) and not system.impulses:
         raise BadInput("The data have dates of impulses, but the model has no impulse.")
     starts = tuple(states.index(name) for name in vary if name in states)
     unknowns = _unknowns(system, y, args, vary, states, [each.name for each in series])
-    problem = Problem(model, np.asarray(y), starts, columns, series, unknowns, log)
+    problem = FitProblem(model, np.asarray(y), starts, columns, series, unknowns, log)
     if problem.count().sum() <= len(unknowns.names):
         raise BadInput(
             f"There are {problem.count().sum()} observations for {len(unknowns.names)} unknowns, "

@@ -1,12 +1,17 @@
-"""Profile-likelihood intervals: how far one unknown can go, with the others fitted anew."""
+"""Profile-likelihood intervals: how far one unknown can go, with the others fitted anew.
+
+Each end is a root of the profile less its quantile, found by the secant method with a bracket.
+SciPy's `brentq` will not do: there is no bracket at first, an end may not exist, and each refit
+must start from a neighbouring one.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ...parallel.progress import track
-from .problem import Problem
-from .refit import CLOSE, Centre, Trial, trial_from
+from .problem import FitProblem
+from .refit import CLOSE, ProfileCentre, ProfilePoint, profile_point
 
 # The most trials in all, and once one has gone too far.
 _TRIALS = 200
@@ -21,8 +26,8 @@ _STRIDE = 3
 _SHRINK = 0.1
 _NEXT_TO_ZERO = 1e-3
 # Where an unknown has no effect, a trial changes it by this part, within these many units.
-_CREEP = 0.2
-_CREEPS_WITHIN = 0.05, 100
+_SMALL_STEP = 0.2
+_SMALL_STEPS_WITHIN = 0.05, 100
 # The ratio of an interval's two arms that shows it to end at a jump.
 _LOPSIDED = 4
 
@@ -34,24 +39,28 @@ class End(NamedTuple):
     confirmed: bool
 
 
-def profile_intervals(problem: Problem, centre: Centre, which: list[int]) -> dict[int, list[End]]:
+def profile_intervals(
+    problem: FitProblem, centre: ProfileCentre, which: list[int]
+) -> dict[int, list[End]]:
     """The lower and the upper end for each of these unknowns."""
 
-    def intervals(centre: Centre, indices: list[int]) -> dict[int, list[End]]:
+    def intervals(centre: ProfileCentre, indices: list[int]) -> dict[int, list[End]]:
         both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
         return {i: both(i) for i in track(indices, "Profiles")}
 
     found = intervals(centre, which)
     ends = {i: np.array([end.value for end in both]) for i, both in found.items()}
     values = {i: _second_start(problem, centre, i, ends[i]) for i in which}
-    detours = {i: value for i, value in values.items() if value is not None}
-    # An unknown's own detour is of no use while it is held.
-    if affected := [i for i in which if detours.keys() - {i}]:
-        found |= intervals(centre._replace(detours=detours), affected)
+    second_starts = {i: value for i, value in values.items() if value is not None}
+    # An unknown's own second start is of no use while it is held.
+    if affected := [i for i in which if second_starts.keys() - {i}]:
+        found |= intervals(centre._replace(second_starts=second_starts), affected)
     return found
 
 
-def _second_start(problem: Problem, centre: Centre, index: int, ends: np.ndarray) -> float | None:
+def _second_start(
+    problem: FitProblem, centre: ProfileCentre, index: int, ends: np.ndarray
+) -> float | None:
     """For an unknown that may stick in the others' profiles: at an open end, where it has too
     little effect to be drawn back, or against a jump, which makes its interval lopsided."""
     is_set = (problem.unknowns.low[index] < ends) & (ends < problem.unknowns.high[index])
@@ -62,21 +71,21 @@ def _second_start(problem: Problem, centre: Centre, index: int, ends: np.ndarray
     return best + 0.8 * long if is_set.all() and abs(long) > _LOPSIDED * abs(short) else None
 
 
-def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> End:
+def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
     """That of one unknown, below or above. It is its bound, or infinite, if the data set none."""
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
     bound = (unknowns.high if way > 0 else unknowns.low)[index]
     first, drift = _first_move(centre, index, unit)
     # The trials that fall short and that go too far, and the latest.
-    near = last = Trial(origin, 0.0, best)
+    near = last = ProfilePoint(origin, 0.0, best)
     far, bracketed, value = None, 0, origin + way * first
     for _ in range(_TRIALS):
         if centre.is_idle(index) and far is None and near.height < CLOSE:
-            value = _creeping(value, near.value, unit)
+            value = _small_step(value, near.value, unit)
         value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
         value = np.clip(value, unknowns.low[index], unknowns.high[index])
-        trial = trial_from(problem, centre, near, drift, index, value)
+        trial = profile_point(problem, centre, near, drift, index, value)
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < CLOSE and abs(end - value) < CLOSE * reach:
@@ -99,7 +108,7 @@ def _interval_end(problem: Problem, centre: Centre, index: int, way: int) -> End
     return End(bound if far is None else far.value, False)
 
 
-def _first_move(centre: Centre, index: int, unit: float) -> tuple[float, np.ndarray]:
+def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, np.ndarray]:
     """How far the first trial goes, and how the others follow."""
     row = centre.covariance[index]
     if centre.is_idle(index):
@@ -107,10 +116,10 @@ def _first_move(centre: Centre, index: int, unit: float) -> tuple[float, np.ndar
     return centre.quantiles[index] * np.sqrt(row[index]), row / row[index]
 
 
-def _creeping(value: float, last: float, unit: float) -> float:
+def _small_step(value: float, last: float, unit: float) -> float:
     """Its effect may be confined to a narrow range, as that of a threshold is."""
-    least, most = (unit * each for each in _CREEPS_WITHIN)
-    step = _CREEP * max(abs(last), least) if abs(last) < most else np.inf
+    least, most = (unit * each for each in _SMALL_STEPS_WITHIN)
+    step = _SMALL_STEP * max(abs(last), least) if abs(last) < most else np.inf
     return float(np.clip(value, last - step, last + step))
 
 
@@ -120,7 +129,7 @@ def _short_of_zero(value: float, last: float, least: float) -> float:
     return _SHRINK * last if is_leap else value
 
 
-def _secant(one: Trial, other: Trial) -> float:
+def _secant(one: ProfilePoint, other: ProfilePoint) -> float:
     """Where the line through the two reaches the height 1."""
     if one.height == other.height:
         return np.nan
@@ -133,7 +142,7 @@ def _beyond(origin: float, last: float, proposed: float) -> float:
     return origin + (last - origin) * (factor if 1 < factor < _STRIDE else _STRIDE)
 
 
-def _between(near: Trial, far: Trial, proposed: float) -> float:
+def _between(near: ProfilePoint, far: ProfilePoint, proposed: float) -> float:
     """The height is nearly a straight line, but may jump."""
     width = far.value - near.value
     share = (proposed - near.value) / width

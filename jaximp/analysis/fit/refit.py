@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .descent import Effort, Estimate, descend
-from .misfit import Terms
-from .problem import Problem
+from .misfit import Weighting
+from .problem import FitProblem
 
 # A trial is at an interval's end once its height is this near 1.
 CLOSE = 2e-3
@@ -26,25 +26,25 @@ class BetterFit(Exception):
         self.values = values
 
 
-class Centre(NamedTuple):
+class ProfileCentre(NamedTuple):
     """The best fit, and its `covariance`. Each unknown has one of the `quantiles`, and its interval
     ends where the misfit has risen by the square of that. `floor` is the least misfit under the
-    profile's own `terms`. `detours` has, for some unknowns, a value from which refits also start.
-    """
+    profile's own `weighting`. `second_starts` has, for some unknowns, another value from which to
+    refit."""
 
     estimate: Estimate
     covariance: np.ndarray
-    terms: Terms
+    weighting: Weighting
     quantiles: np.ndarray
     floor: float
-    detours: dict[int, float]
+    second_starts: dict[int, float]
 
     def is_idle(self, index: int) -> bool:
         """Whether this unknown has no effect at the best fit. It may have one further off."""
         return not self.covariance[index, index] > 0
 
 
-class Trial(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A `value` of the unknown, the root of the rise there over its goal, and that fit. It is
     not `sure` if the path fails or the refit ran out of steps, for the rise may then be less."""
 
@@ -54,9 +54,14 @@ class Trial(NamedTuple):
     sure: bool = True
 
 
-def trial_from(
-    problem: Problem, centre: Centre, near: Trial, drift: np.ndarray, index: int, value: float
-) -> Trial:
+def profile_point(
+    problem: FitProblem,
+    centre: ProfileCentre,
+    near: ProfilePoint,
+    drift: np.ndarray,
+    index: int,
+    value: float,
+) -> ProfilePoint:
     """From a trial `near` it, where the others move by `drift` for each unit of this one."""
     guess = _guess(problem, near, drift, index, value)
     trial = _tried(problem, centre, guess, index)
@@ -70,7 +75,7 @@ def trial_from(
 
 
 def _guess(
-    problem: Problem, near: Trial, drift: np.ndarray, index: int, value: float
+    problem: FitProblem, near: ProfilePoint, drift: np.ndarray, index: int, value: float
 ) -> np.ndarray:
     """The others follow in a straight line, but no further than half way to zero."""
     guess = near.values + drift * (value - near.value)
@@ -79,26 +84,32 @@ def _guess(
     return np.clip(guess, problem.unknowns.low, problem.unknowns.high)
 
 
-def _refitted(problem: Problem, centre: Centre, values: np.ndarray, index: int) -> Estimate:
+def _refitted(
+    problem: FitProblem, centre: ProfileCentre, values: np.ndarray, index: int
+) -> Estimate:
     """A descent takes its units from its start, so one that has gone far begins again."""
     goal = centre.estimate.misfit.cost + (centre.quantiles[index] * (1 - CLOSE)) ** 2
-    found = descend(problem, values, centre.terms, _REFIT, held=index)
+    found = descend(problem, values, centre.weighting, _REFIT, held=index)
     for _ in range(_RESTARTS):
         moves = abs(found.values - values) / np.maximum(problem.unknowns.unit, abs(values))
         if found.misfit.cost < goal or (found.finished and moves.max() < _FAR):
             return found._replace(finished=True)
         values = found.values
-        found = descend(problem, values, centre.terms, _REFIT, held=index)
+        found = descend(problem, values, centre.weighting, _REFIT, held=index)
     return found._replace(finished=False)
 
 
-def _tried(problem: Problem, centre: Centre, guess: np.ndarray, index: int) -> Trial:
+def _tried(
+    problem: FitProblem, centre: ProfileCentre, guess: np.ndarray, index: int
+) -> ProfilePoint:
     places = np.arange(len(guess))
-    others = [np.where(places == i, x, guess) for i, x in centre.detours.items() if i != index]
+    others = [
+        np.where(places == i, x, guess) for i, x in centre.second_starts.items() if i != index
+    ]
     fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
     found = min(fits, key=lambda each: each.misfit.cost)
     if found.misfit.cost < centre.floor - _BETTER:
         raise BetterFit(found.values)
     rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
     sure = found.finished and found.misfit.complete
-    return Trial(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values, sure)
+    return ProfilePoint(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values, sure)

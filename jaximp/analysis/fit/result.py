@@ -11,7 +11,7 @@ from ...core.status import Status, is_ok
 from ...tables import Table, to_digits
 from .identify import Undetermined
 from .misfit import date_errors, errors
-from .problem import DATES, Problem, Records
+from .problem import DATES, FitProblem, Records
 
 # Points along a drawn path.
 _POINTS = 1200
@@ -82,7 +82,7 @@ class Fit:
     undetermined: list[Undetermined]
     points: list[Fitted]
     starts: tuple[int, int]
-    _problem: Problem = dataclasses.field(repr=False)
+    _problem: FitProblem = dataclasses.field(repr=False)
     _covariance: np.ndarray = dataclasses.field(repr=False)
 
     def is_lopsided(self, name: str) -> bool:
@@ -105,7 +105,7 @@ class Fit:
         return Band(times, seen[:, 0], np.sqrt(np.maximum(variance, 0)))
 
 
-def fitted_points(problem: Problem, values: np.ndarray) -> list[Fitted]:
+def fitted_points(problem: FitProblem, values: np.ndarray) -> list[Fitted]:
     points = []
     for index, records in enumerate(problem.series):
         found = problem.predict(values, index, records)

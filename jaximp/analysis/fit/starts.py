@@ -7,8 +7,8 @@ import numpy as np
 
 from ...errors import BadInput
 from ..phase_space import latin_hypercube
-from .misfit import Terms, misfit
-from .problem import Problem, Records, Unknowns, place
+from .misfit import Weighting, misfit
+from .problem import FitProblem, Records, Unknowns, place
 from .settle import spreads
 
 # Other starts lie within this factor of the guess, unless both bounds are given.
@@ -18,7 +18,7 @@ _SCATTER = 1.6
 _UNIT_CHANGE = 0.1
 _FELT = 1e-2
 # The points at which that is measured.
-_SOUNDINGS = 5
+_UNIT_SAMPLES = 5
 # A prediction that is not positive is tried at so many points for each of these widths, which
 # reach a factor of a thousand.
 _PROBES = 16
@@ -39,22 +39,22 @@ def starting_points(unknowns: Unknowns, count: int, seed: int, width: int) -> li
     return [guess, *points[1:]] if seed == 0 else list(points)
 
 
-def with_felt_units(problem: Problem) -> Problem:
+def with_units_from_data(problem: FitProblem) -> FitProblem:
     """The units come from the model at its start, where a parameter may by chance do next to
     nothing, as a growth rate does at the capacity. None need be larger than the data feel."""
     unknowns, size = problem.unknowns, abs(problem.unknowns.guess)
     if np.all(unknowns.unit <= size):
         return problem
     near = unknowns._replace(unit=size)
-    terms = Terms(spreads(problem))
-    points = starting_points(near, _SOUNDINGS, 0, 1)
-    slopes = [np.mean(misfit(problem, x, terms).jacobian ** 2, axis=0) ** 0.5 for x in points]
+    weighting = Weighting(spreads(problem))
+    points = starting_points(near, _UNIT_SAMPLES, 0, 1)
+    slopes = [np.mean(misfit(problem, x, weighting).jacobian ** 2, axis=0) ** 0.5 for x in points]
     slope = np.median(slopes, axis=0)
     unit = np.minimum(unknowns.unit, np.where(size * slope >= _FELT, size, _UNIT_CHANGE / slope))
     return dataclasses.replace(problem, unknowns=unknowns._replace(unit=unit))
 
 
-def check_logarithms(problem: Problem) -> None:
+def check_logarithms(problem: FitProblem) -> None:
     """Refuse an observation whose prediction no values of the unknowns make positive."""
     for index, records in enumerate(problem.series if problem.log else ()):
         for row, column in np.argwhere(_never_positive(problem, index, records)).tolist():
@@ -66,7 +66,7 @@ def check_logarithms(problem: Problem) -> None:
             )
 
 
-def _never_positive(problem: Problem, index: int, records: Records) -> np.ndarray:
+def _never_positive(problem: FitProblem, index: int, records: Records) -> np.ndarray:
     seen = problem.predict(problem.unknowns.guess, index, records).seen[..., 0]
     suspect = np.isfinite(records.values) & (seen <= 0)
     for values in _probes(problem.unknowns):

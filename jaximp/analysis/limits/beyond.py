@@ -10,8 +10,8 @@ from ...core.status import is_ok
 from ..attractors.classify import Attractor, solve_attractor
 from ..continuation.bifurcations import TESTS
 from ..sections.section import at_time_zero
+from .follow import BranchEnd
 from .regime import RUN, cycle_of_fate
-from .walk import Reached
 
 # How far beyond, in units of the parameter. The nearer it is, the slower a path leaves the cycle.
 _DISTANCES = (1e-3, 5e-3, 2.5e-2)
@@ -19,7 +19,7 @@ _DISTANCES = (1e-3, 5e-3, 2.5e-2)
 _PUSH = 1e-3
 
 
-def fate_beyond(reached: Reached, unit: float) -> tuple[float, Attractor]:
+def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
     """A value just beyond the limit, and where a start on the last cycle ends up there."""
     regime, family, special, _ = reached
     assert special is not None

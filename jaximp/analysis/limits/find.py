@@ -171,16 +171,21 @@ def _plain(
     if wanted.beyond:
         compile_attractor_ahead(system, y, args, RUN, settings)
     try:
-        regime, replay = find_regime(system, y, args, order, settings)
+        present = find_regime(system, y, args, order, settings)
     except SolveError:
         if throw:
             raise
         return _blank(args, ranges)
-    found = {k: limits_in(regime, k, ranges[k], wanted) for k in track(list(ranges), "Limits")}
-    if not (seen := replay()).reached:
-        doubt(f"these are the limits of a stable cycle from elsewhere: this start {seen.fate}.")
+    names = track(list(ranges), "Limits")
+    found = {k: limits_in(present.regime, k, ranges[k], wanted) for k in names}
+    doubt_unreached(present)
     doubt_stalls(found)
     return dict(sorted(found.items(), key=lambda item: tightness(item[1])))
+
+
+def doubt_unreached(present: Present) -> None:
+    if not (seen := present.replay()).reached:
+        doubt(f"these are the limits of a stable cycle from elsewhere: this start {seen.fate}.")
 
 
 def doubt_stalls(found: Mapping[str, Limits]) -> None:

@@ -18,7 +18,7 @@ from ...core.failure import nan_unless_zero, without_derivative
 from ...core.options import Settings, options_of
 from ...core.system import System
 from ...parallel.identity import digest
-from ..sweeps import settings_record, traced_functions
+from ..sweeps import settings_record, system_functions
 
 Result = TypeVar("Result")
 
@@ -39,7 +39,7 @@ def call_host(
     knows it by that, the system and the settings.
     """
     arrays, rest = eqx.partition(frozen((y, args)), eqx.is_array)
-    functions = lambda arrays: traced_functions(system, *eqx.combine(arrays, rest))
+    functions = lambda arrays: system_functions(system, *eqx.combine(arrays, rest))
     model = jax.make_jaxpr(functions)(arrays)
     if is_traced(model.consts):
         raise TypeError("This search needs all that varies in args, not in the system's functions.")

@@ -15,8 +15,8 @@ from ...tables import Table
 from ..attractors.classify import Attractor
 from ..continuation.gradients import with_gradient
 from .beyond import fate_beyond
+from .follow import BranchEnd, follow_to_limit
 from .regime import Regime
-from .walk import Reached, walk_to_limit
 
 KINDS = (
     *("", "range", "fold", "flip", "transcritical", "pitchfork", "neimark-sacker", "grazing"),
@@ -113,19 +113,23 @@ class Wanted(NamedTuple):
     beyond: bool = True
 
 
-def walks_of(regime: Regime, name: str, bounds: Range | None, unit: float) -> list[Reached]:
+def follow_both_ways(
+    regime: Regime, name: str, bounds: Range | None, unit: float
+) -> list[BranchEnd]:
     """Downwards and upwards."""
     ends = bounds or [float(regime.args[name]) + reach * unit for reach in _REACH]
-    return [walk_to_limit(regime, name, end, unit) for end in ends]
+    return [follow_to_limit(regime, name, end, unit) for end in ends]
 
 
 def limits_in(regime: Regime, name: str, bounds: Range | None, wanted: Wanted) -> Limits:
     unit = regime.unit(name)
-    below, above = (limit_at(each, unit, wanted) for each in walks_of(regime, name, bounds, unit))
+    below, above = (
+        limit_at(each, unit, wanted) for each in follow_both_ways(regime, name, bounds, unit)
+    )
     return Limits(below, above, regime.args[name], as_real(unit), Status.ok)
 
 
-def limit_at(reached: Reached, unit: float, wanted: Wanted) -> Limit:
+def limit_at(reached: BranchEnd, unit: float, wanted: Wanted) -> Limit:
     regime, family, special, stalled = reached
     gradient = dict.fromkeys(family.others, as_real(np.nan))
     if special is None:

@@ -23,7 +23,7 @@ from ..cycles.cycle import Cycle, distance_to_cycle, in_family, seed_of
 from ..cycles.find import FROM_GUESS, FROM_START, solve_cycle
 from ..cycles.search import cycle_anywhere
 from ..sections.forcing import least_order
-from ..sections.section import led_in, on_section
+from ..sections.section import on_section, start_on_section
 
 # Enough to see where a start ends up, unless that is very slow.
 RUN = make_run(4000, None, defaults.ATTRACTOR_ORDER, defaults.ATTRACTOR_ORDER)
@@ -103,7 +103,7 @@ def find_regime(
     if y.dtype != np.float64:
         raise BadInput('Limits need float64: jax.config.update("jax_enable_x64", True).')
     posed, start = on_section(system, y, args)
-    start = led_in(posed, start, args, settings)
+    start = start_on_section(posed, start, args, settings)
     least = least_order(posed, args) or 1
     cycle = _of_the_start(posed, start, args, order, least, settings)
     if cycle is None and order is None:

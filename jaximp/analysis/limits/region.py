@@ -13,10 +13,10 @@ from ...core.options import Options
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import progress
-from .find import Ranges, ranges_of, require_inside
-from .limit import Limit, Wanted, limit_at, limits_in, walks_of
+from .find import Ranges, doubt_unreached, ranges_of, require_inside
+from .follow import follow_to_limit
+from .limit import Limit, Wanted, follow_both_ways, limit_at, limits_in
 from .regime import Regime, find_regime
-from .walk import walk_to_limit
 
 # Lines across the box, in each direction.
 _LINES = 25
@@ -71,7 +71,8 @@ def safe_region(
         vary: the two names; or a dict with a range or None for each.
 
     Returns:
-        The stretch of each line that is safe, with the kinds of its ends.
+        The stretch of each line that is safe, with the kinds of its ends. A `Doubt` warns unless
+        the start leads to that cycle.
 
     Raises:
         SolveError, TypeError, ValueError: as `find_limits` does, and unless there are two names.
@@ -81,7 +82,9 @@ def safe_region(
         raise BadInput("A safe region needs two parameters.")
     system, y, args, settings = prepare(system, y, named_numbers(args, *ranges), options)
     require_inside(args, ranges)
-    regime = find_regime(system, y, args, order, settings).regime
+    present = find_regime(system, y, args, order, settings)
+    doubt_unreached(present)
+    regime = present.regime
     box = {name: bounds or _around_limits(regime, name) for name, bounds in ranges.items()}
     chords = {}
     with progress("Safe region", 2 * _LINES) as advance:
@@ -114,12 +117,12 @@ def _chords(regime: Regime, name: str, other: str, box: dict[str, Range]) -> Ite
     places = np.linspace(*box[other], _LINES)
 
     def chord(here: Regime) -> tuple:
-        walks = walks_of(here, name, box[name], units[name])
-        limits = [limit_at(each, units[name], _BARE) for each in walks]
+        ends_reached = follow_both_ways(here, name, box[name], units[name])
+        limits = [limit_at(each, units[name], _BARE) for each in ends_reached]
         return float(here.args[other]), [float(x.value) for x in limits], [x.kind for x in limits]
 
     def moved(here: Regime, key: str, value: float) -> Regime | None:
-        reached = walk_to_limit(here, key, value, units[key])
+        reached = follow_to_limit(here, key, value, units[key])
         arrived = abs(float(reached.regime.args[key]) - value) <= 1e-9 * units[key]
         return reached.regime if arrived and reached.special is None else None
 

@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.compile.jit import compiled
-from ..cycles.find import Effort, solve_cycle
+from ..cycles.find import SearchOptions, solve_cycle
 from .penalty import Penalty
-from .problem import Landscape, Sample, function_values, merge
+from .problem import Points, Problem, function_values, merge
 
 
 class Directions(Protocol):
     # Whether a step must lower the merit to be taken.
     searches: bool
 
-    def propose(self, here: Sample, gradient: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    def propose(self, here: Points, gradient: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """A step for each row. Only the rows that have `moved` learn from this call."""
         ...
 
@@ -28,7 +28,7 @@ class BFGS:
 
     searches = True
 
-    def __init__(self, here: Sample):
+    def __init__(self, here: Points):
         rows, size = here.u.shape
         self.identity = np.tile(np.eye(size), (rows, 1, 1))
         self.inverse = self.identity
@@ -36,7 +36,7 @@ class BFGS:
         self.u = here.u
         self.gradient = np.zeros_like(here.u)
 
-    def propose(self, here: Sample, gradient: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    def propose(self, here: Points, gradient: np.ndarray, moved: np.ndarray) -> np.ndarray:
         self._learn(here.u - self.u, gradient - self.gradient, moved)
         self.u, self.gradient = merge(moved, (here.u, gradient), (self.u, self.gradient))
         return -np.einsum("rij,rj->ri", self.inverse, gradient)
@@ -57,16 +57,16 @@ class BFGS:
 class Optax:
     searches = False
 
-    def __init__(self, optimizer: Any, landscape: Landscape, penalty: Penalty, here: Sample):
+    def __init__(self, optimizer: Any, problem: Problem, penalty: Penalty, here: Points):
         self.optimizer = optimizer
-        self.landscape = landscape
+        self.problem = problem
         self.penalty = penalty
         self.fresh = self.state = _begin(optimizer, here.u)
 
-    def propose(self, here: Sample, gradient: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    def propose(self, here: Points, gradient: np.ndarray, moved: np.ndarray) -> np.ndarray:
         point = here.u, here.seed, self.penalty.merit(here.values), gradient
         point = tuple(x.astype(here.u.dtype) for x in point)
-        step, state = _update(self.optimizer, self.landscape, self.penalty, self.state, point)
+        step, state = _update(self.optimizer, self.problem, self.penalty, self.state, point)
         sound = np.isfinite(step).all(axis=1)
         self.state = merge(moved, merge(sound, state, self.fresh), self.state)
         return step
@@ -79,22 +79,24 @@ def _begin(optimizer: Any, u: PyTree) -> PyTree:
 
 @compiled
 def _update(
-    optimizer: Any, landscape: Landscape, penalty: Penalty, state: PyTree, point: tuple
+    optimizer: Any, problem: Problem, penalty: Penalty, state: PyTree, point: tuple
 ) -> tuple[PyTree, PyTree]:
     import optax
 
-    form = landscape.form
+    formulation = problem.formulation
 
     def one(penalty: Penalty, state: PyTree, point: tuple) -> tuple[PyTree, PyTree]:
         u, seed, merit, gradient = point
 
         def value_fn(u: Array) -> Array:
             """For optimisers that bring a line search of their own."""
-            varied = landscape.low + landscape.span * jnp.clip(u, 0, 1)
-            args = landscape.args | dict(zip(form.names, varied))
-            cycle = solve_cycle(landscape.system, seed, args, form.order, form.settings, Effort())
-            values = function_values(form, landscape.system, cycle, args, landscape.outlook)
-            return penalty.merit(values * landscape.signs - landscape.levels)
+            varied = problem.low + problem.span * jnp.clip(u, 0, 1)
+            args = problem.args | dict(zip(formulation.names, varied))
+            cycle = solve_cycle(
+                problem.system, seed, args, formulation.order, formulation.settings, SearchOptions()
+            )
+            values = function_values(formulation, problem.system, cycle, args, problem.extras)
+            return penalty.merit(values * problem.signs - problem.levels)
 
         update = optax.with_extra_args_support(optimizer).update
         return update(gradient, state, u, value=merit, grad=gradient, value_fn=value_fn)

@@ -32,7 +32,7 @@ from .multistart import (
     Search,
     find_optimum,
 )
-from .problem import Form, Landscape, Objective, Outlook
+from .problem import Extras, Formulation, Objective, Problem
 from .surroundings import collapse_near, limits_around, with_replay
 
 # Functions that must not be negative; a dict names them.
@@ -156,25 +156,27 @@ def make_search(
     system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
     if discount is not None and not 0 < discount < np.inf:
         raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
-    outlook = Outlook() if discount is None else Outlook(y, as_real(discount))
+    extras = Extras() if discount is None else Extras(y, as_real(discount))
     system, y = on_section(system, y, args)
     low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
     require = _named(require)
     labels = (*require, *["stable"] * stable)
-    form = Form((objective, *require.values()), tuple(vary), int(order), stable, settings)
+    formulation = Formulation(
+        (objective, *require.values()), tuple(vary), int(order), stable, settings
+    )
     signs = np.array([-1 if minimize else 1, *[1] * len(labels)], y.dtype)
     numbers = tuple(real_names(args))
     levels = np.zeros_like(signs)
     own = Selection.of_keys(args, numbers)
     box = low, high - low
-    landscape = Landscape(form, system, to_host(args), numbers, own, *box, signs, levels, outlook)
-    return Search(landscape.compiling(y), y, labels, starts, optimizer, steps)
+    problem = Problem(formulation, system, to_host(args), numbers, own, *box, signs, levels, extras)
+    return Search(problem.compiling(y), y, labels, starts, optimizer, steps)
 
 
 def _compile_checks_ahead(search: Search) -> None:
     """For what is asked of an optimum, which comes last."""
-    landscape = search.landscape
-    compile_ahead(landscape.system, search.y, landscape.args, landscape.form.settings)
+    problem = search.problem
+    compile_ahead(problem.system, search.y, problem.args, problem.formulation.settings)
 
 
 def trade_off(
@@ -208,7 +210,7 @@ def trade_off(
     search = make_search(
         system, y, args, objective, vary, {"safety": safety, **_named(require)}, options, **keywords
     )
-    unit = np.eye(len(search.landscape.levels), dtype=search.y.dtype)[1]
+    unit = np.eye(len(search.problem.levels), dtype=search.y.dtype)[1]
     _compile_checks_ahead(search)
     curve = []
     for level in map(float, track(levels, "Trade-off")):

@@ -1,14 +1,15 @@
-"""Newton's method on the optimality conditions, and the sensitivity of their solution.
+"""Newton's method on the Karush-Kuhn-Tucker conditions, and the sensitivity of their solution.
 
-Second derivatives are central differences of exact gradients. They reuse the compiled batch of
-the climb, where automatic ones would compile flights of up to third order.
+It is an active-set method. Second derivatives are central differences of exact gradients. They
+reuse the compiled batch of the search, where automatic ones would compile flights of up to third
+order.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .problem import Landscape, Sample
+from .problem import Points, Problem
 
 _ITERATIONS = 25
 # The longest step, as a fraction of a range.
@@ -17,35 +18,35 @@ _LONGEST = 0.05
 _NEAR = 1e-4
 
 
-class Stationary(NamedTuple):
-    """A point with the variables that are `free`, and the requirements that are `tight`.
+class KKTPoint(NamedTuple):
+    """A point, with the variables that are `free` and whether each requirement `is_active`.
 
-    `prices` are the multipliers of all requirements, and `pushes` the Lagrangian's gradient.
-    `blocked` says that a step lost the cycle.
+    `prices` are the Lagrange multipliers of all requirements. `blocked` says that a step lost the
+    cycle.
     """
 
-    point: Sample
+    point: Points
     free: np.ndarray
-    tight: np.ndarray
+    is_active: np.ndarray
     prices: np.ndarray
-    pushes: np.ndarray
+    lagrangian_gradient: np.ndarray
     residual: float
     converged: bool = False
     blocked: bool = False
 
 
-def _close(one: Stationary, other: Stationary) -> bool:
-    same = np.array_equal(one.free, other.free) and np.array_equal(one.tight, other.tight)
+def _close(one: KKTPoint, other: KKTPoint) -> bool:
+    same = np.array_equal(one.free, other.free) and np.array_equal(one.is_active, other.is_active)
     return same and np.abs(one.point.u - other.point.u).max() < _NEAR
 
 
-def _differences(here: Sample, sides: Sample, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _differences(here: Points, sides: Points, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Derivatives of values and slopes, from pairs of rows: one-sided if one has no cycle."""
-    alive = sides.alive
-    spans = steps * alive.reshape(-1, 2).sum(axis=1)
+    has_cycle = sides.has_cycle
+    spans = steps * has_cycle.reshape(-1, 2).sum(axis=1)
     spans = np.where(spans > 0, spans, np.nan)
-    values = np.where(alive[:, None], sides.values, here.values)
-    slopes = np.where(alive[:, None, None], sides.slopes, here.slopes)
+    values = np.where(has_cycle[:, None], sides.values, here.values)
+    slopes = np.where(has_cycle[:, None, None], sides.slopes, here.slopes)
     return (
         (values[::2] - values[1::2]) / spans[:, None],
         (slopes[::2] - slopes[1::2]) / spans[:, None, None],
@@ -57,60 +58,70 @@ def _pairs(count: int) -> np.ndarray:
     return np.kron(np.eye(count), [[1], [-1]])
 
 
-class Conditions:
+class KKTConditions:
     """The optimality conditions of one problem, whose functions have these `scales`."""
 
-    def __init__(self, landscape: Landscape, scales: np.ndarray):
-        self.landscape = landscape
+    def __init__(self, problem: Problem, scales: np.ndarray):
+        self.problem = problem
         self.scales = scales
-        self.rtol = landscape.form.settings.rtol
+        self.rtol = problem.formulation.settings.rtol
         self.delta = self.rtol ** (1 / 2)
 
-    def _matrix(self, state: Stationary) -> np.ndarray:
-        """The Jacobian of the scaled conditions in the free variables and the tight multipliers."""
+    def _matrix(self, state: KKTPoint) -> np.ndarray:
+        """The KKT matrix: the Jacobian of the conditions in the free variables and active
+        multipliers."""
         here, free = state.point, state.free
         hessian = np.zeros((0, 0))
         if count := int(free.sum()):
             moves = self.delta * _pairs(count) @ np.eye(len(free))[free]
-            sides = self.landscape.sample(here.u + moves, here.seed)
+            sides = self.problem.sample(here.u + moves, here.seed)
             curvature = _differences(here, sides, np.full(count, self.delta))[1]
             weights = np.append(1, state.prices) / self.scales[0]
             hessian = np.einsum("f,ifj->ij", weights, curvature)[:, free]
-        normals = (here.slopes / self.scales[:, None])[1:][state.tight][:, free]
+        normals = (here.slopes / self.scales[:, None])[1:][state.is_active][:, free]
         zeros = np.zeros((len(normals), len(normals)))
         return np.block([[(hessian + hessian.T) / 2, normals.T], [normals, zeros]])
 
-    def _errors(self, state: Stationary, pushes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _errors(
+        self, state: KKTPoint, lagrangian_gradient: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
         """What `_matrix` is the Jacobian of, from the Lagrangian's gradient and the functions."""
         return np.append(
-            pushes[state.free] / self.scales[0], (values / self.scales)[1:][state.tight]
+            lagrangian_gradient[state.free] / self.scales[0],
+            (values / self.scales)[1:][state.is_active],
         )
 
-    def assess(self, here: Sample, tight: np.ndarray) -> Stationary:
-        """The active set that is consistent at this point, starting from a guess at `tight`."""
+    def assess(self, here: Points, is_active: np.ndarray) -> KKTPoint:
+        """The active set that is consistent at this point, starting from a guess at `is_active`."""
         slopes = here.slopes / self.scales[:, None]
         slack = (here.values / self.scales)[1:]
-        tight = tight | (slack < 0)
+        is_active = is_active | (slack < 0)
         free = (here.u > 0) & (here.u < 1)
-        prices = np.zeros(len(tight))
-        pushes = slopes[0]
-        for _ in range(2 * (len(tight) + len(free))):
-            prices = np.zeros(len(tight))
-            prices[tight] = np.linalg.lstsq(slopes[1:][tight][:, free].T, -slopes[0, free])[0]
-            pushes = slopes[0] + prices @ slopes[1:]
-            inward = ~free & (np.where(here.u <= 0, pushes, -pushes) > 0)
-            loose = tight & (prices <= 0) & (slack >= 0)
+        prices = np.zeros(len(is_active))
+        lagrangian_gradient = slopes[0]
+        for _ in range(2 * (len(is_active) + len(free))):
+            prices = np.zeros(len(is_active))
+            prices[is_active] = np.linalg.lstsq(slopes[1:][is_active][:, free].T, -slopes[0, free])[
+                0
+            ]
+            lagrangian_gradient = slopes[0] + prices @ slopes[1:]
+            inward = ~free & (np.where(here.u <= 0, lagrangian_gradient, -lagrangian_gradient) > 0)
+            loose = is_active & (prices <= 0) & (slack >= 0)
             if not (inward.any() or loose.any()):
                 break
             free = free | inward
-            tight = tight & ~loose
-        residual = float(np.abs(np.concatenate([pushes[free], slack[tight]])).max(initial=0))
+            is_active = is_active & ~loose
+        residual = float(
+            np.abs(np.concatenate([lagrangian_gradient[free], slack[is_active]])).max(initial=0)
+        )
         prices = prices * self.scales[0] / self.scales[1:]
-        return Stationary(here, free, tight, prices, pushes * self.scales[0], residual)
+        return KKTPoint(
+            here, free, is_active, prices, lagrangian_gradient * self.scales[0], residual
+        )
 
-    def polish(self, here: Sample, tight: np.ndarray) -> Stationary:
+    def newton(self, here: Points, is_active: np.ndarray) -> KKTPoint:
         """Newton's method from near an optimum."""
-        state = linearised_at = self.assess(here, tight)
+        state = linearised_at = self.assess(here, is_active)
         matrix = self._matrix(state)
         for _ in range(_ITERATIONS):
             here, free = state.point, state.free
@@ -119,33 +130,34 @@ class Conditions:
                 matrix = self._matrix(state)
             if not np.isfinite(matrix).all():
                 return state._replace(blocked=True)
-            errors = self._errors(state, state.pushes, here.values)
+            errors = self._errors(state, state.lagrangian_gradient, here.values)
             step = np.zeros_like(here.u)
             step[free] = np.linalg.lstsq(matrix, -errors, 10 * self.rtol**0.75)[0][: free.sum()]
             length = np.abs(step).max()
             if length <= 100 * self.rtol and state.residual <= 1e3 * self.rtol:
                 return state._replace(converged=self._is_maximum(matrix, int(free.sum())))
             u = np.clip(here.u + step * min(1, _LONGEST / max(length, 1e-300)), 0, 1)
-            new = self.landscape.sample(u[None], here.seed).row(0)
-            if not new.alive:
+            new = self.problem.sample(u[None], here.seed).row(0)
+            if not new.has_cycle:
                 return state._replace(blocked=True)
-            state = self.assess(new, state.tight)
+            state = self.assess(new, state.is_active)
         return state
 
     def _is_maximum(self, matrix: np.ndarray, free: int) -> bool:
-        """At a constrained maximum each tight requirement adds one positive eigenvalue, no more."""
+        """At a constrained maximum, each active requirement adds one positive eigenvalue, no
+        more."""
         return bool(np.sum(np.linalg.eigvalsh(matrix) > 100 * self.delta) <= len(matrix) - free)
 
-    def sensitivity(self, state: Stationary) -> dict[str, tuple[float, np.ndarray]]:
+    def sensitivity(self, state: KKTPoint) -> dict[str, tuple[float, np.ndarray]]:
         """For each other parameter, the derivative of the optimal value and of the optimal `u`."""
-        here, landscape = state.point, self.landscape
-        names = [name for name in landscape.numbers if name not in landscape.form.names]
+        here, problem = state.point, self.problem
+        names = [name for name in problem.numbers if name not in problem.formulation.names]
         if not names:
             return {}
-        present = np.array([landscape.args[name] for name in names])
-        steps = self.delta * landscape.units(names, here)
+        present = np.array([problem.args[name] for name in names])
+        steps = self.delta * problem.units(names, here)
         shifted = dict(zip(names, (present + steps * _pairs(len(names))).T))
-        sides = landscape.sample(np.tile(here.u, (2 * len(names), 1)), here.seed, args=shifted)
+        sides = problem.sample(np.tile(here.u, (2 * len(names), 1)), here.seed, args=shifted)
         weights = np.append(1, state.prices)
         inverse = np.linalg.pinv(self._matrix(state))
         found = {}

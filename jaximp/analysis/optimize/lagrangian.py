@@ -1,5 +1,9 @@
-"""Climbing from several starts at once on an augmented Lagrangian, backing off where the cycle is
-lost."""
+"""The augmented Lagrangian method, from several starts at once.
+
+An inner loop minimises the merit function within a trust radius, which shrinks wherever the cycle
+is lost. An outer loop updates the multipliers and raises the penalty (Nocedal and Wright, Numerical
+Optimization, chapter 17).
+"""
 
 from typing import Any
 
@@ -7,13 +11,13 @@ import numpy as np
 
 from .directions import BFGS, Directions, Optax
 from .penalty import Penalty
-from .problem import Landscape, Sample, merge
+from .problem import Points, Problem, merge
 
 # The multipliers are updated up to this many times. The weight starts at the first of these, and
 # grows by the second each time.
 _ROUNDS = 10
 _FIRST_WEIGHT = 30.0
-_STIFFENING = 4
+_WEIGHT_GROWTH = 4
 # Newton's method takes over from this accuracy, relative to each function's scale.
 ROUGH = 1e-4
 # The longest and the shortest step, as fractions of a range.
@@ -24,13 +28,13 @@ _STEEPEST = 1e4
 
 
 def _descend(
-    landscape: Landscape,
-    here: Sample,
+    problem: Problem,
+    here: Points,
     penalty: Penalty,
     going: np.ndarray,
     directions: Directions,
     budget: int,
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[Points, np.ndarray]:
     """Lower the merit of each row until its gradient is small, or no step helps. With the rows
     come those that ran out of steps first."""
     step = np.zeros_like(here.u)
@@ -51,19 +55,19 @@ def _descend(
         length = np.maximum(np.abs(step).max(axis=1, keepdims=True), 1e-300)
         step = step * np.minimum(1, radius / length)
 
-        trial = landscape.sample(np.clip(here.u + step, 0, 1), here.seed, going)
+        trial = problem.sample(np.clip(here.u + step, 0, 1), here.seed, going)
         lower = penalty.merit(trial.values) < penalty.merit(here.values)
-        moved = going & trial.alive & (lower | (not directions.searches))
+        moved = going & trial.has_cycle & (lower | (not directions.searches))
         here = merge(moved, trial, here)
         radius = merge(moved, np.minimum(2 * radius, _LONGEST), np.minimum(radius, length) / 3)
     return here, going
 
 
-def _scales(sample: Sample) -> np.ndarray:
-    """How much each function changes across the box, as the living starts see it."""
-    alive = sample.alive
-    slopes = np.median(np.abs(sample.slopes[alive]).max(axis=2), axis=0)
-    sizes = np.abs(sample.values[alive])
+def _scales(sample: Points) -> np.ndarray:
+    """How much each function changes across the box, at the starts that have a cycle."""
+    has_cycle = sample.has_cycle
+    slopes = np.median(np.abs(sample.slopes[has_cycle]).max(axis=2), axis=0)
+    sizes = np.abs(sample.values[has_cycle])
     # Along a chaotic path its slopes explode, and beside them any other would pass for zero.
     if sizes[:, 0].any():
         slopes[0] = min(slopes[0], _STEEPEST * sizes[:, 0].max())
@@ -71,25 +75,31 @@ def _scales(sample: Sample) -> np.ndarray:
     return np.where(scales > 0, scales, 1)
 
 
-def climb(
-    landscape: Landscape, here: Sample, optimizer: Any, budget: int
-) -> tuple[Sample, Penalty, np.ndarray]:
-    """Each living row, taken near to a local optimum or as near to feasible as it gets; and the
-    rows that were still climbing when their steps ran out."""
+def augmented_lagrangian(
+    problem: Problem, here: Points, optimizer: Any, budget: int
+) -> tuple[Points, Penalty, np.ndarray]:
+    """Each row that has a cycle, taken near to a local optimum or as near to feasible as it gets;
+    and the rows that were still improving when their steps ran out."""
     real = here.u.dtype
     penalty = Penalty(
         scales=np.tile(_scales(here), (len(here.u), 1)).astype(real),
         multipliers=np.zeros_like(here.values[:, 1:], real),
         weight=np.full((len(here.u), 1), _FIRST_WEIGHT, real),
     )
-    going, unfinished = here.alive, np.zeros_like(here.alive)
+    going, unfinished = here.has_cycle, np.zeros_like(here.has_cycle)
     for _ in range(_ROUNDS):
-        directions = BFGS(here) if optimizer is None else Optax(optimizer, landscape, penalty, here)
-        here, ran_out = _descend(landscape, here, penalty, going, directions, budget)
+        directions = BFGS(here) if optimizer is None else Optax(optimizer, problem, penalty, here)
+        here, ran_out = _descend(problem, here, penalty, going, directions, budget)
         unfinished = np.where(going, ran_out, unfinished)
-        pull = penalty.pull(here.values)
-        change = (np.abs(pull - penalty.multipliers) / penalty.weight).max(axis=1, initial=0)
-        penalty = merge(going, Penalty(penalty.scales, pull, _STIFFENING * penalty.weight), penalty)
+        next_multipliers = penalty.next_multipliers(here.values)
+        change = (np.abs(next_multipliers - penalty.multipliers) / penalty.weight).max(
+            axis=1, initial=0
+        )
+        penalty = merge(
+            going,
+            Penalty(penalty.scales, next_multipliers, _WEIGHT_GROWTH * penalty.weight),
+            penalty,
+        )
         going = going & (change > ROUGH / 10)
         if not going.any():
             break

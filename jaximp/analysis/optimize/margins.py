@@ -15,9 +15,9 @@ from jaxtyping import Array, PyTree
 from ...core.arguments import Parameters
 from ...core.status import is_ok
 from ...errors import doubt
+from ..limits.follow import follow_to_limit
 from ..limits.limit import Limit, Wanted, limits_in, nearest
 from ..limits.regime import Regime
-from ..limits.walk import walk_to_limit
 
 # For the curvature, the gradient is taken again this many units away.
 _STEP = 1e-4
@@ -104,7 +104,7 @@ class _Beside(NamedTuple):
 def _beside(regime: Regime, name: str, other: str, units: float) -> _Beside | None:
     """The limits in `name`, once `other` has taken a step of so many units, if it can."""
     unit, present = regime.unit(other), float(regime.args[other])
-    moved = walk_to_limit(regime, other, present + units * unit, unit).regime
+    moved = follow_to_limit(regime, other, present + units * unit, unit).regime
     step = float(moved.args[other]) - present
     return _Beside(step, _sides(moved, name)) if step else None
 

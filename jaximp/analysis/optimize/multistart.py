@@ -1,4 +1,4 @@
-"""Solving one optimisation problem, and judging what was found."""
+"""Multistart optimisation of one problem, and the verdict on what was found."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -16,10 +16,10 @@ from ..cycles.search import other_starts
 from ..limits.limit import Limits
 from ..limits.regime import Regime, regime_of
 from ..phase_space import latin_hypercube
-from .kkt import Conditions, Stationary
-from .lagrangian import ROUGH, climb
+from .kkt import KKTConditions, KKTPoint
+from .lagrangian import ROUGH, augmented_lagrangian
 from .margins import margins_at
-from .problem import Landscape, Sample, merge
+from .problem import Points, Problem, merge
 
 # Jumps below this fraction of the state are taken to be shrinking to nothing.
 _VANISHING = 1e-3
@@ -108,7 +108,7 @@ class Optimum:
 class Search:
     """A problem, ready to be solved for any values of its other parameters."""
 
-    landscape: Landscape
+    problem: Problem
     y: Array
     labels: tuple[str, ...]
     starts: int
@@ -116,66 +116,66 @@ class Search:
     steps: int
 
     def at(self, **changes: Any) -> "Search":
-        return dataclasses.replace(self, landscape=self.landscape._replace(**changes))
+        return dataclasses.replace(self, problem=self.problem._replace(**changes))
 
     def regime(self, parameters: Mapping[str, float], cycle: Cycle) -> Regime:
         """That of a stable cycle at these values of the varied parameters."""
-        landscape = self.landscape
-        args = landscape.args | {name: as_real(value) for name, value in parameters.items()}
-        return regime_of(landscape.system, self.y, cycle, args, landscape.form.settings)
+        problem = self.problem
+        args = problem.args | {name: as_real(value) for name, value in parameters.items()}
+        return regime_of(problem.system, self.y, cycle, args, problem.formulation.settings)
 
     def with_margins(self, parameters: Mapping[str, float], cycle: Cycle, curved: bool) -> "Search":
         """The problem with its margins modelled around that regime, if it has any."""
-        outlook = self.landscape.outlook
-        if outlook.margins is None:
+        extras = self.problem.extras
+        if extras.margins is None:
             return self
-        curved_in = self.landscape.form.names if curved else ()
-        margins = margins_at(self.regime(parameters, cycle), outlook.margins, curved_in)
-        return self.at(outlook=outlook._replace(margins=margins))
+        curved_in = self.problem.formulation.names if curved else ()
+        margins = margins_at(self.regime(parameters, cycle), extras.margins, curved_in)
+        return self.at(extras=extras._replace(margins=margins))
 
 
-def _living_starts(search: Search) -> Sample:
+def _starts_with_cycles(search: Search) -> Points:
     """The given point and others across the box. One with no cycle moves towards one that has."""
-    landscape, count = search.landscape, search.starts
-    given = np.array([landscape.args[name] for name in landscape.form.names])
+    problem, count = search.problem, search.starts
+    given = np.array([problem.args[name] for name in problem.formulation.names])
     spread = latin_hypercube(max(1, count - 1), len(given))[: count - 1]
-    first = np.clip((given - landscape.low) / landscape.span, 0, 1)
-    here = landscape.sample(np.vstack([first, spread]), np.asarray(search.y), trust=False)
-    if not here.alive.any():
-        here = _any_living(search, here)
+    first = np.clip((given - problem.low) / problem.span, 0, 1)
+    here = problem.sample(np.vstack([first, spread]), np.asarray(search.y), trust=False)
+    if not here.has_cycle.any():
+        here = _any_with_cycle(search, here)
     for fraction in _TOWARDS:
-        if here.alive.all() or not here.alive.any():
+        if here.has_cycle.all() or not here.has_cycle.any():
             break
         distances = np.abs(here.u[:, None] - here.u[None]).sum(axis=2)
-        guide = here.row(np.argmin(np.where(here.alive, distances, np.inf), axis=1))
-        moved = landscape.sample(here.u + fraction * (guide.u - here.u), guide.seed, ~here.alive)
-        here = merge(here.alive, here, moved)
+        guide = here.row(np.argmin(np.where(here.has_cycle, distances, np.inf), axis=1))
+        moved = problem.sample(here.u + fraction * (guide.u - here.u), guide.seed, ~here.has_cycle)
+        here = merge(here.has_cycle, here, moved)
     return here
 
 
-def _any_living(search: Search, dead: Sample) -> Sample:
-    landscape = search.landscape
-    seeds = np.asarray(other_starts(landscape.system, search.y, landscape.args))
-    tries = max(len(seeds), _OTHER_POINTS // len(dead.u))
-    for i, u in enumerate(np.random.default_rng(0).random((tries, *dead.u.shape))):
-        here = landscape.sample(
-            dead.u if i < _SAME_POINTS else u, seeds[i % len(seeds)], trust=False
+def _any_with_cycle(search: Search, failed: Points) -> Points:
+    problem = search.problem
+    seeds = np.asarray(other_starts(problem.system, search.y, problem.args))
+    tries = max(len(seeds), _OTHER_POINTS // len(failed.u))
+    for i, u in enumerate(np.random.default_rng(0).random((tries, *failed.u.shape))):
+        here = problem.sample(
+            failed.u if i < _SAME_POINTS else u, seeds[i % len(seeds)], trust=False
         )
-        if here.alive.any():
+        if here.has_cycle.any():
             return here
-    return dead
+    return failed
 
 
 def find_optimum(search: Search, sensitivity: bool = False) -> Optimum:
-    if search.landscape.outlook.margins is None:
+    if search.problem.extras.margins is None:
         return _optimum(search, sensitivity)
-    landscape, names = search.landscape, search.landscape.form.names
-    here = _living_starts(search)
+    problem, names = search.problem, search.problem.formulation.names
+    here = _starts_with_cycles(search)
     stable = np.flatnonzero(np.asarray(here.cycle.stable))
     if not len(stable):
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
     first = here.row(stable[0])
-    parameters = dict(zip(names, (landscape.low + landscape.span * first.u).tolist()))
+    parameters = dict(zip(names, (problem.low + problem.span * first.u).tolist()))
     best = _optimum(search.with_margins(parameters, first.cycle, curved=False), False)
     for _ in range(_MODELS):
         if best.cycle is None or not best.cycle.stable:
@@ -183,9 +183,9 @@ def find_optimum(search: Search, sensitivity: bool = False) -> Optimum:
         centre = {name: as_real(value) for name, value in best.parameters.items()}
         local = search.with_margins(best.parameters, best.cycle, curved=True)
         local = dataclasses.replace(local, y=seed_of(best.cycle), starts=1)
-        best = _optimum(local.at(args=landscape.args | centre), sensitivity)
+        best = _optimum(local.at(args=problem.args | centre), sensitivity)
         moves = [best.parameters.get(name, np.nan) - centre[name] for name in names]
-        if np.abs(moves / landscape.span).max() < _STAYS:
+        if np.abs(moves / problem.span).max() < _STAYS:
             return best
     return best if not is_ok(best.status) else _unsettled(best)
 
@@ -196,20 +196,22 @@ def _unsettled(best: Optimum) -> Optimum:
 
 
 def _optimum(search: Search, sensitivity: bool) -> Optimum:
-    here = _living_starts(search)
-    if not here.alive.any():
+    here = _starts_with_cycles(search)
+    if not here.has_cycle.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
     with np.errstate(over="ignore", invalid="ignore"):
-        here, penalty, unfinished = climb(search.landscape, here, search.optimizer, search.steps)
+        here, penalty, unfinished = augmented_lagrangian(
+            search.problem, here, search.optimizer, search.steps
+        )
     scaled = here.values / penalty.scales
-    violation = np.where(here.alive, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
+    violation = np.where(here.has_cycle, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
     best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
-    conditions = Conditions(search.landscape, penalty.scales[best])
-    state = conditions.polish(here.row(best), penalty.multipliers[best] > 0)
-    name, message = _verdict(search.landscape, state, violation[best])
+    conditions = KKTConditions(search.problem, penalty.scales[best])
+    state = conditions.newton(here.row(best), penalty.multipliers[best] > 0)
+    name, message = _verdict(search.problem, state, violation[best])
     if name != "ok" and message != _SHRINKS:
         # Newton's method may have wandered off.
-        state = conditions.assess(here.row(best), state.tight)
+        state = conditions.assess(here.row(best), state.is_active)
     elsewhere = unfinished & (abs(here.u - state.point.u).max(axis=1) > _ELSEWHERE)
     if name in ("ok", "infeasible") and elsewhere.any():
         doubt(
@@ -222,64 +224,64 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
     )
 
 
-def _with_sensitivity(optimum: Optimum, conditions: Conditions, state: Stationary) -> Optimum:
-    landscape = conditions.landscape
+def _with_sensitivity(optimum: Optimum, conditions: KKTConditions, state: KKTPoint) -> Optimum:
+    problem = conditions.problem
     sensitivity, shifts = {}, {}
     for name, (slope, move) in conditions.sensitivity(state).items():
-        sensitivity[name] = float(landscape.signs[0]) * slope
-        shifts[name] = dict(zip(landscape.form.names, (move * landscape.span).tolist()))
+        sensitivity[name] = float(problem.signs[0]) * slope
+        shifts[name] = dict(zip(problem.formulation.names, (move * problem.span).tolist()))
     return dataclasses.replace(optimum, sensitivity=sensitivity, shifts=shifts)
 
 
-def _verdict(landscape: Landscape, state: Stationary, violation: float) -> tuple[str, str]:
+def _verdict(problem: Problem, state: KKTPoint, violation: float) -> tuple[str, str]:
     """The name of the status, and its message."""
     cycle = state.point.cycle
     jumps = np.abs(cycle.y - cycle.y_before)
     vanishing = np.all(jumps <= _VANISHING * np.abs(cycle.y_before).max(axis=0))
-    vanishing &= not landscape.system._section.strobe
-    held = state.tight.any() or not state.free.all()
+    vanishing &= not problem.system._section.strobe
+    held = state.is_active.any() or not state.free.all()
     if state.converged and held:
         note = " The objective improves as the impulses shrink to nothing." if vanishing else ""
         return "ok", "The optimum lies on a bound or a requirement, not in the interior." + note
     # A small violation at the edge of the cycle's range may be no more than a step not taken.
     tolerated = ROUGH if state.blocked else 0
-    violated = violation > max(tolerated, 10 * landscape.form.settings.rtol**0.75)
+    violated = violation > max(tolerated, 10 * problem.formulation.settings.rtol**0.75)
     if violated and not state.converged:
         return "infeasible", explain("infeasible")
     if vanishing:
         return "not_attained", _SHRINKS
     if state.converged:
         return "ok", "The optimum lies in the interior."
-    living = _living_sides(landscape, state)
-    if living == 1:
+    with_cycles = _sides_with_cycles(problem, state)
+    if with_cycles == 1:
         return "not_attained", _COLLAPSES
-    return "no_convergence", _STALLED if living else _ISOLATED
+    return "no_convergence", _STALLED if with_cycles else _ISOLATED
 
 
-def _living_sides(landscape: Landscape, state: Stationary) -> int:
+def _sides_with_cycles(problem: Problem, state: KKTPoint) -> int:
     """How many of two short steps, along the gradient and against it, keep the cycle. At the very
     edge its sign is noise."""
-    uphill = np.where(state.free, state.pushes, 0)
+    uphill = np.where(state.free, state.lagrangian_gradient, 0)
     step = _EDGE * uphill / max(np.abs(uphill).max(), 1e-300)
     sides = np.clip(state.point.u + np.stack([step, -step]), 0, 1)
-    return int(landscape.sample(sides, state.point.seed).alive.sum())
+    return int(problem.sample(sides, state.point.seed).has_cycle.sum())
 
 
-def _report(search: Search, state: Stationary, name: str, message: str) -> Optimum:
-    landscape, point = search.landscape, state.point
-    values = dict(zip(landscape.form.names, (landscape.low + landscape.span * point.u).tolist()))
-    requirements = zip(search.labels, state.prices.tolist(), state.tight)
-    active = {label: price for label, price, tight in requirements if tight}
+def _report(search: Search, state: KKTPoint, name: str, message: str) -> Optimum:
+    problem, point = search.problem, state.point
+    values = dict(zip(problem.formulation.names, (problem.low + problem.span * point.u).tolist()))
+    requirements = zip(search.labels, state.prices.tolist(), state.is_active)
+    active = {label: price for label, price, is_active in requirements if is_active}
     for i, (key, value) in enumerate(values.items()):
         if not state.free[i]:
             bound = f"{key} {'>=' if point.u[i] <= 0 else '<='} {value:.10g}"
-            active[bound] = float(abs(state.pushes[i]) / landscape.span[i])
+            active[bound] = float(abs(state.lagrangian_gradient[i]) / problem.span[i])
     place = "boundary" if active else "interior"
     return Optimum(
         status=getattr(Status, name),
         kind=place if name == "ok" else name,
         message=message,
-        value=float(landscape.signs[0] * point.values[0]),
+        value=float(problem.signs[0] * point.values[0]),
         parameters=values,
         cycle=point.cycle,
         residual=state.residual,

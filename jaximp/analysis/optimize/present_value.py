@@ -33,10 +33,11 @@ class _Turn(NamedTuple):
     sums: Array
 
 
-class _Account(NamedTuple):
+class _Sums(NamedTuple):
     """The discounted `sums` so far: of each state removed, of the impulses, and of an integrand.
 
-    A turn is as many legs as the cycle has. `calm` counts those in a row that were much alike.
+    A turn is as many legs as the cycle has. `alike_turns` counts those in a row that were much
+    alike.
     """
 
     t: Array
@@ -45,7 +46,7 @@ class _Account(NamedTuple):
     turn: _Turn
     last_turn: Array
     legs: Array
-    calm: Array
+    alike_turns: Array
     code: Array
 
 
@@ -89,7 +90,7 @@ def _present_values(
         jumps = (fired.any() & (not system._section.strobe)).astype(y.dtype)
         return jnp.append(jnp.exp(-rate * t) * jnp.append(before - y, jumps), integral)
 
-    def step(old: _Account) -> _Account:
+    def step(old: _Sums) -> _Sums:
         end = [after(_HORIZON / rate - old.t)]
         leg = advance(system, old.y, args, old.t, settings, extra=end, integrand=discounted)
         sums = gain(leg.time, leg.y_before, leg.y, leg.fired[:-1], leg.integral)
@@ -105,13 +106,14 @@ def _present_values(
     sums = gain(first.time, y, first.y_then, first.fired, zero)
     code = jnp.where(cycle.status == status.Status.ok, status.RUNNING, status.NO_CONVERGENCE)
     turn = _Turn(zero, first.y, 0 * sums)
-    start = _Account(zero, first.y, sums, turn, turn.sums, jnp.int32(0), jnp.int32(0), code)
+    start = _Sums(zero, first.y, sums, turn, turn.sums, jnp.int32(0), jnp.int32(0), code)
     end = jax.lax.while_loop(lambda account: account.code == status.RUNNING, step, start)
     return jnp.where(end.code == status.OK, end.sums, jnp.nan)
 
 
-def _after_turn(cycle: Measures, system: System, rate: Array, now: _Account) -> _Account:
-    """The account with its tail added, if the path has settled; otherwise with a new turn begun."""
+def _after_turn(cycle: Measures, system: System, rate: Array, now: _Sums) -> _Sums:
+    """The sums with their geometric tail added, if the path has settled; otherwise with a new turn
+    begun."""
     rtol, turn = cycle._settings.rtol, now.turn
     duration = now.t - turn.t
     ratio = jnp.exp(-rate * duration)
@@ -121,13 +123,15 @@ def _after_turn(cycle: Measures, system: System, rate: Array, now: _Account) -> 
     moved = abs(recounted(system, now.y - turn.y)) / jnp.where(size > 0, size, jnp.inf)
     started = jnp.array([now.t > clock.dates(cycle._args)[0] for clock in clocks(system)], bool)
     alike = (moved.max() < _LINEAR) & (abs(duration / cycle.period - 1) < _LINEAR) & started.all()
-    calm = jnp.where(alike, now.calm + 1, 0)
+    alike_turns = jnp.where(alike, now.alike_turns + 1, 0)
     # A start on the cycle itself shows no transient, but its derivative has one.
-    fading = jnp.minimum(cycle.multiplier * ratio, 1) ** calm.astype(ratio.dtype)
-    forgotten = (calm > now.y.size) & (fading < rtol)
+    fading = jnp.minimum(cycle.multiplier * ratio, 1) ** alike_turns.astype(ratio.dtype)
+    forgotten = (alike_turns > now.y.size) & (fading < rtol)
     miss = abs(turn.sums - ratio * now.last_turn) / (1 - ratio) ** 2
     steady = (miss <= rtol * (abs(now.sums) + abs(tail))).all()
     settled = frozen(forgotten & steady & (moved.max() * jnp.exp(-rate * now.t) < rtol))
 
-    onward = now._replace(turn=_Turn(now.t, now.y, 0 * tail), last_turn=turn.sums, calm=calm)
+    onward = now._replace(
+        turn=_Turn(now.t, now.y, 0 * tail), last_turn=turn.sums, alike_turns=alike_turns
+    )
     return choose(settled, now._replace(sums=now.sums + tail, code=jnp.asarray(status.OK)), onward)

@@ -25,7 +25,7 @@ from ...core.scales import parameter_unit, typical_size
 from ...core.system import System, real_valued
 from ...errors import BadInput
 from ..cycles.cycle import Cycle, cycle_from, seed_of
-from ..cycles.find import Effort, cycle_on
+from ..cycles.find import SearchOptions, cycle_on
 from ..cycles.many import WIDTH, Starts, find_orbits
 from ..cycles.measures import Measures, NeedsMargin, measures_of
 from ..sections.frames import frame_of
@@ -39,7 +39,7 @@ Objective = Callable[[Measures, Any], Any]
 _STABILITY_MARGIN = 1e-6
 
 
-class Sample(NamedTuple):
+class Points(NamedTuple):
     """Rows of points. `values` holds the objective, then each requirement's slack, and `slopes`
     their gradients in `u`. They are NaN where there is no cycle."""
 
@@ -58,12 +58,12 @@ class Sample(NamedTuple):
         return np.asarray(seed_of(self.cycle))
 
     @property
-    def alive(self) -> PyTree:
+    def has_cycle(self) -> PyTree:
         return np.isfinite(self.values).all(axis=-1) & np.isfinite(self.slopes).all(axis=(-2, -1))
 
-    def row(self, index: int | np.ndarray) -> "Sample":
+    def row(self, index: int | np.ndarray) -> "Points":
         leaves = [leaf[index] for leaf in self.leaves]
-        return Sample(self.u[index], self.values[index], self.slopes[index], leaves)
+        return Points(self.u[index], self.values[index], self.slopes[index], leaves)
 
 
 def merge(mask: np.ndarray, yes: PyTree, no: PyTree) -> PyTree:
@@ -74,7 +74,7 @@ def merge(mask: np.ndarray, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(pick, yes, no)
 
 
-class Form(NamedTuple):
+class Formulation(NamedTuple):
     """What is optimised, in which parameters, and on what kind of cycle."""
 
     functions: tuple[Objective, ...]
@@ -84,7 +84,7 @@ class Form(NamedTuple):
     settings: Settings
 
 
-class Outlook(NamedTuple):
+class Extras(NamedTuple):
     """What functions may ask besides the cycle: the `start` of a path with its `discount` rate,
     and `margins`. Each is None if it is not needed."""
 
@@ -94,28 +94,28 @@ class Outlook(NamedTuple):
 
 
 def function_values(
-    form: Form, system: System, cycle: Cycle, args: Parameters, outlook: Outlook
+    formulation: Formulation, system: System, cycle: Cycle, args: Parameters, extras: Extras
 ) -> Array:
     """The objective and each requirement on a cycle; if it must be stable, by how much it is."""
-    measures: Any = measures_of(system, cycle, args, form.settings)
-    measures = dataclasses.replace(measures, _margins=outlook.margins)
-    if outlook.discount is not None:
+    measures: Any = measures_of(system, cycle, args, formulation.settings)
+    measures = dataclasses.replace(measures, _margins=extras.margins)
+    if extras.discount is not None:
         frame = frame_of(system)
         own = system if frame is None else frame.base
-        measures = PresentValues(measures, own, outlook.start, outlook.discount)
-    found = [function(measures, args) for function in form.functions]
+        measures = PresentValues(measures, own, extras.start, extras.discount)
+    found = [function(measures, args) for function in formulation.functions]
     values = [jnp.asarray(x, float).reshape(()) for x in real_valued(found, "An objective")]
-    values += [1 - _STABILITY_MARGIN - measures.multiplier] if form.stable else []
+    values += [1 - _STABILITY_MARGIN - measures.multiplier] if formulation.stable else []
     return jnp.stack(values)
 
 
-class Landscape(NamedTuple):
+class Problem(NamedTuple):
     """`values = signs * functions - levels`, so that the first is maximised and the rest >= 0.
 
     `numbers` are the names of the real numbers in `args`, and `own` selects them.
     """
 
-    form: Form
+    formulation: Formulation
     system: System
     args: Parameters
     numbers: tuple[str, ...]
@@ -124,12 +124,12 @@ class Landscape(NamedTuple):
     span: np.ndarray
     signs: np.ndarray
     levels: np.ndarray
-    outlook: Outlook
+    extras: Extras
 
     def _starts(
         self, u: np.ndarray, seeds: ArrayLike, active: ArrayLike, own: Mapping[str, np.ndarray]
     ) -> Starts:
-        varied = dict(zip(self.form.names, (self.low + self.span * u).T))
+        varied = dict(zip(self.formulation.names, (self.low + self.span * u).T))
         values = {**self.args, **own, **varied}
         numbers = np.empty((len(u), len(self.numbers)), self.low.dtype)
         for i, name in enumerate(self.numbers):
@@ -138,12 +138,21 @@ class Landscape(NamedTuple):
         states[:] = seeds
         return Starts(numbers, states, np.full(len(u), active))
 
-    def _search(self, trust: bool) -> tuple[System, PyTree, Selection, int, Settings, Effort]:
-        effort = Effort(trust=np.bool_(trust))
-        return self.system, self.args, self.own, self.form.order, self.form.settings, effort
+    def _search(
+        self, trust: bool
+    ) -> tuple[System, PyTree, Selection, int, Settings, SearchOptions]:
+        search_options = SearchOptions(trust=np.bool_(trust))
+        return (
+            self.system,
+            self.args,
+            self.own,
+            self.formulation.order,
+            self.formulation.settings,
+            search_options,
+        )
 
-    def _goal(self) -> tuple[Form, System, Parameters, Selection, Outlook]:
-        return self.form, self.system, self.args, self.own, self.outlook
+    def _goal(self) -> tuple[Formulation, System, Parameters, Selection, Extras]:
+        return self.formulation, self.system, self.args, self.own, self.extras
 
     def sample(
         self,
@@ -152,7 +161,7 @@ class Landscape(NamedTuple):
         active: ArrayLike = True,
         trust: bool = True,
         args: Mapping[str, np.ndarray] | None = None,
-    ) -> Sample:
+    ) -> Points:
         """Evaluate rows of points; `args` may give each row its own values of other parameters."""
 
         def evaluate(starts: Starts, count: np.int32) -> PyTree:
@@ -162,18 +171,18 @@ class Landscape(NamedTuple):
         starts = self._starts(u, seeds, active, args or {})
         values, slopes, cycle = map_blocks(evaluate, WIDTH, starts)
         slopes = slopes * self.signs[:, None] * self.span
-        return Sample(u.astype(self.low.dtype), values * self.signs - self.levels, slopes, cycle)
+        return Points(u.astype(self.low.dtype), values * self.signs - self.levels, slopes, cycle)
 
-    def units(self, names: list[str], point: Sample) -> np.ndarray:
+    def units(self, names: list[str], point: Points) -> np.ndarray:
         """For each of these parameters, a change that the model feels at this point."""
         y: Any = point.seed
-        args = self.args | dict(zip(self.form.names, self.low + self.span * point.u))
+        args = self.args | dict(zip(self.formulation.names, self.low + self.span * point.u))
         size = typical_size(self.system, y, args)
         unit = lambda k: parameter_unit(self.system, y, size, lambda v: args | {k: v}, args[k])
         with np.errstate(all="ignore"):
             return np.array(list(map(unit, names)))
 
-    def compiling(self, y: Array) -> "Landscape":
+    def compiling(self, y: Array) -> "Problem":
         """Start compiling, which shows whose margins the functions ask for, and allow for those."""
         try:
             self._compile_ahead(y)
@@ -182,27 +191,27 @@ class Landscape(NamedTuple):
                 raise BadInput(
                     f"margin needs a parameter, and there is no {need.name!r}."
                 ) from None
-            names = (*(self.outlook.margins.names if self.outlook.margins else ()), need.name)
-            outlook = self.outlook._replace(margins=blank_margins(names, self.numbers))
-            return self._replace(outlook=outlook).compiling(y)
+            names = (*(self.extras.margins.names if self.extras.margins else ()), need.name)
+            extras = self.extras._replace(margins=blank_margins(names, self.numbers))
+            return self._replace(extras=extras).compiling(y)
         return self
 
     def _compile_ahead(self, y: Array) -> None:
         starts = self._starts(np.zeros((WIDTH, len(self.low))), y, True, {})
         none = np.int32(0)
         find_orbits.ahead(*self._search(True), starts, none)
-        orbit = blank_orbit(self.system, y, self.form.order)
+        orbit = blank_orbit(self.system, y, self.formulation.order)
         orbits = jax.tree.map(lambda x: np.stack([x] * WIDTH), orbit)
         _evaluate.ahead(*self._goal(), starts.numbers, orbits, none)
 
 
 @compiled
 def _evaluate(
-    form: Form,
+    formulation: Formulation,
     system: System,
     args: Parameters,
     own: Selection,
-    outlook: Outlook,
+    extras: Extras,
     numbers: PyTree,
     orbits: Orbit,
     count: PyTree,
@@ -214,12 +223,12 @@ def _evaluate(
         given = own.put(args, numbers)
 
         def twice(varied: Array) -> tuple[Array, tuple[Array, Cycle]]:
-            moved = given | dict(zip(form.names, varied))
-            cycle = cycle_on(system, moved, orbit, form.settings)
-            values = function_values(form, system, cycle, moved, outlook)
+            moved = given | dict(zip(formulation.names, varied))
+            cycle = cycle_on(system, moved, orbit, formulation.settings)
+            values = function_values(formulation, system, cycle, moved, extras)
             return values, (values, cycle)
 
-        varied = jnp.stack([given[name] for name in form.names])
+        varied = jnp.stack([given[name] for name in formulation.names])
         slopes, (values, cycle) = jax.jacfwd(twice, has_aux=True)(varied)
         return jnp.where(orbit.code == status.OK, values, jnp.nan), slopes, jax.tree.leaves(cycle)
 

@@ -16,7 +16,7 @@ from ..cycles.cycle import seed_of
 from ..saddles.threshold import find_threshold
 from .find import Requirements, make_search
 from .multistart import Optimum, Search
-from .problem import Landscape, Objective
+from .problem import Objective, Problem
 
 # Points along a curve, and along each side of a surface.
 _CURVE_POINTS = 400
@@ -71,41 +71,41 @@ def objective_surface(
     search = make_search(system, y, args, objective, vary, require, options, **keywords)
     if best.cycle is not None and best.cycle.stable:
         search = search.with_margins(best.parameters, best.cycle, curved=False)
-    landscape = search.landscape
-    names = landscape.form.names
+    problem = search.problem
+    names = problem.formulation.names
     shown = min(2, len(names))
     unit = np.linspace(0, 1, _CURVE_POINTS if shown == 1 else _SURFACE_POINTS)
     grid = np.stack(np.meshgrid(*[unit] * shown, indexing="ij"), axis=-1)
     point = np.array([best.parameters.get(name, np.nan) for name in names])
-    u = np.tile(np.nan_to_num((point - landscape.low) / landscape.span), (len(unit) ** shown, 1))
+    u = np.tile(np.nan_to_num((point - problem.low) / problem.span), (len(unit) ** shown, 1))
     u[:, :shown] = grid.reshape(len(u), shown)
 
     seeds = [search.y] if best.cycle is None else [seed_of(best.cycle), search.y]
-    values = _values_over(landscape, u, grid.shape[:-1], seeds)
-    axes = {names[i]: landscape.low[i] + landscape.span[i] * unit for i in range(shown)}
+    values = _values_over(problem, u, grid.shape[:-1], seeds)
+    axes = {names[i]: problem.low[i] + problem.span[i] * unit for i in range(shown)}
     ruled_out = np.asarray(np.any(values[..., 1:] < 0, axis=-1))
     boundary = _collapse_boundary(search, best, axes)
-    return Surface(axes, landscape.signs[0] * values[..., 0], ruled_out, boundary)
+    return Surface(axes, problem.signs[0] * values[..., 0], ruled_out, boundary)
 
 
 def _values_over(
-    landscape: Landscape, u: np.ndarray, shape: tuple[int, ...], seeds: list[Array]
+    problem: Problem, u: np.ndarray, shape: tuple[int, ...], seeds: list[Array]
 ) -> np.ndarray:
     """Those on a grid. A point with no cycle tries each of `seeds`, and then a neighbour's."""
     from scipy.ndimage import distance_transform_edt
 
-    first = landscape.sample(u, np.asarray(seeds[0]), trust=False)
-    values, found, alive = map(np.array, (first.values, first.seed, first.alive))
+    first = problem.sample(u, np.asarray(seeds[0]), trust=False)
+    values, found, has_cycle = map(np.array, (first.values, first.seed, first.has_cycle))
 
     def retry(rows: np.ndarray, seed: np.ndarray) -> None:
-        more = landscape.sample(u[rows], seed, trust=False)
-        values[rows], found[rows], alive[rows] = more.values, more.seed, more.alive
+        more = problem.sample(u[rows], seed, trust=False)
+        values[rows], found[rows], has_cycle[rows] = more.values, more.seed, more.has_cycle
 
-    for seed in seeds[1:] if not alive.all() else ():
-        retry(~alive, np.asarray(seed))
+    for seed in seeds[1:] if not has_cycle.all() else ():
+        retry(~has_cycle, np.asarray(seed))
     tried = np.zeros(len(u), bool)
-    while alive.any():
-        away, nearest = distance_transform_edt(~alive.reshape(shape), return_indices=True)  # pyright: ignore[reportGeneralTypeIssues]
+    while has_cycle.any():
+        away, nearest = distance_transform_edt(~has_cycle.reshape(shape), return_indices=True)  # pyright: ignore[reportGeneralTypeIssues]
         if not (edge := (np.ravel(away) == 1) & ~tried).any():
             break
         tried |= edge
@@ -120,18 +120,18 @@ def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray
     if len(axes) == 1:
         return np.array([[best.collapse[solved]]])
     (other,) = axes.keys() - {solved}
-    landscape = search.landscape
-    options = options_of(landscape.form.settings)
+    problem = search.problem
+    options = options_of(problem.formulation.settings)
 
-    at_best = landscape.args | best.parameters
-    if not is_smooth_planar(landscape.system, search.y, at_best):
+    at_best = problem.args | best.parameters
+    if not is_smooth_planar(problem.system, search.y, at_best):
         return np.zeros((0, 2))
-    guess = find_threshold(landscape.system, search.y, at_best, solved, throw=False, **options)
+    guess = find_threshold(problem.system, search.y, at_best, solved, throw=False, **options)
 
     def point(value: float) -> list[float]:
         args = at_best | {other: value}
         found = find_threshold(
-            landscape.system, search.y, args, solved, guess=guess, throw=False, **options
+            problem.system, search.y, args, solved, guess=guess, throw=False, **options
         )
         return [value if name == other else float(found.value) for name in axes]
 

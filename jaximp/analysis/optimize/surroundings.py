@@ -13,7 +13,7 @@ from ..cycles.verdicts import check_cycle
 from ..equilibria.find import find_equilibria
 from ..limits.limit import Limits, Wanted, limits_in
 from ..saddles.threshold import find_threshold
-from ..sections.section import led_in
+from ..sections.section import start_on_section
 from .multistart import Optimum, Search
 
 
@@ -22,11 +22,11 @@ def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
     warns of that and of lost digits."""
     if best.cycle is None or not is_ok(best.status):
         return best
-    system, settings = search.landscape.system, search.landscape.form.settings
-    args = search.landscape.args | {name: as_real(x) for name, x in best.parameters.items()}
+    system, settings = search.problem.system, search.problem.formulation.settings
+    args = search.problem.args | {name: as_real(x) for name, x in best.parameters.items()}
     if where is not None:
         check_cycle(system, best.cycle, args, settings)
-    y = led_in(system, search.y, args, settings)
+    y = start_on_section(system, search.y, args, settings)
     return dataclasses.replace(best, cycle=replayed(system, y, best.cycle, args, settings, where))
 
 
@@ -47,10 +47,10 @@ def collapse_near(
 ) -> tuple[dict[str, float], dict[str, str]]:
     """The thresholds that the cycle would meet, were one parameter moved from the optimum; and
     for each parameter with none to show, the reason."""
-    system, args = search.landscape.system, search.landscape.args
+    system, args = search.problem.system, search.problem.args
     planar = not system._section.phase and is_smooth_planar(system, search.y, args)
     ahead, unknown = {}, {}
-    for (name, present), low in zip(best.parameters.items(), search.landscape.low):
+    for (name, present), low in zip(best.parameters.items(), search.problem.low):
         values = _in_the_plane(search, best, name, options) if planar else _connections(best, name)
         # A negative value of a rate whose range has none is no danger.
         if values := [value for value in values if value >= 0 or low < 0]:
@@ -68,8 +68,8 @@ def _connections(best: Optimum, name: str) -> list[float]:
 
 def _in_the_plane(search: Search, best: Optimum, name: str, options: Options) -> list[float]:
     """A threshold that the search of the saddles finds, which may lie beyond the nearest limit."""
-    system, y = search.landscape.system, search.y
-    args = search.landscape.args | best.parameters
+    system, y = search.problem.system, search.y
+    args = search.problem.args | best.parameters
     with collected_doubts():
         if not any(e.kind == "saddle" for e in find_equilibria(system, y, args)):
             return []

@@ -15,7 +15,7 @@ from ...core.system import System
 from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
 from ...parallel.identity import fingerprint
-from ..cycles.find import Effort, solve_cycle
+from ..cycles.find import SearchOptions, solve_cycle
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search
@@ -38,9 +38,9 @@ class OptimumStudy(Study):
 
     def _solve(self, row: Rows) -> Optimum:
         y, args = self.template.fill(row)
-        search = self.search.at(args=named_numbers(args, *self.search.landscape.form.names))
-        if (outlook := search.landscape.outlook).discount is not None:
-            search = search.at(outlook=outlook._replace(start=y))
+        search = self.search.at(args=named_numbers(args, *self.search.problem.formulation.names))
+        if (extras := search.problem.extras).discount is not None:
+            search = search.at(extras=extras._replace(start=y))
         y = on_section(self.template.system, y, args, checked=True)[1]
         search = dataclasses.replace(search, y=y)
         return with_replay(search, find_optimum(search), None)
@@ -51,7 +51,7 @@ class OptimumStudy(Study):
         def numbers(read: Callable[[Any], float]) -> tuple[tuple[str, ...], np.ndarray]:
             return (), np.array([read(best) if is_ok(best.status) else np.nan for best in optima])
 
-        names = self.search.landscape.form.names
+        names = self.search.problem.formulation.names
         return kept_apart(
             {
                 "status": ((), np.array([status_name(best.status) for best in optima])),
@@ -68,19 +68,21 @@ class OptimumStudy(Study):
 
 
 def _describe(search: Search, grid: Grid) -> dict[str, Any]:
-    landscape = search.landscape
-    form = landscape.form
+    problem = search.problem
+    formulation = problem.formulation
 
     def values(_: Rows) -> Any:
-        system, args = landscape.system, landscape.args
-        cycle = solve_cycle(system, search.y, args, form.order, form.settings, Effort())
-        return function_values(form, system, cycle, args, landscape.outlook)
+        system, args = problem.system, problem.args
+        cycle = solve_cycle(
+            system, search.y, args, formulation.order, formulation.settings, SearchOptions()
+        )
+        return function_values(formulation, system, cycle, args, problem.extras)
 
     return {
         "of": "optimum",
         "problem": fingerprint(values, grid.axes)["function"],
-        "vary": [form.names, landscape.low.tolist(), landscape.span.tolist()],
-        "signs": landscape.signs.tolist(),
+        "vary": [formulation.names, problem.low.tolist(), problem.span.tolist()],
+        "signs": problem.signs.tolist(),
         "starts": search.starts,
         "steps": search.steps,
     }

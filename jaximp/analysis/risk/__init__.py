@@ -1,1 +1,1 @@
-"""Many random paths: the risk of collapse, and the best policy at a given risk."""
+"""Monte Carlo estimates: the risk of collapse, and the best policy at a given risk."""

@@ -19,10 +19,10 @@ from ...core.arguments import (
     prepare,
     state_names,
 )
-from ...core.chance.course import Course, Signs, Track, with_integrals
 from ...core.chance.distributions import Correlation, Distribution
 from ...core.chance.draws import Draws
-from ...core.chance.paths import follow, set_out
+from ...core.chance.path_state import PathModel, PathState, Positivity, with_integrals
+from ...core.chance.paths import follow, start_path
 from ...core.chance.streams import START, Stream
 from ...core.compile.host import to_host, transforming
 from ...core.compile.jit import default_devices
@@ -61,7 +61,7 @@ class Chances(TypedDict, total=False):
 
 class Ensemble(eqx.Module):
     """Paths are looked at at `times`, and end at the last. Without `signs` they have no noise.
-    `step` and `substeps` are those of a `Course`."""
+    `step` and `substeps` are those of a `PathModel`."""
 
     system: System
     y: Array
@@ -77,7 +77,7 @@ class Ensemble(eqx.Module):
     settings: Settings
     step: Array
     substeps: Array
-    signs: Signs | None = None
+    signs: Positivity | None = None
 
     @property
     def is_certain(self) -> bool:
@@ -98,7 +98,7 @@ class Ensemble(eqx.Module):
 
 class Outcome(NamedTuple):
     """Of one path, or of many: how and when it ended, its reports, and its states at the times.
-    `unresolved` is that of its `Track`."""
+    `unresolved` is that of its `PathState`."""
 
     code: Any
     collapsed: Any
@@ -121,7 +121,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     integrands = integrands_of(ensemble.reports, y, args, ensemble.discount)
     zero = jnp.zeros((), y.dtype)
     widen = lambda x: jnp.pad(x, (0, len(integrands)))
-    course = Course(
+    model = PathModel(
         with_integrals(ensemble.system, n, integrands),
         n,
         args,
@@ -136,11 +136,11 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
         jax.tree.map(widen, ensemble.signs),
     )
 
-    def onward(track: Track, until: Array) -> tuple[Track, Array]:
-        track = follow(course, track, until)
-        return track, track.y[:n]
+    def onward(path: PathState, until: Array) -> tuple[PathState, Array]:
+        path = follow(model, path, until)
+        return path, path.y[:n]
 
-    end, states = jax.lax.scan(onward, set_out(course, widen(y)), ensemble.times)
+    end, states = jax.lax.scan(onward, start_path(model, widen(y)), ensemble.times)
     integrals = iter(end.y[n:])
     sums = PathSums(
         end.y[:n], end.t, end.collapsed, end.impulses, end.removed, lambda *_: next(integrals)

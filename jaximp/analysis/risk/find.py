@@ -85,13 +85,13 @@ def raise_unless_ok(code: Status, message: str, throw: bool) -> None:
 
 
 def _doubted(ensemble: Ensemble, paths: int, step: float | None) -> Sample:
-    ensemble, pace = surveyed(ensemble)
+    ensemble, rate_scale = surveyed(ensemble)
     if ensemble.system.noise is None and ensemble.is_certain:
         doubt(
             "nothing is left to chance, so all paths are alike. Add noise, or uncertain or "
             "random values."
         )
-    first = first_step(ensemble, pace) if step is None else step
+    first = first_step(ensemble, rate_scale) if step is None else step
     found = sample(ensemble, paths, first, refine=step is None, timed=True)
     doubt_sample(found)
     return found

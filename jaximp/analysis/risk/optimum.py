@@ -17,7 +17,14 @@ from ...core.system import Function, System
 from ...errors import BadInput, doubt
 from .ensemble import pose
 from .find import doubt_sample, raise_unless_ok
-from .policy import Found, Goal, Scan, best_for_certain, close_in, scan
+from .policy import (
+    PolicyEstimate,
+    PolicyGoal,
+    Scan,
+    best_for_certain,
+    response_surface_search,
+    scan,
+)
 from .result import Risk, summarise
 from .sample import Sample, first_step, sample, with_step
 from .summary import Report
@@ -129,12 +136,12 @@ def optimize_risk(
     problem = system, y, args, [until], collapse, [*reports.values()]
     ensemble = pose(*problem, seed, discount, keywords | {"uncertain": known}, list(vary))
     low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()]).T
-    goal = Goal(tuple(vary), low, high, -1 if minimize else 1, risk)
+    goal = PolicyGoal(tuple(vary), low, high, -1 if minimize else 1, risk)
     at = lambda place: ensemble.at(goal.values_at(place))
 
     inside = itertools.product((0.13, 0.87), repeat=min(len(vary), 2))
-    ensemble, pace = surveyed(ensemble, [at(np.resize(place, len(vary))) for place in inside])
-    length = first_step(ensemble, pace) if step is None else step
+    ensemble, rate_scale = surveyed(ensemble, [at(np.resize(place, len(vary))) for place in inside])
+    length = first_step(ensemble, rate_scale) if step is None else step
     points, place = scan(with_step(ensemble, length), goal, paths)
     rough, length = length, sample(at(place), paths, length, step is None).step or length
     if 4 * length < rough:
@@ -145,11 +152,11 @@ def optimize_risk(
             "optimality. It may fall short of the optimum, whatever its errors say."
         )
 
-    def solved(count: int, fresh_seed: int) -> tuple[Found, Sample, Risk]:
+    def solved(count: int, fresh_seed: int) -> tuple[PolicyEstimate, Sample, Risk]:
         if ensemble.is_certain:
             found = best_for_certain(ensemble, goal)
         else:
-            found = close_in(with_step(ensemble, length), goal, count, place)
+            found = response_surface_search(with_step(ensemble, length), goal, count, place)
         unseen = dataclasses.replace(at(found.place), seed=np.uint32(fresh_seed))
         fresh = sample(unseen, count, length, step is None)
         return found, fresh, summarise(fresh, list(reports), until)
@@ -163,7 +170,7 @@ def optimize_risk(
     return policy
 
 
-def _is_refuted(goal: Goal, fresh: Risk) -> bool:
+def _is_refuted(goal: PolicyGoal, fresh: Risk) -> bool:
     """Whether paths that the search did not see break the risk or a requirement."""
     error = math.sqrt(goal.risk * (1 - goal.risk) / fresh.paths)
     needs = list(fresh.reports.values())[1:]
@@ -172,7 +179,7 @@ def _is_refuted(goal: Goal, fresh: Risk) -> bool:
     )
 
 
-def _verdict(goal: Goal, found: Found, fresh: Risk) -> tuple[Status, str]:
+def _verdict(goal: PolicyGoal, found: PolicyEstimate, fresh: Risk) -> tuple[Status, str]:
     if not is_ok(fresh.status):
         return fresh.status, fresh.message
     if not found.feasible:
@@ -188,7 +195,7 @@ def _verdict(goal: Goal, found: Found, fresh: Risk) -> tuple[Status, str]:
     return Status.ok, ""
 
 
-def _policy(goal: Goal, found: Found, fresh: Risk, points: Scan) -> Policy:
+def _policy(goal: PolicyGoal, found: PolicyEstimate, fresh: Risk, points: Scan) -> Policy:
     active = [
         name for name, binds in zip(["risk", *list(fresh.reports)[1:]], found.binding) if binds
     ]

@@ -1,5 +1,9 @@
-"""The search for the best policy at a bounded risk: a scan, then models over a box that closes
-in."""
+"""The best policy at a bounded risk, by response surface methodology.
+
+A Latin hypercube scan gives a first point. Regression models of the objective and of the risk are
+then fitted to random paths in a box, and optimised by SLSQP. The box moves and shrinks like a trust
+region. A parametric bootstrap of the models gives the errors.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +12,8 @@ from jaxtyping import Float
 
 from ..phase_space import latin_hypercube
 from .ensemble import Ensemble, Outcome, run
+from .regression import Polynomial, log_odds_model, mean_model
 from .sample import chance_error
-from .surface import Surface, mean_surface, odds_surface
 
 # The points of the scan for each parameter, and its paths at each, as a part of all.
 _SCANNED = 24
@@ -27,7 +31,7 @@ _STARTS = 2000
 _CERTAIN_POINTS = 2048
 
 
-class Goal(NamedTuple):
+class PolicyGoal(NamedTuple):
     """The first report, times `sign`, is the objective; the mean of each other must not be
     negative."""
 
@@ -59,7 +63,7 @@ def _values(outcome: Outcome) -> np.ndarray:
     return np.nan_to_num(outcome.values, posinf=0, neginf=0)
 
 
-def scan(ensemble: Ensemble, goal: Goal, paths: int) -> tuple[Scan, np.ndarray]:
+def scan(ensemble: Ensemble, goal: PolicyGoal, paths: int) -> tuple[Scan, np.ndarray]:
     """With it comes the most promising place."""
     dimension = len(goal.names)
     places = latin_hypercube(_SCANNED * dimension, dimension)
@@ -77,9 +81,9 @@ def scan(ensemble: Ensemble, goal: Goal, paths: int) -> tuple[Scan, np.ndarray]:
 
 
 class _Models(NamedTuple):
-    objective: Surface
-    odds: Surface
-    needs: list[Surface]
+    objective: Polynomial
+    odds: Polynomial
+    needs: list[Polynomial]
 
     @property
     def fit(self) -> bool:
@@ -98,10 +102,10 @@ class _Local(NamedTuple):
     binding: np.ndarray
 
 
-def _best_of(models: _Models, goal: Goal, starts: np.ndarray) -> _Local:
+def _best_of(models: _Models, goal: PolicyGoal, starts: np.ndarray) -> _Local:
     from scipy.optimize import minimize
 
-    size = lambda surface: abs(surface.coefficients[1:]).max() or 1.0
+    size = lambda polynomial: abs(polynomial.coefficients[1:]).max() or 1.0
     gain = lambda x: goal.sign * models.objective(x) / size(models.objective)
     most = np.log(goal.risk / (1 - goal.risk))
 
@@ -118,7 +122,7 @@ def _best_of(models: _Models, goal: Goal, starts: np.ndarray) -> _Local:
     return _Local(point, bool(shortfall(point) <= 1e-6), slack(point) < 1e-6)
 
 
-class Found(NamedTuple):
+class PolicyEstimate(NamedTuple):
     """A `place`, with its standard `errors`, and the `error` that they put in the objective.
     `binding` marks the risk, and then each requirement."""
 
@@ -148,53 +152,57 @@ class _Box(NamedTuple):
 
 
 def _sampled(
-    ensemble: Ensemble, goal: Goal, points: np.ndarray, place: np.ndarray, reach: float
+    ensemble: Ensemble, goal: PolicyGoal, points: np.ndarray, place: np.ndarray, radius: float
 ) -> _Box:
-    low, high = np.maximum(place - reach, 0), np.minimum(place + reach, 1)
+    low, high = np.maximum(place - radius, 0), np.minimum(place + radius, 1)
     outcome = run(ensemble, len(points), goal.values_at(low + (high - low) * (points + 1) / 2))
-    objective, *needs = (mean_surface(points, column) for column in _values(outcome).T)
-    models = _Models(objective, odds_surface(points, _lost(outcome)), needs)
+    objective, *needs = (mean_model(points, column) for column in _values(outcome).T)
+    models = _Models(objective, log_odds_model(points, _lost(outcome)), needs)
     return _Box(low, high, models, _best_of(models, goal, points))
 
 
-def close_in(ensemble: Ensemble, goal: Goal, paths: int, place: np.ndarray) -> Found:
+def response_surface_search(
+    ensemble: Ensemble, goal: PolicyGoal, paths: int, place: np.ndarray
+) -> PolicyEstimate:
     """The box moves while its best point is near an edge, and shrinks while a model does not
     fit."""
     dimension = len(place)
-    reach = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
+    radius = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
     random = np.random.default_rng(int(ensemble.seed))
     points = random.uniform(-1, 1, (_MORE_PATHS * paths * dimension, dimension))
     last_move, rounds = np.zeros(dimension), 0
     while True:
-        box, rounds = _sampled(ensemble, goal, points, place, reach), rounds + 1
+        box, rounds = _sampled(ensemble, goal, points, place, radius), rounds + 1
         move = box.place(box.best.point) - place
         # A box that turns back has the best point between its last two places.
         arrived = not box.is_at_edge() or bool(move @ last_move < 0)
-        converged = arrived and (box.models.fit or reach < _NARROWEST)
+        converged = arrived and (box.models.fit or radius < _NARROWEST)
         if converged or rounds == _MOST_ROUNDS:
             break
         place = place + move
-        reach, last_move = (reach / 2.5, 0 * move) if arrived else (reach, move)
+        radius, last_move = (radius / 2.5, 0 * move) if arrived else (radius, move)
     resampled = (box.models.resampled(random) for _ in range(_RESAMPLINGS))
     others = np.array([_best_of(each, goal, points).point for each in resampled])
     point, feasible, binding = box.best
     spread = lambda f: np.sqrt(np.mean((f(others) - f(point)) ** 2, axis=0))
     errors = spread(box.place), spread(box.models.objective)
-    return Found(box.place(point), *errors, feasible, binding, converged)
+    return PolicyEstimate(box.place(point), *errors, feasible, binding, converged)
 
 
-def best_for_certain(ensemble: Ensemble, goal: Goal) -> Found:
+def best_for_certain(ensemble: Ensemble, goal: PolicyGoal) -> PolicyEstimate:
     """With no chance the objective jumps as an impulse passes the end, so the best of many points
     is taken, in ever smaller boxes."""
     dimension = len(goal.names)
     points = 2 * latin_hypercube(_CERTAIN_POINTS, dimension) - 1
-    place, reach = np.full(dimension, 0.5), 0.5
+    place, radius = np.full(dimension, 0.5), 0.5
     while True:
-        places = np.clip(np.vstack([place, place + reach * points]), 0, 1)
+        places = np.clip(np.vstack([place, place + radius * points]), 0, 1)
         outcome = run(ensemble, len(places), goal.values_at(places))
         values = _values(outcome)
         broken = np.column_stack([_lost(outcome), values[:, 1:] < 0])
         best = np.lexsort((-goal.sign * values[:, 0], broken.sum(axis=1)))[0]
-        place, reach = places[best], reach * min(0.6, 8 * _CERTAIN_POINTS ** (-1 / dimension))
-        if reach < _NARROWEST:
-            return Found(place, 0 * place, 0.0, not broken[best].any(), broken.sum(0) > 0, True)
+        place, radius = places[best], radius * min(0.6, 8 * _CERTAIN_POINTS ** (-1 / dimension))
+        if radius < _NARROWEST:
+            return PolicyEstimate(
+                place, 0 * place, 0.0, not broken[best].any(), broken.sum(0) > 0, True
+            )

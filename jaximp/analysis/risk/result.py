@@ -92,7 +92,7 @@ def statistic(values: np.ndarray, bias: float) -> Statistic:
 
 
 def _interval(least: int, most: int, count: int) -> tuple[float, float]:
-    """Clopper and Pearson's."""
+    """The exact binomial interval of Clopper and Pearson, with from `least` to `most` events."""
     from scipy.special import betaincinv
 
     low = betaincinv(least, count - least + 1, 0.025) if least else 0

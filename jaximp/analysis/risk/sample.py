@@ -19,7 +19,7 @@ from .ensemble import Ensemble, Outcome, run
 
 # The first step, as a part of the model's shortest time and of the whole. Neither is round, lest it
 # keep time with a forcing.
-_OF_THE_PACE = 0.29
+_OF_THE_FASTEST = 0.29
 _OF_THE_WHOLE = 0.0147
 _MOST_HALVINGS = 9
 # The least order of convergence that is extrapolated. A lower one is as good as none.
@@ -91,9 +91,9 @@ def with_step(ensemble: Ensemble, step: float, substeps: int = 1) -> Ensemble:
     )
 
 
-def first_step(ensemble: Ensemble, pace: float) -> float:
+def first_step(ensemble: Ensemble, rate_scale: float) -> float:
     longest = float(ensemble.settings.max_step_size or np.inf)
-    by_pace = _OF_THE_PACE / pace if pace else np.inf
+    by_pace = _OF_THE_FASTEST / rate_scale if rate_scale else np.inf
     return min(_OF_THE_WHOLE * float(ensemble.times[-1]), by_pace, longest)
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.chance.course import Signs
-from ...core.chance.noise import is_silent, loading, variances
-from ...core.chance.watches import all_surfaces, barriers
+from ...core.chance.barriers import all_surfaces, barriers
+from ...core.chance.noise import diffusion_of, is_silent, variances
+from ...core.chance.path_state import Positivity
 from ...core.paths.conditions import Condition
 from ...core.pointwise import at_points
 from ...core.scales import typical_size
@@ -29,12 +29,12 @@ _SMALL = 1e-8
 _ROOM = 1e3
 # Noise like a square root has an error near zero that levels off at long steps, where a comparison
 # of steps cannot show it. Such a model counts as this many times faster.
-_ROOT_PACE = 4
+_ROOT_FACTOR = 4
 
 
 def _look(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
     t, y = point[0], point[1:]
-    return system.velocity(t, y, args), variances(loading(system, t, y, args))
+    return system.velocity(t, y, args), variances(diffusion_of(system, t, y, args))
 
 
 def _changes(
@@ -42,12 +42,12 @@ def _changes(
 ) -> tuple[Array, Array, Array]:
     """The fastest rate of the linearised field; and all that may vary in time, with its slope."""
     t, y = point[0], point[1:]
-    peril = collapse and Condition(collapse, jnp.ones_like(t), system, args)
+    collapse_condition = collapse and Condition(collapse, jnp.ones_like(t), system, args)
 
     def timed(t: Array) -> Array:
-        parts = [system.velocity(t, y, args), variances(loading(system, t, y, args))]
-        parts += [each.value(t, y)[None] for each in barriers(system, peril, y, args)]
-        if len(surfaces := all_surfaces(system, peril, y, args)):
+        parts = [system.velocity(t, y, args), variances(diffusion_of(system, t, y, args))]
+        parts += [each.value(t, y)[None] for each in barriers(system, collapse_condition, y, args)]
+        if len(surfaces := all_surfaces(system, collapse_condition, y, args)):
             parts.append(surfaces.nudged(t, y, jnp.zeros(len(surfaces)))[0])
         return jnp.concatenate(parts)
 
@@ -127,13 +127,13 @@ def _signs(
 
     (rate, variance), (_, near), (_, far) = map(with_each_at, (0, _SMALL, 1))
     quiet = (variance == 0).all(axis=0)
-    logged = quiet & ((rate == 0) & (near <= (_ROOM * _SMALL) ** 2 * far)).all(axis=0)
+    in_logarithms = quiet & ((rate == 0) & (near <= (_ROOM * _SMALL) ** 2 * far)).all(axis=0)
     # A state with no noise of its own needs no floor.
-    floored = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
-    return logged, floored, far
+    nonnegative = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
+    return in_logarithms, nonnegative, far
 
 
-def _signs_and_pace(
+def _signs_and_rate(
     ensemble: Ensemble, y: Array, args: PyTree
 ) -> tuple[np.ndarray, np.ndarray, float]:
     system, until = ensemble.system, float(ensemble.times[-1])
@@ -149,7 +149,7 @@ def _signs_and_pace(
     _, values, slopes = changes(grid, usual[None])
     any_times = until * np.random.default_rng(0).random(_MOMENTS)
     times = np.concatenate([seasons, _pulses(values[:, 0], slopes[:, 0], grid), any_times])
-    logged, floored, variance = _signs(system, args, usual, times)
+    in_logarithms, nonnegative, variance = _signs(system, args, usual, times)
 
     rates, values, slopes = changes(times, np.array([y, *np.outer(_SIZES, usual)]))
     forcing = 2 * _sharpness(values, slopes)
@@ -160,9 +160,15 @@ def _signs_and_pace(
     # The same goes for a season in which much happens.
     speeds = np.hstack([rates, variance / size**2])
     is_busy = np.nan_to_num(speeds[: len(seasons)]).max(axis=1) * lengths > _BUSY
-    paces = np.concatenate([speeds.ravel(), forcing.ravel(), np.array(dates), 1 / lengths[is_busy]])
-    paces = np.append(paces, len(ensemble.times) / until)
-    return logged, floored, float(np.max(paces, initial=0, where=np.isfinite(paces)))
+    rate_scales = np.concatenate(
+        [speeds.ravel(), forcing.ravel(), np.array(dates), 1 / lengths[is_busy]]
+    )
+    rate_scales = np.append(rate_scales, len(ensemble.times) / until)
+    return (
+        in_logarithms,
+        nonnegative,
+        float(np.max(rate_scales, initial=0, where=np.isfinite(rate_scales))),
+    )
 
 
 def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensemble, float]:
@@ -173,9 +179,11 @@ def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensem
     if all(is_silent(ensemble.system, *model) for model in models):
         return dataclasses.replace(ensemble, signs=None), 0.0
     with np.errstate(all="ignore"):
-        logged, floored, paces = zip(*(_signs_and_pace(ensemble, *model) for model in models))
-    everywhere: PyTree = np.all(logged, axis=0)
-    floors = np.all(np.array(floored) | logged, axis=0) & ~everywhere
-    signs = Signs(everywhere, floors if floors.any() else None)
-    pace = max(paces) * (_ROOT_PACE if floors.any() else 1)
-    return dataclasses.replace(ensemble, signs=signs), pace
+        in_logarithms, nonnegative, rate_scales = zip(
+            *(_signs_and_rate(ensemble, *model) for model in models)
+        )
+    everywhere: PyTree = np.all(in_logarithms, axis=0)
+    floors = np.all(np.array(nonnegative) | in_logarithms, axis=0) & ~everywhere
+    signs = Positivity(everywhere, floors if floors.any() else None)
+    rate_scale = max(rate_scales) * (_ROOT_FACTOR if floors.any() else 1)
+    return dataclasses.replace(ensemble, signs=signs), rate_scale

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core.arguments import Parameters
-from ...core.chance.noise import loading
+from ...core.chance.noise import diffusion_of
 from ...core.options import options_of
 from ...core.status import status_name
 from ...core.system import Function, System
@@ -49,10 +49,11 @@ class RiskStudy(Study):
         if self.step is not None:
             return self.step
         steps = [first_step(self.ensemble, 0)]
-        for ensemble, pace in (surveyed(self.ensemble.at(values)) for values in self.probes):
+        for ensemble, rate_scale in (surveyed(self.ensemble.at(values)) for values in self.probes):
             if ensemble.signs is not None:
                 steps.append(
-                    sample(ensemble, self.paths, min(*steps, first_step(ensemble, pace))).step or 0
+                    sample(ensemble, self.paths, min(*steps, first_step(ensemble, rate_scale))).step
+                    or 0
                 )
         return min(steps)
 
@@ -102,7 +103,7 @@ def _traced(ensemble: Ensemble, y: Array, args: PyTree) -> PyTree:
         quantity_function(quantity, y.size)(t, y, args) + discounted
     )
     sums = PathSums(y, t + 1, t > 0, t + 2, y + 3, integral)
-    noise = ensemble.system.noise and loading(ensemble.system, t, y, args)
+    noise = ensemble.system.noise and diffusion_of(ensemble.system, t, y, args)
     return (
         noise,
         jnp.asarray(ensemble.collapse(t, y, args)),

@@ -1,18 +1,21 @@
-"""Whether a loop whose gap is zero really closes, and what that implies for the cycle beside it."""
+"""Whether a loop with no splitting really closes, and what that implies for the cycle beside it.
+
+The cycle's stability follows from the saddle quantity, as in the Andronov-Leontovich theorem.
+"""
 
 from typing import NamedTuple
 
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core.compile.host import choose, for_each, xp
-from ...core.legs import Route, jump_turn
+from ...core.legs import Route, jump_of_tangent
 from ...core.linalg import cross, norm, perpendicular
 from ...core.options import Settings
 from ...core.scales import populations
 from ...core.shared_flight import routed_leg
 from ...core.system import System
 from .saddle import departure
-from .splitting import AT_SADDLE, Gap, fires, reaches_goal
+from .splitting import AT_SADDLE, Splitting, fires, reaches_goal
 
 # In typical sizes: two saddles this near are one, and a population this small is absent.
 _SAME_SADDLE = 1e-6
@@ -27,7 +30,7 @@ _ROUND = 0.3
 _RESONANT = 2.0
 
 
-class Closure(NamedTuple):
+class LoopClosure(NamedTuple):
     """What a closed loop implies. The cycle exists where the gap has the sign of `side`."""
 
     valid: Array
@@ -47,9 +50,9 @@ def keeps_populations(
     return ~(lost & populations(system, before, args)).any()
 
 
-def examine(
-    system: System, args: PyTree, gap: Gap, size: Array, settings: Settings, active: ArrayLike
-) -> Closure:
+def check_closure(
+    system: System, args: PyTree, gap: Splitting, size: Array, settings: Settings, active: ArrayLike
+) -> LoopClosure:
     """Check that the loop closes from its target back to its source, and find its cycle's side.
 
     A start at distance d inside the loop returns at `gap + c d**ratio`, where `ratio` multiplies
@@ -67,7 +70,7 @@ def examine(
     ratio = xp.where(at_saddle, ratio + 1, ratio)
     valid = (homoclinic | linked) & (~at_saddle | (norm((gap.y - target.y) / size) < _ON_SADDLE))
 
-    turn = jump_turn(system, gap.fired, gap.y_before, args)
+    turn = jump_of_tangent(system, gap.fired, gap.y_before, args)
     keeps_orientation = cross(gap.heading, turn / size) > 0
     side = xp.where((ratio < 1) & keeps_orientation, -inside, inside)
     stable = (ratio > 1) | (norm(turn) == 0)
@@ -76,7 +79,7 @@ def examine(
     seen = xp.where(gain > 1, -inside, inside), ratio * abs(gain) < 1
     resonant = (ratio < _RESONANT) & (ratio > 1 / _RESONANT)
     side, stable = choose(returned & resonant, seen, (side, stable))
-    return Closure(
+    return LoopClosure(
         valid, homoclinic, side, stable, returned & (side == seen[0]) & (stable == seen[1])
     )
 
@@ -84,7 +87,7 @@ def examine(
 def _gain_beside(
     system: System,
     args: PyTree,
-    gap: Gap,
+    gap: Splitting,
     inside: Array,
     size: Array,
     settings: Settings,
@@ -104,7 +107,7 @@ def _gain_beside(
 
 
 def _link(
-    system: System, args: PyTree, gap: Gap, size: Array, settings: Settings, active: Array
+    system: System, args: PyTree, gap: Splitting, size: Array, settings: Settings, active: Array
 ) -> tuple[Array, Array]:
     """Whether a branch of the target runs into the source, and the direction in which it leaves."""
     source, target, loop = gap.source, gap.target, gap.loop

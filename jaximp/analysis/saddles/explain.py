@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...core.compile.host import on_host, row
 from .closure import keeps_populations
 from .search import MOST_SADDLES, candidates, saddles_in, start_values
-from .secant import Task, close_loop
+from .secant import ThresholdProblem, close_loop
 from .splitting import AT_SADDLE, CONNECTION, Loop
 
 # In rising order of how far a candidate got.
@@ -40,7 +40,7 @@ class Tried(NamedTuple):
 
 
 @on_host
-def what_was_tried(task: Task, y: Array, present: Array) -> Tried:
+def what_was_tried(task: ThresholdProblem, y: Array, present: Array) -> Tried:
     values = np.asarray(start_values(task.bounds, task.unit, present))
     value = values[0]
     saddles, box = saddles_in(task, y, value)
@@ -53,7 +53,7 @@ def what_was_tried(task: Task, y: Array, present: Array) -> Tried:
     return Tried(np.asarray(box), values, np.asarray(saddles.y[saddles.valid]), failed)
 
 
-def _progress(task: Task, value: Array, loop: Loop) -> int:
+def _progress(task: ThresholdProblem, value: Array, loop: Loop) -> int:
     """The place in `_REASONS` of why this loop failed."""
     root = close_loop(task, value, loop, np.True_)
     if not root.found or loop.approach == AT_SADDLE:

@@ -19,9 +19,9 @@ from ...errors import BadInput
 from ..continuation.connections import CONNECTIONS
 from ..continuation.fixed_points import Family, Legs
 from ..continuation.gradients import with_gradient
-from ..limits.limit import Limits, Wanted, limits_in, walks_of
+from ..limits.follow import BranchEnd
+from ..limits.limit import Limits, Wanted, follow_both_ways, limits_in
 from ..limits.regime import Regime, find_regime
-from ..limits.walk import Reached
 from .closure import keeps_populations
 from .search import KINDS, Threshold, start_values
 from .splitting import CONNECTION
@@ -71,12 +71,12 @@ def _wipes_out(family: Family, legs: Legs, value: float) -> bool:
     )
 
 
-def _threshold_at(reached: Reached, blank: Threshold) -> Threshold | None:
+def _threshold_at(reached: BranchEnd, blank: Threshold) -> Threshold | None:
     _, family, special, _ = reached
     if special is None or special.bifurcation.kind not in CONNECTIONS:
         return None
     point = with_gradient(family, special)
-    link, legs = point._recipe, special.point.info
+    link, legs = point._defining_data, special.point.info
     if not is_ok(point.status) or _wipes_out(family, legs, point.value):
         return None
     return dataclasses.replace(
@@ -108,8 +108,8 @@ def follow_to_threshold(
 def _nearest(
     regime: Regime, vary: str, bounds: Range | None, blank: Threshold, present: Any
 ) -> Threshold | None:
-    walks = walks_of(regime, vary, bounds, regime.unit(vary))
-    found = [each for walk in walks if (each := _threshold_at(walk, blank))]
+    ends_reached = follow_both_ways(regime, vary, bounds, regime.unit(vary))
+    found = [each for follower in ends_reached if (each := _threshold_at(follower, blank))]
     return min(found, key=lambda each: abs(each.value - present), default=None)
 
 

@@ -66,7 +66,7 @@ def saddle_near(system: System, y: Array, args: PyTree, size: Array) -> Saddle:
     return Saddle(y, rates, size * xp.where(downwards[:, None], -vectors, vectors), valid)
 
 
-def saddle_motion(system: System, saddle: Saddle, args: PyTree, varied: Selection) -> Array:
+def saddle_sensitivity(system: System, saddle: Saddle, args: PyTree, varied: Selection) -> Array:
     """The Jacobian of the saddle's place in the `varied` parameters."""
     jacobian = linearised_field(system, saddle.y, args)[1]
     forcing = field_forcing(system, saddle.y, args, varied).T

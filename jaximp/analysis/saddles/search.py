@@ -16,10 +16,10 @@ from ...core.shared_flight import routed_leg
 from ...core.status import Label, Status, as_status, code_of, label
 from ..equilibria.roots import roots_in
 from ..phase_space import make_box
-from .closure import Closure, examine, keeps_populations
+from .closure import LoopClosure, check_closure, keeps_populations
 from .saddle import Saddle, departure, saddle_near
-from .secant import Root, Task, close_loop
-from .splitting import AT_SADDLE, CONNECTION, PASSES, Goal, Loop, fires
+from .secant import SecantRoot, ThresholdProblem, close_loop
+from .splitting import AT_SADDLE, CONNECTION, PASSES, LandingGoal, Loop, fires
 
 KINDS = ("", "homoclinic", "heteroclinic", "nullcline", "repeller")
 _NONE, _HOMOCLINIC, _HETEROCLINIC, _NULLCLINE = np.arange(4, dtype=np.int32)
@@ -61,7 +61,7 @@ class Threshold(eqx.Module):
     _slope: Array
     _unit: Array
     _size: Array
-    _goal: Goal = eqx.field(static=True)
+    _goal: LandingGoal = eqx.field(static=True)
     # Off the plane there is no `Loop`, and the gradient comes with the search.
     _gradient: dict[str, Array] | None = None
 
@@ -70,7 +70,7 @@ class Threshold(eqx.Module):
         return label(KINDS, self._kind)
 
 
-class _Starts(NamedTuple):
+class _LoopSearch(NamedTuple):
     tried: Array
     best: Threshold
 
@@ -79,7 +79,7 @@ def _found(threshold: Threshold) -> Array:
     return code_of(threshold.status) == status.OK
 
 
-def _nothing(task: Task) -> Threshold:
+def _nothing(task: ThresholdProblem) -> Threshold:
     nan = task.size * xp.nan
     return Threshold(
         value=nan[0],
@@ -99,7 +99,7 @@ def _nothing(task: Task) -> Threshold:
     )
 
 
-def saddles_in(task: Task, y: Array, value: Array) -> tuple[Saddle, Array]:
+def saddles_in(task: ThresholdProblem, y: Array, value: Array) -> tuple[Saddle, Array]:
     """Those nearest to `y`, and the box searched. Any rows left over are not `valid`."""
     system, size = task.system, task.size
     args = task.at(value)
@@ -119,7 +119,9 @@ def saddles_in(task: Task, y: Array, value: Array) -> tuple[Saddle, Array]:
     return for_each(one, MOST_SADDLES), box
 
 
-def candidates(task: Task, y: Array, value: Array, active: ArrayLike) -> tuple[Loop, Array]:
+def candidates(
+    task: ThresholdProblem, y: Array, value: Array, active: ArrayLike
+) -> tuple[Loop, Array]:
     """Every pair of an unstable branch that fires and a stable one, first, and their number."""
     saddles, _ = saddles_in(task, y, value)
     owner = np.repeat(np.arange(MOST_SADDLES), 2)
@@ -145,16 +147,16 @@ def candidates(task: Task, y: Array, value: Array, active: ArrayLike) -> tuple[L
     return row(loops, xp.argsort(~possible, stable=True)), possible.sum(dtype=np.int32)
 
 
-def _judge(task: Task, root: Root) -> Threshold:
+def _judge(task: ThresholdProblem, root: SecantRoot) -> Threshold:
     """The threshold at a root of the gap, if the loop there is a true one."""
     system, size, gap = task.system, task.size, root.gap
     args = task.at(root.value)
     found = root.found & keeps_populations(system, args, gap.y_before, gap.y, size)
     if task.goal == CONNECTION:
-        closure = examine(system, args, gap, size, task.settings, found)
+        closure = check_closure(system, args, gap, size, task.settings, found)
         kind = xp.where(closure.homoclinic, _HOMOCLINIC, _HETEROCLINIC)
     else:
-        closure = Closure(found, found, 0 * root.value, xp.asarray(False), found)
+        closure = LoopClosure(found, found, 0 * root.value, xp.asarray(False), found)
         kind = xp.asarray(_NULLCLINE)
     threshold = Threshold(
         value=root.value,
@@ -176,7 +178,7 @@ def _judge(task: Task, root: Root) -> Threshold:
 
 
 @on_host
-def follow_loop(task: Task, value: Array, loop: Loop, active: ArrayLike) -> Threshold:
+def follow_loop(task: ThresholdProblem, value: Array, loop: Loop, active: ArrayLike) -> Threshold:
     """The threshold of one loop, from a value near it."""
     root = close_loop(task, xp.clip(value, *task.bounds), loop, active)
     return unless_idle(root.found, lambda: _judge(task, root), _nothing(task))
@@ -190,12 +192,12 @@ def start_values(bounds: Array, unit: Array, present: Array) -> Array:
 
 
 @on_host
-def search_loops(task: Task, y: Array, present: Array) -> Threshold:
+def search_loops(task: ThresholdProblem, y: Array, present: Array) -> Threshold:
     """The threshold nearest to the `present` value, from the first start that leads to any."""
     starts = start_values(task.bounds, task.unit, present)
     unfinished = lambda state: (state.tried < len(starts)) & ~_found(state.best)
 
-    def from_start(state: _Starts) -> _Starts:
+    def from_start(state: _LoopSearch) -> _LoopSearch:
         value = starts[state.tried]
         loops, count = candidates(task, y, value, unfinished(state))
 
@@ -204,6 +206,6 @@ def search_loops(task: Task, y: Array, present: Array) -> Threshold:
             further = abs(new.value - present) >= abs(best.value - present)
             return choose(_found(new) & ~further, new, best)
 
-        return _Starts(state.tried + 1, repeat(count, keep_nearer, state.best))
+        return _LoopSearch(state.tried + 1, repeat(count, keep_nearer, state.best))
 
-    return while_loop(unfinished, from_start, _Starts(xp.int32(0), _nothing(task))).best
+    return while_loop(unfinished, from_start, _LoopSearch(xp.int32(0), _nothing(task))).best

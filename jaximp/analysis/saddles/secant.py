@@ -1,4 +1,8 @@
-"""Closing one loop: the value of a parameter at which its gap is zero."""
+"""The secant method for the parameter at which a loop's splitting distance is zero.
+
+SciPy's root finders will not do, since this runs under `jit`, has no bracket, and must back off
+where the loop breaks.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +12,7 @@ from ...core.arguments import Parameters
 from ...core.compile.host import choose, while_loop, xp
 from ...core.options import Settings
 from ...core.system import System
-from .splitting import Gap, Goal, Loop, blank_gap, splitting
+from .splitting import LandingGoal, Loop, Splitting, blank_splitting, splitting
 
 _ITERATIONS = 40
 # A step goes no further than this many times the size of the parameter.
@@ -17,7 +21,7 @@ _REACH = 4
 _CUT = 2.5
 
 
-class Task(NamedTuple):
+class ThresholdProblem(NamedTuple):
     """`chosen` marks the varied parameter, so that one compilation serves for any. `unit` is a
     change in it that the model feels, and `size` is typical of each state."""
 
@@ -28,7 +32,7 @@ class Task(NamedTuple):
     unit: Array
     size: Array
     box: Array | None
-    goal: Goal
+    goal: LandingGoal
     settings: Settings
 
     def at(self, value: Array) -> Parameters:
@@ -36,13 +40,13 @@ class Task(NamedTuple):
         return self.args | moved
 
 
-class Root(NamedTuple):
+class SecantRoot(NamedTuple):
     """The best value so far, with the gap there and its slope."""
 
     value: Array
     found: Array
     slope: Array
-    gap: Gap
+    gap: Splitting
 
 
 class _Secant(NamedTuple):
@@ -51,22 +55,24 @@ class _Secant(NamedTuple):
     going: Array
     trials: Array
     step: Array
-    best: Root
+    best: SecantRoot
 
 
-def close_loop(task: Task, value: Array, loop: Loop, active: ArrayLike) -> Root:
+def close_loop(task: ThresholdProblem, value: Array, loop: Loop, active: ArrayLike) -> SecantRoot:
     """The secant method from `value`, backing off wherever the loop breaks.
 
     An exact slope would need tangents, which make each flight of a batch several times dearer.
     """
     low, high = task.bounds
     scale = xp.maximum(abs(value), xp.minimum(high - low, task.unit))
-    nothing = Root(value, xp.asarray(False), value * xp.nan, blank_gap(task.system, loop))
+    nothing = SecantRoot(
+        value, xp.asarray(False), value * xp.nan, blank_splitting(task.system, loop)
+    )
     start = _Secant(xp.asarray(active), xp.int32(0), 0 * value, nothing)
     return while_loop(lambda state: state.going, lambda s: _advance(task, scale, s), start).best
 
 
-def _advance(task: Task, scale: Array, state: _Secant) -> _Secant:
+def _advance(task: ThresholdProblem, scale: Array, state: _Secant) -> _Secant:
     best, rtol = state.best, task.settings.rtol
     low, high = task.bounds
     value = xp.clip(best.value + state.step, low, high)
@@ -87,7 +93,7 @@ def _advance(task: Task, scale: Array, state: _Secant) -> _Secant:
     in_range = (value + newton >= low) & (value + newton <= high)
     transversal = abs(slope) * scale > 1e4 * rtol
     found = accepted & closed & in_range & transversal
-    root = Root(xp.where(found, value + newton, value), found, slope, gap)
+    root = SecantRoot(xp.where(found, value + newton, value), found, slope, gap)
 
     probe = 10 * rtol**0.5 * xp.where(value > (low + high) / 2, -scale, scale)
     reach = _REACH * xp.maximum(scale, abs(value))

@@ -1,4 +1,8 @@
-"""A candidate loop through the jump, and the splitting distance that keeps it from closing."""
+"""A candidate loop through the jump, and the splitting distance that keeps it from closing.
+
+The unstable manifold is shot forwards through the jump, and the stable manifold backwards. The
+signed distance between them, called the gap, is zero at a homoclinic or heteroclinic connection.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +21,7 @@ from ...core.poincare import Leg
 from ...core.pointwise import velocities
 from ...core.shared_flight import routed_leg, sensitive_leg
 from ...core.system import System, level, thresholds
-from .saddle import Saddle, departure, saddle_motion, saddle_near
+from .saddle import Saddle, departure, saddle_near, saddle_sensitivity
 
 # A stable manifold that winds comes close to the landing point more than once.
 PASSES = 3
@@ -26,7 +30,7 @@ AT_SADDLE = PASSES
 
 # What the landing point should lie on: a stable manifold, the guard's nullcline, or the nullcline
 # of the state with a given index.
-Goal = str | int
+LandingGoal = str | int
 CONNECTION, TANGENCY = "connection", "tangency"
 
 
@@ -41,7 +45,7 @@ class Loop(NamedTuple):
     approach: Array
 
 
-class Gap(NamedTuple):
+class Splitting(NamedTuple):
     """`width` is positive where the landing point `y` lies left of the stable manifold, whose
     direction there, in typical sizes, is `heading`."""
 
@@ -61,15 +65,15 @@ class _Pass(NamedTuple):
 
     y: Array
     valid: Array
-    motion: Array | None
+    sensitivity: Array | None
 
 
-def blank_gap(system: System, loop: Loop) -> Gap:
+def blank_splitting(system: System, loop: Loop) -> Splitting:
     y = loop.source
     no = xp.asarray(False)
     saddle = Saddle(y, y, xp.stack([y, y]), no)
     fired = xp.zeros(len(system.impulses), bool)
-    return Gap(xp.zeros((), y.dtype), no, loop, y, y, y, fired, saddle, saddle)
+    return Splitting(xp.zeros((), y.dtype), no, loop, y, y, y, fired, saddle, saddle)
 
 
 def fires(leg: Leg) -> Array:
@@ -84,7 +88,7 @@ def reaches_goal(leg: Leg) -> Array:
 def _fly(
     system: System,
     start: Array,
-    motion: Array | None,
+    sensitivity: Array | None,
     args: PyTree,
     route: Route,
     settings: Settings,
@@ -92,12 +96,12 @@ def _fly(
     active: ArrayLike,
 ) -> tuple[Leg, Array | None]:
     """A leg along the route. If parameters are `varied`, also how its end moves with them, given
-    the `motion` of its start."""
-    if varied is None or motion is None:
+    the `sensitivity` of its start."""
+    if varied is None or sensitivity is None:
         return routed_leg(system, start, args, route, settings, active), None
     zero = xp.zeros((), start.dtype)
     leg, _, jacobian = sensitive_leg(system, start, args, zero, settings, varied, active, route)
-    return leg, product(jacobian[:2, :2], motion) + jacobian[:2, 3:]
+    return leg, product(jacobian[:2, :2], sensitivity) + jacobian[:2, 3:]
 
 
 def splitting(
@@ -105,11 +109,11 @@ def splitting(
     args: PyTree,
     loop: Loop,
     size: Array,
-    goal: Goal,
+    goal: LandingGoal,
     settings: Settings,
     active: ArrayLike,
     varied: Selection | None = None,
-) -> tuple[Gap, Array | None]:
+) -> tuple[Splitting, Array | None]:
     """The signed distance from the landing point to its goal.
 
     With it comes its gradient in the `varied` parameters, which holds where the distance is zero.
@@ -119,12 +123,12 @@ def splitting(
     along = lambda way, hint: xp.where((way * hint / size**2).sum() < 0, -way, way)
     leaving = along(source.directions[1], loop.leaving)
     arriving = along(target.directions[0], loop.arriving)
-    motion = lambda saddle: varied and saddle_motion(system, saddle, args, varied)
+    sensitivity = lambda saddle: varied and saddle_sensitivity(system, saddle, args, varied)
 
     active = source.valid & target.valid & active
     start = departure(source, leaving, settings)
     leg, landing = _fly(
-        system, start, motion(source), args, Route(1 / size), settings, varied, active
+        system, start, sensitivity(source), args, Route(1 / size), settings, varied, active
     )
     valid = fires(leg)
     fired = leg.fired[:-1]
@@ -132,7 +136,7 @@ def splitting(
         at_saddle = loop.approach == AT_SADDLE
         start = xp.where(at_saddle, target.y, departure(target, arriving, settings))
         passes = xp.where(at_saddle, 0, loop.approach + 1)
-        first = _Pass(start, valid, motion(target))
+        first = _Pass(start, valid, sensitivity(target))
         nearest = _closest(system, args, first, leg.y, passes, size, settings, varied)
         valid = nearest.valid
         flow = xp.where(at_saddle, -arriving, velocities(system, nearest.y, args)) / size
@@ -140,17 +144,19 @@ def splitting(
         across = lambda offset: cross(heading, offset / size)
         width = across(leg.y - nearest.y)
         gradient = None
-        if landing is not None and nearest.motion is not None:
-            gradient = across((landing - nearest.motion).T)
+        if landing is not None and nearest.sensitivity is not None:
+            gradient = across((landing - nearest.sensitivity).T)
     else:
         heading = 0 * size
-        pace = source.rates[1] - source.rates[0]
+        rate_scale = source.rates[1] - source.rates[0]
         width, gradient = _off_nullcline(
-            system, leg.y, landing, args, varied, fired, goal, size, pace
+            system, leg.y, landing, args, varied, fired, goal, size, rate_scale
         )
     loop = Loop(source.y, leaving, target.y, arriving, loop.approach)
     valid &= xp.isfinite(width)
-    return Gap(width, valid, loop, leg.y_before, leg.y, heading, fired, source, target), gradient
+    return Splitting(
+        width, valid, loop, leg.y_before, leg.y, heading, fired, source, target
+    ), gradient
 
 
 def _closest(
@@ -173,8 +179,10 @@ def _closest(
         wanted = old.valid & (i < passes)
 
         def fly() -> _Pass:
-            leg, motion = _fly(system, old.y, old.motion, args, route, settings, varied, wanted)
-            return _Pass(leg.y_before, reaches_goal(leg), motion)
+            leg, sensitivity = _fly(
+                system, old.y, old.sensitivity, args, route, settings, varied, wanted
+            )
+            return _Pass(leg.y_before, reaches_goal(leg), sensitivity)
 
         return choose(wanted, unless_idle(wanted, fly, old), old), None
 
@@ -185,13 +193,13 @@ def _closest(
 def _off_nullcline(
     system: System,
     y: Array,
-    motion: Array | None,
+    sensitivity: Array | None,
     args: PyTree,
     varied: Selection | None,
     fired: Array,
-    goal: Goal,
+    goal: LandingGoal,
     size: Array,
-    pace: Array,
+    rate_scale: Array,
 ) -> tuple[Array, Array | None]:
     """How fast the goal's state, or the guard that fired, changes at `y`; and its gradient."""
     zero = jnp.zeros((), y.dtype)
@@ -202,10 +210,12 @@ def _off_nullcline(
             normal = jax.jacfwd(levels)(y)[jnp.argmax(fired)]
         else:
             normal = jnp.eye(2, dtype=y.dtype)[goal]
-        return jnp.sum(normal * system.velocity(zero, y, args)) / (length(normal * size) * pace)
+        return jnp.sum(normal * system.velocity(zero, y, args)) / (
+            length(normal * size) * rate_scale
+        )
 
-    if varied is None or motion is None:
+    if varied is None or sensitivity is None:
         return width(y, args), None
     at = lambda y, values: width(y, varied.put(args, values))
     in_state, in_values = jax.jacfwd(at, (0, 1))(y, varied.take(args))
-    return width(y, args), product(motion.T, in_state) + in_values
+    return width(y, args), product(sensitivity.T, in_state) + in_values

@@ -44,11 +44,11 @@ from .off_plane import (
 )
 from .saddle import require_planar
 from .search import Threshold, follow_loop, search_loops
-from .secant import Task
+from .secant import ThresholdProblem
 from .splitting import (
     CONNECTION,
     TANGENCY,
-    Goal,
+    LandingGoal,
 )
 
 NO_CONNECTION = "No saddle connection was found, which is not to say that there is none."
@@ -155,7 +155,7 @@ def _find(
     bounds: Range | None,
     box: Box | None,
     guess: Threshold | None,
-    goal: Goal,
+    goal: LandingGoal,
     throw: bool,
     options: Options,
 ) -> Threshold:
@@ -265,10 +265,10 @@ def _task(
     vary: str,
     limits: Array | np.ndarray,
     guess: Threshold | None,
-    goal: Goal,
+    goal: LandingGoal,
     settings: Settings,
     box: Array | None,
-) -> Task:
+) -> ThresholdProblem:
     chosen = {name: xp.asarray(name == vary) for name in real_names(args)}
     if guess is None:
         compile_ahead(system, y, args, settings)
@@ -276,7 +276,9 @@ def _task(
         unit = parameter_unit(system, y, size, lambda value: args | {vary: value}, args[vary])
     else:
         size, unit = guess._size, guess._unit
-    return Task(system, args, chosen, xp.asarray(limits), unit, size, box, goal, settings)
+    return ThresholdProblem(
+        system, args, chosen, xp.asarray(limits), unit, size, box, goal, settings
+    )
 
 
 def solve_threshold(
@@ -286,7 +288,7 @@ def solve_threshold(
     vary: str,
     limits: np.ndarray,
     guess: Threshold | None,
-    goal: Goal,
+    goal: LandingGoal,
     settings: Settings,
     box: Array | None = None,
 ) -> Threshold:

@@ -1,1 +1,2 @@
-"""A system restated so that its cycles are fixed points of returns from time 0."""
+"""Poincaré sections: a system restated so that its cycles are fixed points of returns from time
+0."""

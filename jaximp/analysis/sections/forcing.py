@@ -29,7 +29,7 @@ _MOST_MULTIPLES = 64
 _MOST_TICKS = 100_000
 
 
-def anchor_of(system: System) -> int | None:
+def reference_clock(system: System) -> int | None:
     """The index of the clock at whose tick a cycle starts: if possible one that always fires, and
     then one with a tick at time 0."""
     timed = [(i, each) for i, each in enumerate(system.impulses) if isinstance(each, TimedImpulse)]
@@ -37,7 +37,7 @@ def anchor_of(system: System) -> int | None:
     return min(timed, key=rank)[0] if timed else None
 
 
-def has_steady_clock(system: System) -> bool:
+def has_unconditional_clock(system: System) -> bool:
     return any(clock.only_if is None for clock in clocks(system))
 
 
@@ -76,7 +76,7 @@ def in_step(system: System, args: PyTree, fired: Any, times: Any) -> Array:
     timed = np.array([isinstance(impulse, TimedImpulse) for impulse in system.impulses])
     if not timed.any() or _ticks_together(system):
         return (fired | ~timed).all(axis=-1)
-    return fired[..., anchor_of(system)] & _is_multiple(times, repeat_lengths(system, args))
+    return fired[..., reference_clock(system)] & _is_multiple(times, repeat_lengths(system, args))
 
 
 @compiled

@@ -18,17 +18,17 @@ from .forcing import common_period
 
 
 class Frame(eqx.Module):
-    """Time runs from the first date of the clock with the index `anchor`, or without one from 0.
+    """Time runs from the first date of the clock with the index `reference`, or without one from 0.
 
     With a `phase`, one more state is the time instead, in common periods.
     """
 
     base: System
-    anchor: int | None = eqx.field(static=True, default=None)
+    reference: int | None = eqx.field(static=True, default=None)
     phase: bool = eqx.field(static=True, default=False)
 
     def origin(self, args: PyTree) -> Array:
-        clock: Any = None if self.anchor is None else self.base.impulses[self.anchor]
+        clock: Any = None if self.reference is None else self.base.impulses[self.reference]
         return (
             jnp.zeros((), float) if clock is None or clock.first is None else clock.dates(args)[0]
         )
@@ -99,7 +99,7 @@ def _impulse_in(frame: Frame, index: int) -> AnyImpulse:
         return dataclasses.replace(impulse, guard=_Guard(frame, index), jump=jump, only_if=only_if)
     if frame.phase:
         return Impulse(_Guard(frame, index), jump, 0, only_if)
-    first = None if index == frame.anchor else _EarlyDate(frame, index)
+    first = None if index == frame.reference else _EarlyDate(frame, index)
     return TimedImpulse(impulse.every, jump, first, only_if=only_if)
 
 

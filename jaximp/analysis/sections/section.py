@@ -1,4 +1,8 @@
-"""Posing the search for a cycle: from a user's system to one whose returns start at time 0."""
+"""Choosing the Poincaré section on which cycles are sought.
+
+The result is called the posed system: the user's system, restated so that its returns start at time
+0. Under forcing alone, the section is stroboscopic.
+"""
 
 import dataclasses
 
@@ -16,16 +20,16 @@ from ...core.paths.simulate import simulate
 from ...core.status import is_ok
 from ...core.system import Section, System, TimedImpulse, clocks, require_impulses
 from ...errors import BadInput
+from .counters import counters_and_modes
 from .forcing import (
-    anchor_of,
     common_period,
     first_dates,
     forcing_repeats,
-    has_steady_clock,
+    has_unconditional_clock,
+    reference_clock,
     repeat_lengths,
 )
 from .frames import Frame, frame_of, in_frame
-from .idle_states import idle_states
 
 DECLARE_PERIOD = (
     "If the forcing repeats, declare its period: period = 1 above a file's first section, or "
@@ -63,11 +67,11 @@ def _marked(system: System, y: Array, args: PyTree) -> System:
     """The system with its idle states noted, and without a period that nothing has."""
     if system.period is not None and system.impulses and is_autonomous(system, y, args):
         system = dataclasses.replace(system, period=None)
-    section = Section(*idle_states(system, y, args))
+    section = Section(*counters_and_modes(system, y, args))
     return system if section == Section() else dataclasses.replace(system, _section=section)
 
 
-def _with_strobe(system: System) -> System:
+def _with_period_marker(system: System) -> System:
     strobe = TimedImpulse(system.period, unchanged)
     section = system._section._replace(strobe=True)
     return dataclasses.replace(system, impulses=(*system.impulses, strobe), _section=section)
@@ -78,7 +82,9 @@ def _has_first_dates(system: System) -> bool:
 
 
 def _from_anchor(system: System, n: int) -> System:
-    return in_frame(Frame(system, anchor_of(system)), n) if _has_first_dates(system) else system
+    return (
+        in_frame(Frame(system, reference_clock(system)), n) if _has_first_dates(system) else system
+    )
 
 
 def on_section(
@@ -94,19 +100,19 @@ def on_section(
         require_periodic(system, y, args)
     system = _marked(system, y, args)
     if not system.impulses:
-        return _with_strobe(system), y
-    if has_steady_clock(system) or (system.period is None and not clocks(system)):
+        return _with_period_marker(system), y
+    if has_unconditional_clock(system) or (system.period is None and not clocks(system)):
         return _from_anchor(system, y.size), y
     return in_frame(Frame(system, phase=True), y.size), xp.append(y, as_real(_FIRST_PHASE))
 
 
-def under_strobe(system: System, y: Array, args: PyTree) -> tuple[System, System]:
+def stroboscopic(system: System, y: Array, args: PyTree) -> tuple[System, System]:
     """The system with a return in every period of its forcing, even if no impulse fires: on its
     own time axis, and on that of a search for its cycles."""
     require_periodic(system, y, args)
     system = _marked(system, y, args)
-    if system.period is not None and not has_steady_clock(system):
-        system = _with_strobe(system)
+    if system.period is not None and not has_unconditional_clock(system):
+        system = _with_period_marker(system)
     return system, _from_anchor(system, y.size)
 
 
@@ -140,7 +146,7 @@ def outside_times(frame: Frame, y: Array, times: Array, impulses: Array, args: P
     return times
 
 
-def led_in(system: System, y: Array, args: PyTree, settings: Settings) -> Array:
+def start_on_section(system: System, y: Array, args: PyTree, settings: Settings) -> Array:
     """For a posed system, where the start at the user's time 0 has got to once every clock has
     started and all is as at the section. It runs only on the host."""
     frame = frame_of(system)

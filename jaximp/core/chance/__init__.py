@@ -1,1 +1,2 @@
-"""What is left to chance: distributions, and noise in the flow."""
+"""Random paths: distributions, random numbers, and stochastic differential equations with
+impulses."""

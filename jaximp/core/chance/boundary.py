@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..options import epsilon, next_to_nothing
 from .bridge import Gap, Level
-from .noise import felt_along
+from .noise import diffusion_along
 
 # The equations are read at this part of a step's reach from the barrier.
 _BESIDE = 1e-6
@@ -34,7 +34,14 @@ class Boundary(NamedTuple):
 
 
 def classify(
-    level: Level, field: Level, load: Level, old: Gap, new: Gap, t: Array, y: Array, duration: Array
+    level: Level,
+    field: Level,
+    diffusion: Level,
+    old: Gap,
+    new: Gap,
+    t: Array,
+    y: Array,
+    duration: Array,
 ) -> Boundary:
     """At the point `(t, y)` of the barrier, which a step from `old` to `new` has touched."""
     side = jnp.sign(old.level)
@@ -44,7 +51,7 @@ def classify(
     beside = y + (side * distance - value) * old.way
 
     drift = side * jax.jvp(level, (t, beside), (jnp.ones_like(t), field(t, beside)))[1]
-    variance_at = lambda y: jnp.sum(felt_along(load(t, y), normal) ** 2)
+    variance_at = lambda y: jnp.sum(diffusion_along(diffusion(t, y), normal) ** 2)
     variance, slope = jax.jvp(variance_at, (beside,), (side * old.way,))
     # By Itô's formula, twice the rate at which the logarithm of the distance falls.
     falling = (variance - 2 * drift * distance) / distance**2

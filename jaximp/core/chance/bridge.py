@@ -1,4 +1,10 @@
-"""Whether and when a noisy path touched a threshold between the two ends of a step."""
+"""The Brownian bridge test: whether and when a noisy path touched a barrier within a step.
+
+A bridge between two points at distances a and b from a barrier, in units of the noise, touches it
+in the time h with probability exp(-2ab/h). Using that test keeps the weak error of the first
+passage at order h, where a look at the ends alone gives sqrt(h) (Gobet, Weak approximation of
+killed diffusion using Euler schemes, 2000).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..options import epsilon, next_to_nothing
-from .noise import felt_along, spread
+from .noise import diffusion_along, noise_increment
 from .streams import exponential, normal, normal_cdf
 
 # A function of the time and the state.
@@ -32,51 +38,57 @@ class Gap(NamedTuple):
         return self.width < jnp.inf
 
 
-def gap(level: Level, load: Level, t: Array, y: Array, signed: Array) -> Gap:
+def gap(level: Level, diffusion: Level, t: Array, y: Array, signed: Array) -> Gap:
     """`signed` marks the states that keep their sign."""
 
-    def shaking(y: Array) -> tuple[Array, Array]:
-        felt = felt_along(load(t, y), jax.grad(level, 1)(t, y))
-        return jnp.sum(felt**2), spread(load(t, y), felt)
+    def variance_and_way(y: Array) -> tuple[Array, Array]:
+        along = diffusion_along(diffusion(t, y), jax.grad(level, 1)(t, y))
+        return jnp.sum(along**2), noise_increment(diffusion(t, y), along)
 
-    value, (variance, way) = level(t, y), shaking(y)
+    value, (variance, way) = level(t, y), variance_and_way(y)
     safe = jnp.where(variance > 0, variance, 1)
     way = way / safe
     # The noise halfway to the threshold makes the width right to second order.
-    change = jnp.nan_to_num(jax.jvp(lambda y: shaking(y)[0], (y,), (way,))[1])
+    change = jnp.nan_to_num(jax.jvp(lambda y: variance_and_way(y)[0], (y,), (way,))[1])
     halfway = (jnp.sqrt(safe) + jnp.sqrt(jnp.clip(safe - value * change, 0, 9 * safe))) / 2
     reaches = ~(signed & (value * way * y > (1 + 64 * epsilon()) * y**2)).any()
     width = jnp.where(variance > 0, abs(value) / halfway, jnp.inf)
-    heading = -jnp.sign(value) * felt_along(load(t, y), jax.grad(level, 1)(t, y)) / jnp.sqrt(safe)
+    heading = (
+        -jnp.sign(value)
+        * diffusion_along(diffusion(t, y), jax.grad(level, 1)(t, y))
+        / jnp.sqrt(safe)
+    )
     return Gap(value, width, way, reaches, heading)
 
 
-def extremes(gaps: Sequence[Gap], luck: Array) -> list[Array]:
+def extremes(gaps: Sequence[Gap], uniforms: Array) -> list[Array]:
     """For each gap, the uniform number that sets how far the bridge goes towards it.
 
     They are tied by a Gaussian copula, as the gaps' own Brownian motions are. So barriers in one
     direction share one extreme, and those that feel separate noises are touched independently.
     """
     if len(gaps) == 1:
-        return [luck[0]]
-    if luck.size == 1:
+        return [uniforms[0]]
+    if uniforms.size == 1:
         # The same copula, with nothing to transform.
-        return [jnp.where(each.heading[0] > 0, luck[0], 1 - luck[0]) for each in gaps]
-    scores = normal(luck)
+        return [jnp.where(each.heading[0] > 0, uniforms[0], 1 - uniforms[0]) for each in gaps]
+    scores = normal(uniforms)
     return [normal_cdf(jnp.sum(each.heading * scores)) for each in gaps]
 
 
-def touches(old: Gap, new: Gap, direction: int, duration: Array, luck: Array) -> Array:
+def touches(old: Gap, new: Gap, direction: int, duration: Array, uniforms: Array) -> Array:
     """A noisy path that touches a threshold crosses it both ways at once, so `direction` counts
     only where the noise does not reach the level."""
     way = direction or -jnp.sign(old.level)
     crosses = (way * old.level < 0) & (way * new.level >= 0)
-    returns = old.reaches & (2 * old.width * new.width < exponential(luck) * duration)
+    returns = old.reaches & (2 * old.width * new.width < exponential(uniforms) * duration)
     meets = jnp.sign(old.level) * new.level <= 2 * next_to_nothing()
     return jnp.where(old.noisy, meets | returns, crosses)
 
 
-def share_until_touch(old: Gap, new: Gap, unchecked: Array, duration: Array, luck: Array) -> Array:
+def share_until_touch(
+    old: Gap, new: Gap, unchecked: Array, duration: Array, uniforms: Array
+) -> Array:
     """The part of the step that passed before the first touch.
 
     For a Brownian bridge, that part over the rest has an inverse Gaussian distribution, which is
@@ -86,9 +98,9 @@ def share_until_touch(old: Gap, new: Gap, unchecked: Array, duration: Array, luc
     straight = abs(old.level) / jnp.where(old.level == 0, 1, abs(old.level) + abs(new.level))
     a = old.width
     b = jnp.where(new.noisy, new.width, a * abs(unchecked / old.level))
-    half = normal(luck[0]) ** 2 * duration / 2
+    half = normal(uniforms[0]) ** 2 * duration / 2
     # The inverse of the smaller root, in a form that holds when either end is on the threshold.
     root = a * b + half + jnp.sqrt(half * (2 * a * b + half))
-    smaller = luck[1] * (root + a * b) <= root
+    smaller = uniforms[1] * (root + a * b) <= root
     share = jnp.where(smaller, a**2 / (a**2 + root), root / (root + b**2))
     return jnp.where(old.noisy & jnp.isfinite(share), share, straight)

@@ -1,4 +1,4 @@
-"""The noise of a system: how the state is loaded with independent Brownian motions."""
+"""The diffusion coefficient of a system: what multiplies each independent Brownian motion."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +21,7 @@ _KEEP_ZERO = frozenset(
 _NEED_ALL = ("add", "sub", "concatenate", "stack")
 
 
-def loading(system: System, t: Array, y: Array, args: PyTree) -> Array:
+def diffusion_of(system: System, t: Array, y: Array, args: PyTree) -> Array:
     """A vector if each state has a Brownian motion of its own, or else a matrix."""
     assert system.noise is not None
     value = jnp.asarray(real_valued(system.noise(t, y, args), "The noise"), y.dtype)
@@ -32,22 +32,28 @@ def loading(system: System, t: Array, y: Array, args: PyTree) -> Array:
     return value
 
 
-def by_rows(load: Array, factors: Array) -> Array:
-    return load * (factors if load.ndim == 1 else factors[:, None])
+def by_rows(diffusion: Array, factors: Array) -> Array:
+    return diffusion * (factors if diffusion.ndim == 1 else factors[:, None])
 
 
-def spread(load: Array, increments: Array) -> Array:
+def noise_increment(diffusion: Array, increments: Array) -> Array:
     """What the Brownian motions' increments add to the state."""
-    return load * increments if load.ndim == 1 else jnp.sum(load * increments, axis=1)
+    return (
+        diffusion * increments if diffusion.ndim == 1 else jnp.sum(diffusion * increments, axis=1)
+    )
 
 
-def felt_along(load: Array, direction: Array) -> Array:
+def diffusion_along(diffusion: Array, direction: Array) -> Array:
     """How much each Brownian motion moves a function with this gradient."""
-    return load * direction if load.ndim == 1 else jnp.sum(load * direction[:, None], axis=0)
+    return (
+        diffusion * direction
+        if diffusion.ndim == 1
+        else jnp.sum(diffusion * direction[:, None], axis=0)
+    )
 
 
-def variances(load: Array) -> Array:
-    return load**2 if load.ndim == 1 else jnp.sum(load**2, axis=1)
+def variances(diffusion: Array) -> Array:
+    return diffusion**2 if diffusion.ndim == 1 else jnp.sum(diffusion**2, axis=1)
 
 
 def _zero_rule(equation: Any, zeros: list[bool]) -> Sequence[bool]:
@@ -65,7 +71,7 @@ def is_silent(system: System, y: Array, args: PyTree) -> bool:
     if system.noise is None:
         return True
     arrays, rest = eqx.partition(args, eqx.is_inexact_array)
-    traced = jax.make_jaxpr(lambda t, y, own: loading(system, t, y, eqx.combine(own, rest)))
+    traced = jax.make_jaxpr(lambda t, y, own: diffusion_of(system, t, y, eqx.combine(own, rest)))
     is_zero = lambda value: not np.any(value)
     zeros = [False, False, *map(is_zero, jax.tree.leaves(arrays))]
     return interpret(traced(y[0], y, arrays), zeros, _zero_rule, is_zero)[0]

@@ -10,52 +10,52 @@ from ..impulses.opening import opening
 from ..integrate.flight import after
 from ..poincare import advance
 from ..system import thresholds
-from .course import Course, Track, args_on, arrived
-from .noisy import noisy_stretch
+from .noisy import noisy_steps
+from .path_state import PathModel, PathState, args_on, arrived
 from .streams import JUMP
 
 
-def set_out(course: Course, y: Array) -> Track:
+def start_path(model: PathModel, y: Array) -> PathState:
     """At time 0, after whatever fires there."""
     zero, none = jnp.zeros((), y.dtype), jnp.zeros((), jnp.uint32)
-    track = Track(
+    path = PathState(
         t=zero,
         y=y,
-        removed=jnp.zeros(course.n, y.dtype),
+        removed=jnp.zeros(model.n, y.dtype),
         impulses=zero,
         jumps=none,
-        drawn=course.random.draw(course.stream, JUMP, none),
+        drawn=model.random.draw(model.stream, JUMP, none),
         last_jump=zero,
-        hasty=jnp.zeros((), jnp.int32),
+        close_jumps=jnp.zeros((), jnp.int32),
         steps=none,
         cell=none,
         midway=jnp.asarray(False),
         unresolved=jnp.asarray(False),
-        asleep=jnp.zeros(len(thresholds(course.system)), bool),
+        disarmed=jnp.zeros(len(thresholds(model.system)), bool),
         collapsed=jnp.asarray(False),
         code=jnp.asarray(status.OK),
     )
-    first = opening(course.system, y, args_on(course, track), zero)
-    track = track._replace(code=jnp.where(first.endless, status.ZENO, track.code))
-    return arrived(course, track, zero, y, first.y, first.fired.any())
+    first = opening(model.system, y, args_on(model, path), zero)
+    path = path._replace(code=jnp.where(first.endless, status.ZENO, path.code))
+    return arrived(model, path, zero, y, first.y, first.fired.any())
 
 
-def _flight(course: Course, track: Track, until: Array) -> Track:
-    args, t = args_on(course, track), track.t
-    peril = course.peril(args)
-    ends = [after(until - t), *(peril.guards(t, track.y) if peril else ())]
-    going = track.alive & (t < until)
-    leg = advance(course.system, track.y, args, t, course.settings, extra=ends, active=going)
-    count = len(course.system.impulses)
+def _flight(model: PathModel, path: PathState, until: Array) -> PathState:
+    args, t = args_on(model, path), path.t
+    collapse_condition = model.collapse_condition(args)
+    ends = [after(until - t), *(collapse_condition.guards(t, path.y) if collapse_condition else ())]
+    going = path.alive & (t < until)
+    leg = advance(model.system, path.y, args, t, model.settings, extra=ends, active=going)
+    count = len(model.system.impulses)
     fired, ok = leg.fired[:count].any(), leg.code == status.OK
-    moved = track._replace(collapsed=leg.fired[count + 1 :].any())
+    moved = path._replace(collapsed=leg.fired[count + 1 :].any())
     time = jnp.where(leg.fired[count], jnp.maximum(until, leg.time), leg.time)
-    failed = track._replace(t=leg.time, code=leg.code)
-    return choose(ok, arrived(course, moved, time, leg.y_before, leg.y, fired), failed)
+    failed = path._replace(t=leg.time, code=leg.code)
+    return choose(ok, arrived(model, moved, time, leg.y_before, leg.y, fired), failed)
 
 
-def follow(course: Course, track: Track, until: Array) -> Track:
+def follow(model: PathModel, path: PathState, until: Array) -> PathState:
     """On to the time `until`, unless the path collapses or fails first."""
-    onward = _flight if course.signs is None else noisy_stretch
-    going = lambda track: track.alive & (track.t < until)
-    return jax.lax.while_loop(going, lambda track: onward(course, track, until), track)
+    onward = _flight if model.signs is None else noisy_steps
+    going = lambda path: path.alive & (path.t < until)
+    return jax.lax.while_loop(going, lambda path: onward(model, path, until), path)

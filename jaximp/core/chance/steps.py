@@ -1,5 +1,8 @@
-"""One step of a noisy path: Heun's rule for the drift, and Euler's for the noise, in Itô's
-sense."""
+"""One step of a stochastic differential equation in Itô's sense.
+
+The drift is integrated by Heun's method and the noise by Euler-Maruyama, which has weak order 1. A
+population with multiplicative noise is stepped in its logarithm, and so stays positive.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +14,9 @@ from jaxtyping import Array, PyTree
 from ..impulses.schedule import next_date
 from ..switching.surfaces import Surfaces
 from ..system import clocks
-from .course import Course, Track
-from .noise import by_rows, loading, spread, variances
-from .watches import all_surfaces
+from .barriers import all_surfaces
+from .noise import by_rows, diffusion_of, noise_increment, variances
+from .path_state import PathModel, PathState
 
 # A population that would grow by more than this logarithm in a step is not growing in proportion.
 _STEEP = 4.0
@@ -23,7 +26,7 @@ _BEYOND = 1e-3
 _ROUGHEST = 0.1
 
 
-class Span(NamedTuple):
+class StepSpan(NamedTuple):
     """A step's `end`, and its last moment before any switch in time. `dates` are the clocks'
     next."""
 
@@ -32,38 +35,38 @@ class Span(NamedTuple):
     dates: list[Array]
 
 
-def cell_end(course: Course, track: Track) -> Array:
-    return (track.cell + 1).astype(track.t.dtype) * course.step
+def cell_end(model: PathModel, path: PathState) -> Array:
+    return (path.cell + 1).astype(path.t.dtype) * model.step
 
 
-def span_from(course: Course, track: Track, args: PyTree, until: Array) -> Span:
-    t, system = track.t, course.system
+def span_from(model: PathModel, path: PathState, args: PyTree, until: Array) -> StepSpan:
+    t, system = path.t, model.system
     dates = [next_date(clock, t, args) for clock in clocks(system)]
-    end = jnp.minimum(cell_end(course, track), until)
+    end = jnp.minimum(cell_end(model, path), until)
     for date in dates:
         end = jnp.minimum(end, date)
-    surfaces = all_surfaces(system, course.peril(args), track.y, args)
+    surfaces = all_surfaces(system, model.collapse_condition(args), path.y, args)
     if not len(surfaces):
-        return Span(end, end, dates)
-    waits, errors = _waits_for_switches(surfaces, track, end)
-    margin = _BEYOND * course.step
+        return StepSpan(end, end, dates)
+    waits, errors = _waits_for_switches(surfaces, path, end)
+    margin = _BEYOND * model.step
     # From just short of a switch, the next step locates it far better.
     is_located = errors < margin / 2
     stops = t + waits + jnp.where(is_located, margin, -errors)
     inside = t + waits - jnp.where(is_located, margin, errors)
-    return Span(jnp.minimum(end, stops.min()), jnp.clip(inside.min(), t, end), dates)
+    return StepSpan(jnp.minimum(end, stops.min()), jnp.clip(inside.min(), t, end), dates)
 
 
-def _waits_for_switches(surfaces: Surfaces, track: Track, end: Array) -> tuple[Array, Array]:
+def _waits_for_switches(surfaces: Surfaces, path: PathState, end: Array) -> tuple[Array, Array]:
     """How long until time alone throws each switch, if it does by the `end`, and the error in that.
 
     A parabola stands for each level, so a season that opens and closes within the step is seen.
     The switches of the state are left to the noise.
     """
-    duration = end - track.t
-    old, sides = surfaces.nudged(track.t, track.y, jnp.zeros(len(surfaces)))
-    levels = lambda t: surfaces.held(t, track.y, sides)[1]
-    new, slope = levels(end), jax.jvp(levels, (track.t,), (duration,))[1]
+    duration = end - path.t
+    old, sides = surfaces.nudged(path.t, path.y, jnp.zeros(len(surfaces)))
+    levels = lambda t: surfaces.held(t, path.y, sides)[1]
+    new, slope = levels(end), jax.jvp(levels, (path.t,), (duration,))[1]
     offset = old - jnp.where(surfaces.single, 0, jnp.floor(old) + jnp.where(new > old, 1, 0))
     bend = new - old - slope
     share = _first_root(offset, slope, bend)
@@ -79,51 +82,56 @@ def _first_root(c: Array, b: Array, a: Array) -> Array:
     return jnp.minimum(usable(c / q), usable(jnp.where(q == 0, np.inf, q / a)))
 
 
-class Step(NamedTuple):
+class NoisyStep(NamedTuple):
     """From `y`: what the drift at the start and at the end would each add over the whole step, and
-    what the noise adds. For the `logged` states these add to the
-    logarithm."""
+    what the noise adds. For the states `in_logarithms`, these add to the logarithm."""
 
     y: Array
-    logged: Array
-    floored: Array | None
+    in_logarithms: Array
+    nonnegative: Array | None
     first: Array
     last: Array
-    shake: Array
+    noise: Array
 
     def moved(self, change: Array) -> Array:
-        y = jnp.where(self.logged, self.y * jnp.exp(change), self.y + change)
-        if self.floored is None:
+        y = jnp.where(self.in_logarithms, self.y * jnp.exp(change), self.y + change)
+        if self.nonnegative is None:
             return y
-        return jnp.where(self.floored & (self.y >= 0), jnp.maximum(y, 0), y)
+        return jnp.where(self.nonnegative & (self.y >= 0), jnp.maximum(y, 0), y)
 
     def end(self) -> Array:
-        return self.moved((self.first + self.last) / 2 + self.shake)
+        return self.moved((self.first + self.last) / 2 + self.noise)
 
-    def unfloored_end(self) -> Array:
-        return self._replace(floored=None).end()
+    def unclipped_end(self) -> Array:
+        return self._replace(nonnegative=None).end()
 
     def within(self, share: Array) -> Array:
         """The state after this part of the step, with the spread that the noise has by then."""
         drift = share * (self.first + share * (self.last - self.first) / 2)
-        return self.moved(drift + jnp.sqrt(share) * self.shake)
+        return self.moved(drift + jnp.sqrt(share) * self.noise)
 
 
-def step_over(course: Course, track: Track, args: PyTree, span: Span, scores: Array) -> Step:
+def step_over(
+    model: PathModel, path: PathState, args: PyTree, span: StepSpan, scores: Array
+) -> NoisyStep:
     """`scores` are the standard normal increments of the Brownian motions."""
-    assert course.signs is not None
-    system, t, y = course.system, track.t, track.y
+    assert model.signs is not None
+    system, t, y = model.system, path.t, path.y
     duration, rate = span.end - t, system.velocity(t, y, args)
-    logged = course.signs.logged & (rate * y * duration < _STEEP * y**2)
+    in_logarithms = model.signs.in_logarithms & (rate * y * duration < _STEEP * y**2)
 
     def in_coordinates(t: Array, y: Array, rate: Array) -> tuple[Array, Array]:
-        factors = 1 / jnp.where(logged & (y != 0), y, 1)
-        load = by_rows(loading(system, t, y, args), factors)
-        return duration * (rate * factors - jnp.where(logged, variances(load) / 2, 0)), load
+        factors = 1 / jnp.where(in_logarithms & (y != 0), y, 1)
+        diffusion = by_rows(diffusion_of(system, t, y, args), factors)
+        return duration * (
+            rate * factors - jnp.where(in_logarithms, variances(diffusion) / 2, 0)
+        ), diffusion
 
-    drift, load = in_coordinates(t, y, rate)
-    load = jnp.sqrt(duration) * load
-    trial = Step(y, logged, course.signs.floored, drift, drift, spread(load, scores))
+    drift, diffusion = in_coordinates(t, y, rate)
+    diffusion = jnp.sqrt(duration) * diffusion
+    trial = NoisyStep(
+        y, in_logarithms, model.signs.nonnegative, drift, drift, noise_increment(diffusion, scores)
+    )
     guess = trial.end()
     last, _ = in_coordinates(span.inside, guess, system.velocity(span.inside, guess, args))
     return trial._replace(last=last)

@@ -1,6 +1,7 @@
-"""Random numbers that depend only on the seed, the path and their place along it.
+"""Counter-based random numbers, which depend only on the seed, the path and their place along it.
 
-So a path is the same in any block, on any core or device.
+So a path is the same in any block, on any core or device. The generator is Threefry (Salmon,
+Moraes, Dror and Shaw, 2011).
 """
 
 import math

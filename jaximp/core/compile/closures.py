@@ -1,4 +1,4 @@
-"""Turning a closure into a pure function and the arrays it reads."""
+"""Closure conversion: turning a closure into a pure function and the arrays that it reads."""
 
 import dataclasses
 import itertools

@@ -1,7 +1,7 @@
-"""Rewriting a small array function as arithmetic on scalars.
+"""Scalarisation: rewriting a small array function as arithmetic on scalars.
 
-Under `vmap` each scalar becomes one contiguous vector over the rows of a block, which is what
-SIMD units need, however the user wrote the field: with slices, sums or matrix products.
+Under `vmap` each scalar becomes one contiguous vector over the rows of a block, which is what SIMD
+units need, however the user wrote the field: with slices, sums or matrix products.
 """
 
 import contextlib

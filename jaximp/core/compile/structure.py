@@ -1,4 +1,4 @@
-"""Which entries of a small function read which."""
+"""The sparsity pattern of a small function: which entries of its result read which states."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

@@ -32,9 +32,9 @@ def _carried(impulse: AnyImpulse, t: Array, before: Array, after: Array, args: P
         return jnp.asarray(False)
     guard = jax.value_and_grad(lambda y: level(impulse, t, y, args))
     (old, slope), (new, _) = guard(before), guard(after)
-    blur = epsilon() ** 0.75 * jnp.sum(abs(slope) * (abs(before) + abs(after)))
+    rounding = epsilon() ** 0.75 * jnp.sum(abs(slope) * (abs(before) + abs(after)))
     way = impulse.direction or -jnp.sign(old)
-    return (way * old < -blur) & (way * new >= -blur) & allowed(impulse, t, after, args)
+    return (way * old < -rounding) & (way * new >= -rounding) & allowed(impulse, t, after, args)
 
 
 def triggered(

@@ -1,8 +1,8 @@
-"""The jumps at the end of a flight, and their derivative where several guards fire at once.
+"""The jumps that end a flight, and their saltation matrix where several guards fire at once.
 
-A flight's own rule follows the first guard. A small change makes each other one fire a little
-earlier or later, and the state flows for that time between the jumps. If the order of firing then
-changes the outcome, there is no derivative in any direction that parts the guards.
+A flight's own derivative rule follows the first guard. A small change makes each other one fire a
+little earlier or later, and the state flows for that time between the jumps. If the order of firing
+then changes the outcome, there is no derivative in any direction that parts the guards.
 """
 
 import functools
@@ -96,8 +96,8 @@ def turned_back(system: System, flight: Flight, t: Array, end: Array, args: PyTr
         if isinstance(impulse, Impulse) and len(thresholds(system)) > 1:
             guard = functools.partial(level, impulse)
             value, slope = jax.value_and_grad(guard, 1)(t, before, args)
-            blur = epsilon() ** 0.75 * jnp.sum(abs(slope * before))
-            on_it = (abs(value) <= blur) & (abs(guard(t, end, args)) <= blur)
+            rounding = epsilon() ** 0.75 * jnp.sum(abs(slope * before))
+            on_it = (abs(value) <= rounding) & (abs(guard(t, end, args)) <= rounding)
             rate = lambda y, g=guard, d=impulse.direction: d * along_flow(system, g)(t, y, args)
             turns = (rate(before) < 0) & (rate(end) > 0) & allowed(impulse, t, end, args)
             found |= on_it & turns & ~flight.fired[i]

@@ -1,1 +1,2 @@
-"""One flight: steps, events, and the rules that differentiate it."""
+"""One flight, which is the flow from a state to the next event: its steps, the location of the
+event, and the rules that differentiate it."""

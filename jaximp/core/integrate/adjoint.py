@@ -1,4 +1,8 @@
-"""Derivatives of a flight by a Diffrax adjoint, for fields with very many parameters."""
+"""Reverse-mode derivatives of a flight, for fields with very many parameters.
+
+The event is located as usual. A Diffrax adjoint then differentiates a plain solve up to that time,
+and the implicit function theorem adds the change in the time itself.
+"""
 
 import dataclasses
 
@@ -11,17 +15,17 @@ from .. import status
 from ..compile.closures import with_derivative_of
 from ..derivatives.event_time import at_event
 from ..failure import stop_gradient_unless
-from .event_loop import Outcome, integrate
-from .pieces import join
+from .components import join
+from .event_loop import FlightEnd, integrate
 from .problem import BoundProblem, Problem, Values
 from .sensitivity import fired_guard
 from .solvers import adaptive, terms_for
 
-# The adjoint's checkpoints are laid out for this many.
+# The adjoint's checkpoints are laid out for this many steps.
 _MOST_STEPS = 4096
 
 
-def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
+def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array) -> FlightEnd:
     """Locate the event, then differentiate a plain `diffeqsolve` up to its time."""
     outcome = integrate(problem, *jax.lax.stop_gradient((z, values)), active)
     ok = outcome.code == status.OK
@@ -37,7 +41,8 @@ def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array
 
 
 def _replay(problem: Problem, z: Array, values: Values, time: Array) -> Array:
-    """The state at `time`, or NaN. One tangent rides along so that step control sees tangents."""
+    """The state at `time`, or NaN. One tangent is integrated beside it, so that the steps are short
+    enough for the derivative too."""
     settings = problem.settings
     assert settings.adjoint is not None
 
@@ -47,8 +52,8 @@ def _replay(problem: Problem, z: Array, values: Values, time: Array) -> Array:
         return problem.field(t, both[0], values), turn
 
     probe = jnp.max(jnp.abs(jax.lax.stop_gradient(z)))
-    # The flight's own, under which a rare population keeps its relative accuracy.
-    atol = join(BoundProblem(problem, *jax.lax.stop_gradient((values, z))).floors)
+    # Under the flight's own tolerances, a rare population keeps its relative accuracy.
+    atol = join(BoundProblem(problem, *jax.lax.stop_gradient((values, z))).atols)
     solver = adaptive(dataclasses.replace(settings, atol=values.atol))
     solution = diffrax.diffeqsolve(
         terms_for(solver, field),

@@ -1,7 +1,8 @@
-"""Whether an autonomous flight has come back to where it was, and so will never fire.
+"""Detecting that an autonomous flight has come back to where it was, and so will never fire.
 
-A long flight drops an anchor now and then, and for a while looks at every step. Heading for the
-anchor, it shortens its steps so as to pass it closely enough to tell.
+This is Brent's cycle detection, for a flow. At step counts that grow geometrically, the present
+state becomes the reference point, and the following steps are compared with it. When the flight
+heads for that point, its steps are shortened so that it passes closely enough to tell.
 """
 
 from typing import NamedTuple
@@ -9,50 +10,52 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# The first anchor comes after this many steps, and each other after four times as many as the last.
+# The first reference point is taken after this many steps, and each other after four times as many.
 _FIRST = 512
-_LONGEST_WATCH = 2048
-# The flight must have been this far from the anchor, in sizes of the state.
+_LONGEST_CHECK = 2048
+# The flight must have been this far from the reference point, in sizes of the state.
 _AWAY = 1e-3
 # It is back within this many tolerances of a step, which is the error of a turn.
 _TOLERANCES = 100
 
 
-class Watch(NamedTuple):
-    """The `anchor` is watched for `until` that many steps. The flight has been `away` so far."""
+class ReturnCheck(NamedTuple):
+    """The flight is compared with the point `reference` until the step numbered `until`, and has
+    been as far `away` from it as this. The step `next_reference` takes a new point."""
 
-    anchor: Array
+    reference: Array
     away: Array
     until: Array
-    next_anchor: Array
+    next_reference: Array
 
 
-def no_watch(y: Array) -> Watch:
-    return Watch(y, jnp.zeros((), y.dtype), jnp.int32(0), jnp.int32(_FIRST))
+def no_check(y: Array) -> ReturnCheck:
+    return ReturnCheck(y, jnp.zeros((), y.dtype), jnp.int32(0), jnp.int32(_FIRST))
 
 
-def is_due(watch: Watch, steps: Array) -> Array:
-    return (steps < watch.until) | (steps >= watch.next_anchor)
+def is_due(check: ReturnCheck, steps: Array) -> Array:
+    return (steps < check.until) | (steps >= check.next_reference)
 
 
-def look(
-    watch: Watch, steps: Array, y: Array, velocity: Array, size: Array, tolerance: Array
-) -> tuple[Watch, Array, Array]:
-    """The new watch, the longest that the next step may be, and whether the orbit has closed."""
-    drop = steps >= watch.next_anchor
-    anchor = jnp.where(drop, y, watch.anchor)
+def check_return(
+    check: ReturnCheck, steps: Array, y: Array, velocity: Array, size: Array, tolerance: Array
+) -> tuple[ReturnCheck, Array, Array]:
+    """The updated check, the longest that the next step may be, and whether the orbit has
+    closed."""
+    renew = steps >= check.next_reference
+    reference = jnp.where(renew, y, check.reference)
     size = jnp.where(size > 0, size, 1)
-    behind, pace = (anchor - y) / size, velocity / size
-    away = jnp.where(drop, 0, jnp.maximum(watch.away, jnp.max(abs(behind))))
-    wait = jnp.sum(behind * pace) / jnp.sum(pace**2)
-    miss = abs(y + wait * velocity - anchor)
-    ahead = wait * jnp.max(abs(pace))
+    behind, scaled_velocity = (reference - y) / size, velocity / size
+    away = jnp.where(renew, 0, jnp.maximum(check.away, jnp.max(abs(behind))))
+    wait = jnp.sum(behind * scaled_velocity) / jnp.sum(scaled_velocity**2)
+    miss = abs(y + wait * velocity - reference)
+    ahead = wait * jnp.max(abs(scaled_velocity))
 
-    approaching = (steps < watch.until) & (away > _AWAY) & (wait > 0)
+    approaching = (steps < check.until) & (away > _AWAY) & (wait > 0)
     closed = approaching & (ahead < _AWAY * away) & jnp.all(miss <= _TOLERANCES * tolerance)
-    on_course = approaching & (ahead > jnp.max(miss / size)) & (ahead > _AWAY**3 * away)
-    until = jnp.where(drop, steps + jnp.minimum(steps // 2, _LONGEST_WATCH), watch.until)
+    heads_for_it = approaching & (ahead > jnp.max(miss / size)) & (ahead > _AWAY**3 * away)
+    until = jnp.where(renew, steps + jnp.minimum(steps // 2, _LONGEST_CHECK), check.until)
     # Past 2**29 steps the count would overflow.
     later = jnp.where(steps < 2**29, 4 * steps, jnp.iinfo(jnp.int32).max)
-    watch = Watch(anchor, away, until, jnp.where(drop, later, watch.next_anchor))
-    return watch, jnp.where(on_course, 0.95 * wait, jnp.inf), closed
+    check = ReturnCheck(reference, away, until, jnp.where(renew, later, check.next_reference))
+    return check, jnp.where(heads_for_it, 0.95 * wait, jnp.inf), closed

@@ -1,4 +1,9 @@
-"""What one step says about one guard: clear of it, across it, or too close to call."""
+"""Event detection: whether a guard crossed zero in one step, or may have done so unseen.
+
+A change of sign between the ends of a step misses a guard that goes over and comes back. So the
+guard's rate is sampled at every Runge-Kutta stage. If it keeps one sign, the guard is monotone.
+Otherwise the largest rate bounds how far the guard can have moved, as a Lipschitz constant would.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +15,7 @@ _DIP = 0.1
 _PEAK = 1.25
 
 
-class Passage(NamedTuple):
+class GuardStep(NamedTuple):
     """A guard's value and rate at both ends of a step, and the range of its rate in between.
 
     `before` is exactly zero while the state rests on the guard.
@@ -34,53 +39,56 @@ def carried_across(before: Array, after: Array, direction: int) -> Array:
     return armed(before, direction) & (jnp.sign(before) * after <= 0)
 
 
-def crossed(p: Passage) -> Array:
+def crossed(p: GuardStep) -> Array:
     return jnp.where(p.before < 0, p.after >= 0, p.after <= 0)
 
 
-def steady(p: Passage) -> Array:
-    """The guard moves one way."""
+def is_monotone(p: GuardStep) -> Array:
+    """Whether the guard moves one way throughout the step."""
     return (p.lowest_rate > _DIP * p.highest_rate) | (p.highest_rate < _DIP * p.lowest_rate)
 
 
-def reach(p: Passage, h: Array) -> Array:
+def travel_bound(p: GuardStep, h: Array) -> Array:
     """The furthest that the guard can have travelled in the step."""
     return _PEAK * h * jnp.maximum(p.highest_rate, -p.lowest_rate)
 
 
-def resolved(p: Passage, h: Array) -> Array:
-    """The ends of the step tell the whole story: no crossing hides inside it."""
-    return steady(p) | (~crossed(p) & (jnp.abs(p.before + p.after) > reach(p, h)))
+def is_resolved(p: GuardStep, h: Array) -> Array:
+    """Whether the ends of the step show every crossing, so that none is hidden inside it."""
+    return is_monotone(p) | (~crossed(p) & (jnp.abs(p.before + p.after) > travel_bound(p, h)))
 
 
-def may_hide(p: Passage, h: Array) -> Array:
-    """A crossing may hide in the step. None does where the state just leaves the guard."""
+def may_hide(p: GuardStep, h: Array) -> Array:
+    """Whether a crossing may be hidden in the step. None is where the state just leaves the
+    guard."""
     leaves_one_way = (p.before == 0) & ((p.lowest_rate >= 0) | (p.highest_rate <= 0))
-    return ~(resolved(p, h) | leaves_one_way)
+    return ~(is_resolved(p, h) | leaves_one_way)
 
 
-def sinks(p: Passage, direction: int) -> Array:
-    """The state leaves the guard on the side from which nothing fires."""
+def leaves_disarmed(p: GuardStep, direction: int) -> Array:
+    """Whether the state leaves the guard on the side from which nothing fires."""
     return (p.before == 0) & (direction * p.rate_before > 0)
 
 
-def strays(p: Passage) -> Array:
-    """The step ends beyond a fence, which it did not cross from inside."""
+def ends_outside(p: GuardStep) -> Array:
+    """Whether the step ends beyond the boundary of a mode, without having crossed it from
+    inside."""
     return (p.before >= 0) & (p.after > 0)
 
 
-def uneventful(p: Passage, h: Array, direction: int, fence: bool) -> Array:
-    quiet = resolved(p, h) & (p.before != 0) & ~(armed(p.before, direction) & crossed(p))
-    return quiet & ~strays(p) if fence else quiet
+def is_uneventful(p: GuardStep, h: Array, direction: int, boundary: bool) -> Array:
+    quiet = is_resolved(p, h) & (p.before != 0) & ~(armed(p.before, direction) & crossed(p))
+    return quiet & ~ends_outside(p) if boundary else quiet
 
 
-def heading(p: Passage, direction: int) -> Array:
-    """The guard is on its way to fire, or has just done so."""
-    return armed(p.before, direction) & steady(p) & ((p.before < 0) == (p.rate_after > 0))
+def is_approaching(p: GuardStep, direction: int) -> Array:
+    """Whether the guard is moving towards a zero that would fire, or has just passed one."""
+    return armed(p.before, direction) & is_monotone(p) & ((p.before < 0) == (p.rate_after > 0))
 
 
-def root_fraction(p: Passage, h: Array) -> Array:
-    """Where in the step the cubic through both ends crosses zero."""
+def hermite_root(p: GuardStep, h: Array) -> Array:
+    """The part of the step at which the guard's cubic Hermite interpolant is zero, by Newton's
+    method."""
     rise = p.after - p.before
     start, end = h * p.rate_before, h * p.rate_after
     square = 3 * rise - 2 * start - end
@@ -92,7 +100,7 @@ def root_fraction(p: Passage, h: Array) -> Array:
     return jnp.where((x > 0) & (x < 1), x, jnp.minimum(secant, 0.9))
 
 
-def tangential(p: Passage, h: Array, margin: Array) -> Array:
-    """The guard turns back within `margin` of the zero that it crosses."""
+def is_tangential(p: GuardStep, h: Array, margin: Array) -> Array:
+    """Whether the guard turns back within `margin` of the zero that it crosses."""
     bend = jnp.abs(p.rate_after - p.rate_before) / jnp.abs(p.rate_after)
     return jnp.abs(p.rate_after) * h < 2 * bend * margin

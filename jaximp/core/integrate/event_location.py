@@ -1,4 +1,9 @@
-"""What to do with a trial step: take it, shorten it, aim it at a guard, or land on one."""
+"""Event location: whether to accept a trial step, shorten it, aim it at a guard, or end on one.
+
+A step that overshoots a guard is repeated with the length that Hermite interpolation gives. Once a
+step ends close to the guard, Heun's method covers the remaining time, and Newton's method puts the
+state on the guard. The event thus has the accuracy of a step, not that of an interpolant.
+"""
 
 import functools
 from collections.abc import Iterable
@@ -10,20 +15,20 @@ from jaxtyping import Array
 
 from ..compile.host import choose
 from ..options import epsilon
+from .components import Components, largest, shifted, some
 from .event_detection import (
-    Passage,
-    heading,
+    GuardStep,
+    ends_outside,
+    hermite_root,
+    is_approaching,
+    is_tangential,
+    leaves_disarmed,
     may_hide,
-    reach,
-    root_fraction,
-    sinks,
-    strays,
-    tangential,
+    travel_bound,
 )
-from .pieces import Pieces, largest, shifted, some
 from .problem import BoundProblem
 from .solvers import explicit_tableau
-from .step_loop import Trial, next_length, passages
+from .step_loop import TrialStep, guard_steps, next_length
 
 # A guard that turns back within this many tolerances of zero grazes.
 _GRAZING_TOLERANCES = 10
@@ -33,7 +38,7 @@ _LONGEST_LANDING = 0.05
 _MISSED_BY = 1000
 
 
-class Verdict(NamedTuple):
+class StepResult(NamedTuple):
     """Where the flight goes on from, or ends if any guard `fired` or it `grazed`.
 
     `onward` is false if the next step, of length `h`, is aimed at a guard. `resting` marks the
@@ -41,11 +46,11 @@ class Verdict(NamedTuple):
     """
 
     t: Array
-    z: Pieces
+    z: Components
     h: Array
     onward: Array
-    resting: Pieces
-    fired: Pieces
+    resting: Components
+    fired: Components
     grazed: Array
 
 
@@ -56,10 +61,10 @@ class _Approach(NamedTuple):
     is, and `bend` is the relative change in that guard's rate over the step.
     """
 
-    coming: Pieces
-    gaps: Pieces
+    coming: Components
+    gaps: Components
     gap: Array
-    first: Pieces
+    first: Components
     bend: Array
 
 
@@ -67,8 +72,8 @@ def _least(values: Iterable[Array], like: Array) -> Array:
     return functools.reduce(jnp.minimum, values, jnp.full_like(like, jnp.inf))
 
 
-def _approach(guards: list[Passage], directions: tuple[int, ...], h: Array) -> _Approach:
-    coming = tuple(map(heading, guards, directions))
+def _approach(guards: list[GuardStep], directions: tuple[int, ...], h: Array) -> _Approach:
+    coming = tuple(map(is_approaching, guards, directions))
     gaps = tuple(jnp.where(c, -p.after / p.rate_after, jnp.inf) for c, p in zip(coming, guards))
     gap = _least(gaps, h)
     first = tuple(c & (g == gap) for c, g in zip(coming, gaps))
@@ -77,10 +82,12 @@ def _approach(guards: list[Passage], directions: tuple[int, ...], h: Array) -> _
     return _Approach(coming, gaps, gap, first, bend)
 
 
-def _within_reach(bound: BoundProblem, trial: Trial, floors: Pieces, approach: _Approach) -> Array:
+def _within_reach(
+    bound: BoundProblem, trial: TrialStep, atols: Components, approach: _Approach
+) -> Array:
     """Whether `_land` covers the time left from the end of the trial, well within tolerance."""
     rtol = bound.settings.rtol
-    allowed = bound.tolerance(floors, trial.start.z, trial.end.z)
+    allowed = bound.tolerance(atols, trial.start.z, trial.end.z)
     left = jnp.abs(approach.gap)
     part = left / trial.h
     changes = zip(trial.start.velocity, trial.end.velocity, allowed)
@@ -89,12 +96,14 @@ def _within_reach(bound: BoundProblem, trial: Trial, floors: Pieces, approach: _
     most = 10 * rtol if explicit_tableau(bound.settings.solver) is None else 10 * rtol ** (1 / 3)
     short = part <= min(most, _LONGEST_LANDING)
     straight = (part**3 * curvature <= 1) & (part**4 * approach.bend**3 <= 0.1 * rtol)
-    pace = largest([jnp.abs(v) / tolerance for v, tolerance in zip(trial.end.velocity, allowed)])
-    in_rounding = (left <= bound.instant(trial.end.t) / 16) & (left * pace <= 1)
+    speed = largest([jnp.abs(v) / tolerance for v, tolerance in zip(trial.end.velocity, allowed)])
+    in_rounding = (left <= bound.time_resolution(trial.end.t) / 16) & (left * speed <= 1)
     return (short & straight) | in_rounding
 
 
-def _land(bound: BoundProblem, trial: Trial, approach: _Approach) -> tuple[Array, Pieces, Array]:
+def _land(
+    bound: BoundProblem, trial: TrialStep, approach: _Approach
+) -> tuple[Array, Components, Array]:
     """Heun's step over the time left, then Newton's onto the first guard.
 
     This is far cheaper than another full step, and the interpolant would cost three digits. With
@@ -118,22 +127,22 @@ def _land(bound: BoundProblem, trial: Trial, approach: _Approach) -> tuple[Array
 def _is_true_landing(
     bound: BoundProblem,
     t: Array,
-    guards: list[Passage],
+    guards: list[GuardStep],
     approach: _Approach,
-    blur: Pieces,
+    guard_error: Components,
     newton: Array,
 ) -> Array:
     """A guard with a kink, as from `min`, may level off just short of the zero that it heads
     for."""
-    own = zip(approach.first, blur, guards)
+    own = zip(approach.first, guard_error, guards)
     error = _least((jnp.where(first, b / jnp.abs(p.rate_after), jnp.inf) for first, b, p in own), t)
-    return newton <= jnp.abs(approach.gap) + _MISSED_BY * (error + bound.instant(t))
+    return newton <= jnp.abs(approach.gap) + _MISSED_BY * (error + bound.time_resolution(t))
 
 
 def _next_step(
     bound: BoundProblem,
-    trial: Trial,
-    guards: list[Passage],
+    trial: TrialStep,
+    guards: list[GuardStep],
     approach: _Approach,
     *,
     halve: Array,
@@ -144,35 +153,36 @@ def _next_step(
     h = trial.h
     usual = next_length(bound, h, trial.error)
     aimed = overshot | (fell_short & (approach.gap < usual))
-    roots = (jnp.where(g < 0, root_fraction(p, h), jnp.inf) for g, p in zip(approach.gaps, guards))
+    roots = (jnp.where(g < 0, hermite_root(p, h), jnp.inf) for g, p in zip(approach.gaps, guards))
     aim = jnp.where(overshot, h * _least(roots, h), approach.gap)
     return jnp.where(aimed, aim, jnp.where(halve, jnp.minimum(h / 2, usual), usual)), aimed
 
 
-def locate_event(bound: BoundProblem, trial: Trial, floors: Pieces) -> Verdict:
+def locate_event(bound: BoundProblem, trial: TrialStep, atols: Components) -> StepResult:
     """Apply the event rules (docs/events.md) to one trial step."""
     start, end, h = trial.start, trial.end, trial.h
-    directions, fences = bound.problem.directions, bound.problem.fences
-    guards = passages(bound, trial)
-    # The error in each guard.
-    blur = bound.spread(end.t, end.z, bound.state(bound.tolerance(floors, end.z, end.z)))
-    margin = [_GRAZING_TOLERANCES * each for each in blur]
+    directions, boundaries = bound.problem.directions, bound.problem.boundaries
+    guards = guard_steps(bound, trial)
+    guard_error = bound.guard_change(
+        end.t, end.z, bound.state(bound.tolerance(atols, end.z, end.z))
+    )
+    margin = [_GRAZING_TOLERANCES * each for each in guard_error]
 
     # A step that may hide a crossing is halved, until the guard moves less than its own error.
     hidden = [may_hide(p, h) for p in guards]
-    slight = [reach(p, h) <= m for p, m in zip(guards, margin)]
-    for i in np.flatnonzero(fences):
-        hidden[i] |= strays(guards[i])
+    slight = [travel_bound(p, h) <= m for p, m in zip(guards, margin)]
+    for i in np.flatnonzero(boundaries):
+        hidden[i] |= ends_outside(guards[i])
         # A level that reads only the time has no error but the time's.
-        slight[i] |= h <= bound.instant(end.t) + epsilon() ** 2
+        slight[i] |= h <= bound.time_resolution(end.t) + epsilon() ** 2
     touching = [u & small for u, small in zip(hidden, slight)]
     halve = some(u & ~touch for u, touch in zip(hidden, touching))
     sound = (trial.error <= 1) & ~halve
 
     approach = _approach(guards, directions, h)
     t, z, newton = _land(bound, trial, approach)
-    arrived = sound & _within_reach(bound, trial, floors, approach)
-    arrived &= _is_true_landing(bound, end.t, guards, approach, blur, newton)
+    arrived = sound & _within_reach(bound, trial, atols, approach)
+    arrived &= _is_true_landing(bound, end.t, guards, approach, guard_error, newton)
     overshot = sound & ~arrived & (approach.gap < 0)
     taken = sound & ~overshot
     t, z = choose(arrived, (t, z), (end.t, end.z))
@@ -180,21 +190,25 @@ def locate_event(bound: BoundProblem, trial: Trial, floors: Pieces) -> Verdict:
 
     values = bound.guards(t, z)
     counts = bound.conditions(t, z)
-    bands = bound.band(t, z)
+    bands = bound.on_guard_tolerance(t, z)
     fired, grazed, resting = [], [], []
     for i, p in enumerate(guards):
-        on_guard = jnp.abs(values[i]) <= blur[i] + bound.instant(t) * jnp.abs(p.rate_after)
+        on_guard = jnp.abs(values[i]) <= guard_error[i] + bound.time_resolution(t) * jnp.abs(
+            p.rate_after
+        )
         across = (values[i] < 0) != (p.before < 0)
         reached = arrived & approach.coming[i] & (approach.first[i] | on_guard | across)
         fired.append(
-            reached | (taken & (values[i] > blur[i])) if fences[i] else reached & counts[i]
+            reached | (taken & (values[i] > guard_error[i]))
+            if boundaries[i]
+            else reached & counts[i]
         )
-        touched = taken & touching[i] & counts[i] & ~sinks(p, directions[i])
-        grazed.append(touched | (reached & counts[i] & tangential(p, h, margin[i])))
+        touched = taken & touching[i] & counts[i] & ~leaves_disarmed(p, directions[i])
+        grazed.append(touched | (reached & counts[i] & is_tangential(p, h, margin[i])))
         stays = (p.before == 0) & (~taken | (jnp.abs(values[i]) <= bands[i]))
         resting.append(reached | stays)
 
     h, aimed = _next_step(
         bound, trial, guards, approach, halve=halve, overshot=overshot, fell_short=taken & ~arrived
     )
-    return Verdict(t, z, h, ~aimed, tuple(resting), tuple(fired), some(grazed))
+    return StepResult(t, z, h, ~aimed, tuple(resting), tuple(fired), some(grazed))

@@ -13,38 +13,38 @@ from jaxtyping import Array
 from .. import status
 from ..compile.cpu_kernel import as_one_kernel
 from ..options import epsilon
-from .closed_orbit import Watch, is_due, look, no_watch
-from .event_location import Verdict, locate_event
-from .pieces import Pieces, join, largest, some
+from .closed_orbit import ReturnCheck, check_return, is_due, no_check
+from .components import Components, join, largest, some
+from .event_location import StepResult, locate_event
 from .problem import BoundProblem, Problem, Values
 from .steady_state import NEAR, settled
-from .step_loop import STRETCH, Point, Trial, first_length, step_to_event
+from .step_loop import STEPS_BETWEEN_CHECKS, StepPoint, TrialStep, first_length, step_to_event
 
 # After this many steps small populations fall back on plain `atol`, in case rounding in the
 # field makes relative accuracy unattainable. Tangents, which have any units, fall back on this many
 # roundings of the largest that they have been.
-_PATIENCE = 5000
+_STRICT_STEPS = 5000
 _ROUNDINGS = 64
 
 
-class Outcome(NamedTuple):
+class FlightEnd(NamedTuple):
     time: Array
     z: Array
     fired: Array
     code: Array
 
 
-class _Progress(NamedTuple):
+class _FlightState(NamedTuple):
     """`peak` is the largest that each entry has been."""
 
-    verdict: Verdict
-    peak: Pieces
+    result: StepResult
+    peak: Components
     steps: Array
     code: Array
-    watch: Watch | None
+    check: ReturnCheck | None
 
 
-def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
+def integrate(problem: Problem, z: Array, values: Values, active: Array) -> FlightEnd:
     """Follow the flow from `z` until a guard fires or none can. No derivative passes through.
 
     A row that is not `active` takes no step, so it does not hold up its block.
@@ -57,50 +57,53 @@ def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outc
     return as_one_kernel(narrow, wide, *arguments)
 
 
-def _integrate(problem: Problem, z: Array, values: Values, active: Array) -> Outcome:
+def _integrate(problem: Problem, z: Array, values: Values, active: Array) -> FlightEnd:
     bound = BoundProblem(problem, values, z)
     running = lambda progress: progress.code == status.RUNNING
-    end = jax.lax.while_loop(running, functools.partial(_round, bound), _begin(bound, z, active))
-    fired = jnp.stack(end.verdict.fired) if problem.directions else jnp.zeros(0, bool)
-    return Outcome(end.verdict.t, join(end.verdict.z), fired, end.code)
+    end = jax.lax.while_loop(running, functools.partial(_advance, bound), _begin(bound, z, active))
+    fired = jnp.stack(end.result.fired) if problem.directions else jnp.zeros(0, bool)
+    return FlightEnd(end.result.t, join(end.result.z), fired, end.code)
 
 
-def _begin(bound: BoundProblem, z: Array, active: Array) -> _Progress:
+def _begin(bound: BoundProblem, z: Array, active: Array) -> _FlightState:
     t = jnp.zeros((), z.dtype)
-    pieces = bound.split(z)
-    guards = bound.guards(t, pieces)
+    components = bound.split(z)
+    guards = bound.guards(t, components)
     no = jnp.asarray(False)
-    # Whoever sets a fence has put a start that is near it exactly on it.
-    bands = zip(guards, bound.band(t, pieces), bound.problem.fences)
-    resting = (g >= 0 if fence else jnp.abs(g) <= band for g, band, fence in bands)
-    verdict = Verdict(
+    # A start near the boundary of a mode has already been put exactly on it.
+    bands = zip(guards, bound.on_guard_tolerance(t, components), bound.problem.boundaries)
+    resting = (
+        g >= 0 if boundary else jnp.abs(g) <= on_guard_tolerance
+        for g, on_guard_tolerance, boundary in bands
+    )
+    result = StepResult(
         t=t,
-        z=pieces,
-        h=first_length(bound, t, pieces),
+        z=components,
+        h=first_length(bound, t, components),
         onward=~no,
         resting=tuple(resting),
         fired=tuple(no for _ in guards),
         grazed=no,
     )
-    finite = jnp.isfinite(largest([jnp.abs(x) for x in (*pieces, *guards)]))
+    finite = jnp.isfinite(largest([jnp.abs(x) for x in (*components, *guards)]))
     code = jnp.where(active, jnp.where(finite, status.RUNNING, status.BLOW_UP), status.NO_IMPULSE)
-    y = bound.state(pieces)
+    y = bound.state(components)
     can_circle = bound.problem.autonomous and y.size > 1
-    peak = tuple(map(jnp.abs, pieces))
-    return _Progress(verdict, peak, jnp.int32(0), code, no_watch(y) if can_circle else None)
+    peak = tuple(map(jnp.abs, components))
+    return _FlightState(result, peak, jnp.int32(0), code, no_check(y) if can_circle else None)
 
 
-def _floors(bound: BoundProblem, progress: _Progress) -> Pieces:
-    problem, patient = bound.problem, progress.steps < _PATIENCE
+def _atols(bound: BoundProblem, progress: _FlightState) -> Components:
+    problem, strict = bound.problem, progress.steps < _STRICT_STEPS
     is_tangent = np.arange(problem.size * problem.copies) >= problem.size
     parts = bound.split(jnp.asarray(is_tangent * _ROUNDINGS * epsilon(), bound.atol.dtype))
     return tuple(
-        jnp.where(patient, floor, jnp.maximum(floor, jnp.maximum(bound.atol, part * peak)))
-        for floor, part, peak in zip(bound.floors, parts, progress.peak)
+        jnp.where(strict, atol, jnp.maximum(atol, jnp.maximum(bound.atol, part * peak)))
+        for atol, part, peak in zip(bound.atols, parts, progress.peak)
     )
 
 
-def _first_rates(bound: BoundProblem, last: Verdict) -> Pieces:
+def _first_rates(bound: BoundProblem, last: StepResult) -> Components:
     """The rate of a tangent or an integral may be infinite for an instant, as where a root starts
     from zero. That instant adds nothing, and error control resolves what follows it."""
     rates = bound.field(last.t, last.z)
@@ -114,53 +117,60 @@ def _first_rates(bound: BoundProblem, last: Verdict) -> Pieces:
     )
 
 
-def _round(bound: BoundProblem, progress: _Progress) -> _Progress:
-    last = progress.verdict
+def _advance(bound: BoundProblem, progress: _FlightState) -> _FlightState:
+    last = progress.result
     running = progress.code == status.RUNNING
-    floors = _floors(bound, progress)
+    atols = _atols(bound, progress)
     guards = (jnp.where(on, 0, g) for on, g in zip(last.resting, bound.guards(last.t, last.z)))
-    start = Point(last.t, last.z, _first_rates(bound, last), tuple(guards))
+    start = StepPoint(last.t, last.z, _first_rates(bound, last), tuple(guards))
     onward = last.onward & running
-    if progress.watch is not None:
-        onward &= progress.steps >= progress.watch.until
-    trial, taken = step_to_event(bound, start, last.h, floors, onward)
-    verdict = locate_event(bound, trial, floors)
+    if progress.check is not None:
+        onward &= progress.steps >= progress.check.until
+    trial, taken = step_to_event(bound, start, last.h, atols, onward)
+    result = locate_event(bound, trial, atols)
     steps = progress.steps + taken
-    peak = tuple(jnp.maximum(old, jnp.abs(new)) for old, new in zip(progress.peak, verdict.z))
+    peak = tuple(jnp.maximum(old, jnp.abs(new)) for old, new in zip(progress.peak, result.z))
     size = bound.state(peak)
-    due = running & (steps // STRETCH > progress.steps // STRETCH)
-    at_rest = _at_rest(bound, trial, floors, size, due)
-    watch = progress.watch
-    if watch is not None:
-        watch, longest, closed = _watch(bound, watch, verdict, size, steps, running)
-        verdict = verdict._replace(h=jnp.minimum(verdict.h, longest))
+    due = running & (steps // STEPS_BETWEEN_CHECKS > progress.steps // STEPS_BETWEEN_CHECKS)
+    at_rest = _at_rest(bound, trial, atols, size, due)
+    check = progress.check
+    if check is not None:
+        check, longest, closed = _check_return(bound, check, result, size, steps, running)
+        result = result._replace(h=jnp.minimum(result.h, longest))
         at_rest |= closed
-    return _Progress(verdict, peak, steps, _code(bound, verdict, trial, steps, at_rest), watch)
+    return _FlightState(result, peak, steps, _code(bound, result, trial, steps, at_rest), check)
 
 
-def _watch(
-    bound: BoundProblem, watch: Watch, verdict: Verdict, size: Array, steps: Array, running: Array
-) -> tuple[Watch, Array, Array]:
-    def work() -> tuple[Watch, Array, Array]:
-        t, z = verdict.t, verdict.z
+def _check_return(
+    bound: BoundProblem,
+    check: ReturnCheck,
+    result: StepResult,
+    size: Array,
+    steps: Array,
+    running: Array,
+) -> tuple[ReturnCheck, Array, Array]:
+    def work() -> tuple[ReturnCheck, Array, Array]:
+        t, z = result.t, result.z
         y = bound.state(z)
-        tolerance = bound.state(bound.tolerance(bound.floors, z, z))
-        return look(watch, steps, y, bound.flow(t, y), size, tolerance)
+        tolerance = bound.state(bound.tolerance(bound.atols, z, z))
+        return check_return(check, steps, y, bound.flow(t, y), size, tolerance)
 
-    idle = watch, jnp.full_like(verdict.h, jnp.inf), jnp.zeros_like(running)
-    return jax.lax.cond(eqxi.unvmap_any(running & is_due(watch, steps)), work, lambda: idle)
+    idle = check, jnp.full_like(result.h, jnp.inf), jnp.zeros_like(running)
+    return jax.lax.cond(eqxi.unvmap_any(running & is_due(check, steps)), work, lambda: idle)
 
 
-def _at_rest(bound: BoundProblem, trial: Trial, floors: Pieces, size: Array, due: Array) -> Array:
+def _at_rest(
+    bound: BoundProblem, trial: TrialStep, atols: Components, size: Array, due: Array
+) -> Array:
     if not bound.problem.autonomous:
         return jnp.asarray(False)
     t, z, _, guards = trial.start
-    tolerance = bound.state(bound.tolerance(floors, z, z))
+    tolerance = bound.state(bound.tolerance(atols, z, z))
     moved = jnp.abs(bound.state(trial.end.z) - bound.state(z))
     slow = due & jnp.all(moved <= NEAR / 4 * size + tolerance)
 
-    def clear(stray: Array) -> Array:
-        spreads = bound.spread(t, z, stray)
+    def clear(excursion: Array) -> Array:
+        spreads = bound.guard_change(t, z, excursion)
         return ~some(~(4 * spread <= jnp.abs(g)) for spread, g in zip(spreads, guards))
 
     flow = lambda y: bound.flow(t, y)
@@ -168,28 +178,28 @@ def _at_rest(bound: BoundProblem, trial: Trial, floors: Pieces, size: Array, due
     return jax.lax.cond(eqxi.unvmap_any(slow), look, lambda: slow)
 
 
-def _is_stuck(bound: BoundProblem, verdict: Verdict, trial: Trial) -> Array:
-    """Whether the steps have shrunk to nothing."""
+def _is_stuck(bound: BoundProblem, result: StepResult, trial: TrialStep) -> Array:
+    """Whether the steps have shrunk to nothing, as they do at a blow-up in finite time."""
     # A spike may be too steep for the time to resolve, and still bring the state to its guard.
-    change = verdict.h * jnp.abs(bound.state(trial.start.velocity))
-    moves = jnp.any(change > 16 * epsilon() * jnp.abs(bound.state(verdict.z)))
-    least = verdict.t * jnp.where(moves, epsilon() ** 3, epsilon())
-    return ~(verdict.h > least) & (verdict.onward | ~(verdict.h > 0))
+    change = result.h * jnp.abs(bound.state(trial.start.velocity))
+    moves = jnp.any(change > 16 * epsilon() * jnp.abs(bound.state(result.z)))
+    least = result.t * jnp.where(moves, epsilon() ** 3, epsilon())
+    return ~(result.h > least) & (result.onward | ~(result.h > 0))
 
 
 def _code(
-    bound: BoundProblem, verdict: Verdict, trial: Trial, steps: Array, at_rest: Array
+    bound: BoundProblem, result: StepResult, trial: TrialStep, steps: Array, at_rest: Array
 ) -> Array:
-    most = float(jnp.finfo(verdict.t.dtype).max)
+    most = float(jnp.finfo(result.t.dtype).max)
     # Drift is hopeless long before its powers overflow; growth that overflows is a blow-up.
-    forever = verdict.t > most ** (1 / 8 if most > 1e100 else 1 / 3)
+    forever = result.t > most ** (1 / 8 if most > 1e100 else 1 / 3)
     limits = jnp.minimum(bound.values.limits, most ** (2 / 3))
-    huge = ~jnp.all(jnp.abs(bound.state(verdict.z)) < limits)
+    huge = ~jnp.all(jnp.abs(bound.state(result.z)) < limits)
     endings = (
-        (verdict.grazed, status.GRAZING),
-        (some(verdict.fired), status.OK),
+        (result.grazed, status.GRAZING),
+        (some(result.fired), status.OK),
         (at_rest | forever, status.NO_IMPULSE),
-        (huge | _is_stuck(bound, verdict, trial), status.BLOW_UP),
+        (huge | _is_stuck(bound, result, trial), status.BLOW_UP),
         (steps >= bound.settings.max_steps, status.STEP_LIMIT),
     )
     code = status.RUNNING

@@ -1,4 +1,8 @@
-"""The flight: from a state, along a smooth flow, to the first guard that fires."""
+"""A smooth flight: from a state, along a flow with no switches, to the first guard that fires.
+
+A guard is a function whose zero marks an event. The functions here take the time since the start of
+the flight.
+"""
 
 import dataclasses
 import enum
@@ -17,24 +21,24 @@ from .problem import Problem, Values
 from .sensitivity import solve
 
 
-class Kind(enum.Enum):
+class GuardKind(enum.Enum):
     """How a guard takes part in a flight."""
 
     PLAIN = enum.auto()
     # Where it fires together with a switch, the derivative follows the switch.
-    YIELDING = enum.auto()
+    SECONDARY = enum.auto()
     # Its value is the next date after the time given. A date passes where `only_if` fails.
     RECURRING = enum.auto()
-    # It bounds a mode, and so fires wherever the state gets beyond it, however gently. Its
-    # `only_if` says whether to touch it is to graze.
-    FENCE = enum.auto()
+    # It bounds a mode of a switched field, and so fires wherever the state gets beyond it, however
+    # slowly. Its `only_if` says whether a touch counts as grazing.
+    BOUNDARY = enum.auto()
 
 
 class Guard(NamedTuple):
     value: Closure
     direction: int
     only_if: Closure = lambda t, y: jnp.asarray(True)
-    kind: Kind = Kind.PLAIN
+    kind: GuardKind = GuardKind.PLAIN
 
 
 class Flight(NamedTuple):
@@ -51,22 +55,26 @@ class Flight(NamedTuple):
     slides: Array
 
 
-class Course(NamedTuple):
-    """A flight's functions. `rates` are those of `size` entries: the states, then any integral."""
+class FlightFunctions(NamedTuple):
+    """A flight's functions, each with the arrays that it reads. `rates` are those of `size`
+    entries: the states, then any integral."""
 
     rates: Hoisted
     levels: Hoisted
     conditions: Hoisted
     directions: tuple[int, ...]
-    kinds: tuple[Kind, ...]
+    kinds: tuple[GuardKind, ...]
     size: int
 
 
-class Conduct(NamedTuple):
-    """A flight that is not `active` takes no step. The functions add `times` to their own time,
-    which limits its resolution. A state that outgrows its `limits` has blown up. Where `forced` is
-    false, the field's own derivative in parameters is taken as zero, and so can neither shorten
-    the steps nor fail the flight."""
+class FlightOptions(NamedTuple):
+    """How one flight is run.
+
+    A flight that is not `active` takes no step. The functions add `times` to their own time, which
+    limits its resolution. A state that outgrows its `limits` has blown up. Where `forced` is false,
+    the field's derivative in the parameters is taken as zero, so that it can neither shorten the
+    steps nor fail the flight.
+    """
 
     active: ArrayLike
     times: tuple[Any, ...]
@@ -79,9 +87,10 @@ def after(duration: Array) -> Guard:
     return Guard(lambda t, y: t - duration, +1)
 
 
-def plot_course(
+def hoist_functions(
     field: Closure, guards: Sequence[Guard], y: Array, integrand: Closure | None
-) -> Course:
+) -> FlightFunctions:
+    """Make the closures of a flight pure, so that its derivative rule sees all that they read."""
     n = y.size
 
     def extended(t: Array, z: Array) -> Array:
@@ -90,10 +99,10 @@ def plot_course(
         return jnp.append(field(t, z[:n]), jnp.asarray(integrand(t, z[:n]), y.dtype))
 
     def level(guard: Guard, t: Array, y: Array) -> Array:
-        return -jnp.ones((), y.dtype) if guard.kind == Kind.RECURRING else guard.value(t, y)
+        return -jnp.ones((), y.dtype) if guard.kind == GuardKind.RECURRING else guard.value(t, y)
 
     size = n + (integrand is not None)
-    return Course(
+    return FlightFunctions(
         hoist(extended, jnp.zeros(size, y.dtype)),
         hoist(lambda t, y: tuple(level(guard, t, y) for guard in guards), y),
         hoist(lambda t, y: tuple(guard.only_if(t, y) for guard in guards), y),
@@ -103,21 +112,23 @@ def plot_course(
     )
 
 
-def fly_course(course: Course, y: Array, settings: Settings, conduct: Conduct) -> Flight:
-    """Fly from `y`, differentiably in it and in all that the course reads."""
-    n, size = y.size, course.size
-    flow, levels, conditions = course.rates, course.levels, course.conditions
+def fly_smooth(
+    functions: FlightFunctions, y: Array, settings: Settings, options: FlightOptions
+) -> Flight:
+    """Fly from `y`, differentiably in it and in all that the functions read."""
+    n, size = y.size, functions.size
+    flow, levels, conditions = functions.rates, functions.levels, functions.conditions
     blocks = (y,) if size == n else (y, jnp.zeros(1, y.dtype))
-    switch = () if conduct.forced is None else (conduct.forced,)
-    is_time = lambda value: any(value is time for time in conduct.times)
+    switch = () if options.forced is None else (options.forced,)
+    is_time = lambda value: any(value is time for time in options.times)
     parameters = [i for i, value in enumerate(flow.values) if not is_time(value)]
     problem = Problem(
         flow.call,
         lambda t, y, values: flow.call(t, jnp.pad(y, (0, size - n)), values)[:n],
         levels.call,
         conditions.call,
-        directions=course.directions,
-        fences=tuple(kind == Kind.FENCE for kind in course.kinds),
+        directions=functions.directions,
+        boundaries=tuple(kind == GuardKind.BOUNDARY for kind in functions.kinds),
         n=n,
         size=size,
         copies=1,
@@ -127,11 +138,11 @@ def fly_course(course: Course, y: Array, settings: Settings, conduct: Conduct) -
     )
     magnitude = lambda x: jnp.abs(jnp.asarray(x, y.dtype))
     # A flight that never reads the time is as fine at any origin.
-    times = (0,) if problem.autonomous else conduct.times
+    times = (0,) if problem.autonomous else options.times
     epoch = functools.reduce(jnp.add, map(magnitude, times))
-    fixed = frozen((conditions.values, epoch, magnitude(settings.atol), magnitude(conduct.limits)))
+    fixed = frozen((conditions.values, epoch, magnitude(settings.atol), magnitude(options.limits)))
     values = Values((*flow.values, *switch), levels.values, *fixed)
-    active = jnp.asarray(conduct.active)
+    active = jnp.asarray(options.active)
     if settings.adjoint is None:
         end = solve(problem, blocks, values, active)
     else:

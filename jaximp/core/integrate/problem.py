@@ -1,4 +1,7 @@
-"""A flight's equations as the stepping loop sees them, and its measure of error."""
+"""The initial value problem as the stepping loop sees it, and its error tolerances.
+
+The tolerance is the usual mixed one, `atol + rtol * abs(y)`, with an `atol` for each entry.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -11,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..compile.scalarize import hidden_one, on_scalars, operations
 from ..options import Settings, epsilon, next_to_nothing
-from .pieces import Pieces, join, split
+from .components import Components, join, split
 from .solvers import explicit_tableau
 
 Pure = Callable[[Array, Array, Sequence[Array]], PyTree]
@@ -37,8 +40,8 @@ class Problem:
     guards: Pure
     conditions: Pure
     directions: tuple[int, ...]
-    # Which guards bound a mode; see `flight.Kind`.
-    fences: tuple[bool, ...]
+    # Which guards bound a mode; see `flight.GuardKind`.
+    boundaries: tuple[bool, ...]
     n: int
     size: int
     copies: int
@@ -75,7 +78,7 @@ def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
 
 
 class BoundProblem:
-    """A problem with its values filled in, acting on states in pieces."""
+    """A problem with its values filled in, which acts on states given as `Components`."""
 
     def __init__(self, problem: Problem, values: Values, z: Array):
         self.problem = problem
@@ -90,43 +93,43 @@ class BoundProblem:
         size = jnp.max(jnp.abs(z[: problem.n]))
         self.atol = self.settings.atol * jnp.where((size > 0) & (size < 1), size, 1)
         self._one = hidden_one(size)
-        self.floors = self._floors(z)
+        self.atols = self._atols(z)
 
-    def split(self, z: Array) -> Pieces:
+    def split(self, z: Array) -> Components:
         return split(z, self.unrolled)
 
-    def state(self, z: Pieces) -> Array:
+    def state(self, z: Components) -> Array:
         return join(z[: self.problem.n]) if self.unrolled else z[0][: self.problem.n]
 
-    def _call(self, function: Pure, t: Array, z: Pieces, values: Sequence[Array]) -> Pieces:
+    def _call(self, function: Pure, t: Array, z: Components, values: Sequence[Array]) -> Components:
         if self.unrolled:
             return on_scalars(function, t, z, values, self._one)
         return tuple(jax.tree.leaves(function(t, z[0], values)))
 
-    def _field(self, t: Array, z: Pieces) -> Pieces:
+    def _field(self, t: Array, z: Components) -> Components:
         return self._call(self.problem.field, t, z, self.values.field)
 
     def _flow(self, t: Array, y: Array) -> Array:
         return join(self._call(self.problem.flow, t, self.split(y), self.values.field))
 
-    def _guards(self, t: Array, z: Pieces) -> Pieces:
+    def _guards(self, t: Array, z: Components) -> Components:
         y = z[: self.problem.n] if self.unrolled else (self.state(z),)
         return self._call(self.problem.guards, t, y, self.values.guards)
 
-    def _rates(self, t: Array, z: Pieces, velocity: Pieces) -> Pieces:
+    def _rates(self, t: Array, z: Components, velocity: Components) -> Components:
         return jax.jvp(self._guards, (t, z), (jnp.ones_like(t), velocity))[1]
 
-    def conditions(self, t: Array, z: Pieces) -> Pieces:
+    def conditions(self, t: Array, z: Components) -> Components:
         return self.problem.conditions(t, self.state(z), self.values.conditions)
 
-    def spread(self, t: Array, z: Pieces, widths: Array) -> Pieces:
+    def guard_change(self, t: Array, z: Components, widths: Array) -> Components:
         """How much each guard can change when each state moves by its width."""
         guards = lambda y: self.guards(t, self.split(y))
         jacobian = jax.jacfwd if self.problem.n <= _MOST_ENTRIES else jax.jacrev
         slopes = jacobian(guards)(self.state(z))
         return tuple(jnp.sum(jnp.abs(slope) * widths) for slope in slopes)
 
-    def _floors(self, z: Array) -> Pieces:
+    def _atols(self, z: Array) -> Components:
         """The absolute tolerance of each entry, which is next to nothing for a population.
 
         A state whose rate vanishes with it can dip far below `atol` and grow back, and the
@@ -137,33 +140,33 @@ class BoundProblem:
         integrals = self.problem.size - y.size
         without = jnp.where(jnp.eye(y.size, dtype=bool), 0, y)
         vanishes = jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without)) == 0
-        spread = lambda flags: jnp.tile(jnp.pad(flags, (0, integrals)), self.problem.copies)
-        relative = spread(vanishes) & (z != 0)
+        tiled = lambda flags: jnp.tile(jnp.pad(flags, (0, integrals)), self.problem.copies)
+        relative = tiled(vanishes) & (z != 0)
         least = next_to_nothing()
-        absolute = jnp.where(spread(np.ones(y.size, bool)), self.atol, self.settings.atol)
+        absolute = jnp.where(tiled(np.ones(y.size, bool)), self.atol, self.settings.atol)
         # A state in smaller units than the others. One in their rounding is taken to be zero.
         share = abs(y) / jnp.minimum(jnp.max(abs(y)), 1)
         share = jnp.where(share > 1e4 * epsilon(), jnp.clip(100 * share, _SMALLEST_SHARE, 1), 1)
         absolute *= jnp.pad(share, (0, z.size - y.size), constant_values=1)
         return self.split(jnp.where(relative, 0, absolute) + least)
 
-    def tolerance(self, floors: Pieces, z: Pieces, other: Pieces) -> Pieces:
+    def tolerance(self, atols: Components, z: Components, other: Components) -> Components:
         """The error allowed in each entry over a step from `z` to `other`."""
         relative = (self.settings.rtol * jnp.maximum(abs(a), abs(b)) for a, b in zip(z, other))
         return tuple(
             r + jnp.maximum(floor, jnp.minimum(self.atol, 100 * r))
-            for r, floor in zip(relative, floors)
+            for r, floor in zip(relative, atols)
         )
 
-    def band(self, t: Array, z: Pieces) -> Pieces:
+    def on_guard_tolerance(self, t: Array, z: Components) -> Components:
         """The values of each guard that count as lying on it."""
         rounding = 16 * epsilon() + 1e-3 * self.settings.rtol
-        spreads = self.spread(
-            t, z, rounding * jnp.abs(self.state(z)) + self.state(self.floors) / 100
+        spreads = self.guard_change(
+            t, z, rounding * jnp.abs(self.state(z)) + self.state(self.atols) / 100
         )
         drifts = self.rates(t, z, tuple(map(jnp.zeros_like, z)))
-        return tuple(s + jnp.abs(d) * self.instant(t) / 8 for s, d in zip(spreads, drifts))
+        return tuple(s + jnp.abs(d) * self.time_resolution(t) / 8 for s, d in zip(spreads, drifts))
 
-    def instant(self, t: Array) -> Array:
+    def time_resolution(self, t: Array) -> Array:
         """Times closer than this are the same."""
         return 64 * epsilon() * (self.values.epoch + t)

@@ -1,4 +1,5 @@
-"""One trial step of an explicit Runge-Kutta method, with the guards' rates at every stage."""
+"""One step of an embedded explicit Runge-Kutta pair, from its Butcher tableau. It also gives the
+range of each guard's rate over the stages, for event detection."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -12,33 +13,33 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ..compile.scalarize import hidden_one, stored
-from .pieces import Pieces, shifted
+from .components import Components, shifted
 
-Field = Callable[[Array, Pieces], Pieces]
+Field = Callable[[Array, Components], Components]
 # The rate of change of each guard, from a time, a state and a velocity.
-Rates = Callable[[Array, Pieces, Pieces], Pieces]
+Rates = Callable[[Array, Components, Components], Components]
 
 
-class Step(NamedTuple):
+class StepEstimate(NamedTuple):
     """The end of a step, its error estimate, and the range of each guard's rate along it."""
 
-    z: Pieces
-    velocity: Pieces
-    error: Pieces
-    lowest_rate: Pieces
-    highest_rate: Pieces
+    z: Components
+    velocity: Components
+    error: Components
+    lowest_rate: Components
+    highest_rate: Components
 
 
 class _Stages(NamedTuple):
     """The stages so far, one in each row, and the point of the last."""
 
     slopes: Array
-    point: Pieces
-    lowest_rate: Pieces
-    highest_rate: Pieces
+    point: Components
+    lowest_rate: Components
+    highest_rate: Components
 
 
-def _combine(weights: Iterable[float], stages: list[Pieces]) -> Pieces:
+def _combine(weights: Iterable[float], stages: list[Components]) -> Components:
     used = [(float(w), stage) for w, stage in zip(weights, stages) if w != 0]
     return tuple(
         functools.reduce(jax.lax.add, (w * stage[i] for w, stage in used))
@@ -51,13 +52,13 @@ def unrolled_step(
     field: Field,
     rates: Rates,
     t: Array,
-    z: Pieces,
-    velocity: Pieces,
+    z: Components,
+    velocity: Components,
     h: Array,
-) -> Step:
+) -> StepEstimate:
     """The stages written out, on scalars."""
     one = hidden_one(h)
-    keep = lambda pieces: tuple(stored(piece, one) for piece in pieces)
+    keep = lambda components: tuple(stored(piece, one) for piece in components)
     stages = [velocity]
     seen = [rates(t, z, velocity)]
     point = z
@@ -73,7 +74,7 @@ def unrolled_step(
         seen.append(rates(t + h, point, end))
     error = tuple(h * e for e in _combine(tableau.b_error, stages))
     extreme = lambda pick: tuple(functools.reduce(pick, guard) for guard in zip(*seen))
-    return Step(point, end, error, extreme(jnp.minimum), extreme(jnp.maximum))
+    return StepEstimate(point, end, error, extreme(jnp.minimum), extreme(jnp.maximum))
 
 
 def _square_tableau(tableau: ButcherTableau, dtype: DTypeLike) -> tuple[Array, Array, Array]:
@@ -98,10 +99,10 @@ def looped_step(
     field: Field,
     rates: Rates,
     t: Array,
-    z: Pieces,
-    velocity: Pieces,
+    z: Components,
+    velocity: Components,
     h: Array,
-) -> Step:
+) -> StepEstimate:
     """The stages in a loop, on one vector, so that the field is compiled once."""
     a, c, b_error = _square_tableau(tableau, h.dtype)
     weigh = lambda weights, slopes: h * _row_sum(weights[:, None] * slopes)
@@ -123,4 +124,4 @@ def looped_step(
     slopes = jnp.pad(velocity[0][None], ((0, len(c) - 1), (0, 0)))
     end = jax.lax.fori_loop(1, len(c), add_stage, _Stages(slopes, z, first, first))
     error = weigh(b_error, end.slopes)
-    return Step(end.point, (end.slopes[-1],), (error,), end.lowest_rate, end.highest_rate)
+    return StepEstimate(end.point, (end.slopes[-1],), (error,), end.lowest_rate, end.highest_rate)

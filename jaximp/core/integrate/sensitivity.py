@@ -1,8 +1,11 @@
-"""The derivative rule of a flight.
+"""Forward sensitivity analysis: the derivative rule of a flight.
 
-Tangents are integrated beside the state, under its error control, by the same flight on the
-variational system. The rule is linear in the incoming tangent, so reverse mode follows, and it
-calls itself, so higher derivatives follow.
+The variational equations are integrated beside the state, under the same error control. At the
+event, the tangent is corrected for the change in its time, `dt = -(dg/dy . dy) / (dg/dt)`. That is
+the flow's part of the saltation matrix.
+
+The rule is linear in the incoming tangent, which gives reverse mode. It calls itself, which gives
+higher derivatives.
 """
 
 import dataclasses
@@ -18,12 +21,12 @@ from jaxtyping import Array
 from .. import status
 from ..compile.closures import moved, replace
 from ..failure import stop_gradient_unless
-from .event_loop import Outcome, integrate
+from .event_loop import FlightEnd, integrate
 from .problem import Problem, Values
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(problem: Problem, blocks: tuple[Array, ...], values: Values, active: Array) -> Outcome:
+def solve(problem: Problem, blocks: tuple[Array, ...], values: Values, active: Array) -> FlightEnd:
     """A differentiable `integrate`. The start comes in blocks, so constant ones cost no tangent."""
     return integrate(problem, jnp.concatenate(blocks), values, active)
 
@@ -50,7 +53,7 @@ def _variational(problem: Problem, starts: int, varied: list[int], count: int) -
     return dataclasses.replace(problem, field=field, copies=problem.copies * (1 + count))
 
 
-def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Outcome, Array]:
+def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[FlightEnd, Array]:
     """The outcome, and the tangent of its state were the time of the event held still."""
     blocks, values, active = primals
     d_blocks, d_values, _ = tangents
@@ -77,14 +80,14 @@ def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[O
 
 
 def fired_guard(
-    problem: Problem, outcome: Outcome, t: Array, z: Array, values: Sequence[Array]
+    problem: Problem, outcome: FlightEnd, t: Array, z: Array, values: Sequence[Array]
 ) -> Array:
     """The value of the first guard that fired."""
     guards = jnp.stack(problem.guards(t, z[: problem.n], values))
     return jnp.sum(jnp.where(jnp.arange(len(guards)) == jnp.argmax(outcome.fired), guards, 0))
 
 
-def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[FlightEnd, FlightEnd]:
     _, values, _ = primals
     _, d_values, _ = tangents
     outcome, dz = _at_fixed_time(problem, primals, tangents)
@@ -108,7 +111,7 @@ def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[Outco
         dt = dt + delay
         dz = dz + jnp.where(ok, velocity, 0) * delay
     none: Any = lambda x: np.zeros(x.shape, jax.dtypes.float0)
-    return outcome, Outcome(dt, dz, none(outcome.fired), none(outcome.code))
+    return outcome, FlightEnd(dt, dz, none(outcome.fired), none(outcome.code))
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -12,10 +12,10 @@ import optimistix
 from jaxtyping import Array
 
 from ..options import Settings
-from .pieces import Pieces
-from .runge_kutta import Field, Rates, Step, looped_step, unrolled_step
+from .components import Components
+from .runge_kutta import Field, Rates, StepEstimate, looped_step, unrolled_step
 
-Stepper = Callable[[Array, Pieces, Pieces, Array], Step]
+Stepper = Callable[[Array, Components, Components, Array], StepEstimate]
 
 # Where in a step the interpolant is sampled. Uneven, so that no period hides between them all.
 _SAMPLES = (0.07, 0.21, 0.38, 0.53, 0.71, 0.9)
@@ -68,8 +68,8 @@ def _with_tolerances(
     finder = solver.root_finder
     if type(finder) is not diffrax.VeryChord:
         return solver
-    patient = _Chord(finder.rtol, finder.atol, finder.norm, finder.kappa, finder.linear_solver)
-    return eqx.tree_at(lambda s: s.root_finder, solver, patient)
+    chord = _Chord(finder.rtol, finder.atol, finder.norm, finder.kappa, finder.linear_solver)
+    return eqx.tree_at(lambda s: s.root_finder, solver, chord)
 
 
 def _filled(solver: diffrax.AbstractSolver, settings: Settings) -> diffrax.AbstractSolver:
@@ -113,10 +113,10 @@ def _solver_step(
     field: Field,
     rates: Rates,
     t: Array,
-    z: Pieces,
-    velocity: Pieces,
+    z: Components,
+    velocity: Components,
     h: Array,
-) -> Step:
+) -> StepEstimate:
     # Time counts from the start of the step, so that a short step late in a flight stays exact.
     terms = terms_for(solver, lambda s, y, args: field(t + s, (y,))[0])
     zero = jnp.zeros_like(h)
@@ -126,11 +126,13 @@ def _solver_step(
     error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
     path = solver.interpolation_cls(t0=zero, t1=h, **dense)
 
-    def rates_at(s: Array) -> Pieces:
+    def rates_at(s: Array) -> Components:
         point, slope = jax.jvp(path.evaluate, (s,), (jnp.ones_like(s),))
         return rates(t + s, (point,), (slope,))
 
     slope = field(t + h, (end,))
     inside = jax.vmap(rates_at)(h * jnp.asarray(_SAMPLES, h.dtype))
     seen = list(map(jnp.hstack, zip(rates(t, z, velocity), inside, rates(t + h, (end,), slope))))
-    return Step((end,), slope, (error,), tuple(map(jnp.min, seen)), tuple(map(jnp.max, seen)))
+    return StepEstimate(
+        (end,), slope, (error,), tuple(map(jnp.min, seen)), tuple(map(jnp.max, seen))
+    )

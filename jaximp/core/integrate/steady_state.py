@@ -1,4 +1,8 @@
-"""Whether a flow has come to rest for good."""
+"""Detecting that a flow has come to rest for good.
+
+The flow is linearised at the present state, and the matrix exponential, computed by scaling and
+squaring, forecasts where it ends. The flight stops if that forecast stays close and can be trusted.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,10 +23,11 @@ _LINEAR = 5e-2
 
 
 class _Forecast(NamedTuple):
-    """Where the linearised flow ends up, how far it strays, and how far it still drifts by then."""
+    """The `shift` to where the linearised flow ends, its largest `excursion` on the way, and the
+    `drift` that is left by then."""
 
     shift: Array
-    stray: Array
+    excursion: Array
     drift: Array
 
 
@@ -30,7 +35,7 @@ class _Doubling(NamedTuple):
     doublings: Array
     propagator: Array
     shift: Array
-    stray: Array
+    excursion: Array
 
 
 def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _Forecast:
@@ -44,7 +49,9 @@ def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _For
     def double(old: _Doubling) -> _Doubling:
         shift = jnp.clip(old.shift + product(old.propagator, old.shift), -big, big)
         squared = jnp.clip(product(old.propagator, old.propagator), -big, big)
-        return _Doubling(old.doublings + 1, squared, shift, jnp.maximum(old.stray, jnp.abs(shift)))
+        return _Doubling(
+            old.doublings + 1, squared, shift, jnp.maximum(old.excursion, jnp.abs(shift))
+        )
 
     def unfinished(state: _Doubling) -> Array:
         alive = jnp.any(jnp.abs(state.propagator) > jnp.finfo(h.dtype).eps ** 2)
@@ -54,12 +61,12 @@ def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _For
     start = _Doubling(jnp.int32(0), eye + product(a, series), shift, jnp.abs(shift))
     end = jax.lax.while_loop(unfinished, double, start)
     drift = jnp.abs(product(end.propagator, end.shift))
-    return _Forecast(end.shift[:, 0], end.stray[:, 0], drift[:, 0])
+    return _Forecast(end.shift[:, 0], end.excursion[:, 0], drift[:, 0])
 
 
-def _swing(forecast: _Forecast) -> Array:
+def _overshoot(forecast: _Forecast) -> Array:
     """How far the forecast overshoots its end."""
-    return forecast.stray - jnp.abs(forecast.shift)
+    return forecast.excursion - jnp.abs(forecast.shift)
 
 
 def settled(
@@ -71,7 +78,7 @@ def settled(
     tolerance: Array,
     wanted: Array,
 ) -> Array:
-    """Whether the flow stays near `y` for ever, and `clear(stray)` of every guard.
+    """Whether the flow stays near `y` for ever, and `clear(excursion)` of every guard.
 
     A second forecast, with the Jacobian just beyond the end of the first, must agree with it. That
     rules out the slow passage by a vanished equilibrium, and a saddle that still looks stable from
@@ -84,17 +91,17 @@ def settled(
         # An implicit solver's step can be far longer than the series allows.
         step = jnp.minimum(h, 8 / jnp.max(jnp.abs(jnp.diagonal(jacobian))))
         forecast = _forecast(jacobian, velocity, step, wanted & is_used)
-        aside = jnp.where(ahead.any(), _swing(forecast), 0)
+        aside = jnp.where(ahead.any(), _overshoot(forecast), 0)
         return 1.1 * forecast.shift + aside, (forecast, jacobian)
 
     # Here, at the end of the first forecast, and for its Jacobian alone at the edge of any swing.
     looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), jnp.array([True, True, False]))[1]
     both = jax.tree.map(lambda x: x[:2], looks)
-    stray = jnp.max(both.stray, axis=0)
-    agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.stray[0] + tolerance)
-    near = jnp.all(stray <= NEAR * size + tolerance)
-    stops = jnp.all(both.drift <= 1e-2 * both.stray + tolerance)
-    swing = _swing(jax.tree.map(lambda x: x[1], looks))
-    bend = product(jnp.abs(jacobians[2] - jacobians[1]), swing)
-    linear = jnp.all(bend <= product(jnp.abs(jacobians[1]), _LINEAR * stray + tolerance))
-    return agree & near & stops & linear & (clear(stray) | jnp.all(stray <= tolerance))
+    excursion = jnp.max(both.excursion, axis=0)
+    agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.excursion[0] + tolerance)
+    near = jnp.all(excursion <= NEAR * size + tolerance)
+    stops = jnp.all(both.drift <= 1e-2 * both.excursion + tolerance)
+    overshoot = _overshoot(jax.tree.map(lambda x: x[1], looks))
+    bend = product(jnp.abs(jacobians[2] - jacobians[1]), overshoot)
+    linear = jnp.all(bend <= product(jnp.abs(jacobians[1]), _LINEAR * excursion + tolerance))
+    return agree & near & stops & linear & (clear(excursion) | jnp.all(excursion <= tolerance))

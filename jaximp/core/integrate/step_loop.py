@@ -1,4 +1,8 @@
-"""The inner loop: adaptive steps for as long as no guard needs attention."""
+"""The inner loop of a flight: adaptive steps, for as long as no guard needs attention.
+
+The step size follows the elementary controller of Hairer, Norsett and Wanner, Solving Ordinary
+Differential Equations I, section II.4.
+"""
 
 import functools
 from typing import NamedTuple
@@ -9,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..compile.host import choose
-from .event_detection import Passage, uneventful
-from .pieces import Pieces, largest
+from .components import Components, largest
+from .event_detection import GuardStep, is_uneventful
 from .problem import BoundProblem
 from .solvers import error_order, make_stepper
 
 # Steps between two looks at whether the flow has settled or blown up.
-STRETCH = 24
+STEPS_BETWEEN_CHECKS = 24
 
 # The controller aims this far below the tolerance, and changes a step by no more than these.
 _SAFETY = 0.85
@@ -25,38 +29,38 @@ _MOST_GROWTH = 6.0
 _BLIND_STEP = 1e-4
 
 
-class Point(NamedTuple):
+class StepPoint(NamedTuple):
     t: Array
-    z: Pieces
-    velocity: Pieces
-    guards: Pieces
+    z: Components
+    velocity: Components
+    guards: Components
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """A step of length `h` from `start` to `end`; `error` is 1 at the tolerance."""
 
-    start: Point
-    end: Point
+    start: StepPoint
+    end: StepPoint
     h: Array
     error: Array
-    lowest_rate: Pieces
-    highest_rate: Pieces
+    lowest_rate: Components
+    highest_rate: Components
 
 
 class _Stepping(NamedTuple):
     """`passes` counts the loop's turns, and `steps` those in which this row was `moving`."""
 
     passes: Array
-    trial: Trial
+    trial: TrialStep
     moving: Array
     steps: Array
 
 
-def passages(bound: BoundProblem, trial: Trial) -> list[Passage]:
+def guard_steps(bound: BoundProblem, trial: TrialStep) -> list[GuardStep]:
     start, end = trial.start, trial.end
     rates = (bound.rates(point.t, point.z, point.velocity) for point in (start, end))
     columns = start.guards, end.guards, *rates, trial.lowest_rate, trial.highest_rate
-    return [Passage(*guard) for guard in zip(*columns)]
+    return [GuardStep(*guard) for guard in zip(*columns)]
 
 
 def next_length(bound: BoundProblem, h: Array, error: Array) -> Array:
@@ -74,7 +78,7 @@ def _capped(bound: BoundProblem, h: Array) -> Array:
     return h if most is None else jnp.minimum(h, most)
 
 
-def first_length(bound: BoundProblem, t: Array, z: Pieces) -> Array:
+def first_length(bound: BoundProblem, t: Array, z: Components) -> Array:
     """A step in proportion to the time in which the state or its velocity changes."""
     y = bound.state(z)
     velocity = bound.state(bound.field(t, z))
@@ -82,14 +86,14 @@ def first_length(bound: BoundProblem, t: Array, z: Pieces) -> Array:
     size, speed, turning = (jnp.max(jnp.abs(v)) for v in (y, velocity, turn))
     # A state that merely starts near zero is no reason for a tiny step.
     growth = jnp.where(size > 0, jnp.minimum(0.3 * speed / size, 1e3), 0)
-    pace = jnp.fmax(turning / speed, growth)
-    h = 3 * bound.settings.rtol ** (1 / error_order(bound.settings)) / pace
+    rate_scale = jnp.fmax(turning / speed, growth)
+    h = 3 * bound.settings.rtol ** (1 / error_order(bound.settings)) / rate_scale
     return _capped(bound, jnp.where((h > 0) & (h < jnp.inf), h, _BLIND_STEP))
 
 
 def step_to_event(
-    bound: BoundProblem, start: Point, h: Array, floors: Pieces, onward: Array
-) -> tuple[Trial, Array]:
+    bound: BoundProblem, start: StepPoint, h: Array, atols: Components, onward: Array
+) -> tuple[TrialStep, Array]:
     """Try a step of length `h`, and if `onward` go on until one comes near a guard.
 
     Returns that trial and the number of steps. In a batch, a row that waits for the others
@@ -97,16 +101,18 @@ def step_to_event(
     """
     stepper = make_stepper(bound.field, bound.rates, bound.settings, bound.unrolled)
 
-    def attempt(start: Point, h: Array) -> Trial:
+    def attempt(start: StepPoint, h: Array) -> TrialStep:
         step = stepper(start.t, start.z, start.velocity, h)
-        allowed = bound.tolerance(floors, start.z, step.z)
+        allowed = bound.tolerance(atols, start.z, step.z)
         error = largest([jnp.abs(e) / a for e, a in zip(step.error, allowed)])
-        end = Point(start.t + h, step.z, step.velocity, bound.guards(start.t + h, step.z))
-        return Trial(start, end, h, error, step.lowest_rate, step.highest_rate)
+        end = StepPoint(start.t + h, step.z, step.velocity, bound.guards(start.t + h, step.z))
+        return TrialStep(start, end, h, error, step.lowest_rate, step.highest_rate)
 
-    def is_routine(trial: Trial) -> Array:
-        guards = zip(passages(bound, trial), bound.problem.directions, bound.problem.fences)
-        quiet = (uneventful(p, trial.h, direction, fence) for p, direction, fence in guards)
+    def is_routine(trial: TrialStep) -> Array:
+        guards = zip(guard_steps(bound, trial), bound.problem.directions, bound.problem.boundaries)
+        quiet = (
+            is_uneventful(p, trial.h, direction, boundary) for p, direction, boundary in guards
+        )
         rejected = ~(trial.error <= 1)
         return functools.reduce(jnp.logical_and, quiet, jnp.asarray(True)) | rejected
 
@@ -119,9 +125,11 @@ def step_to_event(
         return _Stepping(state.passes + 1, trial, onward & is_routine(trial), steps)
 
     def unfinished(state: _Stepping) -> Array:
-        return (state.passes == 0) | ((state.passes < STRETCH) & eqxi.unvmap_any(state.moving))
+        return (state.passes == 0) | (
+            (state.passes < STEPS_BETWEEN_CHECKS) & eqxi.unvmap_any(state.moving)
+        )
 
-    blank = Trial(start, start, h, jnp.zeros_like(h), start.guards, start.guards)
+    blank = TrialStep(start, start, h, jnp.zeros_like(h), start.guards, start.guards)
     first = _Stepping(jnp.int32(0), blank, jnp.zeros_like(onward), jnp.int32(1))
     last = jax.lax.while_loop(unfinished, advance, first)
     return last.trial, last.steps

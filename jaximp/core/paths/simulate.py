@@ -25,7 +25,7 @@ from ..impulses.opening import doubt_start
 from ..options import Options, epsilon, next_to_nothing
 from ..status import Status, as_status
 from ..system import Function, System, clocks
-from .walk import Cursor, Entry, Plan, after_instant, begin, instant, walk
+from .walk import Cursor, LegRecord, Simulation, after_instant, begin, instant, walk
 
 # The most impulses by default: under a transformation, where it sets a shape, and otherwise.
 _TRACED_IMPULSES = 1000
@@ -128,7 +128,7 @@ def simulate(
     origin = _origin(system, y, args, stop, t0, t1, settings.rtol)
     t0, t1, asked = t0 - origin, t1 - origin, asked - origin
     counts = _resolvable(samples, t0, t1), as_real(most)
-    plan = Plan(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), stop)
+    plan = Simulation(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), stop)
     cursor, first = begin(plan, y)
     if traced:
         path = _traced_path(plan, cursor, first, asked, samples + most + 1 + asked.size)
@@ -171,7 +171,7 @@ def _resolvable(samples: int, t0: Array, t1: Array) -> Array:
     return xp.clip(xp.floor((t1 - t0) / spacing), 1, samples)
 
 
-def _host_path(plan: Plan, cursor: Cursor, first: Entry, asked: Array) -> Path:
+def _host_path(plan: Simulation, cursor: Cursor, first: LegRecord, asked: Array) -> Path:
     records = [first]
     while int(cursor.code) == status.RUNNING:
         cursor, record = walk(plan, cursor, _CHUNK)
@@ -186,7 +186,7 @@ def _is_apart(one: Array, other: Array) -> bool:
     return abs(float(one) - float(other)) > 2 * epsilon() * abs(float(one))
 
 
-def _at_the_end(plan: Plan, end: Cursor) -> Cursor:
+def _at_the_end(plan: Simulation, end: Cursor) -> Cursor:
     """The cursor at `t1` itself, which may lie an instant after its last leg."""
     wanted = (end.code == status.OK) & ~end.stopped
     wait = xp.where(wanted, plan.t1 - end.t, 0)
@@ -229,7 +229,9 @@ def _in_order(asked: Array, t0: Array, t1: Array) -> Array | None:
 
 
 @compiled
-def _traced_path(plan: Plan, cursor: Cursor, first: Entry, asked: Array, length: int) -> Path:
+def _traced_path(
+    plan: Simulation, cursor: Cursor, first: LegRecord, asked: Array, length: int
+) -> Path:
     end, record = walk(plan, cursor, length)
 
     def pack(mask: Array, x: Array, filler: float) -> Array:
@@ -241,9 +243,9 @@ def _traced_path(plan: Plan, cursor: Cursor, first: Entry, asked: Array, length:
 
 
 def _path(
-    plan: Plan,
+    plan: Simulation,
     end: Cursor,
-    record: Entry,
+    record: LegRecord,
     asked: Array,
     pack: Callable[..., Array],
     start: Array | None = None,

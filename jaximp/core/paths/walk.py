@@ -29,7 +29,7 @@ _CROWDED = 1e-8
 _SHRUNK = 0.02
 
 
-class Plan(NamedTuple):
+class Simulation(NamedTuple):
     """What is simulated. `times` are in order, and end with infinity."""
 
     system: System
@@ -64,7 +64,7 @@ class Cursor(NamedTuple):
     code: Array
 
 
-class Entry(NamedTuple):
+class LegRecord(NamedTuple):
     """The end of each leg. `impulse` is -1 without a jump. It is a point of the path if `kept`.
 
     If it is at a time that was `asked` for, `y_asked` is the state there.
@@ -83,13 +83,15 @@ def _first(fired: Array) -> Array:
     return xp.where(fired.any(), xp.argmax(xp.append(fired, True)), -1).astype(int)
 
 
-def _stop(plan: Plan, side: Array) -> Condition:
+def _stop(plan: Simulation, side: Array) -> Condition:
     assert plan.stop is not None
     return Condition(plan.stop, side, plan.system, plan.args)
 
 
 @compiled
-def _first_looks(plan: Plan, fired: Array, y: Array, opened: Array) -> tuple[Array, Array, Array]:
+def _at_start(
+    plan: Simulation, fired: Array, y: Array, opened: Array
+) -> tuple[Array, Array, Array]:
     """At the start: the cascade that is due, the side on which to stop, and whether to at once."""
     due = triggered(plan.system, fired, plan.t0, y, opened, plan.args)
     if plan.stop is None:
@@ -116,29 +118,29 @@ def blank_cursor(system: System, y: Array) -> Cursor:
     )
 
 
-def begin(plan: Plan, y: Array) -> tuple[Cursor, Entry]:
+def begin(plan: Simulation, y: Array) -> tuple[Cursor, LegRecord]:
     system, t0 = plan.system, plan.t0
     first = opening(system, y, plan.args, t0, cascades=False)
     no = xp.asarray(False)
     sample = xp.where(_has_come(plan.t1, t0), plan.samples + 1, 1)
     cursor = blank_cursor(system, first.y)._replace(t=t0, sample=sample)
     if plan.stop is not None or most_rounds(system):
-        due, side, stopped = _first_looks(plan._replace(times=None), first.fired, y, first.y)
+        due, side, stopped = _at_start(plan._replace(times=None), first.fired, y, first.y)
         cursor = cursor._replace(due=due, stop_side=side, stopped=stopped)
     code = xp.where(_is_over(plan, cursor), status.OK, status.RUNNING)
     y_asked = None if plan.times is None else y
-    record = Entry(first.time, y, first.y_then, _first(first.fired), ~no, no, y_asked)
+    record = LegRecord(first.time, y, first.y_then, _first(first.fired), ~no, no, y_asked)
     return (
         cursor._replace(code=xp.where(plan.t1 >= t0, code, status.STEP_LIMIT)),
         jax.tree.map(lambda x: xp.asarray(x)[None], record),
     )
 
 
-def _time_asked(plan: Plan, cursor: Cursor) -> Array:
+def _time_asked(plan: Simulation, cursor: Cursor) -> Array:
     return xp.full_like(plan.t0, np.inf) if plan.times is None else plan.times[cursor.asked]
 
 
-def _is_over(plan: Plan, cursor: Cursor) -> Array:
+def _is_over(plan: Simulation, cursor: Cursor) -> Array:
     asked = _time_asked(plan, cursor)
     ended = cursor.stopped | (cursor.sample > plan.samples)
     return ended & ~cursor.due.any() & ~_has_come(asked, cursor.t)
@@ -171,7 +173,7 @@ def _with_jump(cursor: Cursor) -> Cursor:
     return cursor._replace(jumps=cursor.jumps + 1, recent=recent, longest=longest)
 
 
-def _next_leg(plan: Plan, cursor: Cursor, until: Array, running: Array) -> Leg:
+def _next_leg(plan: Simulation, cursor: Cursor, until: Array, running: Array) -> Leg:
     """`fired` ends with any flags for the stop, and one for the time `until`."""
     system, args, t, y = plan.system, plan.args, cursor.t, cursor.y
     stops = [] if plan.stop is None else _stop(plan, cursor.stop_side).guards(t, y)
@@ -187,7 +189,7 @@ def _next_leg(plan: Plan, cursor: Cursor, until: Array, running: Array) -> Leg:
     return choose(at_once, instant, fly(running & ~at_once))
 
 
-def _leg(plan: Plan, cursor: Cursor) -> tuple[Cursor, Entry]:
+def _leg(plan: Simulation, cursor: Cursor) -> tuple[Cursor, LegRecord]:
     system, args, count = plan.system, plan.args, len(plan.system.impulses)
     running = cursor.code == status.RUNNING
     next_sample = plan.t1 - (plan.t1 - plan.t0) * (1 - cursor.sample / plan.samples)
@@ -230,11 +232,11 @@ def _leg(plan: Plan, cursor: Cursor) -> tuple[Cursor, Entry]:
         code = jnp.where(is_sound, code, status.TOO_FINE)
         asked &= is_sound
     cursor = choose(ok, moved, cursor)._replace(code=jnp.where(running, code, cursor.code))
-    return cursor, Entry(leg.time, leg.y_before, leg.y, impulse, kept, ok & asked, y_asked)
+    return cursor, LegRecord(leg.time, leg.y_before, leg.y, impulse, kept, ok & asked, y_asked)
 
 
 @compiled
-def after_instant(plan: Plan, t: Array, y: Array, wait: Array) -> tuple[Array, Array]:
+def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Array, Array]:
     """The state after a `wait` of up to an `instant`, and whether that is within the tolerance."""
     velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
     later = midpoint_step(velocity, t, y, wait)
@@ -245,6 +247,6 @@ def after_instant(plan: Plan, t: Array, y: Array, wait: Array) -> tuple[Array, A
 
 
 @compiled
-def walk(plan: Plan, cursor: Cursor, length: int) -> tuple[Cursor, Entry]:
+def walk(plan: Simulation, cursor: Cursor, length: int) -> tuple[Cursor, LegRecord]:
     """So many legs, of which those after the end do nothing."""
     return jax.lax.scan(lambda cursor, _: _leg(plan, cursor), cursor, length=length)

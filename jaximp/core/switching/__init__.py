@@ -1,1 +1,2 @@
-"""Fields that switch: finding their surfaces, and flying across and along them."""
+"""Piecewise-smooth (Filippov) systems: finding their switching surfaces, and flying across and
+along them."""

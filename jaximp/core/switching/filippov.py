@@ -1,6 +1,10 @@
-"""The flow in one mode: on a side of every switch, or sliding along one by Filippov's rule.
+"""The flow in one mode: on a side of every switch, or sliding along one.
 
-The function of the `Surfaces` gives a tuple that starts with the rates, the state's first.
+Where the fields on both sides push towards a switching surface, the state slides along it with the
+convex combination of the two that is tangent to the surface (Filippov, Differential Equations with
+Discontinuous Righthand Sides, 1988).
+
+The function behind the `Surfaces` gives a tuple whose first part holds the rates of the states.
 """
 
 from typing import NamedTuple
@@ -31,13 +35,14 @@ class Mode(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """`result` is the function in this mode. While sliding, `rise` holds the level's rates just
-    above and just below the surface, and `leap` the difference in the state's rates across it."""
+    """`result` is the function in this mode. While sliding, `normal_rate` holds the level's rates
+    just above and just below the surface, and `field_jump` the difference between the two
+    fields."""
 
     result: PyTree
     levels: Array
-    rise: tuple[Array, Array]
-    leap: Array
+    normal_rate: tuple[Array, Array]
+    field_jump: Array
 
 
 def marked(mask: Array, values: Array) -> Array:
@@ -56,20 +61,27 @@ def level_rates(surfaces: Surfaces, sides: Array, t: Array, y: Array, rates: Arr
 
 
 def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool = False) -> Flow:
-    """While sliding, the mixture of both sides that keeps the level still.
+    """The flow in this mode; while sliding, the convex combination that keeps the level constant.
 
-    That goes on smoothly past the point where a side lets go, unless `released`.
+    That formula goes on smoothly past the point where sliding ends. If `released`, the field of the
+    side that takes over is used there instead.
     """
     above, levels = surfaces.held(t, y, mode.above)
     if not surfaces.on_state:
         return Flow(above, levels, (0 * t, 0 * t), jnp.zeros_like(above[0]))
     below, _ = surfaces.held(t, y, mode.below)
-    rise = lambda side: marked(mode.surface, level_rates(surfaces, mode.above, t, y, side[0]))
-    rises = rise(above), rise(below)
-    share = jnp.where(mode.sliding, rises[1], 1) / jnp.where(mode.sliding, rises[1] - rises[0], 1)
+    normal_rate = lambda side: marked(
+        mode.surface, level_rates(surfaces, mode.above, t, y, side[0])
+    )
+    normal_rates = normal_rate(above), normal_rate(below)
+    share = jnp.where(mode.sliding, normal_rates[1], 1) / jnp.where(
+        mode.sliding, normal_rates[1] - normal_rates[0], 1
+    )
     if released:
         share = jnp.where(
-            rises[1] > rises[0], jnp.clip(share, 0, 1), jnp.where(rises[0] > 0, 1.0, 0.0)
+            normal_rates[1] > normal_rates[0],
+            jnp.clip(share, 0, 1),
+            jnp.where(normal_rates[0] > 0, 1.0, 0.0),
         )
 
     def mix(switched: bool, a: Array, b: Array) -> Array:
@@ -80,22 +92,25 @@ def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool =
         return jnp.where(mode.sliding, _cancelled(mixture, a - b), a)
 
     return Flow(
-        jax.tree.map(mix, surfaces.switched, above, below), levels, rises, above[0] - below[0]
+        jax.tree.map(mix, surfaces.switched, above, below),
+        levels,
+        normal_rates,
+        above[0] - below[0],
     )
 
 
 def onto_sliding_surface(surfaces: Surfaces, mode: Mode, t: Array, z: Array, n: int) -> Array:
     """`z`, moved onto the surface on which its first `n` entries slide, if they do.
 
-    A state just off the surface rejoins it at once, having gained a multiple of the field's leap.
+    A state just off the surface rejoins it at once, having gained a multiple of `field_jump`.
     So this both removes drift and is the saltation of entering.
     """
     if not surfaces.on_state:
         return z
     flow = flow_in(surfaces, mode, t, z[:n])
     gap = marked(mode.surface, surfaces.offsets(flow.levels))
-    time = gap / jnp.where(mode.sliding, flow.rise[0] - flow.rise[1], 1)
-    return jnp.where(mode.sliding, _cancelled(z - time * flow.leap, z), z)
+    time = gap / jnp.where(mode.sliding, flow.normal_rate[0] - flow.normal_rate[1], 1)
+    return jnp.where(mode.sliding, _cancelled(z - time * flow.field_jump, z), z)
 
 
 def onto_crossed_surface(

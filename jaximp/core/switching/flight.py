@@ -14,13 +14,13 @@ from ..derivatives.event_time import Closure
 from ..derivatives.forward import by_forward_mode
 from ..failure import stop_gradient_unless
 from ..integrate.flight import (
-    Conduct,
-    Course,
     Flight,
+    FlightFunctions,
+    FlightOptions,
     Guard,
-    Kind,
-    fly_course,
-    plot_course,
+    GuardKind,
+    fly_smooth,
+    hoist_functions,
 )
 from ..options import Settings
 from .segments import Chain, fly_chain
@@ -42,41 +42,45 @@ def fly(
     """Fly from `y`, differentiably in it and in all that the functions close over.
 
     `integrand` is a scalar to integrate along the way. `t0` is the time that the functions add to
-    their own. The other keywords are those of `Conduct`.
+    their own. The other keywords are those of `FlightOptions`.
     """
-    course = plot_course(field, guards, y, integrand)
-    conduct = Conduct(active, (t0,), limits, forced)
-    if Kind.RECURRING in course.kinds or _switches(course, y):
-        return _in_segments(course, guards, y, settings, conduct)
-    return fly_course(course, y, settings, conduct)
+    functions = hoist_functions(field, guards, y, integrand)
+    options = FlightOptions(active, (t0,), limits, forced)
+    if GuardKind.RECURRING in functions.kinds or _switches(functions, y):
+        return _in_segments(functions, guards, y, settings, options)
+    return fly_smooth(functions, y, settings, options)
 
 
 def _surfaces(
-    course: Course, y: Array, of_rates: Sequence[Array], of_levels: Sequence[Array]
+    functions: FlightFunctions, y: Array, of_rates: Sequence[Array], of_levels: Sequence[Array]
 ) -> Surfaces:
     def both(t: Array, y: Array) -> tuple[Array, tuple[Array, ...]]:
-        z = jnp.pad(y, (0, course.size - y.size))
-        return course.rates.call(t, z, of_rates), course.levels.call(t, y, of_levels)
+        z = jnp.pad(y, (0, functions.size - y.size))
+        return functions.rates.call(t, z, of_rates), functions.levels.call(t, y, of_levels)
 
     return Surfaces(both, y)
 
 
-def _switches(course: Course, y: Array) -> bool:
-    if not (may_switch(course.rates.jaxpr) or may_switch(course.levels.jaxpr)):
+def _switches(functions: FlightFunctions, y: Array) -> bool:
+    if not (may_switch(functions.rates.jaxpr) or may_switch(functions.levels.jaxpr)):
         return False
-    return len(_surfaces(course, y, course.rates.values, course.levels.values)) > 0
+    return len(_surfaces(functions, y, functions.rates.values, functions.levels.values)) > 0
 
 
 def _in_segments(
-    course: Course, guards: Sequence[Guard], y: Array, settings: Settings, conduct: Conduct
+    functions: FlightFunctions,
+    guards: Sequence[Guard],
+    y: Array,
+    settings: Settings,
+    options: FlightOptions,
 ) -> Flight:
-    n, (t0,) = y.size, conduct.times
-    date = lambda guard, t, y: guard.value(t, y) if guard.kind == Kind.RECURRING else t
+    n, (t0,) = y.size, options.times
+    date = lambda guard, t, y: guard.value(t, y) if guard.kind == GuardKind.RECURRING else t
     dates = hoist(lambda t, y: tuple(date(guard, t, y) for guard in guards), y)
-    parts = course.rates, course.levels, course.conditions, dates
+    parts = functions.rates, functions.levels, functions.conditions, dates
     autonomous = not any(part.uses_time for part in parts[:3])
-    forced = () if conduct.forced is None else (conduct.forced,)
-    own = y, t0, conduct.active, conduct.limits, settings.atol, *forced
+    forced = () if options.forced is None else (options.forced,)
+    own = y, t0, options.active, options.limits, settings.atol, *forced
     # An array that several parts read has one tangent.
     inputs = {id(x): x for x in itertools.chain(own, *(part.values for part in parts))}
     places = {key: place for place, key in enumerate(inputs)}
@@ -89,18 +93,18 @@ def _in_segments(
             [given[i] for i in each] for each in part_places
         )
         chain = Chain(
-            surfaces=_surfaces(course, y, of_rates, of_levels),
-            conditions=lambda t, y: course.conditions.call(t, y, of_conditions),
+            surfaces=_surfaces(functions, y, of_rates, of_levels),
+            conditions=lambda t, y: functions.conditions.call(t, y, of_conditions),
             dates=lambda t, y: dates.call(t, y, of_dates),
-            directions=course.directions,
-            kinds=course.kinds,
+            directions=functions.directions,
+            kinds=functions.kinds,
             autonomous=autonomous,
             n=n,
             # A loop of unknown length has no checkpoints for an adjoint.
             settings=dataclasses.replace(settings, atol=atol, adjoint=None),
-            conduct=Conduct(active, (t0,), limits, *forced),
+            options=FlightOptions(active, (t0,), limits, *forced),
         )
-        flight = fly_chain(chain, jnp.pad(y, (0, course.size - n)))
+        flight = fly_chain(chain, jnp.pad(y, (0, functions.size - n)))
         numbers = jnp.hstack([flight.time, flight.integral, flight.y])
         numbers = stop_gradient_unless(flight.code == status.OK, numbers)
         return numbers, (flight.fired, flight.code, flight.slides)

@@ -1,4 +1,9 @@
-"""Which mode holds at a point. It follows from the point alone, so a flight needs no memory."""
+"""Which mode of a switched field holds at a point: the side of each switch, or sliding along one.
+
+On a switching surface, the signs of the two fields' normal components decide between crossing and
+sliding, as in Filippov's convention. Where surfaces meet, they are decided in turn until nothing
+changes. The mode follows from the point alone, so a flight needs no memory.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +20,7 @@ from .surfaces import Surfaces
 _SWEEPS = 5
 
 
-class Decision(NamedTuple):
+class ModeDecision(NamedTuple):
     """The mode, unless `undecided`.
 
     `crossing` marks a switch, if there is one, whose surface the flow crosses at this very point
@@ -30,22 +35,22 @@ class Decision(NamedTuple):
     undecided: Array
 
 
-class _Choice(NamedTuple):
-    """`lean` is the side chosen for each switch on its surface: 1, -1, or 0 for that which its
+class _SideChoice(NamedTuple):
+    """`side` is the side chosen for each switch on its surface: 1, -1, or 0 for that which its
     formula gives. `surface` marks the one on which the state slides."""
 
-    lean: Array
+    side: Array
     surface: Array
     conflict: Array
 
 
-class _Sweep(NamedTuple):
+class _Iteration(NamedTuple):
     made: Array
     unchanged: Array
-    choice: _Choice
+    choice: _SideChoice
 
 
-class _Point:
+class _LocalSurfaces:
     """The surfaces as they lie around one point."""
 
     def __init__(self, surfaces: Surfaces, t: Array, y: Array, epoch: Array):
@@ -57,7 +62,7 @@ class _Point:
         self.timed = (self.normals[:, 1:] == 0).all(axis=1)
         velocity = jnp.append(1, surfaces.held(t, y, sides)[0][0][: y.size])
         self.band = self._band(levels, jnp.where(jnp.isfinite(velocity), velocity, 0), epoch)
-        self.twins = _orientations(self.normals) * (~self.timed & ~self.timed[:, None]).astype(
+        self.parallels = _orientations(self.normals) * (~self.timed & ~self.timed[:, None]).astype(
             y.dtype
         )
 
@@ -68,23 +73,23 @@ class _Point:
         repeats = ~self.surfaces.single & (normals[:, 0] > 0)
         year = jnp.max(jnp.where(repeats, 1 / normals[:, 0], 0))
         instant = 64 * epsilon() * (epoch + self.t + year)
-        blur = instant * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
+        uncertainty = instant * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
         rounding = jnp.where(self.surfaces.single, 0, 4 * epsilon() * abs(levels))
-        return jnp.sum(normals * blur, axis=1) + rounding + next_to_nothing()
+        return jnp.sum(normals * uncertainty, axis=1) + rounding + next_to_nothing()
 
-    def look(self, lean: Array) -> tuple[Array, Array]:
+    def look(self, side: Array) -> tuple[Array, Array]:
         """The levels and the sides."""
-        return self.surfaces.nudged(self.t, self.y, 2 * lean * self.band)
+        return self.surfaces.nudged(self.t, self.y, 2 * side * self.band)
 
-    def on(self, lean: Array) -> Array:
-        return abs(self.surfaces.offsets(self.look(lean)[0])) <= self.band
+    def on(self, side: Array) -> Array:
+        return abs(self.surfaces.offsets(self.look(side)[0])) <= self.band
 
-    def twins_of(self, mask: Array) -> Array:
-        return jnp.sum(jnp.where(mask[:, None], self.twins, 0), axis=0)
+    def parallel_to(self, mask: Array) -> Array:
+        return jnp.sum(jnp.where(mask[:, None], self.parallels, 0), axis=0)
 
-    def mode(self, lean: Array, surface: Array) -> Mode:
-        twins = self.twins_of(surface)
-        sides = lambda way: self.look(jnp.where(twins != 0, way * twins, lean))[1]
+    def mode(self, side: Array, surface: Array) -> Mode:
+        parallels = self.parallel_to(surface)
+        sides = lambda way: self.look(jnp.where(parallels != 0, way * parallels, side))[1]
         return Mode(sides(1), sides(-1), surface)
 
 
@@ -98,66 +103,69 @@ def _orientations(normals: Array) -> Array:
     return jnp.where(parallel, jnp.sign(ratios), 0)
 
 
-def _reconsider(point: _Point, old: _Choice, which: Array) -> _Choice:
-    """The choice for the switch that `which` marks, and its twins, given that for the others."""
-    twins = point.twins_of(which)
-    group = twins != 0
+def _reconsider(point: _LocalSurfaces, old: _SideChoice, which: Array) -> _SideChoice:
+    """The choice for the switch that `which` marks, and any parallel to it, given that for the
+    others."""
+    parallels = point.parallel_to(which)
+    group = parallels != 0
     other = old.surface & ~group
     normal = jnp.sum(jnp.where(which[:, None], point.normals, 0), axis=0)
 
-    def rise(way: Array) -> Array:
-        mode = point.mode(jnp.where(group, way * twins, old.lean), other)
+    def normal_rate(way: Array) -> Array:
+        mode = point.mode(jnp.where(group, way * parallels, old.side), other)
         rates = flow_in(point.surfaces, mode, point.t, point.y, released=True).result[0]
         return jnp.sum(normal * jnp.append(1, rates[: point.y.size]))
 
-    above, below = jax.vmap(rise)(jnp.array([1, -1], point.y.dtype))
+    above, below = jax.vmap(normal_rate)(jnp.array([1, -1], point.y.dtype))
     # A side that has just let go must not seem to push.
     noise = epsilon() ** 0.7 * (abs(above) + abs(below))
     pushes_down, pushes_up = above < -noise, below > noise
     slides = pushes_down & pushes_up
     repels = (above > noise) & (below < -noise)
-    way = pushes_up.astype(twins.dtype) - pushes_down.astype(twins.dtype)
+    way = pushes_up.astype(parallels.dtype) - pushes_down.astype(parallels.dtype)
     own = old.surface & group
     surface = jnp.where(slides & ~other.any(), jnp.where(own.any(), own, which), other)
     conflict = repels | (slides & other.any())
-    return _Choice(
-        jnp.where(group, way * twins, old.lean), surface, jnp.where(group, conflict, old.conflict)
+    return _SideChoice(
+        jnp.where(group, way * parallels, old.side),
+        surface,
+        jnp.where(group, conflict, old.conflict),
     )
 
 
-def _choose(point: _Point, lean: Array) -> tuple[_Choice, Array]:
+def _choose(point: _LocalSurfaces, side: Array) -> tuple[_SideChoice, Array]:
     """The choice for every switch that reads the state, and whether it came to rest."""
     count = len(point.surfaces)
     none = jnp.zeros(count, bool)
-    start = _Choice(lean, none, none)
+    start = _SideChoice(side, none, none)
     if not point.surfaces.on_state:
         return start, jnp.asarray(True)
 
-    def step(old: _Sweep) -> _Sweep:
+    def step(old: _Iteration) -> _Iteration:
         which = jnp.arange(count, dtype=jnp.int32) == old.made % count
-        wanted = (which & point.on(old.choice.lean) & ~point.timed).any()
+        wanted = (which & point.on(old.choice.side) & ~point.timed).any()
         new = _reconsider(point, old.choice, which)
         new = jax.tree.map(lambda a, b: jnp.where(wanted, a, b), new, old.choice)
-        same = (new.lean == old.choice.lean).all() & (new.surface == old.choice.surface).all()
-        return _Sweep(old.made + 1, jnp.where(same, old.unchanged + 1, 1), new)
+        same = (new.side == old.choice.side).all() & (new.surface == old.choice.surface).all()
+        return _Iteration(old.made + 1, jnp.where(same, old.unchanged + 1, 1), new)
 
     unfinished = lambda sweep: (sweep.unchanged < count) & (sweep.made < _SWEEPS * count)
-    clear = ~(point.on(lean) & ~point.timed).any()
-    first = _Sweep(jnp.int32(0), jnp.where(clear, jnp.int32(count), jnp.int32(0)), start)
+    clear = ~(point.on(side) & ~point.timed).any()
+    first = _Iteration(jnp.int32(0), jnp.where(clear, jnp.int32(count), jnp.int32(0)), start)
     end = jax.lax.while_loop(unfinished, step, first)
     return end.choice, end.unchanged >= count
 
 
-def decide(surfaces: Surfaces, t: Array, y: Array, crossed: Array, epoch: Array) -> Decision:
+def decide(surfaces: Surfaces, t: Array, y: Array, crossed: Array, epoch: Array) -> ModeDecision:
     """The mode at `(t, y)`. Of the surfaces through that point, the flow has `crossed` some
     already. The function adds `epoch` to the time, which limits its resolution."""
-    point = _Point(surfaces, *frozen((t, y, epoch)))
+    point = _LocalSurfaces(surfaces, *frozen((t, y, epoch)))
     onward = jnp.where(point.timed, jnp.sign(point.normals[:, 0]), 0)
     choice, at_rest = _choose(point, jnp.where(crossed, onward, -onward))
-    on = point.on(choice.lean)
-    along = on & (point.twins_of(choice.surface) != 0)
-    waiting = on & ~crossed & ~along & (choice.lean != 0)
-    mode = point.mode(jnp.where(waiting & ~point.timed, -choice.lean, choice.lean), choice.surface)
+    on = point.on(choice.side)
+    along = on & (point.parallel_to(choice.surface) != 0)
+    waiting = on & ~crossed & ~along & (choice.side != 0)
+    mode = point.mode(jnp.where(waiting & ~point.timed, -choice.side, choice.side), choice.surface)
 
     # The time goes first, since what the state does may depend on it.
     waiting &= point.timed | ~(waiting & point.timed).any()
@@ -165,4 +173,4 @@ def decide(surfaces: Surfaces, t: Array, y: Array, crossed: Array, epoch: Array)
     above, below = (surfaces.held(point.t, point.y, sides)[1] for sides in mode[:2])
     nested = (abs(above - below) > point.band).any()
     undecided = ~waiting.any() & (~at_rest | choice.conflict.any() | nested)
-    return frozen(Decision(mode, crossing, on, along, undecided))
+    return frozen(ModeDecision(mode, crossing, on, along, undecided))

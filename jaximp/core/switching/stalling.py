@@ -1,4 +1,8 @@
-"""Whether a flight in many segments gets nowhere: they pile up, or go round for ever."""
+"""Detecting that a flight in many segments will never end.
+
+Either the segments pile up in finite time, which is Zeno behaviour, or the state comes to rest or
+goes round for ever. The last is found by Brent's cycle detection.
+"""
 
 from typing import NamedTuple
 
@@ -12,17 +16,17 @@ from ..options import Settings, epsilon
 # A segment takes about this many steps, by which `max_steps` bounds their number.
 _STEPS_IN_A_SEGMENT = 10
 # The first verdict on piling up or on rest comes after this many segments.
-_PATIENCE = 64
+_FIRST_CHECK = 64
 # They have piled up when the later half took less than this fraction of the time.
 _CROWDED = 1e-8
-# The flight is back at its anchor within this many tolerances, having been this far away.
+# The flight is back at its reference point within this many tolerances, having been this far away.
 _TOLERANCES = 100
 _AWAY = 1e-3
 
 
-class Tally(NamedTuple):
-    """The `segments` so far. Each time their number doubles, the flight drops an anchor at
-    `(t, y)`, from which it has since been as far `away` as this."""
+class SegmentCount(NamedTuple):
+    """The `segments` so far. Each time their number doubles, the flight takes `(t, y)` as a new
+    reference point, from which it has since been as far `away` as this."""
 
     segments: Array
     t: Array
@@ -30,18 +34,18 @@ class Tally(NamedTuple):
     away: Array
 
 
-def first_tally(t: Array, y: Array) -> Tally:
-    return Tally(jnp.int32(0), t, y, jnp.zeros_like(y))
+def first_count(t: Array, y: Array) -> SegmentCount:
+    return SegmentCount(jnp.int32(0), t, y, jnp.zeros_like(y))
 
 
 def count_segment(
-    old: Tally, t: Array, y: Array, epoch: Array, autonomous: bool, settings: Settings
-) -> tuple[Tally, Array]:
-    """The tally after a segment that ended at `(t, y)`, and `RUNNING` unless it has stalled.
-    The flight began at the time `epoch`."""
+    old: SegmentCount, t: Array, y: Array, epoch: Array, autonomous: bool, settings: Settings
+) -> tuple[SegmentCount, Array]:
+    """The count after a segment that ended at `(t, y)`, and `RUNNING` unless the flight has
+    stalled. The flight began at the time `epoch`."""
     segments = old.segments + 1
     doubled = (segments & old.segments) == 0
-    due = doubled & (segments >= _PATIENCE)
+    due = doubled & (segments >= _FIRST_CHECK)
     moved = abs(y - old.y)
     away = jnp.maximum(old.away, moved)
     tolerance = _TOLERANCES * settings.rtol
@@ -55,5 +59,5 @@ def count_segment(
     code = jnp.where(
         due & (t - old.t <= max(_CROWDED, 64 * epsilon()) * (epoch + t)), status.ZENO, code
     )
-    anchored = Tally(segments, t, y, jnp.zeros_like(y))
-    return choose(doubled, anchored, old._replace(segments=segments, away=away)), code
+    renewed = SegmentCount(segments, t, y, jnp.zeros_like(y))
+    return choose(doubled, renewed, old._replace(segments=segments, away=away)), code

@@ -73,7 +73,7 @@ class _Value(NamedTuple):
     varies: int = 0
 
 
-class _Run:
+class _SwitchRule:
     """One pass through the function, which notes each switch that it meets."""
 
     def __init__(self, choose: Chooser):
@@ -153,7 +153,7 @@ class Surfaces:
         like = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct(y.shape, y.dtype)
         self._closed, shape = jax.make_jaxpr(lambda t, y: function(t, y), return_shape=True)(*like)
         self._structure = jax.tree.structure(shape)
-        run = _Run(lambda level, _, single: side_of(level, single))
+        run = _SwitchRule(lambda level, _, single: side_of(level, single))
         switched = []
 
         def survey(t: Array, y: Array) -> None:
@@ -176,11 +176,11 @@ class Surfaces:
     def __len__(self) -> int:
         return len(self.single)
 
-    def _outputs(self, t: Array, y: Array, run: _Run) -> list[_Value]:
+    def _outputs(self, t: Array, y: Array, run: _SwitchRule) -> list[_Value]:
         return interpret(self._closed, [_Value(t, _TIME), _Value(y, _STATE)], run, _Value, _WHOLE)
 
     def _evaluate(self, t: Array, y: Array, choose: Chooser) -> tuple[PyTree, Array, Array]:
-        run = _Run(choose)
+        run = _SwitchRule(choose)
         leaves = [jnp.asarray(each.array) for each in self._outputs(t, y, run)]
         levels, sides = (jnp.concatenate([jnp.zeros(0), *each]) for each in (run.levels, run.sides))
         return jax.tree.unflatten(self._structure, leaves), levels, sides

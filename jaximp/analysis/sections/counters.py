@@ -39,7 +39,9 @@ def _own_slopes(system: System, y: Array, args: PyTree, state: int) -> np.ndarra
 
 
 @traced_once
-def idle_states(system: System, y: Array, args: PyTree) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def counters_and_modes(
+    system: System, y: Array, args: PyTree
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The counters and the modes, as the form of the equations shows them.
 
     Nothing reads a counter, and the flow and the jumps only add to it. The flow leaves a mode

@@ -1,4 +1,7 @@
-"""The equilibria at which a cycle lingers, and those that end it by appearing in its way."""
+"""Equilibria close to a cycle, and the bifurcations by which one ends it.
+
+Those are a saddle-node on the cycle, and an equilibrium that comes to lie on a threshold.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ from jaxtyping import PyTree
 from ...core.jacobian import unknowns_of
 from ...core.pointwise import field_forcing, guard_slopes, guards, linearised_field
 from ...core.system import Impulse
-from .arclength import Point, correct, differenced
+from .arclength import Point, correct, with_difference_jacobian
 from .bifurcations import SpecialPoint, solved_end
 from .fixed_points import Family
 
@@ -22,7 +25,7 @@ JUST_BEYOND = 1e-4
 _NO_PUSH = 1e-6
 
 
-class Rest(NamedTuple):
+class RestPoint(NamedTuple):
     """An equilibrium, and its Jacobian in typical sizes. That leaves out counters and modes."""
 
     y: np.ndarray
@@ -51,7 +54,7 @@ def unscaled(family: Family, change: np.ndarray) -> np.ndarray:
     return (np.eye(family.n) * family.size)[:, moving(family)] @ change
 
 
-def rest_near(family: Family, y: np.ndarray, args: PyTree) -> Rest | None:
+def equilibrium_near(family: Family, y: np.ndarray, args: PyTree) -> RestPoint | None:
     """The equilibrium that Newton's method finds close to `y`."""
     start = y
     for _ in range(_ITERATIONS):
@@ -64,11 +67,11 @@ def rest_near(family: Family, y: np.ndarray, args: PyTree) -> Rest | None:
             return None
         if np.abs(step).max() < _SOLVED:
             # Rounding must not move it off an invariant plane.
-            return Rest(np.where(abs(y) < _SOLVED * family.size, 0, y), jacobian)
+            return RestPoint(np.where(abs(y) < _SOLVED * family.size, 0, y), jacobian)
     return None
 
 
-def rest_motion(family: Family, rest: Rest, args: PyTree) -> np.ndarray:
+def equilibrium_sensitivity(family: Family, rest: RestPoint, args: PyTree) -> np.ndarray:
     """The equilibrium's Jacobian in the varied parameters."""
     return unscaled(family, -np.linalg.solve(rest.jacobian, scaled_forcing(family, rest.y, args)))
 
@@ -87,13 +90,13 @@ def _onto_guard(family: Family, last: Point, y: np.ndarray, index: int) -> Speci
     wide, x = family.widened(last.x)
     for _ in range(_ITERATIONS):
         args = wide.args_at(x)
-        if (rest := rest_near(wide, y, args)) is None:
+        if (rest := equilibrium_near(wide, y, args)) is None:
             return None
         point: Any = rest.y
         normal = np.asarray(guard_slopes(wide.system, 0 * point[0], point, args, wide.varied))[
             index
         ]
-        slopes = normal[:n] @ rest_motion(wide, rest, args) + normal[n + 1 :]
+        slopes = normal[:n] @ equilibrium_sensitivity(wide, rest, args) + normal[n + 1 :]
         step = -float(guards(wide.system, point, args).level[index]) / slopes[0] / wide.span[0]
         x[n] += step
         if not abs(x[n] - last.x[n]) < JUST_BEYOND:
@@ -111,17 +114,17 @@ def _least_eigenvalue(jacobian: np.ndarray) -> complex:
 
 
 def saddle_node(
-    family: Family, last: Point, slowest: np.ndarray, pace: float
+    family: Family, last: Point, slowest: np.ndarray, top_speed: float
 ) -> SpecialPoint | None:
-    """A pair of equilibria that is born at the cycle's `slowest` point. `pace` is its top speed."""
+    """The saddle-node at which a pair of equilibria is born at the cycle's `slowest` point."""
     state = lambda z: slowest + unscaled(family, z[:-1])
 
     def residual(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate, jacobian = scaled_field(family, state(z), family.args_at(z))
-        return np.append(rate, _least_eigenvalue(jacobian).real) / pace, jacobian
+        return np.append(rate, _least_eigenvalue(jacobian).real) / top_speed, jacobian
 
     start = np.append(np.zeros(moving(family).sum()), last.x[-1])
-    found = correct(differenced(residual), start, None, family.tolerance, 12)
+    found = correct(with_difference_jacobian(residual), start, None, family.tolerance, 12)
     if (
         found is None
         or abs(found.x[-1] - start[-1]) > JUST_BEYOND

@@ -1,4 +1,5 @@
-"""What a noisy step does to a threshold, or to one comparison of the collapse."""
+"""The barriers of a noisy path, which are its thresholds and the comparisons of its collapse, and
+what one step does to each."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,28 +14,32 @@ from ..poincare import guard_of
 from ..switching.surfaces import Surfaces
 from ..system import System, thresholds
 from .bridge import Gap, Level, extremes, gap, touches
-from .noise import loading
+from .noise import diffusion_of
 
 
-def barriers(system: System, peril: Condition | None, y: Array, args: PyTree) -> list[Guard]:
+def barriers(
+    system: System, collapse_condition: Condition | None, y: Array, args: PyTree
+) -> list[Guard]:
     """The guards of the thresholds, and then those of the collapse, on the path's own time."""
     zero = jnp.zeros((), y.dtype)
     own = [guard_of(each, zero, args) for each in thresholds(system)]
-    return own + (peril.guards(zero, y) if peril else [])
+    return own + (collapse_condition.guards(zero, y) if collapse_condition else [])
 
 
-def all_surfaces(system: System, peril: Condition | None, y: Array, args: PyTree) -> Surfaces:
+def all_surfaces(
+    system: System, collapse_condition: Condition | None, y: Array, args: PyTree
+) -> Surfaces:
     """The switches in the field, in the noise and in the barriers."""
-    guards = barriers(system, peril, y, args)
+    guards = barriers(system, collapse_condition, y, args)
 
     def everything(t: Array, y: Array) -> list[Array]:
         levels = [each.value(t, y) for each in guards]
-        return [system.velocity(t, y, args), loading(system, t, y, args), *levels]
+        return [system.velocity(t, y, args), diffusion_of(system, t, y, args), *levels]
 
     return Surfaces(everything, y)
 
 
-class Place(NamedTuple):
+class StepPlace(NamedTuple):
     """The time and the state after this `share` of a step."""
 
     share: Array
@@ -42,10 +47,10 @@ class Place(NamedTuple):
     y: Array
 
 
-class Watch(NamedTuple):
+class BarrierStep(NamedTuple):
     """A barrier over one step. `held` is its level with its switches as at the start. The path has
     `touched` the zero of that, or a switch has `carried` it across by the end. One that is not
-    `awake` cannot be touched."""
+    `armed` cannot be touched."""
 
     barrier: Guard
     held: Level
@@ -53,7 +58,7 @@ class Watch(NamedTuple):
     new: Gap
     touched: Array
     carried: Array
-    awake: ArrayLike = True
+    armed: ArrayLike = True
 
 
 def _held(level: Level, t: Array, y: Array) -> Level:
@@ -64,18 +69,24 @@ def _held(level: Level, t: Array, y: Array) -> Level:
     return lambda t, y: surfaces.held(t, y, sides)[0]
 
 
-def watch_all(
-    barriers: Sequence[Guard], load: Level, signed: Array, start: Place, end: Place, luck: Array
-) -> list[Watch]:
-    """`luck` is that of `bridge.extremes`."""
+def over_step(
+    barriers: Sequence[Guard],
+    diffusion: Level,
+    signed: Array,
+    start: StepPlace,
+    end: StepPlace,
+    uniforms: Array,
+) -> list[BarrierStep]:
+    """What the step from `start` to `end` does to each barrier. `uniforms` are those of
+    `bridge.extremes`."""
     levels = [_held(barrier.value, start.t, start.y) for barrier in barriers]
-    olds = [gap(held, load, start.t, start.y, signed) for held in levels]
-    watches = []
-    for barrier, held, old, extreme in zip(barriers, levels, olds, extremes(olds, luck)):
-        new = gap(held, load, end.t, end.y, signed)
+    olds = [gap(held, diffusion, start.t, start.y, signed) for held in levels]
+    barrier_steps = []
+    for barrier, held, old, extreme in zip(barriers, levels, olds, extremes(olds, uniforms)):
+        new = gap(held, diffusion, end.t, end.y, signed)
         touched = touches(old, new, barrier.direction, end.t - start.t, extreme)
         carried = jnp.asarray(False)
         if held is not barrier.value:
             carried = carried_across(new.level, barrier.value(end.t, end.y), barrier.direction)
-        watches.append(Watch(barrier, held, old, new, touched, carried))
-    return watches
+        barrier_steps.append(BarrierStep(barrier, held, old, new, touched, carried))
+    return barrier_steps

@@ -1,4 +1,4 @@
-"""What a random path follows, and what is noted along it."""
+"""The model that one random path follows, and the state of that path so far."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,24 +11,24 @@ from ..options import Settings
 from ..paths.conditions import Condition
 from ..system import AnyImpulse, Function, Impulse, System, jumped
 from .draws import Draws
-from .noise import loading
+from .noise import diffusion_of
 from .streams import JUMP, Stream
 
 # Jumps pile up if so many in a row each wait less than this part of the time so far.
-_MOST_HASTY = 64
-_HASTY = 1e-9
+_MOST_CLOSE_JUMPS = 64
+_CLOSE = 1e-9
 _MOST_JUMPS = 10_000_000
 
 
-class Signs(NamedTuple):
-    """The states whose rate and noise are both in proportion to them, which take their steps as
-    logarithms; and others that the equations keep from falling below zero."""
+class Positivity(NamedTuple):
+    """Which states keep their sign. Those whose rate and noise are both in proportion to them are
+    stepped `in_logarithms`. Others that the equations keep `nonnegative` are clipped at zero."""
 
-    logged: Array
-    floored: Array | None
+    in_logarithms: Array
+    nonnegative: Array | None
 
 
-class Course(NamedTuple):
+class PathModel(NamedTuple):
     """One path's model. The first `n` states are the user's, and any others are integrals. `side`
     is that of the condition `collapse`. The noise of one `step` is the sum of that in so many
     `substeps`, so that paths with a longer step follow the same Brownian motion."""
@@ -44,22 +44,22 @@ class Course(NamedTuple):
     settings: Settings
     step: Array
     substeps: Array
-    signs: Signs | None
+    signs: Positivity | None
 
-    def peril(self, args: PyTree) -> Condition | None:
+    def collapse_condition(self, args: PyTree) -> Condition | None:
         if (collapse := self.collapse) is None:
             return None
         own = lambda t, y, args: collapse(t, y[: self.n], args)
         return Condition(own, self.side, self.system, args, noisy=self.signs is not None)
 
 
-class Track(NamedTuple):
+class PathState(NamedTuple):
     """A path so far. `removed` and `impulses` are discounted sums.
 
-    `drawn` are the random values, which hold until the next jump has been made. `asleep` marks the
-    thresholds on which the last jump has left the state. Time is cut into cells of one step, and
-    the path is in this `cell`: at its start, or `midway` after an event. `unresolved` says that it
-    has had a touch of that kind; see `boundary`.
+    `drawn` are the random values, which hold until the next jump has been made. `disarmed` marks
+    the thresholds on which the last jump has left the state. Time is cut into cells of one step,
+    and the path is in this `cell`: at its start, or `midway` after an event. `unresolved` says that
+    it has had a touch of that kind; see `boundary`.
     """
 
     t: Array
@@ -69,11 +69,11 @@ class Track(NamedTuple):
     jumps: Array
     drawn: dict[str, Array]
     last_jump: Array
-    hasty: Array
+    close_jumps: Array
     steps: Array
     cell: Array
     midway: Array
-    asleep: Array
+    disarmed: Array
     unresolved: Array
     collapsed: Array
     code: Array
@@ -83,30 +83,34 @@ class Track(NamedTuple):
         return ~self.collapsed & (self.code == status.OK)
 
 
-def args_on(course: Course, track: Track) -> PyTree:
-    return course.args | track.drawn if track.drawn else course.args
+def args_on(model: PathModel, path: PathState) -> PyTree:
+    return model.args | path.drawn if path.drawn else model.args
 
 
 def arrived(
-    course: Course, track: Track, t: Array, before: Array, after: Array, fired: Array
-) -> Track:
-    """The track at the time `t`, where a jump is made if `fired`."""
-    weight = jnp.where(fired, jnp.exp(-course.discount * t), 0)
-    jumps = track.jumps + fired.astype(jnp.uint32)
-    hasty = jnp.where(t - track.last_jump <= _HASTY * t, track.hasty + 1, 0)
-    code = jnp.where(track.hasty > _MOST_HASTY, status.ZENO, track.code)
+    model: PathModel, path: PathState, t: Array, before: Array, after: Array, fired: Array
+) -> PathState:
+    """The path at the time `t`, where a jump is made if `fired`."""
+    weight = jnp.where(fired, jnp.exp(-model.discount * t), 0)
+    jumps = path.jumps + fired.astype(jnp.uint32)
+    close_jumps = jnp.where(t - path.last_jump <= _CLOSE * t, path.close_jumps + 1, 0)
+    code = jnp.where(path.close_jumps > _MOST_CLOSE_JUMPS, status.ZENO, path.code)
     code = jnp.where(jumps > _MOST_JUMPS, status.STEP_LIMIT, code)
-    finite, peril = jnp.isfinite(after).all(), course.peril(args_on(course, track))
-    return track._replace(
+    finite, collapse_condition = (
+        jnp.isfinite(after).all(),
+        model.collapse_condition(args_on(model, path)),
+    )
+    return path._replace(
         t=t,
         y=after,
-        removed=track.removed + jnp.where(finite, weight * (before - after)[: course.n], 0),
-        impulses=track.impulses + weight,
+        removed=path.removed + jnp.where(finite, weight * (before - after)[: model.n], 0),
+        impulses=path.impulses + weight,
         jumps=jumps,
-        drawn=course.random.draw(course.stream, JUMP, jumps),
-        last_jump=jnp.where(fired, t, track.last_jump),
-        hasty=jnp.where(fired, hasty, track.hasty),
-        collapsed=track.collapsed | (peril is not None and peril.holds(t, after)),
+        drawn=model.random.draw(model.stream, JUMP, jumps),
+        last_jump=jnp.where(fired, t, path.last_jump),
+        close_jumps=jnp.where(fired, close_jumps, path.close_jumps),
+        collapsed=path.collapsed
+        | (collapse_condition is not None and collapse_condition.holds(t, after)),
         code=jnp.where(finite, code, status.BLOW_UP),
     )
 
@@ -122,8 +126,8 @@ def with_integrals(system: System, n: int, integrands: list[Function]) -> System
         return jnp.concatenate([system.velocity(t, y[:n], args), more])
 
     def noise(t: Array, y: Array, args: PyTree) -> Array:
-        load = loading(system, t, y[:n], args)
-        return jnp.pad(load, [(0, len(integrands))] + [(0, 0)] * (load.ndim - 1))
+        diffusion = diffusion_of(system, t, y[:n], args)
+        return jnp.pad(diffusion, [(0, len(integrands))] + [(0, 0)] * (diffusion.ndim - 1))
 
     def widened(impulse: AnyImpulse) -> AnyImpulse:
         parts: dict[str, Any] = (

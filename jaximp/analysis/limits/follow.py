@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arguments import as_real
 from ...core.status import is_ok
-from ..continuation.arclength import Point, Walk, last_axis, tangent
+from ..continuation.arclength import PathFollower, Point, last_axis, tangent
 from ..continuation.bifurcations import (
     SpecialPoint,
     around,
@@ -25,14 +25,14 @@ from ..cycles.cycle import seed_of
 from ..cycles.find import FROM_START, solve_cycle
 from .regime import Regime
 
-# The walk goes in stages, which end this many units from the start, so that its steps are fine
+# Continuation goes in stages, which end this many units from the start, so that its steps are fine
 # nearby and coarse far away. None is a round number, at which a bifurcation might well lie.
 _STAGES = np.sqrt(2) * 4.0 ** np.arange(40)
 _LONGEST_STEP = 0.08
 # A period that has changed by such a factor is on its way to zero, or to infinity.
 _SHRUNK = 1e-3
 _GROWN = 1e4
-# Where the walk stalls, a lesser change is enough to show that.
+# Where continuation stalls, a lesser change is enough to show that.
 _STALLED_CHANGE = 30
 # But a period that takes over this part of the stage to double may only be following a clock.
 _STEEP = 0.05
@@ -41,16 +41,16 @@ _STEEP = 0.05
 _ACROSS = 1e-6
 _SAME_PERIOD = 1e-2
 _MOST_BORDERS = 64
-# In the coordinates of a stage: a regime lies this far short of its limit; and a walk that stalls
+# In the coordinates of a stage: a regime lies this far short of its limit; and a branch that stalls
 # this near a parameter's zero has met a model that degenerates there.
 _SHORT_OF_IT = 1e-3
 _AT_ZERO = 1e-6
 
 
-class Reached(NamedTuple):
-    """The end of a walk, in the coordinates of `family`: a `special` point, or if None the end of
-    its range. `regime` is a stable cycle a little short of the one, or at the other. With no
-    special point the walk may also have `stalled` at that regime."""
+class BranchEnd(NamedTuple):
+    """The end of a continuation, in the coordinates of `family`: a `special` point, or if None the
+    end of its range. `regime` is a stable cycle a little short of the one, or at the other. With no
+    special point it may also have `stalled` at that regime."""
 
     regime: Regime
     family: Family
@@ -58,12 +58,12 @@ class Reached(NamedTuple):
     stalled: bool = False
 
 
-def walk_to_limit(regime: Regime, name: str, end: float, unit: float) -> Reached:
+def follow_to_limit(regime: Regime, name: str, end: float, unit: float) -> BranchEnd:
     """From the parameter's present value towards `end`. `unit` is a change that the model feels."""
     present = float(regime.args[name])
     edges = [present + np.sign(end - present) * unit * each for each in _STAGES]
     edges = [edge for edge in edges if abs(edge - present) < 0.9 * abs(end - present)]
-    reached, period = Reached(regime, regime.family(name, end), None), None
+    reached, period = BranchEnd(regime, regime.family(name, end), None), None
     for edge in [*edges, end] if end != present else ():
         reached, period = _over_borders(reached.regime, name, edge, end, period)
         if reached.special or abs(float(reached.regime.args[name]) - edge) > 1e-9 * unit:
@@ -73,8 +73,8 @@ def walk_to_limit(regime: Regime, name: str, end: float, unit: float) -> Reached
 
 def _over_borders(
     regime: Regime, name: str, edge: float, end: float, period: float | None
-) -> tuple[Reached, float | None]:
-    """One stage, taken up again wherever the cycle outlives what stopped the walk."""
+) -> tuple[BranchEnd, float | None]:
+    """One stage, taken up again wherever the cycle outlives what stopped the continuation."""
     for _ in range(_MOST_BORDERS):
         reached, period = _stage(regime, name, edge, period)
         if _foreseen_past(reached, end):
@@ -83,26 +83,28 @@ def _over_borders(
             regime = onward
         else:
             return reached, period
-    return Reached(regime, regime.family(name, edge), None, stalled=True), period
+    return BranchEnd(regime, regime.family(name, edge), None, stalled=True), period
 
 
 def _stage(
     regime: Regime, name: str, edge: float, first_period: float | None
-) -> tuple[Reached, float | None]:
+) -> tuple[BranchEnd, float | None]:
     family = regime.family(name, edge)
     x = np.append(regime.seed / regime.size, 0)
     old = family.cycle_at(x, regime.order) or family.equations(regime.order)(x)
     if old is None:
-        return Reached(regime, family, None, stalled=True), first_period
+        return BranchEnd(regime, family, None, stalled=True), first_period
     period = first_period or float(old.info.times[-1])
     reached = lambda point, special: (
-        Reached(regime.moved(family, point.x), family, special),
+        BranchEnd(regime.moved(family, point.x), family, special),
         period,
     )
     direction = tangent(old, last_axis(x))
-    walk = Walk(family.equations(regime.order), 1, family.tolerance, family.smooth, _LONGEST_STEP)
+    follower = PathFollower(
+        family.equations(regime.order), 1, family.tolerance, family.smooth, _LONGEST_STEP
+    )
     trail = [old]
-    for new, onward in walk.steps(old, direction):
+    for new, onward in follower.steps(old, direction):
         if special := _loss(family, old, new, direction[-1] * onward[-1] < 0):
             return reached(old, special)
         if _least_population(regime, new.info) < -1e-9:
@@ -116,11 +118,11 @@ def _stage(
         if not _SHRUNK < new.info.times[-1] / period < _GROWN:
             break
     else:
-        if walk.end == "range":
+        if follower.end == "range":
             return reached(old, None)
     # A start on the very last cycle would graze, or rest on a saddle.
     inside = (point for point in reversed(trail) if abs(point.x - old.x).max() > _SHORT_OF_IT)
-    return reached(next(inside, trail[0]), _ending(family, trail, direction, period, walk.end))
+    return reached(next(inside, trail[0]), _ending(family, trail, direction, period, follower.end))
 
 
 def _least_population(regime: Regime, legs: Legs) -> float:
@@ -195,14 +197,14 @@ def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
     return special._replace(point=last)
 
 
-def _foreseen_past(reached: Reached, end: float) -> bool:
-    """Whether the walk stopped early for an estimated limit that lies outside its range."""
+def _foreseen_past(reached: BranchEnd, end: float) -> bool:
+    """Whether continuation stopped early for an estimated limit that lies outside its range."""
     if reached.special is None or reached.special.bifurcation.kind not in ("vanishes", "unbounded"):
         return False
     return (reached.special.bifurcation.value - end) * reached.family.span[0] > 0
 
 
-def _across(reached: Reached) -> Regime | None:
+def _across(reached: BranchEnd) -> Regime | None:
     """The same regime beyond a border or a stall, where only the cycle's make-up changes."""
     regime, family, special, _ = reached
     if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):

@@ -1,7 +1,7 @@
-"""Smooth models of a mean and of a chance over a box, from paths that each have their own point.
+"""Polynomial regression of a mean, and logistic regression of a chance, over a box of parameters.
 
-A path's own derivative misses the chance that it crosses a threshold. These regressions do not,
-since they see only the outcomes.
+Each path has its own point in the box. A path's own derivative misses the chance that it crosses a
+threshold. These regressions do not, since they see only the outcomes.
 """
 
 import itertools
@@ -25,7 +25,7 @@ def terms(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
     return np.stack([np.prod(points**each, axis=-1) for each in powers], axis=-1)
 
 
-class Surface(NamedTuple):
+class Polynomial(NamedTuple):
     """A polynomial on the cube from -1 to 1. `root` is that of its coefficients' covariance."""
 
     powers: np.ndarray
@@ -36,7 +36,7 @@ class Surface(NamedTuple):
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return terms(points, self.powers) @ self.coefficients
 
-    def resampled(self, random: np.random.Generator) -> "Surface":
+    def resampled(self, random: np.random.Generator) -> "Polynomial":
         """As other paths might have given it."""
         change = self.root @ random.normal(size=len(self.root))
         return self._replace(coefficients=self.coefficients + change)
@@ -64,7 +64,7 @@ def _fits(
     return bool(excess < _MISFIT * np.sqrt(2 * len(score)))
 
 
-def mean_surface(points: np.ndarray, values: np.ndarray) -> Surface:
+def mean_model(points: np.ndarray, values: np.ndarray) -> Polynomial:
     """A cubic, by least squares. The spread may vary from place to place."""
     powers = monomials(points.shape[1], 3)
     design = terms(points, powers)
@@ -75,10 +75,10 @@ def mean_surface(points: np.ndarray, values: np.ndarray) -> Surface:
     variances = residuals**2 + len(values) * (1e-7 * abs(values).max()) ** 2
     covariance = inverse @ (design.T * residuals**2) @ design @ inverse
     fits = _fits(points, design, 3, np.ones(len(values)), residuals, variances)
-    return Surface(powers, coefficients, _root(covariance), fits)
+    return Polynomial(powers, coefficients, _root(covariance), fits)
 
 
-def odds_surface(points: np.ndarray, events: np.ndarray) -> Surface:
+def log_odds_model(points: np.ndarray, events: np.ndarray) -> Polynomial:
     """A quadratic for the logarithm of the odds, by logistic regression."""
     from scipy.optimize import minimize
     from scipy.special import expit
@@ -104,4 +104,4 @@ def odds_surface(points: np.ndarray, events: np.ndarray) -> Surface:
     chance = expit(design @ coefficients)
     weights = chance * (1 - chance)
     fits = _fits(points, design, 2, weights, events - chance, weights + 1 / len(events))
-    return Surface(powers, coefficients, _root(np.linalg.inv(curvature(chance))), fits)
+    return Polynomial(powers, coefficients, _root(np.linalg.inv(curvature(chance))), fits)

@@ -1,4 +1,5 @@
-"""The guards that end a mode: a level reaches a surface, or a side lets go of a sliding state."""
+"""The guards that end a mode of a switched field: the state reaches a switching surface, or stops
+sliding along one."""
 
 import jax
 import jax.numpy as jnp
@@ -7,17 +8,18 @@ from jaxtyping import Array
 
 from ..compile.closures import frozen
 from .filippov import Flow, Mode, flow_in, level_rates, marked
-from .modes import Decision
+from .modes import ModeDecision
 from .surfaces import Surfaces
 
 
-class Fences:
-    """Those of the mode that holds from `(t, y)`. Each is negative inside it.
+class ModeBoundaries:
+    """The guards of the mode that holds from `(t, y)`. Each is negative inside the mode.
 
-    There is one for each switch, one more below each floor, and last two for sliding.
+    There is one for each switch, a second for the lower edge of each floor, and last two for the
+    exits from sliding.
     """
 
-    def __init__(self, surfaces: Surfaces, decision: Decision, t: Array, y: Array):
+    def __init__(self, surfaces: Surfaces, decision: ModeDecision, t: Array, y: Array):
         self.surfaces = surfaces
         self.mode = decision.mode
         self.owners = np.append(np.arange(len(surfaces)), np.flatnonzero(~surfaces.single))
@@ -35,17 +37,17 @@ class Fences:
     def values(self, flow: Flow) -> tuple[Array, ...]:
         heights = self.outward * (flow.levels[self.owners] - self.edges)
         heights = jnp.where(self.idle | ~jnp.isfinite(heights), -1, heights)
-        exits = (flow.rise[0], -flow.rise[1]) if self.surfaces.on_state else ()
-        return *heights, *(jnp.where(self.mode.sliding, rise, -1) for rise in exits)
+        exits = (flow.normal_rate[0], -flow.normal_rate[1]) if self.surfaces.on_state else ()
+        return *heights, *(jnp.where(self.mode.sliding, normal_rate, -1) for normal_rate in exits)
 
-    def carry_on(self, t: Array, y: Array) -> tuple[Array, ...]:
+    def would_carry_off(self, t: Array, y: Array) -> tuple[Array, ...]:
         """For each, whether the far side would carry off a state that only touches it."""
         no = jnp.asarray(False)
         if not self.surfaces.on_state:
             return (no,) * self.count
         surfaces, mode = self.surfaces, self.mode
 
-        def rise(which: Array, step: Array) -> Array:
+        def normal_rate(which: Array, step: Array) -> Array:
             move = jnp.where(which, step, 0)
             beyond = Mode(mode.above + move, mode.below + move, mode.surface)
             rates = flow_in(surfaces, beyond, t, y, released=True).result[0]
@@ -53,11 +55,11 @@ class Fences:
 
         masks = self.owners[:, None] == np.arange(len(surfaces))
         steps = jnp.stack([self.outward, 0 * self.outward])
-        far, near = jax.vmap(jax.vmap(rise), (None, 0))(masks, steps)
+        far, near = jax.vmap(jax.vmap(normal_rate), (None, 0))(masks, steps)
         return *(self.outward * far > 2 * abs(near)), no, no
 
     def crossed(self, fired: Array) -> Array:
-        """The switch whose fence the flight's derivative followed, which is the first."""
+        """The switch whose boundary the flight's derivative followed, which is the first."""
         first = (np.arange(self.count) == jnp.argmax(fired)) & fired
         owned = self.owners[:, None] == np.arange(len(self.surfaces))
         return (first[: len(self.owners), None] & owned).any(axis=0)
