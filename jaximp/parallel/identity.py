@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 
@@ -54,7 +55,7 @@ def _constants(closed: Any) -> list[Any]:
     """The arrays that a program holds, which its text shows in part or not at all."""
     found = list(getattr(closed, "consts", ()))
     for equation in jaxpr_of(closed).eqns:
-        found += [var.val for var in equation.invars if hasattr(var, "val")]
+        found += [var.val for var in equation.invars if isinstance(var, jex.Literal)]
         for inner in jax.tree.leaves(equation.params):
             found += _constants(inner) if hasattr(inner, "eqns") else []
     is_key = lambda x: jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)

@@ -10,7 +10,7 @@ from jaximp.analysis.attractors.replay import replay
 from jaximp.analysis.cycles.search import with_reached
 from jaximp.analysis.sections.section import on_section
 from jaximp.core.arguments import prepare
-from tests.helpers import DATA, LOGISTIC_MAP, QUADRATIC, answer, close
+from tests.helpers import DATA, LOGISTIC_MAP, QUADRATIC, answer, clock, close
 
 STERILE = DATA / "cases" / "sterile.toml"
 LEAST_RELEASE = "--minimize=b", "--vary=b=0.001:1", "--require=mean(w) <= 0.01"
@@ -55,6 +55,45 @@ def test_a_start_very_near_a_cycle_may_lie_outside_its_basin(side):
     # x -> x^2 + c has fixed points at 1/2 -+ 1/1000, and the upper one bounds the other's basin.
     start = [0, 0.501 + side * 2e-4]
     assert replayed(QUADRATIC, start, [0, 0.499], {"c": 0.25 - 1e-6}) is (side < 0)
+
+
+def test_a_path_that_closes_in_at_the_cycles_own_rate_may_stop_at_another():
+    # Far from the three fixed points, the map is nearly linear about the one at 1.
+    both = lambda w: (w - 0.99) * (w - 0.995)
+    system = clock(lambda y, a: [y[0] + 0.002 * (1 - y[0]) * both(y[0]) / (both(y[0]) + 9e-6)])
+    assert replayed(system, [0, 0.96], [0, 1.0], None) is False
+
+
+@pytest.mark.slow
+def test_a_slow_transient_may_carry_the_path_over_a_threshold():
+    # x - 1 = 0.03 s exp(-s) with s = t/1000, which peaks at 0.03/e = 0.011.
+    model = DATA / "cases" / "transient.toml"
+    assert answer("cycle", model, warns="does not lead to the cycle")["reached"] is False
+    assert answer("cycle", model, "--set=L=1.012")["reached"] is True
+
+
+def test_an_attractor_that_was_not_yet_reached_is_doubted():
+    # The multiplier of the fixed point is 2 - r, and 0.998^2000 is 0.02.
+    with pytest.warns(ji.Doubt, match="had not arrived"):
+        ji.find_attractor(LOGISTIC_MAP, jnp.array([0, 0.00205]), {"r": 1.002}, impulses=2000)
+
+
+@pytest.mark.slow
+def test_the_cycle_is_that_on_which_the_start_ends_if_newtons_method_leaps_to_another():
+    field = lambda t, y: [0.02 - 0.02 * y[0] - 1800 * y[0] * y[1], (1800 * y[0] - 100.02) * y[1]]
+    y = np.array([0.06, 1e-3])
+    for _ in range(300):
+        y = solve_ivp(field, (0, 2), y, "DOP853", rtol=1e-9, atol=1e-30).y[:, -1] * [0.5, 1]
+    found = answer("cycle", DATA / "cases" / "measles.toml")
+    assert found["stable"] and found["reached"]
+    close([found["after"]["S"][0], found["after"]["I"][0]], y, rtol=1e-5)
+
+
+def test_a_safe_region_warns_if_the_start_is_outside_the_basin():
+    system = clock(lambda y, a: [a["s"] * y[0] ** 2 + a["c"]])
+    box = {"c": (0.1, 0.2), "s": (0.9, 1.1)}
+    with pytest.warns(ji.Doubt, match="from elsewhere"):
+        ji.safe_region(system, jnp.array([0, 2.0]), {"c": 0.15, "s": 1.0}, box)
 
 
 def test_only_a_start_on_its_invariant_set_reaches_an_unstable_cycle():

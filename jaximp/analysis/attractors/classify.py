@@ -25,7 +25,7 @@ from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import Label, Status, as_status, label
 from ...core.system import System
-from ...errors import BadInput
+from ...errors import BadInput, doubt
 from ..equilibria.roots import nearest_root, spectrum
 from ..sections.forcing import in_step
 from ..sections.section import origin_of, stroboscopic
@@ -76,6 +76,8 @@ class Attractor(eqx.Module):
     lyapunov_uncertainty: Float[Array, " n"]
     status: Status
     _kind: Int[Array, ""]
+    # Whether the run was still on its way to the cycle or equilibrium when it ended.
+    _extrapolated: Bool[Array, ""] = eqx.field(default_factory=lambda: np.False_, kw_only=True)
 
     @property
     def kind(self) -> Label:
@@ -119,7 +121,8 @@ def find_attractor(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The kind of attractor, its last states and its exponents.
+        The kind of attractor, its last states and its exponents. A `Doubt` warns if the run
+        ended before it had arrived.
 
     Raises:
         SolveError: if a flight fails other than by coming to rest, and `throw` is set.
@@ -134,7 +137,13 @@ def find_attractor(
     run = make_run(impulses, transient, max_order, keep)
     if not transforming():
         doubt_start(system, y, args)
-    return raise_if_failed(solve_attractor(system, y, args, run, settings), throw)
+    fate = solve_attractor(system, y, args, run, settings)
+    if not transforming() and fate._extrapolated:
+        doubt(
+            f"after {impulses:,} impulses the start was closing in on this {fate.kind}, but had "
+            "not arrived. Follow more impulses to be sure that it does."
+        )
+    return raise_if_failed(fate, throw)
 
 
 def after_transient(impulses: int, transient: int | None) -> int:
@@ -201,6 +210,7 @@ def solve_attractor(
         lyapunov_uncertainty=errors,
         status=as_status(code),
         _kind=kind.astype(xp.int32),
+        _extrapolated=cycle.found & ~cycle.arrived,
     )
     stopped = code == status.NO_IMPULSE
     look = lambda: _equilibrium(system, stop, args, typical, run.keep, settings)

@@ -35,7 +35,8 @@ class Recurrence(NamedTuple):
 
 
 class Confirmed(NamedTuple):
-    """The cycle that a run ends on, if one is `found`. One `at_rest` is the equilibrium `y`."""
+    """The cycle that a run ends on, if one is `found`. One `at_rest` is the equilibrium `y`. Unless
+    the run has `arrived`, it was only closing in on it."""
 
     found: Array
     at_rest: Array
@@ -44,6 +45,7 @@ class Confirmed(NamedTuple):
     stable: Array
     exponents: Exponents
     y: Array
+    arrived: Array
 
 
 class _Reduction(NamedTuple):
@@ -93,13 +95,14 @@ def _solve(
     return while_loop(lambda state: state.again, attempt, start)
 
 
-def _attracts(record: ReturnRecord, states: Array, rate: Array, size: Array) -> Array:
-    """Whether the recorded states close in on the cycle with these `states`, and not around it."""
+def _attracts(record: ReturnRecord, states: Array, rate: Array, size: Array) -> tuple[Array, Array]:
+    """Whether the recorded states have arrived on the cycle with these `states`; and whether they
+    close in on it, and not around it."""
     span = min(len(record.y) // 3, _LONGEST_APPROACH)
     misses = distance_to_cycle(states, record.y[-2 * span :], size)
     earlier, later = xp.max(misses.reshape(2, span), axis=1)
     closing = (later < _LINEAR) & (later < earlier * xp.exp(0.5 * span * rate))
-    return (misses[-1] < _ARRIVED) | closing
+    return misses[-1] < _ARRIVED, closing
 
 
 def confirm_cycle(
@@ -118,10 +121,11 @@ def confirm_cycle(
     states = recounted(pure.system, orbit.y)
     lies_on_it = distances(states[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
     is_invariant = lies_on_it & (near.distance < _INVARIANT)
-    reached = xp.where(rate < 0, _attracts(record, states, rate, size), is_invariant)
+    arrived, closing = _attracts(record, states, rate, size)
+    reached = xp.where(rate < 0, arrived | closing, is_invariant)
     # Without multipliers there is no verdict on stability.
     found = (attempt.code == status.OK) & reached & ~xp.isnan(exponents.rates).any()
     jumps = is_impulse(pure.system, orbit.fired) & (xp.arange(most, dtype=xp.int32) < order)
     order = jumps.sum().astype(xp.int32)
     resting, period = at_rest(pure, attempt), orbit.times[-1]
-    return Confirmed(found, resting, order, period, rate < 0, exponents, attempt.y)
+    return Confirmed(found, resting, order, period, rate < 0, exponents, attempt.y, arrived)

@@ -1,4 +1,8 @@
-"""Whether a start leads to a cycle, by plain iteration of the return map until that is settled."""
+"""Whether a start leads to a cycle, by plain iteration of the return map until that is settled.
+
+Nothing is extrapolated. A path that closes in at the cycle's own rate may still stop at another
+cycle, or be carried over a threshold by a slow transient.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -17,7 +21,7 @@ from ...core.options import Settings, underflows
 from ...core.shared_flight import linearised_leg
 from ...core.system import System
 from ...errors import doubt
-from ..cycles.cycle import Cycle, distance_to_cycle, distances, neutral
+from ..cycles.cycle import Cycle, distance_to_cycle, distances
 from ..sections.forcing import in_step
 
 # A run is looked at after this many impulses, and then each time that it has doubled.
@@ -29,11 +33,6 @@ _RECURS = 1e-2
 # Within this distance, or this many tolerances, a run is on a cycle.
 _ON_IT = 1e-8
 _TOLERANCES = 100
-# A slow run has arrived once it is this near, and closes in at the cycle's own rate to within this
-# factor. It is then where the linearisation holds. A run of up to `_CHEAP` impulses just goes on.
-_NEAR = 0.05
-_SAME_RATE = 1.25
-_CHEAP = 256
 # A state below this part of its size on the way is absent from the cycle.
 _ABSENT = 1e-9
 # These say what the path does. Any other failure says only that it could not be followed.
@@ -53,10 +52,11 @@ class Iterates(NamedTuple):
 
 class Replay(NamedTuple):
     """Whether the start `reached` the cycle, or None if that is not settled. Unless it did, `fate`
-    says what was seen."""
+    says what was seen. If its impulses went on elsewhere, `seed` is where they had got to."""
 
     reached: bool | None
     fate: str = ""
+    seed: Array | None = None
 
 
 def _runs(
@@ -142,14 +142,6 @@ class _Convergence:
         nearest = distances(self.states, late[:, None], self.size).argmin(axis=1)
         return _has_died_away(late - self.states[nearest], late, self.size, tolerance)
 
-    def is_in_linear_range(self) -> bool:
-        multipliers = np.asarray(self.cycle.multipliers)
-        slowest = abs(multipliers[~neutral(multipliers)]).max(initial=0)
-        turns = len(self.run.y) / 4 / len(self.states)
-        rates = np.diff(np.log(self.widest)) / (turns * np.log(slowest))
-        as_fast = ((rates > 1 / _SAME_RATE) & (rates < _SAME_RATE)).all()
-        return bool(self.cycle.stable and as_fast and self.widest[-1] < _NEAR)
-
     def is_closing_in(self) -> bool:
         return bool((np.diff(self.widest) < 0).all())
 
@@ -162,14 +154,14 @@ def _verdict(system: System, run: Iterates, cycle: Cycle, tolerance: float) -> R
     if run.code != status.OK:
         return Replay(None, f"could not be followed to the cycle. It stops {how_it_stops(run)}")
     approach, count = _Convergence(system, run, cycle), len(run.y)
-    if approach.is_on_it(tolerance) or (count >= _CHEAP and approach.is_in_linear_range()):
+    if approach.is_on_it(tolerance):
         return Replay(True)
     if count < _SHORT:
         return None
     if order := _settled_order(run, tolerance):
         return _at_rest(approach, order, tolerance)
     if not (cycle.stable or approach.is_closing_in()):
-        return Replay(False)
+        return Replay(False, seed=run.seed)
     return None
 
 
@@ -182,7 +174,7 @@ def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | N
         return Replay(None, "was not seen to lead to the cycle: a population underflows on the way")
     is_news = approach.cycle.stable or order == len(approach.states)
     fate = f"does not lead to the cycle, but settles elsewhere, on one of order {order}"
-    return Replay(False, fate if is_news else "")
+    return Replay(False, fate if is_news else "", approach.run.seed)
 
 
 @on_host
@@ -191,21 +183,29 @@ def replay(
 ) -> Replay:
     """Follow the start of a posed system for up to `most` impulses."""
     tolerance = max(_ON_IT, _TOLERANCES * settings.rtol)
-    runs = _runs(system, y, args, settings, most)
-    verdicts = (_verdict(system, run, cycle, tolerance) for run in runs)
-    unsettled = (
-        f"was not seen to lead to the cycle: after {most:,} impulses it has settled nowhere. "
-        "`attractor` shows more"
-    )
-    return next(filter(None, verdicts), Replay(None, unsettled))
+    run = None
+    for run in _runs(system, y, args, settings, most):
+        if verdict := _verdict(system, run, cycle, tolerance):
+            return verdict
+    assert run is not None
+    approach = _Convergence(system, run, cycle)
+    seen = "it has settled nowhere. `attractor` shows more"
+    if approach.is_closing_in():
+        seen = f"it is closing in, but is still {approach.misses[-1]:.0e} of its size away"
+    return Replay(None, f"was not seen to lead to the cycle: after {most:,} impulses {seen}")
+
+
+def with_outcome(cycle: Cycle, outcome: Replay, where: str | None = "") -> Cycle:
+    """The cycle, with whether the start has `reached` it. Unless it has, there is a warning, which
+    `where` begins or with None leaves out. That a start leaves an unstable cycle is no news."""
+    reached, fate, _ = outcome
+    if where is not None and (fate or reached is None):
+        doubt(f"{where}this start {fate or 'comes near the cycle, but was not seen to stay'}.")
+    return dataclasses.replace(cycle, _reached=np.int32(-1 if reached is None else reached))
 
 
 def replayed(
     system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings, where: str | None = ""
 ) -> Cycle:
-    """The cycle, with whether the start has `reached` it. Unless it has, there is a warning, which
-    `where` begins or with None leaves out. That a start leaves an unstable cycle is no news."""
-    reached, fate = replay(system, y, cycle, args, settings, defaults.IMPULSES)
-    if where is not None and (fate or reached is None):
-        doubt(f"{where}this start {fate or 'comes near the cycle, but was not seen to stay'}.")
-    return dataclasses.replace(cycle, _reached=np.int32(-1 if reached is None else reached))
+    """`with_outcome` of a full replay."""
+    return with_outcome(cycle, replay(system, y, cycle, args, settings, defaults.IMPULSES), where)

@@ -15,7 +15,15 @@ from ...core.impulses.opening import doubt_start
 from ...core.options import Options, Settings
 from ...core.status import SolveError, as_status, code_of, explain, is_ok
 from ...core.system import System
-from ..attractors.replay import apparent_order, how_it_stops, replayed, run_from
+from ..attractors.replay import (
+    Replay,
+    apparent_order,
+    how_it_stops,
+    replay,
+    replayed,
+    run_from,
+    with_outcome,
+)
 from ..phase_space import phase_points
 from ..sections.section import on_section, start_on_section
 from .cycle import Cycle, in_family
@@ -92,13 +100,28 @@ def search_cycle(
             solve_cycle(*problem, SearchOptions(active=np.False_)),
         )
     elif is_ok((cycle := cycle_anywhere(*problem)).status):
+        cycle, outcome = _prefer_reached(system, y, cycle, args, settings)
         check_cycle(system, cycle, args, settings)
-        return to_jax(replayed(system, y, cycle, args, settings))
+        return to_jax(with_outcome(cycle, outcome))
     else:
         code, reason = _why_none(*problem)
     if throw:
         raise SolveError(f"No cycle of order {order} was found. {reason}", status.NAMES[code])
     return to_jax(dataclasses.replace(cycle, status=as_status(code)))
+
+
+def _prefer_reached(
+    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings
+) -> tuple[Cycle, Replay]:
+    """Newton's method may leap to a cycle that the start passes by. If the start ends on another of
+    the same order, that one is the answer."""
+    follow = lambda cycle: replay(system, y, cycle, args, settings, defaults.IMPULSES)
+    outcome = follow(cycle)
+    if outcome.seed is not None:
+        other = solve_cycle(system, as_real(outcome.seed), args, len(cycle.y), settings, FROM_START)
+        if other.stable and follow(other).reached:
+            return other, Replay(True)
+    return cycle, outcome
 
 
 def with_reached(

@@ -185,7 +185,8 @@ def _plain(
 
 def doubt_unreached(present: Present) -> None:
     if not (seen := present.replay()).reached:
-        doubt(f"these are the limits of a stable cycle from elsewhere: this start {seen.fate}.")
+        cycle = "a stable cycle from elsewhere" if seen.reached is False else "a stable cycle"
+        doubt(f"these are the limits of {cycle}: this start {seen.fate}.")
 
 
 def doubt_stalls(found: Mapping[str, Limits]) -> None:

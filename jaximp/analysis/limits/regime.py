@@ -106,10 +106,11 @@ def find_regime(
     start = start_on_section(posed, start, args, settings)
     least = least_order(posed, args) or 1
     cycle = _of_the_start(posed, start, args, order, least, settings)
+    reached = cycle is not None
     if cycle is None and order is None:
         fate = solve_attractor(system, y, args, RUN, settings)
         cycle = cycle_of_fate(system, y, args, fate, settings)
-    reached = cycle is not None
+        reached = cycle is not None and not fate._extrapolated
     if cycle is None:
         cycle = cycle_anywhere(posed, start, args, order or least, settings)
     if not _is_stable(cycle):

@@ -243,7 +243,7 @@ def by_scalars(function: Callable[[Any], Any], tree: Any, one: Array) -> Any:
 
 def operations(closed: Any) -> int:
     """Roughly how many scalar operations a traced function takes."""
-    jaxpr = jaxpr_of(closed)
+    jaxpr: Any = jaxpr_of(closed)
     total = sum(map(operations, jex.subjaxprs(jaxpr)))
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
