@@ -67,8 +67,10 @@ def in_a_loop(t, a):
         lambda t, a: LEVELS[jnp.argmin(abs(jnp.append(a, 3) - t))],
         lambda t, a: jnp.interp(t, jnp.repeat(a, 2), jnp.array([0.0, 1, 1, 0])),
         in_a_loop,
+        lambda t, a: jnp.interp(t, a, jnp.ones(2), left=0.0, right=0.0),
+        lambda t, a: jax.lax.sort_key_val(jnp.append(a, t), LEVELS)[1][1],
     ],
-    ids=["searchsorted", "astype", "argmin", "a repeated knot", "in a loop"],
+    ids=["searchsorted", "astype", "argmin", "a repeated knot", "in a loop", "ends", "sorted"],
 )
 @pytest.mark.parametrize("place", ["field", "guard"])
 def test_a_jump_that_is_hidden_in_a_lookup_is_doubted_every_time(pulse, place):
@@ -98,6 +100,7 @@ def test_a_table_is_doubted_only_for_a_repeated_knot(knots, doubted):
         lambda: ji.poincare_map(HARVESTED, ONE / 4, {"h": 0.6, "p": 0.5j}),
         lambda: ji.poincare_map(HARVESTED, ONE / 4, {"h": 0.6j, "p": 0.5}),
         lambda: ji.sweep(lambda row: row["x"], {"x": [1j]}),
+        lambda: ji.Series([1.0], {"x": np.array([1j])}),
     ],
 )
 def test_a_complex_number_is_refused(call):
@@ -115,6 +118,18 @@ def test_a_threshold_on_which_the_start_lies_is_not_passed_in_silence(tmp_path, 
     )
     found = answer("simulate", model, "--until=0.1", warns="exactly on the threshold of impulse 1")
     assert not found["impulses"]
+
+
+def test_a_table_that_goes_on_from_its_ends_is_not_doubted():
+    table = lambda t: jnp.interp(t, jnp.arange(3.0), jnp.array([0.0, 1, 0]), left=0.0, right=0.0)
+    path = ji.simulate(ji.System(lambda t, y, a: table(t) + 0 * y), ONE, None, 3.0, samples=3)
+    close(path.final, [2], rtol=1e-8)
+
+
+def test_whole_times_with_more_digits_than_a_float_are_refused():
+    t0 = 1_700_000_000_000_000_000
+    with pytest.raises(ValueError, match="nearer origin"):
+        ji.simulate(DECAY, ONE, 1e-3, t0 + 1024, t0=t0, times=np.array([t0 + 100]))
 
 
 def test_a_start_on_a_threshold_with_at_start_is_doubted_in_python():

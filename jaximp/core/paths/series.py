@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ...errors import BadInput
-from ..system import Function
+from ..system import Function, real_valued
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,11 +34,13 @@ class Series:
     name: str = ""
 
     def __post_init__(self):
-        times, dates = (np.asarray(x, float) for x in (self.times, self.impulses))
+        times, dates = (
+            np.asarray(real_valued(x, "A time"), float) for x in (self.times, self.impulses)
+        )
         for given in (times, dates):
             if given.ndim != 1 or not np.all((given >= 0) & (given < np.inf)):
                 raise BadInput("times and impulses must be lists of finite times, from 0 on.")
-        values = {name: np.asarray(x, float) for name, x in self.values.items()}
+        values = {name: np.asarray(real_valued(x, name), float) for name, x in self.values.items()}
         for name, column in values.items():
             if column.shape != times.shape or np.isinf(column).any():
                 raise BadInput(

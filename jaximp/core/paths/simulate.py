@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -114,6 +114,7 @@ def simulate(
     ([1.0, 2.0], [2.0])
     """
     system, y, args, settings = prepare(system, y, args, options)
+    _refuse_rounded_integers(t0, t1, times, settings.rtol)
     t0, t1 = as_real(t0), as_real(t1)
     forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
     if samples < 1 or not forwards:
@@ -139,6 +140,22 @@ def simulate(
     if not traced:
         doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
     return raise_if_failed(path, throw)
+
+
+def _refuse_rounded_integers(t0: Any, t1: Any, times: Any, rtol: float) -> None:
+    """Whole numbers, such as the nanoseconds since 1970, may have more digits than a float."""
+    if is_traced((t0, t1, times)):
+        return
+    real = jax.dtypes.canonicalize_dtype(float)
+    for given in map(np.asarray, (t0, t1, times)):
+        if given.dtype.kind not in "iu":
+            continue
+        error = abs(given.astype(real).astype(np.int64) - given.astype(np.int64)).max(initial=0)
+        if error > _TOLERANCES * rtol * abs(float(t1) - float(t0)):
+            raise BadInput(
+                f"These times are too large for {real}, which would move one by {error}. Count "
+                "them from a nearer origin."
+            )
 
 
 @traced_once

@@ -12,6 +12,7 @@ from ...errors import doubt
 from ..compile.cache import Identified
 from ..compile.closures import frozen, is_traced
 from ..compile.interpret import bind, interpret, operation_name
+from ..options import epsilon
 from ..system import System, thresholds
 from .motion import field_and_guards, survey_switches
 from .surfaces import INTERPOLATION
@@ -20,13 +21,33 @@ from .surfaces import INTERPOLATION
 _UNKNOWN = object()
 
 
-def _knots(system: System, y: Array, args: PyTree) -> list[Any]:
-    """Those of each call to `jnp.interp`."""
+def _table_jumps(equation: Any, operands: list[Any]) -> bool | None:
+    """Whether a call to `jnp.interp` jumps, or None if its table is not known."""
+    _, knots, values, *beyond = operands
+    if knots is _UNKNOWN:
+        return None
+    if (np.diff(knots) == 0).any():
+        return True
+    if not beyond:
+        return False
+    if any(each is _UNKNOWN for each in (values, *beyond)):
+        return None
+    # The trace does not say which of `left`, `right` and `period` were given.
+    place = equation.invars[0].aval
+    at = lambda x: np.asarray(bind(equation, [np.full(place.shape, x, place.dtype), *operands[1:]]))
+    ends = np.asarray(knots, place.dtype)[[0, -1]]
+    outside = ends + 4 * epsilon() * abs(ends).max() * np.array([-1, 1])
+    changes = [abs(at(end) - at(x)).max() for end, x in zip(ends, outside)]
+    return bool(max(changes) > epsilon() ** 0.25 * np.abs(np.asarray(values)).max())
+
+
+def _tables(system: System, y: Array, args: PyTree) -> list[bool | None]:
+    """`_table_jumps` for each call to `jnp.interp`."""
     found = []
 
     def rule(equation: Any, operands: list[Any]) -> Sequence[Any]:
         if operation_name(equation) == INTERPOLATION:
-            found.append(operands[1])
+            found.append(_table_jumps(equation, operands))
         if equation.effects or any(each is _UNKNOWN for each in operands):
             return [_UNKNOWN] * len(equation.outvars)
         return bind(equation, operands)
@@ -52,14 +73,15 @@ def doubt_hidden_jumps(system: System, y: Array, args: PyTree) -> None:
             "If it jumps there, derivatives are wrong and a short pulse may be missed. Write each "
             "jump with ji.switch."
         )
-    knots = _knots(system, y, args) if survey.interpolates else []
-    if any(each is not _UNKNOWN and (np.diff(each) == 0).any() for each in knots):
+    jumps = _tables(system, y, args) if survey.interpolates else []
+    if any(jumps):
         doubt(
-            "jnp.interp has a repeated knot. It jumps there, so derivatives are wrong and a short "
-            "pulse may be missed. Write each jump with ji.switch."
+            "jnp.interp has a repeated knot, or a `left` or `right` unlike the end of its table. "
+            "It jumps there, so derivatives are wrong and a short pulse may be missed. Write each "
+            "jump with ji.switch."
         )
-    elif any(each is _UNKNOWN for each in knots):
+    elif None in jumps:
         doubt(
-            "the knots of jnp.interp are traced, and could not be checked. If one is repeated, the "
-            "function jumps there, derivatives are wrong, and ji.switch is needed."
+            "the table of jnp.interp is traced, and could not be checked. If it jumps, as at a "
+            "repeated knot, derivatives are wrong and ji.switch is needed."
         )

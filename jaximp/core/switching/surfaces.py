@@ -41,7 +41,7 @@ _NEVER_LOCATED = ("rem", "round")
 _POINT_TESTS = ("eq", "ne", "eq_to", "is_finite")
 # What jumps inside these is out of a flight's sight.
 _OPAQUE = ("scan", "while", "cond", "checkpoint", "remat", "remat2", "closed_call")
-# The call behind `jnp.interp`, which jumps only at a repeated knot.
+# The call behind `jnp.interp`, which jumps only at a repeated knot, or at an end of its table.
 INTERPOLATION = "_interp"
 # These compare inside, but are known not to jump.
 _CONTINUOUS = (INTERPOLATION, "elu", "celu", "selu", "leaky_relu", "hard_tanh")
@@ -63,6 +63,9 @@ def _may_jump(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _POINT_TESTS or not _is_real(equation):
         return False
+    if name == "sort":
+        # Sorted keys move continuously, but any values that they carry along change places.
+        return len(equation.invars) > 1
     is_call = next(iter(jex.jaxprs_in_params(equation.params)), None) is not None
     is_discrete = lambda var: not jnp.issubdtype(var.aval.dtype, jnp.inexact)
     return name in _JUMPING or (not is_call and any(map(is_discrete, equation.outvars)))

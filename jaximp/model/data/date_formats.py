@@ -53,12 +53,14 @@ _FORMATS = {
 }
 # Dates with no marks between their fields. The century is what tells them from other numbers.
 _YEAR = r"(?P<y>(?:18|19|20|21)\d\d)"
-_M, _D = r"(?P<m>\d\d)", r"(?P<d>\d\d)"
+_SHORT_YEAR, _M, _D = r"(?P<y>\d\d)", r"(?P<m>\d\d)", r"(?P<d>\d\d)"
 _COMPACT = [
     ("ymd", re.compile(rf"{_YEAR}{_M}{_D}(?P<clock>(?:\d\d){{0,3}})")),
     ("dmy", re.compile(_D + _M + _YEAR)),
     ("mdy", re.compile(_M + _D + _YEAR)),
-    ("ymd", re.compile(rf"(?P<y>\d\d){_M}{_D}")),
+    ("ymd", re.compile(_SHORT_YEAR + _M + _D)),
+    ("dmy", re.compile(_D + _M + _SHORT_YEAR)),
+    ("mdy", re.compile(_M + _D + _SHORT_YEAR)),
     ("ym", re.compile(_YEAR + _M)),
     ("yj", re.compile(rf"{_YEAR}(?P<j>\d{{3}})")),
 ]
@@ -88,6 +90,14 @@ def date_readings(cell: Cell) -> dict[str, Reading]:
             pass
     # A long text is no date, and would be slow to search.
     return _season(text) | _written(text) if len(text) <= _LONGEST else {}
+
+
+def may_be_partial_date(cell: Cell) -> bool:
+    """Whether a number could also be a day and a month, as 20.01 is, or a month and a year."""
+    text = plain(cell) if isinstance(cell, str) else ""
+    if re.fullmatch(r"\d\d?\.\d\d", text):
+        return bool(_written(f"{text}.2000"))
+    return bool(re.fullmatch(rf"\d\d?\.{_YEAR}", text) and _written(f"1.{text}").get("dmy"))
 
 
 def _in_any_order(reading: Reading) -> dict[str, Reading]:

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import doubt
 from ..errors import ModelError, brief, located
 from ..expressions import constant
-from .date_formats import date_readings
+from .date_formats import date_readings, may_be_partial_date
 from .dates import read_dates
 from .numbers import Entry, number, readings
 
@@ -104,6 +104,7 @@ def _years(date: datetime.datetime) -> float:
 
 def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
     """The origin is in the column's own unit."""
+    _refuse_partial_dates(stamps, axis)
     times = [number(stamp, mark) for stamp in stamps]
     if axis.origin is None and min(times) > max(_LATE, _REMOTE * np.ptp(times)):
         raise stamps[int(np.argmin(times))].error(
@@ -111,6 +112,17 @@ def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
         )
     zero, scale = _number_origin(axis.origin), _scale(stamps[0].column, axis.unit)
     return [_elapsed(zero, time, scale) for time in times]
+
+
+def _refuse_partial_dates(stamps: Sequence[Entry], axis: Axis) -> None:
+    """Times such as 20.01 are numbers, unless a flag, the heading or a leading zero says "date"."""
+    is_padded = any(re.match(r"\s*0\d", str(stamp.cell)) for stamp in stamps)
+    is_called_date = axis.order or stamps[0].column.strip().casefold() == "date"
+    if (is_padded or is_called_date) and all(may_be_partial_date(x.cell) for x in stamps):
+        raise stamps[0].error(
+            "may be a number, or part of a date. Write dates in full, as 2024-03-31. For numbers, "
+            "head the column t, and give no --date-order and no leading zeros."
+        )
 
 
 def _number_origin(origin: float | str | None) -> float:
