@@ -67,6 +67,13 @@ def test_demographic_noise_empties_a_stock_only_if_feller_says_so(inflow):
         within_errors(found["probability"], exact, found["probability_error"])
 
 
+@pytest.mark.parametrize("s", [0.3, 3.0])
+def test_a_population_too_rare_for_a_number_is_not_extinct(s):
+    gone = lambda t, y, a: y[0] <= 0
+    found = ji.risk(GROWTH, ONE, {"r": -1.0, "s": s}, 800, gone, paths=200, step=0.05)
+    assert found.probability == 0
+
+
 def test_a_barrier_that_no_step_resolves_is_not_ok():
     line = "risk", CASES / "feller.toml", "--until=5", "--collapse=x <= 0", "--set=a=0.45"
     found = answer(*line, "--report=impulses", "--paths=500", code=1)

@@ -151,7 +151,8 @@ def _why_none(
                 f"The order counts every impulse: add --order {other} (in Python, order={other})."
             )
     return int(status.NO_CONVERGENCE), (
-        f"{tried} The start runs on; `attractor` shows where it ends up. Try another order."
+        f"{tried} The start runs on for {len(run.y)} impulses; `attractor` shows where it ends "
+        "up. Try another order."
     )
 
 

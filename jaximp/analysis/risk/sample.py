@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arguments import as_real
+from ...core.options import next_to_nothing
 from ...errors import BadInput
 from .ensemble import Ensemble, Outcome, run
 
@@ -77,7 +78,8 @@ def _allowances(outcome: Outcome, timed: bool) -> np.ndarray:
     error[0] = chance_error(collapses, count)
     rough = np.maximum(2 * error, _ROUGHLY * np.hypot(mean, spread))
     # A state that has all but vanished need not agree in its digits.
-    rough[-1 - outcome.y.shape[-1] :] += 1e-6 * np.nan_to_num(abs(outcome.y[:, 0])).max()
+    vanished = 1e-6 * np.nan_to_num(abs(outcome.y[:, 0])).max() + next_to_nothing() ** 0.5
+    rough[-1 - outcome.y.shape[-1] :] += vanished
     allowances = np.where(np.arange(len(mean)) <= outcome.values.shape[1], error, rough)
     leeway = max(2 * spread[-1] / np.sqrt(count), _FINE_ENOUGH * mean[-1])
     allowances[-1] = leeway if timed and collapses >= _FEWEST_COLLAPSES else np.inf

@@ -51,7 +51,7 @@ def gap(level: Level, diffusion: Level, t: Array, y: Array, signed: Array) -> Ga
     # The noise halfway to the threshold makes the width right to second order.
     change = jnp.nan_to_num(jax.jvp(lambda y: variance_and_way(y)[0], (y,), (way,))[1])
     halfway = (jnp.sqrt(safe) + jnp.sqrt(jnp.clip(safe - value * change, 0, 9 * safe))) / 2
-    reaches = ~(signed & (value * way * y > (1 + 64 * epsilon()) * y**2)).any()
+    reaches = ~(signed & (value * way * jnp.sign(y) > (1 + 64 * epsilon()) * abs(y))).any()
     width = jnp.where(variance > 0, abs(value) / halfway, jnp.inf)
     heading = (
         -jnp.sign(value)

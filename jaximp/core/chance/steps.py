@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..impulses.schedule import next_date
+from ..options import next_to_nothing
 from ..switching.surfaces import Surfaces
 from ..system import clocks
 from .barriers import all_surfaces
@@ -94,7 +95,9 @@ class NoisyStep(NamedTuple):
     noise: Array
 
     def moved(self, change: Array) -> Array:
-        y = jnp.where(self.in_logarithms, self.y * jnp.exp(change), self.y + change)
+        # An underflow to zero would pass for an extinction.
+        size = jnp.maximum(abs(self.y) * jnp.exp(change), next_to_nothing())
+        y = jnp.where(self.in_logarithms, jnp.sign(self.y) * size, self.y + change)
         if self.nonnegative is None:
             return y
         return jnp.where(self.nonnegative & (self.y >= 0), jnp.maximum(y, 0), y)
@@ -118,7 +121,7 @@ def step_over(
     assert model.signs is not None
     system, t, y = model.system, path.t, path.y
     duration, rate = span.end - t, system.velocity(t, y, args)
-    in_logarithms = model.signs.in_logarithms & (rate * y * duration < _STEEP * y**2)
+    in_logarithms = model.signs.in_logarithms & (rate * jnp.sign(y) * duration < _STEEP * abs(y))
 
     def in_coordinates(t: Array, y: Array, rate: Array) -> tuple[Array, Array]:
         factors = 1 / jnp.where(in_logarithms & (y != 0), y, 1)
