@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class GuardKind(NamedTuple):
+class Kind(NamedTuple):
     name: str
     keys: str  # a regular expression for the whole key
     tolerance: float
@@ -16,26 +16,26 @@ class GuardKind(NamedTuple):
 
 # The first that fits is taken.
 KINDS = [
-    GuardKind("verdict", r"fate|.*\.type|hypotheses_hold|.*_increase_with_beta", 0),
+    Kind("verdict", r"fate|.*\.type|hypotheses_hold|.*_increase_with_beta", 0),
     # Averages over a chaotic orbit, whose sampling error is what differs.
-    GuardKind("chaotic exponent per impulse", "lyapunov_per_impulse", 1e-3, cases=".*q=35,tau=0"),
-    GuardKind("chaotic exponent per time", "lyapunov_per_time", 3e-4, cases=".*q=35,tau=0"),
+    Kind("chaotic exponent per impulse", "lyapunov_per_impulse", 1e-3, cases=".*q=35,tau=0"),
+    Kind("chaotic exponent per time", "lyapunov_per_time", 3e-4, cases=".*q=35,tau=0"),
     # These land so near a stable manifold that the period magnifies the integrator's error.
-    GuardKind("period beside a saddle", "period", 1e-7, True, cases="huang-song/set2/delta=.*"),
+    Kind("period beside a saddle", "period", 1e-7, True, cases="huang-song/set2/delta=.*"),
     # A maximum is flat, so its place is known less well than its height.
-    GuardKind("cycle at an optimum", "post|period|multiplier", 1e-7, True, cases=".*/harvest/.*"),
-    GuardKind("place of an optimum", "argmax_.*", 1e-8),
-    GuardKind("greatest yield", "max_yield", 1e-11),
-    GuardKind("state on a cycle", "post|x_max|y_amplitude", 1e-9),
-    GuardKind("period", "period", 1e-9, True),
-    GuardKind("multiplier", "multiplier.*", 3e-8, True),
-    GuardKind("exponent of a cycle", "lyapunov_.*", 1e-9),
-    GuardKind("flip", ".*_flip_.*", 1e-9),
-    GuardKind("gradient of a threshold", "d.*_star/d.*", 1e-8, True),
-    GuardKind("threshold", ".*_star|p0|beta0|beta_superstable|beta_crisis|q1_range_.*", 1e-10),
-    GuardKind("crossing of a manifold", "[xyu]_(A|A1|B|separatrix)", 1e-9),
-    GuardKind("limit of the flow", "uncontrolled_limit", 1e-10),
-    GuardKind("closed form", ".*", 1e-12),
+    Kind("cycle at an optimum", "post|period|multiplier", 1e-7, True, cases=".*/harvest/.*"),
+    Kind("place of an optimum", "argmax_.*", 1e-8),
+    Kind("greatest yield", "max_yield", 1e-11),
+    Kind("state on a cycle", "post|x_max|y_amplitude", 1e-9),
+    Kind("period", "period", 1e-9, True),
+    Kind("multiplier", "multiplier.*", 3e-8, True),
+    Kind("exponent of a cycle", "lyapunov_.*", 1e-9),
+    Kind("flip", ".*_flip_.*", 1e-9),
+    Kind("gradient of a threshold", "d.*_star/d.*", 1e-8, True),
+    Kind("threshold", ".*_star|p0|beta0|beta_superstable|beta_crisis|q1_range_.*", 1e-10),
+    Kind("crossing of a manifold", "[xyu]_(A|A1|B|separatrix)", 1e-9),
+    Kind("limit of the flow", "uncontrolled_limit", 1e-10),
+    Kind("closed form", ".*", 1e-12),
 ]
 
 

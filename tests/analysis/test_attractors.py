@@ -23,7 +23,8 @@ def logistic(r, y=0.3, **how):
 @pytest.mark.parametrize("case", quick(cases("fate"), "pei-wang", "xiao-dai"))
 def test_every_reference_fate(case):
     model, start, args, expected = reference(case)
-    impulses = 20_000 if case.startswith("pei-wang") else 1000
+    # The multipliers of these are so near 1 that 1,000 impulses do not bring the start there.
+    impulses = 20_000 if case.startswith(("pei-wang", "ma/fig1a")) else 1000
     found = ji.find_attractor(model.system, start, args, impulses=impulses)
     if expected["fate"] == "aperiodic":
         assert found.kind == "chaos" and 0 < found.uncertainty_per_impulse < 0.005
@@ -51,9 +52,11 @@ def test_c3_the_exponent_of_full_chaos():
 
 
 def test_slow_convergence_is_not_chaos():
-    assert [int(logistic(r).order) for r in (2.999, 2.99999, 3.001, 3.83)] == [1, 1, 2, 3]
-    for r in (1.00001, 3.0, 3.00001, 1 + np.sqrt(6), 3.569945):
-        assert logistic(r).kind != "chaos"
+    assert [int(logistic(r).order) for r in (2.999, 3.001, 3.83)] == [1, 2, 3]
+    with pytest.warns(ji.Doubt, match="had not arrived"):
+        assert int(logistic(2.99999).order) == 1
+        for r in (1.00001, 3.0, 3.00001, 1 + np.sqrt(6), 3.569945):
+            assert logistic(r).kind != "chaos"
 
 
 def test_an_unstable_cycle_is_a_fate_only_for_a_start_that_lies_on_it():

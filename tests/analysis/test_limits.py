@@ -297,7 +297,8 @@ RATES = {"huang": "beta", "ma": "alpha", "pei": "p", "xiao": "p", "zhang": "q1"}
 
 @pytest.mark.slow
 @pytest.mark.parametrize("title", answer("models")["models"], ids=lambda model: model["name"])
-# Its cycles come within 1e-4 of a limit, where some lose digits.
+# Its cycles come within 1e-4 of a limit, where some lose digits and paths close in slowly.
+@pytest.mark.filterwarnings("ignore:.*had not arrived:jaximp.errors.Doubt")
 @pytest.mark.filterwarnings("ignore:this close to a bifurcation:jaximp.errors.Doubt")
 def test_simulation_to_either_side_of_a_harvest_rate_shows_the_change(title):
     model, rate = ji.load(title["name"]), RATES[title["name"].split("-")[0]]

@@ -195,7 +195,7 @@ def _summarise(table: Dataset, axes: list[str], of: str) -> Report:
     ranges = [[name, *ends] for name, ends in data["ranges"].items()]
     tables = [
         facts("Status", statuses),
-        facts("GuardKind", data.get("kinds", {})),
+        facts("Kind", data.get("kinds", {})),
         Table("", ["", "lowest", "highest"], ranges),
     ]
     if "ok" in statuses:

@@ -8,6 +8,7 @@ import click
 
 import jaximp as ji
 
+from ...errors import collected_doubts
 from ...model.errors import located
 from ...tables import facts, records
 from ..declare import analysis
@@ -141,7 +142,9 @@ def _cycle_beside(job: Job, found: ji.Threshold, name: str) -> Figure:
     beside = value + int(found.side) * _BESIDE * (abs(value) or 1)
     job = job.with_values({name: beside})
     system, y, args = job.problem
-    fate = ji.find_attractor(system, y, args, impulses=200, throw=False, **job.options)
+    # This short run only suggests the order. The search that follows checks the cycle.
+    with collected_doubts():
+        fate = ji.find_attractor(system, y, args, impulses=200, throw=False, **job.options)
     cycle = ji.search_cycle(system, y, args, max(1, int(fate.order)), **job.options)
     path = ji.cycle_path(system, cycle, args, 2, **job.options)
     figure = series_and_phase_plane(job, system, path, cycles=[cycle])
