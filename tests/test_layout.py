@@ -29,12 +29,12 @@ SOLVER_LIBRARIES = {"jax", "diffrax", "equinox", "optimistix", "optax", "scipy",
 # Where flights are made and equations solved. Only these names from there hold no solver.
 MACHINERY = """core.integrate core.compile core.jacobian core.poincare core.linalg core.paths
 core.switching core.impulses core.legs core.shared_flight core.pointwise
-analysis.sections analysis.limits.follow analysis.limits.regime parallel.rows analysis.saddles.secant
+analysis.sections analysis.limits.follow analysis.limits.regime analysis.saddles.secant
 analysis.cycles.find analysis.cycles.shooting analysis.cycles.scan analysis.equilibria.roots
 analysis.saddles.manifolds analysis.saddles.search analysis.saddles.splitting
 analysis.continuation.arclength analysis.continuation.fixed_points analysis.attractors.lyapunov
 analysis.optimize.multistart analysis.optimize.problem analysis.optimize.lagrangian
-analysis.optimize.kkt parallel.batch parallel.sweep"""
+analysis.optimize.kkt parallel.rows parallel.batch parallel.sweep"""
 HARMLESS = {"set_up_process", "doubt_start"}
 HARMLESS |= {"Path", "Threshold", "Optimum", "Objective"}
 

@@ -8,7 +8,7 @@ import click
 
 from .. import __version__
 from .execute import ANALYSES, Analysis, execute
-from .flags import JSON, LOOK, MODEL, Flag
+from .flags import FIGURE, JSON, MODEL, Flag
 from .report import Report
 
 Handler = Callable[..., Report]
@@ -72,7 +72,7 @@ def analysis(
             handler,
             call,
             example,
-            [*flags, *MODEL, *LOOK, *([click.argument(reads)] if reads else [])],
+            [*flags, *MODEL, *FIGURE, *([click.argument(reads)] if reads else [])],
         )
         return handler
 

@@ -38,7 +38,7 @@ _EXTEND_IT = ' An .ode file cannot hold a period: put it in a TOML file with ext
 
 def execute(name: str, flags: dict[str, Any]) -> Report:
     from ..core.compile.cache import set_up_process
-    from .job import Look, make_job
+    from .job import FigureOptions, make_job
 
     set_up_process()
     analysis = ANALYSES[name]
@@ -54,13 +54,14 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
     with progress(f"jaximp {name}", None):
         report = _answer(analysis, job, flags | {"out": out} if analysis.stores else flags)
         report.warnings += doubts
-        if not plot and job.look != Look():
+        if not plot and job.figure_options != FigureOptions():
             report.warnings.append("flags for a figure do nothing without --plot FILE.")
         try:
             if out and not analysis.stores:
                 _save_result(report, out)
             if plot:
-                # What a picture searches for again has been doubted already, or is only scenery.
+                # A figure's own searches would repeat the answer's warnings, or warn of its
+                # background.
                 with collected_doubts():
                     _save_figure(report, plot, job)
         except Exception as error:
@@ -137,6 +138,6 @@ def _save_figure(report: Report, path: Path, job: Job) -> None:
         return
     with atomic(path) as scratch:
         save(report.figure(), scratch, job)
-    if job.look.states and not job.look.heeded:
+    if job.figure_options.states and not job.figure_options.states_were_read:
         report.warnings.append("this figure has no choice of states, so --states is left out.")
     report.saved.append(str(path))

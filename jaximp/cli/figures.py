@@ -14,7 +14,7 @@ import jaximp as ji
 
 from ..core.autonomy import is_autonomous
 from ..plot.style import GREY, most_varying, plain
-from .job import Job, Look
+from .job import FigureOptions, Job
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -29,22 +29,22 @@ def _main_axes(figure: Figure) -> Axes:
     return next((ax for ax in figure.axes if ax.get_gid() == PLANE), figure.axes[0])
 
 
-def _restyle(figure: Figure, look: Look) -> None:
+def _restyle(figure: Figure, figure_options: FigureOptions) -> None:
     ax = _main_axes(figure)
     lowest = [each for each in figure.axes if each.get_shared_x_axes().joined(ax, each)][-1:] or [
         ax
     ]
-    if look.xlim:
-        ax.set_xlim(look.xlim)
-    if look.ylim:
-        ax.set_ylim(look.ylim)
-    if look.xlabel is not None:
-        lowest[0].set_xlabel(plain(look.xlabel))
-    if look.ylabel is not None:
-        ax.set_ylabel(plain(look.ylabel))
-    if look.size:
-        figure.set_size_inches(look.size)
-    for each in figure.axes if not look.title else ():
+    if figure_options.xlim:
+        ax.set_xlim(figure_options.xlim)
+    if figure_options.ylim:
+        ax.set_ylim(figure_options.ylim)
+    if figure_options.xlabel is not None:
+        lowest[0].set_xlabel(plain(figure_options.xlabel))
+    if figure_options.ylabel is not None:
+        ax.set_ylabel(plain(figure_options.ylabel))
+    if figure_options.size:
+        figure.set_size_inches(figure_options.size)
+    for each in figure.axes if not figure_options.title else ():
         each.set_title("")
 
 
@@ -66,15 +66,15 @@ def _one_legend(figure: Figure) -> None:
 
 def save(figure: Figure, path: Path, job: Job) -> None:
     _one_legend(figure)
-    _restyle(figure, job.look)
-    if job.look.title:
+    _restyle(figure, job.figure_options)
+    if job.figure_options.title:
         width = int(11 * figure.get_figwidth())
         title = textwrap.fill(plain(job.model.name[:200]), width)
         figure.suptitle(title, fontsize=11, x=0.02, ha="left")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         # A size is given for print.
-        figure.savefig(path, dpi=300 if job.look.size else 130)
+        figure.savefig(path, dpi=300 if job.figure_options.size else 130)
 
 
 def blank(width: float = 7.6, height: float = 4.8) -> Figure:
@@ -92,7 +92,7 @@ def stack(figure: Figure | SubFigure, rows: int, **how: Any) -> list[Axes]:
 def _series(figure: Figure | SubFigure, job: Job, path: ji.Path) -> None:
     """Each state on axes of its own, since their sizes may differ."""
     names = job.model.states
-    drawn = job.look.drawn(range(len(names)))
+    drawn = job.figure_options.states_to_draw(range(len(names)))
     groups = [[i] for i in drawn] if len(drawn) <= _MOST_PANELS else [drawn]
     for ax, states in zip(stack(figure, len(groups)), groups):
         ji.plot.time_series(path, states=states, names=names, ax=ax).label_outer()
@@ -105,13 +105,18 @@ def has_portrait(job: Job, system: ji.System) -> bool:
 
 def portrait(job: Job, system: ji.System, ax: Axes, **on_top: Any) -> None:
     """`on_top` are the keywords of `phase_portrait` for what to draw in it."""
-    how: dict[str, Any] = {"box": job.look.box, "names": job.model.states, **job.options, **on_top}
+    how: dict[str, Any] = {
+        "box": job.figure_options.box,
+        "names": job.model.states,
+        **job.options,
+        **on_top,
+    }
     ji.plot.phase_portrait(system, *job.problem[1:], ax=ax, **how).set_gid(PLANE)
 
 
 def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_top: Any) -> Figure:
     """The plane is that of the first two states that are drawn."""
-    first, *others = job.look.drawn(range(len(job.model.states)))
+    first, *others = job.figure_options.states_to_draw(range(len(job.model.states)))
     if not others:
         figure = blank(7, 3.6)
         _series(figure, job, series)
@@ -139,7 +144,7 @@ def orbits_over_exponent(job: Job, table: "Dataset", state: int | None = None) -
     top, *lower = stack(figure, 2, height_ratios=[3, 1]) if has_exponent else stack(figure, 1)
     names = [f"{name}_after" for name in job.model.states]
     if state is None:
-        state = job.look.drawn([most_varying_of(table, names)])[0]
+        state = job.figure_options.states_to_draw([most_varying_of(table, names)])[0]
     # A distant resting state would flatten the rest, so it is shown only if it is all there is.
     moving = table.kind != "equilibrium"
     shown = table[names].where(moving) if moving.any() else table

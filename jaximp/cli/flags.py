@@ -26,7 +26,7 @@ def count(name: str, most: int | None, default: int | None, text: str, unit: str
 JSON = click.option(
     "--json", is_flag=True, expose_value=False, help="Print one JSON object instead of tables."
 )
-OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace results of something else.")
+OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace the results of another run.")
 MODEL = (
     click.argument("model"),
     click.option(
@@ -41,13 +41,13 @@ MODEL = (
         "--out", metavar="FILE", help="Save the result (.json or .csv; a sweep: .csv or .nc)."
     ),
 )
-LOOK = (
+FIGURE = (
     click.option("--xlim", metavar="LO:HI", help="The figure's main horizontal axis."),
-    click.option("--ylim", metavar="LO:HI", help="Its vertical axis."),
-    click.option("--xlabel", metavar="TEXT", help="The label of the first."),
-    click.option("--ylabel", metavar="TEXT", help="That of the second."),
+    click.option("--ylim", metavar="LO:HI", help="Its main vertical axis."),
+    click.option("--xlabel", metavar="TEXT", help="The label of the horizontal axis."),
+    click.option("--ylabel", metavar="TEXT", help="The label of the vertical axis."),
     click.option("--size", metavar="WxH", help="The figure's size, in inches."),
-    click.option("--no-title", is_flag=True, help="Leave out its title."),
+    click.option("--no-title", is_flag=True, help="Leave out the figure's title."),
     click.option("--states", metavar="A,B", help="The states to draw."),
 )
 SOLVER = (
@@ -87,9 +87,9 @@ SAMPLING = (
         "--paths", 10**9, None, f"Random paths; for a risk, {defaults.PATHS:,} or more by default."
     ),
     click.option(
-        "--seed", type=click.IntRange(0, 2**32 - 1), metavar="S", help="Theirs; by default 0."
+        "--seed", type=click.IntRange(0, 2**32 - 1), metavar="S", help="Random seed.  [default: 0]"
     ),
     click.option(
-        "--step", type=float, metavar="DT", help="That of noisy paths; chosen by default."
+        "--step", type=float, metavar="DT", help="Time step of noisy paths; chosen by default."
     ),
 )

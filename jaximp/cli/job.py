@@ -19,9 +19,9 @@ from ..parallel.grid import check_fits
 
 
 @dataclasses.dataclass
-class Look:
-    """How a figure is to look, where the user has said. `states` are indices, which a figure has
-    `heeded` once it asks for them."""
+class FigureOptions:
+    """The user's flags for a figure. `states` are indices. A figure that has no choice of states
+    leaves `states_were_read` false, which gives a warning."""
 
     xlim: Range | None = None
     ylim: Range | None = None
@@ -30,11 +30,11 @@ class Look:
     size: tuple[float, float] | None = None
     title: bool = True
     states: tuple[int, ...] = ()
-    heeded: bool = False
+    states_were_read: bool = False
 
-    def drawn(self, default: Iterable[int]) -> Sequence[int]:
-        """The states to draw."""
-        self.heeded = True
+    def states_to_draw(self, default: Iterable[int]) -> Sequence[int]:
+        """The user's choice, or else the default."""
+        self.states_were_read = True
         return self.states or tuple(default)
 
     @property
@@ -47,7 +47,7 @@ class Look:
 class Job:
     model: Model
     options: Options
-    look: Look = dataclasses.field(default_factory=Look)
+    figure_options: FigureOptions = dataclasses.field(default_factory=FigureOptions)
 
     @property
     def problem(self) -> tuple[System, Array, dict[str, float]]:
@@ -144,7 +144,7 @@ def make_job(flags: dict[str, Any]) -> Job:
         options["solver"] = by_name[options["solver"].lower()]()
     options.setdefault("atol", scaled_atol(model.system, model.start, model.parameters))
     make_settings(options)
-    return Job(model, options, _look(Job(model, options), flags))
+    return Job(model, options, _figure_options(Job(model, options), flags))
 
 
 def _size(text: str) -> tuple[float, float]:
@@ -154,7 +154,7 @@ def _size(text: str) -> tuple[float, float]:
     return sides[0], sides[1]
 
 
-def _look(job: Job, flags: dict[str, Any]) -> Look:
+def _figure_options(job: Job, flags: dict[str, Any]) -> FigureOptions:
     readers = {
         "xlim": lambda text: _range("--xlim", text),
         "ylim": lambda text: _range("--ylim", text),
@@ -168,4 +168,4 @@ def _look(job: Job, flags: dict[str, Any]) -> Look:
         if (text := flags.pop(key)) is not None:
             with located(f"--{key} {brief(text)}"):
                 given[key] = read(text)
-    return Look(**given, title=not flags.pop("no_title"))
+    return FigureOptions(**given, title=not flags.pop("no_title"))

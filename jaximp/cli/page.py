@@ -34,7 +34,7 @@ math { math-style: normal }
 """
 
 
-class Section(NamedTuple):
+class PageSection(NamedTuple):
     """One analysis. `model` is set where it is not the study's own."""
 
     title: str
@@ -56,7 +56,7 @@ def _equations(model: Model) -> str:
     return f'<div class="equations">{formulas}</div>{_tables(values)}'
 
 
-def _section(number: int, section: Section) -> str:
+def _section(number: int, section: PageSection) -> str:
     report = section.report
     parts = [f'<h2 id="a{number}">{number}. {escape(section.title)}</h2>']
     if section.command:
@@ -83,7 +83,7 @@ def _section(number: int, section: Section) -> str:
     return "\n".join([*parts, _tables(report.tables), f"<p>Files: {links}</p>" * bool(links)])
 
 
-def render(model: Model, sections: Sequence[Section], versions: Mapping[str, str]) -> str:
+def render(model: Model, sections: Sequence[PageSection], versions: Mapping[str, str]) -> str:
     mark = lambda section: f" ({escape(section.report.status)})" * bool(section.report.code)
     contents = "".join(
         f'<li><a href="#a{i}">{escape(s.title)}</a>{mark(s)}</li>'

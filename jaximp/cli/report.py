@@ -21,7 +21,8 @@ _CODES = {"ok": 0, "bad_input": 2, "interrupted": 130}
 
 
 def _denoised(slopes: dict[str, float], values: Mapping[str, float]) -> dict[str, float]:
-    """With 0 for what is only rounding. Effects are relative, since parameters have any units."""
+    """The slopes, with 0 for any that is only rounding error. Each is compared after scaling by its
+    parameter, since parameters may have any units."""
     effects = {k: abs(x * values[k]) for k, x in slopes.items() if values[k] and not math.isnan(x)}
     noise = 1e-11 * max(effects.values(), default=0)
     return {k: 0.0 if effects.get(k, math.inf) < noise else x for k, x in slopes.items()}

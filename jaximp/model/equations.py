@@ -16,14 +16,14 @@ from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
 from ..errors import BadInput
 from .errors import ModelError, brief, located, unknown
 from .expressions import check, evaluate, names_in, with_switches
-from .functions import defined_name, read_functions, signature, written_out
+from .functions import defined_name, inlined, read_functions, signature
 from .guards import guard_in
 from .parser import Node, canonical, parse
 from .schema import Document
 from .vectorise import Lookup, evaluate_all, take
 
 # With more states, formulas that are alike are evaluated together, as arrays.
-_MOST_WRITTEN_OUT = 24
+_MOST_SCALAR_STATES = 24
 
 
 class Equations:
@@ -32,11 +32,11 @@ class Equations:
     def __init__(self, document: Document):
         self.states = tuple(document["state"])
         self.parameters = tuple(document["parameters"])
-        self.is_large = len(self.states) > _MOST_WRITTEN_OUT
+        self.is_large = len(self.states) > _MOST_SCALAR_STATES
         self._digest = hashlib.sha256(json.dumps(document).encode()).hexdigest()
         self.names = _declared(document)
         self.functions = read_functions(document["define"])
-        # The definitions in turn, each group reading only those before it.
+        # The definitions in topological order. Each group reads only the groups before it.
         self.generations: list[tuple[str, ...]] = []
         self.definitions = self._ordered(document["define"])
         # The names on which the formulas under each key depend.
@@ -78,12 +78,13 @@ class Equations:
     ) -> Node:
         """A formula in the model's names and `more`, with its functions written out. The other
         arguments are those of `check`."""
-        tree = written_out(tree, self.functions)
+        tree = inlined(tree, self.functions)
         names = {*self.names, *more} if more else self.names
         return with_switches(check(tree, names, truth=truth, forms=forms))
 
     def _check_function(self, name: str, arguments: tuple[str, ...]) -> None:
-        """So that a mistake shows where it stands, and not where the function is called."""
+        """Check a function's body alone, so that a mistake is reported at its definition and not
+        at a call."""
         call = Node("call", name, (Node("number", "1"),) * len(arguments))
         self.checked(call, truth=self.functions[name].body.kind in ("comparison", "logic"))
 
@@ -175,7 +176,8 @@ class Equations:
         return self.identified(value, "formula", tree)
 
     def identified(self, function: Callable[..., Any], role: str, *trees: Node) -> Identified:
-        """The function that these formulas have in this role, known as such to the disk cache."""
+        """The function, with a key for the disk cache made from the model, its role and its
+        formulas."""
         return Identified(function, self._digest, role, repr(trees))
 
     def varies(self, tree: Node) -> set[str]:

@@ -25,7 +25,8 @@ FUNCTIONS = {name: name for name in _UNARY.split()} | {
     "min": "minimum",
     "max": "maximum",
 }
-# Those that jump, and are located where they do. Each is given the module for arrays first.
+# Discontinuous functions, whose jumps the solver locates as events. The first argument of each is
+# NumPy or `jax.numpy`.
 SWITCHES: dict[str, Callable[..., Any]] = {
     "if": lambda xp, condition, yes, no: xp.where(condition, yes, no),
     "sign": lambda xp, x: xp.where(_above(xp, x), 1.0, xp.where(_above(xp, -x), -1.0, 0.0)),
@@ -34,7 +35,7 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "mod": lambda xp, x, y: x - y * _floor(xp, x / y),
 }
 _ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "mod": 2, "if": 3}
-# The text of a comparison that stands in an `if`.
+# Marks, in its node's `text`, a comparison that decides an `if`. The solver locates its switch.
 LOCATED = "located"
 CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -202,7 +203,7 @@ def constant(value: object) -> float:
 
 
 def constant_of(tree: Node, text: str) -> float:
-    """That of a formula of numbers, which stands in `text`."""
+    """The value of a formula of numbers. `text` is its source, for messages."""
     if names := names_in(tree) - set(CONSTANTS):
         raise ModelError(
             f"expected a number, but {brief(text)} uses the name {brief(min(names))}. "

@@ -1,4 +1,4 @@
-"""Functions that a model file defines, which are written out wherever they are called."""
+"""Functions that a model file defines. Each call is inlined into the formula that makes it."""
 
 import re
 from collections.abc import Mapping
@@ -40,7 +40,7 @@ def defined_name(key: str) -> str:
 
 
 def read_functions(texts: Mapping[str, str]) -> dict[str, Definition]:
-    """Those among the entries of `[define]`."""
+    """The entries of `[define]` that take arguments."""
     found = {}
     for key, text in texts.items():
         with located(f"[define] {key}"):
@@ -49,19 +49,19 @@ def read_functions(texts: Mapping[str, str]) -> dict[str, Definition]:
     return found
 
 
-class _Written(NamedTuple):
+class _Inlined(NamedTuple):
     tree: Node
     nodes: int
     depth: int
 
 
-def written_out(tree: Node, functions: Mapping[str, Definition]) -> Node:
+def inlined(tree: Node, functions: Mapping[str, Definition]) -> Node:
     """`tree`, with each call of one of `functions` replaced by its formula."""
     visits = 0
 
     def write(
-        tree: Node, given: Mapping[str, _Written], calls: tuple[str, ...], level: int
-    ) -> _Written:
+        tree: Node, given: Mapping[str, _Inlined], calls: tuple[str, ...], level: int
+    ) -> _Inlined:
         nonlocal visits
         visits += 1
         name = canonical(tree.text)
@@ -81,7 +81,7 @@ def written_out(tree: Node, functions: Mapping[str, Definition]) -> Node:
         nodes = 1 + sum(part.nodes for part in parts)
         depth = 1 + max((part.depth for part in parts), default=0)
         _check_size(nodes, depth)
-        return _Written(tree._replace(operands=tuple(part.tree for part in parts)), nodes, depth)
+        return _Inlined(tree._replace(operands=tuple(part.tree for part in parts)), nodes, depth)
 
     return write(tree, {}, (), 0).tree if functions else tree
 

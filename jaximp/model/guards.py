@@ -9,7 +9,7 @@ _DIRECTIONS = {">=": 1, ">": 1, "<=": -1, "<": -1, "==": 0}
 
 
 def _comparisons(tree: Node) -> list[tuple[Node, str, Node]]:
-    """Those that must all hold, each with its two sides."""
+    """The comparisons that `and` joins, each as its left side, its symbol and its right side."""
     if tree.kind == "comparison":
         return list(zip(tree.operands, tree.symbols, tree.operands[1:]))
     if "or" in tree.symbols:

@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +15,6 @@ from jaxtyping import Array, Float
 
 from ..core.chance.distributions import standard_error
 from ..core.display import shown, summary
-from ..core.paths.simulate import Path
 from ..core.system import System, TimedImpulse, time_at
 from ..tables import Table, facts
 from .equations import Equations
@@ -94,7 +94,8 @@ class Model:
         }
 
     def standard_error(self, gradient: Mapping[str, Any]) -> float:
-        """That of a quantity with this gradient in the parameters, from their uncertainty."""
+        """The standard error of a quantity with this gradient in the parameters, by the delta
+        method."""
         return standard_error(gradient, self.chances["uncertain"], self.chances["correlation"])
 
     def with_values(self, values: Mapping[str, float | str]) -> "Model":
@@ -173,6 +174,7 @@ def _check_times(place: str, times: Array, zero: bool) -> None:
 
 
 def _check_added(model: Model) -> None:
+    """A parameter that an extending file adds and never uses is taken for a misspelt override."""
     document = model._document
     used = set().union(*equations_of(model).uses.values())
     used |= set(re.findall(r"\w+", canonical(str([document["analysis"], document["define"]]))))
@@ -187,7 +189,7 @@ def _period_of(model: Model) -> dict[str, str]:
 
 
 def _sections(model: Model, *keys: str) -> dict[str, Any]:
-    """Those that are not empty."""
+    """The sections with these names that are not empty."""
     return {key: model._document[key] for key in keys if model._document[key]}
 
 
@@ -249,7 +251,7 @@ def source_of(model: Model) -> str:
 
 
 def files_of(model: Model) -> list[Path]:
-    """Its own, and those that it extends."""
+    """The model's own file, and the files that it extends."""
     return model._document["files"]
 
 

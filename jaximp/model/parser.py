@@ -1,4 +1,7 @@
-"""The fixed grammar of expressions: text in, a tree out. Nothing here runs what it reads."""
+"""A recursive descent parser of formulas: text in, a syntax tree out.
+
+Nothing here runs what it reads.
+"""
 
 import contextlib
 import math
@@ -63,7 +66,7 @@ def parse(text: str) -> Node:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"longer than {MAX_LENGTH:,} characters. Split it up in [define].")
     parser = Parser(tokens_of(text))
-    tree = parser.either()
+    tree = parser.expression()
     parser.expect("")
     return tree
 
@@ -95,7 +98,7 @@ class Parser:
             operands.append(operand())
         return Node(kind, "", tuple(operands), tuple(used)) if used else operands[0]
 
-    def either(self) -> Node:
+    def expression(self) -> Node:
         return self.chain("logic", ("or",), lambda: self.chain("logic", ("and",), self.comparison))
 
     def comparison(self) -> Node:
@@ -117,21 +120,21 @@ class Parser:
     def atom(self) -> Node:
         kind, text = self.tokens[self.at]
         if kind not in ("number", "name") and text != "(":
-            raise self.surprise("a number, a name or '('")
+            raise self.unexpected("a number, a name or '('")
         self.take()
         if kind == "number" and not math.isfinite(float(text)):
             raise ModelError(f"{brief(text)} is not finite. Use a number below 1e308.")
         if text == "(":
-            inner = self.either()
+            inner = self.expression()
             self.expect(")")
             return inner
         if kind == "number" or self.ahead != "(":
             return Node(kind, text)
         self.take()
-        arguments = [self.either()]
+        arguments = [self.expression()]
         while self.ahead == ",":
             self.take()
-            arguments.append(self.either())
+            arguments.append(self.expression())
         self.expect(")")
         return Node("call", text, tuple(arguments))
 
@@ -148,9 +151,9 @@ class Parser:
                 f"Write multiplication out, as in {before}*{text}."
             )
         else:
-            raise self.surprise("')'" if symbol else "an operator")
+            raise self.unexpected("')'" if symbol else "an operator")
 
-    def surprise(self, wanted: str) -> ModelError:
+    def unexpected(self, wanted: str) -> ModelError:
         found = brief(self.ahead) if self.ahead else "the end"
         return ModelError(
             f"expected {wanted}, but found {found}. "

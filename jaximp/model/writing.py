@@ -8,26 +8,26 @@ from typing import Any
 from .parser import Node
 
 # How tightly each kind of operation binds, in the grammar of `parser`.
-_EITHER, _BOTH, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
+_OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
 
 
-def binding(tree: Node) -> int:
+def precedence(tree: Node) -> int:
     if tree.kind == "logic":
-        return _EITHER if tree.symbols[0] == "or" else _BOTH
+        return _OR if tree.symbols[0] == "or" else _AND
     if tree.kind == "arithmetic":
         return _SUM if tree.symbols[0] in "+-" else _PRODUCT
     return {"comparison": _COMPARISON, "negate": _SIGN, "power": _POWER}.get(tree.kind, _ATOM)
 
 
 def needs_brackets(tree: Node, place: int) -> bool:
-    """Whether the operand at this place does."""
+    """Whether the operand at this place must be bracketed to keep its meaning."""
     operand = tree.operands[place]
     if tree.kind == "call":
         return False
     if operand.kind == "negate" and place > 0 and tree.kind == "arithmetic":
         return True
     leads_a_chain = place == 0 and tree.kind == "arithmetic"
-    return binding(operand) < binding(tree) + (not leads_a_chain)
+    return precedence(operand) < precedence(tree) + (not leads_a_chain)
 
 
 def formula_text(tree: Node) -> str:

@@ -64,7 +64,7 @@ class Grid:
         return [[name, len(values), mark(values)] for name, values in self.axes.items()]
 
 
-class Table:
+class Results:
     """Results for the whole grid, filled in one chunk at a time."""
 
     def __init__(self, grid: Grid):

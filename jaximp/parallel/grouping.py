@@ -1,6 +1,7 @@
-"""Putting similar rows in one block, since the rows of a block wait for the slowest.
+"""Sorting rows along a Morton (Z-order) curve, so that similar rows share a block.
 
-A row's cost follows its inputs: whether it dies out, and how long its flights are.
+The rows of a block wait for the slowest. A row's cost follows its inputs: whether it dies out, and
+how long its flights are.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ _SAMPLE = 256
 _ORDERED = 0.1
 
 
-def neighbourly_order(arrays: list[np.ndarray]) -> np.ndarray | None:
+def morton_order(arrays: list[np.ndarray]) -> np.ndarray | None:
     """The rows along a Z-order curve through their inputs; None if they may stay as they are."""
     count = len(arrays[0])
     if count <= 2 * CPU_BLOCK:

@@ -30,7 +30,7 @@ def fingerprint(fn: Callable[[dict[str, Any]], Any], names: Iterable[str]) -> di
 
 
 def digest(closed: Any) -> str:
-    """That of a traced program, or `HIDDEN`."""
+    """The SHA-256 of a jaxpr and its constants, or `HIDDEN`."""
     called = [_identity_of_callback(each) for each in all_equations(closed)]
     if HIDDEN in called:
         return HIDDEN

@@ -16,7 +16,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..core.compile.blocks import CPU_BLOCK, map_first, padded
 from ..core.compile.jit import Piece, compiler_options, default_devices
-from .grouping import neighbourly_order
+from .grouping import morton_order
 
 # A function of what all rows share, and of one row.
 RowFunction = Callable[[PyTree, PyTree], PyTree]
@@ -78,7 +78,7 @@ class RowProgram:
     def __call__(self, shared: PyTree, rows: PyTree) -> PyTree:
         """The results as NumPy arrays. There must be at least one row."""
         rows = jax.tree.map(np.asarray, rows)
-        order = neighbourly_order(jax.tree.leaves(rows))
+        order = morton_order(jax.tree.leaves(rows))
         if order is not None:
             rows = jax.tree.map(lambda x: x[order], rows)
         count = len(jax.tree.leaves(rows)[0])

@@ -1,4 +1,5 @@
-"""The files of one sweep, which survive a kill and are never mixed with another's.
+"""The checkpoints and the result of one sweep. They survive a kill, and are never mixed with those
+of another sweep.
 
 While it runs, `FILE.parts/` holds `request.json`, a lock, and one `.npz` for each finished chunk.
 """
@@ -29,7 +30,8 @@ Compute = Callable[[int, int], Columns]
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
 # Results of another release are the same function's if they agree this well.
 _AGREE = 1e-6
-# The keys of a request that hold the code which traced its functions, and that or what it gave.
+# The key of a request that names the release which traced its functions, and all the keys that
+# another release may change.
 _TRACER = "traced by"
 _TRACED = (_TRACER, "function", "problem")
 
@@ -38,8 +40,8 @@ def versions() -> dict[str, str]:
     return {"jaximp": __version__} | {name: importlib.metadata.version(name) for name in _PACKAGES}
 
 
-def _essence(request: Request) -> Request:
-    """Without the model's title, which by default is its path as it was typed."""
+def _without_title(request: Request) -> Request:
+    """The request without the model's title, which by default is its path as it was typed."""
     if isinstance(model := request.get("model"), dict):
         return request | {"model": {key: value for key, value in model.items() if key != "name"}}
     return request
@@ -140,12 +142,12 @@ class Store:
         return None
 
     def _changes(self, theirs: Request) -> list[str]:
-        ours, theirs = _essence(self.request), _essence(theirs)
+        ours, theirs = _without_title(self.request), _without_title(theirs)
         return [key for key in theirs | ours if theirs.get(key) != ours.get(key)]
 
     def _is_ours(self, theirs: Request | None, results_agree: Callable[[], bool]) -> bool:
-        """Other code may trace the same function to another text, so a sweep that it made is known
-        by computing a part of that again."""
+        """Whether a stored request is this one. Another release may trace the same function to
+        another text, so its sweep is recognised by computing a part of it again."""
         if not theirs or _is_hidden(self.request):
             return False
         changes = set(self._changes(theirs))
@@ -197,7 +199,7 @@ class Store:
                 file.unlink()
 
     def _mark(self, start: int) -> str:
-        facts = json.dumps([_essence(self.begun_as), self.rows, start], sort_keys=True)
+        facts = json.dumps([_without_title(self.begun_as), self.rows, start], sort_keys=True)
         return hashlib.sha256(facts.encode()).hexdigest()
 
     def save(self, start: int, chunk: Columns) -> None:

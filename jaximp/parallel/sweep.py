@@ -21,7 +21,7 @@ from ..core.status import is_status, status_name
 from ..edition import source_digest
 from ..errors import BadInput, kept_apart
 from .batch import TracedRow
-from .grid import Columns, Grid, Table
+from .grid import Columns, Grid, Results
 from .identity import HIDDEN, digest, fingerprint
 from .progress import progress
 from .rows import RowProgram
@@ -98,7 +98,8 @@ class _Function:
         return self.fn(self.args | row)
 
     def _trace(self, row: dict[str, Any]) -> tuple[TracedRow, list[np.ndarray]]:
-        """With the real numbers in `args` left open, so that new values compile nothing."""
+        """Trace the function with the floats in `args` as inputs, so that new values compile
+        nothing."""
         numbers = as_arrays({k: v for k, v in self.args.items() if isinstance(v, float)})
         try:
             traced = TracedRow(lambda own, row: self.one(own | row), numbers, row, True)
@@ -108,7 +109,8 @@ class _Function:
             return TracedRow(lambda _, row: self.one(row), None, row, True), []
 
     def _check_same(self, names: Iterable[str]) -> None:
-        """A function of a module travels by name, and a worker may hold an older copy of that."""
+        """A module's function is pickled by name, and a worker may hold an older copy of the
+        module."""
         if self.expected is None or self.expected[0] != versions():
             return
         if self.expected[1] != fingerprint(self.one, names):
@@ -197,7 +199,7 @@ def run_sweep(
     if chunk is not None and chunk < 1:
         raise BadInput("A chunk must hold at least one point.")
     rows = chunk or rows * (1 if default_devices()[0].platform == "cpu" else _WIDER_OFF_CPU)
-    table = Table(grid)
+    table = Results(grid)
     attributes = {"format": FORMAT, "versions": json.dumps(versions())}
     if out is None:
         _fill(table, task, rows, None, executor)
@@ -220,7 +222,7 @@ def run_sweep(
 
 
 def _fill(
-    table: Table,
+    table: Results,
     task: Task,
     rows: int,
     store: Store | None,

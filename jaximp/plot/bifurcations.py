@@ -54,7 +54,7 @@ def branches(
     Args:
         diagram: a result of `continue_cycles`.
         state: the index of the state; by default the one that varies most.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
 
     Returns:

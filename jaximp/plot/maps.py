@@ -72,7 +72,7 @@ def successor(
         args: the parameters.
         order: the number of returns.
         cycles: those to mark at its zeros.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
         options: the solver's keywords; see `Options`.
 
@@ -116,7 +116,7 @@ def cobweb(
         order: the number of returns.
         steps: the number of iterates.
         cycles: those to mark on the diagonal.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
         options: the solver's keywords; see `Options`.
 

@@ -35,7 +35,7 @@ def time_series(
     Args:
         path: a result of `simulate`.
         states: the indices of those to draw; by default all.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -59,7 +59,7 @@ def phase_path(
     Args:
         path: a result of `simulate`.
         states: the indices of the two.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
 
     Returns:

@@ -135,7 +135,7 @@ def phase_portrait(
         args: the parameters; for a `threshold`, with its value.
         cycles, threshold, path: results to draw on top.
         box: the `(low, high)` of each axis; by default what is drawn sets it.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
         options: the solver's keywords; see `Options`.
 

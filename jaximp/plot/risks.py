@@ -29,7 +29,7 @@ def fan(found: Fan, state: int = 0, *, names: Names = None, ax: Axes | None = No
     Args:
         found: a result of `ji.simulate_paths`.
         state: its index.
-        names: those of the states.
+        names: the names of the states.
         ax: where to draw; by default a new figure.
 
     Returns:

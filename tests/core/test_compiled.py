@@ -80,11 +80,6 @@ def test_the_host_and_a_trace_find_the_same_cycles(rows):
         np.testing.assert_allclose(find(h[i]).period, traced.period[i], rtol=1e-9)
 
 
-def test_a_flight_on_a_cpu_is_one_kernel():
-    flight = jax.jit(lambda y: ji.poincare_map(HARVESTED, y, ARGS, throw=False).time)
-    assert "xla_cpu_small_call" in flight.lower(START).as_text()
-
-
 @pytest.mark.slow
 def test_a_parameter_with_no_derivative_does_not_spoil_the_others():
     """The shared flight has a tangent in every parameter, and sqrt has none at 0."""

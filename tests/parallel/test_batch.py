@@ -12,7 +12,7 @@ from jax import export
 import jaximp as ji
 from jaximp.core.compile.jit import compiler_options
 from jaximp.core.options import in_blocks
-from jaximp.parallel.grouping import neighbourly_order
+from jaximp.parallel.grouping import morton_order
 from jaximp.parallel.rows import device_width, wide_block
 from tests.helpers import HARVESTED, ROOT, cases, close, name, reference, scipy_return
 
@@ -166,6 +166,6 @@ def test_shuffled_rows_are_grouped_with_their_like():
     random = np.random.default_rng(0)
     x, y = random.uniform(size=(2, 64 * 256))
     mixed = lambda dies: np.mean(np.ptp(dies.reshape(-1, 64).astype(int), axis=1))
-    assert mixed(x[neighbourly_order([x])] > 0.37) < 0.01
-    assert mixed((x + y)[neighbourly_order([x, y])] > 0.9) < 0.2
-    assert neighbourly_order([np.sort(x)]) is None
+    assert mixed(x[morton_order([x])] > 0.37) < 0.01
+    assert mixed((x + y)[morton_order([x, y])] > 0.9) < 0.2
+    assert morton_order([np.sort(x)]) is None

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..differences import finite_difference
+
 _LONGEST = 0.025
 _SHORTEST = 1e-11
 _MOST_STEPS = 4000
@@ -21,7 +23,7 @@ _SHARP = 0.25
 _GENTLE = 0.1
 # A curve that gets this far out is unbounded.
 _FAR = 1e4
-# Of the differences that stand in for a Jacobian.
+# The step of the forward differences that stand in for a Jacobian.
 _DELTA = 1e-6
 # Beside an entry of a Jacobian above this, a singular value decomposition loses the small ones.
 _STEEP = 1e6
@@ -50,7 +52,7 @@ def with_difference_jacobian(function: Residual) -> Equations:
     def slope(x: np.ndarray, residual: np.ndarray, unit: np.ndarray) -> np.ndarray | None:
         for delta in (_DELTA, -_DELTA):
             if (there := function(x + delta * unit)) is not None:
-                return (there[0] - residual) / delta
+                return finite_difference({0: residual, delta: there[0]})
         return None
 
     def equations(x: np.ndarray) -> Point | None:

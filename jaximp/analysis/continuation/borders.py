@@ -5,6 +5,7 @@ import dataclasses
 
 import numpy as np
 
+from ..differences import finite_difference
 from .arclength import Point
 from .bifurcations import SpecialPoint, describe
 from .fixed_points import Family, Legs
@@ -47,6 +48,8 @@ def border_at(family: Family, last: Point, direction: np.ndarray) -> SpecialPoin
 
 def _slopes(family: Family, last: Point, onward: float) -> np.ndarray:
     """Central differences of the border's place, which has no smooth equation here."""
+    from scipy.optimize import bisect  # Slow to import, and seldom needed.
+
     n, order = family.n, len(last.info.y)
     wide, x = family.widened(last.x)
     if (at := wide.equations(order)(x)) is None:
@@ -68,11 +71,9 @@ def _slopes(family: Family, last: Point, onward: float) -> np.ndarray:
         while not is_inside(-onward * reach) or is_inside(onward * reach):
             if (reach := 4 * reach) > _WIDEST:
                 return np.nan
-        inside, outside = -onward * reach, onward * reach
-        while abs(outside - inside) > _NARROWEST:
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
-        return inside * family.span[0]
+        sign = lambda shift: 1 if is_inside(shift) else -1
+        return bisect(sign, -reach, reach, xtol=_NARROWEST) * family.span[0]  # pyright: ignore[reportOperatorIssue]
 
     steps = (_STEP * (abs(float(family.args[name])) or 1) for name in family.others)
-    return np.array([(place(i, h) - place(i, -h)) / (2 * h) for i, h in enumerate(steps)])
+    stencils = ({h: place(i, h), -h: place(i, -h)} for i, h in enumerate(steps))
+    return np.array(list(map(finite_difference, stencils)))

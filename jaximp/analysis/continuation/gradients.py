@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 
 from ...core.status import is_ok
+from ..differences import finite_difference
 from .arclength import Equations, Point
 from .bifurcations import Bifurcation, SpecialPoint
 from .fixed_points import Family
@@ -49,14 +50,20 @@ def _change(equations: Equations, at: Point, direction: np.ndarray, own: int) ->
     direction = np.pad(direction, (0, len(at.x) - len(direction)))
     best, least = np.nan * at.jacobian, np.inf
     for step in _STEPS if direction.any() else ():
-        sides = [equations(at.x + k * step * direction) for k in (1, -1, 2, -2)]
-        if not all(side and np.array_equal(side.info.fired, at.info.fired) for side in sides):
+        sides = {k * step: equations(at.x + k * step * direction) for k in (1, -1, 2, -2)}
+        jacobians = {
+            offset: side.jacobian
+            for offset, side in sides.items()
+            if side and np.array_equal(side.info.fired, at.info.fired)
+        }
+        if len(jacobians) < len(sides):
             continue
-        a, b, c, d = (side.jacobian for side in sides if side)
-        near, far = (a - b) / (2 * step), (c - d) / (4 * step)
+        near, far = (
+            finite_difference({h: jacobians[h], -h: jacobians[-h]}) for h in (step, 2 * step)
+        )
         error = np.abs(near - far)[:, :own].max() / (np.abs(near[:, :own]).max() + 1e-3)
         if error < least:
-            best, least = (4 * near - far) / 3, error
+            best, least = finite_difference(jacobians), error
         if error < _AGREE:
             break
     return best if direction.any() else 0 * at.jacobian

@@ -7,6 +7,7 @@ central differences of the exact Jacobian.
 
 import numpy as np
 
+from ..differences import finite_difference
 from .arclength import Point
 from .fixed_points import Family
 
@@ -18,9 +19,14 @@ _COARSE = 3e-4
 _DEGENERATE = 1e-5
 
 
-def _jacobians_beside(family: Family, point: Point, direction: np.ndarray) -> list[np.ndarray]:
-    sides = [family.equations(len(point.info.y))(point.x + sign * direction) for sign in (1, -1)]
-    return [np.full_like(point.jacobian, np.nan) if s is None else s.jacobian for s in sides]
+def _jacobians_along(
+    family: Family, point: Point, direction: np.ndarray, step: float
+) -> dict[float, np.ndarray]:
+    """The Jacobian at the point and a step to either side. It is NaN where there is no cycle."""
+    equations = family.equations(len(point.info.y))
+    sides = {h: equations(point.x + h * direction) for h in (step, -step)}
+    jacobians = {h: side.jacobian if side else np.nan * point.jacobian for h, side in sides.items()}
+    return {0: point.jacobian} | jacobians
 
 
 def crossing_tangents(family: Family, point: Point) -> list[np.ndarray]:
@@ -28,8 +34,8 @@ def crossing_tangents(family: Family, point: Point) -> list[np.ndarray]:
     the second derivative vanishes too."""
     left, _, right = np.linalg.svd(point.jacobian)
     plane = right[-2:]
-    changes = (np.subtract(*_jacobians_beside(family, point, _DELTA * v)) for v in plane)
-    form = np.array([left[:, -1] @ change @ plane.T / (2 * _DELTA) for change in changes])
+    changes = (finite_difference(_jacobians_along(family, point, v, _DELTA)) for v in plane)
+    form = np.array([left[:, -1] @ change @ plane.T for change in changes])
     if not np.isfinite(form).all():
         return []
     (low, high), axes = np.linalg.eigh((form + form.T) / 2)
@@ -53,10 +59,8 @@ def flip_criticality(family: Family, point: Point) -> tuple[str, float]:
     shifted = point.jacobian[:, : family.n]
 
     def cubic(delta: float) -> float:
-        sides = _jacobians_beside(family, point, delta * np.append(right, 0))
-        ahead, behind = (side[:, : family.n] for side in sides)
-        second = (ahead - behind) / (2 * delta)
-        third = (ahead - 2 * shifted + behind) / delta**2
+        jacobians = _jacobians_along(family, point, np.append(right, 0), delta)
+        second, third = (finite_difference(jacobians, order)[:, : family.n] for order in (1, 2))
         inner = np.linalg.pinv(shifted) @ second @ right
         return float(left @ third @ right / 6 - left @ second @ inner / 2)
 

@@ -24,7 +24,7 @@ _ITERATIONS = 100
 NEARBY = 0.05
 
 
-class _Iterate(NamedTuple):
+class _NewtonState(NamedTuple):
     y: Array
     moving: Array
     steps: Array
@@ -60,15 +60,15 @@ def nearest_root(
 ) -> tuple[Array, Array]:
     """Newton's method from each of `y`, and whether it ended on an equilibrium."""
 
-    def advance(old: _Iterate) -> _Iterate:
+    def advance(old: _NewtonState) -> _NewtonState:
         scale = xp.maximum(size, abs(old.y))
         y = old.y + _step(*linearised_field(system, old.y, args), scale)
         y = y if box is None else xp.clip(y, box[:, 0], box[:, 1])
         moving = old.moving & (_largest((y - old.y) / scale) > 4 * epsilon())
-        return _Iterate(xp.where(old.moving, y, old.y), moving, old.steps + 1)
+        return _NewtonState(xp.where(old.moving, y, old.y), moving, old.steps + 1)
 
     unfinished = lambda state: state.moving.any() & (state.steps < _ITERATIONS)
-    start = _Iterate(y, xp.ones((*y.shape[:-1], 1), bool), xp.int32(0))
+    start = _NewtonState(y, xp.ones((*y.shape[:-1], 1), bool), xp.int32(0))
     y = snapped(while_loop(unfinished, advance, start).y, size)
     # The Jacobian cannot set the scale of the residual, since at a double root it vanishes.
     n = y.shape[-1]

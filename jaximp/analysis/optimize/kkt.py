@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..differences import finite_difference
 from .problem import Points, Problem
 
 _ITERATIONS = 25
@@ -42,15 +43,13 @@ def _close(one: KKTPoint, other: KKTPoint) -> bool:
 
 def _differences(here: Points, sides: Points, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Derivatives of values and slopes, from pairs of rows: one-sided if one has no cycle."""
-    has_cycle = sides.has_cycle
-    spans = steps * has_cycle.reshape(-1, 2).sum(axis=1)
-    spans = np.where(spans > 0, spans, np.nan)
-    values = np.where(has_cycle[:, None], sides.values, here.values)
-    slopes = np.where(has_cycle[:, None, None], sides.slopes, here.slopes)
-    return (
-        (values[::2] - values[1::2]) / spans[:, None],
-        (slopes[::2] - slopes[1::2]) / spans[:, None, None],
-    )
+
+    def derivatives(centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        known = [row if has_cycle else None for row, has_cycle in zip(rows, sides.has_cycle)]
+        pairs = zip(steps, known[::2], known[1::2])
+        return np.array([finite_difference({0: centre, h: up, -h: down}) for h, up, down in pairs])
+
+    return derivatives(here.values, sides.values), derivatives(here.slopes, sides.slopes)
 
 
 def _pairs(count: int) -> np.ndarray:

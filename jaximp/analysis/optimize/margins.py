@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from ...core.arguments import Parameters
 from ...core.status import is_ok
 from ...errors import doubt
+from ..differences import finite_difference
 from ..limits.follow import follow_to_limit
 from ..limits.limit import Limit, Wanted, limits_in, nearest
 from ..limits.regime import Regime
@@ -71,7 +72,8 @@ def margins_at(regime: Regime, like: Margins, curved_in: Sequence[str]) -> Margi
             j = like.numbers.index(other)
             if moved := _beside(regime, name, other, _STEP):
                 alike = np.array([[a.kind == b.kind] for a, b in zip(here, moved.sides)])
-                change = alike * (_slopes(moved.sides, like.numbers) - exact) / moved.step
+                slopes = {0: exact, moved.step: _slopes(moved.sides, like.numbers)}
+                change = alike * finite_difference(slopes)
                 model.curvature[i, :, j, :] = model.curvature[i, :, :, j] = np.nan_to_num(change)
         # Only the nearest limit makes the margin.
         distances = np.where(model.found[i], abs(model.value[i] - regime.args[name]), np.inf)
@@ -112,10 +114,8 @@ def _beside(regime: Regime, name: str, other: str, units: float) -> _Beside | No
 def _differences(regime: Regime, name: str, other: str, side: int, limit: Limit) -> np.ndarray:
     """The slope and the curvature in `other` of a limit with no gradient, from its values. It
     stands still if it exists only here."""
-    steps, values = [0.0], [float(limit.value)]
+    values = {0.0: float(limit.value)}
     for units in (-_WIDE_STEP, _WIDE_STEP):
         if (moved := _beside(regime, name, other, units)) and moved.sides[side].kind == limit.kind:
-            steps.append(moved.step)
-            values.append(float(moved.sides[side].value))
-    terms = np.polynomial.polynomial.polyfit(steps, values, len(steps) - 1)
-    return np.append(terms, [0, 0])[1:3] * [1, 2]
+            values[moved.step] = float(moved.sides[side].value)
+    return np.nan_to_num([finite_difference(values, order) for order in (1, 2)])

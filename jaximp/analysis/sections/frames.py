@@ -71,7 +71,7 @@ class _OnlyIf(_Part):
         return allowed(self.impulse, *self.frame.outside(t, y, args), args)
 
 
-class _Guard(_Part):
+class _FrameGuard(_Part):
     """That of a threshold; for a clock, a wave with a zero at every tick."""
 
     def __call__(self, t: Array, y: Array, args: PyTree) -> Array:
@@ -96,9 +96,11 @@ def _impulse_in(frame: Frame, index: int) -> AnyImpulse:
     jump = _Jump(frame, index)
     only_if = None if impulse.only_if is None else _OnlyIf(frame, index)
     if isinstance(impulse, Impulse):
-        return dataclasses.replace(impulse, guard=_Guard(frame, index), jump=jump, only_if=only_if)
+        return dataclasses.replace(
+            impulse, guard=_FrameGuard(frame, index), jump=jump, only_if=only_if
+        )
     if frame.phase:
-        return Impulse(_Guard(frame, index), jump, 0, only_if)
+        return Impulse(_FrameGuard(frame, index), jump, 0, only_if)
     first = None if index == frame.reference else _EarlyDate(frame, index)
     return TimedImpulse(impulse.every, jump, first, only_if=only_if)
 

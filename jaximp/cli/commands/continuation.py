@@ -143,7 +143,7 @@ def _csv(job: Job, diagram: ji.Diagram) -> Table:
 
 
 def _attractors(job: Job, ranges: dict[str, tuple[float, float]], points: int) -> Dataset:
-    """At the centres of equal cells."""
+    """A sweep of attractors at the centres of equal cells."""
     import numpy as np
 
     over = {k: np.linspace(low, high, 2 * points + 1)[1::2] for k, (low, high) in ranges.items()}
@@ -155,7 +155,7 @@ def _diagram_figure(job: Job, diagram: ji.Diagram) -> Figure:
     from ...plot.bifurcations import leading_state
     from ..figures import orbits_over_exponent
 
-    state = job.look.drawn([leading_state(diagram)])[0]
+    state = job.figure_options.states_to_draw([leading_state(diagram)])[0]
     table = _attractors(job, {diagram.vary: diagram.bounds}, _POINTS)
     figure = orbits_over_exponent(job, table, state)
     ji.plot.branches(diagram, state=state, names=job.model.states, ax=figure.axes[0]).label_outer()

@@ -27,11 +27,19 @@ _MOST_PANELS = 4
 _MOST_CORRELATED = 10
 _STAMP = "# Written by jaximp fit, which may replace it.\n"
 _READING = (
-    click.option("--time-unit", metavar="UNIT", help="The model's own: second to year."),
+    click.option("--time-unit", metavar="UNIT", help="The model's unit of time: second to year."),
     click.option("--origin", metavar="T", help="The time or date of the model's start."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="If the data do not show it."),
-    click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Likewise."),
-    click.option("--sheet", metavar="NAME", help="If several hold data."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, if the data do not show it.",
+    ),
+    click.option(
+        "--date-order",
+        type=click.Choice(["dmy", "mdy", "ymd"]),
+        help="The order of day, month and year, if the data do not show it.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold data."),
 )
 
 
@@ -49,7 +57,7 @@ _READING = (
         type=click.Choice(["additive", "log"]),
         default="additive",
         show_default=True,
-        help="log: in proportion to the values.",
+        help="Observation errors; log errors are in proportion to the values.",
     ),
     count("--starts", 1024, defaults.STARTS, "First guesses to follow."),
     click.option("--save", metavar="FILE.toml", help="Write the model with its estimates."),
@@ -164,7 +172,9 @@ def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
 def _figure(job: Job, found: ji.Fit) -> Figure:
     from ..figures import blank, stack
 
-    columns = [job.model.states[i] for i in job.look.drawn(())] or list(found.noise)[:_MOST_PANELS]
+    columns = [job.model.states[i] for i in job.figure_options.states_to_draw(())] or list(
+        found.noise
+    )[:_MOST_PANELS]
     figure = blank(9, 0.8 + 3.2 * len(columns))
     axes = stack(figure, 2 * len(columns), height_ratios=[3, 1] * len(columns))
     for column, top, bottom in zip(columns, axes[::2], axes[1::2]):

@@ -22,14 +22,16 @@ if TYPE_CHECKING:
 
 HORIZON = (
     click.option("--until", type=float, metavar="T", help="The end time of a random path."),
-    click.option("--collapse", metavar='"COND"', help='When it is lost, as in "x <= 0.05".'),
+    click.option(
+        "--collapse", metavar='"COND"', help='What counts as collapse, as in "x <= 0.05".'
+    ),
     *SAMPLING,
 )
 REPORT = click.option(
     "--report",
     multiple=True,
     metavar="EXPR",
-    help="Of a path: removed(x), impulses, total(EXPR), mean(EXPR), a last state. Repeatable.",
+    help="Per path: removed(x), impulses, total(EXPR), mean(EXPR) or a last state. Repeatable.",
 )
 _MOST_PANELS = 3
 
@@ -44,7 +46,7 @@ _MOST_PANELS = 3
     from_start=True,
 )
 def risk(job: Job, report: tuple[str, ...], **flags: Any) -> Report:
-    """Find the chance of collapse, under noise and uncertain values."""
+    """Find the chance of collapse by Monte Carlo, under noise and uncertain values."""
     from ...analysis.risk.result import statistics_table
 
     how: dict[str, Any] = read_horizon(job, **flags) | {"report": read_reports(job, report)}
@@ -119,7 +121,7 @@ def _figure(found: ji.Risk) -> Figure:
 
 
 def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
-    """That of `simulate --paths`."""
+    """The report of `simulate --paths`."""
     given = {key: value for key, value in how.items() if value is not None}
     found = ji.simulate_paths(
         system, *job.problem[1:], until, **given, **job.model.chances, throw=False, **job.options
@@ -151,7 +153,7 @@ def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
 def _fan_figure(job: Job, found: ji.Fan) -> Figure:
     from ..figures import blank, stack
 
-    states = job.look.drawn(range(len(job.model.states))[:_MOST_PANELS])
+    states = job.figure_options.states_to_draw(range(len(job.model.states))[:_MOST_PANELS])
     figure = blank(9, 1.6 + 2.4 * len(states))
     for state, ax in zip(states, stack(figure, len(states))):
         ji.plot.fan(found, state, names=job.model.states, ax=ax).label_outer()
@@ -159,7 +161,7 @@ def _fan_figure(job: Job, found: ji.Fan) -> Figure:
 
 
 def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) -> Report:
-    """That of `optimize --risk`."""
+    """The report of `optimize --risk`."""
     how = {key: goal[key] for key in ("objective", "vary", "require", "minimize", "discount")}
     found = ji.optimize_risk(
         *job.problem, **how, **read_horizon(job, **horizon), throw=False, **job.options

@@ -22,7 +22,7 @@ from ..flags import OVERWRITE
 from ..report import Report, failure
 
 if TYPE_CHECKING:
-    from ..page import Section
+    from ..page import PageSection
 
 _OWN_KEYS = ("command", "title", "model")
 _RECORD = "results.json"
@@ -55,7 +55,7 @@ def run(config: str, out: str, overwrite: bool) -> Report:
         raise FileExistsError(
             f"{folder} holds other files or another study. Choose a new folder, or add --overwrite."
         )
-    sections: list[Section] = []
+    sections: list[PageSection] = []
     taken = {_RECORD, "index.html"}
     summary = _save(folder, config, model, sections, len(tables))
     for number, table in enumerate(track(tables, "Analyses"), 1):
@@ -109,7 +109,7 @@ def _file_name(table: dict[str, Any], key: str, default: str, taken: set[str]) -
     return name
 
 
-def _source(model: str, config: str, folder: Path, taken: set[str], done: list[Section]) -> str:
+def _source(model: str, config: str, folder: Path, taken: set[str], done: list[PageSection]) -> str:
     """The file of an analysis's `model`. One that an earlier analysis saves lies with the
     results."""
     from ...model.schema import find
@@ -121,8 +121,8 @@ def _source(model: str, config: str, folder: Path, taken: set[str], done: list[S
     return str(find(model, folder))
 
 
-def _noting_stale(section: Section, folder: Path, names: set[str]) -> Section:
-    """Files that an analysis should have replaced are kept, so its report must disown them."""
+def _noting_stale(section: PageSection, folder: Path, names: set[str]) -> PageSection:
+    """Warn of old files that a failed analysis should have replaced. They are not deleted."""
     unsaved = names - {file.name.lower() for file in section.files}
     if stale := sorted(file.name for file in folder.iterdir() if file.name.lower() in unsaved):
         section.report.warnings.append(
@@ -138,16 +138,16 @@ def _section(
     folder: Path,
     overwrite: bool,
     taken: set[str],
-    done: list[Section],
-) -> Section:
+    done: list[PageSection],
+) -> PageSection:
     from ...model.schema import find
-    from ..page import Section
+    from ..page import PageSection
 
     table = dict(table)
     name, title, model = (str(table.pop(key, "")) for key in _OWN_KEYS)
     words = re.findall(r"[a-z0-9]+", (title or name).lower())
     stem = "-".join([f"{number:02}", *words])[:48].rstrip("-")
-    section = Section(title or name or "analysis", [], Report("ok"), [], None)
+    section = PageSection(title or name or "analysis", [], Report("ok"), [], None)
     try:
         if not name:
             raise ModelError('command is missing. Add one, such as command = "cycle".')
@@ -199,7 +199,7 @@ def _holds_study(folder: Path, config: str, name: str) -> bool:
 
 
 def _save(
-    folder: Path, config: str, model: ji.Model, sections: list[Section], total: int
+    folder: Path, config: str, model: ji.Model, sections: list[PageSection], total: int
 ) -> Report:
     """Write the page and the record as they stand, so that an interruption loses nothing."""
     from ...parallel.store import versions

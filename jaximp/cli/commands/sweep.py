@@ -118,7 +118,7 @@ def sweep(
 
 
 def _own_flags(of: str, flags: dict[str, Any]) -> dict[str, Any]:
-    """Those that this kind of sweep reads. No other may be set."""
+    """The flags that this kind of sweep reads. No other may be set."""
     unset = commands.commands["sweep"].make_context("sweep", ["MODEL", "--of=cycle", "--over=p"])
     for key in flags.keys() - _FLAGS[of]:
         if flags[key] != unset.params[key]:
@@ -232,7 +232,7 @@ def _panels(job: Job, table: Dataset, axes: list[str], of: str) -> list[str]:
     result = lambda name: result_name(name, axes)
     if of == "cycle":
         states = [result(name) for name in job.model.states]
-        drawn = job.look.drawn([most_varying_of(table, states)])
+        drawn = job.figure_options.states_to_draw([most_varying_of(table, states)])
         return [result("period"), *(states[i] for i in drawn), result("multiplier")]
     if of == "risk":
         return [name for name in table.data_vars if f"{name}_error" in table]  # pyright: ignore[reportReturnType]

@@ -31,7 +31,7 @@ _MOST_SCALARS = 12
 _FRESH = np.uint32(2**31)
 
 
-class _TrialStep(NamedTuple):
+class _CheckedStep(NamedTuple):
     """A whole step. `barrier_steps` are those of the thresholds, and then those of the collapse."""
 
     span: StepSpan
@@ -57,7 +57,7 @@ def _draw(model: PathModel, path: PathState, sources: int, more: int) -> tuple[A
     return total / jnp.sqrt(count.astype(total.dtype)), uniforms[sources:]
 
 
-def _attempt(model: PathModel, path: PathState, args: PyTree, until: Array) -> _TrialStep:
+def _attempt(model: PathModel, path: PathState, args: PyTree, until: Array) -> _CheckedStep:
     system, t = model.system, path.t
     span = span_from(model, path, args, until)
     # The step ends just beyond any switch in time, but its noise is that from before.
@@ -75,7 +75,7 @@ def _attempt(model: PathModel, path: PathState, args: PyTree, until: Array) -> _
         is_threshold = i < len(path.disarmed)
         armed = crossing.old.noisy | ~path.disarmed[i] if is_threshold else crossing.old.level <= 0
         barrier_steps.append(crossing._replace(armed=armed, touched=crossing.touched & armed))
-    return _TrialStep(span, step, diffusion, start, end, barrier_steps)
+    return _CheckedStep(span, step, diffusion, start, end, barrier_steps)
 
 
 def _counted(model: PathModel, path: PathState, end: Array) -> PathState:

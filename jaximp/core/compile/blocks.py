@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox.internal
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 # Rows step together and wait for the slowest, and a block's stages should fit the L1 cache.
 CPU_BLOCK = 64
+
+# Whether a flag is set in any row of a `vmap`, so that `cond` skips what no row needs. Equinox does
+# not publish it. With `jnp.any` the results are the same, but every row runs both branches.
+in_any_row: Callable[[Array], Array] = getattr(equinox.internal, "unvmap_any", jnp.any)
 
 
 def padded(rows: np.ndarray, length: int) -> np.ndarray:

@@ -36,7 +36,15 @@ _ABANDONED = 3600
 _SUFFIX = ".piece"
 _CHECKSUM = hashlib.sha256().digest_size
 # JAX's settings with one of these in their names leave a program as it is.
-_BYSTANDERS = ("log_compiles", "logging", "debug_log", "explain", "dump", "cache", "traceback")
+_IRRELEVANT_SETTINGS = (
+    "log_compiles",
+    "logging",
+    "debug_log",
+    "explain",
+    "dump",
+    "cache",
+    "traceback",
+)
 
 _folder: Path | None = None
 
@@ -59,7 +67,7 @@ def set_up_process() -> None:
             _folder = Path(folder).absolute()
 
 
-class Entry:
+class CacheFile:
     """The file for one program. Whatever goes wrong with it, the program is just compiled."""
 
     def __init__(self, path: Path, device: Any):
@@ -115,7 +123,7 @@ def _load_lapack() -> None:
 
 def entry(
     function: Callable[..., Any], signature: Any, thorough: bool, device: Any
-) -> Entry | None:
+) -> CacheFile | None:
     """The place for this program, if the cache is on and its constants can all be identified."""
     if _folder is None or source_digest() is None:
         return None
@@ -127,7 +135,7 @@ def entry(
         return None
     machine = device.device_kind, device.client.platform_version
     facts = names, shape, thorough, machine, _edition(), _configuration()
-    return Entry(_folder / (hashlib.sha256(repr(facts).encode()).hexdigest() + _SUFFIX), device)
+    return CacheFile(_folder / (hashlib.sha256(repr(facts).encode()).hexdigest() + _SUFFIX), device)
 
 
 def _identity(constant: object) -> str | None:
@@ -172,7 +180,9 @@ def _edition() -> tuple[Any, ...]:
 def _configuration() -> list[tuple[str, Any]]:
     """The settings of JAX and XLA, which may change at any time."""
     values: dict[str, Any] = jax.config.values
-    settings = [(k, x) for k, x in values.items() if not any(word in k for word in _BYSTANDERS)]
+    settings = [
+        (k, x) for k, x in values.items() if not any(word in k for word in _IRRELEVANT_SETTINGS)
+    ]
     switches = [(name, os.environ.get(name)) for name in ("XLA_FLAGS", "JAXIMP_ONE_KERNEL")]
     return sorted(settings + switches)
 

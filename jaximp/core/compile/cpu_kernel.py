@@ -52,16 +52,16 @@ def _most_rows(closed: Any) -> int:
     return most
 
 
-class _Flight(NamedTuple):
+class _KernelForms(NamedTuple):
     """One function in two forms, each over `rows` rows: `wide` is the one for many more."""
 
     narrow: Callable[..., PyTree]
     wide: Callable[..., PyTree]
     rows: int
 
-    def over(self, rows: int, axes: PyTree) -> "_Flight":
+    def over(self, rows: int, axes: PyTree) -> "_KernelForms":
         narrow, wide = (jax.jit(jax.vmap(each, axes)) for each in (self.narrow, self.wide))
-        return _Flight(narrow, wide, self.rows * rows)
+        return _KernelForms(narrow, wide, self.rows * rows)
 
 
 def as_one_kernel(
@@ -71,20 +71,20 @@ def as_one_kernel(
 
     Under a `vmap` over many rows, a CPU runs `wide` instead, on one small block after another.
     """
-    flight = _Flight(jax.jit(narrow), jax.jit(wide), 1)
+    forms = _KernelForms(jax.jit(narrow), jax.jit(wide), 1)
     real = jnp.result_type(float)
     exact = (real, bool, *((np.float32, np.int32, np.int64) if real == np.float64 else ()))
     packable = all(leaf.dtype in exact for leaf in jax.tree.leaves(args))
     # One kernel cannot hold the communication that a partitioned loop needs.
     if not packable or may_be_partitioned() or os.environ.get("JAXIMP_ONE_KERNEL") == "0":
-        return flight.narrow(*args)
+        return forms.narrow(*args)
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     most = lambda form: _most_rows(form.trace(*like).jaxpr)
-    limits = _Limits(most(flight.narrow), functools.cache(lambda: most(flight.wide)))
-    return _batchable(flight, limits)(*args)
+    limits = _RowLimits(most(forms.narrow), functools.cache(lambda: most(forms.wide)))
+    return _batchable(forms, limits)(*args)
 
 
-class _Limits(NamedTuple):
+class _RowLimits(NamedTuple):
     """The most rows over which each form is one kernel. The second is traced only if needed."""
 
     narrow: int
@@ -114,26 +114,26 @@ def _on_cpu(cpu: Callable[..., PyTree], elsewhere: Callable[..., PyTree]) -> Cal
     return lambda *args: jax.lax.platform_dependent(*args, cpu=cpu, default=elsewhere)
 
 
-def _batchable(flight: _Flight, limits: _Limits) -> Callable[..., PyTree]:
-    if flight.rows > limits.narrow:
+def _batchable(forms: _KernelForms, limits: _RowLimits) -> Callable[..., PyTree]:
+    if forms.rows > limits.narrow:
         # It cannot be one kernel, and blocks would only add to its calls of libraries.
-        return flight.narrow
+        return forms.narrow
     run = jax.custom_batching.custom_vmap(
-        _on_cpu(functools.partial(_marked, flight.narrow), flight.narrow)
+        _on_cpu(functools.partial(_marked, forms.narrow), forms.narrow)
     )
 
     @run.def_vmap
     def over_rows(rows: int, batched: list[PyTree], *args: PyTree) -> PyTree:
         if not any(jax.tree.leaves(batched)):
             # The rule must not meet itself again, and an outer `vmap` may yet widen this call.
-            result = flight.narrow(*args)
+            result = forms.narrow(*args)
             return result, jax.tree.map(lambda _: False, result)
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        whole = flight.over(rows, axes)
+        whole = forms.over(rows, axes)
         if whole.rows < _BLOCKS_FROM:
             result = _batchable(whole, limits)(*args)
         else:
-            in_blocks = functools.partial(_in_blocks, flight, limits, tuple(batched), rows)
+            in_blocks = functools.partial(_in_blocks, forms, limits, tuple(batched), rows)
             result = _on_cpu(in_blocks, whole.narrow)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -141,11 +141,11 @@ def _batchable(flight: _Flight, limits: _Limits) -> Callable[..., PyTree]:
 
 
 def _in_blocks(
-    flight: _Flight, limits: _Limits, batched: PyTree, rows: int, *args: PyTree
+    forms: _KernelForms, limits: _RowLimits, batched: PyTree, rows: int, *args: PyTree
 ) -> PyTree:
-    width = max(1, CPU_BLOCK // flight.rows)
+    width = max(1, CPU_BLOCK // forms.rows)
     count = math.ceil(rows / width)
-    block = flight.over(width, jax.tree.map(lambda flag: 0 if flag else None, batched))
+    block = forms.over(width, jax.tree.map(lambda flag: 0 if flag else None, batched))
     kernel = _batchable(block._replace(narrow=block.wide), limits._replace(narrow=limits.wide()))
     own, shared = eqx.partition(args, batched)
 

@@ -44,7 +44,21 @@ def default_devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeF
 
 
 def compiler_options(platform: str, thorough: bool) -> dict[str, Any] | None:
-    return (_WIDE_VECTORS if thorough else _QUICK) if platform == "cpu" else None
+    if platform != "cpu":
+        return None
+    wanted = _WIDE_VECTORS if thorough else _QUICK
+    return {name: value for name, value in wanted.items() if _is_known_to_xla(name, value)}
+
+
+@functools.cache
+def _is_known_to_xla(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases, and it refuses one that it does not know."""
+    try:
+        with jax.default_device(jax.devices("cpu")[0]):
+            jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Signature(NamedTuple):

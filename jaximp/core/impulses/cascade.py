@@ -1,12 +1,12 @@
 """Impulses that fire because another's jump has carried the state across their threshold."""
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...errors import doubt
+from ..compile.blocks import in_any_row
 from ..compile.closures import frozen
 from ..options import epsilon
 from ..pointwise import at_points
@@ -58,7 +58,7 @@ def cascade(
         return new, triggered(system, due, t, y, new, args)
 
     def one_round(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        return jax.lax.cond(eqxi.unvmap_any(state[1].any()), fire, lambda *same: same, *state), None
+        return jax.lax.cond(in_any_row(state[1].any()), fire, lambda *same: same, *state), None
 
     first = after, triggered(system, fired, t, before, after, args)
     (y, due), _ = jax.lax.scan(one_round, first, length=most_rounds(system))

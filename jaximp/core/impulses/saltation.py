@@ -9,12 +9,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..compile.blocks import in_any_row
 from ..compile.closures import frozen, replace
 from ..compile.pure import purify, with_tangent
 from ..derivatives.event_time import at_event, midpoint_step
@@ -53,7 +53,7 @@ def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree)
 
     def step(y: Array, date: tuple[Array, Array]) -> tuple[Array, None]:
         work = lambda: jnp.where(date[1], again(y, date[0]), y)
-        return jax.lax.cond(eqxi.unvmap_any(date[1]), work, lambda: y), None
+        return jax.lax.cond(in_any_row(date[1]), work, lambda: y), None
 
     y = jumped(impulse, t, y, args)
     repeats = due & (jnp.arange(len(dates)) > jnp.argmax(due))
@@ -125,7 +125,7 @@ def _tangent(
         flag = nan_unless_zero(jnp.asarray(split, plain.dtype))
         return jnp.where(usable, push(apart, point), plain) + flag
 
-    return jax.lax.cond(eqxi.unvmap_any(several), corrected, lambda: plain)
+    return jax.lax.cond(in_any_row(several), corrected, lambda: plain)
 
 
 def _level(impulse: AnyImpulse, t: Array, y: Array, values: Point) -> Array:

@@ -17,7 +17,7 @@ from ..derivatives.event_time import at_event
 from ..failure import stop_gradient_unless
 from .components import join
 from .event_loop import FlightEnd, integrate
-from .problem import BoundProblem, Problem, Values
+from .problem import BoundProblem, FlightProblem, Values
 from .sensitivity import fired_guard
 from .solvers import adaptive, terms_for
 
@@ -25,7 +25,9 @@ from .solvers import adaptive, terms_for
 _MOST_STEPS = 4096
 
 
-def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array) -> FlightEnd:
+def solve_with_adjoint(
+    problem: FlightProblem, z: Array, values: Values, active: Array
+) -> FlightEnd:
     """Locate the event, then differentiate a plain `diffeqsolve` up to its time."""
     outcome = integrate(problem, *jax.lax.stop_gradient((z, values)), active)
     ok = outcome.code == status.OK
@@ -40,7 +42,7 @@ def solve_with_adjoint(problem: Problem, z: Array, values: Values, active: Array
     )
 
 
-def _replay(problem: Problem, z: Array, values: Values, time: Array) -> Array:
+def _replay(problem: FlightProblem, z: Array, values: Values, time: Array) -> Array:
     """The state at `time`, or NaN. One tangent is integrated beside it, so that the steps are short
     enough for the derivative too."""
     settings = problem.settings

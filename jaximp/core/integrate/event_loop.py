@@ -4,19 +4,19 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .. import status
+from ..compile.blocks import in_any_row
 from ..compile.cpu_kernel import as_one_kernel
 from ..options import epsilon
 from .closed_orbit import ReturnCheck, check_return, is_due, no_check
 from .components import Components, join, largest, some
 from .event_location import StepResult, locate_event
-from .problem import BoundProblem, Problem, Values
+from .problem import BoundProblem, FlightProblem, Values
 from .steady_state import NEAR, settled
 from .step_loop import STEPS_BETWEEN_CHECKS, StepPoint, TrialStep, first_length, step_to_event
 
@@ -44,7 +44,7 @@ class _FlightState(NamedTuple):
     check: ReturnCheck | None
 
 
-def integrate(problem: Problem, z: Array, values: Values, active: Array) -> FlightEnd:
+def integrate(problem: FlightProblem, z: Array, values: Values, active: Array) -> FlightEnd:
     """Follow the flow from `z` until a guard fires or none can. No derivative passes through.
 
     A row that is not `active` takes no step, so it does not hold up its block.
@@ -57,7 +57,7 @@ def integrate(problem: Problem, z: Array, values: Values, active: Array) -> Flig
     return as_one_kernel(narrow, wide, *arguments)
 
 
-def _integrate(problem: Problem, z: Array, values: Values, active: Array) -> FlightEnd:
+def _integrate(problem: FlightProblem, z: Array, values: Values, active: Array) -> FlightEnd:
     bound = BoundProblem(problem, values, z)
     running = lambda progress: progress.code == status.RUNNING
     end = jax.lax.while_loop(running, functools.partial(_advance, bound), _begin(bound, z, active))
@@ -156,7 +156,7 @@ def _check_return(
         return check_return(check, steps, y, bound.flow(t, y), size, tolerance)
 
     idle = check, jnp.full_like(result.h, jnp.inf), jnp.zeros_like(running)
-    return jax.lax.cond(eqxi.unvmap_any(running & is_due(check, steps)), work, lambda: idle)
+    return jax.lax.cond(in_any_row(running & is_due(check, steps)), work, lambda: idle)
 
 
 def _at_rest(
@@ -175,7 +175,7 @@ def _at_rest(
 
     flow = lambda y: bound.flow(t, y)
     look = lambda: slow & settled(flow, clear, bound.state(z), trial.h, size, tolerance, slow)
-    return jax.lax.cond(eqxi.unvmap_any(slow), look, lambda: slow)
+    return jax.lax.cond(in_any_row(slow), look, lambda: slow)
 
 
 def _is_stuck(bound: BoundProblem, result: StepResult, trial: TrialStep) -> Array:

@@ -17,7 +17,7 @@ from ..compile.closures import Hoisted, frozen, hoist
 from ..derivatives.event_time import Closure
 from ..options import Settings
 from .adjoint import solve_with_adjoint
-from .problem import Problem, Values
+from .problem import FlightProblem, Values
 from .sensitivity import solve
 
 
@@ -122,7 +122,7 @@ def fly_smooth(
     switch = () if options.forced is None else (options.forced,)
     is_time = lambda value: any(value is time for time in options.times)
     parameters = [i for i, value in enumerate(flow.values) if not is_time(value)]
-    problem = Problem(
+    problem = FlightProblem(
         flow.call,
         lambda t, y, values: flow.call(t, jnp.pad(y, (0, size - n)), values)[:n],
         levels.call,

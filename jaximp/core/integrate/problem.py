@@ -27,7 +27,7 @@ _SMALLEST_SHARE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class FlightProblem:
     """Pure functions of the time since the start, the state, and the arrays that they read.
 
     The integrated vector `z` starts with `size` entries: the `n` states, then any integrals. Their
@@ -64,7 +64,7 @@ class Values(NamedTuple):
     limits: Array
 
 
-def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
+def _worth_unrolling(problem: FlightProblem, values: Values, z: Array) -> bool:
     settings = problem.settings
     explicit = explicit_tableau(settings.solver) is not None
     if not (settings.in_blocks and explicit and z.size <= _MOST_ENTRIES):
@@ -80,7 +80,7 @@ def _worth_unrolling(problem: Problem, values: Values, z: Array) -> bool:
 class BoundProblem:
     """A problem with its values filled in, which acts on states given as `Components`."""
 
-    def __init__(self, problem: Problem, values: Values, z: Array):
+    def __init__(self, problem: FlightProblem, values: Values, z: Array):
         self.problem = problem
         self.values = values
         self.settings = dataclasses.replace(problem.settings, atol=values.atol)

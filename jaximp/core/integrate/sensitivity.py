@@ -22,16 +22,20 @@ from .. import status
 from ..compile.closures import moved, replace
 from ..failure import stop_gradient_unless
 from .event_loop import FlightEnd, integrate
-from .problem import Problem, Values
+from .problem import FlightProblem, Values
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(problem: Problem, blocks: tuple[Array, ...], values: Values, active: Array) -> FlightEnd:
+def solve(
+    problem: FlightProblem, blocks: tuple[Array, ...], values: Values, active: Array
+) -> FlightEnd:
     """A differentiable `integrate`. The start comes in blocks, so constant ones cost no tangent."""
     return integrate(problem, jnp.concatenate(blocks), values, active)
 
 
-def _variational(problem: Problem, starts: int, varied: list[int], count: int) -> Problem:
+def _variational(
+    problem: FlightProblem, starts: int, varied: list[int], count: int
+) -> FlightProblem:
     """The problem with `count` tangents: `starts` of them in the start, the rest in values."""
     size = problem.size * problem.copies
 
@@ -53,7 +57,9 @@ def _variational(problem: Problem, starts: int, varied: list[int], count: int) -
     return dataclasses.replace(problem, field=field, copies=problem.copies * (1 + count))
 
 
-def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[FlightEnd, Array]:
+def _at_fixed_time(
+    problem: FlightProblem, primals: tuple, tangents: tuple
+) -> tuple[FlightEnd, Array]:
     """The outcome, and the tangent of its state were the time of the event held still."""
     blocks, values, active = primals
     d_blocks, d_values, _ = tangents
@@ -80,14 +86,16 @@ def _at_fixed_time(problem: Problem, primals: tuple, tangents: tuple) -> tuple[F
 
 
 def fired_guard(
-    problem: Problem, outcome: FlightEnd, t: Array, z: Array, values: Sequence[Array]
+    problem: FlightProblem, outcome: FlightEnd, t: Array, z: Array, values: Sequence[Array]
 ) -> Array:
     """The value of the first guard that fired."""
     guards = jnp.stack(problem.guards(t, z[: problem.n], values))
     return jnp.sum(jnp.where(jnp.arange(len(guards)) == jnp.argmax(outcome.fired), guards, 0))
 
 
-def _solve_jvp(problem: Problem, primals: tuple, tangents: tuple) -> tuple[FlightEnd, FlightEnd]:
+def _solve_jvp(
+    problem: FlightProblem, primals: tuple, tangents: tuple
+) -> tuple[FlightEnd, FlightEnd]:
     _, values, _ = primals
     _, d_values, _ = tangents
     outcome, dz = _at_fixed_time(problem, primals, tangents)

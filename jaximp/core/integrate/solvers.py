@@ -51,6 +51,9 @@ class _Chord(diffrax.VeryChord):
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         stop, result = super().terminate(fn, y, args, options, state, tags)
+        # Diffrax does not publish this state. Without it, its own verdict stands.
+        if not (hasattr(state, "step") and hasattr(state, "diffsize")):
+            return stop, result
         done = (state.step >= 1) & (state.diffsize < self.kappa)
         return stop | done, optimistix.RESULTS.where(done, optimistix.RESULTS.successful, result)
 

@@ -7,11 +7,11 @@ squaring, forecasts where it ends. The flight stops if that forecast stays close
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..compile.blocks import in_any_row
 from ..linalg import product
 
 # The linear forecast looks 2**28 steps ahead.
@@ -55,7 +55,7 @@ def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _For
 
     def unfinished(state: _Doubling) -> Array:
         alive = jnp.any(jnp.abs(state.propagator) > jnp.finfo(h.dtype).eps ** 2)
-        return (state.doublings < _DOUBLINGS) & eqxi.unvmap_any(wanted & alive)
+        return (state.doublings < _DOUBLINGS) & in_any_row(wanted & alive)
 
     shift = product(series, velocity[:, None]) * (h / 16)
     start = _Doubling(jnp.int32(0), eye + product(a, series), shift, jnp.abs(shift))

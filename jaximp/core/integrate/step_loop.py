@@ -7,11 +7,11 @@ Differential Equations I, section II.4.
 import functools
 from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..compile.blocks import in_any_row
 from ..compile.host import choose
 from .components import Components, largest
 from .event_detection import GuardStep, is_uneventful
@@ -126,7 +126,7 @@ def step_to_event(
 
     def unfinished(state: _Stepping) -> Array:
         return (state.passes == 0) | (
-            (state.passes < STEPS_BETWEEN_CHECKS) & eqxi.unvmap_any(state.moving)
+            (state.passes < STEPS_BETWEEN_CHECKS) & in_any_row(state.moving)
         )
 
     blank = TrialStep(start, start, h, jnp.zeros_like(h), start.guards, start.guards)

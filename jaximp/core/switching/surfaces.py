@@ -71,7 +71,7 @@ def _may_jump(equation: Any) -> bool:
     return name in _JUMPING or (not is_call and any(map(is_discrete, equation.outvars)))
 
 
-class _Value(NamedTuple):
+class _Dependence(NamedTuple):
     array: Any
     varies: int = 0
 
@@ -96,21 +96,21 @@ class _SwitchRule:
         self.single += [single] * flat.size
         return side.reshape(jnp.shape(level)).astype(jnp.result_type(level))
 
-    def __call__(self, equation: Any, operands: list[_Value]) -> Sequence[_Value]:
+    def __call__(self, equation: Any, operands: list[_Dependence]) -> Sequence[_Dependence]:
         name = operation_name(equation)
         arrays = [operand.array for operand in operands]
         varies = int(np.bitwise_or.reduce([0, *(operand.varies for operand in operands)]))
         moving = varies & (_TIME | _STATE)
         if moving and equation.primitive is STAIRCASE:
             self.on_state |= bool(varies & _STATE)
-            return [_Value(self._side(arrays[0], equation.params["single"]), _SIDE)]
+            return [_Dependence(self._side(arrays[0], equation.params["single"]), _SIDE)]
         if moving and name in _JUMPING and _is_real(equation):
             small = equation.outvars[0].aval.size <= _LARGEST_PLAIN
             if moving == _TIME and name in _PLAIN and small:
                 step, floor = (lambda x: self._side(x, True)), (lambda x: self._side(x, False))
                 real = jnp.result_type(*(x for x in arrays if eqx.is_inexact_array(x)))
                 result = _PLAIN[name](step, floor, *(jnp.asarray(x, real) for x in arrays))
-                return [_Value(result, _SIDE | (_TIME if name == "remainder" else 0))]
+                return [_Dependence(result, _SIDE | (_TIME if name == "remainder" else 0))]
             self.unlocated.add(name)
         elif moving and (_may_jump(equation) or _hides_a_jump(equation)):
             self.unlocated.add(name)
@@ -119,7 +119,7 @@ class _SwitchRule:
             raise BadInput(
                 f"ji.switch stands inside {name}, where it cannot be located. Move it outside."
             )
-        return [_Value(result, varies) for result in bind(equation, arrays)]
+        return [_Dependence(result, varies) for result in bind(equation, arrays)]
 
 
 def _is_real(equation: Any) -> bool:
@@ -179,8 +179,10 @@ class Surfaces:
     def __len__(self) -> int:
         return len(self.single)
 
-    def _outputs(self, t: Array, y: Array, run: _SwitchRule) -> list[_Value]:
-        return interpret(self._closed, [_Value(t, _TIME), _Value(y, _STATE)], run, _Value, _WHOLE)
+    def _outputs(self, t: Array, y: Array, run: _SwitchRule) -> list[_Dependence]:
+        return interpret(
+            self._closed, [_Dependence(t, _TIME), _Dependence(y, _STATE)], run, _Dependence, _WHOLE
+        )
 
     def _evaluate(self, t: Array, y: Array, choose: Chooser) -> tuple[PyTree, Array, Array]:
         run = _SwitchRule(choose)

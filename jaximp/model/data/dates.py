@@ -61,7 +61,7 @@ def read_dates(
 
 
 def _formats(entries: Sequence[Entry], order: str | None) -> dict[str, _Column]:
-    """Those that fit every entry."""
+    """The formats that fit every entry, each with the column as it reads it."""
     found = [date_readings(entry.cell) for entry in entries]
     names, shown = [order, SEASON] if order else list(_NAMES), None
     for entry, readings in zip(entries, found):
@@ -96,7 +96,7 @@ def _check_half_converted(entries: Sequence[Entry], found: list[dict[str, Readin
 
 
 def _after(formats: dict[str, _Column], starts: dict[str, Reading]) -> dict[str, _Column]:
-    """Those under which each year of two digits can follow the origin, if there are any."""
+    """The formats under which every two-digit year can follow the origin; all, if there is none."""
     years = [each.date.year for each in starts.values() if not each.lacks_century]
     if not years:
         return formats
@@ -124,7 +124,7 @@ def _only(formats: dict[str, _Column]) -> str:
 
 
 def _origin(start: Entry, starts: dict[str, Reading], formats: dict[str, _Column]) -> Reading:
-    """It is read as the column is, unless it cannot be."""
+    """The origin, in the column's format if that fits it."""
     if not starts:
         raise start.error("is not a date. Write it as 2024-03-31.")
     alike = [starts[name] for name in formats if name in starts] or list(starts.values())
@@ -170,7 +170,8 @@ def _with_centuries(column: _Column, first: int | None) -> list[datetime.datetim
 
 
 def _years(reading: Reading, first: int) -> Sequence[int]:
-    """Those that it may be in: from `first` until now, or for half a century if that is longer."""
+    """The years that a date may be in: from `first` until now, or for half a century if that is
+    longer."""
     if not reading.lacks_century:
         return [reading.date.year]
     end = max(datetime.date.today().year + 1, first + _HALF_CENTURY)
@@ -181,7 +182,8 @@ def _years(reading: Reading, first: int) -> Sequence[int]:
 
 
 def _first_year(column: _Column) -> int:
-    """On the dial of a hundred years, a record begins after its longest gap."""
+    """The first year of a record with two-digit years: the one after the longest gap, with years
+    counted modulo 100."""
     dial = {each.date.year % 100 for each in column.readings}
     span, first = min((max((year - start) % 100 for year in dial), start) for start in dial)
     if span >= _HALF_CENTURY:

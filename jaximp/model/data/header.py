@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..errors import ModelError, brief
 from ..parser import canonical
-from .sheets import Cell, Grid
+from .sheets import Cell, Sheet
 
 # Other headings that are understood, unless the model has such a name itself.
 _TIMES = ("t", "time", "times", "date", "dates", "datetime")
@@ -29,10 +29,10 @@ _MOST_TITLES = 100
 
 
 class Header(NamedTuple):
-    """The place of the header among a grid's rows, and of each column that is used. `observed` goes
-    by the model's own names, and `ignored` holds the other headings."""
+    """The place of the header among a sheet's rows, and of each column that is used. `observed`
+    goes by the model's own names, and `ignored` holds the other headings."""
 
-    grid: Grid
+    sheet: Sheet
     place: int
     titles: list[str]
     time: int | None
@@ -61,8 +61,8 @@ def _own_name(title: str, names: Collection[str], where: str) -> str | None:
     return next(iter(exact or alike), None)
 
 
-def _read(grid: Grid, place: int, names: Collection[str]) -> Header | None:
-    number, cells = grid.rows[place]
+def _read(sheet: Sheet, place: int, names: Collection[str]) -> Header | None:
+    number, cells = sheet.rows[place]
     titles, where = list(map(_bare, cells)), f"row {number}"
     own = [None if title == "t" else _own_name(title, names, where) for title in titles]
 
@@ -83,13 +83,13 @@ def _read(grid: Grid, place: int, names: Collection[str]) -> Header | None:
     first = lambda places: next(iter(places), None)
     observed = {name: i for i, name in enumerate(own) if name}
     roles = first(times), first(series), first(impulse)
-    return Header(grid, place, list(map(str, cells)), *roles, observed, ignored)
+    return Header(sheet, place, list(map(str, cells)), *roles, observed, ignored)
 
 
-def _header_of(grid: Grid, names: Collection[str]) -> Header | None:
-    """The first that names the most columns, since a title may be a word such as Date."""
-    places = range(min(len(grid.rows), _MOST_TITLES))
-    found = [header for place in places if (header := _read(grid, place, names))]
+def _header_of(sheet: Sheet, names: Collection[str]) -> Header | None:
+    """The first row that names the most columns. A title above it may be a word such as Date."""
+    places = range(min(len(sheet.rows), _MOST_TITLES))
+    found = [header for place in places if (header := _read(sheet, place, names))]
     return max(found, key=_width, default=None)
 
 
@@ -99,22 +99,22 @@ def _width(header: Header) -> int:
     )
 
 
-def find_header(grids: Sequence[Grid], names: Collection[str], sheet: str | None) -> Header:
-    if sheet is not None:
-        known = [grid.name for grid in grids if grid.name]
-        if sheet not in known:
+def find_header(sheets: Sequence[Sheet], names: Collection[str], chosen: str | None) -> Header:
+    if chosen is not None:
+        known = [sheet.name for sheet in sheets if sheet.name]
+        if chosen not in known:
             raise ModelError(
-                f"there is no sheet {brief(sheet)}. It has: {', '.join(known) or 'none'}."
+                f"there is no sheet {brief(chosen)}. It has: {', '.join(known) or 'none'}."
             )
-        grids = [grid for grid in grids if grid.name == sheet]
-    found = [header for grid in grids if (header := _header_of(grid, names))]
+        sheets = [sheet for sheet in sheets if sheet.name == chosen]
+    found = [header for sheet in sheets if (header := _header_of(sheet, names))]
     if not found:
         shown = ", ".join(list(names)[:12])
         raise ModelError(
             "no header was found. One row must name a column t, time or date, and columns named "
             f"after the model's states or [define] names ({shown}) or a column impulse."
         )
-    if len(found) > 1 and found[0].grid.name:
-        listed = " and ".join(brief(header.grid.name) for header in found)
+    if len(found) > 1 and found[0].sheet.name:
+        listed = " and ".join(brief(header.sheet.name) for header in found)
         raise ModelError(f"the sheets {listed} each hold data. Choose one with --sheet.")
     return max(found, key=_width)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..errors import ModelError, brief
 from .sheets import Cell
 
-_GAPS = {
+_MISSING = {
     "",
     "na",
     "n/a",
@@ -45,14 +45,14 @@ class Entry(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """With the spaces, dashes and digits of ASCII."""
+    """The text with its spaces, dashes and digits replaced by those of ASCII."""
     # Not all of NFKC, which would read the footnote in 12¹ as a digit.
     spaces = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
     return spaces.translate(_DASHES).translate(_FULL_WIDTH).strip()
 
 
-def is_gap(cell: Cell) -> bool:
-    return isinstance(cell, str) and plain(cell).casefold() in _GAPS
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and plain(cell).casefold() in _MISSING
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -77,8 +77,8 @@ def readings(cell: Cell) -> dict[str, float]:
 
 
 def decimal_mark(entries: Iterable[Entry], delimiter: str) -> str:
-    """The one that these numbers use. It is an error if they disagree, or if it matters and cannot
-    be told."""
+    """The decimal mark that these numbers use. It is an error if they disagree, or if it matters
+    and cannot be told."""
     mark, shown, doubtful = None, None, None
     for entry in entries:
         found = readings(entry.cell)
@@ -102,8 +102,8 @@ def decimal_mark(entries: Iterable[Entry], delimiter: str) -> str:
 
 
 def number(entry: Entry, mark: str) -> float:
-    """NaN for a gap."""
-    if is_gap(entry.cell):
+    """The number in a cell, or NaN for a missing value."""
+    if is_missing(entry.cell):
         return math.nan
     if mark not in (found := readings(entry.cell)):
         raise entry.error("is not a number. Write one, or for a gap leave it empty or write NA.")

@@ -16,12 +16,12 @@ from ..model import Model, equations_of
 from ..parser import Node, canonical
 from .date_formats import ORDERS, date_readings
 from .header import Header, find_header
-from .numbers import MARKS, Entry, decimal_mark, is_gap, number, readings
-from .sheets import Cell, grids_of
+from .numbers import MARKS, Entry, decimal_mark, is_missing, number, readings
+from .sheets import Cell, sheets_of
 from .times import UNITS, Axis, model_times
 
 _YES, _NO = {"1", "x", "y", "yes", "true"}, {"0", "n", "no", "false"}
-# Unlike a spreadsheet's errors, such as #DIV/0! and #N/A.
+# A comment starts with #, but so does a spreadsheet's error, such as #DIV/0! or #N/A.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count)s?\b", re.IGNORECASE)
 
@@ -31,7 +31,7 @@ class _Row(NamedTuple):
     cells: list[Cell]
 
 
-class _Table(NamedTuple):
+class _DataRows(NamedTuple):
     header: Header
     rows: list[_Row]
 
@@ -79,16 +79,16 @@ def read_data(
         raise ModelError('decimal must be "." or ",", and date_order "dmy", "mdy" or "ymd".')
     equations = equations_of(model)
     with located(os.fspath(path)):
-        header = find_header(grids_of(Path(path)), [*model.states, *equations.definitions], sheet)
-        table = _Table(header, list(_rows(header)))
+        header = find_header(sheets_of(Path(path)), [*model.states, *equations.definitions], sheet)
+        table = _DataRows(header, list(_rows(header)))
         if not table.rows:
             raise ModelError(
-                f"there are no data under the header in row {header.grid.rows[header.place][0]}."
+                f"there are no data under the header in row {header.sheet.rows[header.place][0]}."
             )
         columns = {name: table.column(place) for name, place in header.observed.items()}
         stamps = table.column(_time_column(header))
         numeric = (entry for column in (stamps, *columns.values()) for entry in column)
-        mark = decimal or decimal_mark(numeric, header.grid.delimiter)
+        mark = decimal or decimal_mark(numeric, header.sheet.delimiter)
         times = model_times(stamps, mark, Axis(unit, origin, date_order))
         values = {name: _values(column, mark, positive) for name, column in columns.items()}
         marked, labels = _impulse_rows(table), _labels(table)
@@ -108,7 +108,7 @@ def read_data(
 
 
 def _time_column(header: Header) -> int:
-    """Without one of times, the column of impulses holds their dates."""
+    """The column of times. In a table that has none, the column of impulses holds their dates."""
     if header.time is None and header.observed:
         raise ModelError("the observations have no times. Name their column t, time or date.")
     return header.time if header.time is not None else header.impulse or 0
@@ -119,11 +119,11 @@ def _is_datum(cell: Cell) -> bool:
 
 
 def _rows(header: Header) -> Iterator[_Row]:
-    """Those that hold data, each as long as the header."""
+    """The rows that hold data, each padded to the length of the header."""
     width, time = len(header.titles), _time_column(header)
     named = max(i for i, title in enumerate(header.titles) if title) + 1
     measured = [*header.observed.values(), *([] if header.impulse is None else [header.impulse])]
-    for line, cells in header.grid.rows[header.place + 1 :]:
+    for line, cells in header.sheet.rows[header.place + 1 :]:
         cells = [*cells, *[""] * (width - len(cells))]
         stamp = Entry(line, header.titles[time], cells[time])
         is_comment = _COMMENT.match(str(cells[0])) and not (time and _is_datum(stamp.cell))
@@ -132,12 +132,12 @@ def _rows(header: Header) -> Iterator[_Row]:
         if not _is_datum(stamp.cell):
             _skip(stamp, cells, measured, header)
             continue
-        if header.grid.delimiter in (",", " ") and any(map(readings, cells[named:])):
+        if header.sheet.delimiter in (",", " ") and any(map(readings, cells[named:])):
             raise ModelError(
                 f"row {line} has more cells than the header. If its numbers have decimal commas, "
                 "save the file with semicolons between the cells."
             )
-        if header.grid.delimiter == " " and "" in cells:
+        if header.sheet.delimiter == " " and "" in cells:
             raise ModelError(f"row {line} has fewer cells than the header. Write NA for a gap.")
         yield _Row(line, cells)
 
@@ -161,7 +161,7 @@ def _values(column: list[Entry], mark: str, positive: bool) -> np.ndarray:
     return values
 
 
-def _impulse_rows(table: _Table) -> np.ndarray:
+def _impulse_rows(table: _DataRows) -> np.ndarray:
     header = table.header
     if header.time is None or header.impulse is None:
         return np.full(len(table.rows), not header.observed)
@@ -169,13 +169,13 @@ def _impulse_rows(table: _Table) -> np.ndarray:
     for entry in table.column(header.impulse):
         found = set(readings(entry.cell).values())
         word = f"{found.pop():g}" if len(found) == 1 else str(entry.cell).casefold()
-        if not (is_gap(entry.cell) or word in _YES | _NO):
+        if not (is_missing(entry.cell) or word in _YES | _NO):
             raise entry.error("is no mark. Write 1 or yes in the row of an impulse's date.")
         marked.append(word in _YES)
     return np.array(marked)
 
 
-def _labels(table: _Table) -> np.ndarray:
+def _labels(table: _DataRows) -> np.ndarray:
     entries = table.column(table.header.series)
     spelled: dict[str, str] = {}
     labels = []

@@ -1,4 +1,4 @@
-"""From the bytes of a CSV, TSV or xlsx file to grids of cells."""
+"""From the bytes of a CSV, TSV or xlsx file to sheets of cells."""
 
 import csv
 import datetime
@@ -22,7 +22,7 @@ _DELIMITERS = ",;\t|"
 Cell = str | float | datetime.datetime
 
 
-class Grid(NamedTuple):
+class Sheet(NamedTuple):
     """One way to read a file: a sheet by its `name`, or text split at a `delimiter`. Each row comes
     with its number in the file."""
 
@@ -31,7 +31,7 @@ class Grid(NamedTuple):
     rows: list[tuple[int, list[Cell]]]
 
 
-def grids_of(path: Path) -> list[Grid]:
+def sheets_of(path: Path) -> list[Sheet]:
     data = read_bytes(path, MAX_BYTES, "data file")
     if data.startswith(b"PK\x03\x04"):
         return _sheets(data)
@@ -49,7 +49,7 @@ def grids_of(path: Path) -> list[Grid]:
         (i, _tidy(line.removeprefix("#").split() if i == 1 else line.split()))
         for i, line in enumerate(text.split("\n"), 1)
     ]
-    return [*(grid for grid in splits if grid), Grid("", " ", lines)]
+    return [*(sheet for sheet in splits if sheet), Sheet("", " ", lines)]
 
 
 def _too_long() -> ModelError:
@@ -68,17 +68,17 @@ def _cell(value: object) -> Cell:
     return "" if value is None else re.sub("[\u200b\ufeff\u2060]", "", str(value)).strip()
 
 
-def _split(text: str, delimiter: str) -> Grid | None:
+def _split(text: str, delimiter: str) -> Sheet | None:
     if delimiter != "," and delimiter not in text:
         return None
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     try:
-        return Grid("", delimiter, [(reader.line_num, _tidy(row)) for row in reader])
+        return Sheet("", delimiter, [(reader.line_num, _tidy(row)) for row in reader])
     except csv.Error:
         return None
 
 
-def _sheets(data: bytes) -> list[Grid]:
+def _sheets(data: bytes) -> list[Sheet]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED:
@@ -90,14 +90,14 @@ def _sheets(data: bytes) -> list[Grid]:
         raise ModelError(
             "this cannot be read as an .xlsx file. Save it again, or as CSV."
         ) from None
-    grids = []
+    found = []
     for name, rows in values.items():
         # A formula that was never calculated must not pass for a gap.
         filled = (
             [b if a is None else a for a, b in zip(*pair)] for pair in zip(rows, formulas[name])
         )
-        grids.append(Grid(name, "", list(enumerate(map(_tidy, filled), 1))))
-    return grids
+        found.append(Sheet(name, "", list(enumerate(map(_tidy, filled), 1))))
+    return found
 
 
 def _workbook(data: bytes, calculated: bool) -> dict[str, list[tuple]]:

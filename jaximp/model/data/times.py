@@ -36,7 +36,8 @@ _UNIT_OF = {
 # The largest denominator of a simple fraction, and the rounding of a spreadsheet's 15 digits.
 _SIMPLE = 100_000
 _ROUNDING = 5e-15
-# Times that begin this many times their span after 0, and this late, are on another axis.
+# Times such as 1967 to 1990 need an origin: they begin later than both of these, the first as a
+# multiple of their span.
 _REMOTE = 5
 _LATE = 1000
 
@@ -50,7 +51,7 @@ class Axis(NamedTuple):
 
 
 def model_times(stamps: Sequence[Entry], mark: str, axis: Axis) -> np.ndarray:
-    """`mark` is the decimal one."""
+    """The model's time in each row. `mark` is the decimal mark."""
     is_dated = _are_dates(stamps, axis)
     times = np.array(_of_dates(stamps, axis) if is_dated else _of_numbers(stamps, mark, axis))
     for i in np.flatnonzero(times < 0).tolist():
@@ -153,7 +154,8 @@ def _scale(heading: str, unit: str | None) -> Fraction:
 
 
 def _heading_unit(heading: str) -> str:
-    """That of `hours`, `time (h)` or `t [in days since sowing]`; or whatever is in the brackets."""
+    """The unit in a heading such as `hours`, `time (h)` or `t [in days since sowing]`. An unknown
+    one is returned as written."""
     text = heading.casefold().lstrip("# ")
     name, bracketed = re.findall(r"([^(\[]*)[(\[]?([^)\]]*)", text)[0]
     word = re.sub(r"^in |\.?( (since|after|from|post)\b.*)?$", "", bracketed.strip())

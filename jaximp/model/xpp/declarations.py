@@ -59,7 +59,7 @@ class Declarations:
 
 
 def number_of(entry: Formula) -> float:
-    """XPPAUT would take the 1 of 1/2, and drop the rest."""
+    """A plain number. A formula is refused, since XPPAUT would read 1/2 as 1."""
     if not _NUMBER.fullmatch(entry.text) or abs(float(entry.text)) > 1e308:
         raise entry.line.error(f"{entry.name} needs a plain number, not {brief(entry.text)}.")
     return float(entry.text)
@@ -73,7 +73,7 @@ def _named(line: Line, name: str, text: str) -> Formula:
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
-    """Those in a list such as `a=1, b=2 c`, where c is 0."""
+    """The names and values in a list such as `a=1, b=2 c`, where c is 0."""
     items = re.split(r"[ ,]+", re.sub(r" ?= ?", "=", text).strip(" ,"))
     return [
         (name, value if equals else "0")

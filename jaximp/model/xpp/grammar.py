@@ -39,11 +39,11 @@ def _combined(left: Node, symbol: str, right: Node) -> Node:
     return Node("call", "if", (test, ONE, ZERO))
 
 
-class _Formula(Parser):
+class _XppParser(Parser):
     surprising = False
     has_stranded_not = False
 
-    def leftwards(
+    def left_associative(
         self, flat: tuple[str, ...], others: tuple[str, ...], operand: Callable[[], Node]
     ) -> Node:
         """A chain in which the `flat` operators share one node."""
@@ -66,9 +66,9 @@ class _Formula(Parser):
                 raise ModelError(f"nested more than {MAX_DEPTH} deep. Split it up.")
         return whole()
 
-    def either(self) -> Node:
-        return self.leftwards(
-            ("+", "-"), ("|",), lambda: self.leftwards(("*", "/"), ("&",), self.signed)
+    def expression(self) -> Node:
+        return self.left_associative(
+            ("+", "-"), ("|",), lambda: self.left_associative(("*", "/"), ("&",), self.signed)
         )
 
     def signed(self) -> Node:
@@ -84,7 +84,7 @@ class _Formula(Parser):
                 return Node("call", "not", (self.signed(),))
             before, opens_bracket = self.tokens[self.at - 1][1], self.ahead == "("
             start = self.at
-            tree = self.leftwards((), ("^", *COMPARISONS), self.signed_atom)
+            tree = self.left_associative((), ("^", *COMPARISONS), self.signed_atom)
             is_bare = not opens_bracket or self.closing(start) < self.at - 1
             if is_bare and self.tokens[start][1].lower() != "if" and is_truth(tree):
                 self.surprising |= before in _ARITHMETIC or self.ahead in _ARITHMETIC
@@ -111,7 +111,7 @@ class _Formula(Parser):
 
     def clause(self, word: str) -> Node:
         if self.ahead.lower() != word or self.tokens[self.at + 1][1] != "(":
-            raise self.surprise(f"{word}(...)")
+            raise self.unexpected(f"{word}(...)")
         self.take()
         return super().atom()
 
@@ -131,8 +131,8 @@ class _Formula(Parser):
 def parse_formula(text: str, place: str) -> Node:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"longer than {MAX_LENGTH:,} characters. Split it up.")
-    parser = _Formula(tokens_of(text))
-    tree = parser.either()
+    parser = _XppParser(tokens_of(text))
+    tree = parser.expression()
     parser.expect("")
     if parser.surprising:
         doubt(

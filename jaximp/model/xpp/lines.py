@@ -32,7 +32,7 @@ def unsupported(name: str, what: str, remedy: str = "") -> str:
 
 
 def _joined(text: str) -> Iterator[Line]:
-    """Those before `done`."""
+    """The lines before `done`, without comments and with continued lines joined."""
     first, pending = 0, ""
     for number, raw in enumerate([*text.translate(_SPELLINGS).split("\n"), ""], 1):
         line = Line(first or number, " ".join(raw.split()))

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import doubt
 from ..errors import ModelError, located, unknown
 from ..expressions import names_in
-from ..functions import Definition, written_out
+from ..functions import Definition, inlined
 from ..parser import Node, canonical
 from ..reading import MAX_BYTES, decode, read_bytes
 from ..writing import formula_text
@@ -72,7 +72,7 @@ class _Translation:
 
     def reads(self, entry: Formula) -> set[str]:
         with located(entry.line.place):
-            return names_in(written_out(self.defined[self.name(entry)], self.functions))
+            return names_in(inlined(self.defined[self.name(entry)], self.functions))
 
     def doubt_order(self) -> None:
         """XPPAUT works fixed quantities out in the file's order, and so may read a stale one."""
@@ -106,7 +106,7 @@ class _Translation:
         for change in event.changes:
             tree = self.names.tree(change)
             with located(event.line.place):
-                tree = _substituted(written_out(tree, self.functions), values) if values else tree
+                tree = _substituted(inlined(tree, self.functions), values) if values else tree
                 if (
                     sum(1 for _ in tree.walk()) > _LARGEST_CHANGE
                     or len(event.changes) > _MOST_CHANGES
@@ -145,7 +145,7 @@ class _Translation:
         """The entries of a table, which follow the parameters."""
         tree = self.names.tree(Formula(table.line, table.name, table.formula))
         with located(table.line.place):
-            tree = written_out(tree, self.functions)
+            tree = inlined(tree, self.functions)
         constants = {canonical(self.name(each)) for each in self.found.constants}
         if moving := names_in(tree) - {"t", "pi", *constants, *map(canonical, self.parameters)}:
             raise table.line.error(f"a table cannot use {min(moving)}. Use parameters and t only.")
@@ -155,7 +155,7 @@ class _Translation:
         return dict(zip(self.names.weights[table], entries))
 
     def auxiliaries(self) -> dict[str, Node]:
-        """They do not feed back, so one that cannot be read is left out."""
+        """The `aux` quantities. They do not feed back, so one that cannot be read is left out."""
         found = {}
         for each in self.found.auxiliaries:
             name = re.sub(r"\W+", "_", each.name).strip("_")
