@@ -15,11 +15,16 @@ from .cases import as_toml
 
 # A command that takes longer than this many seconds has not answered.
 PATIENCE = 300
+# Under forcing, a flight in which nothing fires goes on to its last step, and a search tries dozens
+# of them. A tenth of the default is ample for any cycle of these models.
+MAX_STEPS = 5000
 
 
 def flags_of(question):
     listed = lambda value: value if isinstance(value, list) else [value]
     flags = {key: value for key, value in question.items() if key != "command"}
+    if question["command"] in ("cycle", "limits", "optimize"):
+        flags = {"max-steps": MAX_STEPS} | flags
     return [f"--{key}={each}" for key, value in flags.items() for each in listed(value)]
 
 

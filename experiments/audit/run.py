@@ -1,6 +1,7 @@
 """Running the audit over many seeds, saving each verdict as it comes."""
 
 import collections
+import gc
 import hashlib
 import itertools
 import json
@@ -33,6 +34,8 @@ def saved(log):
 
 def audit_seeds(seeds, commands, log):
     """Those of one family, which share their compiled code."""
+    # As on the command line: tracing makes many long-lived objects, which are slow to look through.
+    gc.set_threshold(500_000, 20, 20)
     done = saved(log)
     for seed in seeds:
         for tables, question in cases_in(generate(seed)):
