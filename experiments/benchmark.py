@@ -7,6 +7,7 @@ excess of the first run. Errors are the largest relative ones on a sample of row
 rtol 1e-13. Slow peers run an even subsample of the rows.
 """
 
+import functools
 import itertools
 import os
 import platform
@@ -20,6 +21,7 @@ import equinox as eqx
 import fitting
 import jax
 import jax.numpy as jnp
+import libraries
 import numpy as np
 import peers
 import risks
@@ -313,6 +315,29 @@ def optimum():
     table("The best p and q of Holling I", ["method", "ms", "ratio", "error", "compile, s"], rows)
 
 
+def solvers():
+    def row(case, label, solve, truth):
+        found, seconds, _ = timed(solve)
+        return case, label, figure(1e3 * seconds), f"{np.abs(found - truth).max():.0e}"
+
+    def optima(case):
+        search, truth = libraries.harvest_problem(case)
+        yield row(case, "jaximp", lambda: libraries.by_jaximp(search), truth)
+        for method in libraries.SCIPY_OPTIONS:
+            yield row(case, method, functools.partial(libraries.by_scipy, search, method), truth)
+
+    def connections(case, name):
+        ways, truth = libraries.threshold_solvers(case, name)
+        return [row(case, label, solve, truth) for label, solve in ways.items()]
+
+    header = ["case", "method", "ms", "error"]
+    harvests = "xiao-dai/harvest/total,cost=0.05", "huang-song/harvest/cost=1.0"
+    rows = itertools.chain(*map(optima, harvests))
+    table("Optimisers, on the same cycles and from the same eight starts", header, rows)
+    rows = connections("xiao-dai/holling1", "p") + connections("huang-song/set2", "beta")
+    table("A planar collapse threshold, by the two solvers", header, rows)
+
+
 def fits():
     times, states = fitting.observations()
     guesses = fitting.VALUES * np.random.default_rng(0).uniform(0.8, 1.2, (20, 4))
@@ -493,6 +518,7 @@ SECTIONS = [
     single,
     thresholds,
     optimum,
+    solvers,
     fits,
     risk,
     adjoint,
