@@ -16,8 +16,8 @@ from .cases import as_toml
 # A command that takes longer than this many seconds has not answered.
 PATIENCE = 300
 # Under forcing, a flight in which nothing fires goes on to its last step, and a search tries dozens
-# of them. A tenth of the default is ample for any cycle of these models.
-MAX_STEPS = 5000
+# of them. A flight on a cycle of these models takes far fewer steps than this.
+MAX_STEPS = 2000
 
 
 def flags_of(question):

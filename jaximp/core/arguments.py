@@ -79,6 +79,11 @@ def _cast(value: Any, dtype: DTypeLike) -> Any:
     return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
+def require_float64(y: Array, who_needs: str) -> None:
+    if y.dtype != np.float64:
+        raise BadInput(f'{who_needs} float64: jax.config.update("jax_enable_x64", True).')
+
+
 def check_order(order: int) -> None:
     if not isinstance(order, int | np.integer) or order < 1:
         raise BadInput(f"order must be a whole number of at least 1, not {order!r}.")

@@ -88,6 +88,7 @@ def test_years_of_two_digits_keep_their_order_without_an_origin(times):
         (["20240131", "20240201", "20240230"], {"origin": 20240131}, "row 4.*not a date"),
         (["2001-02", "2002-03"], {}, "month, or a season"),
         (["2001-02", "2002-03"], {"date_order": "dmy"}, "month, or a season"),
+        (["131250", "131260"], {"origin": 131250, "time_unit": "second"}, "date or a number"),
         (["010224", "040224"], {}, "--date-order dmy or mdy or ymd"),
         (["20.01", "25.01"], {}, "part of a date"),
         (["07.2024", "08.2024"], {}, "part of a date"),

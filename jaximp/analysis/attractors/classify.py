@@ -153,11 +153,13 @@ def after_transient(impulses: int, transient: int | None) -> int:
 def make_run(impulses: int, transient: int | None, max_order: int, keep: int) -> RunLength:
     check_order(max_order)
     left = after_transient(impulses, transient)
+    if keep < 1 or left > impulses:
+        raise BadInput("keep must be at least 1, and transient must not be negative.")
     needed = max(2 * max_order + 2, keep, _LEAST_IMPULSES)
-    if left > impulses or keep < 1 or not needed <= left <= _MOST_IMPULSES:
+    if left < needed or impulses > _MOST_IMPULSES:
         raise BadInput(
-            f"After the transient there must be from {needed} to ten million impulses; "
-            f"there are {left}. Change the number of impulses."
+            f"After the transient there must be at least {needed} impulses, and in all at most ten "
+            f"million; there are {left:,} of {impulses:,}. Change the number of impulses."
         )
     return RunLength(impulses, impulses - left, max_order, keep)
 

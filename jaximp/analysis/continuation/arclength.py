@@ -199,7 +199,7 @@ class PathFollower:
         turn = float(np.linalg.norm(onward - direction))
         offset = float(np.linalg.norm(new.x - guess)) / (step + 1e3 * self.tolerance)
         bend = max(turn, offset)
-        inside = np.all(np.abs(new.x[-self.ranged :] - 0.5) <= 0.5 + 1e-12)
+        inside = np.all(np.abs(new.x[len(new.x) - self.ranged :] - 0.5) <= 0.5 + 1e-12)
         return (
             (new, onward, bend) if bend <= _SHARP and inside and self.smooth(point, new) else None
         )

@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, check_order, check_range, named_numbers, prepare
+from ...core.arguments import (
+    Parameters,
+    Range,
+    check_order,
+    check_range,
+    named_numbers,
+    prepare,
+    require_float64,
+)
 from ...core.autonomy import require_autonomous
 from ...core.display import shown, summary
 from ...core.options import Options, Settings
@@ -150,8 +158,7 @@ def make_family(
     if system.period is None:
         require_autonomous(system, y, args, "With no period, continuation", DECLARE_PERIOD)
     system, y = on_section(system, y, args)
-    if y.dtype != np.float64:
-        raise BadInput('Continuation needs float64: jax.config.update("jax_enable_x64", True).')
+    require_float64(y, "Continuation needs")
     low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
     compile_ahead(system, y, args, settings)
     size = np.asarray(typical_size(system, y, args))

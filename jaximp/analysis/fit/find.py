@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, check_range, named_numbers, prepare, state_names
+from ...core.arguments import Parameters, Range, named_numbers, prepare, state_names
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
 from ...core.paths.series import Series
@@ -99,7 +99,7 @@ def fit(
     if not listed or not all(isinstance(each, Series) for each in listed):
         raise TypeError("data must be a jaximp.Series, or a list of them.")
     given = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
-    ranges = {name: bounds and _bounds(name, bounds) for name, bounds in given.items()}
+    ranges = {name: _bounds(name, bounds) for name, bounds in given.items()}
     states = state_names(states, np.size(y))
     parameters = [name for name in ranges if name not in states]
     system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
@@ -119,10 +119,14 @@ def fit(
     return found
 
 
-def _bounds(name: str, bounds: Sequence[float]) -> Range:
-    """Unlike a range to search, they may be infinite."""
+def _bounds(name: str, bounds: Sequence[float] | None) -> Range | None:
+    """The bounds of one unknown, which may be infinite."""
+    if bounds is None or not len(bounds):
+        return None
     low, high = map(float, bounds)
-    return (low, high) if low < high else check_range(name, bounds)
+    if not low < high:
+        raise BadInput(f"The range of {name} needs the lower end first; got {low:g}, {high:g}.")
+    return low, high
 
 
 def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ... import defaults
-from ...core.arguments import Parameters, as_real
+from ...core.arguments import Parameters, as_real, require_float64
 from ...core.compile.host import to_host
 from ...core.jacobian import recounted
 from ...core.options import Settings
@@ -100,8 +100,7 @@ def find_regime(
     system: System, y: Array, args: Parameters, order: int | None, settings: Settings
 ) -> Present:
     """The stable cycle of the start, or failing that one from elsewhere. `order` may be unknown."""
-    if y.dtype != np.float64:
-        raise BadInput('Limits need float64: jax.config.update("jax_enable_x64", True).')
+    require_float64(y, "Limits need")
     posed, start = on_section(system, y, args)
     start = start_on_section(posed, start, args, settings)
     least = least_order(posed, args) or 1

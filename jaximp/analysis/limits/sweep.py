@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, named_numbers
+from ...core.arguments import Parameters, Range, check_order, named_numbers, require_float64
 from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...parallel.grid import Columns
@@ -78,6 +78,11 @@ def sweep_limits(
         TypeError, ValueError: as `find_limits` and `sweep` do, and if `vary` is swept.
     """
     template, grid = pose_sweep(system, y, named_numbers(args, vary), over, states, keywords)
+    # A row turns bad input into a status, so what holds for all rows is checked here.
+    require_float64(template.y, "Limits need")
+    if order is not None:
+        check_order(order)
+        order = int(order)
     require_unswept(grid, vary)
     require_periodic(template.system, *template.fill({}))
     ranges = ranges_of(args, {vary: bounds})

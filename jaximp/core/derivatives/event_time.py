@@ -29,17 +29,26 @@ def midpoint_step(
 
 
 def at_event(
-    velocity: Closure, guard: Closure, t: Array, y: Array, active: ArrayLike = True
+    velocity: Closure,
+    guard: Closure,
+    t: Array,
+    y: Array,
+    active: ArrayLike = True,
+    may_touch: bool = False,
 ) -> tuple[Array, Array]:
     """`(t, y)`, with the derivatives of the point at which the flow gives `guard` its present
-    value. Unless `active`, they keep their own."""
+    value. Unless `active`, they keep their own.
+
+    Where the flow is tangent to the guard, the time has no derivative and the result is NaN. If it
+    `may_touch` the guard, as it does a switch at the end of sliding, the point is left as it is.
+    """
     level = frozen(guard(t, y))
 
     def newton_step(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         t, y = point
         slope = velocity(t, y)
         value, rate = jax.jvp(guard, point, (jnp.ones_like(t), slope))
-        moves = active & (rate != 0)
+        moves = active & (rate != 0) if may_touch else active
         wait = jnp.where(moves, level - value, 0) / jnp.where(moves, rate, 1)
         return (t + wait, midpoint_step(velocity, t, y, wait, slope)), None
 

@@ -120,4 +120,4 @@ def onto_crossed_surface(
     that `which` marks. They are right to second order."""
     rates = jax.jit(lambda t, z: flow_in(surfaces, mode, t, z[:n]).result[0])
     level = lambda t, z: marked(which, surfaces.held(t, z[:n], mode.above)[1])
-    return at_event(rates, level, t, z)
+    return at_event(rates, level, t, z, may_touch=True)

@@ -71,6 +71,12 @@ def _are_dates(stamps: Sequence[Entry], axis: Axis) -> bool:
             "may be a date or a number. For dates give the model's unit of time, as in "
             "--time-unit day. For numbers write each with a decimal mark."
         )
+    lacks_century = lambda stamp: all(x.lacks_century for x in date_readings(stamp.cell).values())
+    if axis.order is None and all(map(lacks_century, dated)):
+        raise dated[0].error(
+            "may be a date or a number. For dates add --date-order dmy or mdy or ymd. For numbers "
+            "write each with a decimal mark."
+        )
     return True
 
 
