@@ -36,7 +36,7 @@ def is_unedited() -> bool:
 
 @functools.cache
 def source_digest() -> str | None:
-    """That of the source as it was imported; None if an edit since then has made that unknown."""
+    """The digest of the source as it was imported; None if it has been edited since."""
     try:
         content = b"".join(Path(path).read_bytes() for path in sorted(_AT_IMPORT or ()))
     except OSError:

@@ -84,7 +84,7 @@ def _switch_levels(y: Array, system: System, args: PyTree) -> tuple[Array, Array
 
 
 def switching_lines(system: System, args: PyTree, axes: Axes) -> list[SwitchingLine]:
-    """Those of a planar field within a grid."""
+    """The switching lines of a planar field within a grid."""
     system = System(system.field)
     if not switch_count(system, grid_points(axes)[0, 0], args):
         return []

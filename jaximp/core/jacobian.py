@@ -28,7 +28,7 @@ LegMethod = Callable[
 
 
 class Orbit(NamedTuple):
-    """Successive legs from time 0, and the Jacobian of the last state in the first."""
+    """Successive legs from time 0, and the Jacobian of the last state with respect to the first."""
 
     y: Array
     y_before: Array
@@ -44,14 +44,14 @@ class Orbit(NamedTuple):
 
 
 class _Composition(NamedTuple):
-    """The last leg so far, and the Jacobian of them all."""
+    """The latest leg, and the product of the Jacobians of all legs so far."""
 
     leg: Leg
     slope: ScaledJacobian
 
 
 def blank_orbit(system: System, y: Array, order: int) -> Orbit:
-    """An orbit not yet flown."""
+    """An `Orbit` of zeros, as a placeholder of the right shape."""
     states = xp.zeros((order, y.size), y.dtype)
     fired = xp.zeros((order, len(system.impulses)), bool)
     slope = ScaledJacobian(xp.zeros((y.size, y.size), y.dtype), xp.zeros((), y.dtype))
@@ -65,11 +65,12 @@ def flags(places: tuple[int, ...], size: int) -> np.ndarray:
 
 
 def unknowns_of(system: System, size: int) -> np.ndarray:
-    """Which states a cycle is solved for. A counter or a mode follows from the others."""
+    """Which states a cycle is solved for. Counters and discrete states follow from the others, and
+    so are not unknowns."""
     return ~flags(system._section.counters + system._section.modes, size)
 
 
-def recounted(system: System, y: Array) -> Array:
+def with_counters_reset(system: System, y: Array) -> Array:
     """The states with every counter at zero."""
     counters = system._section.counters
     return xp.where(flags(counters, y.shape[-1]), 0, y) if counters else y
@@ -79,7 +80,7 @@ def _start(system: System, y: Array) -> _Composition:
     zero = xp.zeros((), y.dtype)
     unknown = unknowns_of(system, y.size)
     if not unknown.all():
-        y = recounted(system, xp.where(unknown, y, frozen(y)))
+        y = with_counters_reset(system, xp.where(unknown, y, frozen(y)))
     leg = instant_leg(y, y, zero, xp.zeros(len(system.impulses), bool))
     identity = np.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype) * unknown
     return _Composition(leg, ScaledJacobian(xp.asarray(identity), zero))
@@ -116,7 +117,8 @@ def follow(
     method: LegMethod = linearised_leg,
     used: Array | None = None,
 ) -> Orbit:
-    """`order` legs from `y`, each by `method`. After `used` of them the state stands still."""
+    """`order` legs from `y`, each by `method`. Legs after the first `used` are padding, and change
+    nothing."""
 
     def step(old: _Composition, i: Array) -> tuple[_Composition, Leg]:
         wanted = True if used is None else i < used
@@ -130,10 +132,11 @@ def follow(
     return _orbit(*scan(step, _start(system, y), order))
 
 
-def follow_sensitively(
+def follow_with_sensitivities(
     system: System, y: Array, args: PyTree, order: int, settings: Settings, varied: Selection
 ) -> tuple[Orbit, Array]:
-    """`follow`, and the Jacobian of the last (state, time) in the first state and in `varied`."""
+    """`follow`, and the Jacobian of the last (state, time) with respect to the first state and
+    `varied`."""
     n = y.size
 
     def step(state: tuple[_Composition, Array], _: Array) -> tuple[tuple[_Composition, Array], Leg]:
@@ -155,8 +158,8 @@ def follow_sensitively(
 def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     """The Jacobian of a cycle through `y`, without its trivial direction.
 
-    A start moved along the flow meets the same threshold at the same point, so the field spans
-    a kernel that is divided out. A clock leaves no such direction.
+    A start moved along the flow meets the same threshold at the same point, so the vector field is
+    a null vector, which is deflated. A timed impulse leaves none.
     """
     if clocks(system):
         return matrix
@@ -165,7 +168,7 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     # By elimination, since an orthonormal basis would mix states in different units.
     switches = has_switches(system, y, args)
     flow = motions(system, 0.0, y, args, arriving=True) if switches else velocities(system, y, args)
-    flow, matrix = recounted(system, flow), recounted(system, matrix.T).T
+    flow, matrix = with_counters_reset(system, flow), with_counters_reset(system, matrix.T).T
     order = (xp.arange(y.size) + xp.argmax(abs(flow))) % y.size
     flow, matrix = flow[order], matrix[order][:, order]
     return matrix[1:, 1:] - xp.outer(flow[1:] / flow[0], matrix[0, 1:])

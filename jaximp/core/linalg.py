@@ -83,7 +83,7 @@ def eigenvalues(a: Array) -> Array:
 
 
 def _two_eigenvalues(a: Array, unit: Array) -> Array:
-    """Those of `unit * a`."""
+    """The eigenvalues of `unit * a`, for a 2 x 2 matrix."""
     half = xp.trace(a) / 2
     square = ((a[0, 0] - a[1, 1]) / 2) ** 2 + a[0, 1] * a[1, 0]
     root = xp.where(square == 0, 0, xp.sqrt(abs(xp.where(square == 0, 1, square))))

@@ -16,7 +16,7 @@ from ..errors import BadInput
 # many rows. The value is part of every `jit` key.
 in_blocks = jax.make_user_context(False)
 
-# Those that the command line offers by name.
+# The solvers that the command line offers by name.
 SOLVERS = {
     solver.__name__: solver
     for solver in (

@@ -17,7 +17,7 @@ from ...core.compile.pure import purify
 from ...core.display import shown
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
 from ...core.impulses.opening import doubt_start, opening
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.linalg import norm
 from ...core.options import Options, Settings, next_to_nothing, underflows
 from ...core.pointwise import linearised_field
@@ -38,26 +38,28 @@ _UNRESOLVED, _CYCLE, _EQUILIBRIUM, _CHAOS = range(4)
 # Fewer impulses give no averages, and more no longer fit in memory.
 _LEAST_IMPULSES = 40
 _MOST_IMPULSES = 10**7
-# A recurrence is worth Newton's method within this distance; amid chaos, only within the second.
+# Newton's method is tried from a close return within this distance, or in chaos within the second.
 _PROMISING = 0.1
 _PROMISING_IN_CHAOS = 1e-4
 # A flight that has settled lies within this many typical sizes of its equilibrium.
 _SETTLED = 0.1
+# The stricter distance near a center or an undamped focus.
 _ON_IT = 1e-6
-# A rotation that decays by less than this for each radian does not decay.
+# A complex eigenvalue whose damping ratio is below this counts as undamped.
 _NEUTRAL = 1e-7
 
 
 @shown("status", "kind", "order", "period", "lyapunov_per_impulse", "uncertainty_per_impulse")
 class Attractor(eqx.Module):
-    """Where a start ends up. It has no derivatives; `find_cycle` from `y[-1]` does.
+    """Where a start ends up. For derivatives, call `find_cycle` from `y[-1]`.
 
     Attributes:
         kind: `"cycle"`, `"equilibrium"`, `"chaos"` or `"unresolved"`.
-        order: the least order of a cycle, and otherwise 0. A forced cycle on which none of the
-            impulses fires has order 0 too.
+        order: the number of impulses in a cycle's minimal period, and otherwise 0. A forced cycle
+            on which none of the impulses fires has order 0 too.
         period: that of a cycle, and otherwise NaN.
-        stable: false for a cycle or equilibrium that is kept only by an invariant set.
+        stable: whether it is a cycle or an equilibrium with no positive exponent. A zero exponent
+            counts as stable, though other starts may then move away.
         y: the states after the last jumps, latest last; or the equilibrium, repeated.
         lyapunov_per_impulse: the largest exponent of the return map.
         uncertainty_per_impulse: its standard error.
@@ -134,7 +136,7 @@ def find_attractor(
     ('cycle', 10)
     """
     system, y, args, settings = prepare(system, y, args, options)
-    run = make_run(impulses, transient, max_order, keep)
+    run = run_length(impulses, transient, max_order, keep)
     if not transforming():
         doubt_start(system, y, args)
     fate = solve_attractor(system, y, args, run, settings)
@@ -150,7 +152,7 @@ def after_transient(impulses: int, transient: int | None) -> int:
     return impulses - (impulses // 4 if transient is None else transient)
 
 
-def make_run(impulses: int, transient: int | None, max_order: int, keep: int) -> RunLength:
+def run_length(impulses: int, transient: int | None, max_order: int, keep: int) -> RunLength:
     check_order(max_order)
     left = after_transient(impulses, transient)
     if keep < 1 or left > impulses:
@@ -179,10 +181,10 @@ def solve_attractor(
     y = opening(system, frozen(y), args, xp.zeros((), y.dtype)).y
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
-    underflowed, whole = underflows(record.y), record
+    underflowed, full_record = underflows(record.y), record
     record = jax.tree.map(lambda x: x[run.transient :], record)
     states, returns = _impulses_alone(system, record, run.keep)
-    record = record._replace(y=recounted(system, record.y))
+    record = record._replace(y=with_counters_reset(system, record.y))
     flying = code == status.OK
 
     size = xp.maximum(xp.max(xp.abs(record.y), axis=0), 1e-2 * typical)
@@ -219,19 +221,19 @@ def solve_attractor(
     equilibrium, is_near = unless_idle(stopped, look, (moving, stopped))
     resting = stopped & is_near
     result = choose(resting, equilibrium, moving)
-    is_false = (
+    is_underflow_artefact = (
         underflowed & (result._kind != _CHAOS) & (result._kind != _UNRESOLVED) & ~result.stable
     )
-    result = choose(is_false, _unresolved(result), result)
-    vanished = (code == status.BLOW_UP) & _has_vanished(whole, typical).any()
-    look = lambda: _vanishing(whole, typical, result)
+    result = choose(is_underflow_artefact, _unresolved(result), result)
+    vanished = (code == status.BLOW_UP) & _has_vanished(full_record, typical).any()
+    look = lambda: _vanishing(full_record, typical, result)
     result = choose(vanished, unless_idle(vanished, look, result), result)
     result = nan_unless(flying | resting | vanished, result, ())
     return without_derivative(result, inputs)
 
 
 def _last_states(record: ReturnRecord, count: int) -> Array:
-    """The states after the last so many flights that succeeded."""
+    """The states after the last `count` flights that succeeded."""
     return record.y[xp.maximum(xp.sum(record.wait > 0) - xp.arange(count, 0, -1), 0)]
 
 
@@ -264,8 +266,8 @@ def _unresolved(fate: Attractor) -> Attractor:
 
 
 def _impulses_alone(system: System, record: ReturnRecord, keep: int) -> tuple[Array, Any]:
-    """The states after the last impulses, and the returns for each impulse. Where too few fire,
-    the periods of the forcing stand in for them."""
+    """The states after the last impulses, and the mean number of returns per impulse. Where too few
+    fire, the periods of the forcing stand in for them."""
     if not system._section.strobe:
         return record.y[-keep:], 1
     counts = is_impulse(system, record.fired)
@@ -280,21 +282,21 @@ def _equilibrium(
     """The equilibrium at which a flight that stopped at `stop` rests, and whether there is one."""
     rest, is_root = nearest_root(system, stop, args, typical)
     rates = spectrum(linearised_field(system, rest, args)[1])[::-1]
-    decay = rates.real
+    real_parts = rates.real
     # A flight also stops on a closed orbit, which may be a small one round a focus or a center.
-    circled = ((rates.imag != 0) & (decay > -_NEUTRAL * abs(rates))).any()
+    circled = ((rates.imag != 0) & (real_parts > -_NEUTRAL * abs(rates))).any()
     distance = norm((rest - stop) / xp.maximum(typical, xp.abs(rest)))
     is_near = distance < xp.where(circled, _ON_IT, _SETTLED)
     nan = xp.full((), xp.nan, stop.dtype)
     result = Attractor(
         order=xp.int32(0),
         period=nan,
-        stable=decay[0] <= 0,
+        stable=real_parts[0] <= 0,
         y=xp.tile(rest, (keep, 1)),
         lyapunov_per_impulse=nan,
         uncertainty_per_impulse=nan,
-        lyapunov_spectrum=decay,
-        lyapunov_uncertainty=100 * settings.rtol * xp.abs(decay),
+        lyapunov_spectrum=real_parts,
+        lyapunov_uncertainty=100 * settings.rtol * xp.abs(real_parts),
         status=as_status(status.OK),
         _kind=xp.int32(_EQUILIBRIUM),
     )
@@ -307,6 +309,6 @@ def compile_attractor_ahead(
     """Start compiling what `solve_attractor` needs, while the caller does something else."""
     if not transforming():
         flown, posed = stroboscopic(system, y, args)
-        # The longer to compile goes first, though only a cycle that must be confirmed needs it.
+        # Start the slower compilation first, though only a cycle that must be confirmed needs it.
         compile_ahead(posed, y, args, settings)
         record_returns.ahead(flown, y, args, y, run.impulses, settings)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from ...core import status
 from ...core.compile.host import while_loop, xp
 from ...core.compile.pure import Pure
-from ...core.jacobian import follow, recounted
+from ...core.jacobian import follow, with_counters_reset
 from ...core.options import Settings
 from ...core.system import System
 from ..cycles.cycle import distance_to_cycle, distances
@@ -118,7 +118,7 @@ def confirm_cycle(
     orbit = attempt.orbit
     exponents = cycle_exponents(pure.system, orbit, pure.values, order, settings)
     rate = xp.max(exponents.rates, initial=-xp.inf, where=exponents.rates != 0)
-    states = recounted(pure.system, orbit.y)
+    states = with_counters_reset(pure.system, orbit.y)
     lies_on_it = distances(states[-1], near.y, xp.abs(near.y)) <= 1e3 * settings.rtol
     is_invariant = lies_on_it & (near.distance < _INVARIANT)
     arrived, closing = _attracts(record, states, rate, size)

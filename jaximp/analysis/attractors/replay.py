@@ -16,7 +16,7 @@ from ...core import status
 from ...core.arguments import as_real
 from ...core.compile.host import on_host
 from ...core.impulses.opening import opening
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.options import Settings, underflows
 from ...core.shared_flight import linearised_leg
 from ...core.system import System
@@ -74,7 +74,7 @@ def _runs(
             return
         y, t = leg.y, leg.time
         seed = y if in_step(system, args, leg.fired, t) else seed
-        states[count - 1] = recounted(system, y)[:n]
+        states[count - 1] = with_counters_reset(system, y)[:n]
         if count in (look, most):
             yield Iterates(states[:count], seed, int(status.OK))
             look *= 2
@@ -127,7 +127,7 @@ class _Convergence:
 
     def __init__(self, system: System, run: Iterates, cycle: Cycle):
         self.run, self.cycle = run, cycle
-        self.states = np.asarray(recounted(system, cycle.y))
+        self.states = np.asarray(with_counters_reset(system, cycle.y))
         own, seen = abs(np.vstack([cycle.y, cycle.y_before])).max(axis=0), abs(run.y).max(axis=0)
         self.size = np.where(own > _ABSENT * seen, own, seen)
         self.misses = np.asarray(distance_to_cycle(self.states, run.y, self.size))

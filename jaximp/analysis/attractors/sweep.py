@@ -14,7 +14,7 @@ from ...core.system import System
 from ...parallel.grid import Columns
 from ..sections.section import require_periodic
 from ..sweeps import UNROLL_FROM, Rows, Study, Template, pose_sweep, run_study
-from .classify import Attractor, RunLength, make_run, solve_attractor
+from .classify import Attractor, RunLength, run_length, solve_attractor
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -80,6 +80,6 @@ def sweep_attractors(
     """
     template, grid = pose_sweep(system, y, args, over, states, keywords)
     require_periodic(template.system, *template.fill({}))
-    run = make_run(impulses, transient, max_order, keep)
+    run = run_length(impulses, transient, max_order, keep)
     analysis = lambda: {"of": "attractor", **run._asdict()}
     return run_study(AttractorStudy(template, grid.size, run), grid, analysis, **keywords)

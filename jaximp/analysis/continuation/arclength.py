@@ -15,8 +15,8 @@ from ..differences import finite_difference
 _LONGEST = 0.025
 _SHORTEST = 1e-11
 _MOST_STEPS = 4000
-# A step is cut by the first factor if it bends more than _SHARP, and grows by the second if it
-# bends less than _GENTLE.
+# A step is divided by _CUT if it bends more than _SHARP, and multiplied by _GROWTH if it bends less
+# than _GENTLE.
 _CUT = 3
 _GROWTH = 1.6
 _SHARP = 0.25
@@ -25,7 +25,7 @@ _GENTLE = 0.1
 _FAR = 1e4
 # The step of the forward differences that stand in for a Jacobian.
 _DELTA = 1e-6
-# Beside an entry of a Jacobian above this, a singular value decomposition loses the small ones.
+# If an entry of the Jacobian exceeds this, its SVD is inaccurate, so a bordered system is solved.
 _STEEP = 1e6
 
 
@@ -38,7 +38,7 @@ class Point(NamedTuple):
     info: Any
 
 
-# Both give None where they are not defined. The second gives a residual and its info.
+# Both return None outside their domain. A `Residual` returns G(x) and its `info`.
 Equations = Callable[[np.ndarray], Point | None]
 Residual = Callable[[np.ndarray], tuple[np.ndarray, Any] | None]
 
@@ -119,8 +119,8 @@ class PathFollower:
     """The points and tangents along a curve. Once they run out, `end` says why.
 
     The last `ranged` coordinates stay within [0, 1]. A step is retried shorter unless it bends
-    little and `smooth(old, new)` holds. None is longer than `longest`, times the curve's size.
-    With a `turn`, the coordinate before the ranged ones is a phase, which repeats after that.
+    little and `smooth(old, new)` holds. No step exceeds `longest`, times the curve's size. If
+    `turn` is given, the coordinate before the ranged ones is a phase with that period.
     """
 
     def __init__(
@@ -196,9 +196,9 @@ class PathFollower:
         if (new := correct(self.equations, guess, normal, self.tolerance)) is None:
             return None
         onward = tangent(new, direction)
-        turn = float(np.linalg.norm(onward - direction))
+        tangent_change = float(np.linalg.norm(onward - direction))
         offset = float(np.linalg.norm(new.x - guess)) / (step + 1e3 * self.tolerance)
-        bend = max(turn, offset)
+        bend = max(tangent_change, offset)
         inside = np.all(np.abs(new.x[len(new.x) - self.ranged :] - 0.5) <= 0.5 + 1e-12)
         return (
             (new, onward, bend) if bend <= _SHARP and inside and self.smooth(point, new) else None

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.display import shown
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.status import Status
 from .arclength import Point, Residual, correct, last_axis, with_difference_jacobian
 from .fixed_points import Family, Legs
@@ -182,7 +182,9 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
 def merging(family: Family, old: Point, new: Point) -> SpecialPoint | None:
     """The flip at which a doubled cycle has closed up into its parent between these points."""
     half, odd = divmod(len(old.info.y), 2)
-    split = lambda point: recounted(family.system, point.info.y[half - 1] - point.info.y[-1])
+    split = lambda point: with_counters_reset(
+        family.system, point.info.y[half - 1] - point.info.y[-1]
+    )
     if odd or split(old) @ (split(new) / family.size**2) > 0:
         return None
     rough = family.equations(half)((old.x + new.x) / 2)

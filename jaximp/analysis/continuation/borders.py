@@ -14,11 +14,11 @@ BORDERS = ("sliding", "border")
 
 # How far past a branch's last point to look for a change, in its own coordinates.
 _JUST_BEYOND = (1e-9, 1e-8, 1e-7)
-# Across a border the period or a landing may jump, by more than this part of its size.
+# A relative change above this, in the period or in a state after a jump, marks a border.
 _JUMP = 1e-2
-# For a gradient: the relative step in a parameter, and the bounds of the bisection after it, as
-# parts of the range.
+# The relative step of a difference, which is also the first half-width of a bisection's bracket.
 _STEP = 1e-4
+# The bracket's greatest half-width and its tolerance, as fractions of the range.
 _WIDEST = 0.05
 _NARROWEST = 1e-11
 
@@ -36,44 +36,49 @@ def border_between(family: Family, one: Legs, other: Legs) -> str | None:
 
 
 def border_at(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint | None:
-    """Steps have shrunk onto a branch's last point, so a border just beyond it is solved for."""
+    """The border just beyond the point at which continuation stalled, if there is one."""
     for distance in _JUST_BEYOND:
         x = last.x + distance * direction
         beyond = family.legs(x, len(last.info.y), closed=False)
         if beyond and (kind := border_between(family, last.info, beyond)):
             special = describe(family, kind, last, (x,), True)
-            return special._replace(slopes=lambda: _slopes(family, last, np.sign(direction[-1])))
+            return special._replace(
+                slopes=lambda: _border_gradient(family, last, np.sign(direction[-1]))
+            )
     return None
 
 
-def _slopes(family: Family, last: Point, onward: float) -> np.ndarray:
-    """Central differences of the border's place, which has no smooth equation here."""
+def _border_gradient(family: Family, last: Point, onward: float) -> np.ndarray:
+    """The gradient of the border's parameter value. It has no smooth equation, so this takes
+    central differences of bisections."""
     from scipy.optimize import bisect  # Slow to import, and seldom needed.
 
     n, order = family.n, len(last.info.y)
     wide, x = family.widened(last.x)
     if (at := wide.equations(order)(x)) is None:
         return np.full(len(family.others), np.nan)
-    drifts = -np.linalg.lstsq(at.jacobian[:, :n], at.jacobian[:, n:])[0]
+    sensitivities = -np.linalg.lstsq(at.jacobian[:, :n], at.jacobian[:, n:])[0]
 
-    def place(index: int, step: float) -> float:
+    def border_shift(index: int, step: float) -> float:
         name = family.others[index]
         moved = dataclasses.replace(
             family, args=family.args | {name: np.asarray(family.args[name] + step)}
         )
 
         def is_inside(shift: float) -> bool:
-            guess = last.x + np.append(drifts[:, 0] * shift + drifts[:, 1 + index] * step, shift)
+            guess = last.x + np.append(
+                sensitivities[:, 0] * shift + sensitivities[:, 1 + index] * step, shift
+            )
             found = moved.cycle_at(guess, order)
             return found is not None and not border_between(family, last.info, found.info)
 
-        reach = _STEP
-        while not is_inside(-onward * reach) or is_inside(onward * reach):
-            if (reach := 4 * reach) > _WIDEST:
+        half_width = _STEP
+        while not is_inside(-onward * half_width) or is_inside(onward * half_width):
+            if (half_width := 4 * half_width) > _WIDEST:
                 return np.nan
         sign = lambda shift: 1 if is_inside(shift) else -1
-        return bisect(sign, -reach, reach, xtol=_NARROWEST) * family.span[0]  # pyright: ignore[reportOperatorIssue]
+        return bisect(sign, -half_width, half_width, xtol=_NARROWEST) * family.span[0]  # pyright: ignore[reportOperatorIssue]
 
     steps = (_STEP * (abs(float(family.args[name])) or 1) for name in family.others)
-    stencils = ({h: place(i, h), -h: place(i, -h)} for i, h in enumerate(steps))
+    stencils = ({h: border_shift(i, h), -h: border_shift(i, -h)} for i, h in enumerate(steps))
     return np.array(list(map(finite_difference, stencils)))

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from ...core import status
 from ...core.arguments import real_names
 from ...core.compile.closures import Selection
-from ...core.jacobian import follow_sensitively, recounted, transverse
+from ...core.jacobian import follow_with_sensitivities, transverse, with_counters_reset
 from ...core.options import Settings
 from ...core.system import System
 from ..cycles.minimal_period import drifts
@@ -111,7 +111,7 @@ class Family:
         y: Any = np.where(np.abs(x[: self.n]) < 1e-14, 0, x[: self.n]) * self.size
         args = self.args_at(x)
         with np.errstate(all="ignore"):
-            orbit, jacobian = follow_sensitively(
+            orbit, jacobian = follow_with_sensitivities(
                 self.system, y, args, count, self.settings, self.varied
             )
             if orbit.code != status.OK:
@@ -168,7 +168,7 @@ class Family:
         gaps: Any = np.array(states - y)
         if self.system._section.phase:
             gaps[..., -1] -= np.round(gaps[..., -1])
-        return np.abs(recounted(self.system, gaps) / self.size).max(axis=-1)
+        return np.abs(with_counters_reset(self.system, gaps) / self.size).max(axis=-1)
 
     def shown(self, states: np.ndarray) -> np.ndarray:
         """The states after each of some returns as a `Cycle` has them: the last first, and with no

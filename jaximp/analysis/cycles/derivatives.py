@@ -16,7 +16,7 @@ from ...core.arguments import prepare
 from ...core.compile.closures import Selection, replace
 from ...core.compile.host import on_host, to_jax
 from ...core.failure import nan_unless
-from ...core.jacobian import LegMethod, follow, follow_sensitively
+from ...core.jacobian import LegMethod, follow, follow_with_sensitivities
 from ...core.legs import ScaledJacobian, is_scalar_map, plain_leg
 from ...core.linalg import product
 from ...core.options import Options, Settings, make_settings
@@ -84,7 +84,7 @@ def period_gradient(
     Args:
         system: the flow and its impulses.
         cycle: one of its cycles.
-        args: the parameters at which that was found.
+        args: the parameters at which the cycle was found.
         options: the solver's keywords; see `Options`.
 
     Returns:
@@ -116,7 +116,7 @@ def _period_slopes(
 ) -> tuple[Array, Array]:
     """The period's gradient in an error of the last state, and in the `varied` parameters."""
     n = y.size
-    orbit, jacobian = follow_sensitively(system, y, args, order, settings, varied)
+    orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
     weights = newton_step(jacobian[:n, :n].T, jacobian[n, :n], rounds=3)
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
     return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
@@ -147,7 +147,7 @@ def period_error(
     Args:
         system: the flow and its impulses.
         cycle: one of its cycles.
-        args: the parameters at which that was found.
+        args: the parameters at which the cycle was found.
         options: the solver's keywords with which it was found; see `Options`.
 
     Returns:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core.arguments import check_order, prepare, prepare_model
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.legs import is_planar
 from ...core.options import Options, Settings
 from ...core.scales import typical_size
@@ -96,7 +96,12 @@ def _different_cycles(
     def repeats(cycle: Cycle, other: Cycle) -> bool:
         y = cycle.y[0]
         scale = np.abs(y) + 1e-2 * size[: len(y)]
-        same = distance_to_cycle(recounted(system, other.y), recounted(system, y), scale) <= close
+        same = (
+            distance_to_cycle(
+                with_counters_reset(system, other.y), with_counters_reset(system, y), scale
+            )
+            <= close
+        )
         return bool(same or (in_family(cycle) and in_family(other)))
 
     cycles: list[Cycle] = []

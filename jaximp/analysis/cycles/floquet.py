@@ -29,16 +29,17 @@ def floquet_multipliers(
 ) -> Complex[Array, " m"]:
     """A cycle's non-trivial multipliers from the variational equations, in any dimension.
 
-    Their error is absolute, near `rtol`. In the plane `planar_multiplier` is independent of them.
+    Their error is absolute, near `rtol`. In the plane, `planar_multiplier` gives an independent
+    check.
 
     Args:
         system: the flow and its impulses.
         cycle: one of its cycles.
-        args: the parameters at which that was found.
+        args: the parameters at which the cycle was found.
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The multipliers, largest modulus first; NaN if the cycle cannot be flown.
+        The multipliers, largest modulus first; NaN if the cycle cannot be integrated.
 
     Raises:
         TypeError, ValueError: if an argument is malformed.
@@ -56,13 +57,13 @@ def planar_multiplier(
     period, and keeps its relative accuracy however small it is.
 
     Args:
-        system: a flow in two states, with no timed impulse.
+        system: a flow in two states, with no timed impulse, forcing, switch or cascade.
         cycle: one of its cycles.
-        args: the parameters at which that was found.
+        args: the parameters at which the cycle was found.
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The multiplier; NaN if the cycle cannot be flown.
+        The multiplier; NaN if the cycle cannot be integrated.
 
     Raises:
         TypeError, ValueError: if an argument is malformed, or the system is not planar.

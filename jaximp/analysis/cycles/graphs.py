@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 from ...core import status
 from ...core.arguments import as_real, prepare
 from ...core.impulses.opening import opening
-from ...core.jacobian import follow, recounted
+from ...core.jacobian import follow, with_counters_reset
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System
@@ -29,7 +29,7 @@ def cycle_path(
     Args:
         system: the flow and its impulses.
         cycle: one of its cycles.
-        args: the parameters at which that was found.
+        args: the parameters at which the cycle was found.
         turns: how many times to go round.
         options: the solver's keywords; see `Options`.
 
@@ -40,7 +40,7 @@ def cycle_path(
         TypeError, ValueError: if an argument is malformed, or `cycle` is a failed result.
     """
     posed, _, args, _ = prepare_cycle(system, cycle, args, options)
-    y, t0 = recounted(posed, first_state(cycle)), float(np.asarray(cycle.times)[0])
+    y, t0 = with_counters_reset(posed, first_state(cycle)), float(np.asarray(cycle.times)[0])
     system = long_run(posed, y.size) if frame_of(posed) else system
     until = t0 + float(cycle.period) * (turns + 1e-6)
     samples = _SAMPLES_IN_A_TURN * turns

@@ -15,7 +15,7 @@ from ...core.compile.jit import compiled
 from ...core.derivatives.kinks import one_sided
 from ...core.failure import nan_unless
 from ...core.integrate.flight import Guard, GuardKind, after
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.options import Options, Settings
 from ...core.poincare import advance
 from ...core.status import Status
@@ -110,7 +110,7 @@ def measure(
     Args:
         system: the flow and its impulses.
         cycle: one of its cycles.
-        args: the parameters at which that was found.
+        args: the parameters at which the cycle was found.
         options: the solver's keywords; see `Options`.
 
     Returns:
@@ -129,7 +129,7 @@ def measure(
 
 
 def measures_of(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> Measures:
-    """Those of a posed system's cycle."""
+    """The measures of a posed system's cycle."""
     system = long_run(system, cycle.y.shape[-1])
     fields = {field.name: getattr(cycle, field.name) for field in dataclasses.fields(Cycle)}
     return Measures(**fields, _system=system, _args=args, _settings=settings)
@@ -151,7 +151,7 @@ def quantity_function(quantity: Quantity, n: int) -> Callable[..., Array]:
 def _starts(cycle: Measures) -> tuple[Array, Array]:
     """The state and the time at which each flight starts."""
     y = jnp.asarray(cycle.y)
-    return y.at[0].set(recounted(cycle._system, y[0])), cycle.times
+    return y.at[0].set(with_counters_reset(cycle._system, y[0])), cycle.times
 
 
 @compiled

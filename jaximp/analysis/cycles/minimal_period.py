@@ -4,7 +4,7 @@ from jaxtyping import Array, PyTree
 
 from ...core.compile.host import xp
 from ...core.compile.pure import Pure
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.pointwise import velocities
 from ...core.system import System, clocks
 from ..sections.forcing import PHASES, forcing_repeats, in_step
@@ -16,7 +16,7 @@ _SAME = 10
 
 
 def _returns_to(pure: Pure, states: Array, found: NewtonRun) -> Array:
-    states, y = (recounted(pure.system, each) for each in (states, found.orbit.y[-1]))
+    states, y = (with_counters_reset(pure.system, each) for each in (states, found.orbit.y[-1]))
     return distances(states, y, found.resolution) <= _SAME
 
 

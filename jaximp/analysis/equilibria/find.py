@@ -74,7 +74,7 @@ def _root(system: System, y: Any, args: PyTree, size: np.ndarray) -> _Root:
 
 
 def _kind(values: np.ndarray) -> str:
-    """That of an equilibrium with no eigenvalue at zero."""
+    """The kind of an equilibrium with no eigenvalue at zero."""
     if np.any(np.abs(np.real(values)) <= 1e3 * epsilon() * np.abs(values)):
         return "center" if len(values) == 2 else "degenerate"
     turns = np.any(np.abs(np.imag(values)) > 10 * epsilon() ** 0.5 * np.abs(values))

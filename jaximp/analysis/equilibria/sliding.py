@@ -20,7 +20,7 @@ from ...core.system import System
 
 
 def _mode_beside(surfaces: Surfaces, which: Array, y: Array, size: Array) -> Mode:
-    """That of sliding on the marked surface, at its point nearest to `y`."""
+    """The mode that slides on the marked surface, at its point nearest to `y`."""
     t, none = jnp.zeros((), y.dtype), jnp.zeros(len(surfaces), y.dtype)
     sides = lambda y: surfaces.nudged(t, y, none)[1]
     y = frozen(y)

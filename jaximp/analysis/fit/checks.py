@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-5
 
 
 def exact_columns(problem: FitProblem, noise: np.ndarray) -> np.ndarray:
-    """Those that are empty, or whose residuals are so small that they are mostly rounding."""
+    """The columns that are empty, or whose residuals are so small that they are mostly rounding."""
     limit = np.minimum(_ROUNDING * least_noise(problem), _NEGLIGIBLE * spreads(problem))
     return (noise <= limit) | (problem.count() == 0)
 
@@ -79,8 +79,8 @@ def _durbin_watson(series: list[np.ndarray], basis: np.ndarray) -> float:
 
 
 def _chance_below(statistic: float, linked: np.ndarray, basis: np.ndarray) -> float:
-    """That of so low a statistic from independent errors, of which the fit takes up their part in
-    `basis`. It is the chance that a quadratic form is negative, by Pearson's three moments."""
+    """The p-value of the Durbin-Watson statistic, for independent errors with the span of `basis`
+    fitted out. It is the chance that a quadratic form is negative, by Pearson's three moments."""
     from scipy import sparse
     from scipy.special import chdtr, chdtrc
 

@@ -1,4 +1,7 @@
-"""Fitting parameters and starts to observations, and to the dates of the impulses."""
+"""Multistart weighted least squares, with profile-likelihood intervals.
+
+It fits parameters and initial states to observations, and to the dates of the impulses.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
@@ -27,19 +30,19 @@ from .search import search
 from .settle import Best, deviance, settle, spacing
 from .starts import check_logarithms, with_units_from_data
 
-# The times that a profile may lead to a better fit.
+# How often the fit may restart from a better point that a profile likelihood finds.
 _RESTARTS = 3
 # Two fits whose deviances differ by less than this are as good as each other.
 _SAME_FIT = 1e-6
-# The time error in a profile, as a part of the usual time between two observations. It can only
-# widen an interval.
+# The error allowed in observation times while profiling, as a fraction of their spacing. It can
+# only widen an interval.
 _PROFILE_TIME_ERROR = 0.02
 _UNREACHED = (
     "From no start does the path reach every observation and date. Check the model's values with "
     "simulate, and bound what must stay positive."
 )
 _STALLED = (
-    "The search stalled short of a least misfit. Try better first values, bounds or more starts."
+    "The search stalled before it found a minimum. Try better first values, bounds or more starts."
 )
 
 
@@ -64,13 +67,14 @@ def fit(
     Args:
         system: the flow and its impulses.
         y: the start at time 0; the first guess where it is fitted.
-        args: the parameters, likewise.
+        args: the parameters; the first guesses for those that are fitted.
         data: one `Series` or several, which share the parameters and each have their own start.
         vary: the names of the parameters and states to fit; as a dict, with bounds or None.
         states: the names of the states; by default `y0`, `y1` and so on.
         errors: `"additive"`, or `"log"` if they are in proportion to the values.
         starts: how many first guesses to follow. With 1, no others are ever tried.
-        intervals: whether to profile the likelihood. If not, they come from the standard errors.
+        intervals: whether the 95% intervals profile the likelihood. If not, they are Wald
+            intervals, from the standard errors.
         throw: whether finding no best fit raises. If not, the result has a `status`.
         options: the solver's keywords; see `Options`.
 
@@ -93,7 +97,7 @@ def fit(
         raise TypeError("fit does not work under jit, vmap or grad. Use simulate(times=...) there.")
     if errors not in ("additive", "log") or starts < 1 or not vary or isinstance(vary, str):
         raise BadInput(
-            'fit needs a list of names to vary, a start, and errors "additive" or "log".'
+            'fit needs a list of names to vary, starts >= 1, and errors "additive" or "log".'
         )
     listed = [data] if isinstance(data, Series) else list(data)
     if not listed or not all(isinstance(each, Series) for each in listed):
@@ -146,7 +150,7 @@ def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[
 
 
 def _failure(problem: FitProblem, best: Best, points: list[Fitted]) -> str:
-    """Why this is no best fit, if it is not."""
+    """Why the fit failed, or an empty string if it did not."""
     if not best.estimate.misfit.complete:
         return _UNREACHED
     for each in (each for each in points if problem.log and each.column != DATES):
@@ -169,13 +173,15 @@ def _summary(
     covariance = root @ root.T
     points = fitted_points(problem, values)
     failure = _failure(problem, best, points)
-    open_groups = [] if failure else undetermined(problem, estimate, weighting)
-    is_open = np.isin(names, [name for group in open_groups for name in group.names]) | bool(
-        failure
-    )
-    deviations = np.where(is_open, np.inf, np.sqrt(np.diag(covariance)))
+    unidentifiable = [] if failure else undetermined(problem, estimate, weighting)
+    is_unidentifiable = np.isin(
+        names, [name for group in unidentifiable for name in group.names]
+    ) | bool(failure)
+    deviations = np.where(is_unidentifiable, np.inf, np.sqrt(np.diag(covariance)))
     correlation = np.where(
-        is_open | is_open[:, None], np.nan, covariance / np.outer(deviations, deviations)
+        is_unidentifiable | is_unidentifiable[:, None],
+        np.nan,
+        covariance / np.outer(deviations, deviations),
     )
     profiles = profiles and not failure and not exact_columns(problem, weighting.noise).all()
     ends, confirmed = _intervals(problem, best, covariance, deviations, profiles, may_improve)
@@ -191,7 +197,7 @@ def _summary(
         residual_sum=float(sum(each.residuals @ each.residuals for each in points)),
         noise={column: deviation for column, deviation, count in noise if count},
         on_bound=[name for name, rests in zip(names, on_bound(problem, values)) if rests],
-        undetermined=open_groups,
+        undetermined=unidentifiable,
         points=points,
         starts=(best.agree, tried),
         _problem=problem,
@@ -208,7 +214,7 @@ def _intervals(
     profiles: bool,
     may_improve: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both ends of each, and whether they are confirmed."""
+    """The ends of each unknown's 95% interval, and whether they are confirmed."""
     from scipy.special import stdtrit
 
     quantiles = stdtrit(degrees_of_freedom(problem, best.estimate), 0.975)

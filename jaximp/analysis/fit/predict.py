@@ -118,7 +118,7 @@ def predict(
     """
     n, count = y.size, len(model.quantities)
     cursor = blank_cursor(model.system, y)
-    # That of the present state and time, in the start and the parameters.
+    # The Jacobian of the present state and time, with respect to the start and the parameters.
     sensitivity = np.eye(n + 1, n + model.varied.size) * (np.arange(n + 1) < n)[:, None]
     seen, at_jumps = [], []
     done = made = 0

@@ -72,7 +72,8 @@ def _second_start(
 
 
 def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
-    """That of one unknown, below or above. It is its bound, or infinite, if the data set none."""
+    """The lower or upper end of an unknown's interval. If the data set none, it is the unknown's
+    bound."""
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
     bound = (unknowns.high if way > 0 else unknowns.low)[index]

@@ -10,13 +10,13 @@ from jaxtyping import Array
 from ... import defaults
 from ...core.arguments import Parameters, as_real, require_float64
 from ...core.compile.host import to_host
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.options import Settings
 from ...core.scales import parameter_unit, populations, typical_size
 from ...core.status import SolveError, is_ok
 from ...core.system import System
 from ...errors import BadInput
-from ..attractors.classify import Attractor, make_run, solve_attractor
+from ..attractors.classify import Attractor, run_length, solve_attractor
 from ..attractors.replay import Replay, apparent_order, replay, run_from
 from ..continuation.fixed_points import Family
 from ..cycles.cycle import Cycle, distance_to_cycle, in_family, seed_of
@@ -26,7 +26,7 @@ from ..sections.forcing import least_order
 from ..sections.section import on_section, start_on_section
 
 # Enough to see where a start ends up, unless that is very slow.
-RUN = make_run(4000, None, defaults.ATTRACTOR_ORDER, defaults.ATTRACTOR_ORDER)
+RUN = run_length(4000, None, defaults.ATTRACTOR_ORDER, defaults.ATTRACTOR_ORDER)
 # A start that takes longer to arrive is left to the compiled run.
 _BRIEF = 512
 # A cycle is the attractor's own if it passes this near its last state, in typical sizes.
@@ -71,7 +71,7 @@ class Regime:
 def regime_of(
     system: System, y: Array, cycle: Cycle, args: Parameters, settings: Settings
 ) -> Regime:
-    """That of a posed system's stable cycle. `y` is a typical state."""
+    """The regime of a posed system's stable cycle. `y` is a typical state."""
     if in_family(cycle):
         raise BadInput(
             "Limits need an isolated cycle, but this one has a multiplier 1. If the model "
@@ -153,7 +153,7 @@ def cycle_of_fate(
     for state in np.asarray(fate.y)[::-1][:order]:
         seed = as_real(np.append(state, start[y.size :]))
         cycle = solve_cycle(posed, seed, args, order, settings, FROM_GUESS)
-        states, last = recounted(posed, cycle.y), recounted(posed, fate.y[-1])
+        states, last = with_counters_reset(posed, cycle.y), with_counters_reset(posed, fate.y[-1])
         if _is_stable(cycle) and distance_to_cycle(states, last, size) < _ON_IT:
             return cycle
     return None

@@ -1,4 +1,4 @@
-"""The limits in one parameter, at each point of a grid of others."""
+"""The nearest bifurcations in one parameter, by continuation, over a grid of other parameters."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -70,8 +70,8 @@ def sweep_limits(
         states, keywords: as in `sweep_cycles`.
 
     Returns:
-        A dataset with `status`, `margin`, the values `below` and `above`, and for each of those
-        its `_kind` and whether it was `_solved` for; and `reached`, as in `sweep_optima`.
+        A dataset with `status`, `margin`, the values `below` and `above`, `below_kind`,
+        `above_kind`, `below_solved` and `above_solved`; and `reached`, as in `sweep_optima`.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.

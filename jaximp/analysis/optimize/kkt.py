@@ -1,8 +1,8 @@
 """Newton's method on the Karush-Kuhn-Tucker conditions, and the sensitivity of their solution.
 
-It is an active-set method. Second derivatives are central differences of exact gradients. They
-reuse the compiled batch of the search, where automatic ones would compile flights of up to third
-order.
+It is an active-set method that maximises f(u) on the unit box, subject to g(u) >= 0. Second
+derivatives are central differences of exact gradients, which reuses compiled code. Automatic ones
+would need variational equations of up to third order.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .problem import Points, Problem
 _ITERATIONS = 25
 # The longest step, as a fraction of a range.
 _LONGEST = 0.05
-# Within this distance, and with the same active set, the last matrix still serves.
+# Within this distance, and with the same active set, the last KKT matrix is reused.
 _NEAR = 1e-4
 
 
@@ -23,7 +23,7 @@ class KKTPoint(NamedTuple):
     """A point, with the variables that are `free` and whether each requirement `is_active`.
 
     `prices` are the Lagrange multipliers of all requirements. `blocked` says that a step lost the
-    cycle.
+    cycle, or that the KKT matrix is not finite.
     """
 
     point: Points
@@ -42,7 +42,7 @@ def _close(one: KKTPoint, other: KKTPoint) -> bool:
 
 
 def _differences(here: Points, sides: Points, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Derivatives of values and slopes, from pairs of rows: one-sided if one has no cycle."""
+    """Central differences of values and gradients; one-sided where a neighbour has no cycle."""
 
     def derivatives(centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
         known = [row if has_cycle else None for row, has_cycle in zip(rows, sides.has_cycle)]
@@ -81,10 +81,10 @@ class KKTConditions:
         zeros = np.zeros((len(normals), len(normals)))
         return np.block([[(hessian + hessian.T) / 2, normals.T], [normals, zeros]])
 
-    def _errors(
+    def _residual(
         self, state: KKTPoint, lagrangian_gradient: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
-        """What `_matrix` is the Jacobian of, from the Lagrangian's gradient and the functions."""
+        """The scaled KKT residual: the Lagrangian's gradient, and then the active constraints."""
         return np.append(
             lagrangian_gradient[state.free] / self.scales[0],
             (values / self.scales)[1:][state.is_active],
@@ -129,7 +129,7 @@ class KKTConditions:
                 matrix = self._matrix(state)
             if not np.isfinite(matrix).all():
                 return state._replace(blocked=True)
-            errors = self._errors(state, state.lagrangian_gradient, here.values)
+            errors = self._residual(state, state.lagrangian_gradient, here.values)
             step = np.zeros_like(here.u)
             step[free] = np.linalg.lstsq(matrix, -errors, 10 * self.rtol**0.75)[0][: free.sum()]
             length = np.abs(step).max()
@@ -143,12 +143,12 @@ class KKTConditions:
         return state
 
     def _is_maximum(self, matrix: np.ndarray, free: int) -> bool:
-        """At a constrained maximum, each active requirement adds one positive eigenvalue, no
-        more."""
+        """The inertia test: a maximum has at most one positive eigenvalue per active constraint."""
         return bool(np.sum(np.linalg.eigvalsh(matrix) > 100 * self.delta) <= len(matrix) - free)
 
     def sensitivity(self, state: KKTPoint) -> dict[str, tuple[float, np.ndarray]]:
-        """For each other parameter, the derivative of the optimal value and of the optimal `u`."""
+        """For each other parameter, the derivative of the optimal value and of the optimal `u`, by
+        the envelope theorem and the implicit function theorem."""
         here, problem = state.point, self.problem
         names = [name for name in problem.numbers if name not in problem.formulation.names]
         if not names:
@@ -161,8 +161,8 @@ class KKTConditions:
         inverse = np.linalg.pinv(self._matrix(state))
         found = {}
         for name, values, slopes in zip(names, *_differences(here, sides, steps)):
-            forcing = self._errors(state, weights @ slopes, values)
+            right_side = self._residual(state, weights @ slopes, values)
             move = np.zeros_like(here.u)
-            move[state.free] = -(inverse @ forcing)[: state.free.sum()]
+            move[state.free] = -(inverse @ right_side)[: state.free.sum()]
             found[name] = float(weights @ values), move
         return found

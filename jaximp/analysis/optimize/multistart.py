@@ -119,7 +119,7 @@ class Search:
         return dataclasses.replace(self, problem=self.problem._replace(**changes))
 
     def regime(self, parameters: Mapping[str, float], cycle: Cycle) -> Regime:
-        """That of a stable cycle at these values of the varied parameters."""
+        """The regime of a stable cycle at these values of the varied parameters."""
         problem = self.problem
         args = problem.args | {name: as_real(value) for name, value in parameters.items()}
         return regime_of(problem.system, self.y, cycle, args, problem.formulation.settings)

@@ -13,7 +13,7 @@ from ...core.compile.closures import frozen
 from ...core.compile.host import choose
 from ...core.impulses.opening import opening
 from ...core.integrate.flight import after
-from ...core.jacobian import recounted
+from ...core.jacobian import with_counters_reset
 from ...core.poincare import advance
 from ...core.system import Function, System, clocks
 from ..cycles.measures import Measures, Quantity, quantity_function
@@ -120,7 +120,7 @@ def _after_turn(cycle: Measures, system: System, rate: Array, now: _Sums) -> _Su
     tail = turn.sums * ratio / -jnp.expm1(-rate * duration)
 
     size = jnp.maximum(abs(cycle.y).max(axis=0), abs(cycle.y_before).max(axis=0))
-    moved = abs(recounted(system, now.y - turn.y)) / jnp.where(size > 0, size, jnp.inf)
+    moved = abs(with_counters_reset(system, now.y - turn.y)) / jnp.where(size > 0, size, jnp.inf)
     started = jnp.array([now.t > clock.dates(cycle._args)[0] for clock in clocks(system)], bool)
     alike = (moved.max() < _LINEAR) & (abs(duration / cycle.period - 1) < _LINEAR) & started.all()
     alike_turns = jnp.where(alike, now.alike_turns + 1, 0)

@@ -1,4 +1,5 @@
-"""What lies around an optimum: its limits, its collapse thresholds, and the way to it."""
+"""What lies around an optimum: its limits, its collapse thresholds, and whether the start reaches
+it."""
 
 import dataclasses
 
@@ -18,8 +19,8 @@ from .multistart import Optimum, Search
 
 
 def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
-    """The optimum, with whether the start has `reached` it. With a `where`, as in `replayed`, it
-    warns of that and of lost digits."""
+    """The optimum, with whether the start has `reached` it. Unless `where` is None, it warns if the
+    cycle is not reached or is inaccurate. `where` begins the first warning."""
     if best.cycle is None or not is_ok(best.status):
         return best
     system, settings = search.problem.system, search.problem.formulation.settings
@@ -31,7 +32,7 @@ def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
 
 
 def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
-    """Those of a stable optimum in each varied parameter, or none if it cannot be followed."""
+    """The limits of a stable optimum in each varied parameter; none on failure or in float32."""
     if best.cycle is None or not best.cycle.stable or search.y.dtype != "float64":
         return {}
     try:
@@ -46,13 +47,15 @@ def collapse_near(
     search: Search, best: Optimum, options: Options
 ) -> tuple[dict[str, float], dict[str, str]]:
     """The thresholds that the cycle would meet, were one parameter moved from the optimum; and
-    for each parameter with none to show, the reason."""
+    for each parameter for which none was found, the reason."""
     system, args = search.problem.system, search.problem.args
     planar = not system._section.phase and is_smooth_planar(system, search.y, args)
     ahead, unknown = {}, {}
     for (name, present), low in zip(best.parameters.items(), search.problem.low):
-        values = _in_the_plane(search, best, name, options) if planar else _connections(best, name)
-        # A negative value of a rate whose range has none is no danger.
+        values = (
+            _planar_connections(search, best, name, options) if planar else _connections(best, name)
+        )
+        # A negative threshold is ignored unless the parameter's lower bound is negative.
         if values := [value for value in values if value >= 0 or low < 0]:
             ahead[name] = min(values, key=lambda value: abs(value - present))
         else:
@@ -66,8 +69,8 @@ def _connections(best: Optimum, name: str) -> list[float]:
     return [float(x.value) for x in sides if x.kind in CONNECTIONS and is_ok(x.status)]
 
 
-def _in_the_plane(search: Search, best: Optimum, name: str, options: Options) -> list[float]:
-    """A threshold that the search of the saddles finds, which may lie beyond the nearest limit."""
+def _planar_connections(search: Search, best: Optimum, name: str, options: Options) -> list[float]:
+    """The saddle connection that `find_threshold` finds, which may lie beyond the nearest limit."""
     system, y = search.problem.system, search.y
     args = search.problem.args | best.parameters
     with collected_doubts():

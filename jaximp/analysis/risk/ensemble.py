@@ -114,7 +114,7 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outcome:
-    """That of the path with this number, and with values of its own for some parameters."""
+    """The outcome of the path with this number, and with values of its own for some parameters."""
     number, own = row
     stream, n = Stream(ensemble.seed, number), ensemble.y.size
     y, args = ensemble.given(ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | own)

@@ -139,7 +139,7 @@ def _refined(ensemble: Ensemble, paths: int, step: float, shortest: float, timed
 
 
 def _bias(ensemble: Ensemble, step: float, outcome: Outcome, allowances: np.ndarray) -> np.ndarray:
-    """That of the `_quantities` of an outcome at this step."""
+    """The bias in the `_quantities` of an outcome at this step."""
 
     @functools.cache
     def level(substeps: int) -> np.ndarray:

@@ -72,7 +72,7 @@ def _points(times: np.ndarray, states: np.ndarray) -> Array:
 
 
 def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
-    """Those of the switches that are single steps."""
+    """The switching functions' values, without those of staircases such as `floor`."""
     surfaces = all_surfaces(system, None, point[1:], args)
     return surfaces.nudged(point[0], point[1:], jnp.zeros(len(surfaces)))[0][surfaces.single]
 

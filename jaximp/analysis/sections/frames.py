@@ -72,7 +72,7 @@ class _OnlyIf(_Part):
 
 
 class _FrameGuard(_Part):
-    """That of a threshold; for a clock, a wave with a zero at every tick."""
+    """A threshold's guard; for a clock, a wave with a zero at every tick."""
 
     def __call__(self, t: Array, y: Array, args: PyTree) -> Array:
         impulse = self.impulse

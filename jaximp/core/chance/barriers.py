@@ -1,5 +1,7 @@
-"""The barriers of a noisy path, which are its thresholds and the comparisons of its collapse, and
-what one step does to each."""
+"""Barrier crossing in one step of a stochastic path, by the Brownian bridge test.
+
+The barriers are the impulses' thresholds, and the inequalities of the collapse condition.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +22,8 @@ from .noise import diffusion_of
 def barriers(
     system: System, collapse_condition: Condition | None, y: Array, args: PyTree
 ) -> list[Guard]:
-    """The guards of the thresholds, and then those of the collapse, on the path's own time."""
+    """The guards of the thresholds, and then those of the collapse condition, as functions of
+    absolute time."""
     zero = jnp.zeros((), y.dtype)
     own = [guard_of(each, zero, args) for each in thresholds(system)]
     return own + (collapse_condition.guards(zero, y) if collapse_condition else [])
@@ -40,7 +43,7 @@ def all_surfaces(
 
 
 class StepPlace(NamedTuple):
-    """The time and the state after this `share` of a step."""
+    """The time and the state after this fraction (`share`) of a step."""
 
     share: Array
     t: Array
@@ -48,9 +51,9 @@ class StepPlace(NamedTuple):
 
 
 class BarrierStep(NamedTuple):
-    """A barrier over one step. `held` is its level with its switches as at the start. The path has
-    `touched` the zero of that, or a switch has `carried` it across by the end. One that is not
-    `armed` cannot be touched."""
+    """A barrier over one step. `held` is its guard function, with each switch frozen as at the
+    step's start. The path has `touched` a zero of that, or a switch has `carried` the guard across
+    zero by a jump. One that is not `armed` cannot be touched."""
 
     barrier: Guard
     held: Level

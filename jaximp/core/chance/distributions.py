@@ -58,7 +58,7 @@ def correlation_matrix(names: list[str], correlation: Correlation) -> np.ndarray
 def standard_error(
     gradient: Mapping[str, float], uncertain: Mapping[str, Distribution], correlation: Correlation
 ) -> float:
-    """That of a quantity with this gradient, to first order."""
+    """The standard error of a quantity with this gradient, by the delta method."""
     names = [name for name in uncertain if name in gradient and uncertain[name].deviation]
     swings = np.array([float(gradient[name]) * uncertain[name].deviation for name in names])
     return float(np.sqrt(abs(swings @ correlation_matrix(names, correlation) @ swings)))

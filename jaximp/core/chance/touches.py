@@ -40,7 +40,7 @@ class Touch(NamedTuple):
 
 
 class _Event(NamedTuple):
-    """That of one barrier. With none, its place has an infinite share."""
+    """The crossing of one barrier. If there is none, the `share` of its place is infinite."""
 
     place: StepPlace
     boundary: Boundary

@@ -28,7 +28,7 @@ def evaluate(closed: Any, *inputs: Any) -> list[Any]:
 
 
 def operation_name(equation: Any) -> str:
-    """That of the primitive, or for a call to a compiled function, the function's."""
+    """The primitive's name, or for a call to a compiled function, that function's name."""
     name = equation.primitive.name
     return equation.params["name"] if name == "jit" else name
 

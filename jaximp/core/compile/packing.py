@@ -1,4 +1,7 @@
-"""Many small arrays as one for each type, since each argument of a call costs more than a step."""
+"""Concatenating small arrays into one buffer for each dtype.
+
+Passing one more argument to compiled code costs more than a step of the integrator.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# A larger array travels by itself, and so is not copied.
+# An array with more elements than this is passed separately, to avoid a copy.
 _LARGEST = 4096
 
 
 class _Slot(NamedTuple):
-    """Where an array lies in which packet. One with a packet to itself has no `span`."""
+    """The packet that holds an array, and its slice there. One with a packet to itself has no
+    `span`."""
 
     packet: int
     span: slice | None

@@ -1,8 +1,8 @@
 """Which mode of a switched field holds at a point: the side of each switch, or sliding along one.
 
 On a switching surface, the signs of the two fields' normal components decide between crossing and
-sliding, as in Filippov's convention. Where surfaces meet, they are decided in turn until nothing
-changes. The mode follows from the point alone, so a flight needs no memory.
+sliding, as in Filippov's convention. Where surfaces meet, each is decided in turn, in Gauss-Seidel
+sweeps, until nothing changes. The mode follows from the point alone, so a flight needs no memory.
 """
 
 from typing import NamedTuple
@@ -24,8 +24,8 @@ class ModeDecision(NamedTuple):
     """The mode, unless `undecided`.
 
     `crossing` marks a switch, if there is one, whose surface the flow crosses at this very point
-    and which the mode still holds on the side that it comes from. `on` marks all whose surface
-    holds the point, and `along` those that coincide with the one on which it slides.
+    and which the mode still holds on the side that it comes from. `on` marks every switch whose
+    surface contains the point, and `along` those that coincide with the one on which it slides.
     """
 
     mode: Mode
@@ -36,8 +36,8 @@ class ModeDecision(NamedTuple):
 
 
 class _SideChoice(NamedTuple):
-    """`side` is the side chosen for each switch on its surface: 1, -1, or 0 for that which its
-    formula gives. `surface` marks the one on which the state slides."""
+    """`side` is the side chosen for each switch on its surface: 1, -1, or 0 to go by the sign of
+    its switching function. `surface` marks the one on which the state slides."""
 
     side: Array
     surface: Array
@@ -45,7 +45,7 @@ class _SideChoice(NamedTuple):
 
 
 class _Iteration(NamedTuple):
-    made: Array
+    updates: Array
     unchanged: Array
     choice: _SideChoice
 
@@ -67,29 +67,30 @@ class _LocalSurfaces:
         )
 
     def _band(self, levels: Array, velocity: Array, epoch: Array) -> Array:
-        """The values of each level that count as lying on its surface."""
+        """The tolerance within which each switching function counts as zero."""
         normals = abs(self.normals)
-        # The time in a season is rounded like the length of the year, even at time 0.
+        # The rounding error of `t` modulo a period scales with the period, even at t = 0.
         repeats = ~self.surfaces.single & (normals[:, 0] > 0)
-        year = jnp.max(jnp.where(repeats, 1 / normals[:, 0], 0))
-        instant = 64 * epsilon() * (epoch + self.t + year)
-        uncertainty = instant * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
+        period = jnp.max(jnp.where(repeats, 1 / normals[:, 0], 0))
+        time_tolerance = 64 * epsilon() * (epoch + self.t + period)
+        uncertainty = time_tolerance * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
         rounding = jnp.where(self.surfaces.single, 0, 4 * epsilon() * abs(levels))
         return jnp.sum(normals * uncertainty, axis=1) + rounding + next_to_nothing()
 
-    def look(self, side: Array) -> tuple[Array, Array]:
-        """The levels and the sides."""
+    def levels_and_sides(self, side: Array) -> tuple[Array, Array]:
+        """The switching functions' values, and their sides after a nudge towards `side`."""
         return self.surfaces.nudged(self.t, self.y, 2 * side * self.band)
 
     def on(self, side: Array) -> Array:
-        return abs(self.surfaces.offsets(self.look(side)[0])) <= self.band
+        return abs(self.surfaces.offsets(self.levels_and_sides(side)[0])) <= self.band
 
     def parallel_to(self, mask: Array) -> Array:
         return jnp.sum(jnp.where(mask[:, None], self.parallels, 0), axis=0)
 
     def mode(self, side: Array, surface: Array) -> Mode:
         parallels = self.parallel_to(surface)
-        sides = lambda way: self.look(jnp.where(parallels != 0, way * parallels, side))[1]
+        nudged = lambda way: jnp.where(parallels != 0, way * parallels, side)
+        sides = lambda way: self.levels_and_sides(nudged(way))[1]
         return Mode(sides(1), sides(-1), surface)
 
 
@@ -104,8 +105,8 @@ def _orientations(normals: Array) -> Array:
 
 
 def _reconsider(point: _LocalSurfaces, old: _SideChoice, which: Array) -> _SideChoice:
-    """The choice for the switch that `which` marks, and any parallel to it, given that for the
-    others."""
+    """The choice for the switch that `which` marks, and any parallel to it, with the choices for
+    the other switches held fixed."""
     parallels = point.parallel_to(which)
     group = parallels != 0
     other = old.surface & ~group
@@ -117,7 +118,7 @@ def _reconsider(point: _LocalSurfaces, old: _SideChoice, which: Array) -> _SideC
         return jnp.sum(normal * jnp.append(1, rates[: point.y.size]))
 
     above, below = jax.vmap(normal_rate)(jnp.array([1, -1], point.y.dtype))
-    # A side that has just let go must not seem to push.
+    # At the end of sliding one normal component is zero, so ignore its rounding error.
     noise = epsilon() ** 0.7 * (abs(above) + abs(below))
     pushes_down, pushes_up = above < -noise, below > noise
     slides = pushes_down & pushes_up
@@ -134,7 +135,7 @@ def _reconsider(point: _LocalSurfaces, old: _SideChoice, which: Array) -> _SideC
 
 
 def _choose(point: _LocalSurfaces, side: Array) -> tuple[_SideChoice, Array]:
-    """The choice for every switch that reads the state, and whether it came to rest."""
+    """The choice for every switch that reads the state, and whether the iteration converged."""
     count = len(point.surfaces)
     none = jnp.zeros(count, bool)
     start = _SideChoice(side, none, none)
@@ -142,14 +143,14 @@ def _choose(point: _LocalSurfaces, side: Array) -> tuple[_SideChoice, Array]:
         return start, jnp.asarray(True)
 
     def step(old: _Iteration) -> _Iteration:
-        which = jnp.arange(count, dtype=jnp.int32) == old.made % count
+        which = jnp.arange(count, dtype=jnp.int32) == old.updates % count
         wanted = (which & point.on(old.choice.side) & ~point.timed).any()
         new = _reconsider(point, old.choice, which)
         new = jax.tree.map(lambda a, b: jnp.where(wanted, a, b), new, old.choice)
         same = (new.side == old.choice.side).all() & (new.surface == old.choice.surface).all()
-        return _Iteration(old.made + 1, jnp.where(same, old.unchanged + 1, 1), new)
+        return _Iteration(old.updates + 1, jnp.where(same, old.unchanged + 1, 1), new)
 
-    unfinished = lambda sweep: (sweep.unchanged < count) & (sweep.made < _SWEEPS * count)
+    unfinished = lambda state: (state.unchanged < count) & (state.updates < _SWEEPS * count)
     clear = ~(point.on(side) & ~point.timed).any()
     first = _Iteration(jnp.int32(0), jnp.where(clear, jnp.int32(count), jnp.int32(0)), start)
     end = jax.lax.while_loop(unfinished, step, first)
@@ -158,10 +159,10 @@ def _choose(point: _LocalSurfaces, side: Array) -> tuple[_SideChoice, Array]:
 
 def decide(surfaces: Surfaces, t: Array, y: Array, crossed: Array, epoch: Array) -> ModeDecision:
     """The mode at `(t, y)`. Of the surfaces through that point, the flow has `crossed` some
-    already. The function adds `epoch` to the time, which limits its resolution."""
+    already. `epoch + t` is the size of the absolute time, which sets its rounding error."""
     point = _LocalSurfaces(surfaces, *frozen((t, y, epoch)))
     onward = jnp.where(point.timed, jnp.sign(point.normals[:, 0]), 0)
-    choice, at_rest = _choose(point, jnp.where(crossed, onward, -onward))
+    choice, converged = _choose(point, jnp.where(crossed, onward, -onward))
     on = point.on(choice.side)
     along = on & (point.parallel_to(choice.surface) != 0)
     waiting = on & ~crossed & ~along & (choice.side != 0)
@@ -172,5 +173,5 @@ def decide(surfaces: Surfaces, t: Array, y: Array, crossed: Array, epoch: Array)
     crossing = waiting & (jnp.arange(len(surfaces)) == jnp.argmax(waiting))
     above, below = (surfaces.held(point.t, point.y, sides)[1] for sides in mode[:2])
     nested = (abs(above - below) > point.band).any()
-    undecided = ~waiting.any() & (~at_rest | choice.conflict.any() | nested)
+    undecided = ~waiting.any() & (~converged | choice.conflict.any() | nested)
     return frozen(ModeDecision(mode, crossing, on, along, undecided))

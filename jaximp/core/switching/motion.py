@@ -46,7 +46,7 @@ def has_switches(system: System, y: Array, args: PyTree) -> bool:
 
 @traced_once
 def switch_count(system: System, y: Array, args: PyTree) -> int:
-    """That of the field alone."""
+    """The number of switches in the field, without those in guards."""
     return len(field_surfaces(system, y, args)) if has_switches(system, y, args) else 0
 
 
