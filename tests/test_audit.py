@@ -45,6 +45,13 @@ def test_the_simulator_finds_a_harvest_cycle_and_slides_on_a_switch():
     close([*path.y, *path.integral], [0.6, np.log(0.7 / 0.4) + 0.6 * (5 - arrival)], rtol=1e-8)
 
 
+def test_the_simulator_sees_a_crossing_that_is_shorter_than_its_step():
+    # x = sin(t), which is above h for a time of 3e-4.
+    swing = HARVESTED | {"state": {"x": 0.5, "v": 0.75**0.5}, "equations": {"x": "v", "v": "-x"}}
+    path = Simulator(Model(swing).at(h=1 - 1e-8), 1).run([0, 1], 0, 2)
+    close([jump.t for jump in path.jumps], [np.arcsin(1 - 1e-8)], atol=1e-6)
+
+
 def test_the_small_steps_give_a_falling_stock_its_risk():
     tables = {"state": {"x": 1}, "equations": {"x": "0.5*x"}, "noise": {"x": "0.6*x"}}
     ends = random_paths.follow(Model(tables | {"impulse": []}), 2, "x <= 0.5", 20_000, 200)

@@ -43,7 +43,7 @@ def event(function, direction):
 
 class Simulator:
     """`scale` is the model's unit of time. A `careful` one takes far shorter steps, so that no
-    brief crossing of a threshold hides within one."""
+    brief crossing of a switch hides within one."""
 
     def __init__(self, model, scale, careful=False):
         self.model, self.scale, self.careful = model, scale, careful
@@ -157,23 +157,56 @@ class Simulator:
                     passed = impulse
         raise Unresolved
 
+    def _peak(self, impulse, sides):
+        """The event, which stops nothing, that a threshold's level turns back."""
+
+        def rate(t, z):
+            dt = 1e-6 * min(self.scale, self.model.period or np.inf)
+            y, move = z[: self.n], dt * np.array(self._rates(t, z, sides)[: self.n])
+            return impulse.level(t + dt, y + move) - impulse.level(t - dt, y - move)
+
+        rate.direction = -1
+        return rate
+
     def _segment(self, t, y, until, sides, events):
-        """To the first event. With the time and the state comes its number, or None."""
+        """To the first event. With the time and the state comes its number, or None.
+
+        SciPy sees only a change of sign from one step to the next. If a level rose above zero and
+        fell back within a step, that step is taken again as far as its peak.
+        """
+        thresholds = [each for each in self.model.impulses if each.level]
+        peaks = [self._peak(each, sides) for each in thresholds]
+        found = self._solve(t, np.append(y, 0 * y), until, sides, events + peaks)
+        hidden = []
+        for i in range(len(thresholds)):
+            for time, z in zip(found.t_events[len(events) + i], found.y_events[len(events) + i]):
+                last = np.searchsorted(found.t, time) - 1
+                if last >= 0 and events[i](found.t[last], found.y[:, last]) < 0 < events[i](
+                    time, z
+                ):
+                    hidden.append((time, last))
+        if hidden:
+            time, last = min(hidden)
+            found = self._solve(found.t[last], found.y[:, last], time, sides, events)
+            if found.status != 1:
+                raise Unresolved
+        met = next((i for i in range(len(events)) if len(found.t_events[i])), None)
+        return found.t[-1], found.y[:, -1], met
+
+    def _solve(self, t, z, until, sides, events):
         tolerance = np.append(1e-30 * abs(self.model.start) + 1e-300, np.full(self.n, np.inf))
-        first = min(until - t, self.longest, self.scale / 20)
         with np.errstate(all="ignore"):
             found = solve_ivp(
                 lambda t, z: self._rates(t, z, sides),
                 (t, until),
-                np.append(y, 0 * y),
+                z,
                 "DOP853",
                 rtol=1e-11,
                 atol=tolerance,
                 events=events,
-                first_step=first,
+                first_step=min(until - t, self.longest, self.scale / 20),
                 max_step=self.longest,
             )
         if found.status < 0 or not np.isfinite(found.y[:, -1]).all():
             raise Unresolved
-        met = next((i for i, times in enumerate(found.t_events or ()) if len(times)), None)
-        return found.t[-1], found.y[:, -1], met
+        return found
