@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 RESULTS ?= results
 SITE ?= build/site
-SEEDS ?= 3000 3329
+SEEDS ?= 4000 4329
 TESTS ?= -m "not slow"
 
 .PHONY: audit demo test lint bench reference studies docs figures
