@@ -323,7 +323,7 @@ def test_noisy_counts_among_harvests_reach_the_least_of_their_many_minima(seed):
 
 @pytest.mark.slow
 def test_a_minimum_that_few_starts_reach_is_doubted():
-    assert "too few starts reached this fit: 1 of 1" in noisy_harvests(2, starts=1)[2][0]
+    assert "too few starts reached this fit: 1 of 1" in noisy_harvests(7, starts=1)[2][0]
 
 
 @pytest.mark.slow

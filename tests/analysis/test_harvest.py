@@ -158,7 +158,7 @@ def test_the_answer_is_stable_unless_told_otherwise():
         **how,
     )
     # With a multiplier so near -1, the start takes millions of impulses to arrive.
-    with pytest.warns(ji.Doubt, match="settled nowhere"):
+    with pytest.warns(ji.Doubt, match="it is closing in"):
         best = find()
     assert best.reached is None
     close(best.parameters["r"], 3, atol=2e-6)

@@ -390,7 +390,7 @@ def test_a_harvest_that_lands_on_the_level_of_restocking_is_a_border():
 def test_a_margin_moves_with_its_limit_even_if_that_has_no_gradient(monkeypatch, has_gradient):
     if not has_gradient:
         unknown = lambda family, *_: np.full(len(family.others), np.nan)
-        monkeypatch.setattr("jaximp.analysis.continuation.borders._slopes", unknown)
+        monkeypatch.setattr("jaximp.analysis.continuation.borders._border_gradient", unknown)
     gain = lambda cycle, a: cycle.removed(0) / cycle.period + 0.01 * cycle.margin("h")
     best = ji.optimize(MONITORED, jnp.array([9e5]), STOCK, gain, {"p": (0.05, 0.4)})
     # That of (p + 1)*stock_at_harvest(p).

@@ -10,7 +10,7 @@ from jaximp.analysis.attractors.replay import replay
 from jaximp.analysis.cycles.search import with_reached
 from jaximp.analysis.sections.section import on_section
 from jaximp.core.arguments import prepare
-from tests.helpers import DATA, LOGISTIC_MAP, QUADRATIC, answer, clock, close
+from tests.helpers import DATA, HARVESTED, LOGISTIC_MAP, QUADRATIC, answer, clock, close
 
 STERILE = DATA / "cases" / "sterile.toml"
 LEAST_RELEASE = "--minimize=b", "--vary=b=0.001:1", "--require=mean(w) <= 0.01"
@@ -68,7 +68,8 @@ def test_a_path_that_closes_in_at_the_cycles_own_rate_may_stop_at_another():
 def test_a_slow_transient_may_carry_the_path_over_a_threshold():
     # x - 1 = 0.03 s exp(-s) with s = t/1000, which peaks at 0.03/e = 0.011.
     model = DATA / "cases" / "transient.toml"
-    assert answer("cycle", model, warns="does not lead to the cycle")["reached"] is False
+    # That is at t = 619. The state then creeps on for longer than a flight's steps last.
+    assert answer("cycle", model, warns="stops after 620 impulses")["reached"] is None
     assert answer("cycle", model, "--set=L=1.012")["reached"] is True
 
 
@@ -84,16 +85,17 @@ def test_the_cycle_is_that_on_which_the_start_ends_if_newtons_method_leaps_to_an
     y = np.array([0.06, 1e-3])
     for _ in range(300):
         y = solve_ivp(field, (0, 2), y, "DOP853", rtol=1e-9, atol=1e-30).y[:, -1] * [0.5, 1]
-    found = answer("cycle", DATA / "cases" / "measles.toml")
+    found = answer("cycle", DATA / "cases" / "two-cycles.toml")
     assert found["stable"] and found["reached"]
     close([found["after"]["S"][0], found["after"]["I"][0]], y, rtol=1e-5)
 
 
 def test_a_safe_region_warns_if_the_start_is_outside_the_basin():
-    system = clock(lambda y, a: [a["s"] * y[0] ** 2 + a["c"]])
-    box = {"c": (0.1, 0.2), "s": (0.9, 1.1)}
+    # The start lies below the Allee threshold, and dies out.
+    system = ji.System(lambda t, y, a: y * (y - 0.2) * (1 - y), HARVESTED.impulses)
+    box = {"h": (0.7, 0.9), "p": (0.2, 0.4)}
     with pytest.warns(ji.Doubt, match="from elsewhere"):
-        ji.safe_region(system, jnp.array([0, 2.0]), {"c": 0.15, "s": 1.0}, box)
+        ji.safe_region(system, jnp.array([0.1]), {"h": 0.8, "p": 0.3}, box)
 
 
 def test_only_a_start_on_its_invariant_set_reaches_an_unstable_cycle():

@@ -53,7 +53,7 @@ def test_a_second_run_compiles_nothing_and_damage_or_an_edit_is_noticed(tmp_path
     files[1].write_bytes(files[1].read_bytes()[:-9] + b"scribbled")
     period, compiled = cycle_in_a_new_process(folder, model, "--set", "p=0.2")
     close(period, closed_form(0.6, 0.2), rtol=1e-9)
-    assert len(compiled) == 2
+    assert len([name for name in compiled if name != "jit(probe)"]) == 2
 
     model.write_text(LOGISTIC.replace("h = 0.6", "h = 0.7"))
     period, compiled = cycle_in_a_new_process(folder, model, "--set", "x=0.1")

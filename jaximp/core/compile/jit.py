@@ -53,9 +53,13 @@ def compiler_options(platform: str, thorough: bool) -> dict[str, Any] | None:
 @functools.cache
 def _is_known_to_xla(name: str, value: Any) -> bool:
     """XLA's options come and go between releases, and it refuses one that it does not know."""
+
+    def probe() -> None:
+        pass
+
     try:
         with jax.default_device(jax.devices("cpu")[0]):
-            jax.jit(lambda: None).lower().compile({name: value})
+            jax.jit(probe).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
