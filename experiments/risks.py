@@ -1,4 +1,4 @@
-"""A million random paths of two stocks, against their exact risks.
+"""Random paths of two stocks, against their exact risks.
 
     python experiments/risks.py [PATHS]
 
@@ -64,7 +64,7 @@ def by_diffrax(paths, step):
     return lambda: run(jax.random.split(jax.random.key(0), paths)).mean()
 
 
-def main(paths=1_000_000):
+def main(paths=100_000):
     falling = ji.risk(FALLING, jnp.array([1.0]), None, 2, lambda t, y, a: y[0] <= 0.5, paths=paths)
     second = harvested(paths, report={"yield": lambda path, a: path.removed(0)})
     chance = lambda found: (found.probability, found.probability_error, found.bias)

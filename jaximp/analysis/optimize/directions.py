@@ -23,8 +23,11 @@ class Directions(Protocol):
 
 
 class BFGS:
-    """Optax's L-BFGS takes half a second to compile and longer to call than the flights do, and
-    SciPy's runs one start at a time and cannot back off from a point with no cycle."""
+    """The BFGS update of an inverse Hessian, for all starts at once.
+
+    Optax's L-BFGS takes half a second to compile. SciPy's SLSQP and trust-constr run one start at a
+    time, and take three to nine times as long for fewer digits (see docs/performance.md).
+    """
 
     searches = True
 
