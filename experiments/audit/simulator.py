@@ -41,6 +41,15 @@ def event(function, direction):
     return shifted
 
 
+def hidden_crossings(solution, level, times, states):
+    """Of the peaks at these `times`, those above zero whose step began below it. Each comes as its
+    time and the number of that step."""
+    for time, z in zip(times, states):
+        step = np.searchsorted(solution.t, time) - 1
+        if step >= 0 and level(solution.t[step], solution.y[:, step]) < 0 < level(time, z):
+            yield time, step
+
+
 class Simulator:
     """`scale` is the model's unit of time. A `careful` one takes far shorter steps, so that no
     brief crossing of a switch hides within one."""
@@ -48,7 +57,10 @@ class Simulator:
     def __init__(self, model, scale, careful=False):
         self.model, self.scale, self.careful = model, scale, careful
         self.n = len(model.states)
-        self.longest = min(scale, model.period or np.inf) / 50 if careful else np.inf
+        shortest = min(scale, model.period or np.inf)
+        # The step of the differences that give a level's rate.
+        self.dt = 1e-6 * shortest
+        self.longest = shortest / 50 if careful else np.inf
         if "period" in model.tables:
             self.longest = min(self.longest, model.period / 12)
 
@@ -57,7 +69,7 @@ class Simulator:
 
     def _pushes(self, i, t, y, sides):
         """The rates of a switch's level under the fields below it and above it."""
-        level, dt = self.model.switches[i], 1e-6 * min(self.scale, self.model.period or np.inf)
+        level, dt = self.model.switches[i], self.dt
         fields = (
             np.array(self.model.field(t, y, [*sides[:i], w, *sides[i + 1 :]])) for w in (0, 1)
         )
@@ -161,7 +173,7 @@ class Simulator:
         """The event, which stops nothing, that a threshold's level turns back."""
 
         def rate(t, z):
-            dt = 1e-6 * min(self.scale, self.model.period or np.inf)
+            dt = self.dt
             y, move = z[: self.n], dt * np.array(self._rates(t, z, sides)[: self.n])
             return impulse.level(t + dt, y + move) - impulse.level(t - dt, y - move)
 
@@ -179,12 +191,8 @@ class Simulator:
         found = self._solve(t, np.append(y, 0 * y), until, sides, events + peaks)
         hidden = []
         for i in range(len(thresholds)):
-            for time, z in zip(found.t_events[len(events) + i], found.y_events[len(events) + i]):
-                last = np.searchsorted(found.t, time) - 1
-                if last >= 0 and events[i](found.t[last], found.y[:, last]) < 0 < events[i](
-                    time, z
-                ):
-                    hidden.append((time, last))
+            peak = len(events) + i
+            hidden += hidden_crossings(found, events[i], found.t_events[peak], found.y_events[peak])
         if hidden:
             time, last = min(hidden)
             found = self._solve(found.t[last], found.y[:, last], time, sides, events)
