@@ -15,8 +15,9 @@ from scipy.optimize import NonlinearConstraint, minimize
 import jaximp as ji
 from jaximp.analysis.optimize.find import make_search
 from jaximp.analysis.optimize.multistart import _starts_with_cycles, find_optimum
+from jaximp.analysis.problem import examine
 from jaximp.analysis.saddles.off_plane import follow_to_threshold
-from jaximp.core.arguments import named_numbers, prepare
+from jaximp.core.arguments import named_numbers
 
 REFERENCE = json.loads((Path(__file__).parent.parent / "tests/data/reference.json").read_text())
 # What a point with no cycle is said to cost, since SciPy needs a number.
@@ -33,9 +34,8 @@ def harvest_problem(case):
     model, values = ji.load(REFERENCE[case]["model"]), REFERENCE[case]["values"]
     best = {key.removeprefix("argmax_"): x for key, x in values.items() if "argmax" in key}
     args = model.parameters | REFERENCE[case]["parameters"]
-    search = make_search(
-        model.system, model.start, args, profit, dict.fromkeys(best, (0, 1)), (), {}
-    )
+    problem = examine(model.system, model.start, named_numbers(args, *best), {})
+    search = make_search(problem, profit, dict.fromkeys(best, (0, 1)), ())
     return search, np.array(list(best.values()))
 
 
@@ -76,9 +76,9 @@ def threshold_solvers(case, name):
     """By their labels, two ways to a reference threshold in the parameter `name`; and its value."""
     model = ji.load(REFERENCE[case]["model"])
     args = model.parameters | REFERENCE[case]["parameters"]
-    system, y, values, settings = prepare(model.system, model.start, named_numbers(args, name), {})
+    problem = examine(model.system, model.start, named_numbers(args, name), {})
     solvers = {
-        "planar manifolds": lambda: ji.find_threshold(system, y, args, name).value,
-        "continuation": lambda: follow_to_threshold(system, y, values, name, None, settings).value,
+        "planar manifolds": lambda: ji.find_threshold(model.system, model.start, args, name).value,
+        "continuation": lambda: follow_to_threshold(problem, name, None).value,
     }
     return solvers, REFERENCE[case]["values"][f"{name}_star"]

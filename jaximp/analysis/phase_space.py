@@ -13,6 +13,7 @@ from ..core.pointwise import jumps
 from ..core.scales import onto_guard, populations, typical_size
 from ..core.system import System, clocks
 from ..errors import BadInput
+from .problem import Problem
 
 # A (low, high) for each state. An end that is NaN is inferred.
 Box = ArrayLike | Sequence[Sequence[float]]
@@ -71,11 +72,10 @@ def scattered(count: int, box: Array, size: Array) -> Array:
 
 
 @on_host
-def phase_points(
-    system: System, y: Array, args: PyTree, count: int, box: Box | None = None
-) -> Array:
+def phase_points(posed: Problem, count: int, box: Box | None = None) -> Array:
     """Starts spread over the phase sets, nearest to the typical size first; NaN marks a gap."""
-    size = typical_size(system, y, args)
+    system, y, args, _ = posed
+    size = posed.size
     if system._section.phase:
         given = np.full((y.size - 1, 2), np.nan) if box is None else box
         box = xp.vstack([xp.asarray(given), np.array([1.0, 2.0])])

@@ -7,25 +7,24 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ..core.arguments import (
     Parameters,
     check_state_names,
     filled_in,
     named_numbers,
-    prepare,
     state_names,
 )
-from ..core.impulses.schedule import may_start_at_zero
-from ..core.options import Options, Settings, make_settings, options_of, take_options
+from ..core.options import Options, make_settings, options_of, take_options
 from ..core.status import code_of
-from ..core.system import Impulse, System, allowed, jumped, level, time_at
+from ..core.system import System
 from ..errors import BadInput, doubt
 from ..parallel.grid import Columns, Grid, result_name
 from ..parallel.identity import fingerprint
 from ..parallel.rows import RowFunction, RowProgram
 from ..parallel.sweep import run_sweep
+from .problem import Problem, examine
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -41,16 +40,14 @@ _WIDEST_RADIUS = 128
 
 
 class Template(eqx.Module):
-    """A system, and how to fill in a row: a swept name is a parameter, or a state's start."""
+    """A problem, and how to fill in a row: a swept name is a parameter, or a state's start."""
 
-    system: System
-    y: Array
-    args: Parameters
-    settings: Settings
+    problem: Problem
     states: tuple[str, ...] = eqx.field(static=True)
 
-    def fill(self, row: Rows) -> tuple[Array, Parameters]:
-        return filled_in(self.y, self.args, self.states, row)
+    def fill(self, row: Rows) -> Problem:
+        y, args = filled_in(self.problem.y, self.problem.args, self.states, row)
+        return self.problem._replace(y=y, args=args)
 
     def by_state(self, values: np.ndarray, suffix: str = "", dims: tuple[str, ...] = ()) -> Columns:
         return {name + suffix: (dims, values[..., i]) for i, name in enumerate(self.states)}
@@ -82,8 +79,9 @@ class Study:
             count = len(jax.tree.leaves(rows)[0])
             found = [function((self.template, more), take_rows(rows, i)) for i in range(count)]
             return jax.tree.map(lambda *parts: np.stack(parts), *found)
-        settings = dataclasses.replace(self.template.settings, in_blocks=unroll)
-        template = dataclasses.replace(self.template, settings=settings)
+        problem = self.template.problem
+        settings = dataclasses.replace(problem.settings, in_blocks=unroll)
+        template = Template(problem._replace(settings=settings), self.template.states)
         return RowProgram(function, 8 * numbers, unroll)((template, more), rows)
 
 
@@ -99,10 +97,10 @@ def pose_sweep(
     options = take_options(keywords)
     grid = Grid(over)
     parameters = [name for name in grid.axes if name not in (states or ())]
-    system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
-    states = state_names(states, y.size)
-    check_state_names(states, y)
-    return Template(system, y, args, settings, states), grid
+    problem = examine(system, y, named_numbers(args or {}, *parameters), options)
+    states = state_names(states, problem.y.size)
+    check_state_names(states, problem.y)
+    return Template(problem, states), grid
 
 
 def require_unswept(grid: Grid, *names: str) -> None:
@@ -125,11 +123,9 @@ def run_study(
             return dict(record)
         template = study.template
         return {
-            **fingerprint(
-                lambda row: system_functions(template.system, *template.fill(row)), grid.axes
-            ),
+            **fingerprint(lambda row: template.fill(row).all_functions(), grid.axes),
             "states": template.states,
-            "settings": settings_record(options_of(template.settings)),
+            "settings": settings_record(options_of(template.problem.settings)),
             "analysis": analysis(),
         }
 
@@ -147,25 +143,6 @@ def _doubt_unreached(table: "Dataset", grid: Grid) -> None:
             f"at {count:,} of {grid.size:,} points the start was not seen to lead to the cycle. "
             "They are those where `reached` is not 1."
         )
-
-
-def system_functions(system: System, y: Array, args: PyTree) -> PyTree:
-    """Every function of the system at one point, so that its trace identifies the model."""
-    t = y[0]
-    found = [y, system.velocity(t, y, args)]
-    for each in system.impulses:
-        found.append(jumped(each, t, y, args))
-        if isinstance(each, Impulse):
-            found += [level(each, t, y, args), allowed(each, t, y, args)]
-            found += [each.direction, each.at_start, *[True] * each.after_jump]
-            continue
-        # What a system does not use is left out, so that earlier stores keep their identity.
-        found.append(each.interval(args))
-        found += [each.dates(args)] if may_start_at_zero(each) else []
-        found += [allowed(each, t, y, args)] if each.only_if else []
-    if system.period is not None:
-        found.append(time_at(system.period, args))
-    return found
 
 
 def settings_record(options: Options) -> dict[str, Any]:

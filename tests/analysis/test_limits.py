@@ -11,7 +11,7 @@ from scipy.optimize import brentq, minimize
 
 import jaximp as ji
 from jaximp.analysis.limits.regime import regime_of
-from jaximp.core.arguments import prepare
+from jaximp.analysis.problem import examine
 from tests.helpers import DATA, LOGISTIC_MAP, REFERENCE, answer, clock, close, command, name
 
 CASES = DATA / "cases"
@@ -453,10 +453,8 @@ def test_a_slow_extinction_under_forcing_rests_at_zero():
 
 def test_a_population_that_is_absent_has_the_sign_of_its_start():
     model = ji.load("pei-wang")
-    system, y, args, settings = prepare(
-        model.system, model.start, model.parameters | {"q": 0.5}, {}
-    )
-    cycle = ji.find_cycle(system, y, args)
+    given = model.system, model.start, model.parameters | {"q": 0.5}
+    cycle = ji.find_cycle(*given)
     rounded = dataclasses.replace(cycle, y=np.asarray(cycle.y) - np.array([0, 1e-20]))
     assert rounded.y[0, 1] < 0
-    assert regime_of(system, y, rounded, args, settings).signs.tolist() == [1, 1]
+    assert regime_of(examine(*given, {}), rounded).signs.tolist() == [1, 1]

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 import jaximp as ji
 from jaximp.analysis.attractors.replay import replay
 from jaximp.analysis.cycles.search import with_reached
+from jaximp.analysis.problem import examine
 from jaximp.analysis.sections.section import on_section
-from jaximp.core.arguments import prepare
 from tests.helpers import DATA, HARVESTED, LOGISTIC_MAP, QUADRATIC, answer, clock, close
 
 STERILE = DATA / "cases" / "sterile.toml"
@@ -109,8 +109,7 @@ def test_a_replay_that_runs_out_is_neither_yes_nor_no():
     # The multiplier of the fixed point 1 - 1/r is 2 - r.
     args, seed = {"r": 1.0001}, jnp.array([0, 1e-4])
     cycle = ji.find_cycle(LOGISTIC_MAP, seed, args)
-    system, y, args, settings = prepare(LOGISTIC_MAP, jnp.array([0, 0.5]), args, {})
-    found = replay(*on_section(system, y, args), cycle, args, settings, 500)
+    found = replay(on_section(examine(LOGISTIC_MAP, jnp.array([0, 0.5]), args, {})), cycle, 500)
     assert found.reached is None and "after 500 impulses" in found.fate
     assert cycle.reached is None
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ... import defaults
 from ...core import status
-from ...core.arguments import check_order, prepare
+from ...core.arguments import check_order
 from ...core.compile.closures import frozen
 from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
@@ -27,6 +27,7 @@ from ...core.status import Label, Status, as_status, label
 from ...core.system import System
 from ...errors import BadInput, doubt
 from ..equilibria.roots import nearest_root, spectrum
+from ..problem import Problem, examine
 from ..sections.forcing import in_step
 from ..sections.section import origin_of, stroboscopic
 from .lyapunov import Exponents, ReturnRecord, average, is_chaotic, per_unit_time, record_returns
@@ -135,11 +136,11 @@ def find_attractor(
     >>> fate.kind, int(fate.order)
     ('cycle', 10)
     """
-    system, y, args, settings = prepare(system, y, args, options)
+    problem = examine(system, y, args, options)
     run = run_length(impulses, transient, max_order, keep)
     if not transforming():
-        doubt_start(system, y, args)
-    fate = solve_attractor(system, y, args, run, settings)
+        doubt_start(problem.system, problem.y, problem.args)
+    fate = solve_attractor(problem, run)
     if not transforming() and fate._extrapolated:
         doubt(
             f"after {impulses:,} impulses the start was closing in on this {fate.kind}, but had "
@@ -167,11 +168,10 @@ def run_length(impulses: int, transient: int | None, max_order: int, keep: int) 
 
 
 @on_host
-def solve_attractor(
-    system: System, y: Array, args: PyTree, run: RunLength, settings: Settings
-) -> Attractor:
-    compile_attractor_ahead(system, y, args, run, settings)
-    system, posed = stroboscopic(system, y, args)
+def solve_attractor(problem: Problem, run: RunLength) -> Attractor:
+    compile_attractor_ahead(problem, run)
+    _, y, args, settings = problem
+    system, posed = stroboscopic(problem)
     origin = frozen(origin_of(posed, args))
     flown = purify(system, y, args)
     pure = flown if posed is system else purify(posed, y, args)
@@ -303,12 +303,11 @@ def _equilibrium(
     return result, is_root & is_near
 
 
-def compile_attractor_ahead(
-    system: System, y: Array, args: PyTree, run: RunLength, settings: Settings
-) -> None:
+def compile_attractor_ahead(problem: Problem, run: RunLength) -> None:
     """Start compiling what `solve_attractor` needs, while the caller does something else."""
     if not transforming():
-        flown, posed = stroboscopic(system, y, args)
+        _, y, args, settings = problem
+        flown, posed = stroboscopic(problem)
         # Start the slower compilation first, though only a cycle that must be confirmed needs it.
         compile_ahead(posed, y, args, settings)
         record_returns.ahead(flown, y, args, y, run.impulses, settings)

@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ...core.arguments import as_real, prepare
+from ...core.arguments import as_real
 from ...core.jacobian import follow
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System, clocks
+from ..problem import examine
 from ..sections.section import stroboscopic
 from .classify import Attractor
 
@@ -29,10 +30,10 @@ def attractor_path(
     if fate.kind == "equilibrium":
         slowest = -np.asarray(fate.lyapunov_spectrum)[0]
         return run(y, _DECAY_TIMES / slowest if slowest > 1e-12 else 100.0)
-    system, y, args, settings = prepare(system, y, args, options)
-    flown = stroboscopic(system, y, args)[0]
+    problem = examine(system, y, args, options)
+    flown = stroboscopic(problem)[0]
     if fate.kind == "cycle" and not clocks(flown):
         return run(last, _TURNS * float(fate.period))
     # With a clock the last state need not be at a tick, so the path runs from the start.
-    start = y if clocks(flown) else as_real(last)
-    return run(start, follow(flown, start, args, _IMPULSES, settings).times[-1])
+    start = problem.y if clocks(flown) else as_real(last)
+    return run(start, follow(flown, start, problem.args, _IMPULSES, problem.settings).times[-1])

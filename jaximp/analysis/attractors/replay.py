@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ... import defaults
 from ...core import status
@@ -17,11 +17,12 @@ from ...core.arguments import as_real
 from ...core.compile.host import on_host
 from ...core.impulses.opening import opening
 from ...core.jacobian import with_counters_reset
-from ...core.options import Settings, underflows
+from ...core.options import underflows
 from ...core.shared_flight import linearised_leg
 from ...core.system import System
 from ...errors import doubt
 from ..cycles.cycle import Cycle, distance_to_cycle, distances
+from ..problem import Problem
 from ..sections.forcing import in_step
 
 # A run is looked at after this many impulses, and then each time that it has doubled.
@@ -59,10 +60,9 @@ class Replay(NamedTuple):
     seed: Array | None = None
 
 
-def _runs(
-    system: System, y: Array, args: PyTree, settings: Settings, most: int
-) -> Iterator[Iterates]:
+def _runs(posed: Problem, most: int) -> Iterator[Iterates]:
     """Ever longer runs from one start, up to `most` impulses or a failure."""
+    system, y, args, settings = posed
     t = as_real(0)
     y = seed = opening(system, y, args, t, dates=False).y
     n = y.size - system._section.phase
@@ -81,9 +81,9 @@ def _runs(
 
 
 @on_host
-def run_from(system: System, y: Array, args: PyTree, settings: Settings) -> Iterates:
+def run_from(posed: Problem) -> Iterates:
     """Follow a start for a short while."""
-    *_, run = _runs(system, y, args, settings, _SHORT)
+    *_, run = _runs(posed, _SHORT)
     return run
 
 
@@ -178,17 +178,15 @@ def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | N
 
 
 @on_host
-def replay(
-    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings, most: int
-) -> Replay:
-    """Follow the start of a posed system for up to `most` impulses."""
-    tolerance = max(_ON_IT, _TOLERANCES * settings.rtol)
+def replay(posed: Problem, cycle: Cycle, most: int = defaults.IMPULSES) -> Replay:
+    """Follow the start for up to `most` impulses."""
+    tolerance = max(_ON_IT, _TOLERANCES * posed.settings.rtol)
     run = None
-    for run in _runs(system, y, args, settings, most):
-        if verdict := _verdict(system, run, cycle, tolerance):
+    for run in _runs(posed, most):
+        if verdict := _verdict(posed.system, run, cycle, tolerance):
             return verdict
     assert run is not None
-    approach = _Convergence(system, run, cycle)
+    approach = _Convergence(posed.system, run, cycle)
     seen = "it has settled nowhere. `attractor` shows more"
     if approach.is_closing_in():
         seen = f"it is closing in, but is still {approach.misses[-1]:.0e} of its size away"
@@ -202,10 +200,3 @@ def with_outcome(cycle: Cycle, outcome: Replay, where: str | None = "") -> Cycle
     if where is not None and (fate or reached is None):
         doubt(f"{where}this start {fate or 'comes near the cycle, but was not seen to stay'}.")
     return dataclasses.replace(cycle, _reached=np.int32(-1 if reached is None else reached))
-
-
-def replayed(
-    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings, where: str | None = ""
-) -> Cycle:
-    """`with_outcome` of a full replay."""
-    return with_outcome(cycle, replay(system, y, cycle, args, settings, defaults.IMPULSES), where)

@@ -24,7 +24,7 @@ _SCALARS = ("kind", "order", "period", "stable", "lyapunov_per_impulse", "uncert
 
 def _attractor(shared: tuple[Template, RunLength], row: Rows) -> Attractor:
     template, run = shared
-    return solve_attractor(template.system, *template.fill(row), run, template.settings)
+    return solve_attractor(template.fill(row), run)
 
 
 @dataclasses.dataclass
@@ -37,7 +37,7 @@ class AttractorStudy(Study):
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         # There are two flights to unroll here, and cheaper ones.
         unroll = self.points * self.run.impulses >= 10 * UNROLL_FROM
-        numbers = self.run.keep * len(self.template.y)
+        numbers = self.run.keep * len(self.template.states)
         fates = self.over_rows(_attractor, self.run, columns, unroll, numbers)
         return {
             "status": ((), np.asarray(status_name(fates.status))),
@@ -79,7 +79,7 @@ def sweep_attractors(
         TypeError, ValueError: as `find_attractor` and `sweep` do.
     """
     template, grid = pose_sweep(system, y, args, over, states, keywords)
-    require_periodic(template.system, *template.fill({}))
+    require_periodic(template.problem)
     run = run_length(impulses, transient, max_order, keep)
     analysis = lambda: {"of": "attractor", **run._asdict()}
     return run_study(AttractorStudy(template, grid.size, run), grid, analysis, **keywords)

@@ -15,13 +15,11 @@ from ...core.arguments import (
     check_order,
     check_range,
     named_numbers,
-    prepare,
     require_float64,
 )
 from ...core.autonomy import require_autonomous
 from ...core.display import shown, summary
-from ...core.options import Options, Settings
-from ...core.scales import typical_size
+from ...core.options import Options
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
@@ -30,6 +28,7 @@ from ...parallel.progress import progress
 from ...tables import Table
 from ..cycles.cycle import Cycle, in_family, seed_of
 from ..cycles.search import cycle_anywhere
+from ..problem import Problem, examine
 from ..sections.forcing import PHASES, least_order
 from ..sections.section import DECLARE_PERIOD, on_section
 from .bifurcations import Bifurcation
@@ -133,8 +132,8 @@ def continue_cycles(
     check_order(max_order)
     if max_order > MAX_ORDER:
         raise BadInput(f"max_order can be at most {MAX_ORDER}.")
-    system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
-    family, y = make_family(system, y, args, {vary: bounds}, settings)
+    problem = examine(system, y, named_numbers(args, vary), options)
+    family, y = make_family(problem, {vary: bounds})
     order = _first_order(family)
     with progress("Continuing", None) as advance:
         seeds = _first_cycles(family, y, order)
@@ -151,27 +150,19 @@ def continue_cycles(
     return Diagram(vary, check_range(vary, bounds), branches, found, outcome)
 
 
-def make_family(
-    system: System, y: Array, args: Parameters, ranges: Mapping[str, Range], settings: Settings
-) -> tuple[Family, Array]:
+def make_family(problem: Problem, ranges: Mapping[str, Range]) -> tuple[Family, Array]:
     """The cycles of the posed system over these ranges, and the start as that system has it."""
+    system, y, args, _ = problem
     if system.period is None:
         require_autonomous(system, y, args, "With no period, continuation", DECLARE_PERIOD)
-    system, y = on_section(system, y, args)
+    posed = on_section(problem)
     require_float64(y, "Continuation needs")
     low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
-    compile_ahead(system, y, args, settings)
-    size = np.asarray(typical_size(system, y, args))
-    settings = dataclasses.replace(settings, adjoint=None)
-    return Family(
-        system,
-        {k: jax.device_get(v) for k, v in args.items()},
-        tuple(ranges),
-        low,
-        high - low,
-        size,
-        settings,
-    ), y
+    compile_ahead(*posed)
+    size = np.asarray(posed.size)
+    args = {name: jax.device_get(value) for name, value in args.items()}
+    settings = dataclasses.replace(posed.settings, adjoint=None)
+    return Family(posed.system, args, tuple(ranges), low, high - low, size, settings), posed.y
 
 
 def _first_order(family: Family) -> int:
@@ -190,7 +181,7 @@ def _first_cycles(family: Family, y: Array, order: int) -> list[tuple[Cycle, flo
     found = []
     families = 0
     for x in np.array(seed_places(family))[:, None]:
-        cycle = cycle_anywhere(family.system, y, family.args_at(x), order, family.settings)
+        cycle = cycle_anywhere(Problem(family.system, y, family.args_at(x), family.settings), order)
         if is_ok(cycle.status):
             families += bool(in_family(cycle))
             found.append((cycle, family.value(x)))

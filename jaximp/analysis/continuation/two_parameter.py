@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...core.arguments import Parameters, Range, as_real, named_numbers, prepare
+from ...core.arguments import Parameters, Range, as_real, named_numbers
 from ...core.compile.host import on_host
 from ...core.display import shown
 from ...core.legs import is_smooth_planar
@@ -15,6 +15,7 @@ from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
 from ...core.system import System
 from ...errors import BadInput
+from ..problem import examine
 from ..saddles.closure import check_closure, keeps_populations
 from ..saddles.splitting import CONNECTION, Loop, splitting
 from ..saddles.threshold import find_threshold
@@ -103,16 +104,18 @@ def continue_bifurcation(
             "a cycle that grazes."
         )
     first, second = vary
-    system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
-    family = make_family(system, y, args, dict(vary), settings)[0].covering(point.y)
+    problem = examine(system, y, named_numbers(args, *vary), options)
+    family = make_family(problem, vary)[0].covering(point.y)
     seed = np.append(point.y[0], [] if point._phase is None else point._phase)
-    x = family.coordinates(seed, [point.value, args[second]])
+    x = family.coordinates(seed, [point.value, problem.args[second]])
     if not 0 <= x[-1] <= 1:
-        raise BadInput(f"The range of {second} must include its present value, {args[second]:g}.")
+        raise BadInput(
+            f"The range of {second} must include its present value, {problem.args[second]:g}."
+        )
     condition = _condition(family, point, x)
     equations = with_difference_jacobian(condition.residual)
     axis = last_axis(condition.x)
-    tolerance = condition.noise * settings.rtol
+    tolerance = condition.noise * family.settings.rtol
     start = correct(equations, condition.x, axis, tolerance)
     if start is None:
         empty = {first: np.zeros(0), second: np.zeros(0)}

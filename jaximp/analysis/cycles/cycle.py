@@ -6,12 +6,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from ...core.arguments import as_real, prepare
 from ...core.compile.host import xp
 from ...core.display import shown
-from ...core.options import Options, Settings, epsilon
+from ...core.options import Options, epsilon
 from ...core.status import Status, as_status
 from ...core.system import System
+from ..problem import Problem, examine
 from ..sections.section import on_section
 
 
@@ -73,12 +73,10 @@ def seed_of(cycle: Cycle) -> Array:
     )
 
 
-def prepare_cycle(
-    system: System, cycle: Cycle, args: PyTree, options: Options
-) -> tuple[System, Array, PyTree, Settings]:
-    """`prepare` for a cycle already found: the posed system, and the cycle's seed."""
-    system, y, args, settings = prepare(system, first_state(cycle), args, options)
-    return on_section(system, y, args, checked=True)[0], as_real(seed_of(cycle)), args, settings
+def examine_cycle(system: System, cycle: Cycle, args: PyTree, options: Options) -> Problem:
+    """The posed problem that starts on a cycle already found."""
+    problem = examine(system, first_state(cycle), args, options)
+    return on_section(problem, checked=True).starting_at(seed_of(cycle))
 
 
 def neutral(multipliers: Any) -> Any:

@@ -12,18 +12,18 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core import status
-from ...core.arguments import prepare
 from ...core.compile.closures import Selection, replace
 from ...core.compile.host import on_host, to_jax
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, follow_with_sensitivities
 from ...core.legs import ScaledJacobian, is_scalar_map, plain_leg
 from ...core.linalg import product
-from ...core.options import Options, Settings, make_settings
+from ...core.options import Options, Settings
 from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
-from .cycle import Cycle, first_state, prepare_cycle, seed_of
+from ..problem import Problem
+from .cycle import Cycle, examine_cycle, seed_of
 from .shooting import newton_step
 
 
@@ -98,23 +98,19 @@ def period_gradient(
     >>> bool(ji.period_gradient(model.system, cycle, model.parameters)["p"] > 0)
     True
     """
-    system, y, args, settings = prepare_cycle(system, cycle, args, options)
-    return to_jax(_period_gradient(system, y, args, len(cycle.y), settings))
+    return to_jax(_period_gradient(examine_cycle(system, cycle, args, options), len(cycle.y)))
 
 
 @on_host
-def _period_gradient(
-    system: System, y: Array, args: PyTree, order: int, settings: Settings
-) -> PyTree:
-    varied = Selection.of_all(args)
-    gradient = _period_slopes(system, y, args, order, settings, varied)[1]
-    return eqx.filter(varied.put(args, gradient), eqx.is_inexact_array)
+def _period_gradient(on_cycle: Problem, order: int) -> PyTree:
+    varied = Selection.of_all(on_cycle.args)
+    gradient = _period_slopes(on_cycle, order, varied)[1]
+    return eqx.filter(varied.put(on_cycle.args, gradient), eqx.is_inexact_array)
 
 
-def _period_slopes(
-    system: System, y: Array, args: PyTree, order: int, settings: Settings, varied: Selection
-) -> tuple[Array, Array]:
+def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Array, Array]:
     """The period's gradient in an error of the last state, and in the `varied` parameters."""
+    system, y, args, settings = on_cycle
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
     weights = newton_step(jacobian[:n, :n].T, jacobian[n, :n], rounds=3)
@@ -122,15 +118,15 @@ def _period_slopes(
     return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
 
 
-def rough_period_error(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> float:
+def rough_period_error(posed: Problem, cycle: Cycle) -> float:
     """`period_error`, as far as the pieces that found the cycle can tell; NaN if they cannot."""
-    y = seed_of(cycle)
+    system, y, args, settings = on_cycle = posed.starting_at(seed_of(cycle))
     if is_scalar_map(system, y):
         ends: Any = np.concatenate([cycle.y, cycle.y_before])
         effects = ends / velocities(system, ends, args)
     else:
         varied = shared_parameters(args, settings)
-        slopes = _period_slopes(system, y, args, len(cycle.y), settings, varied)
+        slopes = _period_slopes(on_cycle, len(cycle.y), varied)
         effects = np.concatenate(slopes) * np.append(y, varied.take(args))
     total = np.nan if np.isnan(effects).all() else np.nansum(np.abs(effects))
     return float(settings.rtol * total / float(cycle.period))
@@ -156,10 +152,9 @@ def period_error(
     Raises:
         TypeError, ValueError: if an argument is malformed.
     """
-    gradient = period_gradient(system, cycle, args, **options)
-    numbers = eqx.filter(
-        prepare(system, first_state(cycle), args, options)[2], eqx.is_inexact_array
-    )
+    on_cycle = examine_cycle(system, cycle, args, options)
+    gradient = _period_gradient(on_cycle, len(cycle.y))
+    numbers = eqx.filter(on_cycle.args, eqx.is_inexact_array)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(numbers))
     total = sum(np.abs(np.asarray(slope) * np.asarray(value)).sum() for slope, value in pairs)
-    return float(make_settings(options).rtol * total / float(cycle.period))
+    return float(on_cycle.settings.rtol * total / float(cycle.period))

@@ -8,18 +8,19 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core import status
-from ...core.arguments import check_order, prepare
+from ...core.arguments import check_order
 from ...core.compile.closures import frozen
 from ...core.compile.host import on_host, transforming, while_loop, xp
 from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
 from ...core.impulses.opening import opening
 from ...core.jacobian import Orbit, follow
-from ...core.options import Options, Settings
+from ...core.options import Options
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import as_status, is_ok
 from ...core.system import System
+from ..problem import Problem, examine
 from ..sections.frames import frame_of
 from ..sections.section import on_section, outside_times
 from .cycle import Cycle, neutral
@@ -88,40 +89,32 @@ def find_cycle(
     (26.62349, True)
     """
     check_order(order)
-    system, y, args, settings = prepare(system, y, args, options)
-    system, y = on_section(system, y, args)
-    with concretely(system, y, args) as (fixed, start, values):
-        orbit = find_orbit(fixed, start, values, int(order), settings, SearchOptions())
-    cycle = _from_start(system, y, args, orbit, settings)
+    posed = on_section(examine(system, y, args, options))
+    with concretely(posed.system, posed.y, posed.args) as (fixed, start, values):
+        orbit = find_orbit(
+            Problem(fixed, start, values, posed.settings), int(order), SearchOptions()
+        )
+    cycle = _from_start(posed, orbit)
     if not transforming() and is_ok(cycle.status):
-        check_cycle(system, cycle, args, settings)
+        check_cycle(posed, cycle)
     return raise_if_failed(cycle, throw, "search_cycle also tries other starts.")
 
 
-def solve_cycle(
-    system: System,
-    y: Array,
-    args: PyTree,
-    order: int,
-    settings: Settings,
-    search_options: SearchOptions,
-) -> Cycle:
-    """The search on a posed system."""
-    orbit = find_orbit(system, y, args, order, settings, search_options)
-    return _from_start(system, y, args, orbit, settings)
+def solve_cycle(posed: Problem, order: int, search_options: SearchOptions) -> Cycle:
+    return _from_start(posed, find_orbit(posed, order, search_options))
 
 
 @on_host
-def _from_start(system: System, y: Array, args: PyTree, orbit: Orbit, settings: Settings) -> Cycle:
-    cycle = cycle_on(system, args, orbit, settings)
+def _from_start(posed: Problem, orbit: Orbit) -> Cycle:
+    cycle = cycle_on(posed, orbit)
     # A conserved quantity makes the cycle depend on its start, in a way that is not followed.
-    return without_derivative(
-        cycle, y, (orbit.code == status.OK) & ~neutral(cycle.multipliers).any()
-    )
+    is_isolated = (orbit.code == status.OK) & ~neutral(cycle.multipliers).any()
+    return without_derivative(cycle, posed.y, is_isolated)
 
 
-def cycle_on(system: System, args: PyTree, found: Orbit, settings: Settings) -> Cycle:
+def cycle_on(posed: Problem, found: Orbit) -> Cycle:
     """The cycle of a closed orbit, with its derivatives."""
+    system, _, args, settings = posed
     pure = purify(system, found.y[-1], args)
     ok = found.code == status.OK
     values = stop_gradient_unless(ok, pure.values)
@@ -166,15 +159,9 @@ def _strategies(order: int) -> Strategy:
 
 
 @on_host
-def find_orbit(
-    system: System,
-    y: Array,
-    args: PyTree,
-    order: int,
-    settings: Settings,
-    search_options: SearchOptions,
-) -> Orbit:
+def find_orbit(posed: Problem, order: int, search_options: SearchOptions) -> Orbit:
     """The search alone, with no derivatives. The orbit's `code` says how it ended."""
+    system, y, args, settings = posed
     pure = purify(system, y, args)
     pure = pure._replace(values=frozen(pure.values))
     system, y, args = pure.system, frozen(y), pure.values

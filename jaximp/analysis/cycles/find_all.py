@@ -3,17 +3,17 @@
 from typing import Unpack
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from ... import defaults
-from ...core.arguments import check_order, prepare, prepare_model
+from ...core.arguments import check_order
 from ...core.jacobian import with_counters_reset
 from ...core.legs import is_planar
-from ...core.options import Options, Settings
-from ...core.scales import typical_size
+from ...core.options import Options
 from ...core.status import is_ok
 from ...core.system import System
 from ..phase_space import Box, phase_points
+from ..problem import Problem, examine
 from ..sections.section import on_section
 from .cycle import Cycle, distance_to_cycle, in_family
 from .find import FROM_GUESS, solve_cycle
@@ -56,56 +56,47 @@ def find_all_cycles(
         TypeError, ValueError: as `find_cycle` does.
     """
     check_order(order)
-    system, y, args, settings = prepare(system, y, args, options)
-    size = np.asarray(typical_size(system, y, args))
-    system, y = on_section(system, y, args)
-    if has_phase_line(system, y):
-        scans = scan_phase_set(system, y, args, int(order), box, settings)
-        seeds = [seed for scan in scans for seed in roots_of(scan, settings)]
+    problem = examine(system, y, args, options)
+    posed = on_section(problem)
+    if _has_phase_line(posed):
+        scans = scan_phase_set(posed, int(order), box)
+        seeds = [seed for scan in scans for seed in roots_of(scan, posed.settings)]
     else:
-        seeds = [y, *np.asarray(phase_points(system, y, args, _SEEDS, box))]
-    cycles = _different_cycles(system, np.asarray(seeds), args, int(order), settings)
-    return sorted(cycles, key=lambda c: tuple(np.round(np.asarray(c.y).min(axis=0) / size, 8)))
+        seeds = [posed.y, *np.asarray(phase_points(posed, _SEEDS, box))]
+    position = lambda cycle: tuple(np.round(np.asarray(cycle.y).min(axis=0) / problem.size, 8))
+    return sorted(_different_cycles(posed, np.asarray(seeds), int(order)), key=position)
 
 
-def has_phase_line(system: System, y: Array) -> bool:
-    """Whether a posed system's cycles all lie on curves that can be scanned."""
-    section = system._section
-    return is_planar(system, y) and not (section.phase or section.counters or section.modes)
+def _has_phase_line(posed: Problem) -> bool:
+    """Whether the cycles all lie on curves that can be scanned."""
+    section = posed.system._section
+    is_plain = not (section.phase or section.counters or section.modes)
+    return is_plain and is_planar(posed.system, posed.y)
 
 
-def is_scanned(system: System, y: ArrayLike, args: PyTree) -> bool:
+def is_scanned(system: System, y: ArrayLike, args: PyTree, options: Options) -> bool:
     """Whether `find_all_cycles` scans this system, and does not merely search from seeds."""
-    return has_phase_line(*on_section(*prepare_model(system, y, args)))
+    return _has_phase_line(on_section(examine(system, y, args, options)))
 
 
-def _solve_each(
-    system: System, seeds: PyTree, args: PyTree, order: int, settings: Settings
-) -> list[Cycle]:
+def _solve_each(posed: Problem, seeds: PyTree, order: int) -> list[Cycle]:
     if len(seeds) > _MOST_ON_HOST:
-        return cycles_from(system, seeds, args, order, settings, FROM_GUESS)
-    return [solve_cycle(system, seed, args, order, settings, FROM_GUESS) for seed in seeds]
+        return cycles_from(posed, seeds, order, FROM_GUESS)
+    return [solve_cycle(posed.starting_at(seed), order, FROM_GUESS) for seed in seeds]
 
 
-def _different_cycles(
-    system: System, seeds: np.ndarray, args: PyTree, order: int, settings: Settings
-) -> list[Cycle]:
+def _different_cycles(posed: Problem, seeds: np.ndarray, order: int) -> list[Cycle]:
     size = np.max(np.abs(seeds), axis=0, initial=0, where=np.isfinite(seeds))
-    close = max(1e-8, 100 * settings.rtol)
+    close = max(1e-8, 100 * posed.settings.rtol)
 
     def repeats(cycle: Cycle, other: Cycle) -> bool:
-        y = cycle.y[0]
-        scale = np.abs(y) + 1e-2 * size[: len(y)]
-        same = (
-            distance_to_cycle(
-                with_counters_reset(system, other.y), with_counters_reset(system, y), scale
-            )
-            <= close
-        )
+        scale = np.abs(cycle.y[0]) + 1e-2 * size[: cycle.y.shape[1]]
+        states, y = (with_counters_reset(posed.system, each) for each in (other.y, cycle.y[0]))
+        same = distance_to_cycle(states, y, scale) <= close
         return bool(same or (in_family(cycle) and in_family(other)))
 
     cycles: list[Cycle] = []
-    for cycle in _solve_each(system, seeds, args, order, settings):
+    for cycle in _solve_each(posed, seeds, order):
         if is_ok(cycle.status) and not any(repeats(cycle, other) for other in cycles):
             cycles.append(cycle)
     return cycles

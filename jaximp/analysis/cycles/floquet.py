@@ -17,7 +17,7 @@ from ...core.linalg import eigenvalues
 from ...core.options import Options, Settings
 from ...core.system import System
 from ...errors import BadInput
-from .cycle import Cycle, prepare_cycle
+from .cycle import Cycle, examine_cycle
 
 
 def multipliers_of(system: System, y: Array, args: PyTree, slope: ScaledJacobian) -> Array:
@@ -44,7 +44,7 @@ def floquet_multipliers(
     Raises:
         TypeError, ValueError: if an argument is malformed.
     """
-    system, y, args, settings = prepare_cycle(system, cycle, args, options)
+    system, y, args, settings = examine_cycle(system, cycle, args, options)
     return to_jax(_multipliers(system, y, args, len(cycle.y), settings, variational_leg))
 
 
@@ -68,7 +68,7 @@ def planar_multiplier(
     Raises:
         TypeError, ValueError: if an argument is malformed, or the system is not planar.
     """
-    system, y, args, settings = prepare_cycle(system, cycle, args, options)
+    system, y, args, settings = examine_cycle(system, cycle, args, options)
     if cycle.y.shape[-1] != 2 or not is_smooth_planar(system, y, args):
         raise BadInput(
             "planar_multiplier needs two states, and no timed impulse, forcing, switch or cascade. "

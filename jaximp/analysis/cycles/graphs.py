@@ -12,10 +12,11 @@ from ...core.jacobian import follow, with_counters_reset
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System
+from ..problem import examine
 from ..saddles.saddle import require_planar
 from ..sections.frames import frame_of
 from ..sections.section import long_run
-from .cycle import Cycle, first_state, prepare_cycle
+from .cycle import Cycle, examine_cycle, first_state
 from .scan import scan_phase_set
 
 _SAMPLES_IN_A_TURN = 2000
@@ -39,7 +40,7 @@ def cycle_path(
     Raises:
         TypeError, ValueError: if an argument is malformed, or `cycle` is a failed result.
     """
-    posed, _, args, _ = prepare_cycle(system, cycle, args, options)
+    posed, _, args, _ = examine_cycle(system, cycle, args, options)
     y, t0 = with_counters_reset(posed, first_state(cycle)), float(np.asarray(cycle.times)[0])
     system = long_run(posed, y.size) if frame_of(posed) else system
     until = t0 + float(cycle.period) * (turns + 1e-6)
@@ -51,9 +52,9 @@ def map_graph(
     system: System, y: ArrayLike, args: PyTree, order: int, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     """States along the phase sets, and their images. Rows of NaN part the pieces."""
-    system, y, args, settings = prepare(system, y, args, options)
-    require_planar(system, y, args, "A graph of the return map", smooth=False)
-    scans = scan_phase_set(system, y, args, order, None, settings)
+    problem = examine(system, y, args, options)
+    require_planar(problem, "A graph of the return map", smooth=False)
+    scans = scan_phase_set(problem, order, None)
     gap = np.full((1, 2), np.nan)
     join = lambda pieces: np.vstack([gap, *(rows for piece in pieces for rows in (piece, gap))])
     return join(scan.y for scan in scans), join(scan.image for scan in scans)

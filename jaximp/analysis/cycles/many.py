@@ -15,8 +15,7 @@ from ...core.compile.closures import Selection
 from ...core.compile.host import on_host, row
 from ...core.compile.jit import compiled
 from ...core.jacobian import Orbit
-from ...core.options import Settings
-from ...core.system import System
+from ..problem import Problem
 from .cycle import Cycle
 from .find import SearchOptions, cycle_on, find_orbit
 
@@ -40,11 +39,9 @@ def scalars_of(args: PyTree) -> Selection:
 
 @compiled
 def find_orbits(
-    system: System,
-    args: PyTree,
+    posed: Problem,
     own: Selection,
     order: int,
-    settings: Settings,
     search_options: SearchOptions,
     starts: Starts,
     count: PyTree,
@@ -52,25 +49,19 @@ def find_orbits(
     """`find_orbit` for the first `count` of `WIDTH` starts, whose numbers replace `own`."""
 
     def one(start: Starts) -> Orbit:
-        values = own.put(args, start.numbers)
-        how = search_options._replace(active=start.active)
-        return find_orbit(system, start.seeds, values, order, settings, how)
+        problem = posed._replace(y=start.seeds, args=own.put(posed.args, start.numbers))
+        return find_orbit(problem, order, search_options._replace(active=start.active))
 
     return map_first(one, count, starts)
 
 
 @on_host
 def cycles_from(
-    system: System,
-    seeds: Array,
-    args: PyTree,
-    order: int,
-    settings: Settings,
-    search_options: SearchOptions,
+    posed: Problem, seeds: Array, order: int, search_options: SearchOptions
 ) -> list[Cycle]:
     """The result of the search from each of `seeds`."""
-    own = scalars_of(args)
-    starts = Starts(np.tile(own.take(args), (len(seeds), 1)), seeds, np.ones(len(seeds), bool))
-    find = lambda *block: find_orbits(system, args, own, order, settings, search_options, *block)
-    orbits = map_blocks(find, WIDTH, starts)
-    return [cycle_on(system, args, row(orbits, i), settings) for i in range(len(seeds))]
+    own = scalars_of(posed.args)
+    numbers = np.tile(own.take(posed.args), (len(seeds), 1))
+    find = lambda *block: find_orbits(posed, own, order, search_options, *block)
+    orbits = map_blocks(find, WIDTH, Starts(numbers, seeds, np.ones(len(seeds), bool)))
+    return [cycle_on(posed, row(orbits, i)) for i in range(len(seeds))]

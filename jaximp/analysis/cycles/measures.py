@@ -22,8 +22,9 @@ from ...core.status import Status
 from ...core.switching.flight import fly
 from ...core.system import Function, System, along_flow, real_valued
 from ...errors import BadInput
+from ..problem import Problem
 from ..sections.section import long_run
-from .cycle import Cycle, neutral, prepare_cycle
+from .cycle import Cycle, examine_cycle, neutral
 
 # The index of a state, or a function of (t, y, args).
 Quantity = int | Function
@@ -124,15 +125,13 @@ def measure(
     >>> round(float(ji.measure(model.system, cycle, model.parameters).removed(1)), 9)
     0.06
     """
-    system, _, args, settings = prepare_cycle(system, cycle, args, options)
-    return measures_of(system, cycle, args, settings)
+    return measures_of(examine_cycle(system, cycle, args, options), cycle)
 
 
-def measures_of(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> Measures:
-    """The measures of a posed system's cycle."""
-    system = long_run(system, cycle.y.shape[-1])
+def measures_of(posed: Problem, cycle: Cycle) -> Measures:
+    system = long_run(posed.system, cycle.y.shape[-1])
     fields = {field.name: getattr(cycle, field.name) for field in dataclasses.fields(Cycle)}
-    return Measures(**fields, _system=system, _args=args, _settings=settings)
+    return Measures(**fields, _system=system, _args=posed.args, _settings=posed.settings)
 
 
 def quantity_function(quantity: Quantity, n: int) -> Callable[..., Array]:

@@ -20,11 +20,12 @@ from ...core.jacobian import follow
 from ...core.legs import plain_leg
 from ...core.linalg import perpendicular
 from ...core.options import Settings
-from ...core.scales import onto_guard, typical_size
+from ...core.scales import onto_guard
 from ...core.system import System, allowed, jumped, level, thresholds
 from ...errors import doubt
 from ..phase_plane import impulse_curves
 from ..phase_space import Box, make_box, stretch
+from ..problem import Problem
 
 # Along each side of the grid in which the impulse sets are traced.
 _GRID = 600
@@ -120,11 +121,10 @@ def _noise(settings: Settings) -> float:
     return 100 * settings.rtol
 
 
-def scan_phase_set(
-    system: System, y: Array, args: PyTree, order: int, box: Box | None, settings: Settings
-) -> list[SuccessorSamples]:
+def scan_phase_set(problem: Problem, order: int, box: Box | None) -> list[SuccessorSamples]:
     """The successor function along every piece of every phase set."""
-    size = typical_size(system, y, args)
+    system, y, args, settings = problem
+    size = problem.size
     limits = make_box(system, y, args, box, size)
     axes: PyTree = stretch(np.linspace(0, 1, _GRID)[:, None], limits, size).T
     axes[:, [0, -1]] = limits

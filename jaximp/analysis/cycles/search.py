@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core import status
-from ...core.arguments import as_real, check_order, prepare
+from ...core.arguments import check_order
 from ...core.compile.host import to_jax, transforming
 from ...core.impulses.opening import doubt_start
-from ...core.options import Options, Settings
+from ...core.options import Options
 from ...core.status import SolveError, as_status, code_of, explain, is_ok
 from ...core.system import System
 from ..attractors.replay import (
@@ -20,11 +20,11 @@ from ..attractors.replay import (
     apparent_order,
     how_it_stops,
     replay,
-    replayed,
     run_from,
     with_outcome,
 )
 from ..phase_space import phase_points
+from ..problem import Problem, examine
 from ..sections.section import on_section, start_on_section
 from .cycle import Cycle, in_family
 from .find import FROM_GUESS, FROM_START, SearchOptions, solve_cycle
@@ -34,9 +34,9 @@ from .verdicts import check_cycle, out_of_step
 _OTHER_STARTS = 32
 
 
-def other_starts(system: System, y: Array, args: PyTree) -> Array:
-    """Where to look if `y` leads to no cycle, the likeliest first."""
-    return phase_points(system, y, args, _OTHER_STARTS)
+def other_starts(posed: Problem) -> Array:
+    """Where to look if the start leads to no cycle, the likeliest first."""
+    return phase_points(posed, _OTHER_STARTS)
 
 
 def rank(cycle: Cycle) -> np.ndarray:
@@ -89,37 +89,30 @@ def search_cycle(
     if transforming():
         raise TypeError("search_cycle does not work under jit, vmap or grad. Use find_cycle there.")
     check_order(order)
-    system, y, args, settings = prepare(system, y, args, options)
-    doubt_start(system, y, args)
-    system, y = on_section(system, y, args)
-    y = start_on_section(system, y, args, settings)
-    problem = system, y, args, int(order), settings
-    if reason := out_of_step(system, y, args, order):
-        code, cycle = (
-            int(status.NO_CONVERGENCE),
-            solve_cycle(*problem, SearchOptions(active=np.False_)),
-        )
-    elif is_ok((cycle := cycle_anywhere(*problem)).status):
-        cycle, outcome = _prefer_reached(system, y, cycle, args, settings)
-        check_cycle(system, cycle, args, settings)
+    problem, order = examine(system, y, args, options), int(order)
+    doubt_start(problem.system, problem.y, problem.args)
+    posed = start_on_section(on_section(problem))
+    if reason := out_of_step(posed, order):
+        code = int(status.NO_CONVERGENCE)
+        cycle = solve_cycle(posed, order, SearchOptions(active=np.False_))
+    elif is_ok((cycle := cycle_anywhere(posed, order)).status):
+        cycle, outcome = prefer_reached(posed, cycle)
+        check_cycle(posed, cycle)
         return to_jax(with_outcome(cycle, outcome))
     else:
-        code, reason = _why_none(*problem)
+        code, reason = _why_none(posed, order)
     if throw:
         raise SolveError(f"No cycle of order {order} was found. {reason}", status.NAMES[code])
     return to_jax(dataclasses.replace(cycle, status=as_status(code)))
 
 
-def _prefer_reached(
-    system: System, y: Array, cycle: Cycle, args: PyTree, settings: Settings
-) -> tuple[Cycle, Replay]:
+def prefer_reached(posed: Problem, cycle: Cycle) -> tuple[Cycle, Replay]:
     """Newton's method may leap to a cycle that the start passes by. If the start ends on another of
     the same order, that one is the answer."""
-    follow = lambda cycle: replay(system, y, cycle, args, settings, defaults.IMPULSES)
-    outcome = follow(cycle)
+    outcome = replay(posed, cycle)
     if outcome.seed is not None:
-        other = solve_cycle(system, as_real(outcome.seed), args, len(cycle.y), settings, FROM_START)
-        if other.stable and follow(other).reached:
+        other = solve_cycle(posed.starting_at(outcome.seed), len(cycle.y), FROM_START)
+        if other.stable and replay(posed, other).reached:
             return other, Replay(True)
     return cycle, outcome
 
@@ -128,23 +121,19 @@ def with_reached(
     system: System, y: ArrayLike, args: PyTree, cycles: Sequence[Cycle], options: Options
 ) -> list[Cycle]:
     """The cycles, each with whether the start `y` has `reached` it."""
-    system, y, args, settings = prepare(system, y, args, options)
-    system, y = on_section(system, y, args, checked=True)
-    y = start_on_section(system, y, args, settings)
-    return [replayed(system, y, cycle, args, settings, where=None) for cycle in cycles]
+    posed = start_on_section(on_section(examine(system, y, args, options), checked=True))
+    return [with_outcome(cycle, replay(posed, cycle), where=None) for cycle in cycles]
 
 
-def _why_none(
-    system: System, y: Array, args: PyTree, order: int, settings: Settings
-) -> tuple[int, str]:
+def _why_none(posed: Problem, order: int) -> tuple[int, str]:
     """The status of a search that found nothing, and what became of the start."""
     tried = f"The search tried the start, and {_OTHER_STARTS} others on the phase set."
-    run = run_from(system, y, args, settings)
+    run = run_from(posed)
     if run.code != status.OK:
         cause = explain(status.NAMES[run.code])
         return run.code, f"{tried} The start stops {how_it_stops(run)}. {cause}"
     if (other := apparent_order(run)) not in (None, order):
-        found = solve_cycle(system, as_real(run.seed), args, other, settings, FROM_GUESS)
+        found = solve_cycle(posed.starting_at(run.seed), other, FROM_GUESS)
         if is_ok(found.status):
             return int(status.NO_CONVERGENCE), (
                 f"The start leads to a cycle of order {other}, with period {found.period:.9g}. "
@@ -156,17 +145,18 @@ def _why_none(
     )
 
 
-def cycle_anywhere(system: System, y: Array, args: PyTree, order: int, settings: Settings) -> Cycle:
-    solve = lambda y: solve_cycle(system, y, args, order, settings, FROM_START)
-    best = last = solve(y)
+def cycle_anywhere(posed: Problem, order: int) -> Cycle:
+    """The cycle from the start, or failing that the best by `rank` from other starts."""
+    solve = lambda y: solve_cycle(posed.starting_at(y), order, FROM_START)
+    best = last = solve(posed.y)
     if is_ok(best.status):
         return best
     preference = lambda cycle: int(rank(cycle))
-    starts = other_starts(system, y, args)
+    starts = other_starts(posed)
     for i, start in enumerate(starts):
         # A start that dies out fails at once, but Newton's method that gets nowhere takes long.
         if code_of(last.status) == status.NO_CONVERGENCE:
-            rest = cycles_from(system, starts[i:], args, order, settings, FROM_START)
+            rest = cycles_from(posed, starts[i:], order, FROM_START)
             return max(best, *rest, key=preference)
         last = solve(start)
         best = max(best, last, key=preference)

@@ -16,6 +16,7 @@ from ...core.status import as_status, code_of, status_name
 from ...core.system import System
 from ...errors import kept_apart
 from ...parallel.grid import Columns
+from ..problem import Problem
 from ..sections.frames import frame_of
 from ..sections.section import on_section, require_periodic
 from ..sweeps import (
@@ -50,11 +51,9 @@ _QUICK = SearchOptions(trust=np.False_)
 def _cycle(shared: tuple[Template, tuple[int, SearchOptions]], row: tuple[Rows, Array]) -> Cycle:
     template, (order, search_options) = shared
     values, seed = row
-    y, args = template.fill(values)
-    system, y = on_section(template.system, y, args, checked=True)
-    return solve_cycle(
-        system, xp.where(xp.isnan(seed), y, seed), args, order, template.settings, search_options
-    )
+    posed = on_section(template.fill(values), checked=True)
+    start = xp.where(xp.isnan(seed), posed.y, seed)
+    return solve_cycle(posed.starting_at(start), order, search_options)
 
 
 @dataclasses.dataclass
@@ -67,7 +66,7 @@ class CycleStudy(Study):
     def _solve(self, columns: Rows, seeds: Any, search_options: SearchOptions) -> Cycle:
         """A seed of NaN stands for the row's own start."""
         unroll = _FLIGHTS * self.points >= UNROLL_FROM
-        numbers = 2 * self.order * len(self.template.y)
+        numbers = 2 * self.order * len(self.template.states)
         found = self.over_rows(
             _cycle, (self.order, search_options), (columns, seeds), unroll, numbers
         )
@@ -75,14 +74,13 @@ class CycleStudy(Study):
         code = np.where(unusable, status.NO_CONVERGENCE, code_of(found.status))
         return jax.tree.map(np.array, dataclasses.replace(found, status=as_status(code)))
 
-    def _posed(self, row: Rows) -> tuple[System, Array, Parameters]:
-        y, args = self.template.fill(row)
-        return *on_section(self.template.system, y, args, checked=True), args
+    def _posed(self, row: Rows) -> Problem:
+        return on_section(self.template.fill(row), checked=True)
 
     def _look_elsewhere(self, columns: Rows) -> Cycle:
         """For each row, the best of the cycles that the other starts lead to."""
         rows = len(jax.tree.leaves(columns)[0])
-        seeds = np.array([other_starts(*self._posed(take_rows(columns, i))) for i in range(rows)])
+        seeds = np.array([other_starts(self._posed(take_rows(columns, i))) for i in range(rows)])
         _, count, n = seeds.shape
         tries = take_rows(columns, np.repeat(np.arange(rows), count))
         found = self._solve(tries, seeds.reshape(-1, n), _QUICK)
@@ -90,7 +88,7 @@ class CycleStudy(Study):
         return take_rows(found, count * np.arange(rows) + best)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
-        unseeded = np.full((len(places), len(self._posed({})[1])), np.nan)
+        unseeded = np.full((len(places), len(self._posed({}).y)), np.nan)
         cycles = self._solve(columns, unseeded, _QUICK)
         rows = probes(cycles, max(_LEAST_PROBES, len(places) // _ROWS_FOR_A_PROBE))
         if len(rows):
@@ -106,7 +104,7 @@ class CycleStudy(Study):
         leading: Any = cycles.multipliers[:, 0] if cycles.multipliers.shape[1] else none
         return kept_apart(
             {"status": ((), np.asarray(status_name(cycles.status))), "period": ((), cycles.period)},
-            {"time": (dims, cycles.times[:, jumps])} if frame_of(self._posed({})[0]) else {},
+            {"time": (dims, cycles.times[:, jumps])} if frame_of(self._posed({}).system) else {},
             self.template.by_state(cycles.y[:, jumps], "", dims),
             self.template.by_state(cycles.y_before[:, jumps], "_before", dims),
             {
@@ -152,6 +150,6 @@ def sweep_cycles(
     """
     check_order(order)
     template, grid = pose_sweep(system, y, args, over, states, keywords)
-    require_periodic(template.system, *template.fill({}))
+    require_periodic(template.problem)
     analysis = lambda: {"of": "cycle", "order": int(order)}
     return run_study(CycleStudy(template, grid.size, int(order)), grid, analysis, **keywords)

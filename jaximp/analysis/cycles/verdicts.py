@@ -1,14 +1,12 @@
 """Checks after a search for a cycle: how far to trust one that was found, and why none was."""
 
 import numpy as np
-from jaxtyping import Array, PyTree
 
-from ...core.autonomy import is_autonomous
 from ...core.compile.host import on_host
 from ...core.impulses.cascade import doubt_skipped
-from ...core.options import Settings
-from ...core.system import System, clocks, thresholds
+from ...core.system import clocks, thresholds
 from ...errors import doubt
+from ..problem import Problem
 from ..sections.forcing import forcing_repeats, least_order, repeat_lengths
 from ..sections.section import long_run
 from .cycle import Cycle
@@ -27,8 +25,9 @@ def doubt_digits(error: float) -> None:
 
 
 @on_host
-def check_cycle(system: System, cycle: Cycle, args: PyTree, settings: Settings) -> None:
+def check_cycle(posed: Problem, cycle: Cycle) -> None:
     """Warn of what a cycle's numbers do not show."""
+    system, _, args, settings = posed
     base = long_run(system, cycle.y.shape[-1])
     doubt_skipped(base, cycle.times, cycle.y_before, cycle.y, args)
     if np.isnan(np.asarray(cycle.multipliers)).any():
@@ -37,7 +36,7 @@ def check_cycle(system: System, cycle: Cycle, args: PyTree, settings: Settings) 
             "there, so this cycle has no multipliers, and its stability is not known."
         )
         return
-    error = rough_period_error(system, cycle, args, settings)
+    error = rough_period_error(posed, cycle)
     if np.isnan(error):
         doubt("the period has no derivative here, so its digits could not be checked.")
     # Whoever loosens the tolerance expects fewer digits.
@@ -46,8 +45,9 @@ def check_cycle(system: System, cycle: Cycle, args: PyTree, settings: Settings) 
 
 
 @on_host
-def out_of_step(system: System, y: Array, args: PyTree, order: int) -> str:
+def out_of_step(posed: Problem, order: int) -> str:
     """Why the clocks and the forcing allow no cycle of this order; empty if they may."""
+    system, y, args, _ = posed
     if (least := least_order(system, args)) is None:
         return (
             "The clocks and the forcing are out of step: they have no common period of modest "
@@ -59,7 +59,7 @@ def out_of_step(system: System, y: Array, args: PyTree, order: int) -> str:
             f"The clocks are back in step only after {least} impulses, and the order counts every "
             f"one: add --order {least} (in Python, order={least})."
         )
-    if len(system.impulses) != 1 or not clocks(system) or is_autonomous(system, y, args):
+    if len(system.impulses) != 1 or not clocks(system) or posed.is_autonomous:
         return ""
     if forcing_repeats(system, y, args, order * repeat_lengths(system, args)[:1])[0]:
         return ""

@@ -4,19 +4,20 @@ It fits parameters and initial states to observations, and to the dates of the i
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, named_numbers, prepare, state_names
+from ...core.arguments import Parameters, Range, named_numbers, state_names
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
 from ...core.paths.series import Series
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
+from ..problem import examine
 from .checks import exact_columns
 from .descent import FAIR, descend
 from .doubts import doubts
@@ -102,17 +103,17 @@ def fit(
     listed = [data] if isinstance(data, Series) else list(data)
     if not listed or not all(isinstance(each, Series) for each in listed):
         raise TypeError("data must be a jaximp.Series, or a list of them.")
-    given = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
-    ranges = {name: _bounds(name, bounds) for name, bounds in given.items()}
+    asked = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
+    ranges = {name: _bounds(name, bounds) for name, bounds in asked.items()}
     states = state_names(states, np.size(y))
     parameters = [name for name in ranges if name not in states]
-    system, y, args, settings = prepare(system, y, named_numbers(args or {}, *parameters), options)
-    if len(states) != y.size or y.dtype != np.float64:
+    given = examine(system, y, named_numbers(args or {}, *parameters), options)
+    if len(states) != given.y.size or given.y.dtype != np.float64:
         raise BadInput("fit needs float64, and one name in states for each state.")
-    values: Any = to_host(args)
+    given = given._replace(args=to_host(given.args))
     # Trials far from the best fit overflow or fail, and are then given a large misfit.
     with np.errstate(all="ignore"):
-        problem = pose(system, y, values, listed, ranges, states, errors == "log", settings)
+        problem = pose(given, listed, ranges, states, errors == "log")
         problem = with_units_from_data(problem)
         check_logarithms(problem)
         found, messages = _solve(problem, starts, intervals)

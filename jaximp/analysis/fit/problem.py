@@ -5,15 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from ...core.arguments import Parameters, Range, as_real
+from ...core.arguments import Range
 from ...core.compile.closures import Selection
-from ...core.options import Settings
 from ...core.paths.series import Series
-from ...core.scales import parameter_unit, populations, typical_size
-from ...core.system import System
 from ...errors import BadInput
+from ..problem import Problem
 from .predict import ObservedModel, Prediction, compile_ahead, predict
 
 # The name under which the dates of the impulses count as one more column.
@@ -93,15 +90,13 @@ def place(column: str, series: str, time: float) -> str:
 
 
 def pose(
-    system: System,
-    y: Array,
-    args: Parameters,
+    given: Problem,
     data: Sequence[Series],
     vary: Mapping[str, Range | None],
     states: tuple[str, ...],
     log: bool,
-    settings: Settings,
 ) -> FitProblem:
+    system, y, args, settings = given
     observe = {name: f for series in data for name, f in series.observe.items()}
     is_seen = lambda name: any(np.isfinite(s.values.get(name, np.nan)).any() for s in data)
     columns = tuple(
@@ -121,7 +116,7 @@ def pose(
     if any(len(each.dates) for each in series) and not system.impulses:
         raise BadInput("The data have dates of impulses, but the model has no impulse.")
     starts = tuple(states.index(name) for name in vary if name in states)
-    unknowns = _unknowns(system, y, args, vary, states, [each.name for each in series])
+    unknowns = _unknowns(given, vary, states, [each.name for each in series])
     problem = FitProblem(model, np.asarray(y), starts, columns, series, unknowns, log)
     if problem.count().sum() <= len(unknowns.names):
         raise BadInput(
@@ -147,18 +142,12 @@ def _records(series: Series, number: int, count: int, columns: Sequence[str], lo
 
 
 def _unknowns(
-    system: System,
-    y: Array,
-    args: Parameters,
-    vary: Mapping[str, Range | None],
-    states: tuple[str, ...],
-    series: Sequence[str],
+    given: Problem, vary: Mapping[str, Range | None], states: tuple[str, ...], series: Sequence[str]
 ) -> Unknowns:
-    size, keeps_sign = typical_size(system, y, args), populations(system, y, args)
+    y, size, keeps_sign = given.y, given.size, given.populations
 
     def parameter(name: str) -> tuple:
-        unit = parameter_unit(system, y, size, lambda v: args | {name: as_real(v)}, args[name])
-        return name, args[name], *(vary[name] or (-np.inf, np.inf)), unit
+        return name, given.args[name], *(vary[name] or (-np.inf, np.inf)), given.unit(name)
 
     def start(name: str, label: str) -> tuple:
         i = states.index(name)

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from ...core.arguments import as_real
 from ...core.jacobian import unknowns_of
 from ...core.status import is_ok
 from ..attractors.classify import Attractor, solve_attractor
@@ -24,22 +23,20 @@ def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
     regime, family, special, _ = reached
     assert special is not None
     limit = special.bifurcation
-    seed = regime.seed
+    system, seed, _, _ = regime.posed
     if limit.kind in (*TESTS, "transcritical", "pitchfork"):
         seed = special.point.info.y[-1]
         push = _PUSH * np.random.default_rng(0).uniform(0.5, 1, len(seed)) * regime.size
-        pushed = unknowns_of(regime.system, len(seed))
-        pushed[-1] &= not regime.system._section.phase
+        pushed = unknowns_of(system, len(seed))
+        pushed[-1] &= not system._section.phase
         seed = seed + pushed * np.where(regime.signs < 0, -push, push)
+    onwards = np.sign(family.span[0]) * min(unit, abs(limit.value) or unit)
     found = []
     for distance in _DISTANCES:
-        value = limit.value + np.sign(family.span[0]) * distance * min(
-            unit, abs(limit.value) or unit
-        )
-        args = regime.args | {family.names[0]: as_real(value)}
-        system, y = at_time_zero(regime.system, as_real(seed), args, regime.settings)
-        fate = solve_attractor(system, y, args, RUN, regime.settings)
-        if cycle := cycle_of_fate(system, y, args, fate, regime.settings):
+        value = limit.value + distance * onwards
+        beyond = at_time_zero(regime.posed.starting_at(seed).with_values({family.names[0]: value}))
+        fate = solve_attractor(beyond, RUN)
+        if cycle := cycle_of_fate(beyond, fate):
             # So near a bifurcation the last states of the run are still on their way.
             fate = dataclasses.replace(fate, y=np.roll(cycle.y, -1, axis=0))
         if fate.kind != "unresolved" or not is_ok(fate.status):

@@ -6,7 +6,7 @@ from typing import Unpack, overload
 
 import jax.core
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from ...core.arguments import (
     Parameters,
@@ -14,17 +14,17 @@ from ...core.arguments import (
     check_order,
     check_range,
     named_numbers,
-    prepare,
     real_names,
 )
 from ...core.compile.host import transforming
 from ...core.failure import raise_if_failed, without_derivative
-from ...core.options import Options, Settings
+from ...core.options import Options
 from ...core.status import SolveError
 from ...core.system import System
 from ...errors import BadInput, doubt
 from ...parallel.progress import track
 from ..attractors.classify import compile_attractor_ahead
+from ..problem import Problem, examine
 from ..sections.section import require_periodic
 from .host_call import call_host, with_slopes
 from .limit import Limit, Limits, Wanted, limits_in, no_limits, tightness
@@ -105,13 +105,13 @@ def find_limits(
     if order is not None:
         check_order(order)
     ranges = ranges_of(args, {vary: bounds} if isinstance(vary, str) else vary)
-    names = list(args)
-    system, y, args, settings = prepare(system, y, named_numbers(args, *ranges), options)
-    args = {name: args[name] for name in names}
+    problem = examine(system, y, named_numbers(args, *ranges), options)
+    # Gradients list the parameters in the order in which they were given.
+    problem = problem._replace(args={name: problem.args[name] for name in args})
     if transforming():
-        found = _transformed(system, y, args, ranges, order, settings)
+        found = _transformed(problem, ranges, order)
     else:
-        found = _plain(system, y, args, ranges, order, settings, Wanted(beyond=beyond), throw)
+        found = _plain(problem, ranges, order, Wanted(beyond=beyond), throw)
     checked = {name: raise_if_failed(limits, throw) for name, limits in found.items()}
     return checked[vary] if isinstance(vary, str) else checked
 
@@ -140,42 +140,31 @@ def _blank(args: Parameters, ranges: Ranges) -> dict[str, Limits]:
 
 
 def solve_limits(
-    system: System,
-    y: Array,
-    args: Parameters,
-    ranges: Ranges,
-    order: int | None,
-    settings: Settings,
+    problem: Problem, ranges: Ranges, order: int | None
 ) -> tuple[dict[str, Limits], Present | None]:
-    """The search on the host, with failure as data."""
+    """The search on the host, with failure as data. In a sweep or a batch, values that do not suit
+    one row must not stop the others."""
     try:
-        require_inside(args, ranges)
-        present = find_regime(system, y, args, order, settings)
+        require_inside(problem.args, ranges)
+        present = find_regime(problem, order)
     except (SolveError, BadInput):
-        return _blank(args, ranges), None
+        return _blank(problem.args, ranges), None
     wanted = Wanted(beyond=False)
     return {k: limits_in(present.regime, k, ranges[k], wanted) for k in ranges}, present
 
 
 def _plain(
-    system: System,
-    y: Array,
-    args: Parameters,
-    ranges: Ranges,
-    order: int | None,
-    settings: Settings,
-    wanted: Wanted,
-    throw: bool,
+    problem: Problem, ranges: Ranges, order: int | None, wanted: Wanted, throw: bool
 ) -> dict[str, Limits]:
-    require_inside(args, ranges)
+    require_inside(problem.args, ranges)
     if wanted.beyond:
-        compile_attractor_ahead(system, y, args, RUN, settings)
+        compile_attractor_ahead(problem, RUN)
     try:
-        present = find_regime(system, y, args, order, settings)
+        present = find_regime(problem, order)
     except SolveError:
         if throw:
             raise
-        return _blank(args, ranges)
+        return _blank(problem.args, ranges)
     names = track(list(ranges), "Limits")
     found = {k: limits_in(present.regime, k, ranges[k], wanted) for k in names}
     doubt_unreached(present)
@@ -199,18 +188,11 @@ def doubt_stalls(found: Mapping[str, Limits]) -> None:
                 )
 
 
-def _transformed(
-    system: System,
-    y: Array,
-    args: Parameters,
-    ranges: Ranges,
-    order: int | None,
-    settings: Settings,
-) -> dict[str, Limits]:
-    require_periodic(system, y, args)
-    search = lambda y, args: solve_limits(system, y, args, ranges, order, settings)[0]
-    blank, question = _blank_numbers(args, ranges), ["limits", ranges, order]
-    found = call_host(search, blank, system, y, args, settings, question)
+def _transformed(problem: Problem, ranges: Ranges, order: int | None) -> dict[str, Limits]:
+    require_periodic(problem)
+    args = problem.args
+    search = lambda row: solve_limits(row, ranges, order)[0]
+    found = call_host(search, _blank_numbers(args, ranges), problem, ["limits", ranges, order])
 
     def moving(limit: Limit, name: str) -> Limit:
         value = with_slopes(limit.value, limit.gradient, args, name)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arguments import as_real
 from ...core.status import is_ok
 from ..continuation.arclength import PathFollower, Point, last_axis, tangent
 from ..continuation.bifurcations import (
@@ -90,7 +89,7 @@ def _stage(
     regime: Regime, name: str, edge: float, first_period: float | None
 ) -> tuple[BranchEnd, float | None]:
     family = regime.family(name, edge)
-    x = np.append(regime.seed / regime.size, 0)
+    x = np.append(regime.posed.y / regime.size, 0)
     old = family.cycle_at(x, regime.order) or family.equations(regime.order)(x)
     if old is None:
         return BranchEnd(regime, family, None, stalled=True), first_period
@@ -210,10 +209,10 @@ def _across(reached: BranchEnd) -> Regime | None:
     if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):
         return None
     args = family.args_at(special.point.x + _ACROSS)
-    seed = as_real(special.point.info.y[-1])
-    cycle = solve_cycle(regime.system, seed, args, regime.order, regime.settings, FROM_START)
+    beyond = regime.posed._replace(args=args).starting_at(special.point.info.y[-1])
+    cycle = solve_cycle(beyond, regime.order, FROM_START)
     if not (is_ok(cycle.status) and cycle.stable):
         return None
     if abs(cycle.period / special.point.info.times[-1] - 1) > _SAME_PERIOD:
         return None
-    return dataclasses.replace(regime, args=args, seed=np.asarray(seed_of(cycle)))
+    return dataclasses.replace(regime, posed=beyond.starting_at(seed_of(cycle)))

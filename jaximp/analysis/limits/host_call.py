@@ -15,36 +15,34 @@ from ...core.compile.cache import Identified
 from ...core.compile.closures import frozen, is_traced
 from ...core.compile.pure import with_tangent
 from ...core.failure import nan_unless_zero, without_derivative
-from ...core.options import Settings, options_of
-from ...core.system import System
+from ...core.options import options_of
 from ...parallel.identity import digest
-from ..sweeps import settings_record, system_functions
+from ..problem import Problem
+from ..sweeps import settings_record
 
 Result = TypeVar("Result")
 
 
 def call_host(
-    search: Callable[[Array, Parameters], Result],
-    blank: Result,
-    system: System,
-    y: Array,
-    args: Parameters,
-    settings: Settings,
-    question: list[Any],
+    search: Callable[[Problem], Result], blank: Result, problem: Problem, question: list[Any]
 ) -> Result:
-    """`search(y, args)` from inside a transformation, with no derivative. It gives arrays like
+    """`search(problem)` from inside a transformation, with no derivative. It gives arrays like
     those of `blank`. Rows of a batch are searched one after another.
 
     `question` holds all else that `search` depends on. A trace cannot see into the call, so a store
     knows it by that, the system and the settings.
     """
+    system, y, args, settings = problem
     arrays, rest = eqx.partition(frozen((y, args)), eqx.is_array)
-    functions = lambda arrays: system_functions(system, *eqx.combine(arrays, rest))
-    model = jax.make_jaxpr(functions)(arrays)
+
+    def problem_of(arrays: PyTree) -> Problem:
+        start, values = eqx.combine(arrays, rest)
+        return Problem(system, start, {name: values[name] for name in args}, settings)
+
+    model = jax.make_jaxpr(lambda arrays: problem_of(arrays).all_functions())(arrays)
     if is_traced(model.consts):
         raise TypeError("This search needs all that varies in args, not in the system's functions.")
     leaves, structure = jax.tree.flatten(blank)
-    order = list(args)
     # A block of rows is padded with copies of its last.
     remembered: dict[bytes, list[np.ndarray]] = {}
 
@@ -52,8 +50,7 @@ def call_host(
         key = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(arrays))
         if (found := remembered.get(key)) is None:
             with jax.core.eval_context(), jax.enable_x64(True):
-                start, values = eqx.combine(jax.tree.map(np.asarray, arrays), rest)
-                results = jax.tree.leaves(search(start, {name: values[name] for name in order}))
+                results = jax.tree.leaves(search(problem_of(jax.tree.map(np.asarray, arrays))))
             found = [np.asarray(x, np.result_type(like)) for x, like in zip(results, leaves)]
             remembered.clear()
             remembered[key] = found

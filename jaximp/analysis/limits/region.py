@@ -7,12 +7,13 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, named_numbers, prepare
+from ...core.arguments import Parameters, Range, named_numbers
 from ...core.display import shown
 from ...core.options import Options
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import progress
+from ..problem import examine
 from .find import Ranges, doubt_unreached, ranges_of, require_inside
 from .follow import follow_to_limit
 from .limit import Limit, Wanted, follow_both_ways, limit_at, limits_in
@@ -80,9 +81,9 @@ def safe_region(
     ranges = ranges_of(args, vary)
     if len(ranges) != 2:
         raise BadInput("A safe region needs two parameters.")
-    system, y, args, settings = prepare(system, y, named_numbers(args, *ranges), options)
-    require_inside(args, ranges)
-    present = find_regime(system, y, args, order, settings)
+    problem = examine(system, y, named_numbers(args, *ranges), options)
+    require_inside(problem.args, ranges)
+    present = find_regime(problem, order)
     doubt_unreached(present)
     regime = present.regime
     box = {name: bounds or _around_limits(regime, name) for name, bounds in ranges.items()}
@@ -94,7 +95,7 @@ def safe_region(
                 advance(1)
                 found.append(chord)
             chords[name] = Chords(*map(np.array, zip(*sorted(found))))
-    return SafeRegion({name: float(args[name]) for name in box}, box, chords)
+    return SafeRegion({name: float(problem.args[name]) for name in box}, box, chords)
 
 
 def _around_limits(regime: Regime, name: str) -> Range:

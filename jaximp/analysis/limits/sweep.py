@@ -28,12 +28,9 @@ class LimitStudy(Study):
     replays: ClassVar[bool] = True
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
-        template, (name,) = self.template, self.ranges
-        problems = (template.fill(take_rows(columns, i)) for i in range(len(places)))
-        solve = lambda y, args: solve_limits(
-            template.system, y, args, self.ranges, self.order, template.settings
-        )
-        solved = [solve(*problem) for problem in problems]
+        (name,) = self.ranges
+        problems = (self.template.fill(take_rows(columns, i)) for i in range(len(places)))
+        solved = [solve_limits(problem, self.ranges, self.order) for problem in problems]
         found = [limits[name] for limits, _ in solved]
         table: dict[str, list] = {"status": [status_name(each.status) for each in found]}
         for side in ("below", "above"):
@@ -79,12 +76,12 @@ def sweep_limits(
     """
     template, grid = pose_sweep(system, y, named_numbers(args, vary), over, states, keywords)
     # A row turns bad input into a status, so what holds for all rows is checked here.
-    require_float64(template.y, "Limits need")
+    require_float64(template.problem.y, "Limits need")
     if order is not None:
         check_order(order)
         order = int(order)
     require_unswept(grid, vary)
-    require_periodic(template.system, *template.fill({}))
+    require_periodic(template.problem)
     ranges = ranges_of(args, {vary: bounds})
     require_inside(args, ranges)
     analysis = lambda: {"of": "limits", "vary": vary, "bounds": bounds, "order": order}

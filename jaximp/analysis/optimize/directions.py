@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from ...core.compile.jit import compiled
 from ..cycles.find import SearchOptions, solve_cycle
 from .penalty import Penalty
-from .problem import Points, Problem, function_values, merge
+from .problem import OptimizationProblem, Points, function_values, merge
 
 
 class Directions(Protocol):
@@ -60,7 +60,9 @@ class BFGS:
 class Optax:
     searches = False
 
-    def __init__(self, optimizer: Any, problem: Problem, penalty: Penalty, here: Points):
+    def __init__(
+        self, optimizer: Any, problem: OptimizationProblem, penalty: Penalty, here: Points
+    ):
         self.optimizer = optimizer
         self.problem = problem
         self.penalty = penalty
@@ -82,7 +84,7 @@ def _begin(optimizer: Any, u: PyTree) -> PyTree:
 
 @compiled
 def _update(
-    optimizer: Any, problem: Problem, penalty: Penalty, state: PyTree, point: tuple
+    optimizer: Any, problem: OptimizationProblem, penalty: Penalty, state: PyTree, point: tuple
 ) -> tuple[PyTree, PyTree]:
     import optax
 
@@ -94,11 +96,11 @@ def _update(
         def value_fn(u: Array) -> Array:
             """For optimisers that bring a line search of their own."""
             varied = problem.low + problem.span * jnp.clip(u, 0, 1)
-            args = problem.args | dict(zip(formulation.names, varied))
-            cycle = solve_cycle(
-                problem.system, seed, args, formulation.order, formulation.settings, SearchOptions()
+            posed = problem.posed.starting_at(seed).with_values(
+                dict(zip(formulation.names, varied))
             )
-            values = function_values(formulation, problem.system, cycle, args, problem.extras)
+            cycle = solve_cycle(posed, formulation.order, SearchOptions())
+            values = function_values(formulation, posed, cycle, problem.extras)
             return penalty.merit(values * problem.signs - problem.levels)
 
         update = optax.with_extra_args_support(optimizer).update

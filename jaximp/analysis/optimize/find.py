@@ -15,7 +15,6 @@ from ...core.arguments import (
     check_order,
     check_range,
     named_numbers,
-    prepare,
     real_names,
 )
 from ...core.compile.closures import Selection
@@ -26,13 +25,14 @@ from ...core.status import SolveError, is_ok, status_name
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import track
+from ..problem import Problem, examine
 from ..sections.section import on_section
 from .multistart import (
     Optimum,
     Search,
     find_optimum,
 )
-from .problem import Extras, Formulation, Objective, Problem
+from .problem import Extras, Formulation, Objective, OptimizationProblem
 from .surroundings import collapse_near, limits_around, with_replay
 
 # Functions that must not be negative; a dict names them.
@@ -99,13 +99,10 @@ def optimize(
     (0.485866, 0.758716)
     """
     search = make_search(
-        system,
-        y,
-        args,
+        examine(system, y, named_numbers(args, *vary), options),
         objective,
         vary,
         require,
-        options,
         minimize=minimize,
         discount=discount,
         order=order,
@@ -114,11 +111,12 @@ def optimize(
         optimizer=optimizer,
         steps=steps,
     )
-    _compile_checks_ahead(search)
+    # For what is asked of the optimum, which comes last.
+    compile_ahead(*search.posed)
     best = with_replay(search, find_optimum(search, sensitivity), "at the optimum, ")
     if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, limits=limits_around(search, best))
-        found, unknown = collapse_near(search, best, options)
+        found, unknown = collapse_near(search, best)
         best = dataclasses.replace(best, collapse=found, collapse_unknown=unknown)
     if throw and (name := str(status_name(best.status))) != "ok":
         raise SolveError(f"{best.message} (Status {name}; throw=False returns it.)", name)
@@ -132,13 +130,10 @@ def _named(require: Requirements) -> Mapping[str, Objective]:
 
 
 def make_search(
-    system: System,
-    y: ArrayLike,
-    args: Parameters,
+    given: Problem,
     objective: Objective,
     vary: Mapping[str, Range],
     require: Requirements,
-    options: Options,
     *,
     minimize: bool = False,
     discount: float | None = None,
@@ -153,30 +148,22 @@ def make_search(
         raise BadInput(
             "Give at least one parameter to vary, as {name: (low, high)}, and one start."
         )
-    system, y, args, settings = prepare(system, y, named_numbers(args, *vary), options)
+    _, y, args, _ = given
     if discount is not None and not 0 < discount < np.inf:
         raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
     extras = Extras() if discount is None else Extras(y, as_real(discount))
-    system, y = on_section(system, y, args)
+    posed = on_section(given._replace(args=to_host(args)))
     low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
     require = _named(require)
     labels = (*require, *["stable"] * stable)
-    formulation = Formulation(
-        (objective, *require.values()), tuple(vary), int(order), stable, settings
-    )
+    formulation = Formulation((objective, *require.values()), tuple(vary), int(order), stable)
     signs = np.array([-1 if minimize else 1, *[1] * len(labels)], y.dtype)
     numbers = tuple(real_names(args))
     levels = np.zeros_like(signs)
     own = Selection.of_keys(args, numbers)
     box = low, high - low
-    problem = Problem(formulation, system, to_host(args), numbers, own, *box, signs, levels, extras)
-    return Search(problem.compiling(y), y, labels, starts, optimizer, steps)
-
-
-def _compile_checks_ahead(search: Search) -> None:
-    """For what is asked of an optimum, which comes last."""
-    problem = search.problem
-    compile_ahead(problem.system, search.y, problem.args, problem.formulation.settings)
+    problem = OptimizationProblem(formulation, posed, numbers, own, *box, signs, levels, extras)
+    return Search(problem.compiling(), labels, starts, optimizer, steps)
 
 
 def trade_off(
@@ -206,12 +193,10 @@ def trade_off(
     Raises:
         TypeError, ValueError: as `optimize` does.
     """
-    options = take_options(keywords)
-    search = make_search(
-        system, y, args, objective, vary, {"safety": safety, **_named(require)}, options, **keywords
-    )
-    unit = np.eye(len(search.problem.levels), dtype=search.y.dtype)[1]
-    _compile_checks_ahead(search)
+    given = examine(system, y, named_numbers(args, *vary), take_options(keywords))
+    search = make_search(given, objective, vary, {"safety": safety, **_named(require)}, **keywords)
+    unit = np.eye(len(search.problem.levels), dtype=given.y.dtype)[1]
+    compile_ahead(*search.posed)
     curve = []
     for level in map(float, track(levels, "Trade-off")):
         best = find_optimum(search.at(levels=unit * level))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..differences import finite_difference
-from .problem import Points, Problem
+from .problem import OptimizationProblem, Points
 
 _ITERATIONS = 25
 # The longest step, as a fraction of a range.
@@ -60,10 +60,10 @@ def _pairs(count: int) -> np.ndarray:
 class KKTConditions:
     """The optimality conditions of one problem, whose functions have these `scales`."""
 
-    def __init__(self, problem: Problem, scales: np.ndarray):
+    def __init__(self, problem: OptimizationProblem, scales: np.ndarray):
         self.problem = problem
         self.scales = scales
-        self.rtol = problem.formulation.settings.rtol
+        self.rtol = problem.posed.settings.rtol
         self.delta = self.rtol ** (1 / 2)
 
     def _matrix(self, state: KKTPoint) -> np.ndarray:
@@ -153,7 +153,7 @@ class KKTConditions:
         names = [name for name in problem.numbers if name not in problem.formulation.names]
         if not names:
             return {}
-        present = np.array([problem.args[name] for name in names])
+        present = np.array([problem.posed.args[name] for name in names])
         steps = self.delta * problem.units(names, here)
         shifted = dict(zip(names, (present + steps * _pairs(len(names))).T))
         sides = problem.sample(np.tile(here.u, (2 * len(names), 1)), here.seed, args=shifted)

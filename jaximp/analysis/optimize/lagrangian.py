@@ -11,7 +11,7 @@ import numpy as np
 
 from .directions import BFGS, Directions, Optax
 from .penalty import Penalty
-from .problem import Points, Problem, merge
+from .problem import OptimizationProblem, Points, merge
 
 # The multipliers are updated up to this many times. The weight starts at the first of these, and
 # grows by the second each time.
@@ -28,7 +28,7 @@ _STEEPEST = 1e4
 
 
 def _descend(
-    problem: Problem,
+    problem: OptimizationProblem,
     here: Points,
     penalty: Penalty,
     going: np.ndarray,
@@ -76,7 +76,7 @@ def _scales(sample: Points) -> np.ndarray:
 
 
 def augmented_lagrangian(
-    problem: Problem, here: Points, optimizer: Any, budget: int
+    problem: OptimizationProblem, here: Points, optimizer: Any, budget: int
 ) -> tuple[Points, Penalty, np.ndarray]:
     """Each row that has a cycle, taken near to a local optimum or as near to feasible as it gets;
     and the rows that were still improving when their steps ran out."""

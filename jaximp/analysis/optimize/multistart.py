@@ -5,9 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
-from ...core.arguments import as_real
 from ...core.display import shown
 from ...core.status import Status, explain, is_ok
 from ...errors import doubt
@@ -16,10 +14,11 @@ from ..cycles.search import other_starts
 from ..limits.limit import Limits
 from ..limits.regime import Regime, regime_of
 from ..phase_space import latin_hypercube
+from ..problem import Problem
 from .kkt import KKTConditions, KKTPoint
 from .lagrangian import ROUGH, augmented_lagrangian
 from .margins import margins_at
-from .problem import Points, Problem, merge
+from .problem import OptimizationProblem, Points, merge
 
 # Jumps below this fraction of the state are taken to be shrinking to nothing.
 _VANISHING = 1e-3
@@ -108,21 +107,22 @@ class Optimum:
 class Search:
     """A problem, ready to be solved for any values of its other parameters."""
 
-    problem: Problem
-    y: Array
+    problem: OptimizationProblem
     labels: tuple[str, ...]
     starts: int
     optimizer: Any
     steps: int
+
+    @property
+    def posed(self) -> Problem:
+        return self.problem.posed
 
     def at(self, **changes: Any) -> "Search":
         return dataclasses.replace(self, problem=self.problem._replace(**changes))
 
     def regime(self, parameters: Mapping[str, float], cycle: Cycle) -> Regime:
         """The regime of a stable cycle at these values of the varied parameters."""
-        problem = self.problem
-        args = problem.args | {name: as_real(value) for name, value in parameters.items()}
-        return regime_of(problem.system, self.y, cycle, args, problem.formulation.settings)
+        return regime_of(self.posed.with_values(parameters), cycle)
 
     def with_margins(self, parameters: Mapping[str, float], cycle: Cycle, curved: bool) -> "Search":
         """The problem with its margins modelled around that regime, if it has any."""
@@ -137,10 +137,10 @@ class Search:
 def _starts_with_cycles(search: Search) -> Points:
     """The given point and others across the box. One with no cycle moves towards one that has."""
     problem, count = search.problem, search.starts
-    given = np.array([problem.args[name] for name in problem.formulation.names])
+    given = np.array([search.posed.args[name] for name in problem.formulation.names])
     spread = latin_hypercube(max(1, count - 1), len(given))[: count - 1]
     first = np.clip((given - problem.low) / problem.span, 0, 1)
-    here = problem.sample(np.vstack([first, spread]), np.asarray(search.y), trust=False)
+    here = problem.sample(np.vstack([first, spread]), np.asarray(search.posed.y), trust=False)
     if not here.has_cycle.any():
         here = _any_with_cycle(search, here)
     for fraction in _TOWARDS:
@@ -155,7 +155,7 @@ def _starts_with_cycles(search: Search) -> Points:
 
 def _any_with_cycle(search: Search, failed: Points) -> Points:
     problem = search.problem
-    seeds = np.asarray(other_starts(problem.system, search.y, problem.args))
+    seeds = np.asarray(other_starts(search.posed))
     tries = max(len(seeds), _OTHER_POINTS // len(failed.u))
     for i, u in enumerate(np.random.default_rng(0).random((tries, *failed.u.shape))):
         here = problem.sample(
@@ -180,10 +180,10 @@ def find_optimum(search: Search, sensitivity: bool = False) -> Optimum:
     for _ in range(_MODELS):
         if best.cycle is None or not best.cycle.stable:
             return best if not is_ok(best.status) else _unsettled(best)
-        centre = {name: as_real(value) for name, value in best.parameters.items()}
+        centre = best.parameters
         local = search.with_margins(best.parameters, best.cycle, curved=True)
-        local = dataclasses.replace(local, y=seed_of(best.cycle), starts=1)
-        best = _optimum(local.at(args=problem.args | centre), sensitivity)
+        local = local.at(posed=search.posed.starting_at(seed_of(best.cycle)).with_values(centre))
+        best = _optimum(dataclasses.replace(local, starts=1), sensitivity)
         moves = [best.parameters.get(name, np.nan) - centre[name] for name in names]
         if np.abs(moves / problem.span).max() < _STAYS:
             return best
@@ -233,19 +233,19 @@ def _with_sensitivity(optimum: Optimum, conditions: KKTConditions, state: KKTPoi
     return dataclasses.replace(optimum, sensitivity=sensitivity, shifts=shifts)
 
 
-def _verdict(problem: Problem, state: KKTPoint, violation: float) -> tuple[str, str]:
+def _verdict(problem: OptimizationProblem, state: KKTPoint, violation: float) -> tuple[str, str]:
     """The name of the status, and its message."""
     cycle = state.point.cycle
     jumps = np.abs(cycle.y - cycle.y_before)
     vanishing = np.all(jumps <= _VANISHING * np.abs(cycle.y_before).max(axis=0))
-    vanishing &= not problem.system._section.strobe
+    vanishing &= not problem.posed.system._section.strobe
     held = state.is_active.any() or not state.free.all()
     if state.converged and held:
         note = " The objective improves as the impulses shrink to nothing." if vanishing else ""
         return "ok", "The optimum lies on a bound or a requirement, not in the interior." + note
     # A small violation at the edge of the cycle's range may be no more than a step not taken.
     tolerated = ROUGH if state.blocked else 0
-    violated = violation > max(tolerated, 10 * problem.formulation.settings.rtol**0.75)
+    violated = violation > max(tolerated, 10 * problem.posed.settings.rtol**0.75)
     if violated and not state.converged:
         return "infeasible", explain("infeasible")
     if vanishing:
@@ -258,7 +258,7 @@ def _verdict(problem: Problem, state: KKTPoint, violation: float) -> tuple[str, 
     return "no_convergence", _STALLED if with_cycles else _ISOLATED
 
 
-def _sides_with_cycles(problem: Problem, state: KKTPoint) -> int:
+def _sides_with_cycles(problem: OptimizationProblem, state: KKTPoint) -> int:
     """How many of two short steps, along the gradient and against it, keep the cycle. At the very
     edge its sign is noise."""
     uphill = np.where(state.free, state.lagrangian_gradient, 0)

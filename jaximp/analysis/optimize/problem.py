@@ -15,19 +15,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
-from ...core.arguments import Parameters
 from ...core.compile.blocks import map_blocks, map_first
 from ...core.compile.closures import Selection
 from ...core.compile.jit import compiled
 from ...core.jacobian import Orbit, blank_orbit
-from ...core.options import Settings
-from ...core.scales import parameter_unit, typical_size
-from ...core.system import System, real_valued
+from ...core.system import real_valued
 from ...errors import BadInput
 from ..cycles.cycle import Cycle, cycle_from, seed_of
 from ..cycles.find import SearchOptions, cycle_on
 from ..cycles.many import WIDTH, Starts, find_orbits
 from ..cycles.measures import Measures, NeedsMargin, measures_of
+from ..problem import Problem
 from ..sections.frames import frame_of
 from .margins import Margins, blank_margins
 from .present_value import PresentValues
@@ -81,7 +79,6 @@ class Formulation(NamedTuple):
     names: tuple[str, ...]
     order: int
     stable: bool
-    settings: Settings
 
 
 class Extras(NamedTuple):
@@ -94,10 +91,11 @@ class Extras(NamedTuple):
 
 
 def function_values(
-    formulation: Formulation, system: System, cycle: Cycle, args: Parameters, extras: Extras
+    formulation: Formulation, posed: Problem, cycle: Cycle, extras: Extras
 ) -> Array:
     """The objective and each requirement on a cycle; if it must be stable, by how much it is."""
-    measures: Any = measures_of(system, cycle, args, formulation.settings)
+    system, _, args, _ = posed
+    measures: Any = measures_of(posed, cycle)
     measures = dataclasses.replace(measures, _margins=extras.margins)
     if extras.discount is not None:
         frame = frame_of(system)
@@ -109,15 +107,14 @@ def function_values(
     return jnp.stack(values)
 
 
-class Problem(NamedTuple):
+class OptimizationProblem(NamedTuple):
     """`values = signs * functions - levels`, so that the first is maximised and the rest >= 0.
 
-    `numbers` are the names of the real numbers in `args`, and `own` selects them.
+    `numbers` are the names of the real numbers among the parameters, and `own` selects them.
     """
 
     formulation: Formulation
-    system: System
-    args: Parameters
+    posed: Problem
     numbers: tuple[str, ...]
     own: Selection
     low: np.ndarray
@@ -130,7 +127,7 @@ class Problem(NamedTuple):
         self, u: np.ndarray, seeds: ArrayLike, active: ArrayLike, own: Mapping[str, np.ndarray]
     ) -> Starts:
         varied = dict(zip(self.formulation.names, (self.low + self.span * u).T))
-        values = {**self.args, **own, **varied}
+        values = {**self.posed.args, **own, **varied}
         numbers = np.empty((len(u), len(self.numbers)), self.low.dtype)
         for i, name in enumerate(self.numbers):
             numbers[:, i] = values[name]
@@ -138,21 +135,11 @@ class Problem(NamedTuple):
         states[:] = seeds
         return Starts(numbers, states, np.full(len(u), active))
 
-    def _search(
-        self, trust: bool
-    ) -> tuple[System, PyTree, Selection, int, Settings, SearchOptions]:
-        search_options = SearchOptions(trust=np.bool_(trust))
-        return (
-            self.system,
-            self.args,
-            self.own,
-            self.formulation.order,
-            self.formulation.settings,
-            search_options,
-        )
+    def _search(self, trust: bool) -> tuple[Problem, Selection, int, SearchOptions]:
+        return self.posed, self.own, self.formulation.order, SearchOptions(trust=np.bool_(trust))
 
-    def _goal(self) -> tuple[Formulation, System, Parameters, Selection, Extras]:
-        return self.formulation, self.system, self.args, self.own, self.extras
+    def _goal(self) -> tuple[Formulation, Problem, Selection, Extras]:
+        return self.formulation, self.posed, self.own, self.extras
 
     def sample(
         self,
@@ -175,17 +162,14 @@ class Problem(NamedTuple):
 
     def units(self, names: list[str], point: Points) -> np.ndarray:
         """For each of these parameters, a change that the model feels at this point."""
-        y: Any = point.seed
-        args = self.args | dict(zip(self.formulation.names, self.low + self.span * point.u))
-        size = typical_size(self.system, y, args)
-        unit = lambda k: parameter_unit(self.system, y, size, lambda v: args | {k: v}, args[k])
-        with np.errstate(all="ignore"):
-            return np.array(list(map(unit, names)))
+        varied = dict(zip(self.formulation.names, self.low + self.span * point.u))
+        there = self.posed.starting_at(point.seed).with_values(varied)
+        return np.array(list(map(there.unit, names)))
 
-    def compiling(self, y: Array) -> "Problem":
+    def compiling(self) -> "OptimizationProblem":
         """Start compiling, which shows whose margins the functions ask for, and allow for those."""
         try:
-            self._compile_ahead(y)
+            self._compile_ahead()
         except NeedsMargin as need:
             if need.name not in self.numbers:
                 raise BadInput(
@@ -193,14 +177,15 @@ class Problem(NamedTuple):
                 ) from None
             names = (*(self.extras.margins.names if self.extras.margins else ()), need.name)
             extras = self.extras._replace(margins=blank_margins(names, self.numbers))
-            return self._replace(extras=extras).compiling(y)
+            return self._replace(extras=extras).compiling()
         return self
 
-    def _compile_ahead(self, y: Array) -> None:
+    def _compile_ahead(self) -> None:
+        system, y, _, _ = self.posed
         starts = self._starts(np.zeros((WIDTH, len(self.low))), y, True, {})
         none = np.int32(0)
         find_orbits.ahead(*self._search(True), starts, none)
-        orbit = blank_orbit(self.system, y, self.formulation.order)
+        orbit = blank_orbit(system, y, self.formulation.order)
         orbits = jax.tree.map(lambda x: np.stack([x] * WIDTH), orbit)
         _evaluate.ahead(*self._goal(), starts.numbers, orbits, none)
 
@@ -208,8 +193,7 @@ class Problem(NamedTuple):
 @compiled
 def _evaluate(
     formulation: Formulation,
-    system: System,
-    args: Parameters,
+    posed: Problem,
     own: Selection,
     extras: Extras,
     numbers: PyTree,
@@ -220,12 +204,12 @@ def _evaluate(
 
     def one(point: tuple[Array, Orbit]) -> tuple[Array, Array, list[Array]]:
         numbers, orbit = point
-        given = own.put(args, numbers)
+        given = own.put(posed.args, numbers)
 
         def twice(varied: Array) -> tuple[Array, tuple[Array, Cycle]]:
-            moved = given | dict(zip(formulation.names, varied))
-            cycle = cycle_on(system, moved, orbit, formulation.settings)
-            values = function_values(formulation, system, cycle, moved, extras)
+            moved = posed._replace(args=given | dict(zip(formulation.names, varied)))
+            cycle = cycle_on(moved, orbit)
+            values = function_values(formulation, moved, cycle, extras)
             return values, (values, cycle)
 
         varied = jnp.stack([given[name] for name in formulation.names])

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...core.arguments import Parameters, Range
+from ...core.arguments import Parameters, Range, named_numbers
 from ...core.display import shown
-from ...core.legs import is_smooth_planar
 from ...core.options import options_of, take_options
 from ...core.system import System
 from ..cycles.cycle import seed_of
+from ..problem import examine
 from ..saddles.threshold import find_threshold
 from .find import Requirements, make_search
 from .multistart import Optimum, Search
-from .problem import Objective, Problem
+from .problem import Objective, OptimizationProblem
 
 # Points along a curve, and along each side of a surface.
 _CURVE_POINTS = 400
@@ -67,8 +67,8 @@ def objective_surface(
     Raises:
         TypeError, ValueError: as `optimize` does.
     """
-    options = take_options(keywords)
-    search = make_search(system, y, args, objective, vary, require, options, **keywords)
+    given = examine(system, y, named_numbers(args, *vary), take_options(keywords))
+    search = make_search(given, objective, vary, require, **keywords)
     if best.cycle is not None and best.cycle.stable:
         search = search.with_margins(best.parameters, best.cycle, curved=False)
     problem = search.problem
@@ -80,7 +80,7 @@ def objective_surface(
     u = np.tile(np.nan_to_num((point - problem.low) / problem.span), (len(unit) ** shown, 1))
     u[:, :shown] = grid.reshape(len(u), shown)
 
-    seeds = [search.y] if best.cycle is None else [seed_of(best.cycle), search.y]
+    seeds = [search.posed.y] if best.cycle is None else [seed_of(best.cycle), search.posed.y]
     values = _values_over(problem, u, grid.shape[:-1], seeds)
     axes = {names[i]: problem.low[i] + problem.span[i] * unit for i in range(shown)}
     ruled_out = np.asarray(np.any(values[..., 1:] < 0, axis=-1))
@@ -89,7 +89,7 @@ def objective_surface(
 
 
 def _values_over(
-    problem: Problem, u: np.ndarray, shape: tuple[int, ...], seeds: list[Array]
+    problem: OptimizationProblem, u: np.ndarray, shape: tuple[int, ...], seeds: list[Array]
 ) -> np.ndarray:
     """Those on a grid. A point with no cycle tries each of `seeds`, and then a neighbour's."""
     from scipy.ndimage import distance_transform_edt
@@ -120,19 +120,15 @@ def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray
     if len(axes) == 1:
         return np.array([[best.collapse[solved]]])
     (other,) = axes.keys() - {solved}
-    problem = search.problem
-    options = options_of(problem.formulation.settings)
-
-    at_best = problem.args | best.parameters
-    if not is_smooth_planar(problem.system, search.y, at_best):
+    if not search.posed.is_smooth_planar:
         return np.zeros((0, 2))
-    guess = find_threshold(problem.system, search.y, at_best, solved, throw=False, **options)
+    system, y, at_best, settings = search.posed.with_values(best.parameters)
+    options = options_of(settings)
+    guess = find_threshold(system, y, at_best, solved, throw=False, **options)
 
     def point(value: float) -> list[float]:
         args = at_best | {other: value}
-        found = find_threshold(
-            problem.system, search.y, args, solved, guess=guess, throw=False, **options
-        )
+        found = find_threshold(system, y, args, solved, guess=guess, throw=False, **options)
         return [value if name == other else float(found.value) for name in axes]
 
     return np.array([point(value) for value in axes[other][::2]])

@@ -3,12 +3,10 @@ it."""
 
 import dataclasses
 
-from ...core.arguments import as_real
-from ...core.legs import is_smooth_planar
-from ...core.options import Options
+from ...core.options import options_of
 from ...core.status import SolveError, is_ok
 from ...errors import BadInput, collected_doubts, doubt
-from ..attractors.replay import replayed
+from ..attractors.replay import replay, with_outcome
 from ..continuation.connections import CONNECTIONS
 from ..cycles.verdicts import check_cycle
 from ..equilibria.find import find_equilibria
@@ -23,17 +21,16 @@ def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
     cycle is not reached or is inaccurate. `where` begins the first warning."""
     if best.cycle is None or not is_ok(best.status):
         return best
-    system, settings = search.problem.system, search.problem.formulation.settings
-    args = search.problem.args | {name: as_real(x) for name, x in best.parameters.items()}
+    posed = search.posed.with_values(best.parameters)
     if where is not None:
-        check_cycle(system, best.cycle, args, settings)
-    y = start_on_section(system, search.y, args, settings)
-    return dataclasses.replace(best, cycle=replayed(system, y, best.cycle, args, settings, where))
+        check_cycle(posed, best.cycle)
+    outcome = replay(start_on_section(posed), best.cycle)
+    return dataclasses.replace(best, cycle=with_outcome(best.cycle, outcome, where))
 
 
 def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
     """The limits of a stable optimum in each varied parameter; none on failure or in float32."""
-    if best.cycle is None or not best.cycle.stable or search.y.dtype != "float64":
+    if best.cycle is None or not best.cycle.stable or search.posed.y.dtype != "float64":
         return {}
     try:
         regime = search.regime(best.parameters, best.cycle)
@@ -43,18 +40,13 @@ def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
         return {}
 
 
-def collapse_near(
-    search: Search, best: Optimum, options: Options
-) -> tuple[dict[str, float], dict[str, str]]:
+def collapse_near(search: Search, best: Optimum) -> tuple[dict[str, float], dict[str, str]]:
     """The thresholds that the cycle would meet, were one parameter moved from the optimum; and
     for each parameter for which none was found, the reason."""
-    system, args = search.problem.system, search.problem.args
-    planar = not system._section.phase and is_smooth_planar(system, search.y, args)
+    planar = not search.posed.system._section.phase and search.posed.is_smooth_planar
     ahead, unknown = {}, {}
     for (name, present), low in zip(best.parameters.items(), search.problem.low):
-        values = (
-            _planar_connections(search, best, name, options) if planar else _connections(best, name)
-        )
+        values = _planar_connections(search, best, name) if planar else _connections(best, name)
         # A negative threshold is ignored unless the parameter's lower bound is negative.
         if values := [value for value in values if value >= 0 or low < 0]:
             ahead[name] = min(values, key=lambda value: abs(value - present))
@@ -69,13 +61,12 @@ def _connections(best: Optimum, name: str) -> list[float]:
     return [float(x.value) for x in sides if x.kind in CONNECTIONS and is_ok(x.status)]
 
 
-def _planar_connections(search: Search, best: Optimum, name: str, options: Options) -> list[float]:
+def _planar_connections(search: Search, best: Optimum, name: str) -> list[float]:
     """The saddle connection that `find_threshold` finds, which may lie beyond the nearest limit."""
-    system, y = search.problem.system, search.y
-    args = search.problem.args | best.parameters
+    system, y, args, settings = search.posed.with_values(best.parameters)
     with collected_doubts():
         if not any(e.kind == "saddle" for e in find_equilibria(system, y, args)):
             return []
-    found = find_threshold(system, y, args, name, throw=False, **options)
+    found = find_threshold(system, y, args, name, throw=False, **options_of(settings))
     on_its_side = (best.parameters[name] - float(found.value)) * float(found.side) > 0
     return [float(found.value)] if on_its_side else []

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ...core.arguments import Parameters, Range, named_numbers
-from ...core.options import options_of
 from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...errors import kept_apart
@@ -37,12 +36,12 @@ class OptimumStudy(Study):
     replays: ClassVar[bool] = True
 
     def _solve(self, row: Rows) -> Optimum:
-        y, args = self.template.fill(row)
-        search = self.search.at(args=named_numbers(args, *self.search.problem.formulation.names))
+        given = self.template.fill(row)
+        args = named_numbers(given.args, *self.search.problem.formulation.names)
+        start = on_section(given, checked=True).y
+        search = self.search.at(posed=self.search.posed._replace(y=start, args=args))
         if (extras := search.problem.extras).discount is not None:
-            search = search.at(extras=extras._replace(start=y))
-        y = on_section(self.template.system, y, args, checked=True)[1]
-        search = dataclasses.replace(search, y=y)
+            search = search.at(extras=extras._replace(start=given.y))
         return with_replay(search, find_optimum(search), None)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
@@ -72,11 +71,8 @@ def _describe(search: Search, grid: Grid) -> dict[str, Any]:
     formulation = problem.formulation
 
     def values(_: Rows) -> Any:
-        system, args = problem.system, problem.args
-        cycle = solve_cycle(
-            system, search.y, args, formulation.order, formulation.settings, SearchOptions()
-        )
-        return function_values(formulation, system, cycle, args, problem.extras)
+        cycle = solve_cycle(search.posed, formulation.order, SearchOptions())
+        return function_values(formulation, search.posed, cycle, problem.extras)
 
     return {
         "of": "optimum",
@@ -121,10 +117,8 @@ def sweep_optima(
         TypeError, ValueError: as `optimize` and `sweep` do, and if a varied parameter is swept.
     """
     how = {key: keywords.pop(key) for key in _SEARCH_KEYWORDS if key in keywords}
-    template, grid = pose_sweep(system, y, args, over, states, keywords)
+    template, grid = pose_sweep(system, y, named_numbers(args, *vary), over, states, keywords)
     require_unswept(grid, *vary)
-    search = make_search(
-        system, y, args, objective, vary, require, options_of(template.settings), **how
-    )
+    search = make_search(template.problem, objective, vary, require, **how)
     analysis = functools.partial(_describe, search, grid)
     return run_study(OptimumStudy(template, grid.size, search), grid, analysis, **keywords)

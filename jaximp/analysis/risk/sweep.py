@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core.arguments import Parameters
@@ -19,6 +19,7 @@ from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
 from ...parallel.identity import fingerprint
 from ..cycles.measures import quantity_function
+from ..problem import Problem
 from ..sweeps import Rows, Study, pose_sweep, run_study, take_rows
 from .ensemble import Chances, Ensemble, pose
 from .find import doubt_bias
@@ -95,9 +96,10 @@ def _probes(grid: Grid) -> list[dict[str, float]]:
     return [at(0.5), at(0), at(1)]
 
 
-def _traced(ensemble: Ensemble, y: Array, args: PyTree) -> PyTree:
+def _traced(ensemble: Ensemble, problem: Problem) -> PyTree:
     """The functions that only a risk reads, at one point, so that their trace identifies them."""
     assert ensemble.collapse is not None
+    y, args = problem.y, problem.args
     t = y[0]
     integral = lambda quantity, discounted: (
         quantity_function(quantity, y.size)(t, y, args) + discounted
@@ -146,12 +148,12 @@ def sweep_risk(
     }
     chances["uncertain"] = {k: x for k, x in chances["uncertain"].items() if k not in over}
     template, grid = pose_sweep(system, y, args, over, chances["states"] or None, keywords)
-    report, how = report or {}, chances | dict(options_of(template.settings))
-    problem = system, y, template.args, [until], collapse, [*report.values()]
+    report, how = report or {}, chances | dict(options_of(template.problem.settings))
+    problem = system, y, template.problem.args, [until], collapse, [*report.values()]
     ensemble = pose(*problem, seed, discount, how, list(grid.axes))
 
     def analysis() -> dict[str, Any]:
-        functions = fingerprint(lambda row: _traced(ensemble, *template.fill(row)), grid.axes)
+        functions = fingerprint(lambda row: _traced(ensemble, template.fill(row)), grid.axes)
         numbers = {"until": until, "paths": paths, "seed": seed, "discount": discount, "step": step}
         return {"of": "risk", "reports": list(report), **functions, **numbers, **chances}
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...core import status
-from ...core.arguments import as_real, prepare
+from ...core.arguments import as_real
 from ...core.compile.closures import frozen
 from ...core.compile.host import xp
 from ...core.compile.jit import compiled
@@ -18,12 +18,13 @@ from ...core.failure import nan_unless, raise_if_failed
 from ...core.impulses.saltation import apply_jumps
 from ...core.integrate.flight import Guard
 from ...core.linalg import cross, norm, perpendicular
-from ...core.options import Options, Settings
+from ...core.options import Options
 from ...core.poincare import guard_of
-from ...core.scales import onto_guard, typical_size
+from ...core.scales import onto_guard
 from ...core.status import Status, as_status
 from ...core.switching.flight import fly
 from ...core.system import Impulse, System, field_of, jumped, level, thresholds
+from ..problem import Problem, examine
 from .saddle import departure, require_planar, saddle_near
 
 
@@ -111,18 +112,15 @@ def saddle_manifold(
     >>> round(float(branch.on_impulse_set[0]), 7)
     0.8739916
     """
-    system, y, args, settings = prepare(system, saddle, args, options)
-    require_planar(system, y, args, "A saddle's manifold")
-    return raise_if_failed(
-        _manifold(system, y, args, stable, xp.sign(as_real(side)), settings), throw
-    )
+    problem = examine(system, saddle, args, options)
+    require_planar(problem, "A saddle's manifold")
+    return raise_if_failed(_manifold(problem, stable, xp.sign(as_real(side))), throw)
 
 
 @compiled
-def _manifold(
-    system: System, y: Array, args: PyTree, stable: bool, side: Array, settings: Settings
-) -> Manifold:
-    size = typical_size(system, y, args)
+def _manifold(problem: Problem, stable: bool, side: Array) -> Manifold:
+    system, y, args, settings = problem
+    size = problem.size
     saddle = saddle_near(system, y, args, size)
     direction = side * saddle.directions[0 if stable else 1]
     start = departure(saddle, direction, settings)

@@ -6,15 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from ...core import status
 from ...core.arguments import Parameters, Range, as_real, real_names
-from ...core.options import Settings
 from ...core.pointwise import jumps
-from ...core.scales import parameter_unit, typical_size
 from ...core.status import SolveError, Status, as_status, is_ok
-from ...core.system import System
 from ...errors import BadInput
 from ..continuation.connections import CONNECTIONS
 from ..continuation.fixed_points import Family, Legs
@@ -22,6 +18,7 @@ from ..continuation.gradients import with_gradient
 from ..limits.follow import BranchEnd
 from ..limits.limit import Limits, Wanted, follow_both_ways, limits_in
 from ..limits.regime import Regime, find_regime
+from ..problem import Problem
 from .closure import keeps_populations
 from .search import KINDS, Threshold, start_values
 from .splitting import CONNECTION
@@ -49,15 +46,12 @@ def no_threshold(n: int, args: Parameters, vary: str) -> Threshold:
     return Threshold(**fields)
 
 
-def _regimes(
-    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
-) -> Iterator[Regime]:
+def _regimes(problem: Problem, vary: str, bounds: Range | None) -> Iterator[Regime]:
     """The stable cycles at the parameter's own value, and then at others."""
-    size = typical_size(system, y, args)
-    unit = parameter_unit(system, y, size, lambda value: args | {vary: value}, args[vary])
-    for value in start_values(as_real(bounds or (-np.inf, np.inf)), unit, args[vary]):
+    ends = as_real(bounds or (-np.inf, np.inf))
+    for value in start_values(ends, problem.unit(vary), problem.args[vary]):
         with contextlib.suppress(SolveError):
-            yield find_regime(system, y, args | {vary: as_real(value)}, None, settings).regime
+            yield find_regime(problem.with_values({vary: value})).regime
 
 
 def _wipes_out(family: Family, legs: Legs, value: float) -> bool:
@@ -94,15 +88,13 @@ def _threshold_at(reached: BranchEnd, blank: Threshold) -> Threshold | None:
     )
 
 
-def follow_to_threshold(
-    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
-) -> Threshold:
+def follow_to_threshold(problem: Problem, vary: str, bounds: Range | None) -> Threshold:
     """The nearest connection at which the first stable cycle found ends. It runs on the host."""
-    blank = no_threshold(y.size, args, vary)
+    blank = no_threshold(problem.y.size, problem.args, vary)
     with np.errstate(all="ignore"):
-        if (regime := next(_regimes(system, y, args, vary, bounds, settings), None)) is None:
+        if (regime := next(_regimes(problem, vary, bounds), None)) is None:
             return blank
-    return _nearest(regime, vary, bounds, blank, args[vary]) or blank
+    return _nearest(regime, vary, bounds, blank, problem.args[vary]) or blank
 
 
 def _nearest(
@@ -113,29 +105,26 @@ def _nearest(
     return min(found, key=lambda each: abs(each.value - present), default=None)
 
 
-def connection_ahead(
-    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
-) -> Threshold | None:
+def connection_ahead(problem: Problem, vary: str, bounds: Range | None) -> Threshold | None:
     """The nearest connection in the range that ends the stable cycle of the present values."""
     low, high = bounds or (-np.inf, np.inf)
+    _, y, args, _ = problem
     present = args[vary]
     reach = bounds and (min(low, float(present)), max(high, float(present)))
     try:
-        regime = find_regime(system, y, args, None, settings).regime
+        regime = find_regime(problem).regime
         found = _nearest(regime, vary, reach, no_threshold(y.size, args, vary), present)
     except (SolveError, BadInput):
         return None
     return found if found and low <= found.value <= high else None
 
 
-def what_ends_the_cycle(
-    system: System, y: Array, args: Parameters, vary: str, bounds: Range | None, settings: Settings
-) -> Limits | None:
+def what_ends_the_cycle(problem: Problem, vary: str, bounds: Range | None) -> Limits | None:
     """The limits of the stable cycle at the present values, if there is one."""
-    if bounds and not bounds[0] <= args[vary] <= bounds[1]:
+    if bounds and not bounds[0] <= problem.args[vary] <= bounds[1]:
         bounds = None
     try:
-        regime = find_regime(system, y, args, None, settings).regime
+        regime = find_regime(problem).regime
         return limits_in(regime, vary, bounds, Wanted(beyond=False))
     except (SolveError, BadInput):
         return None

@@ -15,6 +15,7 @@ from ...core.switching.motion import has_switches
 from ...core.system import System, clocks, require_impulses
 from ...errors import BadInput
 from ..equilibria.roots import as_root, nearest_root, snapped
+from ..problem import Problem
 
 
 class Saddle(NamedTuple):
@@ -26,9 +27,8 @@ class Saddle(NamedTuple):
     valid: Array
 
 
-def require_planar(
-    system: System, y: Array, args: PyTree, purpose: str, smooth: bool = True
-) -> None:
+def require_planar(problem: Problem, purpose: str, smooth: bool = True) -> None:
+    system, y, args, _ = problem
     if not is_planar(system, y):
         found = {1: "1 state", 2: "a timed impulse" if clocks(system) else "after_jump"}.get(
             y.size, f"{y.size} states"

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ...core.arguments import Parameters, Range, as_arrays, named_numbers
-from ...core.legs import is_smooth_planar
 from ...core.status import status_name
 from ...core.system import System
 from ...parallel.grid import Columns
@@ -41,9 +40,9 @@ _PROBES = 12
 def _threshold(shared: tuple[Template, tuple], row: tuple[Rows, Threshold | None]) -> Threshold:
     template, (vary, limits) = shared
     values, guess = row
-    y, args = template.fill(values)
-    system, settings = template.system, template.settings
-    return solve_threshold(system, y, as_arrays(args), vary, limits, guess, CONNECTION, settings)
+    problem = template.fill(values)
+    problem = problem._replace(args=as_arrays(problem.args))
+    return solve_threshold(problem, vary, limits, guess, CONNECTION)
 
 
 @dataclasses.dataclass
@@ -84,13 +83,9 @@ class OffPlaneStudy(Study):
     rows: ClassVar[int] = 16
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
-        template = self.template
         bounds = tuple(self.limits.tolist()) if np.isfinite(self.limits).all() else None
-        problems = (template.fill(take_rows(columns, i)) for i in range(len(places)))
-        solve = lambda y, args: follow_to_threshold(
-            template.system, y, args, self.vary, bounds, template.settings
-        )
-        found = [solve(*problem) for problem in problems]
+        problems = (self.template.fill(take_rows(columns, i)) for i in range(len(places)))
+        found = [follow_to_threshold(problem, self.vary, bounds) for problem in problems]
         return _columns(jax.tree.map(lambda *x: np.stack(x), *found))
 
 
@@ -131,9 +126,9 @@ def sweep_thresholds(
     """
     template, grid = pose_sweep(system, y, named_numbers(args, vary), over, states, keywords)
     require_unswept(grid, vary)
-    require_thresholds_only(template.system, *template.fill({}))
+    require_thresholds_only(template.problem)
     analysis = lambda: {"of": "threshold", "vary": vary, "bounds": bounds}
     limits = limits_of(vary, bounds)
-    planar = is_smooth_planar(template.system, *template.fill({}))
+    planar = template.problem.is_smooth_planar
     study = (ThresholdStudy if planar else OffPlaneStudy)(template, grid.size, vary, limits)
     return run_study(study, grid, analysis, **keywords)

@@ -7,7 +7,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from ...core.arguments import (
     Parameters,
@@ -15,7 +15,6 @@ from ...core.arguments import (
     as_real,
     check_range,
     named_numbers,
-    prepare,
     real_names,
 )
 from ...core.autonomy import require_autonomous
@@ -23,9 +22,7 @@ from ...core.compile.closures import frozen, is_traced
 from ...core.compile.host import to_host, to_jax, transforming, xp
 from ...core.compile.pure import concretely
 from ...core.failure import raise_if_failed, without_derivative
-from ...core.legs import is_smooth_planar
 from ...core.options import Options, Settings
-from ...core.scales import parameter_unit, typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok
 from ...core.system import System, clocks, require_impulses
@@ -33,6 +30,7 @@ from ...errors import BadInput, doubt
 from ..limits.host_call import call_host, with_slopes
 from ..limits.limit import Limits
 from ..phase_space import Box
+from ..problem import Problem, examine
 from .derivatives import differentiable
 from .explain import Tried, in_words, what_was_tried
 from .off_plane import (
@@ -112,7 +110,10 @@ def find_threshold(
     >>> found.kind, round(float(found.value), 7), int(found.side)
     ('heteroclinic', 0.7587164, -1)
     """
-    return _find(system, y, args, vary, bounds, box, guess, CONNECTION, throw, options)
+    problem = examine(system, y, named_numbers(args, vary), options)
+    if not problem.is_smooth_planar:
+        return _off_plane(problem, vary, bounds, throw)
+    return _in_plane(problem, vary, bounds, box, guess, CONNECTION, throw)
 
 
 def nullcline_landing(
@@ -144,56 +145,48 @@ def nullcline_landing(
     if state not in (None, 0, 1):
         raise BadInput("state must be 0, 1 or None.")
     goal = TANGENCY if state is None else state
-    return _find(system, y, args, vary, bounds, box, guess, goal, throw, options)
+    problem = examine(system, y, named_numbers(args, vary), options)
+    return _in_plane(problem, vary, bounds, box, guess, goal, throw)
 
 
-def _find(
-    system: System,
-    y: ArrayLike,
-    args: Parameters,
+def _in_plane(
+    problem: Problem,
     vary: str,
     bounds: Range | None,
     box: Box | None,
     guess: Threshold | None,
     goal: LandingGoal,
     throw: bool,
-    options: Options,
 ) -> Threshold:
-    system, y, args, settings = prepare(system, y, named_numbers(args, vary), options)
-    if goal == CONNECTION and not is_smooth_planar(system, y, args):
-        return _off_plane(system, y, args, vary, bounds, throw, settings)
-    require_planar(system, y, args, "A collapse threshold")
+    require_planar(problem, "A collapse threshold")
+    system, y, args, settings = problem
     limits = limits_of(vary, bounds)
     box = None if box is None else as_real(np.asarray(box, float))
     guess = None if guess is None or guess._loop is None else guess
-    found = solve_threshold(system, y, args, vary, limits, guess, goal, settings, box)
+    found = solve_threshold(problem, vary, limits, guess, goal, box)
     verdict = NO_CONNECTION if goal == CONNECTION else NO_LANDING
+    may_follow = guess is None and goal == CONNECTION and box is None
     if transforming():
         found = frozen(jax.tree.map(jnp.asarray, found))
         found = differentiable(found, system, args, vary, settings)
     elif is_ok(found.status):
         _check(found, vary, settings)
-    elif (
-        guess is None
-        and goal == CONNECTION
-        and box is None
-        and (followed := connection_ahead(system, y, args, vary, bounds, settings))
-    ):
+    elif may_follow and (followed := connection_ahead(problem, vary, bounds)):
         # Beside a canard, a stable manifold is too sensitive to be flown backwards.
         return to_jax(followed)
     elif throw and guess is None:
-        with np.errstate(all="ignore"):
-            task = _task(system, y, to_host(args), vary, limits, None, goal, settings, box)
+        task = _task(problem._replace(args=to_host(args)), vary, limits, None, goal, box)
         tried = what_was_tried(task, y, args[vary])
         if goal != CONNECTION:
             raise NoThreshold(verdict, tried, None, vary)
-        raise _no_connection(system, y, args, vary, bounds, settings, tried)
+        raise _no_connection(problem, vary, bounds, tried)
     if throw and not is_traced(found.status) and not is_ok(found.status):
         raise SolveError(verdict)
     return raise_if_failed(found, throw)
 
 
-def require_thresholds_only(system: System, y: Array, args: Parameters) -> None:
+def require_thresholds_only(problem: Problem) -> None:
+    system, y, args, _ = problem
     require_impulses(system)
     if clocks(system):
         raise BadInput(
@@ -203,40 +196,27 @@ def require_thresholds_only(system: System, y: Array, args: Parameters) -> None:
     require_autonomous(system, y, args, "A collapse threshold", "Remove t, or use limits.")
 
 
-def _off_plane(
-    system: System,
-    y: Array,
-    args: Parameters,
-    vary: str,
-    bounds: Range | None,
-    throw: bool,
-    settings: Settings,
-) -> Threshold:
-    require_thresholds_only(system, y, args)
+def _off_plane(problem: Problem, vary: str, bounds: Range | None, throw: bool) -> Threshold:
+    require_thresholds_only(problem)
+    _, y, args, _ = problem
     bounds = bounds and check_range(vary, bounds)
-    search = lambda y, args: follow_to_threshold(system, y, args, vary, bounds, settings)
+    search = lambda row: follow_to_threshold(row, vary, bounds)
     if not transforming():
-        found = search(y, args)
+        found = search(problem)
         if throw and not is_ok(found.status):
-            raise _no_connection(system, y, args, vary, bounds, settings, None)
+            raise _no_connection(problem, vary, bounds, None)
         return to_jax(found)
     with jax.core.eval_context():
         blank = no_threshold(y.size, dict.fromkeys(real_names(args), np.float64(0)), vary)
-    found = call_host(search, blank, system, y, args, settings, ["threshold", vary, bounds])
+    found = call_host(search, blank, problem, ["threshold", vary, bounds])
     value = with_slopes(found.value, found._gradient or {}, args, vary)
     return raise_if_failed(dataclasses.replace(without_derivative(found, args), value=value), throw)
 
 
 def _no_connection(
-    system: System,
-    y: Array,
-    args: Parameters,
-    vary: str,
-    bounds: Range | None,
-    settings: Settings,
-    tried: Tried | None,
+    problem: Problem, vary: str, bounds: Range | None, tried: Tried | None
 ) -> NoThreshold:
-    limits = what_ends_the_cycle(system, y, args, vary, bounds, settings)
+    limits = what_ends_the_cycle(problem, vary, bounds)
     return NoThreshold(f"{NO_CONNECTION} {ends_in_words(limits, vary)}", tried, limits, vary)
 
 
@@ -259,21 +239,19 @@ def limits_of(vary: str, bounds: Range | None) -> np.ndarray:
 
 
 def _task(
-    system: System,
-    y: Array,
-    args: Parameters,
+    problem: Problem,
     vary: str,
     limits: Array | np.ndarray,
     guess: Threshold | None,
     goal: LandingGoal,
-    settings: Settings,
     box: Array | None,
 ) -> ThresholdProblem:
+    system, _, args, settings = problem
     chosen = {name: xp.asarray(name == vary) for name in real_names(args)}
     if guess is None:
-        compile_ahead(system, y, args, settings)
-        size = typical_size(system, y, args)
-        unit = parameter_unit(system, y, size, lambda value: args | {vary: value}, args[vary])
+        compile_ahead(*problem)
+        size = problem.size
+        unit = problem.unit(vary, size)
     else:
         size, unit = guess._size, guess._unit
     return ThresholdProblem(
@@ -282,19 +260,17 @@ def _task(
 
 
 def solve_threshold(
-    system: System,
-    y: PyTree,
-    args: Parameters,
+    problem: Problem,
     vary: str,
     limits: np.ndarray,
     guess: Threshold | None,
     goal: LandingGoal,
-    settings: Settings,
     box: Array | None = None,
 ) -> Threshold:
     """The search alone, with no derivatives."""
+    system, y, args, settings = problem
     with concretely(system, y, args, guess) as (system, y, args, guess), np.errstate(all="ignore"):
-        task = _task(system, y, args, vary, limits, guess, goal, settings, box)
+        task = _task(Problem(system, y, args, settings), vary, limits, guess, goal, box)
         if guess is None:
             return search_loops(task, y, args[vary])
         return follow_loop(task, guess.value, guess._loop, np.True_)

@@ -1,7 +1,7 @@
 """Choosing the Poincaré section on which cycles are sought.
 
-The result is called the posed system: the user's system, restated so that its returns start at time
-0. Under forcing alone, the section is stroboscopic.
+The result is called the posed problem: the user's, with its system restated so that the returns
+start at time 0. Under forcing alone, the section is stroboscopic.
 """
 
 import dataclasses
@@ -11,15 +11,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.arguments import as_real
-from ...core.autonomy import WrongPeriod, is_autonomous, require_autonomous
+from ...core.autonomy import WrongPeriod, require_autonomous
 from ...core.compile.host import transforming, xp
 from ...core.compile.jit import compiled
 from ...core.impulses.schedule import nearest_date
-from ...core.options import Settings, options_of
+from ...core.options import options_of
 from ...core.paths.simulate import simulate
 from ...core.status import is_ok
 from ...core.system import Section, System, TimedImpulse, clocks, require_impulses
 from ...errors import BadInput
+from ..problem import Problem
 from .counters import counters_and_modes
 from .forcing import (
     common_period,
@@ -43,8 +44,9 @@ def unchanged(t: Array, y: Array, args: PyTree) -> Array:
     return y
 
 
-def require_periodic(system: System, y: Array, args: PyTree) -> None:
+def require_periodic(problem: Problem) -> None:
     """Refuse a system that can have no cycle."""
+    system, y, args, _ = problem
     if any(clock.at is not None for clock in clocks(system)):
         raise BadInput(
             "A list of dates comes to an end, so there is no cycle to find. Write the impulse "
@@ -63,9 +65,10 @@ def require_periodic(system: System, y: Array, args: PyTree) -> None:
             )
 
 
-def _marked(system: System, y: Array, args: PyTree) -> System:
+def _marked(problem: Problem) -> System:
     """The system with its idle states noted, and without a period that nothing has."""
-    if system.period is not None and system.impulses and is_autonomous(system, y, args):
+    system, y, args, _ = problem
+    if system.period is not None and system.impulses and problem.is_autonomous:
         system = dataclasses.replace(system, period=None)
     section = Section(*counters_and_modes(system, y, args))
     return system if section == Section() else dataclasses.replace(system, _section=section)
@@ -87,33 +90,32 @@ def _from_anchor(system: System, n: int) -> System:
     )
 
 
-def on_section(
-    system: System, y: Array, args: PyTree, checked: bool = False
-) -> tuple[System, Array]:
-    """The system and the start as the search for a cycle takes them.
+def on_section(problem: Problem, checked: bool = False) -> Problem:
+    """The problem as the search for a cycle takes it.
 
     A clock that always fires sets the phase of a cycle. Otherwise, under forcing or a clock that
     may pass, the phase is unknown, and becomes a state. Forcing alone is sampled once a period.
     A system is `checked` if it is known to have had a cycle.
     """
     if not checked:
-        require_periodic(system, y, args)
-    system = _marked(system, y, args)
+        require_periodic(problem)
+    system, y = _marked(problem), problem.y
     if not system.impulses:
-        return _with_period_marker(system), y
+        return problem._replace(system=_with_period_marker(system))
     if has_unconditional_clock(system) or (system.period is None and not clocks(system)):
-        return _from_anchor(system, y.size), y
-    return in_frame(Frame(system, phase=True), y.size), xp.append(y, as_real(_FIRST_PHASE))
+        return problem._replace(system=_from_anchor(system, y.size))
+    with_phase = in_frame(Frame(system, phase=True), y.size)
+    return problem._replace(system=with_phase, y=xp.append(y, as_real(_FIRST_PHASE)))
 
 
-def stroboscopic(system: System, y: Array, args: PyTree) -> tuple[System, System]:
+def stroboscopic(problem: Problem) -> tuple[System, System]:
     """The system with a return in every period of its forcing, even if no impulse fires: on its
     own time axis, and on that of a search for its cycles."""
-    require_periodic(system, y, args)
-    system = _marked(system, y, args)
+    require_periodic(problem)
+    system = _marked(problem)
     if system.period is not None and not has_unconditional_clock(system):
         system = _with_period_marker(system)
-    return system, _from_anchor(system, y.size)
+    return system, _from_anchor(system, problem.y.size)
 
 
 def long_run(system: System, n: int) -> System:
@@ -146,34 +148,35 @@ def outside_times(frame: Frame, y: Array, times: Array, impulses: Array, args: P
     return times
 
 
-def start_on_section(system: System, y: Array, args: PyTree, settings: Settings) -> Array:
-    """For a posed system, where the start at the user's time 0 has got to once every clock has
+def start_on_section(posed: Problem) -> Problem:
+    """The problem from where its start at the user's time 0 has got to, once every clock has
     started and all is as at the section. It runs only on the host."""
+    system, y, args, settings = posed
     frame = frame_of(system)
     if frame is None or not _has_first_dates(frame.base):
-        return y
+        return posed
     n = y.size - frame.phase
     origin, period = origin_of(system, args), common_period(frame.base, args)
     wait = np.ceil((np.max(first_dates(frame.base, args)) - origin) / period)
     if not np.isfinite(until := origin + wait * period):
-        return y
+        return posed
     options = options_of(settings)
     path = simulate(frame.base, y[:n], args, until, samples=1, throw=False, **options)
-    return as_real(np.append(path.final, y[n:])) if is_ok(path.status) else y
+    return posed.starting_at(np.append(path.final, y[n:])) if is_ok(path.status) else posed
 
 
-def at_time_zero(
-    system: System, seed: Array, args: PyTree, settings: Settings
-) -> tuple[System, Array]:
-    """A user's system and a start at time 0 that do what a posed system does from `seed`, but for
-    some whole periods. It runs only on the host."""
+def at_time_zero(posed: Problem) -> Problem:
+    """A user's problem that does from time 0 what a posed one does, but for some whole periods. It
+    runs only on the host."""
+    system, seed, args, settings = posed
     frame = frame_of(system)
     if frame is None:
         impulses = system.impulses[: len(system.impulses) - system._section.strobe]
-        return dataclasses.replace(system, impulses=impulses, _section=Section()), seed
+        own = dataclasses.replace(system, impulses=impulses, _section=Section())
+        return posed._replace(system=own)
     n, period = seed.size - frame.phase, common_period(frame.base, args)
     t0 = seed[-1] * period if frame.phase else origin_of(system, args)
     running = dataclasses.replace(long_run(system, n), _section=Section())
     options, until = options_of(settings), (np.floor(t0 / period) + 1) * period
     path = simulate(running, seed[:n], args, until, t0=t0, samples=1, throw=False, **options)
-    return running, as_real(path.final)
+    return Problem(running, as_real(path.final), args, settings)

@@ -67,7 +67,7 @@ def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
         f"{job.describe(limits)}." + ("" if cycles else " Try another --box or --order."),
         csv=lambda: _csv(job, cycles),
     )
-    if is_scanned(*job.problem):
+    if is_scanned(*job.problem, job.options):
         report.figure = lambda: _scan_figure(job, cycles, order)
     else:
         report.figure = (lambda: _figure(job, cycles)) if cycles else None
