@@ -28,7 +28,7 @@ LegMethod = Callable[
 
 
 class Orbit(NamedTuple):
-    """Successive legs from time 0, and the Jacobian of the last state with respect to the first."""
+    """Successive legs, and the Jacobian of the last state with respect to the first."""
 
     y: Array
     y_before: Array
@@ -76,12 +76,12 @@ def with_counters_reset(system: System, y: Array) -> Array:
     return xp.where(flags(counters, y.shape[-1]), 0, y) if counters else y
 
 
-def _start(system: System, y: Array) -> _Composition:
+def _start(system: System, y: Array, t0: ArrayLike = 0.0) -> _Composition:
     zero = xp.zeros((), y.dtype)
     unknown = unknowns_of(system, y.size)
     if not unknown.all():
         y = with_counters_reset(system, xp.where(unknown, y, frozen(y)))
-    leg = instant_leg(y, y, zero, xp.zeros(len(system.impulses), bool))
+    leg = instant_leg(y, y, xp.asarray(t0, y.dtype), xp.zeros(len(system.impulses), bool))
     identity = np.eye(y.size + bool(clocks(system)), y.size, dtype=y.dtype) * unknown
     return _Composition(leg, ScaledJacobian(xp.asarray(identity), zero))
 
@@ -116,9 +116,10 @@ def follow(
     active: ArrayLike = True,
     method: LegMethod = linearised_leg,
     used: Array | None = None,
+    t0: ArrayLike = 0.0,
 ) -> Orbit:
-    """`order` legs from `y`, each by `method`. Legs after the first `used` are padding, and change
-    nothing."""
+    """`order` legs from `y` at the time `t0`, each by `method`. Legs after the first `used` are
+    padding, and change nothing."""
 
     def step(old: _Composition, i: Array) -> tuple[_Composition, Leg]:
         wanted = True if used is None else i < used
@@ -129,7 +130,7 @@ def follow(
             new = choose(wanted, new, old)
         return new, _in_phase(system, new.leg, y)
 
-    return _orbit(*scan(step, _start(system, y), order))
+    return _orbit(*scan(step, _start(system, y, t0), order))
 
 
 def follow_with_sensitivities(

@@ -65,6 +65,18 @@ def test_a_path_that_closes_in_at_the_cycles_own_rate_may_stop_at_another():
 
 
 @pytest.mark.slow
+def test_limits_of_a_given_order_are_those_of_the_cycle_that_a_slow_start_reaches():
+    # The start ends on the fixed point k, which trades its stability with that at 0.995.
+    both = lambda w, k: (w - k) * (w - 0.995)
+    pull = lambda w, k: 0.02 * (1 - w) * both(w, k) / (both(w, k) + 9e-6)
+    system = clock(lambda y, a: [y[0] + pull(y[0], a["k"])])
+    how = {"bounds": (0.9895, 0.998), "order": 1, "beyond": False}
+    above = ji.find_limits(system, jnp.array([0, -200.0]), {"k": 0.99}, "k", **how).above
+    assert above.kind == "transcritical"
+    close(above.value, 0.995, rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_a_slow_transient_may_carry_the_path_over_a_threshold():
     # x - 1 = 0.03 s exp(-s) with s = t/1000, which peaks at 0.03/e = 0.011.
     model = DATA / "cases" / "transient.toml"
@@ -103,6 +115,17 @@ def test_only_a_start_on_its_invariant_set_reaches_an_unstable_cycle():
     system = ji.System(field, ji.TimedImpulse(1.0, lambda t, y, a: y * jnp.array([0.99, 1])))
     reached = lambda rare: replayed(system, [1, rare], [0.67, 0], None)
     assert (reached(0), reached(1e-30)) == (True, False)
+
+
+def test_a_long_replay_counts_the_impulses_before_its_failure():
+    # Above 1 the map counts down, and from 1/2 it leads to infinity. Its fixed point is -1.
+    step = lambda w: jnp.where(w < 0, (w - 1) / 2, jnp.where(w < 1, jnp.inf, w - 1))
+    system = clock(lambda y, a: [step(y[0])])
+    cycle = ji.find_cycle(system, jnp.array([0, -1.0]))
+    for impulses in (1024, 2048, 2500):
+        problem = examine(system, jnp.array([0, impulses + 0.5]), None, {})
+        found = replay(on_section(problem), cycle)
+        assert found.reached is False and f"after {impulses:,} impulses" in found.fate
 
 
 def test_a_replay_that_runs_out_is_neither_yes_nor_no():

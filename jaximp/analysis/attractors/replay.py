@@ -15,8 +15,9 @@ from ... import defaults
 from ...core import status
 from ...core.arguments import as_real
 from ...core.compile.host import on_host
+from ...core.compile.jit import compiled
 from ...core.impulses.opening import opening
-from ...core.jacobian import with_counters_reset
+from ...core.jacobian import Orbit, follow, with_counters_reset
 from ...core.options import underflows
 from ...core.shared_flight import linearised_leg
 from ...core.system import System
@@ -27,6 +28,9 @@ from ..sections.forcing import in_step
 
 # A run is looked at after this many impulses, and then each time that it has doubled.
 _FIRST_LOOK = 16
+# A long run goes on in compiled blocks of this many impulses. The first block is flown on the host,
+# which takes about as long as compiling.
+_BLOCK = 1024
 # A run this long shows roughly where it is going.
 _SHORT = 64
 # A state this near an earlier one, for its size, suggests a cycle.
@@ -60,21 +64,49 @@ class Replay(NamedTuple):
     seed: Array | None = None
 
 
+class _Stretch(NamedTuple):
+    """One or more legs in a row, as in an `Orbit`. Only a single leg may have failed."""
+
+    y: Array
+    times: Array
+    fired: Array
+    code: Array
+
+
+@compiled
+def _block(posed: Problem, t0: Array) -> Orbit:
+    return follow(posed.system, posed.y, posed.args, _BLOCK, posed.settings, t0=t0)
+
+
+def _stretches(posed: Problem, most: int) -> Iterator[_Stretch]:
+    """The first `most` legs. A block that fails is flown again leg by leg, to see where."""
+    system, y, args, settings = posed
+    t, count = as_real(0), 0
+    while count < most:
+        is_block = count % _BLOCK == 0 and 0 < count <= most - _BLOCK
+        if is_block and (orbit := _block(posed.starting_at(y), t)).code == status.OK:
+            stretch = _Stretch(orbit.y, orbit.times, orbit.fired, orbit.code)
+        else:
+            leg = linearised_leg(system, y, args, t, settings)[0]
+            stretch = _Stretch(leg.y[None], leg.time[None], leg.fired[None], leg.code)
+        yield stretch
+        y, t, count = stretch.y[-1], stretch.times[-1], count + len(stretch.y)
+
+
 def _runs(posed: Problem, most: int) -> Iterator[Iterates]:
     """Ever longer runs from one start, up to `most` impulses or a failure."""
-    system, y, args, settings = posed
-    t = as_real(0)
-    y = seed = opening(system, y, args, t, dates=False).y
+    system, y, args, _ = posed
+    seed = opening(system, y, args, as_real(0), dates=False).y
     n = y.size - system._section.phase
-    states, look = np.empty((most, n), y.dtype), _FIRST_LOOK
-    for count in range(1, most + 1):
-        leg = linearised_leg(system, y, args, t, settings)[0]
-        if leg.code != status.OK:
-            yield Iterates(states[: count - 1], seed, int(leg.code))
+    states, count, look = np.empty((most, n), y.dtype), 0, _FIRST_LOOK
+    for legs in _stretches(posed.starting_at(seed), most):
+        if legs.code != status.OK:
+            yield Iterates(states[:count], seed, int(legs.code))
             return
-        y, t = leg.y, leg.time
-        seed = y if in_step(system, args, leg.fired, t) else seed
-        states[count - 1] = with_counters_reset(system, y)[:n]
+        at_section = legs.y[in_step(system, args, legs.fired, legs.times)]
+        seed = at_section[-1] if len(at_section) else seed
+        states[count : count + len(legs.y)] = with_counters_reset(system, legs.y)[:, :n]
+        count += len(legs.y)
         if count in (look, most):
             yield Iterates(states[:count], seed, int(status.OK))
             look *= 2
