@@ -1,15 +1,14 @@
-import gc
 import os
 
 import jax
 import pytest
 
+from jaximp.cli.main import collect_garbage_rarely
 from jaximp.core.compile.cache import set_up_process
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
-# As on the command line: tracing makes many long-lived objects, which are slow to look through.
-gc.set_threshold(500_000, 20, 20)
+collect_garbage_rarely()
 
 
 @pytest.fixture(autouse=True, scope="session")

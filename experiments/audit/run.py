@@ -1,7 +1,6 @@
 """Running the audit over many seeds, saving each verdict as it comes."""
 
 import collections
-import gc
 import hashlib
 import itertools
 import json
@@ -11,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 import jaximp
+from jaximp.cli.main import collect_garbage_rarely
 from jaximp.parallel.progress import progress
 
 from .cases import cases_in, write_case
@@ -34,8 +34,7 @@ def saved(log):
 
 def audit_seeds(seeds, commands, log):
     """Those of one family, which share their compiled code."""
-    # As on the command line: tracing makes many long-lived objects, which are slow to look through.
-    gc.set_threshold(500_000, 20, 20)
+    collect_garbage_rarely()
     done = saved(log)
     for seed in seeds:
         for tables, question in cases_in(generate(seed)):

@@ -11,10 +11,14 @@ from .commands import commands
 from .report import Report, failure, show
 
 
-def run() -> None:
-    # Importing JAX and tracing make many long-lived objects, and collecting them is a third
-    # of a short command's time.
+def collect_garbage_rarely() -> None:
+    """Importing JAX and tracing make many long-lived objects, and collecting them is a third of a
+    short command's time."""
     gc.set_threshold(500_000, 20, 20)
+
+
+def run() -> None:
+    collect_garbage_rarely()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:

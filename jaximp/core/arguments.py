@@ -89,12 +89,11 @@ def check_order(order: int) -> None:
         raise BadInput(f"order must be a whole number of at least 1, not {order!r}.")
 
 
-def check_range(name: str, bounds: Sequence[float]) -> Range:
+def check_range(name: str, bounds: Sequence[float], finite: bool = True) -> Range:
     low, high = map(float, bounds)
-    if not -np.inf < low < high < np.inf:
-        raise BadInput(
-            f"The range of {name} needs finite ends, the lower first; got {low:g}, {high:g}."
-        )
+    if not low < high or (finite and np.isinf([low, high]).any()):
+        needs = "finite ends, the lower first" if finite else "the lower end first"
+        raise BadInput(f"The range of {name} needs {needs}; got {low:g}, {high:g}.")
     return low, high
 
 

@@ -123,6 +123,8 @@ def test_a_ball_over_a_raised_floor_ends_in_zeno_for_any_restitution():
         assert name(path) == "zeno"
         close(path.impulse_times[-1], (1 + restitution) / (1 - restitution), rtol=1e-3)
         assert path.y[:, 0].min() > 1 - 1e-12
+        fate = ji.find_attractor(ball, jnp.array([2.0, 0.0]), restitution, throw=False)
+        assert name(fate) == "zeno"
 
 
 def test_an_exact_tangency_is_grazing():

@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from ...core import status
 from ...core.compile.host import choose, xp
 from ...core.compile.jit import compiled
+from ...core.impulses.zeno import were_piling_up
 from ...core.jacobian import Orbit, transverse, unknowns_of
 from ...core.legs import is_smooth_planar
 from ...core.linalg import eigenvalues, norm, product
@@ -32,8 +33,6 @@ _SIGNIFICANT = 3
 _SUSTAINED = 10
 # And a second half no larger than this many times the first.
 _BOUNDED = 100
-# Flights that graze after shrinking below this fraction of the longest have piled up.
-_SHRUNK = 1e-3
 
 
 class ReturnRecord(NamedTuple):
@@ -56,12 +55,14 @@ class Exponents(NamedTuple):
 
 
 class _TangentState(NamedTuple):
-    """`frame` holds the orthonormal directions whose stretching is followed."""
+    """`frame` holds the orthonormal directions whose stretching is followed. The last flight
+    took the time `flown`, even if it failed."""
 
     y: Array
     t: Array
     frame: Array
     code: Array
+    flown: Array
 
 
 def _orthonormal(frame: Array, previous: Array) -> tuple[Array, Array]:
@@ -87,20 +88,20 @@ def record_returns(
         leg, slope = linearised_leg(system, old.y, args, old.t, settings, going)
         matrix = jnp.where(unknown & unknown[:, None], slope.matrix * (units / units[:, None]), 0)
         frame, lengths = _orthonormal(product(matrix, old.frame), old.frame)
-        new = choose(
-            going, _TangentState(leg.y, leg.time if timed else old.t, frame, leg.code), old
-        )
-        wait = jnp.where(new.code == status.OK, leg.time - old.t, 0)
+        t = leg.time if timed else old.t
+        new = choose(going, _TangentState(leg.y, t, frame, leg.code, leg.time - old.t), old)
+        wait = jnp.where(new.code == status.OK, new.flown, 0)
         return new, ReturnRecord(
             leg.y, leg.time, wait, jnp.log(lengths) + slope.log_gain, leg.fired
         )
 
     directions = np.random.default_rng(0).normal(size=(y.size + timed, y.size - (not timed)))
     frame = jnp.asarray(np.linalg.qr(directions)[0].astype(y.dtype))
-    start = _TangentState(y, jnp.zeros((), y.dtype), frame, jnp.asarray(status.OK))
+    zero = jnp.zeros((), y.dtype)
+    start = _TangentState(y, zero, frame, jnp.asarray(status.OK), zero)
     end, record = jax.lax.scan(step, start, length=count)
-    last_wait = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - 1, 0)]
-    zeno = (end.code == status.GRAZING) & (last_wait < _SHRUNK * jnp.max(record.wait))
+    waits = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - np.array([3, 2, 1]), 0)]
+    zeno = (end.code == status.GRAZING) & were_piling_up(waits, jnp.max(record.wait), end.flown)
     return record, end.y, jnp.where(zeno, status.ZENO, end.code)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, named_numbers, state_names
+from ...core.arguments import Parameters, Range, check_range, named_numbers, state_names
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
 from ...core.paths.series import Series
@@ -126,12 +126,7 @@ def fit(
 
 def _bounds(name: str, bounds: Sequence[float] | None) -> Range | None:
     """The bounds of one unknown, which may be infinite."""
-    if bounds is None or not len(bounds):
-        return None
-    low, high = map(float, bounds)
-    if not low < high:
-        raise BadInput(f"The range of {name} needs the lower end first; got {low:g}, {high:g}.")
-    return low, high
+    return None if bounds is None or not len(bounds) else check_range(name, bounds, finite=False)
 
 
 def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[str]]:

@@ -16,17 +16,13 @@ from ..failure import stop_gradient_unless
 from ..impulses.cascade import most_rounds, triggered
 from ..impulses.opening import opening
 from ..impulses.saltation import jumps_in_turn
+from ..impulses.zeno import are_crowded, were_piling_up
 from ..integrate.flight import after
 from ..options import Settings, epsilon
 from ..poincare import Leg, advance, instant_leg
 from ..switching.motion import motion
 from ..system import Function, System
 from .conditions import Condition, side_of
-
-# Jumps have piled up when the last few span less than this fraction of the time so far.
-_CROWDED = 1e-8
-# Or when a flight grazes after a wait below this fraction of the longest.
-_SHRUNK = 0.02
 
 
 class Simulation(NamedTuple):
@@ -158,11 +154,9 @@ def _has_come(time: Array, now: Array) -> Array:
 def _piling_up(cursor: Cursor, t0: Array, code: Array) -> Array:
     """Zeno: jumps have crowded together, or were doing so when they became too fine to resolve."""
     recent = cursor.recent
-    waits = jnp.diff(recent)
-    crowded = recent[-1] - recent[0] <= max(_CROWDED, 64 * epsilon()) * (cursor.t - t0)
-    shrinking = (waits[-1] < waits[-3]) & (waits[-1] < _SHRUNK * cursor.longest)
-    soon = cursor.t - recent[-1] <= waits[-1] + waits[-2]
-    return crowded | ((code == status.GRAZING) & shrinking & soon)
+    were_shrinking = were_piling_up(jnp.diff(recent), cursor.longest, cursor.t - recent[-1])
+    crowded = are_crowded(recent[-1] - recent[0], cursor.t - t0)
+    return crowded | ((code == status.GRAZING) & were_shrinking)
 
 
 def _with_jump(cursor: Cursor) -> Cursor:

@@ -11,14 +11,13 @@ from jaxtyping import Array
 
 from .. import status
 from ..compile.host import choose
-from ..options import Settings, epsilon
+from ..impulses.zeno import are_crowded
+from ..options import Settings
 
 # A segment takes about this many steps, by which `max_steps` bounds their number.
 _STEPS_IN_A_SEGMENT = 10
 # The first verdict on piling up or on rest comes after this many segments.
 _FIRST_CHECK = 64
-# They have piled up when the later half took less than this fraction of the time.
-_CROWDED = 1e-8
 # The flight is back at its reference point within this many tolerances, having been this far away.
 _TOLERANCES = 100
 _AWAY = 1e-3
@@ -56,8 +55,6 @@ def count_segment(
     code = status.RUNNING
     code = jnp.where(segments >= settings.max_steps // _STEPS_IN_A_SEGMENT, status.STEP_LIMIT, code)
     code = jnp.where((closed | at_rest) & autonomous, status.NO_IMPULSE, code)
-    code = jnp.where(
-        due & (t - old.t <= max(_CROWDED, 64 * epsilon()) * (epoch + t)), status.ZENO, code
-    )
+    code = jnp.where(due & are_crowded(t - old.t, epoch + t), status.ZENO, code)
     renewed = SegmentCount(segments, t, y, jnp.zeros_like(y))
     return choose(doubled, renewed, old._replace(segments=segments, away=away)), code
