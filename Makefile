@@ -1,4 +1,5 @@
 PYTHON ?= python3
+NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
@@ -7,7 +8,7 @@ SITE ?= build/site
 SEEDS ?= 4000 4329
 TESTS ?= -m "not slow"
 
-.PHONY: audit demo test lint bench reference studies docs figures
+.PHONY: audit demo test test-newest lint bench reference studies docs figures
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaximp cycle xiao-dai-holling1
@@ -15,6 +16,10 @@ demo: $(VENV)/.has-core
 
 test: $(VENV)/.has-test
 	JAX_NUMPY_DTYPE_PROMOTION=strict $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+# JAX's newer releases do not install on the oldest Python that jaximp supports.
+test-newest:
+	$(MAKE) PYTHON=$(NEWER_PYTHON) VENV=$(VENV)-newest test TESTS='-m "not slow" tests/core'
 
 studies: $(patsubst configs/%.toml,study-%,$(wildcard configs/*.toml))
 
