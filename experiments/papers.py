@@ -170,8 +170,8 @@ def pei_wang():
                 f"Fig. {figure}, q = {q}, tau = {tau}", printed, fate("pei-wang", q=q, tau=tau)
             )
     diagram = ji.continue_cycles(*problem("pei-wang", q=36), "tau", (0.03, 0.4), max_order=4)
-    yield number("Fig. 7b, flip of order 4", "0.06", special(diagram, "flip", 4))
-    yield number("Fig. 7b, flip of order 2", "0.13", special(diagram, "flip", 2))
+    yield number("Fig. 7b, tau at the flip of order 4", "0.06", special(diagram, "flip", 4))
+    yield number("Fig. 7b, tau at the flip of order 2", "0.13", special(diagram, "flip", 2))
 
 
 def huang_song():

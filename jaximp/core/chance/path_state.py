@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .. import status
-from ..impulses.zeno import are_crowded
 from ..options import Settings
 from ..paths.conditions import Condition
 from ..system import AnyImpulse, Function, Impulse, System, jumped
@@ -15,8 +14,9 @@ from .draws import Draws
 from .noise import diffusion_of
 from .streams import JUMP, Stream
 
-# Noise brings a few jumps close together by chance, so it takes this many in a row to pile up.
+# Jumps pile up if so many in a row each wait less than this part of the time so far.
 _MOST_CLOSE_JUMPS = 64
+_CLOSE = 1e-9
 _MOST_JUMPS = 10_000_000
 
 
@@ -93,7 +93,7 @@ def arrived(
     """The path at the time `t`, where a jump is made if `fired`."""
     weight = jnp.where(fired, jnp.exp(-model.discount * t), 0)
     jumps = path.jumps + fired.astype(jnp.uint32)
-    close_jumps = jnp.where(are_crowded(t - path.last_jump, t), path.close_jumps + 1, 0)
+    close_jumps = jnp.where(t - path.last_jump <= _CLOSE * t, path.close_jumps + 1, 0)
     code = jnp.where(path.close_jumps > _MOST_CLOSE_JUMPS, status.ZENO, path.code)
     code = jnp.where(jumps > _MOST_JUMPS, status.STEP_LIMIT, code)
     finite, collapse_condition = (
