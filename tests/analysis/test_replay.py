@@ -1,5 +1,6 @@
 """Whether the start reaches an answer. Expected values come from closed forms and SciPy."""
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -126,6 +127,15 @@ def test_a_long_replay_counts_the_impulses_before_its_failure():
         problem = examine(system, jnp.array([0, impulses + 0.5]), None, {})
         found = replay(on_section(problem), cycle)
         assert found.reached is False and f"after {impulses:,} impulses" in found.fate
+
+
+@pytest.mark.slow
+def test_a_long_run_needs_no_adjoint_though_one_is_given():
+    # The multiplier is 2 - r, so the start takes thousands of impulses to arrive.
+    problem = LOGISTIC_MAP, jnp.array([0, 0.5]), {"r": 1.005}
+    adjoint = diffrax.RecursiveCheckpointAdjoint()
+    assert ji.search_cycle(*problem, adjoint=adjoint).reached
+    close(ji.find_attractor(*problem, adjoint=adjoint).y[-1, 1], 1 - 1 / 1.005, rtol=1e-9)
 
 
 def test_a_replay_that_runs_out_is_neither_yes_nor_no():

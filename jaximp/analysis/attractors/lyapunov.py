@@ -5,6 +5,7 @@ jump, and is orthonormalised again. The exponents are the mean logarithms of its
 their standard errors come from batch means.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -80,6 +81,8 @@ def record_returns(
     """`count` returns from `y`, then the state at which they stopped and why. Stretching is
     measured in units of `size`."""
     timed = bool(clocks(system))
+    # The Jacobians come from forward mode, which an adjoint does not have.
+    settings = dataclasses.replace(settings, adjoint=None)
     units = jnp.append(size, clocks(system)[0].interval(args)) if timed else size
     unknown = np.append(unknowns_of(system, y.size), [True] * timed).astype(bool)
 
@@ -101,7 +104,9 @@ def record_returns(
     start = _TangentState(y, zero, frame, jnp.asarray(status.OK), zero)
     end, record = jax.lax.scan(step, start, length=count)
     waits = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - np.array([3, 2, 1]), 0)]
-    zeno = (end.code == status.GRAZING) & were_piling_up(waits, jnp.max(record.wait), end.flown)
+    # The first flight is from the start, which may lie anywhere.
+    longest = jnp.max(record.wait[1:])
+    zeno = (end.code == status.GRAZING) & were_piling_up(waits, longest, end.flown)
     return record, end.y, jnp.where(zeno, status.ZENO, end.code)
 
 

@@ -75,7 +75,8 @@ class _Stretch(NamedTuple):
 
 @compiled
 def _block(posed: Problem, t0: Array) -> Orbit:
-    return follow(posed.system, posed.y, posed.args, _BLOCK, posed.settings, t0=t0)
+    settings = dataclasses.replace(posed.settings, adjoint=None)
+    return follow(posed.system, posed.y, posed.args, _BLOCK, settings, t0=t0)
 
 
 def _stretches(posed: Problem, most: int) -> Iterator[_Stretch]:

@@ -57,13 +57,13 @@ def find_all_cycles(
     """
     check_order(order)
     problem = examine(system, y, args, options)
-    posed = on_section(problem)
+    size, posed = problem.size, on_section(problem)
     if _has_phase_line(posed):
         scans = scan_phase_set(posed, int(order), box)
         seeds = [seed for scan in scans for seed in roots_of(scan, posed.settings)]
     else:
         seeds = [posed.y, *np.asarray(phase_points(posed, _SEEDS, box))]
-    position = lambda cycle: tuple(np.round(np.asarray(cycle.y).min(axis=0) / problem.size, 8))
+    position = lambda cycle: tuple(np.round(np.asarray(cycle.y).min(axis=0) / size, 8))
     return sorted(_different_cycles(posed, np.asarray(seeds), int(order)), key=position)
 
 

@@ -33,11 +33,13 @@ def call_host(
     knows it by that, the system and the settings.
     """
     system, y, args, settings = problem
+    # The callback outlives the trace, so it keeps the names and not the traced values.
+    names = list(args)
     arrays, rest = eqx.partition(frozen((y, args)), eqx.is_array)
 
     def problem_of(arrays: PyTree) -> Problem:
         start, values = eqx.combine(arrays, rest)
-        return Problem(system, start, {name: values[name] for name in args}, settings)
+        return Problem(system, start, {name: values[name] for name in names}, settings)
 
     model = jax.make_jaxpr(lambda arrays: problem_of(arrays).all_functions())(arrays)
     if is_traced(model.consts):

@@ -38,6 +38,8 @@ from .surroundings import collapse_near, limits_around, with_replay
 # Functions that must not be negative; a dict names them.
 Requirements = Mapping[str, Objective] | Sequence[Objective]
 
+_NOTHING_TO_DO = "Give at least one parameter to vary, as {name: (low, high)}, and one start."
+
 
 def optimize(
     system: System,
@@ -99,7 +101,7 @@ def optimize(
     (0.485866, 0.758716)
     """
     search = make_search(
-        examine(system, y, named_numbers(args, *vary), options),
+        examine(system, y, varied_numbers(args, vary), options),
         objective,
         vary,
         require,
@@ -129,6 +131,13 @@ def _named(require: Requirements) -> Mapping[str, Objective]:
     return {f"requirement {i}": function for i, function in enumerate(require, 1)}
 
 
+def varied_numbers(args: Parameters, vary: Mapping[str, Range]) -> Parameters:
+    """`named_numbers`, for at least one parameter to vary."""
+    if not vary:
+        raise BadInput(_NOTHING_TO_DO)
+    return named_numbers(args, *vary)
+
+
 def make_search(
     given: Problem,
     objective: Objective,
@@ -144,10 +153,8 @@ def make_search(
     steps: int = defaults.STEPS,
 ) -> Search:
     check_order(order)
-    if not vary or starts < 1:
-        raise BadInput(
-            "Give at least one parameter to vary, as {name: (low, high)}, and one start."
-        )
+    if starts < 1:
+        raise BadInput(_NOTHING_TO_DO)
     _, y, args, _ = given
     if discount is not None and not 0 < discount < np.inf:
         raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
@@ -193,7 +200,7 @@ def trade_off(
     Raises:
         TypeError, ValueError: as `optimize` does.
     """
-    given = examine(system, y, named_numbers(args, *vary), take_options(keywords))
+    given = examine(system, y, varied_numbers(args, vary), take_options(keywords))
     search = make_search(given, objective, vary, {"safety": safety, **_named(require)}, **keywords)
     unit = np.eye(len(search.problem.levels), dtype=given.y.dtype)[1]
     compile_ahead(*search.posed)

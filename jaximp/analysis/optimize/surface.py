@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...core.arguments import Parameters, Range, named_numbers
+from ...core.arguments import Parameters, Range
 from ...core.display import shown
 from ...core.options import options_of, take_options
 from ...core.system import System
 from ..cycles.cycle import seed_of
 from ..problem import examine
 from ..saddles.threshold import find_threshold
-from .find import Requirements, make_search
+from .find import Requirements, make_search, varied_numbers
 from .multistart import Optimum, Search
 from .problem import Objective, OptimizationProblem
 
@@ -67,7 +67,7 @@ def objective_surface(
     Raises:
         TypeError, ValueError: as `optimize` does.
     """
-    given = examine(system, y, named_numbers(args, *vary), take_options(keywords))
+    given = examine(system, y, varied_numbers(args, vary), take_options(keywords))
     search = make_search(given, objective, vary, require, **keywords)
     if best.cycle is not None and best.cycle.stable:
         search = search.with_margins(best.parameters, best.cycle, curved=False)

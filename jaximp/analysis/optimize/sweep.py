@@ -17,7 +17,7 @@ from ...parallel.identity import fingerprint
 from ..cycles.find import SearchOptions, solve_cycle
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
-from .find import Requirements, make_search
+from .find import Requirements, make_search, varied_numbers
 from .multistart import Optimum, Search, find_optimum
 from .problem import Objective, function_values
 from .surroundings import with_replay
@@ -117,7 +117,7 @@ def sweep_optima(
         TypeError, ValueError: as `optimize` and `sweep` do, and if a varied parameter is swept.
     """
     how = {key: keywords.pop(key) for key in _SEARCH_KEYWORDS if key in keywords}
-    template, grid = pose_sweep(system, y, named_numbers(args, *vary), over, states, keywords)
+    template, grid = pose_sweep(system, y, varied_numbers(args, vary), over, states, keywords)
     require_unswept(grid, *vary)
     search = make_search(template.problem, objective, vary, require, **how)
     analysis = functools.partial(_describe, search, grid)

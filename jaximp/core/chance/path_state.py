@@ -15,6 +15,7 @@ from .noise import diffusion_of
 from .streams import JUMP, Stream
 
 # Jumps pile up if so many in a row each wait less than this part of the time so far.
+# Noise brings a few close together by chance, so the tests in `impulses/zeno` do not fit.
 _MOST_CLOSE_JUMPS = 64
 _CLOSE = 1e-9
 _MOST_JUMPS = 10_000_000
