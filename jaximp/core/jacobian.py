@@ -28,7 +28,9 @@ LegMethod = Callable[
 
 
 class Orbit(NamedTuple):
-    """Successive legs, and the Jacobian of the last state with respect to the first."""
+    """Successive legs, one in each row: the states after and before each jump, its time, and how
+    often the flight slid along a switch. `slope` is the Jacobian of the last state with respect to
+    the first."""
 
     y: Array
     y_before: Array
@@ -87,7 +89,8 @@ def _start(system: System, y: Array, t0: ArrayLike = 0.0) -> _Composition:
 
 
 def _in_phase(system: System, leg: Leg, start: Array) -> Leg:
-    """The leg, less the whole periods by which its phase differs from that of `start`."""
+    """Where the last state is a phase, the leg with whole periods taken from that, so that it lies
+    within half a period of the phase of `start`."""
     if not system._section.phase:
         return leg
     turns = xp.where(flags((start.size - 1,), start.size), frozen(xp.round(leg.y - start)), 0)
@@ -160,7 +163,8 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     """The Jacobian of a cycle through `y`, without its trivial direction.
 
     A start moved along the flow meets the same threshold at the same point, so the vector field is
-    a null vector, which is deflated. A timed impulse leaves none.
+    a null vector. Wielandt's deflation removes it, and with two states that leaves the trace. With
+    a timed impulse there is no such vector.
     """
     if clocks(system):
         return matrix

@@ -1,24 +1,25 @@
 """Sorting rows along a Morton (Z-order) curve, so that similar rows share a block.
 
-The rows of a block wait for the slowest. A row's cost follows its inputs: whether it dies out, and
-how long its flights are.
+A row is one set of inputs, and a block is a group of rows that are integrated in lockstep. A block
+takes as long as its slowest row, and rows with similar inputs mostly take similar times.
 """
 
 import numpy as np
 
 from ..core.compile.blocks import CPU_BLOCK
 
-# Sorting keys of this many bits takes linear time. They are shared among the inputs that vary.
+# Keys of this many bits get a radix sort, in linear time. The inputs that vary share those bits.
 _BITS = 16
 _MOST_INPUTS = 8
 # The rows looked at to see which inputs vary, and whether they are in order already.
 _SAMPLE = 256
-# Rows are in order if neighbours are this much closer than any two.
+# An input is in order if its median step between rows is below this fraction of its median absolute
+# deviation.
 _ORDERED = 0.1
 
 
 def morton_order(arrays: list[np.ndarray]) -> np.ndarray | None:
-    """The rows along a Z-order curve through their inputs; None if they may stay as they are."""
+    """The permutation that puts the rows in Z-order; None if they are few, or in order already."""
     count = len(arrays[0])
     if count <= 2 * CPU_BLOCK:
         return None

@@ -28,12 +28,12 @@ Request = dict[str, Any]
 Compute = Callable[[int, int], Columns]
 
 _PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "xarray")
-# Results of another release are the same function's if they agree this well.
+# Results that are computed again must match those of another release within this tolerance.
 _AGREE = 1e-6
-# The key of a request that names the release which traced its functions, and all the keys that
-# another release may change.
-_TRACER = "traced by"
-_TRACED = (_TRACER, "function", "problem")
+# A request's key for the release that traced its functions; and all the keys whose values may
+# differ between releases for the same function.
+_VERSION_KEY = "traced by"
+_KEYS_OF_A_VERSION = (_VERSION_KEY, "function", "problem")
 
 
 def versions() -> dict[str, str]:
@@ -53,7 +53,8 @@ def _without(request: Request, keys: Collection[str]) -> Request:
 
 
 def _is_hidden(request: Request) -> bool:
-    return HIDDEN in json.dumps(request) and _TRACER in request
+    """Whether the function calls back to Python, so that no digest can identify it."""
+    return HIDDEN in json.dumps(request) and _VERSION_KEY in request
 
 
 def _agree(ours: Columns, theirs: Columns, start: int = 0) -> bool:
@@ -87,9 +88,10 @@ class Store:
         self.compute = compute
         self.parts = path.with_name(path.name + ".parts")
         self.manifest = self.parts / "request.json"
-        # Chunks of the first release do not say whose they are, so their manifest must.
+        # The first release saved chunks with no hash of their request. Their manifest identifies
+        # them.
         self.trusts_unmarked = False
-        # The request with which chunks are marked: the one under which the sweep was begun.
+        # The request with which the sweep began. Each chunk holds a hash of it, from `_mark`.
         self.begun_as = self.request
 
     @contextlib.contextmanager
@@ -146,17 +148,17 @@ class Store:
         return [key for key in theirs | ours if theirs.get(key) != ours.get(key)]
 
     def _is_ours(self, theirs: Request | None, results_agree: Callable[[], bool]) -> bool:
-        """Whether a stored request is this one. Another release may trace the same function to
-        another text, so its sweep is recognised by computing a part of it again."""
+        """Whether a stored request is this one. Another release may give another jaxpr for the same
+        function, so some of its rows are then computed again and compared."""
         if not theirs or _is_hidden(self.request):
             return False
         changes = set(self._changes(theirs))
-        if _TRACER not in changes:
+        if _VERSION_KEY not in changes:
             return not changes
         # The first release recorded no names of results.
-        traced = {*_TRACED, *["results"] * ("results" not in theirs)}
+        traced = {*_KEYS_OF_A_VERSION, *["results"] * ("results" not in theirs)}
         return _without(theirs, traced) == _without(self.request, traced) and (
-            changes == {_TRACER} or results_agree()
+            changes == {_VERSION_KEY} or results_agree()
         )
 
     def _chunk_agrees(self, begun: dict[str, Any]) -> bool:
@@ -185,7 +187,7 @@ class Store:
         if _is_hidden(self.request):
             cause = "and this function calls back to Python, so it cannot be told from another"
         elif theirs:
-            changes = (key for key in self._changes(theirs) if key != _TRACER)
+            changes = (key for key in self._changes(theirs) if key != _VERSION_KEY)
             cause = f"with a different {' and '.join(changes)}"
         return FileExistsError(
             f"{self.path} {state} {cause}. Choose another name, or replace it with --overwrite "

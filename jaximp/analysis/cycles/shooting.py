@@ -21,8 +21,9 @@ from ...core.system import System
 
 # In one attempt, besides the plain iterations that come first.
 _ITERATIONS = 70
-# A first step below this fraction of the state shows that the start was meant as a guess.
+# A start is near a cycle if its Newton step is below this fraction of the state.
 _NEAR = 0.15
+# In that test, states share one scale if their sizes differ by less than this factor.
 _ALIKE = 100
 # Once the residual is below this fraction of the state, plain iterations have done their part.
 _WARMED_UP = 1e-3
@@ -45,9 +46,9 @@ Norm = Callable[[Array], Array]
 class Strategy(NamedTuple):
     """How one attempt proceeds.
 
-    `warm_up` plain iterations of the map come first. If it `avoids_repellers`, it moves away from
-    cycles with a multiplier above 1, which divide basins. With `trust`, a start near a cycle
-    cancels both.
+    `warm_up` fixed-point iterations come first. If it `avoids_repellers`, it moves away from a
+    cycle with an odd number of real multipliers above 1, since such cycles divide basins. With
+    `trust`, a start that is already near a cycle has no warm-up, and avoids no repeller.
     """
 
     warm_up: Array
@@ -56,8 +57,8 @@ class Strategy(NamedTuple):
 
 
 class StateScales(NamedTuple):
-    """Which states are `positive`, in that their zero is invariant; which are `unknown`, and so
-    may take any value; and the typical `size` of each."""
+    """`positive` marks the states that keep their sign, and `unknown` those that Newton's method
+    solves for. `size` is the typical size of each."""
 
     positive: Array
     unknown: np.ndarray
@@ -69,7 +70,9 @@ def state_scales(system: System, y: Array, args: PyTree, size: Array) -> StateSc
 
 
 class NewtonRun(NamedTuple):
-    """`orbit` is the one from `y`. `detoured` says that plain Newton would have gone elsewhere."""
+    """The state of one attempt. Once it has converged, `orbit` starts at `y`. Until then, `y` is
+    the next trial. `detoured` says that the warm-up, or avoiding a repeller, took it where plain
+    Newton steps would not have gone."""
 
     y: Array
     orbit: Orbit
@@ -118,8 +121,10 @@ def _shifted(jacobian: Array) -> Array:
 def newton_step(jacobian: Array, residual: Array, rounds: int = 1) -> Array:
     """The solution of `(I - jacobian) step = residual` that changes no conserved quantity.
 
-    With a conserved total the matrix A is singular, and a plain solve turns rounding into a step
-    to another total. `A (A + e)^-2` stays in the range of A. Each round gains about seven digits.
+    A conserved total makes A = I - jacobian singular, and a plain solve then turns rounding into a
+    change of that total. So this applies the regularised group inverse `A (A + e I)^-2`, with a
+    small e, whose result lies in the range of A. Each further round is a step of iterative
+    refinement, and gains about seven digits.
     """
     apply = lambda v: v - product(jacobian, v)
     shifted = _shifted(jacobian)
@@ -150,17 +155,19 @@ def _converged(
     period = orbit.times[-1]
     allowed = _slack(settings) * noise
     error = xp.maximum(xp.abs(step), xp.abs(orbit.y[-1] - y))
-    # The slack is for an iteration that has stopped gaining, not for one that is nearly there.
+    # The looser tolerance holds only if the last move was small too, so that Newton has stagnated.
     stalled = ((error <= allowed) & (xp.abs(line.move) <= 100 * allowed)).all()
     small = (error <= noise).all() | stalled
-    # The period can hang on a tiny population, or on the distance from a saddle's manifold.
+    # The period can be very sensitive to a tiny population, or to the distance from a saddle's
+    # manifold. So either it must have settled, or the relative step must be negligible.
     exact = (xp.abs(step) <= 1e-3 * settings.rtol * xp.abs(y)).all()
     steady = xp.abs(period - line.period) <= 3 * _slack(settings) * settings.rtol * period
     return small & (exact | steady)
 
 
 def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: Array) -> Array:
-    """`image + onward`, with no population beyond zero or left in the noise.
+    """`image + onward`, shortened so that no population changes its sign. A population that would
+    shrink to the size of the integration error is set to zero.
 
     The whole move is shortened, since clipping one state would change a conserved total.
     """
@@ -182,11 +189,13 @@ def _next_line(
     noise: Array,
     norm: Norm,
 ) -> tuple[_LineSearch, Array]:
-    """Where to go from an accepted point, and whether that is a detour round a repeller."""
+    """The next line search from an accepted point, and whether it departs from Newton's direction,
+    to avoid a repeller or to go on with the warm-up."""
     image = orbit.y[-1]
     size = xp.maximum(norm(y), norm(image))
     onward = product(orbit.jacobian, step)
-    # A long move from the image is cut, unless it only undoes the return of a short step.
+    # The move from the image is at most half the state's size, unless Newton's own step is within
+    # that and no repeller is being avoided.
     is_short = ~strategy.avoids_repellers & (norm(step) <= size / 2)
     onward = onward * xp.where(is_short, 1, xp.minimum(1, size / (2 * norm(onward))))
     repels = strategy.avoids_repellers & (determinant_sign(_shifted(orbit.jacobian)) < 0)
@@ -202,10 +211,11 @@ def _next_line(
 def _approach(
     ahead: _LineSearch, line: _LineSearch, failed_target: Array, resolve: Array, norm: Norm
 ) -> tuple[_LineSearch, Array]:
-    """The next line, given a target that had no return, and whether it leads to the same again.
+    """Damp the next move if its target, the end of a full move, is near one at which the map had no
+    value. The flag says that the target is that same one again.
 
-    A flight with no return costs most, so a target beside a failed one is tried only once it has
-    stopped moving.
+    A flight that never returns costs most, so the full move is tried only once its target has
+    stopped changing.
     """
     target = ahead.base + ahead.move
     reach = norm(ahead.move)
@@ -230,7 +240,8 @@ def _backtrack(line: _LineSearch, returns: Array) -> _LineSearch:
 def _revised(
     strategy: Strategy, y: Array, residual: Array, step: Array, first: Array, size: Array
 ) -> Strategy:
-    """The strategy, less what a start or an iterate near a cycle makes needless."""
+    """The strategy with no warm-up once the residual is small. A trusted start near a cycle also
+    stops avoiding repellers."""
     # States of like size are likely in one unit, in which a user would also judge what is near.
     norm = _scaled_norm(xp.where(size.max() < _ALIKE * size.min(), size.max(), size))
     is_guess = first & strategy.trust & (norm(step) <= _NEAR * norm(y))
@@ -309,9 +320,11 @@ def iterate(
     resolve: ArrayLike,
     settings: Settings,
 ) -> NewtonRun:
-    """One attempt from `start.y`, if its code is `RUNNING`. `evaluate(y, active)` flies the map.
+    """One attempt from `start.y`, if its code is `RUNNING`.
 
-    A target with no return is approached until it moves by less than `resolve` times its distance.
+    `evaluate(y, active)` gives the Poincaré map and its Jacobian. Moves towards a point at which
+    the map had no value are damped, until their target changes by less than `resolve` times their
+    length.
     """
     y = start.y
     nan = xp.full((), xp.nan, y.dtype)

@@ -7,9 +7,9 @@ from .problem import DATES, FitProblem
 from .result import Fitted
 from .settle import Best, least_noise, spreads
 
-# The chance that independent errors are said to run in streaks, for all columns together.
+# The significance level of the tests for autocorrelation, for all columns together (Bonferroni).
 _LEVEL = 0.05
-# The share of that which goes to the count of runs.
+# The runs test has this share of the level, and the Durbin-Watson test has the rest.
 _FOR_RUNS = 0.05
 # A correlation of neighbours below this does little harm, however many observations prove it.
 _HARMLESS = 0.2
@@ -17,7 +17,8 @@ _HARMLESS = 0.2
 _OUTLIER = 6
 # Nor is that of an observation a thousand times its prediction, with log errors.
 _FAR_ABOVE = np.log(1e3)
-# Residuals within this factor of the least are rounding, up to this part of their column's spread.
+# A column is fitted exactly if its noise is within the first factor of what the solver resolves,
+# and below the second fraction of the column's spread.
 _ROUNDING = 1e3
 _NEGLIGIBLE = 1e-5
 
@@ -45,8 +46,9 @@ def autocorrelated_columns(problem: FitProblem, best: Best, points: list[Fitted]
 
 
 def is_autocorrelated(series: list[np.ndarray], basis: np.ndarray, level: float = _LEVEL) -> bool:
-    """For the residuals of one column in each series. `basis` has their rows of an orthonormal
-    basis of the Jacobian's range. The runs test sees what a few large residuals hide."""
+    """Whether either test finds positive autocorrelation in the residuals of one column, which are
+    given for each series. `basis` holds their rows of an orthonormal basis of the Jacobian's range.
+    The runs test uses only signs, so a few large residuals cannot hide a streak from it."""
     return bool(
         _durbin_watson(series, basis) < (1 - _FOR_RUNS) * level
         or _runs_test(np.concatenate(series) > 0) < _FOR_RUNS * level
@@ -54,7 +56,8 @@ def is_autocorrelated(series: list[np.ndarray], basis: np.ndarray, level: float 
 
 
 def _runs_test(is_above: np.ndarray) -> float:
-    """Wald and Wolfowitz's chance of so few changes of sign, or 1 if they do no harm."""
+    """The one-sided p-value of the Wald-Wolfowitz runs test, or 1 if the correlation of
+    neighbouring signs is below `_HARMLESS`."""
     from scipy.special import ndtr
 
     count, changes = len(is_above), np.count_nonzero(np.diff(is_above))
@@ -67,7 +70,8 @@ def _runs_test(is_above: np.ndarray) -> float:
 
 
 def _durbin_watson(series: list[np.ndarray], basis: np.ndarray) -> float:
-    """The chance of so high a correlation of neighbours, or 1 if it does no harm."""
+    """The one-sided p-value of the Durbin-Watson test, or 1 if the lag-1 autocorrelation is below
+    `_HARMLESS`."""
     residuals = np.concatenate(series)
     # Whether each residual has a next one in its own series.
     linked = np.concatenate([np.arange(len(each), 0, -1) > 1 for each in series])[:-1]
@@ -104,7 +108,11 @@ def _chance_below(statistic: float, linked: np.ndarray, basis: np.ndarray) -> fl
 
 
 def outliers(problem: FitProblem, best: Best, points: list[Fitted]) -> list[tuple[Fitted, float]]:
-    """The points and the time of each, by a spread that they do not inflate."""
+    """Each outlier, as its series of points and its time.
+
+    The spread of a column is 1.4826 times its median absolute residual, which outliers do not
+    inflate, or half its standard deviation if that is more.
+    """
     found = []
     for column in _noisy_columns(problem, best):
         own = [each for each in points if each.column == column]

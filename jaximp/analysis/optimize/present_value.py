@@ -18,10 +18,11 @@ from ...core.poincare import advance
 from ...core.system import Function, System, clocks
 from ..cycles.measures import Measures, Quantity, quantity_function
 
-# After this many times the inverse of the rate, what is left is below rounding.
+# The sums end at this time over the discount rate, when the discount factor is 2e-16.
 _HORIZON = 36.0
 _MOST_LEGS = 1_000_000
-# A turn this near the last, for its size, is where the cycle's own multiplier rules.
+# The linearisation about the cycle holds once a turn changes the state by less than this fraction,
+# and lasts as long as the period to within this fraction.
 _LINEAR = 1e-3
 
 
@@ -34,10 +35,11 @@ class _Turn(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """The discounted `sums` so far: of each state removed, of the impulses, and of an integrand.
+    """The discounted `sums` so far: the amount removed of each state, the number of impulses, and
+    last the integral.
 
-    A turn is as many legs as the cycle has. `alike_turns` counts those in a row that were much
-    alike.
+    A turn is as many legs as the cycle has, and `last_turn` holds the sums of the previous one.
+    `alike_turns` counts the turns in a row for which the linearisation has held.
     """
 
     t: Array
@@ -124,7 +126,8 @@ def _after_turn(cycle: Measures, system: System, rate: Array, now: _Sums) -> _Su
     started = jnp.array([now.t > clock.dates(cycle._args)[0] for clock in clocks(system)], bool)
     alike = (moved.max() < _LINEAR) & (abs(duration / cycle.period - 1) < _LINEAR) & started.all()
     alike_turns = jnp.where(alike, now.alike_turns + 1, 0)
-    # A start on the cycle itself shows no transient, but its derivative has one.
+    # Even from a start on the cycle, the derivatives have a transient. The multiplier and the
+    # discount together must first damp that below `rtol`.
     fading = jnp.minimum(cycle.multiplier * ratio, 1) ** alike_turns.astype(ratio.dtype)
     forgotten = (alike_turns > now.y.size) & (fading < rtol)
     miss = abs(turn.sums - ratio * now.last_turn) / (1 - ratio) ** 2

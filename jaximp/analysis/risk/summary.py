@@ -1,4 +1,4 @@
-"""What a report or an objective is given of one random path."""
+"""The summary statistics of one sample path, which reports and objectives receive."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,13 +17,15 @@ _OF_CYCLES = ("period", "multiplier", "lowest", "highest", "margin")
 
 
 class PathSums:
-    """One path, from its start until the end or its collapse. Sums are discounted, if at all.
+    """One path, from its start until the end or its collapse.
+
+    With a discount rate, `removed`, `impulses` and `total` are discounted, and `mean` is not.
 
     Attributes:
         y: its last state.
         time: when it ended.
         collapsed: whether by a collapse.
-        impulses: how many it had.
+        impulses: the number of its impulses.
     """
 
     def __init__(
@@ -70,7 +72,7 @@ def values_of(reports: Sequence[Report], sums: PathSums, args: PyTree) -> Array:
 
 
 def integrands_of(reports: Sequence[Report], y: Array, args: PyTree, rate: Array) -> list[Function]:
-    """One for each time that the reports ask for an integral, in that order."""
+    """One integrand for each call that the reports make to `total` or `mean`, in that order."""
     found = []
 
     def note(quantity: Quantity, discounted: bool) -> Array:

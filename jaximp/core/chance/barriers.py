@@ -51,9 +51,13 @@ class StepPlace(NamedTuple):
 
 
 class BarrierStep(NamedTuple):
-    """A barrier over one step. `held` is its guard function, with each switch frozen as at the
-    step's start. The path has `touched` a zero of that, or a switch has `carried` the guard across
-    zero by a jump. One that is not `armed` cannot be touched."""
+    """One barrier over one step.
+
+    `held` is its guard function, with each switch held on the side where the step began. `old` and
+    `new` are the distances to its zero at the two ends. The path has `touched` that zero, or a
+    switch has `carried` the guard across it by a jump. The caller clears `armed` for a barrier that
+    must not fire in this step.
+    """
 
     barrier: Guard
     held: Level
@@ -80,8 +84,11 @@ def over_step(
     end: StepPlace,
     uniforms: Array,
 ) -> list[BarrierStep]:
-    """What the step from `start` to `end` does to each barrier. `uniforms` are those of
-    `bridge.extremes`."""
+    """Test each barrier for a crossing in the step from `start` to `end`.
+
+    `signed` marks the states that keep their sign. `uniforms` are the random numbers from which the
+    bridge's extreme towards each barrier is drawn.
+    """
     levels = [_held(barrier.value, start.t, start.y) for barrier in barriers]
     olds = [gap(held, diffusion, start.t, start.y, signed) for held in levels]
     barrier_steps = []

@@ -38,8 +38,8 @@ def _varying(leaf: Any) -> frozenset:
 def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     """`function(*args)`, which must not communicate between devices.
 
-    `shard_map` types each value by the axes over which it varies, and wants every loop to begin
-    with the types that it ends with. So the arguments shed those types, and the results take them.
+    `shard_map` records in each value's type the axes over which it varies, and a loop must keep its
+    types. So the arguments are retyped as not varying, and the results as varying over their axes.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*args)
@@ -50,7 +50,7 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     def shed(leaf: Any) -> Any:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
-        # The derivative in what the devices share is then summed over them, as it must be.
+        # The transpose of this cast sums a shared input's gradient over the devices.
         whole = jax.lax.pcast(leaf, tuple(axes - _varying(leaf)), to="varying")
         return _RETYPE.bind(whole, axes=frozenset())
 

@@ -57,6 +57,7 @@ def unrolled_step(
     h: Array,
 ) -> StepEstimate:
     """The stages written out, on scalars."""
+    # Dividing by a 1 that XLA cannot see keeps it from computing a stage again for each use.
     one = hidden_one(h)
     keep = lambda components: tuple(stored(piece, one) for piece in components)
     stages = [velocity]
@@ -90,7 +91,7 @@ def _square_tableau(tableau: ButcherTableau, dtype: DTypeLike) -> tuple[Array, A
 
 
 def _row_sum(x: Array) -> Array:
-    # Not `sum(axis=0)`, which in a wide block would keep the flight from being one kernel.
+    # Over many rows, `sum(axis=0)` would keep XLA from compiling the flight as one CPU kernel.
     return functools.reduce(jax.lax.add, jnp.unstack(x))
 
 
