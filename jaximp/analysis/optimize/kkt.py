@@ -17,6 +17,8 @@ _ITERATIONS = 25
 _LONGEST = 0.05
 # Within this distance, and with the same active set, the last KKT matrix is reused.
 _NEAR = 1e-4
+# A gradient that changes faster than this, on the objective's scale, may have a jump.
+_ABRUPT = 100
 
 
 class KKTPoint(NamedTuple):
@@ -66,14 +68,19 @@ class KKTConditions:
         self.rtol = problem.posed.settings.rtol
         self.delta = self.rtol ** (1 / 2)
 
+    def _sides(self, state: KKTPoint) -> Points:
+        """The points a short step up and down in each free variable."""
+        here, free = state.point, state.free
+        moves = self.delta * _pairs(int(free.sum())) @ np.eye(len(free))[free]
+        return self.problem.sample(here.u + moves, here.seed)
+
     def _matrix(self, state: KKTPoint) -> np.ndarray:
         """The KKT matrix: the Jacobian of the conditions in the free variables and active
         multipliers."""
         here, free = state.point, state.free
         hessian = np.zeros((0, 0))
         if count := int(free.sum()):
-            moves = self.delta * _pairs(count) @ np.eye(len(free))[free]
-            sides = self.problem.sample(here.u + moves, here.seed)
+            sides = self._sides(state)
             curvature = _differences(here, sides, np.full(count, self.delta))[1]
             weights = np.append(1, state.prices) / self.scales[0]
             hessian = np.einsum("f,ifj->ij", weights, curvature)[:, free]
@@ -134,7 +141,8 @@ class KKTConditions:
             step[free] = np.linalg.lstsq(matrix, -errors, 10 * self.rtol**0.75)[0][: free.sum()]
             length = np.abs(step).max()
             if length <= 100 * self.rtol and state.residual <= 1e3 * self.rtol:
-                return state._replace(converged=self._is_maximum(matrix, int(free.sum())))
+                is_maximum = self._is_maximum(matrix, int(free.sum()))
+                return state._replace(converged=is_maximum and not self._is_at_a_jump(state))
             u = np.clip(here.u + step * min(1, _LONGEST / max(length, 1e-300)), 0, 1)
             new = self.problem.sample(u[None], here.seed).row(0)
             if not new.has_cycle:
@@ -145,6 +153,23 @@ class KKTConditions:
     def _is_maximum(self, matrix: np.ndarray, free: int) -> bool:
         """The inertia test: a maximum has at most one positive eigenvalue per active constraint."""
         return bool(np.sum(np.linalg.eigvalsh(matrix) > 100 * self.delta) <= len(matrix) - free)
+
+    def _is_at_a_jump(self, state: KKTPoint) -> bool:
+        """Whether the gradient here is not that of the values, which keep a neighbour's slope.
+
+        A search that climbs towards a jump of the return map ends within rounding of it. The value
+        may then be from one side and the gradient from the other, where it may well be zero. An
+        active requirement can hold the optimum at a fold, whose infinite slope would look the same.
+        """
+        here, count = state.point, int(state.free.sum())
+        if state.is_active.any() or not count:
+            return False
+        sides = self._sides(state)
+        moves = sides.u - here.u
+        own, theirs = moves @ here.slopes[0], np.sum(moves * sides.slopes[:, 0], axis=1)
+        gap = abs(theirs - own)
+        keeps_their_slope = abs(sides.values[:, 0] - here.values[0] - theirs) < gap / 4
+        return bool((keeps_their_slope & (gap > _ABRUPT * self.delta**2 * self.scales[0])).any())
 
     def sensitivity(self, state: KKTPoint) -> dict[str, tuple[float, np.ndarray]]:
         """For each other parameter, the derivative of the optimal value and of the optimal `u`, by

@@ -262,6 +262,8 @@ def _sides_with_cycles(problem: OptimizationProblem, state: KKTPoint) -> int:
     """How many of two short steps, along the gradient and against it, keep the cycle. At the very
     edge its sign is noise."""
     uphill = np.where(state.free, state.lagrangian_gradient, 0)
+    # With no gradient to follow, any direction will do.
+    uphill = uphill if uphill.any() else state.free
     step = _EDGE * uphill / max(np.abs(uphill).max(), 1e-300)
     sides = np.clip(state.point.u + np.stack([step, -step]), 0, 1)
     return int(problem.sample(sides, state.point.seed).has_cycle.sum())
