@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.jacobian import with_counters_reset
 from ...core.status import is_ok
 from ..continuation.arclength import PathFollower, Point, last_axis, tangent
 from ..continuation.bifurcations import (
@@ -20,7 +21,7 @@ from ..continuation.bifurcations import (
 from ..continuation.borders import BORDERS
 from ..continuation.branch_ends import diagnose
 from ..continuation.fixed_points import Family, Legs
-from ..cycles.cycle import seed_of
+from ..cycles.cycle import Cycle, distance_to_cycle, seed_of
 from ..cycles.find import FROM_START, solve_cycle
 from .regime import Regime
 
@@ -35,10 +36,12 @@ _GROWN = 1e4
 _STALLED_CHANGE = 30
 # But a period that takes over this part of the stage to double may only be following a clock.
 _STEEP = 0.05
-# A cycle goes on beyond a border if one is found this far on, as a part of the stage, with a period
-# that is this close.
+# A cycle goes on beyond a border if one is found this far on, as a part of the stage, whose period
+# and states are this close.
 _ACROSS = 1e-6
-_SAME_PERIOD = 1e-2
+_SAME_CYCLE = 1e-2
+# A flight that takes less than this part of the period lies between two jumps that nearly coincide.
+_BRIEF = 1e-3
 _MOST_BORDERS = 64
 # In the coordinates of a stage: a regime lies this far short of its limit; and a branch that stalls
 # this near a parameter's zero has met a model that degenerates there.
@@ -211,8 +214,18 @@ def _across(reached: BranchEnd) -> Regime | None:
     args = family.args_at(special.point.x + _ACROSS)
     beyond = regime.posed._replace(args=args).starting_at(special.point.info.y[-1])
     cycle = solve_cycle(beyond, regime.order, FROM_START)
-    if not (is_ok(cycle.status) and cycle.stable):
-        return None
-    if abs(cycle.period / special.point.info.times[-1] - 1) > _SAME_PERIOD:
+    if not (is_ok(cycle.status) and cycle.stable and _continues(family, special.point.info, cycle)):
         return None
     return dataclasses.replace(regime, posed=beyond.starting_at(seed_of(cycle)))
+
+
+def _continues(family: Family, old: Legs, cycle: Cycle) -> bool:
+    """Whether a cycle is the `old` one, and not another to which the state has moved. The period
+    alone cannot tell, since a clock gives them all the same."""
+    if abs(cycle.period / old.times[-1] - 1) > _SAME_CYCLE:
+        return False
+    # Where two jumps change their order, the state between them is new, but hardly lasts.
+    lasts = np.diff(cycle.times, append=cycle.times[0] + cycle.period) > _BRIEF * cycle.period
+    system, n = family.system, cycle.y.shape[-1]
+    states, starts = (with_counters_reset(system, y)[:, :n] for y in (old.y, cycle.y))
+    return bool((distance_to_cycle(states, starts, family.size[:n])[lasts] < _SAME_CYCLE).all())
