@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arguments import as_real
 from ...core.jacobian import with_counters_reset
 from ...core.status import is_ok
 from ..continuation.arclength import PathFollower, Point, last_axis, tangent
@@ -227,5 +228,6 @@ def _continues(family: Family, old: Legs, cycle: Cycle) -> bool:
     # Where two jumps change their order, the state between them is new, but hardly lasts.
     lasts = np.diff(cycle.times, append=cycle.times[0] + cycle.period) > _BRIEF * cycle.period
     system, n = family.system, cycle.y.shape[-1]
-    states, starts = (with_counters_reset(system, y)[:, :n] for y in (old.y, cycle.y))
+    states = with_counters_reset(system, as_real(old.y))[:, :n]
+    starts = with_counters_reset(system, cycle.y)
     return bool((distance_to_cycle(states, starts, family.size[:n])[lasts] < _SAME_CYCLE).all())
