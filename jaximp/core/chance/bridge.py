@@ -41,23 +41,20 @@ class Gap(NamedTuple):
 def gap(level: Level, diffusion: Level, t: Array, y: Array, signed: Array) -> Gap:
     """`signed` marks the states that keep their sign."""
 
-    def variance_and_way(y: Array) -> tuple[Array, Array]:
-        along = diffusion_along(diffusion(t, y), jax.grad(level, 1)(t, y))
-        return jnp.sum(along**2), noise_increment(diffusion(t, y), along)
+    def across(y: Array) -> Array:
+        return diffusion_along(diffusion(t, y), jax.grad(level, 1)(t, y))
 
-    value, (variance, way) = level(t, y), variance_and_way(y)
+    value, along = level(t, y), across(y)
+    variance = jnp.sum(along**2)
     safe = jnp.where(variance > 0, variance, 1)
-    way = way / safe
+    way = noise_increment(diffusion(t, y), along) / safe
     # The noise halfway to the threshold makes the width right to second order.
-    change = jnp.nan_to_num(jax.jvp(lambda y: variance_and_way(y)[0], (y,), (way,))[1])
+    change = jnp.nan_to_num(jax.jvp(lambda y: jnp.sum(across(y) ** 2), (y,), (way,))[1])
     halfway = (jnp.sqrt(safe) + jnp.sqrt(jnp.clip(safe - value * change, 0, 9 * safe))) / 2
     reaches = ~(signed & (value * way * jnp.sign(y) > (1 + 64 * epsilon()) * abs(y))).any()
     width = jnp.where(variance > 0, abs(value) / halfway, jnp.inf)
-    heading = (
-        -jnp.sign(value)
-        * diffusion_along(diffusion(t, y), jax.grad(level, 1)(t, y))
-        / jnp.sqrt(safe)
-    )
+    # XLA turns a division by a root into `rsqrt`, which keeps a CPU's loop from being vectorised.
+    heading = -jnp.sign(value) * along * jnp.sqrt(safe) / safe
     return Gap(value, width, way, reaches, heading)
 
 

@@ -20,7 +20,7 @@ from .bridge import Level
 from .noise import diffusion_of
 from .path_state import PathModel, PathState, args_on, arrived
 from .steps import NoisyStep, StepSpan, cell_end, span_from, step_over
-from .streams import HIT, STEP, normal
+from .streams import HIT, STEP, normal, once
 from .touches import StepMotion, first_touch
 
 # Most steps meet nothing. So many are tried without the work that an event needs, and a path that
@@ -109,6 +109,8 @@ def _plain_steps(model: PathModel, path: PathState, until: Array) -> PathState:
         met = (each.touched | each.carried for each in barrier_steps)
         for event in [*(_is_due(date, span.end) for date in span.dates), *met]:
             goes &= ~event
+        # Otherwise XLA repeats all of these tests for each thing that changes.
+        goes = once(goes.astype(span.end.dtype)) > 0
         moved = _counted(model, here, span.end)._replace(t=span.end, y=tried.end.y)
         return choose(goes, changing(moved), now)
 
