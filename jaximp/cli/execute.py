@@ -19,10 +19,12 @@ if TYPE_CHECKING:
 
 
 class Analysis(NamedTuple):
-    """`from_start`: it follows the model's start, and so warns of one on or beyond a threshold.
+    """A command's handler, and how `execute` treats it.
 
-    `stores`: it writes `--out` itself, as a sweep's store, and takes the path as `out`.
-    `reads`: the name of a second argument, which is a file.
+    `from_start`: the result depends on the model's start, so a start on or beyond a threshold gives
+    a warning.
+    `stores`: the handler writes `--out` itself, as a sweep's store, and takes the path as `out`.
+    `reads`: the name of a second positional argument, which is an input file.
     """
 
     handler: Callable[..., Report]
@@ -60,8 +62,8 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
             if out and not analysis.stores:
                 _save_result(report, out)
             if plot:
-                # A figure's own searches would repeat the answer's warnings, or warn of its
-                # background.
+                # A figure's own searches would repeat the answer's warnings, or warn about what is
+                # only drawn as background.
                 with collected_doubts():
                     _save_figure(report, plot, job)
         except Exception as error:
@@ -89,7 +91,7 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
         raise ModelError(f"{place_of_time(job.model)}: {error}{remedy}") from None
     except WrongPeriod as error:
         raise ModelError(f"{source_of(job.model)}: {error}") from None
-    # Two estimates of one error differ only in their figures, and the later is the better.
+    # Of warnings that differ only in an error estimate such as 3e-05, the last is the best.
     report.warnings += {re.sub(r"\de-\d+", "", each): each for each in doubts}.values()
     is_random = "probability" in report.data or "paths" in report.data or flags.get("of") == "risk"
     if not is_random and (unread := [key for key in chances_of(job.model) if key != "correlation"]):
@@ -102,7 +104,7 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
 
 
 def destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path | None:
-    """The file, checked before any work is done."""
+    """The path of an output file, checked before any work is done."""
     if text is None:
         return None
     path = Path(text)

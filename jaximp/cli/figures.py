@@ -25,7 +25,7 @@ PLANE = "plane"
 
 
 def _main_axes(figure: Figure) -> Axes:
-    """A plane of states or of parameters if there is one, and otherwise the first."""
+    """The axes that show a plane of states or of parameters, or else the first axes."""
     return next((ax for ax in figure.axes if ax.get_gid() == PLANE), figure.axes[0])
 
 
@@ -52,7 +52,7 @@ def _one_legend(figure: Figure) -> None:
     legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
     if len(legends) < 2:
         return
-    # What one label stands for in several panels is drawn in one key.
+    # A label that appears in several panels gets one entry, with their handles drawn together.
     entries: dict[str, Any] = {}
     for legend in legends:
         for text, handle in zip(legend.get_texts(), legend.legend_handles):
@@ -73,7 +73,7 @@ def save(figure: Figure, path: Path, job: Job) -> None:
         figure.suptitle(title, fontsize=11, x=0.02, ha="left")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        # A size is given for print.
+        # A user who gives a size wants the figure for print, which needs a higher resolution.
         figure.savefig(path, dpi=300 if job.figure_options.size else 130)
 
 
@@ -90,7 +90,7 @@ def stack(figure: Figure | SubFigure, rows: int, **how: Any) -> list[Axes]:
 
 
 def _series(figure: Figure | SubFigure, job: Job, path: ji.Path) -> None:
-    """Each state on axes of its own, since their sizes may differ."""
+    """Draw each state on its own axes, since their sizes may differ, unless there are too many."""
     names = job.model.states
     drawn = job.figure_options.states_to_draw(range(len(names)))
     groups = [[i] for i in drawn] if len(drawn) <= _MOST_PANELS else [drawn]
@@ -115,7 +115,7 @@ def portrait(job: Job, system: ji.System, ax: Axes, **on_top: Any) -> None:
 
 
 def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_top: Any) -> Figure:
-    """The plane is that of the first two states that are drawn."""
+    """The time series, beside the phase plane of the first two states that are drawn."""
     first, *others = job.figure_options.states_to_draw(range(len(job.model.states)))
     if not others:
         figure = blank(7, 3.6)
@@ -137,15 +137,16 @@ def most_varying_of(table: "Dataset", names: Sequence[str]) -> int:
 
 
 def orbits_over_exponent(job: Job, table: "Dataset", state: int | None = None) -> Figure:
-    """A sweep of attractors along one parameter. The orbit diagram is the first axes."""
+    """A sweep of attractors along one parameter: the orbit diagram in the first axes, and the
+    Lyapunov exponent below it."""
     figure = blank(8.6, 6.4)
-    # With one state and a threshold, there is no exponent.
+    # With one state and a threshold, there is no exponent per impulse.
     has_exponent = bool(np.isfinite(table.lyapunov_per_impulse).any())
     top, *lower = stack(figure, 2, height_ratios=[3, 1]) if has_exponent else stack(figure, 1)
     names = [f"{name}_after" for name in job.model.states]
     if state is None:
         state = job.figure_options.states_to_draw([most_varying_of(table, names)])[0]
-    # A distant resting state would flatten the rest, so it is shown only if it is all there is.
+    # A distant equilibrium would flatten the rest, so equilibria are shown only if nothing moves.
     moving = table.kind != "equilibrium"
     shown = table[names].where(moving) if moving.any() else table
     ji.plot.orbit_diagram(shown, names[state], ax=top).label_outer()

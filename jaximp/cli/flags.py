@@ -22,7 +22,7 @@ def count(name: str, most: int | None, default: int | None, text: str, unit: str
     )
 
 
-# `main` looks for it itself, since it must hold for an error in the other flags too.
+# `main` looks for --json itself, so that an error in the other flags is printed as JSON too.
 JSON = click.option(
     "--json", is_flag=True, expose_value=False, help="Print one JSON object instead of tables."
 )

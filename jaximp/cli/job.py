@@ -127,7 +127,7 @@ def grid_values(text: str) -> np.ndarray:
 
 
 def make_job(flags: dict[str, Any]) -> Job:
-    """Take the flags that all commands share out of `flags`."""
+    """Build the job from the flags that analyses share, and remove those from `flags`."""
     model = load(flags.pop("model"))
     for text in flags.pop("settings"):
         name, equals, value = text.partition("=")

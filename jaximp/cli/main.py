@@ -1,4 +1,4 @@
-"""The entry point: parse, carry out, print, and turn every failure into a message and a code."""
+"""The entry point: parse, carry out, print, and turn every failure into a message and exit code."""
 
 import gc
 import os
@@ -26,7 +26,8 @@ def run() -> None:
         sys.stdout.flush()
     except BrokenPipeError:
         code = 1
-    # All is saved by now, and JAX's own exit handlers take a quarter of a second to clear caches.
+    # Skip the exit handlers: all is saved by now, and JAX's take a quarter of a second to clear
+    # caches.
     sys.stderr.flush()
     os._exit(code)
 

@@ -35,7 +35,7 @@ math { math-style: normal }
 
 
 class PageSection(NamedTuple):
-    """One analysis. `model` is set where it is not the study's own."""
+    """One analysis. `model` is None unless the analysis names a model other than the study's."""
 
     title: str
     command: list[str]

@@ -50,7 +50,8 @@ def counted(count: int, noun: str) -> str:
 
 @dataclasses.dataclass
 class Report:
-    """`data` goes into JSON, and `message`, `tables` and `text` to people.
+    """A command's answer. `data` goes only into the JSON, and `tables` and `text` only to people.
+    `message` and `warnings` go to both.
 
     The figure and the CSV table are made only when asked for.
     """

@@ -41,7 +41,7 @@ def _letter(word: str) -> str:
 
 
 def _name(name: str) -> str:
-    """With the names of Greek letters as those, and a last part as a subscript."""
+    """A name in MathML. `alpha` becomes α, and a suffix as in `x_max` or `x1` a subscript."""
     match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|(\d+))", name)
     return (
         _tag("msub", _letter(match[1]), _letter(match[2] or match[3])) if match else _letter(name)

@@ -39,7 +39,7 @@ class Equations:
         # The definitions in topological order. Each group reads only the groups before it.
         self.generations: list[tuple[str, ...]] = []
         self.definitions = self._ordered(document["define"])
-        # The names on which the formulas under each key depend.
+        # For each key of the file, such as "[equations] x", the names that its formula depends on.
         self.uses: dict[str, set[str]] = {}
         rates = self._by_state("[equations]", document["equations"])
         for state in self.states:
@@ -198,7 +198,8 @@ class Equations:
         return {spelled[canonical(k)]: self._formula(f"{place} {k}", v) for k, v in texts.items()}
 
     def _vector(self, trees: Mapping[str, Node]) -> Callable[[Any, Any, Any], Any]:
-        """The function with these entries; a state without one keeps its value."""
+        """A function of `(t, y, args)` with one entry for each state. The entry of a state that has
+        no formula in `trees` is the state's own value."""
         entries = [trees.get(state, Node("name", state)) for state in self.states]
         needed = self.depends_on(Node("call", "", tuple(entries)))
 

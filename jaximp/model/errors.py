@@ -27,7 +27,7 @@ def brief(text: object, most: int = 70) -> str:
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> ModelError:
-    """The error for a name that is not among `known`, with the nearest one."""
+    """The error for a name that is not among `known`, suggesting the closest match."""
     known = list(known)
     folded = {other.casefold(): other for other in reversed(known)}
     near = difflib.get_close_matches(name[:100].casefold(), folded, n=1, cutoff=0.5)

@@ -35,7 +35,8 @@ SWITCHES: dict[str, Callable[..., Any]] = {
     "mod": lambda xp, x, y: x - y * _floor(xp, x / y),
 }
 _ARGUMENTS = {"atan2": 2, "min": 2, "max": 2, "mod": 2, "if": 3}
-# Marks, in its node's `text`, a comparison that decides an `if`. The solver locates its switch.
+# The `text` of a comparison node that decides an `if`. The solver locates the time at which such a
+# comparison switches.
 LOCATED = "located"
 CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -99,7 +100,7 @@ def names_in(tree: Node) -> set[str]:
 def check(
     tree: Node, names: Collection[str], *, truth: bool = False, forms: Collection[str] = ()
 ) -> Node:
-    """`tree`, if it is a number (or if `truth`, a condition) in `names`.
+    """Check that `tree` is a number (with `truth`, a condition) using only `names`, and return it.
 
     `forms` are further functions of one argument, which the scope will supply.
     """
@@ -151,7 +152,8 @@ def check_count(call: Node, wanted: int) -> None:
 def evaluate(tree: Node, scope: Scope, xp: Any) -> Any:
     """The value of a checked tree, in `xp`: NumPy or `jax.numpy`.
 
-    A form `f` is `scope["f("]`, and is given its argument's tree.
+    A function `f` among the `forms` of `check` is looked up as `scope["f("]`, and is called with
+    the tree of its argument, not the value.
     """
     value = lambda node: evaluate(node, scope, xp)
     match tree.kind:
@@ -185,7 +187,8 @@ def evaluate(tree: Node, scope: Scope, xp: Any) -> Any:
 
 
 def whole_number(tree: Node) -> int | None:
-    """A small literal exponent. Repeated products are faster than `pow`, and smooth at zero."""
+    """The value of an exponent that is a small literal integer, or else None. For such powers,
+    repeated products are faster than `pow`, and smooth at zero."""
     sign, tree = (-1, tree.operands[0]) if tree.kind == "negate" else (1, tree)
     if tree.kind == "number" and float(tree.text) in range(65):
         return sign * int(float(tree.text))

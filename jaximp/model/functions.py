@@ -8,7 +8,7 @@ from .errors import ModelError, brief, located
 from .expressions import FUNCTIONS, SWITCHES, check_count
 from .parser import Node, canonical, is_name, parse
 
-# A formula with its calls written out may be this large and deep. Each call can double it.
+# Limits on a formula after inlining, since each nested call can double its size.
 _MOST_NODES = 50_000
 _MOST_DEPTH = 150
 

@@ -1,4 +1,4 @@
-"""The condition after `when`, as a level that crosses zero as the condition comes true."""
+"""The guard of a `when` condition: a formula that crosses zero as the condition comes true."""
 
 import functools
 
@@ -25,7 +25,7 @@ def _difference(left: Node, right: Node) -> Node:
 
 
 def guard_in(when: Node) -> tuple[Node, int]:
-    """The level, and the direction in which it crosses zero."""
+    """The guard's formula, and the direction in which it crosses zero: 1 up, -1 down, 0 either."""
     (left, symbol, right), *others = comparisons = _comparisons(when)
     if not others and symbol in _DIRECTIONS:
         return _difference(left, right), _DIRECTIONS[symbol]
@@ -34,6 +34,6 @@ def guard_in(when: Node) -> tuple[Node, int]:
             "needs >=, <= or a lone ==. To fire on x == h only where another condition holds, put "
             "that in only_if."
         )
-    # All hold once the least of their margins has risen to zero.
+    # All the comparisons hold once the least of their margins has risen to zero.
     margins = [_difference(*(a, b)[:: _DIRECTIONS[symbol]]) for a, symbol, b in comparisons]
     return functools.reduce(lambda a, b: Node("call", "min", (a, b)), margins), 1

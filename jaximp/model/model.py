@@ -51,7 +51,7 @@ class Model:
     """What `load` returns.
 
     Attributes:
-        name: the title given in the file.
+        name: the title given in the file, or else the name or path that was loaded.
         system: the flow and its impulses.
         states: the names of the state's entries, in order.
         start: the state at time 0.
@@ -110,7 +110,8 @@ class Model:
             The new model.
 
         Raises:
-            ModelError: if a name is unknown, or a value is not a finite number.
+            ModelError: if a name is unknown, a value is not a finite number, or the new values make
+                a period, an interval or a date invalid.
         """
         document = self._document | {
             key: dict(self._document[key]) for key in ("state", "parameters")
@@ -151,7 +152,7 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
 
 
 def _checked(model: Model) -> Model:
-    """The model, if its intervals and dates make sense at its values."""
+    """Return the model, after checking its period, intervals and dates at its parameters."""
     system, args = model.system, model.parameters
     if system.period is not None:
         _check_times("period", time_at(system.period, args), zero=False)
@@ -194,12 +195,12 @@ def _sections(model: Model, *keys: str) -> dict[str, Any]:
 
 
 def chances_of(model: Model) -> dict[str, Any]:
-    """The sections that leave something to chance."""
+    """The sections on noise, uncertainty and random values that the model has."""
     return _sections(model, *CHANCES)
 
 
 def structure_of(model: Model) -> str:
-    """The names and formulas, without the values."""
+    """The names, formulas and scales as JSON, without the values of the start and parameters."""
     formulas = {key: model._document[key] for key in ("define", "equations", "impulse", "scale")}
     formulas |= _period_of(model) | _sections(model, "noise")
     return json.dumps({"state": model.states, "parameters": [*model.parameters], **formulas})
@@ -225,7 +226,8 @@ def spelling(model: Model, name: str, *, states: bool = True) -> str:
 
 
 def tables_of(model: Model) -> dict[str, Any]:
-    """The model as the tables of one file that extends nothing."""
+    """The deterministic part of the model, as the tables of one file that extends nothing.
+    `chances_of` gives the random part."""
     keys = ["state", "parameters", "define", "equations", "impulse"]
     keys += ["scale"] if model._document["scale"] else []
     head = {"format": FORMAT, "name": model.name, **_period_of(model)}
@@ -256,6 +258,6 @@ def files_of(model: Model) -> list[Path]:
 
 
 def changed_values(model: Model) -> dict[str, float]:
-    """The starts and parameters that have been given other values than its file has."""
+    """The starts and parameters that `with_values` has set since the model was loaded."""
     values = model._document["state"] | model.parameters
     return {name: values[name] for name in model._document.get("changed", ())}

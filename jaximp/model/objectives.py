@@ -17,8 +17,8 @@ _QUANTITIES = ("period", "multiplier")
 
 
 def compile_objective(model: Model, text: str, of_path: bool = False) -> Callable[[Any, Any], Any]:
-    """The expression as a function of a cycle's measures and the parameters. In one `of_path`, a
-    state and the time stand for their last values."""
+    """The expression as a function of a cycle's measures and the parameters. With `of_path` it is
+    a function of a random path's measures, and the states and `t` mean their final values."""
     with located(brief(text)):
         return _compile(model, parse(text), of_path)
 
@@ -36,7 +36,8 @@ def compile_requirement(
 
 
 def compile_condition(model: Model, text: str) -> Callable[[Any, Any, Any], Any]:
-    """The condition as a function of `(t, y, args)`. An equation gives its sides' difference."""
+    """The condition as a function of `(t, y, args)`. The function returns a boolean, or for an
+    equation `a == b` the difference `a - b`."""
     equations = equations_of(model)
     with located(brief(text)):
         tree = equations.checked(parse(text), truth=True)

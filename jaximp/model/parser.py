@@ -1,6 +1,6 @@
 """A recursive descent parser of formulas: text in, a syntax tree out.
 
-Nothing here runs what it reads.
+The text is never executed as Python.
 """
 
 import contextlib
@@ -33,7 +33,8 @@ _TOKEN = re.compile(
 
 
 class Node(NamedTuple):
-    """`kind` is number, name, call, negate, power, or a chain of `operands` joined by `symbols`."""
+    """A node of a syntax tree. `kind` is number, name, call, negate, power, arithmetic, comparison
+    or logic. The last three are chains of `operands` joined by `symbols`."""
 
     kind: str
     text: str = ""

@@ -11,7 +11,7 @@ from .errors import ModelError, brief
 MAX_BYTES = 1_000_000
 MAX_NESTING = 20
 
-# UTF-32's marks come first, because one of them starts with one of UTF-16's.
+# Byte order marks. UTF-32's come first, because one of them starts with one of UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -72,8 +72,8 @@ def decode(data: bytes) -> str:
 
 
 def _tidy(text: str) -> str:
-    """Strict TOML from the forms that keyboards and word processors give. Lines keep their
-    place."""
+    """Strict TOML from the forms that keyboards and word processors give. Line numbers are
+    preserved, for error messages."""
     pieces, depth, dots = [], 0, 0
     for match in _PIECE.finditer(text):
         pieces.append(_strict(match))

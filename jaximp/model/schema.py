@@ -47,7 +47,8 @@ def find(name: str, folder: Path = Path()) -> Path:
 
 
 def read_document(path: Path, children: tuple[Path, ...] = ()) -> Document:
-    """The file's tables, laid over those of the file that it extends."""
+    """The file's tables, laid over those of the file that it extends. `children` are the files
+    already being read that extend this one."""
     with located(str(path)):
         if path.resolve() in children or len(children) > MAX_EXTENDS:
             raise ModelError(f"extends is circular, or over {MAX_EXTENDS} files long. Shorten it.")
@@ -157,7 +158,8 @@ def _normalise(tables: Document) -> Document:
 
 
 def _overlaid_section(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """A name keeps its place and spelling. A function takes the arguments of its new formula."""
+    """`base` updated with `own`. An overridden name keeps its position and spelling in `base`, but
+    an overridden function takes its argument names from `own`."""
     entries = {defined_name(key): (key, value) for key, value in base.items()}
     for key, value in own.items():
         old = entries.get(defined_name(key), (key,))[0]
@@ -175,7 +177,7 @@ def without_uncertainty(document: Document, names: Iterable[str]) -> Document:
 
 
 def _overlay(base: Document, own: Document) -> Document:
-    # A new value replaces what was known of the old one.
+    # A name with a new value or distribution loses its inherited distribution and correlations.
     base = without_uncertainty(
         base, [*own["state"], *own["parameters"], *own["uncertain"], *own["random"]]
     )
@@ -183,6 +185,6 @@ def _overlay(base: Document, own: Document) -> Document:
     merged["files"] = own["files"] + base["files"]
     for key in SECTIONS:
         merged[key] = _overlaid_section(base[key], own[key])
-    # A misspelt override would otherwise pass as a new parameter.
+    # `load` checks that these are used, or a misspelt override would pass as a new parameter.
     merged["added"] = [name for name in merged["parameters"] if name not in base["parameters"]]
     return merged

@@ -23,7 +23,8 @@ def _spelled(name: str, names: Collection[str], kind: str) -> str:
 def distributions(
     section: str, texts: Mapping[str, str], names: Collection[str], kind: str
 ) -> dict[str, Distribution]:
-    """The entries of a section, each for one of `names`, which are of this `kind`."""
+    """The distributions in a section. Each key must be one of `names`, and `kind` says in error
+    messages what those are, such as "parameter"."""
     found = {}
     for name, text in texts.items():
         with located(f"[{section}] {name}"):
@@ -44,7 +45,7 @@ def _distribution(text: str) -> Distribution:
 
 
 def correlations(table: Correlation, names: Collection[str]) -> dict[str, dict[str, float]]:
-    """`[correlation]`, in the spelling of the uncertain `names`."""
+    """The checked `[correlation]` table, with its keys spelt as in the uncertain `names`."""
     found: dict[str, dict[str, float]] = {}
     for first, row in table.items():
         for second, value in row.items():
@@ -70,8 +71,8 @@ def estimates_file(
     deviations: Mapping[str, float],
     correlation: Correlation,
 ) -> str:
-    """The text of a file at `path` that extends `source` with these values. Those with `deviations`
-    are jointly normal."""
+    """The text of a file at `path` that extends `source` with these values. Those that have a
+    standard deviation in `deviations` are given a joint normal distribution."""
     if source not in catalog_names():
         relative = Path(os.path.relpath(Path(source).expanduser().resolve(), path.resolve().parent))
         source = f"./{relative}" if str(relative) in catalog_names() else relative.as_posix()

@@ -15,10 +15,10 @@ from jaxtyping import Array
 from .expressions import CONSTANTS, evaluate, whole_number
 from .parser import Node, canonical
 
-# The values of these names, as a vector.
+# A function from names to the vector of their values.
 Lookup = Callable[[Sequence[str]], Array]
 
-# A sum of more terms than this is taken as an array.
+# A sum of more terms than this is computed as one reduction over an array.
 _LONG_SUM = 8
 
 
@@ -73,7 +73,7 @@ def _sums(trees: list[Node], recurse: Callable[[list[Node]], Array]) -> Array:
 
 
 def _operation(trees: list[Node], recurse: Callable[[list[Node]], Array]) -> Array:
-    """The first tree's operation, on each operand of all the trees."""
+    """Apply the trees' common outermost operation once, to vectors of their operands."""
     pattern = trees[0]
     operands = list(pattern.operands)
     scope = {}

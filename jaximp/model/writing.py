@@ -20,7 +20,7 @@ def precedence(tree: Node) -> int:
 
 
 def needs_brackets(tree: Node, place: int) -> bool:
-    """Whether the operand at this place must be bracketed to keep its meaning."""
+    """Whether the operand at index `place` must be bracketed to keep its meaning."""
     operand = tree.operands[place]
     if tree.kind == "call":
         return False
@@ -50,7 +50,7 @@ def _key(name: str) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(_entries(value)) + " }"
-    # These values of JSON are also TOML.
+    # JSON writes strings, numbers, booleans and lists as TOML does.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", " ")
 
 
@@ -59,7 +59,7 @@ def _entries(table: Mapping[str, Any]) -> list[str]:
 
 
 def toml_text(tables: Mapping[str, Any]) -> str:
-    """Empty sections are left out."""
+    """The tables as TOML, without the empty sections."""
     blocks = [_entries({k: x for k, x in tables.items() if not isinstance(x, Mapping | list)})]
     for title, table in tables.items():
         if isinstance(table, list):

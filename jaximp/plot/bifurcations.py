@@ -34,7 +34,8 @@ def leading_state(diagram: Diagram) -> int:
 
 
 def _draw_branch(ax: Axes, branch: Branch, state: int, colour: str) -> None:
-    # Judged between points, since a bifurcation point itself belongs to neither side.
+    # Stability is judged by the mean over each segment's two ends, since a bifurcation point itself
+    # belongs to neither side.
     largest = np.abs(branch.multipliers).max(axis=1, initial=0)
     first = 0
     for stable, run in itertools.groupby(largest[:-1] + largest[1:] < 2):

@@ -27,12 +27,12 @@ def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, shade: str, label: str) -> Non
 
 
 def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The observations over the fitted path, with its 95% band. For the dates, each impulse's
-    count.
+    """The observations over the fitted path, with its 95% band. For the column of impulse dates,
+    the number of impulses so far against time.
 
     Args:
         found: a result of `ji.fit`.
-        column: the name of what to draw; by default the first.
+        column: the name of the column to draw; by default the first.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -67,7 +67,7 @@ def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axe
 
 
 def residuals(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A column's residuals against time, in its own standard deviations.
+    """A column's residuals against time, in units of the standard deviation of its noise.
 
     Args:
         found, column, ax: as in `fit`.

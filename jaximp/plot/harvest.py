@@ -17,7 +17,8 @@ from ..core.status import is_ok
 from ..core.system import System
 from .style import BLUE, GREY, PALE, RED, canvas, label_axes, legend, plain, shade
 
-# The share of the values, in percent, that the colours leave out. Losses near an edge can be huge.
+# The colour scale leaves out this percentage of the worst values, since losses near an edge can be
+# huge.
 _WORST = 15
 
 
@@ -67,7 +68,7 @@ def objective(
 
     Args:
         system, y, args, function, vary, require, keywords: those given to `optimize`.
-        best: its result. Parameters beyond two stay at their values there.
+        best: the result of `optimize`. Parameters after the first two stay at their optimal values.
         label: the objective's name.
         ax: where to draw; by default a new figure.
 
@@ -113,7 +114,7 @@ def trade_off(
     Args:
         levels: those given to `jaximp.trade_off`.
         optima: its result.
-        labels: those of the two axes.
+        labels: the labels of the two axes.
         ax: where to draw; by default a new figure.
 
     Returns:

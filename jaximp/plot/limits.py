@@ -9,7 +9,7 @@ from ..analysis.limits.limit import KINDS, Limit, Limits
 from ..analysis.limits.region import SafeRegion
 from .style import BLUE, GREY, canvas, colour, label_axes, legend, plain
 
-# The bars are cut off this many units below and above the present value.
+# The bars are cut off at these multiples of `Limits.unit` below and above the present value.
 _WINDOW = (-1.25, 2.0)
 _SAFE = "#cfe8dc"
 _MARKERS = "osD^vP*Xh<>pd"

@@ -33,13 +33,13 @@ def _graph(
     cycles: Sequence[Cycle],
     options: Options,
 ) -> tuple[int, np.ndarray, np.ndarray]:
-    """The state that runs along the phase set, its values there, and their images."""
+    """The index of the state that varies most on the phase set, its values, and their images."""
     starts, images = map_graph(system, y, args, order, options)
     i = most_varying(starts)
     x, image = starts[:, i], images[:, i]
     marks = np.vstack([y, *(cycle.y for cycle in cycles)])[:, i]
     near = np.abs(x) <= 2.5 * (np.abs(marks).max() or np.inf)
-    # A discontinuity is left open.
+    # Break the line at a discontinuity.
     leaps = np.abs(np.diff(image, prepend=np.nan)) > 1e6 * np.abs(np.diff(x, prepend=np.nan))
     return i, np.where(near, x, np.nan), np.where(near & ~leaps, image, np.nan)
 
@@ -64,7 +64,7 @@ def successor(
     ax: Axes | None = None,
     **options: Unpack[Options],
 ) -> Axes:
-    """The successor function along the phase set. Gaps have no return.
+    """The successor function along the phase set, with gaps where a start does not return.
 
     Args:
         system: a flow in two states, with thresholds only.

@@ -40,7 +40,7 @@ from .style import (
 )
 
 _MARKERS = {"saddle": "X", "center": "D", "degenerate": "*"}
-# An equilibrium is brought into view if it is within this part of the extent of what is shown.
+# The view grows to include an equilibrium that is outside it by at most this fraction of its size.
 _BESIDE = 0.6
 
 
@@ -105,7 +105,7 @@ def _view(shown: np.ndarray, equilibria: list[Equilibrium]) -> np.ndarray:
 
 
 def _hide_negative(ax: Axes, view: np.ndarray, kept: np.ndarray) -> None:
-    """Cut the flow and the lines drawn so far off where a `kept` population is negative."""
+    """Clip the flow and the lines drawn so far to where the states marked in `kept` are >= 0."""
     low = np.where(kept, np.maximum(view[:, 0], -2e-3 * np.ptp(view, axis=1)), view[:, 0])
     window = Rectangle(tuple(low), *(view[:, 1] - low), transform=ax.transData)
     lines = (line for line in ax.lines if line.get_marker() == "None")
@@ -132,7 +132,7 @@ def phase_portrait(
     Args:
         system: a flow in two states, with its impulses.
         y: a typical state.
-        args: the parameters; for a `threshold`, with its value.
+        args: the parameters. With a `threshold`, the varied one must be set to its value.
         cycles, threshold, path: results to draw on top.
         box: the `(low, high)` of each axis; by default what is drawn sets it.
         names: the names of the states.

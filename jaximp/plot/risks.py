@@ -28,7 +28,7 @@ def fan(found: Fan, state: int = 0, *, names: Names = None, ax: Axes | None = No
 
     Args:
         found: a result of `ji.simulate_paths`.
-        state: its index.
+        state: the index of the state to draw.
         names: the names of the states.
         ax: where to draw; by default a new figure.
 

@@ -25,7 +25,7 @@ def canvas(ax: Axes | None) -> Axes:
 
 
 def plain(text: object) -> str:
-    """Users' text, which Matplotlib must neither typeset as mathematics nor hide from a legend."""
+    """Escape users' text, so that Matplotlib neither typesets it nor hides it from a legend."""
     text = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 

@@ -166,7 +166,8 @@ def regime_map(table: "Dataset", *, ax: Axes | None = None) -> Axes:
 
 
 def basins(table: "Dataset", *, ax: Axes | None = None) -> Axes:
-    """Which attractor each start reaches. Cycles differ by period, and equilibria by place.
+    """Which attractor each start reaches. Cycles are told apart by order and period, and equilibria
+    by position.
 
     Args:
         table: the dataset of a sweep of attractors over start values.

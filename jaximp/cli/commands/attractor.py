@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from ..job import Job
 
-# The last states, for the CSV file.
+# How many of the last states are kept for the CSV file.
 _KEEP = 500
 _EXPONENTS = (
     "lyapunov_per_impulse",

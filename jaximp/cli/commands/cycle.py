@@ -95,7 +95,7 @@ def cycle_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:
 
 
 def _stable(cycle: ji.Cycle) -> bool | None:
-    """None if there are no multipliers to go by."""
+    """Whether the cycle is stable, or None if a multiplier is NaN."""
     return None if any(map(cmath.isnan, cycle.multipliers.tolist())) else bool(cycle.stable)
 
 

@@ -110,8 +110,8 @@ def _file_name(table: dict[str, Any], key: str, default: str, taken: set[str]) -
 
 
 def _source(model: str, config: str, folder: Path, taken: set[str], done: list[PageSection]) -> str:
-    """The file of an analysis's `model`. One that an earlier analysis saves lies with the
-    results."""
+    """The file that an analysis's `model` key names. A model that an earlier analysis saves is
+    looked for in the folder of results."""
     from ...model.schema import find
 
     if model.lower() not in taken:
@@ -171,7 +171,7 @@ def _section(
         arguments += ["--", source, *(str(home / each) for each in inputs)]
         context = commands.commands[name].make_context(f"jaximp {name}", arguments)
         report = execute(name, context.params)
-        with collected_doubts():  # The report has them already.
+        with collected_doubts():  # The report already has the model's warnings.
             section = section._replace(model=ji.load(source) if model else None)
     except Exception as error:
         report = failure(error)
@@ -180,7 +180,8 @@ def _section(
 
 
 def _seen_from(folder: Path, config: str) -> str:
-    """The path that tells one study from another. Their names may be inherited, and so alike."""
+    """The config's path relative to the folder, which identifies a study. Its name would not do,
+    since two studies may inherit the same one."""
     from ...model.schema import find
 
     return Path(os.path.relpath(find(config).resolve(), folder.resolve())).as_posix()

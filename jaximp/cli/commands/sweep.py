@@ -161,7 +161,7 @@ def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
     from ...analysis.sweeps import settings_record
     from ...model.model import chances_of, tables_of
 
-    # A store from before there was a discount has no such key.
+    # An unset discount is left out, to match stores that were written before --discount existed.
     flags = {key: value for key, value in flags.items() if key != "discount" or value is not None}
     chances = chances_of(job.model) if of == "risk" else {}
     return {

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from ...analysis.saddles.threshold import NoThreshold
     from ..job import Job
 
-# Off the plane, the figure shows the cycle this near the threshold, as a part of its value.
+# With no planar loop to draw, the figure shows the cycle at this relative distance from the
+# threshold.
 _BESIDE = 1e-4
 _SIDES = {-1: "below", 0: None, 1: "above"}
 

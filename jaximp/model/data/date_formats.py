@@ -51,7 +51,7 @@ _FORMATS = {
     "nMn": ["dmy", "ymd"],
     "nnn": ["dmy", "mdy", "ymd"],
 }
-# Dates with no marks between their fields. The century is what tells them from other numbers.
+# Dates with no separators between their fields. The century tells them from other numbers.
 _YEAR = r"(?P<y>(?:18|19|20|21)\d\d)"
 _SHORT_YEAR, _M, _D = r"(?P<y>\d\d)", r"(?P<m>\d\d)", r"(?P<d>\d\d)"
 _COMPACT = [
@@ -67,8 +67,12 @@ _COMPACT = [
 
 
 class Reading(NamedTuple):
-    """A `date`, in the years 2000 to 2099 if it `lacks_century`. A `zone` is the abbreviation of
-    one whose offset is unknown. A reading that is not `usual` counts only if no other fits."""
+    """One way to read a cell as a date.
+
+    If the cell `lacks_century`, the year of `date` is provisionally put in 2000 to 2099. `zone` is
+    the abbreviation of a time zone whose offset is unknown. A reading that is not `usual` counts
+    only if no other fits.
+    """
 
     date: datetime.datetime
     lacks_century: bool = False
@@ -101,7 +105,7 @@ def may_be_partial_date(cell: Cell) -> bool:
 
 
 def _in_any_order(reading: Reading) -> dict[str, Reading]:
-    """A date that shows its own order may stand in any column."""
+    """The reading under every order, for a date whose order of fields is unambiguous."""
     return dict.fromkeys(ORDERS, reading)
 
 
@@ -186,7 +190,7 @@ def _clock(match: re.Match[str]) -> tuple[tuple, str]:
 
 
 def _reading(fields: dict[str, str], clock: tuple) -> Reading | None:
-    """None if the calendar has no such date. The field `j` counts the days of a year."""
+    """The date with these fields, or None if there is none. `j` is the day of the year."""
     if len(fields["y"]) == 1:
         return None
     is_short = len(fields["y"]) == 2

@@ -19,7 +19,7 @@ _NAMES = {
     "yj": "a year and its day",
     SEASON: "a season over two years",
 }
-# Years of two digits are put in order only if they span fewer than these.
+# Without a known first year, two-digit years must span fewer years than this to be put in order.
 _HALF_CENTURY = 50
 
 
@@ -40,7 +40,7 @@ class _Column(NamedTuple):
 def read_dates(
     entries: Sequence[Entry], origin: Cell | None, order: str | None
 ) -> tuple[list[datetime.datetime], datetime.datetime]:
-    """Each entry's date, and that of time 0: the `origin`, or else the first."""
+    """Each entry's date, and that of time 0: the `origin`, or else the earliest date."""
     start = None if origin is None else _Origin(0, "", origin)
     starts = {} if start is None else date_readings(start.cell)
     starts.pop(SEASON, None)
@@ -81,8 +81,8 @@ def _formats(entries: Sequence[Entry], order: str | None) -> dict[str, _Column]:
 
 
 def _check_half_converted(entries: Sequence[Entry], found: list[dict[str, Reading]]) -> None:
-    """A spreadsheet that expects the other order swaps day and month wherever it can, and leaves
-    the rest as text."""
+    """Refuse a column that a spreadsheet may have half converted. One that expects the other order
+    swaps day and month wherever it can, and leaves the remaining dates as text."""
     dates = [entry.cell for entry in entries if isinstance(entry.cell, datetime.datetime)]
     if any(date.day > 12 for date in dates) or all(date.day == date.month for date in dates):
         return
@@ -96,7 +96,8 @@ def _check_half_converted(entries: Sequence[Entry], found: list[dict[str, Readin
 
 
 def _after(formats: dict[str, _Column], starts: dict[str, Reading]) -> dict[str, _Column]:
-    """The formats under which every two-digit year can follow the origin; all, if there is none."""
+    """The formats under which every two-digit year can follow the origin. If no format allows
+    that, or the origin has no century, all are kept."""
     years = [each.date.year for each in starts.values() if not each.lacks_century]
     if not years:
         return formats
@@ -135,8 +136,8 @@ def _origin(start: Entry, starts: dict[str, Reading], formats: dict[str, _Column
 
 
 def _check_zones(column: _Column) -> None:
-    """Clocks compare if all their offsets are known, or if all are in one zone. One that names no
-    zone goes with any but an offset from UTC."""
+    """Refuse times that cannot be compared. Either all offsets from UTC must be known, or all times
+    must be in one zone. A time with no zone may be mixed with anything but a non-zero offset."""
     zones = [each.zone or each.date.utcoffset() for each in column.readings]
     stated = [zone for zone in zones if zone is not None]
     if any(isinstance(zone, str) for zone in stated):

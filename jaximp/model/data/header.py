@@ -29,8 +29,8 @@ _MOST_TITLES = 100
 
 
 class Header(NamedTuple):
-    """The place of the header among a sheet's rows, and of each column that is used. `observed`
-    goes by the model's own names, and `ignored` holds the other headings."""
+    """The index of the header among a sheet's rows (`place`), and of each column that is used.
+    `observed` is keyed by the model's own names, and `ignored` holds the other headings."""
 
     sheet: Sheet
     place: int
@@ -43,7 +43,7 @@ class Header(NamedTuple):
 
 
 def _bare(cell: Cell) -> str:
-    """A heading without its unit in brackets, or the mark of a comment."""
+    """A heading without its unit in brackets, and without a leading #."""
     return canonical(re.sub(r"\s*[(\[].*[)\]]$|^#\s*", "", str(cell))).strip()
 
 

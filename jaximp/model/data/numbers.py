@@ -1,4 +1,4 @@
-"""Numbers as people write them, with a point or a comma, and with marks between the thousands."""
+"""Numbers as people write them, with a decimal point or comma, and thousands separators."""
 
 import math
 import re
@@ -45,7 +45,8 @@ class Entry(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """The text with its spaces, dashes and digits replaced by those of ASCII."""
+    """The text with its spaces, dashes and full-width characters in ASCII. Apostrophes, which may
+    separate thousands, become spaces."""
     # Not all of NFKC, which would read the footnote in 12¹ as a digit.
     spaces = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
     return spaces.translate(_DASHES).translate(_FULL_WIDTH).strip()
@@ -65,7 +66,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in MARKS}
 
 
 def readings(cell: Cell) -> dict[str, float]:
-    """The number that a cell is, under each decimal mark with which it is one."""
+    """The cell's value under each decimal mark with which it reads as a number."""
     if not isinstance(cell, str):
         return dict.fromkeys(MARKS, cell) if isinstance(cell, float) else {}
     if cell.isascii() and cell.isdigit():
@@ -92,7 +93,7 @@ def decimal_mark(entries: Iterable[Entry], delimiter: str) -> str:
             doubtful = doubtful or entry
     if mark or doubtful is None:
         return mark or "."
-    # As 1.234 or 1,234 is usually meant in a file with this delimiter.
+    # A cell such as 1.234 or 1,234 is a decimal if its mark is the usual one for this delimiter.
     usual = "," if delimiter == ";" else "."
     if usual in str(doubtful.cell):
         return usual

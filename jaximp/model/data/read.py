@@ -55,19 +55,20 @@ def read_data(
     """Read observations of a model from a CSV, TSV or xlsx file; see docs/fit.md.
 
     Args:
-        path: that of the file.
+        path: the path of the data file.
         model: the model whose states and `[define]` names the columns have.
         time_unit: the model's unit, from `"second"` to `"year"`. Dates need it, and times whose
             heading names another unit are converted to it.
-        origin: the time or date that is the model's time 0; by default 0, or the first date.
+        origin: the time or date that is the model's time 0; by default 0, or the earliest date.
         decimal: `"."` or `","`, where the file does not show which.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, likewise.
-        sheet: its name, if several hold data.
-        positive: whether to refuse a value that has no logarithm.
+        sheet: the name of the sheet to read, if several hold data.
+        positive: whether to refuse zero and negative values, which have no logarithm.
 
     Returns:
-        One `Series` for each label in the column `series`, or just one. A `Doubt` names any column
-        or row that was left out.
+        One `Series` for each label in the column `series`, or just one. A `Doubt` names the unknown
+        columns and the summary rows that were left out. Comments, rows above the header, rows with
+        neither a time nor a number, and columns with no heading are passed over without one.
 
     Raises:
         ModelError: for anything that is unreadable or ambiguous, with its row and column.
@@ -143,7 +144,7 @@ def _rows(header: Header) -> Iterator[_Row]:
 
 
 def _skip(stamp: Entry, cells: list[Cell], measured: list[int], header: Header) -> None:
-    """Pass over a row with no time, unless that would lose an observation."""
+    """Pass over a row with no time, but raise if it holds data and is not a summary."""
     if any(isinstance(cell, str) and _SUMMARY.match(cell) for cell in cells):
         doubt(f"row {stamp.row} is a summary, and is left out.")
     elif any(readings(cells[i]) or str(cells[i]).casefold() in _YES for i in measured):

@@ -119,5 +119,6 @@ def _workbook(data: bytes, calculated: bool) -> dict[str, list[tuple]]:
 
 
 def _value(cell: Any) -> object:
-    """A formula that gave "" has no value either, but unlike one never calculated it has a type."""
+    """The cell's value. openpyxl gives None both for a formula that was never calculated and for
+    one that gave "", but only the latter has the type "str"."""
     return "" if cell.value is None and cell.data_type == "str" else cell.value

@@ -33,11 +33,12 @@ _UNIT_OF = {
     for unit, short in _ABBREVIATIONS.items()
     for word in (unit, unit + "s", *short.split())
 }
-# The largest denominator of a simple fraction, and the rounding of a spreadsheet's 15 digits.
+# For `_elapsed`: the largest denominator that it tries, and the relative rounding error of a
+# spreadsheet's 15 digits.
 _SIMPLE = 100_000
 _ROUNDING = 5e-15
-# Times such as 1967 to 1990 need an origin: they begin later than both of these, the first as a
-# multiple of their span.
+# Times such as 1967 to 1990 need an origin. They are recognised by a first time that exceeds both
+# `_REMOTE` times their span and `_LATE`.
 _REMOTE = 5
 _LATE = 1000
 
@@ -60,7 +61,8 @@ def model_times(stamps: Sequence[Entry], mark: str, axis: Axis) -> np.ndarray:
 
 
 def _are_dates(stamps: Sequence[Entry], axis: Axis) -> bool:
-    """Numbers such as 20240131 are dates if most are, so that one slip does not turn them all."""
+    """Whether the column holds dates. Numbers such as 20240131 count as dates if at least half can
+    be read so, so that one mistyped date does not turn the whole column into numbers."""
     if not all(readings(stamp.cell) for stamp in stamps):
         return True
     dated = [stamp for stamp in stamps if date_readings(stamp.cell)]
@@ -81,7 +83,8 @@ def _are_dates(stamps: Sequence[Entry], axis: Axis) -> bool:
 
 
 def _of_dates(stamps: Sequence[Entry], axis: Axis) -> list[float]:
-    """Months and years are those of the calendar, in the time zone of the origin."""
+    """The model's time at each date. Months and years are those of the calendar, in the time zone
+    of the origin."""
     origin = axis.origin if isinstance(axis.origin, float | None) else str(axis.origin)
     dates, zero = read_dates(stamps, origin, axis.order)
     if axis.unit is None:
@@ -110,7 +113,7 @@ def _years(date: datetime.datetime) -> float:
 
 
 def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
-    """The origin is in the column's own unit."""
+    """The model's time for each number. The origin is in the column's unit, not the model's."""
     _refuse_partial_dates(stamps, axis)
     times = [number(stamp, mark) for stamp in stamps]
     if axis.origin is None and min(times) > max(_LATE, _REMOTE * np.ptp(times)):
@@ -122,7 +125,8 @@ def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
 
 
 def _refuse_partial_dates(stamps: Sequence[Entry], axis: Axis) -> None:
-    """Times such as 20.01 are numbers, unless a flag, the heading or a leading zero says "date"."""
+    """Refuse times such as 20.01 if a flag, the heading or a leading zero suggests that they are
+    dates. Otherwise they are numbers."""
     is_padded = any(re.match(r"\s*0\d", str(stamp.cell)) for stamp in stamps)
     is_called_date = axis.order or stamps[0].column.strip().casefold() == "date"
     if (is_padded or is_called_date) and all(may_be_partial_date(x.cell) for x in stamps):
@@ -133,7 +137,7 @@ def _refuse_partial_dates(stamps: Sequence[Entry], axis: Axis) -> None:
 
 
 def _number_origin(origin: float | str | None) -> float:
-    # A formula is allowed here, and 1990-10-10 is one.
+    # A formula is allowed here, so without this check 1990-10-10 would be read as a subtraction.
     if isinstance(origin, str) and not readings(origin) and date_readings(origin):
         raise ModelError(
             f"the origin {brief(origin)} is a date, but the times are numbers. Give it as a number."
@@ -143,7 +147,7 @@ def _number_origin(origin: float | str | None) -> float:
 
 
 def _scale(heading: str, unit: str | None) -> Fraction:
-    """How many of the model's `unit` make one of that in the heading."""
+    """The factor that converts the unit in the heading to the model's `unit`."""
     own = _heading_unit(heading)
     if unit is None or own in ("", unit):
         return Fraction(1)
@@ -170,8 +174,8 @@ def _heading_unit(heading: str) -> str:
 
 
 def _elapsed(origin: float, time: float, scale: Fraction = Fraction(1)) -> float:
-    """`time - origin`, as the simple fraction that it stands for, if one lies within their
-    rounding. Otherwise 1990.8 would come just before a jump 0.8 after 1990."""
+    """`scale * (time - origin)`, with the difference snapped to a simple fraction if one lies
+    within rounding error. Otherwise 1990.8 would come just before a jump 0.8 after 1990."""
     plain = time - origin
     if not origin and scale == 1:
         return plain

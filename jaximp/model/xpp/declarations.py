@@ -14,7 +14,8 @@ _COMMAND = re.compile(r"([^\W\d]+) (?![=(/'])(.*)")
 _RATE = re.compile(rf"(?:({_NAME}) ?'|d({_NAME}) ?/ ?dt)", re.IGNORECASE)
 _CALL = re.compile(rf"({_NAME}) ?\((.*)\)")
 _GLOBAL = re.compile(r"([-+]?[01]) ?(.*?) ?\{([^{}]*)\}")
-# XPPAUT knows a command by its first letters. These change nothing in the dynamics.
+# XPPAUT knows a command by its first letters. These (bdry, set and only) change nothing in the
+# dynamics.
 _IGNORED = ("b", "se", "on")
 _REFUSED = {
     "w": ("wiener variables", "Write the noise in [noise], in a model file."),
@@ -43,7 +44,8 @@ class Global(NamedTuple):
 
 @dataclasses.dataclass
 class Declarations:
-    """Each kind, in the order of the file. `constants` are numbers and derived parameters."""
+    """The declarations of each kind, in the order of the file. `constants` holds those made with
+    `number`, and the derived parameters."""
 
     rates: list[Formula] = dataclasses.field(default_factory=list)
     parameters: list[Formula] = dataclasses.field(default_factory=list)

@@ -1,7 +1,7 @@
-"""XPPAUT's formulas, as trees of a model file's.
+"""Parsing XPPAUT's formulas into the syntax trees that a model file uses.
 
-Its grammar differs. Powers go from left to right, a comparison binds as tightly as a power, `&`
-and `not` as a product and `|` as a sum, and a truth is the number 1.
+XPPAUT's grammar differs from a model file's. Powers associate to the left. A comparison binds as
+tightly as a power, `&` and `not` as a product, and `|` as a sum. True is the number 1.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _ARITHMETIC = ("+", "-", "*", "/", "^")
 
 
 def choice(condition: Node, yes: Node, no: Node) -> Node:
-    """`yes` where the number `condition` is not zero."""
+    """A tree that gives `yes` where the number `condition` is not zero, and `no` elsewhere."""
     return Node("call", "if", (_truth(condition), yes, no))
 
 
@@ -46,7 +46,8 @@ class _XppParser(Parser):
     def left_associative(
         self, flat: tuple[str, ...], others: tuple[str, ...], operand: Callable[[], Node]
     ) -> Node:
-        """A chain in which the `flat` operators share one node."""
+        """Parse a left-associative chain. A run of `flat` operators shares one node, and each of
+        the `others` nests all that came before it."""
         operands, symbols, nested = [operand()], [], 0
         whole = lambda: (
             Node("arithmetic", "", tuple(operands), tuple(symbols)) if symbols else operands[0]

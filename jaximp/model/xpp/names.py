@@ -1,4 +1,4 @@
-"""XPPAUT's names, in any letter case, and its functions, as those of a model file."""
+"""Translating XPPAUT's case-insensitive names and its functions into those of a model file."""
 
 import math
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ _REFUSED = {
     **dict.fromkeys(("set", "ishift"), "indirect addresses"),
 }
 _RESERVED = {"t", "pi", "then", "else", "sum", "of", "shift", *_BUILT_IN, *_COMPOSED}
-# In one formula, with its sums written out.
+# Limits on one formula, with its sums written out.
 _MOST_NODES = 20_000
 _DEEPEST = 120
 
@@ -56,7 +56,8 @@ class Names:
         self.spelled: dict[str, str] = {}
         self._start, self._nodes = start, 0
         self._functions = {folded(each.name): each for each in found.functions}
-        # `shift` counts along each kind, in the order of the file.
+        # `shift` counts along one of two rows: the variables followed by the fixed quantities, or
+        # the parameters and constants. Each is in the order of the file.
         constants = sorted([*found.parameters, *found.constants], key=lambda each: each.line.number)
         self._rows = [
             [folded(x.name) for x in kind] for kind in (found.rates + found.fixed, constants)
@@ -141,7 +142,7 @@ class Names:
         return tree._replace(text=_BUILT_IN[key])
 
     def _whole(self, tree: Node, local: Mapping[str, Node], depth: int) -> int:
-        """An index, which fixes the form of the model and so must be known now."""
+        """The value of an index. It fixes the form of the model, so it must be a constant."""
         tree = self._resolved(tree, local, depth)
         if names := names_in(tree):
             raise ModelError(f"an index uses {brief(min(names))}. Write a number.")
@@ -165,7 +166,7 @@ class Names:
         raise ModelError(f"shift({first.text or '...'}, {by}) reaches no variable or parameter.")
 
     def _reached(self, key: str, local: Mapping[str, Node]) -> Node:
-        """A name that is found by its place in a row."""
+        """The node for a name that a shift or a convolution reaches by its position in a row."""
         if key in local:
             raise ModelError(f"an argument hides the variable {self.spelled[key]}. Rename it.")
         return Node("name", self.spelled[key])

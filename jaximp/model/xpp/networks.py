@@ -23,9 +23,12 @@ class Weights(NamedTuple):
 
 
 class Convolution(NamedTuple):
-    """Of `size` variables from `first` on, each with `reach` neighbours on either side. `ends` is
-    "e" for mirrors, "p" for a ring, and else nothing lies beyond. A `function` is that of a
-    neighbour and of the variable itself."""
+    """A convolution over `size` variables from `first` on, with `reach` neighbours on either side.
+
+    `ends` is "e" for reflecting boundaries and "p" for periodic ones; otherwise terms beyond the
+    ends are zero. With a `function` f, each weight multiplies f(neighbour, centre) in place of the
+    neighbour.
+    """
 
     line: Line
     name: str
@@ -37,7 +40,7 @@ class Convolution(NamedTuple):
     function: str | None
 
     def neighbours(self, centre: int) -> dict[int, int]:
-        """For each weight that counts, the place of the variable that it multiplies."""
+        """For the index of each weight that is used, the index of the variable it multiplies."""
         places = range(centre - self.reach, centre + self.reach + 1)
         if self.ends == "p":
             places = [place % self.size for place in places]

@@ -20,7 +20,7 @@ from .lines import statements
 from .names import Names, folded, number_tree
 from .networks import Weights
 
-# Each change of a global is written out in the next, which may double it.
+# Limits on a global's assignments. Each is substituted into the next, which may double in size.
 _LARGEST_CHANGE = 5000
 _MOST_CHANGES = 100
 
@@ -75,7 +75,8 @@ class _Translation:
             return names_in(inlined(self.defined[self.name(entry)], self.functions))
 
     def doubt_order(self) -> None:
-        """XPPAUT works fixed quantities out in the file's order, and so may read a stale one."""
+        """Warn where XPPAUT would read a stale value, since it evaluates fixed quantities in the
+        file's order."""
         waiting = {canonical(self.name(each)) for each in self.found.fixed}
         weights = {canonical(name) for names in self.names.weights.values() for name in names}
         for each in self.found.fixed:
@@ -92,7 +93,7 @@ class _Translation:
             waiting.discard(canonical(self.name(each)))
 
     def changed(self, change: Formula) -> str:
-        """The state that a global sets. A parameter becomes one, with a rate of 0."""
+        """The state that a global sets. A parameter that is set becomes a state with rate 0."""
         name = self.names.spelled.get(folded(change.name), "")
         if name in self.parameters:
             if any(canonical(name) in self.reads(each) for each in self.found.constants):
@@ -101,7 +102,8 @@ class _Translation:
         return self.state_in(change)
 
     def jump(self, event: Global) -> dict[str, str]:
-        """Each change sees those before it. Fixed quantities keep their values from before all."""
+        """A global's jump. Each assignment sees the results of those before it, but fixed
+        quantities keep their values from before the event."""
         values: dict[str, Node] = {}
         for change in event.changes:
             tree = self.names.tree(change)
@@ -130,10 +132,10 @@ class _Translation:
         return {"when": formula_text(when), **cascades, "jump": self.jump(event)}
 
     def folds(self) -> list[dict[str, Any]]:
-        """A variable on a circle is brought back as it passes either end."""
+        """The impulses that wrap each periodic (`fold`) variable around as it passes either end."""
         period = _option(self.found, "tor_per", 2 * math.pi)
         listed = (x._replace(name=x.text) for x in self.found.options if x.name == "fold")
-        # Each jump then lands clear of the other end.
+        # The lower end is just below 0, so that neither jump lands on the other's threshold.
         lowest = -1e-9 * period
         return [
             {"when": f"{name} {end}", "jump": {name: f"{name} {way} {period!r}"}}
@@ -142,7 +144,7 @@ class _Translation:
         ]
 
     def weights(self, table: Weights) -> dict[str, Node]:
-        """The entries of a table, which follow the parameters."""
+        """The entries of a table, as formulas so that they change with the parameters."""
         tree = self.names.tree(Formula(table.line, table.name, table.formula))
         with located(table.line.place):
             tree = inlined(tree, self.functions)
