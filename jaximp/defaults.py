@@ -3,7 +3,7 @@
 RTOL = 1e-10
 ATOL = 1e-12
 SOLVER = "Dopri8"
-# In one flight.
+# The most steps in one flight.
 MAX_STEPS = 50_000
 
 # Equal intervals in a simulated path.
@@ -23,7 +23,7 @@ KEEP = 64
 STARTS = 8
 STEPS = 300
 
-# Along each side of the box in which a rotation's sign is sampled.
+# The points along each side of the box in which a rotation's sign is sampled.
 ROTATION_POINTS = 201
 
 # Random paths in an estimate, and the equal intervals in a fan of them.

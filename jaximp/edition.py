@@ -36,7 +36,7 @@ def is_unedited() -> bool:
 
 @functools.cache
 def source_digest() -> str | None:
-    """The digest of the source as it was imported; None if it has been edited since."""
+    """The digest of the source as it was imported; None if it was edited before the first call."""
     try:
         content = b"".join(Path(path).read_bytes() for path in sorted(_AT_IMPORT or ()))
     except OSError:

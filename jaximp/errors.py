@@ -19,7 +19,7 @@ class Doubt(UserWarning):
 
 
 def doubt(message: str) -> None:
-    """Warn, at the line of the user's own code that asked."""
+    """Issue a `Doubt`, attributed to the line of the user's code that called into jaximp."""
     package = str(Path(__file__).parent)
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(package):
@@ -46,7 +46,8 @@ def collected_doubts() -> Iterator[list[str]]:
 
 
 def kept_apart(*parts: Mapping[str, Value]) -> dict[str, Value]:
-    """The entries of all `parts`, where a user's name might silently replace one of ours."""
+    """Merge the mappings, and refuse a repeated key, so that a user's name cannot silently replace
+    one of jaximp's."""
     merged: dict[str, Value] = {}
     for part in parts:
         for name in merged.keys() & part.keys():

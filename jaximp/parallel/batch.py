@@ -37,7 +37,7 @@ def batch(
         block: rows that step together. By default few on a CPU, and on an accelerator as
             many as its memory holds.
         threads: CPU threads; by default one for each core.
-        devices: by default all local ones. With several, each block is sharded across them.
+        devices: by default all local ones. With several, each takes its own block of rows.
         unroll: `False` compiles in half the time, and runs a few times slower.
 
     Returns:
@@ -70,7 +70,7 @@ def batch(
             traced = TracedRow(one, None, jax.tree.unflatten(structure, like), unroll)
             program = RowProgram(traced, traced.row_bytes, unroll, block, threads, devices)
         if transforming() or not count:
-            # Inside another transformation the rows belong to its program.
+            # Under an outer transformation, a plain `vmap` makes the rows part of its program.
             return _with_keys(traced.rebuild(jax.vmap(lambda row: traced([], row))(leaves)))
         programs[key] = traced, program
         rows = [np.asarray(x, each.dtype) for x, each in zip(leaves, like)]
@@ -103,7 +103,7 @@ class TracedRow:
 
     def __init__(self, function: RowFunction, shared: PyTree, row: PyTree, unroll: bool):
         with in_blocks(unroll):
-            # A fresh function, because JAX would answer for a known one with its last trace.
+            # A fresh lambda, because JAX would reuse its cached trace of a function that it knows.
             trace = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)
             self.closed, shape = trace(shared, row)
         self.structure = jax.tree.structure(shape)

@@ -1,4 +1,4 @@
-"""What a function computes, as text by which a store or a compiled program is known again."""
+"""Digests of what a function computes, by which a store or a compiled program is recognised."""
 
 import hashlib
 import re

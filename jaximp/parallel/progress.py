@@ -24,7 +24,7 @@ def progress(title: str, total: int | None, done: int = 0) -> Iterator[Callable[
     ]
     if total is not None:
         columns += [bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn(), "left"]
-    # Bars on one console stack, when one piece of work holds another.
+    # Nested bars must share one console, so that they are stacked and do not overwrite each other.
     console = _CONSOLES.setdefault(sys.stderr, Console(stderr=True))
     with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total, completed=done)

@@ -21,7 +21,8 @@ from .grouping import morton_order
 # A function of what all rows share, and of one row.
 RowFunction = Callable[[PyTree, PyTree], PyTree]
 
-# Blocks in one call from a thread: enough to hide the cost of the call, in a buffer of this size.
+# The most blocks in one call from a thread, and the most bytes in their buffer. Several blocks hide
+# the cost of the call.
 _MOST_BLOCKS = 32
 _BUFFER_BYTES = 2**22
 # The rows on one accelerator at a time.
@@ -39,8 +40,9 @@ def wide_block(free_bytes: int, row_bytes: int) -> int:
 
 
 def device_width(rows: int, widest: int) -> int:
-    """The rows in each call on a device that has `rows` to do. Powers of two, so that few widths
-    are ever compiled, and padding less than doubles the work."""
+    """The rows in each call on a device that has `rows` to do. It is a power of two from
+    `_NARROWEST` up, capped at `widest`. So few widths are ever compiled, and above the narrowest,
+    padding less than doubles the work."""
     return min(widest, max(_NARROWEST, 2 ** math.ceil(math.log2(max(1, rows)))))
 
 
@@ -109,7 +111,8 @@ class RowProgram:
                 lambda x: x.reshape(most * block, *x.shape[2:])[:length].copy(), found
             )
 
-        # The first call compiles, and its errors and interruptions belong to this thread.
+        # Tracing is done in this thread, before the pool starts, so that its errors and any
+        # interruption are raised here.
         starts = range(0, count, size)
         if len(starts) == 1:
             return [work(0)]

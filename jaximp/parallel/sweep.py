@@ -62,7 +62,8 @@ def sweep(
 
     Returns:
         A dataset with a variable for each array of the result. It always has a `status`: that of
-        the result, or else `"ok"` where all its numbers are finite and `"not_finite"` elsewhere.
+        the result, or the first failure among several results. If no result has a status, it is
+        `"ok"` where all numbers are finite and `"not_finite"` elsewhere.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
@@ -105,12 +106,13 @@ class _Function:
             traced = TracedRow(lambda own, row: self.one(own | row), numbers, row, True)
             return traced, jax.tree.leaves(numbers)
         except Exception:
-            # The function needs their values, perhaps to branch on. Any other fault comes again.
+            # The function may need the floats' values, perhaps to branch on them. Any other error
+            # is raised again by this second trace.
             return TracedRow(lambda _, row: self.one(row), None, row, True), []
 
     def _check_same(self, names: Iterable[str]) -> None:
-        """A module's function is pickled by name, and a worker may hold an older copy of the
-        module."""
+        """Refuse to run a function that differs from the caller's. A module's function is pickled
+        by name, and a worker may hold an older copy of the module."""
         if self.expected is None or self.expected[0] != versions():
             return
         if self.expected[1] != fingerprint(self.one, names):
@@ -124,8 +126,8 @@ class _Function:
         if self._program is None:
             self._check_same(columns)
             traced, shared = self._trace({k: jax.ShapeDtypeStruct((), real) for k in columns})
-            # The function is traced for every sweep, in case what it reads has changed. The same
-            # trace then finds the program compiled before.
+            # The function is traced for every sweep, in case what it reads has changed. If the
+            # trace is unchanged, its digest finds the program that was compiled before.
             identity = digest(traced.closed)
             known = traced if identity == HIDDEN else Identified(traced, identity)
             self._program = traced, shared, RowProgram(known, traced.row_bytes, unroll=True)
@@ -170,7 +172,8 @@ def _parts(result: Any) -> Mapping[str, Any]:
 
 
 def _overall_status(found: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
-    """The first failure among a row's statuses; with none of those, whether it is all finite."""
+    """For each row, the first failure among the statuses of its results. If no result has a status,
+    it is `ok` or `not_finite`, by the row's numbers."""
     is_text = lambda values: values.dtype.kind == "U" and values.ndim == 1
     statuses = [v for k, v in found.items() if k.endswith("_status") and is_text(v)]
     if statuses:

@@ -84,8 +84,11 @@ def read_record(path: Path) -> dict[str, Any]:
 
 
 def read_table(path: Path, axes: int, like: Columns | None = None) -> Columns | None:
-    """The results of a finished sweep. A CSV file of the first release does not say what its
-    columns hold: they are taken to be `like` these, and without that it gives None."""
+    """The results of a finished sweep over `axes` axes.
+
+    A CSV file of the first release has no record of its columns' layout. The layout of `like` is
+    then assumed, and without `like` the result is None.
+    """
     if not _is_csv(path):
         rows = lambda x: x.values.reshape(math.prod(x.shape[:axes]), *x.shape[axes:])
         return {

@@ -66,7 +66,7 @@ def run_chunks(
 
 @contextlib.contextmanager
 def dask_executor(address: str | None) -> Iterator[Executor | None]:
-    """The executor of the Dask cluster whose scheduler is at `address`; with none, None."""
+    """The executor of the Dask cluster whose scheduler is at `address`, or None with no address."""
     if address is None:
         yield None
         return

@@ -35,7 +35,8 @@ from ...parallel.progress import progress
 from ...parallel.rows import RowProgram
 from .summary import PathSums, Report, integrands_of, values_of
 
-# Noisy paths that step together on a CPU, for one state. A step is too cheap for small blocks.
+# The noisy paths in one block on a CPU, divided by the number of states. A step is so cheap that
+# small blocks do not pay.
 _NOISY_BLOCK = 1024
 # Paths between two moves of the progress bar.
 _PORTION = 2**16
@@ -48,7 +49,8 @@ class Chances(TypedDict, total=False):
 
     Attributes:
         uncertain: the `Distribution` of each parameter or start that is drawn once for a path.
-        correlation: for two of those names, their correlation.
+        correlation: `{name: {other: value}}` for pairs of uncertain names. The values are the
+            correlations of a Gaussian copula.
         random: the `Distribution` of each parameter that is drawn afresh after each jump.
         states: the names of the states; by default `y0`, `y1` and so on.
     """
@@ -60,8 +62,11 @@ class Chances(TypedDict, total=False):
 
 
 class Ensemble(eqx.Module):
-    """Paths are looked at at `times`, and end at the last. Without `signs` they have no noise.
-    `step` and `substeps` are those of a `PathModel`."""
+    """A model with its sources of chance, from which any number of paths can be drawn.
+
+    The paths are recorded at `times`, and end at the last of them. `surveyed` sets `signs`, which
+    stays None if there is no noise. `step` and `substeps` are as in `PathModel`.
+    """
 
     system: System
     y: Array
@@ -81,7 +86,7 @@ class Ensemble(eqx.Module):
 
     @property
     def is_certain(self) -> bool:
-        """Whether all paths are alike. It must have been surveyed."""
+        """Whether all paths are alike. This is valid only for an ensemble from `surveyed`."""
         return self.signs is None and not (self.uncertain.names or self.random.names)
 
     def given(self, values: Mapping[str, Any]) -> tuple[Array, PyTree]:
@@ -97,8 +102,8 @@ class Ensemble(eqx.Module):
 
 
 class Outcome(NamedTuple):
-    """Of one path, or of many: how and when it ended, its reports, and its states at the times.
-    `unresolved` is that of its `PathState`."""
+    """The result of one path, or of many: how and when it ended, the `values` of its reports, and
+    its states `y` at the ensemble's times. `unresolved` is as in `PathState`."""
 
     code: Any
     collapsed: Any
@@ -114,7 +119,8 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outcome:
-    """The outcome of the path with this number, and with values of its own for some parameters."""
+    """The outcome of one path. `row` holds its number, which selects its random numbers, and its
+    own values for some parameters."""
     number, own = row
     stream, n = Stream(ensemble.seed, number), ensemble.y.size
     y, args = ensemble.given(ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | own)
@@ -153,8 +159,8 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
 def run(
     ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = None, period: int = 0
 ) -> Outcome:
-    """So many paths. `own` holds, for some parameters, a value for each. Their random numbers
-    repeat with any `period`."""
+    """The outcomes of `paths` paths. For some parameters, `own` holds a value for each path. With a
+    `period`, path `i + period` has the same random numbers as path `i`."""
     noisy = ensemble.signs is not None
     settings = dataclasses.replace(ensemble.settings, in_blocks=not noisy)
     ensemble = dataclasses.replace(ensemble, settings=settings)
@@ -183,7 +189,8 @@ def pose(
     keywords: Mapping[str, Any],
     varied: Sequence[str] = (),
 ) -> Ensemble:
-    """Check the arguments. `keywords` are the `Chances` and the solver's."""
+    """Check the arguments and build the ensemble. `keywords` holds the `Chances` and the solver's
+    options."""
     if transforming():
         raise TypeError(
             "Random paths are a batch already, and do not work under jit, vmap or grad."

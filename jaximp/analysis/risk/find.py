@@ -52,9 +52,11 @@ def risk(
         paths: how many to follow.
         seed: the same one gives the same answer, on any number of cores.
         discount: a rate at which to discount the sums.
-        step: that of noisy paths; by default it is cut until its bias is within the error.
+        step: the time step of noisy paths. By default it is shortened until its bias is within the
+            sampling error.
         throw: whether it raises if many paths fail. If not, the result has a `status`.
-        keywords: the `Chances`, and the solver's `Options` for paths with no noise.
+        keywords: the `Chances`, and the solver's `Options`. Of those options, noisy paths use only
+            `max_step_size`, as a bound on the default step.
 
     Returns:
         The chance and the reports, each with its error.
@@ -117,13 +119,14 @@ class Fan:
     """The outcome of `simulate_paths`. A path that has stopped keeps its last state.
 
     Attributes:
-        status: `ok`, unless over one path in a thousand failed; then the commonest failure.
+        status: `ok`, unless over one path in a thousand failed; then the commonest failure. It is
+            `no_convergence` if no step that was tried brought the bias within the error.
         message: what that means.
         t: the times.
         quantiles: for each of 0.05, 0.25, 0.5, 0.75 and 0.95, that of each state at each time.
-        mean: likewise.
+        mean: the mean of each state at each time.
         y: the first five paths.
-        stopped: the share of the paths that had stopped by each time.
+        stopped: the share of the paths that had met the condition `stop` by each time.
         paths, failures, step: as in `Risk`.
     """
 

@@ -31,13 +31,13 @@ from .summary import Report
 from .survey import surveyed
 
 _MOST_VARIED = 6
-# The collapses to expect at the bound: by default, and at least.
+# The expected number of collapses among the paths at the accepted risk: by default, and at least.
 _EVENTS = 400
 _LEAST_EVENTS = 20
 # Fresh paths refute an optimum if they break a bound by this many of their standard errors.
 _REFUTED = 2
-# That befalls a sound one too, about once in twenty, so the search is then made once more with this
-# many times the paths.
+# Chance alone refutes a sound optimum about once in twenty, so a refuted search is made once more
+# with this many times the paths.
 _MORE_PATHS = 4
 
 
@@ -56,14 +56,15 @@ class Policy:
     """The outcome of `optimize_risk`.
 
     Attributes:
-        status: `infeasible` if no policy was found within the risk, or `no_convergence`.
+        status: `ok`; `infeasible` if no policy was found within the risk; `no_convergence` if the
+            search did not settle or fresh paths refute it; or the failed status of `risk`.
         message: what that means.
         parameters: the best values.
         parameter_errors: their standard errors, from the sampling.
         value: the expected objective there, from fresh paths.
         value_error: its standard error, with that of the parameters included.
-        probability: the chance of collapse there, from the same.
-        risk: all that those paths say; its first report is `"objective"`.
+        probability: the chance of collapse there, from the same fresh paths.
+        risk: the full result for those paths. Its first report is `"objective"`.
         accepted: the risk that was allowed.
         active: what binds: `"risk"`, a requirement's name, or a bound such as `"p <= 1"`.
         scan: the `value` and the `probability` at `parameters` across the bounds.
@@ -112,8 +113,9 @@ def optimize_risk(
         risk: the chance of collapse that is accepted.
         require: by name, functions like the objective, whose means must not be negative.
         minimize: whether the objective is a cost.
-        paths: those of one estimate; by default enough for 400 collapses at that risk. If fresh
-            paths refute the policy, the search is made once more with four times as many.
+        paths: the number of paths in one estimate. By default it is enough for 400 collapses at
+            that risk, and at least 10,000. If fresh paths refute the policy, the search is made
+            once more with four times as many.
         throw: whether finding no optimum raises. If not, the result has a `status`.
 
     Returns:

@@ -15,25 +15,27 @@ from .ensemble import Ensemble, Outcome, run
 from .regression import Polynomial, log_odds_model, mean_model
 from .sample import chance_error
 
-# The points of the scan for each parameter, and its paths at each, as a part of all.
+# The scan has this many points for each parameter, and runs this fraction of an estimate's paths at
+# each point.
 _SCANNED = 24
 _SCAN_SHARE = 0.1
 _MOST_ROUNDS = 24
-# A round has this many times the paths of an estimate, since they are spread over a box.
+# For each varied parameter, a round has this many times the paths of an estimate, since they are
+# spread over a box.
 _MORE_PATHS = 2
-# A box is not made smaller than this part of the bounds.
+# A box stops shrinking once its half-width is below this fraction of the bounds.
 _NARROWEST = 1e-6
-# A best point further out than this in its box is not trusted yet.
+# A best point beyond this fraction of the box's half-width is not trusted yet.
 _WELL_INSIDE = 0.75
 _RESAMPLINGS = 24
-# The points of a box from whose best the models are climbed.
+# SLSQP starts from the best of this many points in the box.
 _STARTS = 2000
 _CERTAIN_POINTS = 2048
 
 
 class PolicyGoal(NamedTuple):
-    """The first report, times `sign`, is the objective; the mean of each other must not be
-    negative."""
+    """The parameters to vary, their bounds and the accepted risk. The search maximises the mean of
+    the first report times `sign`. The mean of each other report must not be negative."""
 
     names: tuple[str, ...]
     low: np.ndarray
@@ -42,7 +44,7 @@ class PolicyGoal(NamedTuple):
     risk: float
 
     def values_at(self, places: np.ndarray) -> dict[str, np.ndarray]:
-        """A place has the bounds at 0 and 1."""
+        """The parameters' values at `places`, which are scaled so that the bounds are 0 and 1."""
         return dict(zip(self.names, (self.low + (self.high - self.low) * places).T))
 
 
@@ -55,7 +57,8 @@ class Scan(NamedTuple):
 
 
 def _lost(outcome: Outcome) -> np.ndarray:
-    """A path that fails is no safer than one that collapses."""
+    """The paths that count against the risk: those that collapse, fail or have a report that is not
+    finite."""
     return outcome.collapsed | outcome.failed | ~np.isfinite(outcome.values).all(axis=1)
 
 
@@ -64,7 +67,7 @@ def _values(outcome: Outcome) -> np.ndarray:
 
 
 def scan(ensemble: Ensemble, goal: PolicyGoal, paths: int) -> tuple[Scan, np.ndarray]:
-    """With it comes the most promising place."""
+    """A Latin hypercube scan of the bounds, with common random numbers, and its best place."""
     dimension = len(goal.names)
     places = latin_hypercube(_SCANNED * dimension, dimension)
     each = 1 if ensemble.is_certain else max(2, int(_SCAN_SHARE * paths))
@@ -95,7 +98,8 @@ class _Models(NamedTuple):
 
 
 class _Local(NamedTuple):
-    """The best point of a box's models; or where they allow none, the nearest to that."""
+    """The best point of a box by its models. If they make no point feasible, it is the sampled
+    point that is nearest to being so."""
 
     point: np.ndarray
     feasible: bool
@@ -123,8 +127,8 @@ def _best_of(models: _Models, goal: PolicyGoal, starts: np.ndarray) -> _Local:
 
 
 class PolicyEstimate(NamedTuple):
-    """A `place`, with its standard `errors`, and the `error` that they put in the objective.
-    `binding` marks the risk, and then each requirement."""
+    """The best `place` with its standard `errors`, and the standard `error` that they cause in the
+    objective. `binding` says whether the risk binds, and then whether each requirement does."""
 
     place: np.ndarray
     errors: np.ndarray
@@ -135,7 +139,7 @@ class PolicyEstimate(NamedTuple):
 
 
 class _Box(NamedTuple):
-    """With the models that paths in it gave, and their best point."""
+    """A trust region, with the models fitted to the paths in it, and their best point."""
 
     low: np.ndarray
     high: np.ndarray
@@ -146,7 +150,7 @@ class _Box(NamedTuple):
         return self.low + (self.high - self.low) * (point + 1) / 2
 
     def is_at_edge(self) -> bool:
-        """Whether its best point is near a side that is no bound."""
+        """Whether the best point is near a side of the box that is not a parameter's bound."""
         below, above = self.best.point < -_WELL_INSIDE, self.best.point > _WELL_INSIDE
         return bool(((below & (self.low > 0)) | (above & (self.high < 1))).any())
 
@@ -164,8 +168,8 @@ def _sampled(
 def response_surface_search(
     ensemble: Ensemble, goal: PolicyGoal, paths: int, place: np.ndarray
 ) -> PolicyEstimate:
-    """The box moves while its best point is near an edge, and shrinks while a model does not
-    fit."""
+    """Search from `place`. The box moves while its best point is near an edge, and shrinks while a
+    model does not fit."""
     dimension = len(place)
     radius = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
     random = np.random.default_rng(int(ensemble.seed))
@@ -190,8 +194,11 @@ def response_surface_search(
 
 
 def best_for_certain(ensemble: Ensemble, goal: PolicyGoal) -> PolicyEstimate:
-    """With no chance the objective jumps as an impulse passes the end, so the best of many points
-    is taken, in ever smaller boxes."""
+    """The best policy for a model with no source of chance.
+
+    The objective then jumps whenever an impulse moves past the end time, so no smooth model fits
+    it. The search takes the best of many points, in ever smaller boxes.
+    """
     dimension = len(goal.names)
     points = 2 * latin_hypercube(_CERTAIN_POINTS, dimension) - 1
     place, radius = np.full(dimension, 0.5), 0.5

@@ -1,7 +1,7 @@
 """Polynomial regression of a mean, and logistic regression of a chance, over a box of parameters.
 
-Each path has its own point in the box. A path's own derivative misses the chance that it crosses a
-threshold. These regressions do not, since they see only the outcomes.
+Each path has its own point in the box. A pathwise derivative would miss the change in the chance of
+crossing a threshold. These regressions capture it, since they use only the outcomes.
 """
 
 import itertools
@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The spread of the prior on a logistic model's terms, which matters only if events are few or none.
+# The standard deviation of the normal prior on a logistic model's coefficients. It matters only if
+# events are few or none.
 _PRIOR = 12.0
-# Further terms show that a model is too simple if their score is this many deviations too high.
+# A model is too simple if its score statistic is this many standard deviations above its mean.
 _MISFIT = 3.5
 
 
@@ -26,7 +27,8 @@ def terms(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 
 class Polynomial(NamedTuple):
-    """A polynomial on the cube from -1 to 1. `root` is that of its coefficients' covariance."""
+    """A polynomial on the cube from -1 to 1. `root` is a square root of its coefficients'
+    covariance, and `fits` says whether it passed the test for lack of fit."""
 
     powers: np.ndarray
     coefficients: np.ndarray
@@ -37,7 +39,7 @@ class Polynomial(NamedTuple):
         return terms(points, self.powers) @ self.coefficients
 
     def resampled(self, random: np.random.Generator) -> "Polynomial":
-        """As other paths might have given it."""
+        """A parametric bootstrap replicate: the fit as another sample might have given it."""
         change = self.root @ random.normal(size=len(self.root))
         return self._replace(coefficients=self.coefficients + change)
 
@@ -55,7 +57,8 @@ def _fits(
     residuals: np.ndarray,
     variances: np.ndarray,
 ) -> bool:
-    """The score test for the next two powers of each coordinate."""
+    """Whether a model passes the score test against adding the next two powers of each
+    coordinate."""
     more = np.hstack([points ** (degree + 1), points ** (degree + 2)])
     weighted = design.T * weights
     more = more - design @ np.linalg.lstsq(weighted @ design, weighted @ more)[0]
@@ -65,13 +68,15 @@ def _fits(
 
 
 def mean_model(points: np.ndarray, values: np.ndarray) -> Polynomial:
-    """A cubic, by least squares. The spread may vary from place to place."""
+    """A cubic by least squares. Its covariance is the sandwich estimate, since the variance of the
+    values may differ from place to place."""
     powers = monomials(points.shape[1], 3)
     design = terms(points, powers)
     inverse = np.linalg.inv(design.T @ design)
     coefficients = inverse @ (design.T @ values)
     residuals = values - design @ coefficients
-    # Without chance the residuals are all misfit, and this much of it does no harm.
+    # If the values have no scatter, the residuals are all lack of fit. The floor on their variances
+    # lets a harmless amount of that pass the test.
     variances = residuals**2 + len(values) * (1e-7 * abs(values).max()) ** 2
     covariance = inverse @ (design.T * residuals**2) @ design @ inverse
     fits = _fits(points, design, 3, np.ones(len(values)), residuals, variances)

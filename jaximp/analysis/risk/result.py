@@ -37,7 +37,7 @@ def statistics_table(found: "Risk") -> Table:
 
 
 def rounded_table(found: "Risk") -> Table:
-    """With no more digits than a sample supports."""
+    """The table of statistics, with no more digits than a sample supports."""
     table, digits = statistics_table(found), (5, 2, 1, *[4] * len(QUANTILES))
     rough = lambda x, count: x and float(f"{x:.{count}g}")
     return table._replace(rows=[[name, *map(rough, rest, digits)] for name, *rest in table.rows])
@@ -49,14 +49,15 @@ class Risk:
     """The outcome of `risk`.
 
     Attributes:
-        status: `ok`, unless so many paths failed that it matters; then the commonest failure. It is
+        status: `ok`, unless the share of failed paths exceeds `probability_error`; then the
+            commonest failure. It is `blow_up` if a report is not finite on some path, and
             `no_convergence` if no step that was tried brought the bias within the error.
         message: what that means.
         probability: the share of the paths that collapsed.
         probability_error: its standard error, which is never 0.
-        interval: its exact 95% interval, with failed paths counted either way. If no path
-            collapsed, the upper end is what can be said.
-        bias: an estimate of the size of the error that the step has left in it.
+        interval: its exact 95% interval, widened so that failed paths may count either way. If no
+            path collapsed, the upper end is a bound on the chance.
+        bias: an estimate of the size of the error that the time step has left in `probability`.
         time_to_collapse: among the paths that collapsed; None if none did.
         reports: a `Statistic` for each. A path that failed counts with its sums until then.
         paths: how many there were.
@@ -106,8 +107,8 @@ def failures_of(sample: Sample) -> dict[str, int]:
 
 
 def verdict(sample: Sample, tolerable: float) -> tuple[Status, str]:
-    """It fails if more paths did than is `tolerable`, a report is not finite, or no step was short
-    enough."""
+    """The status of a sample, and its message. It is a failure if more than `tolerable` paths
+    failed, a report is not finite, or no step was short enough."""
     failures, outcome = failures_of(sample), sample.outcome
     if sum(failures.values()) > tolerable:
         commonest = max(failures, key=lambda name: failures[name])

@@ -18,28 +18,32 @@ from ...core.options import next_to_nothing
 from ...errors import BadInput
 from .ensemble import Ensemble, Outcome, run
 
-# The first step, as a part of the model's shortest time and of the whole. Neither is round, lest it
-# keep time with a forcing.
+# The first step is at most these fractions of the model's shortest time scale and of the end time.
+# Neither is a round number, so that the steps do not fall in phase with a forcing.
 _OF_THE_FASTEST = 0.29
 _OF_THE_WHOLE = 0.0147
 _MOST_HALVINGS = 9
-# The least order of convergence that is extrapolated. A lower one is as good as none.
+# The least order of convergence that the extrapolation uses. A lower one is as good as none.
 _LEAST_ORDER = 0.05
-# The step is not halved beyond this many in one path, or in all.
+# The step is not halved if that would take more steps than these: in one path, and in all paths.
 _MOST_STEPS = 10**8
 _MOST_IN_ALL = 4e10
 # With little noise the sampling error is next to nothing, and this relative bias is enough.
 _FINE_ENOUGH = 1e-4
-# What was not asked for must be steady too, to this part of its size, or the step may be far out.
+# Quantities that were not asked for (failures, impulses and the last state) must also converge, to
+# this fraction of their size. Otherwise the step may be far too long.
 _ROUGHLY = 0.02
 # Fewer collapses than this say too little of their mean time for it to set the step.
 _FEWEST_COLLAPSES = 30
 
 
 class Sample(NamedTuple):
-    """`bias` is that of the chance of collapse, and then of each report's mean. It is `settled` if
-    that is within the sampling error, and has `run_out` if no step that was tried made it so.
-    `time_bias` is that of the mean time to collapse. Without noise there is no `step`."""
+    """The outcomes of many paths at one `step`, which is None without noise.
+
+    `bias` holds the bias of the chance of collapse, and then that of each report's mean.
+    `time_bias` is the bias of the mean time to collapse. The sample is `settled` if every bias is
+    within its allowance, and has `run_out` if shortening the step did not achieve that.
+    """
 
     outcome: Outcome
     step: float | None
@@ -56,7 +60,8 @@ def chance_error(events: int, count: int) -> float:
 
 
 def _times(outcome: Outcome) -> np.ndarray:
-    """A number for each path, whose mean and variance are those of the mean time to collapse."""
+    """The mean time to collapse, linearised by the delta method: a number for each path, whose
+    average has the value and the standard error of that ratio estimate."""
     if not (share := outcome.collapsed.mean()):
         return np.full(len(outcome.time), np.nan)
     mean = outcome.time[outcome.collapsed].mean()
@@ -64,7 +69,8 @@ def _times(outcome: Outcome) -> np.ndarray:
 
 
 def _quantities(outcome: Outcome) -> np.ndarray:
-    """For each path: the collapse, the reports, what else must be steady, and last the time."""
+    """A row for each path: whether it collapsed, its reports, whether it failed, its impulses, its
+    last state, and its entry of `_times`."""
     others = outcome.failed, outcome.impulses, outcome.y[:, -1]
     columns = np.column_stack([outcome.collapsed, outcome.values, *others])
     return np.column_stack([np.nan_to_num(columns, posinf=0, neginf=0), _times(outcome)])
@@ -87,7 +93,8 @@ def _allowances(outcome: Outcome, timed: bool) -> np.ndarray:
 
 
 def with_step(ensemble: Ensemble, step: float, substeps: int = 1) -> Ensemble:
-    """With `substeps`, the paths take that many steps as one."""
+    """The ensemble at this step. With `substeps`, the paths take that many such steps as one, along
+    the same Brownian motions."""
     return dataclasses.replace(
         ensemble, step=as_real(step * substeps), substeps=np.uint32(substeps)
     )
@@ -102,8 +109,8 @@ def first_step(ensemble: Ensemble, rate_scale: float) -> float:
 def sample(
     ensemble: Ensemble, paths: int, step: float, refine: bool = True, timed: bool = False
 ) -> Sample:
-    """Paths of a surveyed ensemble at this step, or if `refine`, at a shorter one if need be. If
-    `timed`, the time to collapse must be steady too."""
+    """Run the paths of a surveyed ensemble at this step. With `refine`, the step is shortened until
+    the bias is small enough. With `timed`, that includes the bias of the time to collapse."""
     if not isinstance(paths, int | np.integer) or not 2 <= paths < 2**32:
         raise BadInput(f"paths must be a whole number of at least 2, not {paths!r}.")
     if ensemble.signs is None:
@@ -128,9 +135,10 @@ def _refined(ensemble: Ensemble, paths: int, step: float, shortest: float, timed
         outcome = run(with_step(ensemble, step), paths)
         allowances = _allowances(outcome, timed)
         bias = _bias(ensemble, step, outcome, allowances)
-        # Any of these touches may be false, however little the longer steps differ.
+        # Any unresolved touch may be a false one, even if the longer steps agree, so each counts in
+        # full towards the bias.
         bias[0] += outcome.unresolved.mean()
-        # The time has no bias to show if no path collapses.
+        # The bias of the time is NaN if no path collapses. Its allowance is then infinite.
         settled = bool(((bias <= allowances) | np.isinf(allowances)).all())
         if settled or step / 2 < shortest:
             return Sample(outcome, step, bias[: 1 + len(ensemble.reports)], bias[-1], settled)
@@ -146,28 +154,29 @@ def _bias(ensemble: Ensemble, step: float, outcome: Outcome, allowances: np.ndar
         longer = with_step(ensemble, step, substeps)
         return _quantities(outcome if substeps == 1 else run(longer, len(outcome.code)))
 
-    # At order 1, which is that of the method, and so the least that the bias can be.
+    # The bias at order 1. The method converges no faster, so this is a lower bound.
     least = abs(np.mean(level(4) - level(1), axis=0)) / 3
     if (least > 4 * allowances).any():
         return least
-    # Doubling shows an error that has levelled off by the longer step, and quadrupling shows a
-    # low order through more noise.
+    # A factor of 2 reveals an error that has levelled off at the longest steps. A factor of 4
+    # reveals a low order even when the sampling error is larger.
     return np.max([least, _extrapolated(level, 2), _extrapolated(level, 4)], axis=0)
 
 
 def _extrapolated(level: Callable[[int], np.ndarray], factor: int) -> np.ndarray:
-    """The bias from three steps, each `factor` times the last; 0 where no change shows."""
+    """The bias by Richardson extrapolation from three steps, each `factor` times the last. It is 0
+    where the two shortest steps do not differ significantly."""
     change, error = _mean_with_margin(level(factor) - level(1))
     shows = abs(change) > error
     if not shows.any():
         return np.zeros_like(change)
     earlier, earlier_error = _mean_with_margin(level(factor**2) - level(factor))
-    # The fastest convergence that the paths allow.
+    # The ratio of successive changes, at the fastest convergence that their margins allow.
     ratio = (np.sign(change) * earlier + earlier_error) / (abs(change) - error)
     ratio = np.clip(np.nan_to_num(ratio, nan=factor), factor**_LEAST_ORDER, factor)
     return np.where(shows, abs(change) / (ratio - 1), 0)
 
 
 def _mean_with_margin(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their means, and twice the standard errors."""
+    """The mean of each column, and twice its standard error."""
     return columns.mean(axis=0), 2 * columns.std(axis=0) / np.sqrt(len(columns))

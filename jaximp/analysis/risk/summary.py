@@ -24,8 +24,8 @@ class PathSums:
     Attributes:
         y: its last state.
         time: when it ended.
-        collapsed: whether by a collapse.
-        impulses: the number of its impulses.
+        collapsed: whether it ended in a collapse.
+        impulses: the number of its impulses. Several at one instant count as one.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class PathSums:
         return self._integral(quantity, True)
 
     def mean(self, quantity: Quantity) -> Float[Array, ""]:
-        """Its average over the time that the path lasted, with no discount."""
+        """The average of a quantity over the time that the path lasted, with no discount."""
         return self._integral(quantity, False) / jnp.where(self.time > 0, self.time, 1)
 
     def __getattr__(self, name: str) -> Any:

@@ -17,18 +17,20 @@ from ...core.scales import typical_size
 from ...core.system import Function, System, clocks
 from .ensemble import Ensemble
 
-# The times at which the model is looked at, and the parts of its typical size.
+# The model is examined at this many random times, and at these fractions of its typical size.
 _MOMENTS = 24
 _SIZES = (1.0, 0.5, 0.1)
-# Short seasons and pulses are looked for at this many times.
+# Short seasons and pulses are looked for at this number of evenly spaced times.
 _SCAN = 2048
-# Much happens in a season if a state can change by this part of itself.
+# A season limits the step if a state can change by this fraction of its size during it.
 _BUSY = 0.05
-# Noise is in proportion to a state if at this part of its size it is not much more than that.
+# Noise counts as proportional to a state if shrinking the state by the factor `_SMALL` shrinks the
+# noise to at most `_ROOM * _SMALL` of what it was.
 _SMALL = 1e-8
 _ROOM = 1e3
 # Noise like a square root has an error near zero that levels off at long steps, where a comparison
-# of steps cannot show it. Such a model counts as this many times faster.
+# of steps cannot show it. So a model with a state that is clipped at zero counts as this many times
+# faster.
 _ROOT_FACTOR = 4
 
 
@@ -40,7 +42,9 @@ def _look(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
 def _changes(
     point: Array, system: System, args: PyTree, size: Array, collapse: Function | None
 ) -> tuple[Array, Array, Array]:
-    """The fastest rate of the linearised field; and all that may vary in time, with its slope."""
+    """At one point: the spectral radius of the field's Jacobian; the values of all that may depend
+    on time (the field, the variances, the barriers and the switches); and their time
+    derivatives."""
     t, y = point[0], point[1:]
     collapse_condition = collapse and Condition(collapse, jnp.ones_like(t), system, args)
 
@@ -78,7 +82,9 @@ def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
 
 
 def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: float) -> np.ndarray:
-    """For each way in which time sets the switches: a time at which it does, and for how long."""
+    """The seasons, which are the combinations of sides that the switches take as time passes at the
+    state `y`. The first row holds a time in each season, and the second the length of that
+    spell."""
     if not all_surfaces(system, None, y, args).single.any():
         return np.zeros((2, 0))
 
@@ -94,7 +100,7 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: fl
     edges = np.unique(np.append(crossings, [0, until]))
     longest_first = np.argsort(-np.diff(edges))
     middles, lengths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
-    # The grid's own times make up for crossings that a jumping level has misplaced.
+    # Interpolation misplaces a crossing if the level jumps, so the grid's own times are tried too.
     times = np.append(middles[longest_first], grid)
     lengths = np.append(lengths[longest_first], np.full_like(grid, grid[1] - grid[0]))
     firsts = np.unique(levels_at(times) > 0, axis=0, return_index=True)[1][:_MOMENTS]
@@ -102,7 +108,7 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: fl
 
 
 def _sharpness(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Of each thing that may vary in time: its steepest slope, over its whole swing."""
+    """For each function of time: its steepest slope, divided by the range of its values."""
     swing = np.ptp(values, axis=0)
     return np.where(swing > 0, abs(slopes).max(axis=0) / swing, 0)
 
@@ -118,7 +124,8 @@ def _pulses(values: np.ndarray, slopes: np.ndarray, grid: np.ndarray) -> np.ndar
 def _signs(
     system: System, args: PyTree, usual: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which states never reach zero, which stop there, and their usual variances at these times."""
+    """Which states are stepped in logarithms, which are clipped at zero, and the variance of each
+    state's noise at these times. Each state is tested with the others at their `usual` values."""
     own = np.eye(usual.size, dtype=bool)
 
     def with_each_at(share: float) -> list[np.ndarray]:
@@ -153,7 +160,8 @@ def _signs_and_rate(
 
     rates, values, slopes = changes(times, np.array([y, *np.outer(_SIZES, usual)]))
     forcing = 2 * _sharpness(values, slopes)
-    # Steps end at dates, so longer ones would all be alike, and would seem to have no bias.
+    # Steps end at dates, so all steps longer than the gap between dates would give the same paths,
+    # and would seem to have no bias.
     dates = [
         1 / x.interval(args) if x.at is None else x.dates(args).size / until for x in clocks(system)
     ]
@@ -172,8 +180,11 @@ def _signs_and_rate(
 
 
 def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensemble, float]:
-    """The ensemble with its `signs` if it is noisy, and its fastest typical rate. `others` are the
-    same at other values, for which those must hold too."""
+    """The ensemble with its `signs` set if it is noisy, and its fastest typical rate.
+
+    `others` are copies of the ensemble at other parameter values. If any are given, they are
+    examined in its place, and the results hold for all of them.
+    """
     sides = (-1, 1) if ensemble.uncertain.names or ensemble.random.names else (0,)
     models = [each.typical(side) for each in others or [ensemble] for side in sides]
     if all(is_silent(ensemble.system, *model) for model in models):

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass
 class RiskStudy(Study):
-    """`probes` are a few points of the grid, at which the step that all share is chosen."""
+    """A sweep of the risk. `probes` are the few points of the grid that choose the shared step."""
 
     ensemble: Ensemble
     names: tuple[str, ...]
@@ -46,7 +46,8 @@ class RiskStudy(Study):
 
     @functools.cached_property
     def shared_step(self) -> float:
-        """At one step, neighbouring points see the same noise."""
+        """The step at which every point starts. Points with the same step see the same noise, but
+        unless the user fixed the step, a point whose bias is too large shortens its own."""
         if self.step is not None:
             return self.step
         steps = [first_step(self.ensemble, 0)]
@@ -91,13 +92,14 @@ def _row(found: Risk) -> dict[str, Any]:
 
 
 def _probes(grid: Grid) -> list[dict[str, float]]:
-    """Its first point, its middle and its last."""
+    """The middle, first and last points of the grid's diagonal."""
     at = lambda share: {k: float(x[round(share * (len(x) - 1))]) for k, x in grid.axes.items()}
     return [at(0.5), at(0), at(1)]
 
 
 def _traced(ensemble: Ensemble, problem: Problem) -> PyTree:
-    """The functions that only a risk reads, at one point, so that their trace identifies them."""
+    """The noise, the collapse and the reports at one point. The problem's fingerprint leaves these
+    functions out, so the store identifies them by the trace of this one."""
     assert ensemble.collapse is not None
     y, args = problem.y, problem.args
     t = y[0]

@@ -1,7 +1,7 @@
 """Feller's test of a barrier at which the noise may vanish, as it does at extinction.
 
-Near such a barrier the distance x from it follows dx = a dt + sqrt(c x) dW. It is never reached if
-2a >= c, and yet a step of any fixed length can cross it.
+Near such a barrier the distance x from it follows dx = a dt + sqrt(c x) dW. The barrier is never
+reached if 2a >= c, and yet a step of any fixed length can cross it.
 """
 
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from ..options import epsilon, next_to_nothing
 from .bridge import Gap, Level
 from .noise import diffusion_along
 
-# The equations are read at this part of a step's reach from the barrier.
+# The equations are evaluated this far from the barrier, as a fraction of the step's reach, which is
+# the larger of the distances at its two ends.
 _BESIDE = 1e-6
-# A distance that shrinks in proportion to itself never gets to zero. It does so if it falls no
-# faster than this for each step, where otherwise the rate beside the barrier is near 1/_BESIDE.
+# A distance that shrinks in proportion to itself never gets to zero. It is taken to shrink so if
+# twice the fall of its logarithm in one step is at most this. Beside a barrier that can be reached,
+# that figure is near 1/_BESIDE or more.
 _PROPORTIONAL = 1e3
 
 
@@ -43,7 +45,7 @@ def classify(
     y: Array,
     duration: Array,
 ) -> Boundary:
-    """At the point `(t, y)` of the barrier, which a step from `old` to `new` has touched."""
+    """Apply Feller's test at `(t, y)`, where a step from `old` to `new` touched the barrier."""
     side = jnp.sign(old.level)
     value, normal = jax.value_and_grad(level, 1)(t, y)
     rounding = 1e3 * epsilon() * jnp.sum(abs(normal * y)) + next_to_nothing() ** 0.25

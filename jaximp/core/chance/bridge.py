@@ -22,10 +22,14 @@ Level = Callable[[Array, Array], Array]
 
 
 class Gap(NamedTuple):
-    """From a point to where a level is zero. `width` is in units of the noise across it, and is
-    infinite if there is none. A move by `way` raises the level by 1, as the noise would.
-    The noise `reaches` it unless some population would have to change its sign. `heading` is the
-    unit vector along which the Brownian motions lead there."""
+    """The distance from a point to a barrier, which is the zero of a level function.
+
+    `level` is the function's value. `width` is the distance in units of the noise across the
+    barrier, and is infinite if there is no such noise. `way` is the change of state, in the
+    direction that the noise would take, that raises the level by 1. `reaches` is false if some
+    population would have to change its sign to get to the barrier that way. `heading` is the unit
+    vector, in the space of the Brownian motions, that points towards the barrier.
+    """
 
     level: Array
     width: Array
@@ -39,7 +43,8 @@ class Gap(NamedTuple):
 
 
 def gap(level: Level, diffusion: Level, t: Array, y: Array, signed: Array) -> Gap:
-    """`signed` marks the states that keep their sign."""
+    """The `Gap` from `(t, y)` to the zero of `level`. `signed` marks the states that keep their
+    sign."""
 
     def across(y: Array) -> Array:
         return diffusion_along(diffusion(t, y), jax.grad(level, 1)(t, y))
@@ -48,7 +53,7 @@ def gap(level: Level, diffusion: Level, t: Array, y: Array, signed: Array) -> Ga
     variance = jnp.sum(along**2)
     safe = jnp.where(variance > 0, variance, 1)
     way = noise_increment(diffusion(t, y), along) / safe
-    # The noise halfway to the threshold makes the width right to second order.
+    # Averaging the noise here and at the barrier makes the width right to second order.
     change = jnp.nan_to_num(jax.jvp(lambda y: jnp.sum(across(y) ** 2), (y,), (way,))[1])
     halfway = (jnp.sqrt(safe) + jnp.sqrt(jnp.clip(safe - value * change, 0, 9 * safe))) / 2
     reaches = ~(signed & (value * way * jnp.sign(y) > (1 + 64 * epsilon()) * abs(y))).any()
@@ -74,8 +79,11 @@ def extremes(gaps: Sequence[Gap], uniforms: Array) -> list[Array]:
 
 
 def touches(old: Gap, new: Gap, direction: int, duration: Array, uniforms: Array) -> Array:
-    """A noisy path that touches a threshold crosses it both ways at once, so `direction` counts
-    only where the noise does not reach the level."""
+    """Whether the path touched the barrier in this step.
+
+    A noisy path that touches a barrier crosses it both ways at once, so `direction` counts only
+    where there is no noise across the barrier.
+    """
     way = direction or -jnp.sign(old.level)
     crosses = (way * old.level < 0) & (way * new.level >= 0)
     returns = old.reaches & (2 * old.width * new.width < exponential(uniforms) * duration)
@@ -86,11 +94,12 @@ def touches(old: Gap, new: Gap, direction: int, duration: Array, uniforms: Array
 def share_until_touch(
     old: Gap, new: Gap, unchecked: Array, duration: Array, uniforms: Array
 ) -> Array:
-    """The part of the step that passed before the first touch.
+    """The fraction of the step that passed before the first touch.
 
-    For a Brownian bridge, that part over the rest has an inverse Gaussian distribution, which is
-    drawn by the method of Michael, Schucany and Haas. Where the step ends with no noise, as at
-    extinction, the bridge ends at the level `unchecked`, to which the step's own noise would lead.
+    For a Brownian bridge, the ratio of the time before the touch to the time after it has an
+    inverse Gaussian distribution, which is drawn by the method of Michael, Schucany and Haas. If
+    the step ends where there is no noise, as at extinction, the bridge ends at the level
+    `unchecked`, which the step would have reached had no state been clipped at zero.
     """
     straight = abs(old.level) / jnp.where(old.level == 0, 1, abs(old.level) + abs(new.level))
     a = old.width

@@ -10,7 +10,7 @@ from ...errors import BadInput
 
 # The meaning of each kind's two numbers.
 KINDS = {"normal": "mean, deviation", "uniform": "low, high", "lognormal": "median, sigma"}
-# For two names, the correlation of their values.
+# For pairs of names, the correlation of their normal scores in a Gaussian copula.
 Correlation = Mapping[str, Mapping[str, float]]
 
 

@@ -15,7 +15,8 @@ from .streams import Stream, normal
 
 
 class Draws(eqx.Module):
-    """Named distributions, tied by a Gaussian copula whose correlation has this `root`."""
+    """Named distributions, tied by a Gaussian copula. `root` is the square root of its correlation
+    matrix."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     kinds: tuple[str, ...] = eqx.field(static=True)
@@ -48,7 +49,8 @@ class Draws(eqx.Module):
         return self.at(jnp.sum(self.root * normal(stream.uniform(use, place, len(self.names))), 1))
 
     def typical(self, side: int) -> dict[str, float]:
-        """Values on one side of their middles, for a first look at the model."""
+        """Values below (`side` -1), at (0) or above (+1) their medians, for a first look at the
+        model."""
         shift = {
             "normal": lambda a, b: a + side * b,
             "lognormal": lambda a, b: a * np.exp(side * b),

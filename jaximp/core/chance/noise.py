@@ -13,7 +13,8 @@ from ...errors import BadInput
 from ..compile.interpret import interpret
 from ..system import System, as_state, real_valued
 
-# Operations whose result is zero if their first operand is, and if all are.
+# The result of an operation in `_KEEP_ZERO` is zero if its first operand is. That of one in
+# `_NEED_ALL` is zero if all its operands are.
 _KEEP_ZERO = frozenset(
     """abs broadcast_in_dim convert_element_type copy div gather neg reshape sin slice sqrt square
     squeeze tanh transpose""".split()  # noqa: SIM905

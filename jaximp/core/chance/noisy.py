@@ -23,16 +23,16 @@ from .steps import NoisyStep, StepSpan, cell_end, span_from, step_over
 from .streams import HIT, STEP, normal, once
 from .touches import StepMotion, first_touch
 
-# Most steps meet nothing. So many are tried without the work that an event needs, and a path that
-# meets one waits. Its numbers are the same either way.
+# Most steps meet no event, so this many are tried in a row without the work that an event needs. A
+# path that meets one waits for the full step that follows, which draws the same random numbers.
 _PLAIN_STEPS = 8
 _MOST_SCALARS = 12
-# From this place on, the random numbers belong to no cell.
+# Places in the random stream from this one on are for steps that start midway through a cell.
 _FRESH = np.uint32(2**31)
 
 
 class _CheckedStep(NamedTuple):
-    """A whole step. `barrier_steps` are those of the thresholds, and then those of the collapse."""
+    """A whole step with its barrier tests: first for the thresholds, and then for the collapse."""
 
     span: StepSpan
     step: NoisyStep
@@ -43,10 +43,10 @@ class _CheckedStep(NamedTuple):
 
 
 def _draw(model: PathModel, path: PathState, sources: int, more: int) -> tuple[Array, Array]:
-    """A step's standard normal increments, and so many `more` uniform numbers.
+    """A step's standard normal increments, and `more` uniform numbers.
 
-    Those of a whole cell depend only on its place in time. What an event leaves of a cell has
-    fresh ones, since the event has told something of the others.
+    The numbers of a whole cell depend only on its place in time. The rest of a cell after an event
+    gets fresh numbers, since the cell's own are no longer independent of the path so far.
     """
     count = model.substeps
     first = jnp.where(path.midway, _FRESH + path.steps * count, path.cell * count)
@@ -60,7 +60,7 @@ def _draw(model: PathModel, path: PathState, sources: int, more: int) -> tuple[A
 def _attempt(model: PathModel, path: PathState, args: PyTree, until: Array) -> _CheckedStep:
     system, t = model.system, path.t
     span = span_from(model, path, args, until)
-    # The step ends just beyond any switch in time, but its noise is that from before.
+    # The step ends just beyond any switch in time, but uses the noise from before the switch.
     diffusion = lambda t, y: diffusion_of(system, jnp.minimum(t, span.inside), y, args)
     sources = jax.eval_shape(diffusion, t, path.y).shape[-1]
     guards = barriers(system, model.collapse_condition(args), path.y, args)
@@ -92,7 +92,7 @@ def _is_due(date: Array, t: Array) -> Array:
 def _plain_steps(model: PathModel, path: PathState, until: Array) -> PathState:
     args = args_on(model, path)
 
-    # The loop carries only what such a step changes.
+    # The loop carries only the fields that a step with no event changes.
     def changing(path: PathState) -> tuple:
         y = tuple(path.y) if _is_small(path) else (path.y,)
         return path.t, y, path.steps, path.cell, path.midway
@@ -123,7 +123,8 @@ def _is_small(path: PathState) -> bool:
 
 
 def _fast(function: Callable[[PyTree], PyTree], tree: PyTree, path: PathState) -> PyTree:
-    """With each state a vector of its own over the paths, two states run four times as fast."""
+    """`function(tree)`, scalarised if the state is small. Each state is then one vector over the
+    paths, which makes a model with two states four times as fast."""
     return by_scalars(function, tree, hidden_one(path.t)) if _is_small(path) else function(tree)
 
 
@@ -159,8 +160,11 @@ def _eventful_step(model: PathModel, path: PathState, until: Array) -> PathState
 def _stays_disarmed(
     crossing: BarrierStep, crossed: Array, was_disarmed: Array, end: StepPlace, after: Array
 ) -> Array:
-    """Whether a threshold that has fired still has the state on it. Without noise across it, a
-    step locates it only roughly, and the state may have yet to make up the difference."""
+    """Whether the state is still on a threshold that has fired, which must then not fire again.
+
+    With no noise across the threshold, a step locates it only roughly, so the state may still be a
+    little short of it and approaching.
+    """
     level = crossing.held(end.t, end.y)
     nearer = (level * crossing.old.level > 0) & (abs(level) <= abs(crossing.old.level))
     return (crossing.held(end.t, after) == level) & (
@@ -169,6 +173,6 @@ def _stays_disarmed(
 
 
 def noisy_steps(model: PathModel, path: PathState, until: Array) -> PathState:
-    """Some steps on, of which the last may hold an event."""
+    """Advance the path by a few steps, of which only the last may hold an event."""
     path = _plain_steps(model, path, until)
     return _fast(lambda path: _eventful_step(model, path, until), path, path)

@@ -14,25 +14,29 @@ from .draws import Draws
 from .noise import diffusion_of
 from .streams import JUMP, Stream
 
-# Jumps pile up if so many in a row each wait less than this part of the time so far.
-# Noise brings a few close together by chance, so the tests in `impulses/zeno` do not fit.
+# A path is Zeno if this many jumps in a row each come within `_CLOSE * t` of the one before. Noise
+# brings a few jumps close together by chance, so the tests in `impulses/zeno` do not fit.
 _MOST_CLOSE_JUMPS = 64
 _CLOSE = 1e-9
 _MOST_JUMPS = 10_000_000
 
 
 class Positivity(NamedTuple):
-    """Which states keep their sign. Those whose rate and noise are both in proportion to them are
-    stepped `in_logarithms`. Others that the equations keep `nonnegative` are clipped at zero."""
+    """Which states keep their sign. A state whose rate vanishes with it, and whose noise is at most
+    proportional to it, is stepped `in_logarithms`. Others that the equations keep `nonnegative` are
+    clipped at zero."""
 
     in_logarithms: Array
     nonnegative: Array | None
 
 
 class PathModel(NamedTuple):
-    """One path's model. The first `n` states are the user's, and any others are integrals. `side`
-    is that of the condition `collapse`. The noise of one `step` is the sum of that in so many
-    `substeps`, so that paths with a longer step follow the same Brownian motion."""
+    """One path's model.
+
+    The first `n` states are the user's, and any others are integrals. `side` is what `side_of`
+    gives for `collapse`. The Brownian increment of one `step` is the sum of those of its
+    `substeps`, so that paths with a longer step follow the same Brownian motion.
+    """
 
     system: System
     n: int
@@ -58,9 +62,9 @@ class PathState(NamedTuple):
     """A path so far. `removed` and `impulses` are discounted sums.
 
     `drawn` are the random values, which hold until the next jump has been made. `disarmed` marks
-    the thresholds on which the last jump has left the state. Time is cut into cells of one step,
-    and the path is in this `cell`: at its start, or `midway` after an event. `unresolved` says that
-    it has had a touch of that kind; see `boundary`.
+    the thresholds on which the last jump has left the state. Time is cut into cells, each one step
+    long. The path is in cell number `cell`: at its start, or `midway` if its last step was cut
+    short. `unresolved` says that it has had a touch which the step cannot resolve; see `Boundary`.
     """
 
     t: Array
@@ -91,7 +95,8 @@ def args_on(model: PathModel, path: PathState) -> PyTree:
 def arrived(
     model: PathModel, path: PathState, t: Array, before: Array, after: Array, fired: Array
 ) -> PathState:
-    """The path at the time `t`, where a jump is made if `fired`."""
+    """The path moved to the time `t` and the state `after`. If `fired`, it jumped there from
+    `before`."""
     weight = jnp.where(fired, jnp.exp(-model.discount * t), 0)
     jumps = path.jumps + fired.astype(jnp.uint32)
     close_jumps = jnp.where(t - path.last_jump <= _CLOSE * t, path.close_jumps + 1, 0)

@@ -16,7 +16,7 @@ from .streams import JUMP
 
 
 def start_path(model: PathModel, y: Array) -> PathState:
-    """At time 0, after whatever fires there."""
+    """The path at time 0, after any impulses that fire there."""
     zero, none = jnp.zeros((), y.dtype), jnp.zeros((), jnp.uint32)
     path = PathState(
         t=zero,
@@ -55,7 +55,7 @@ def _flight(model: PathModel, path: PathState, until: Array) -> PathState:
 
 
 def follow(model: PathModel, path: PathState, until: Array) -> PathState:
-    """On to the time `until`, unless the path collapses or fails first."""
+    """Advance the path to the time `until`, unless it collapses or fails first."""
     onward = _flight if model.signs is None else noisy_steps
     going = lambda path: path.alive & (path.t < until)
     return jax.lax.while_loop(going, lambda path: onward(model, path, until), path)

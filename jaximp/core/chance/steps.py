@@ -19,17 +19,18 @@ from .barriers import all_surfaces
 from .noise import by_rows, diffusion_of, noise_increment, variances
 from .path_state import PathModel, PathState
 
-# A population that would grow by more than this logarithm in a step is not growing in proportion.
+# A population whose rate would add more than this multiple of itself in one step is not growing in
+# proportion to itself, so that step is not taken in its logarithm.
 _STEEP = 4.0
-# A step goes this part of its usual length beyond a switch in time.
+# A step ends beyond a switch in time by this fraction of the usual step.
 _BEYOND = 1e-3
-# The wait for a switch is taken to be wrong by no more than this part of itself.
+# The estimated wait for a switch is taken to have at most this relative error.
 _ROUGHEST = 0.1
 
 
 class StepSpan(NamedTuple):
-    """A step's `end`, and its last moment before any switch in time. `dates` are the clocks'
-    next."""
+    """The times of a step. `inside` is its last moment before any switch in time, which is its
+    `end` if there is none. `dates` holds the next date of each clock."""
 
     end: Array
     inside: Array
@@ -51,7 +52,7 @@ def span_from(model: PathModel, path: PathState, args: PyTree, until: Array) -> 
         return StepSpan(end, end, dates)
     waits, errors = _waits_for_switches(surfaces, path, end)
     margin = _BEYOND * model.step
-    # From just short of a switch, the next step locates it far better.
+    # If a switch is not well located, stop just short of it. The next step locates it far better.
     is_located = errors < margin / 2
     stops = t + waits + jnp.where(is_located, margin, -errors)
     inside = t + waits - jnp.where(is_located, margin, errors)
@@ -59,10 +60,11 @@ def span_from(model: PathModel, path: PathState, args: PyTree, until: Array) -> 
 
 
 def _waits_for_switches(surfaces: Surfaces, path: PathState, end: Array) -> tuple[Array, Array]:
-    """How long until time alone throws each switch, if it does by the `end`, and the error in that.
+    """For each switch, the wait until it flips with the state held fixed, and that wait's error.
+    The wait is infinite if the switch does not flip by `end`.
 
-    A parabola stands for each level, so a season that opens and closes within the step is seen.
-    The switches of the state are left to the noise.
+    Each level is approximated by a parabola in time, so a season that opens and closes within the
+    step is seen. A switch that flips because the state moves is not located.
     """
     duration = end - path.t
     old, sides = surfaces.nudged(path.t, path.y, jnp.zeros(len(surfaces)))
@@ -84,8 +86,9 @@ def _first_root(c: Array, b: Array, a: Array) -> Array:
 
 
 class NoisyStep(NamedTuple):
-    """From `y`: what the drift at the start and at the end would each add over the whole step, and
-    what the noise adds. For the states `in_logarithms`, these add to the logarithm."""
+    """One step from `y`. `first` and `last` are the drifts at its start and at its predicted end,
+    each times the step's length, and `noise` is the noise's increment. For the states
+    `in_logarithms`, all three are changes in the logarithm."""
 
     y: Array
     in_logarithms: Array
@@ -109,7 +112,8 @@ class NoisyStep(NamedTuple):
         return self._replace(nonnegative=None).end()
 
     def within(self, share: Array) -> Array:
-        """The state after this part of the step, with the spread that the noise has by then."""
+        """The state after this fraction of the step. The noise's increment is scaled to the
+        standard deviation that it has by then."""
         drift = share * (self.first + share * (self.last - self.first) / 2)
         return self.moved(drift + jnp.sqrt(share) * self.noise)
 

@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from ..compile.scalarize import hidden_one, stored
 
-# Each use has its own numbers.
+# Each use has its own numbers: a step, the time of a touch, the values drawn after a jump, and
+# those drawn at the start.
 STEP, HIT, JUMP, START = range(4)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -39,14 +40,14 @@ class Stream(NamedTuple):
     path: Array
 
     def uniform(self, use: int, place: Array, count: int) -> Array:
-        """So many numbers, strictly between 0 and 1. Their 23 bits are finer than a sample can
-        tell."""
+        """`count` numbers strictly between 0 and 1. Each has 23 random bits, which is finer than a
+        sample can resolve."""
         lanes = np.arange(math.ceil(count / 2), dtype=np.uint32) * np.uint32(4) + np.uint32(use)
         words = threefry((self.seed, self.path), (place, jnp.asarray(lanes)))
         a, b = ((word >> np.uint32(9)).astype(np.int32).astype(float) + 0.5 for word in words)
         if a.dtype != np.float64:
             return jnp.concatenate([once(a), once(b)])[:count] / _LEVELS
-        # As one number, the two are computed together.
+        # Packing both words into one float64 makes XLA compute them in one pass.
         both = once(a - 0.5 + b / _LEVELS)
         whole = jnp.floor(both)
         return jnp.concatenate([(whole + 0.5) / _LEVELS, both - whole])[:count]

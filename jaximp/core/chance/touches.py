@@ -14,9 +14,10 @@ from .boundary import Boundary, classify
 from .bridge import Level, share_until_touch
 from .steps import NoisyStep
 
-# A level that follows the noise by less than this part of what it did has passed a kink.
+# If a level's slope along the noise falls below this fraction of its slope at the start of the
+# step, the level has passed a kink.
 _KINKED = 0.01
-# The state is on a barrier within this part of the step's reach.
+# The state counts as on a barrier if its `_distance` is at most this.
 _ON_IT = 1e-9
 
 
@@ -77,7 +78,8 @@ def _event_of(crossing: BarrierStep, motion: StepMotion, uniforms: Array) -> _Ev
 
 
 def _distance(crossing: BarrierStep, place: StepPlace) -> Array:
-    """How far short of a barrier the state is, as a part of the step's reach."""
+    """How far short of a barrier the state is, as a fraction of the sum of the distances at the two
+    ends of the step."""
     reach = abs(crossing.old.level) + abs(crossing.new.level)
     level = jnp.sign(crossing.old.level) * crossing.held(place.t, place.y)
     return level / jnp.where(reach > 0, reach, 1)

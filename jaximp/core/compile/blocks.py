@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-# Rows step together and wait for the slowest, and a block's stages should fit the L1 cache.
+# The rows in a block on a CPU. It is small because the rows step together and wait for the slowest,
+# and because a block's Runge-Kutta stages should fit the L1 cache.
 CPU_BLOCK = 64
 
 # Whether a flag is set in any row of a `vmap`, so that `cond` skips what no row needs. Equinox does
@@ -17,7 +18,8 @@ in_any_row: Callable[[Array], Array] = getattr(equinox.internal, "unvmap_any", j
 
 
 def padded(rows: np.ndarray, length: int) -> np.ndarray:
-    """Copies of the last row fill the gap, so that padding neither fails nor lingers."""
+    """The rows, padded to `length` with copies of the last. A copy cannot fail or take longer where
+    the real rows do not."""
     if len(rows) == length:
         return rows
     return np.concatenate([rows, np.repeat(rows[-1:], length - len(rows), axis=0)])

@@ -1,7 +1,8 @@
 """Compiled pieces kept on disk, from one run of the command line to the next.
 
-A file holds one executable under its own checksum. It is named after all that went into it, so it
-is found without tracing, which JAX's own cache needs and which takes half of a compilation's time.
+A file holds a checksum and one executable. Its name is a hash of all that determines the program,
+so it is found without tracing. JAX's own cache must trace first, which takes half of a
+compilation's time.
 """
 
 import contextlib
@@ -29,13 +30,14 @@ from jax.experimental import serialize_executable
 from ...edition import is_unedited, source_digest
 from ...files import atomic
 
-# Beyond this, the files used longest ago go. A planar model's pieces take about 3 MB.
+# Beyond this size, the least recently used files are deleted. A planar model's pieces take about 3
+# MB.
 MOST_BYTES = 500 * 2**20
 # A scratch file this many seconds old was left by a process that was killed.
 _ABANDONED = 3600
 _SUFFIX = ".piece"
 _CHECKSUM = hashlib.sha256().digest_size
-# JAX's settings with one of these in their names leave a program as it is.
+# JAX's settings with one of these words in their names do not affect the compiled program.
 _IRRELEVANT_SETTINGS = (
     "log_compiles",
     "logging",
@@ -53,7 +55,7 @@ def set_up_process() -> None:
     """Double precision and the cache, for a process that jaximp owns."""
     global _folder
     jax.config.update("jax_enable_x64", True)
-    # One cache is enough, and what JAX's has loaded cannot be saved again.
+    # One cache is enough, and an executable that JAX's cache has loaded cannot be serialised again.
     jax.config.update("jax_enable_compilation_cache", False)
     # Handing a call to another thread takes longer than a flight.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
@@ -68,7 +70,7 @@ def set_up_process() -> None:
 
 
 class CacheFile:
-    """The file for one program. Whatever goes wrong with it, the program is just compiled."""
+    """The file for one program. If anything goes wrong with the file, the program is compiled."""
 
     def __init__(self, path: Path, device: Any):
         self.path = path
@@ -93,7 +95,8 @@ class CacheFile:
         return executable, extra
 
     def save(self, executable: Any, extra: Any) -> None:
-        # After an edit, a module that loaded late may not be the one that the name stands for.
+        # If the source was edited, a module imported since then may differ from the source whose
+        # digest is in the file's name.
         if not is_unedited():
             return
         with contextlib.suppress(Exception):
@@ -124,7 +127,7 @@ def _load_lapack() -> None:
 def entry(
     function: Callable[..., Any], signature: Any, thorough: bool, device: Any
 ) -> CacheFile | None:
-    """The place for this program, if the cache is on and its constants can all be identified."""
+    """The file for this program; None if the cache is off or a constant cannot be identified."""
     if _folder is None or source_digest() is None:
         return None
     constants = [function, *(each[1] for each in signature.constants if each is not None)]
@@ -152,7 +155,8 @@ def _identity(constant: object) -> str | None:
 
 
 class Identified:
-    """A function, with text that says all that it computes."""
+    """A function that is compared and cached by `parts`: text that must determine all that it
+    computes."""
 
     def __init__(self, function: Callable[..., Any], *parts: str):
         self.function = function
@@ -188,7 +192,7 @@ def _configuration() -> list[tuple[str, Any]]:
 
 
 def _processor() -> str:
-    """Machines that share a home folder may not share their instructions."""
+    """The processor's features. Machines that share a home folder may differ in instruction set."""
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return platform.node()

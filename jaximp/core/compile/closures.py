@@ -34,7 +34,8 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     also keep arrays that are never read, such as the start time of an autonomous field.
     """
     like = jax.ShapeDtypeStruct((), y.dtype), jax.ShapeDtypeStruct(y.shape, y.dtype)
-    # A fresh function, because JAX would answer for a known one with the values it saw last.
+    # A fresh lambda, because JAX caches a function's trace with the values that it closed over
+    # then.
     closed, shape = jax.make_jaxpr(lambda t, y: closure(t, y), return_shape=True)(*like)
     jaxpr, consts = _stacked_outside(jaxpr_of(closed), closed.consts)
     structure = jax.tree.structure(shape)
@@ -59,8 +60,12 @@ def stack_numbers(numbers: Sequence[ArrayLike]) -> Array:
 
 
 def _stacked_outside(jaxpr: jex.Jaxpr, consts: Sequence[Any]) -> tuple[jex.Jaxpr, list[Any]]:
-    """The function with each `stack_numbers` done beforehand. A loop that carries hundreds of
-    scalars takes many times as long to compile. Its constants become its first arguments."""
+    """The jaxpr with each `stack_numbers` of constants evaluated beforehand, and the values of its
+    constants, which become its first arguments.
+
+    A loop that carries hundreds of scalars takes many times as long to compile as one that carries
+    a vector.
+    """
     known = dict(zip(jaxpr.constvars, consts))
     rest = []
     for equation in jaxpr.eqns:

@@ -25,7 +25,8 @@ from .scalarize import ELEMENTWISE
 from .sharding import may_be_partitioned
 
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
-# What the one-function emitter handles. Matrix products, solves and scatters call libraries.
+# The operations that XLA can emit within one function. Matrix products, solves and scatters call
+# libraries.
 _PLAIN = (ELEMENTWISE | _REDUCTIONS).union(
     """broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice dynamic_update_slice gather
     iota jit pad platform_index reshape rev scan slice split squeeze stack staircase tile transpose
@@ -53,7 +54,8 @@ def _most_rows(closed: Any) -> int:
 
 
 class _KernelForms(NamedTuple):
-    """One function in two forms, each over `rows` rows: `wide` is the one for many more."""
+    """One function in two forms, each vectorised over `rows` rows. `narrow` suits few rows, and
+    `wide` suits the blocks of a large batch."""
 
     narrow: Callable[..., PyTree]
     wide: Callable[..., PyTree]
@@ -85,14 +87,16 @@ def as_one_kernel(
 
 
 class _RowLimits(NamedTuple):
-    """The most rows over which each form is one kernel. The second is traced only if needed."""
+    """The most rows over which each form is one kernel. `wide` is a function, so that its form is
+    traced only if needed."""
 
     narrow: int
     wide: Callable[[], int]
 
 
 def _marked(compiled: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """The call, with its arguments in one array: XLA aborts if a kernel leaves one unread."""
+    """The call, marked for XLA to emit as one kernel. The arguments are packed in one array,
+    because XLA aborts if a kernel leaves an argument unread."""
     leaves, structure = jax.tree.flatten(args)
     like = [(leaf.shape, leaf.dtype) for leaf in leaves]
     edges = np.cumsum([leaf.size for leaf in leaves])[:-1]
@@ -125,7 +129,8 @@ def _batchable(forms: _KernelForms, limits: _RowLimits) -> Callable[..., PyTree]
     @run.def_vmap
     def over_rows(rows: int, batched: list[PyTree], *args: PyTree) -> PyTree:
         if not any(jax.tree.leaves(batched)):
-            # The rule must not meet itself again, and an outer `vmap` may yet widen this call.
+            # Call the plain form, since `run` would invoke this rule again. It is not marked as a
+            # kernel, because an outer `vmap` may yet widen the call.
             result = forms.narrow(*args)
             return result, jax.tree.map(lambda _: False, result)
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))

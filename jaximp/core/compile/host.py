@@ -43,7 +43,8 @@ else:
 
 
 def to_host(tree: State) -> State:
-    """The tree with NumPy arrays, on which arithmetic compiles nothing."""
+    """The tree with its JAX scalars and vectors as NumPy arrays, on which arithmetic compiles
+    nothing. Arrays with more axes stay as they are."""
     is_numbers = lambda x: (
         isinstance(x, jax.Array) and x.ndim <= 1 and isinstance(x.dtype, np.dtype)
     )
@@ -63,7 +64,7 @@ def on_host(function: Search) -> Search:
     def call(*args: Any) -> Any:
         if transforming():
             return on_each_device(traced, *args)
-        # What a mask leaves out may well be NaN.
+        # Values that a mask discards may be NaN, and NumPy must not warn of them.
         with np.errstate(all="ignore"):
             return function(*to_host(args))
 

@@ -66,7 +66,7 @@ def _is_known_to_xla(name: str, value: Any) -> bool:
 
 
 class Signature(NamedTuple):
-    """What a program is compiled for: all of its arguments but the values in their arrays."""
+    """What a program is compiled for: everything about its arguments except the arrays' values."""
 
     structure: Any
     # For each leaf: None if it is an array, and otherwise its type and itself.
@@ -180,7 +180,8 @@ class Piece(Generic[Arguments, Result]):
             with jax.enable_x64(signature.double), jax.default_device(device):
                 executable = lowered.compile(compiler_options(device.platform, self._thorough))
             if entry:
-                # The structure of an Equinox module does not survive pickling, but a module does.
+                # An Equinox module's tree structure does not survive pickling, but a module does.
+                # So a tree with placeholder leaves is saved.
                 outputs, structure = layout
                 skeleton = jax.tree.unflatten(structure, range(structure.num_leaves))
                 entry.save(executable, (outputs, skeleton))

@@ -15,8 +15,8 @@ _LARGEST = 4096
 
 
 class _Slot(NamedTuple):
-    """The packet that holds an array, and its slice there. One with a packet to itself has no
-    `span`."""
+    """The buffer (`packet`) that holds an array, and the array's slice of it. `span` is None for an
+    array that is passed separately."""
 
     packet: int
     span: slice | None

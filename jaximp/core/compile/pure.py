@@ -27,9 +27,10 @@ class Pure(NamedTuple):
 
 
 def purify(system: System, y: Array, args: PyTree) -> Pure:
-    """Gather what the system reads, from `args` or from closures, so that a rule can see it.
+    """Gather the arrays that the system reads, from `args` or from closures, so that a custom
+    derivative rule can take them as arguments.
 
-    On the host there is no rule, and the system stays as it is.
+    On the host no such rule is used, and the system stays as it is.
     """
     if not transforming():
         return Pure(system, args, uses_time(system, y, args))
@@ -74,8 +75,11 @@ def purify(system: System, y: Array, args: PyTree) -> Pure:
 
 @contextlib.contextmanager
 def concretely(system: System, y: Array, args: PyTree, *more: PyTree) -> Iterator[tuple]:
-    """The arguments, without derivatives. Under a plain `grad` they then have values, and the
-    block steps outside the transformation, so that a search in it runs on the host."""
+    """Yield the arguments with their derivatives stopped.
+
+    Under a `grad` with no `jit` or `vmap`, they then have concrete values. In that case the `with`
+    block leaves the transformation, so that a search inside it runs on the host.
+    """
     fixed = frozen((system, y, args, *more))
     plain = transforming() and not is_traced(fixed) and not is_traced(purify(*fixed[:3]).values)
     with jax.core.eval_context() if plain else contextlib.nullcontext():

@@ -27,7 +27,8 @@ ELEMENTWISE = frozenset(
     le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sinh sqrt
     square stop_gradient sub tan tanh xor erfc erf_inv shift_left shift_right_logical""".split()  # noqa: SIM905
 )
-# Indexing, with the places of the operands that are not indices.
+# Operations that only move entries, each with the positions of its operands that hold data and not
+# indices.
 _MOVES = {
     "gather": (0,),
     "dynamic_slice": (0,),
@@ -82,7 +83,7 @@ def _map(function: Callable[..., Any], *operands: np.ndarray) -> np.ndarray:
     return result
 
 
-# Tangents and interaction matrices are mostly zeros and ones, which cost nothing here.
+# Tangents and interaction matrices are mostly zeros and ones, which these two fold away.
 def _add(a: Any, b: Any) -> Any:
     if _known(a) and (_known(b) or a == 0):
         return b if a == 0 else a + b
@@ -147,8 +148,8 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 
 def _move(equation: Any, inputs: list[np.ndarray], data: Sequence[int]) -> np.ndarray:
-    """An operation that only moves the entries of its `data` operands, learnt by running it on
-    labels."""
+    """Apply an operation that only moves the entries of its `data` operands. Running it on integer
+    labels shows where each entry goes."""
     dtype = equation.outvars[0].aval.dtype
     cells, labels = [], []
     for i, (x, var) in enumerate(zip(inputs, equation.invars)):
@@ -166,7 +167,8 @@ def _move(equation: Any, inputs: list[np.ndarray], data: Sequence[int]) -> np.nd
 
 
 def hidden_one(x: Array) -> Array:
-    """A 1 like `x`, which XLA cannot see to be 1. LLVM can, and so drops a division by it."""
+    """A 1 with the shape and type of `x`, which XLA cannot simplify to a constant. LLVM can, so a
+    division by it costs nothing."""
     return ((x > 0).astype(np.int32) | np.int32(1)).astype(x.dtype)
 
 
@@ -234,7 +236,8 @@ def on_scalars(
 
 
 def by_scalars(function: Callable[[Any], Any], tree: Any, one: Array) -> Any:
-    """`function(tree)`, for any trees of small arrays."""
+    """`function(tree)`, scalarised. Its argument and its result may be any trees of small
+    arrays."""
     closed, shape = jax.make_jaxpr(lambda tree: function(tree), return_shape=True)(tree)
     outputs = _evaluate(closed, list(map(_cells, jax.tree.leaves(tree))), one)
     arrays = (_array(cells, aval.dtype) for cells, aval in zip(outputs, closed.out_avals))

@@ -14,15 +14,16 @@ from .scalarize import hidden_one, scalar_cells
 
 
 class Entries(NamedTuple):
-    """For each entry of a result: its value if that is a `constant`, and otherwise NaN; and which
-    of the states it `reads`, followed by a flag for anything else."""
+    """For each entry of a result, `constant` holds its value, or NaN if it is not constant. Its row
+    of `reads` has a flag for each state that it reads, and a last one for any other input."""
 
     constant: np.ndarray
     reads: np.ndarray
 
 
 def entries_of(function: Callable[..., Any], y: Array, values: Sequence[Array]) -> Entries:
-    """What the form of `function(t, y, values)` shows, whatever the numbers."""
+    """The constant entries and the sparsity of `function(t, y, values)`, found from its trace
+    alone, so that they hold for all values of the arguments."""
     constants = []
 
     def scalars(y: list[Array], t: Array, values: Sequence[Array]) -> list[Array]:
