@@ -16,10 +16,11 @@ from ..core.system import Impulse, System, thresholds
 # The values of each state along a grid.
 Axes = list[np.ndarray] | np.ndarray
 
-# The most lines drawn for one floor.
+# The most lines drawn for one switch that jumps at every whole number, as `floor` does.
 _MOST_STEPS = 50
-# Newton's steps onto a switch, and how far to either side of it to look, in widths of the grid.
+# The number of Newton steps that project a point onto a switch.
 _PROJECTIONS = 2
+# How far to either side of a switch the field is compared, in widths of the grid.
 _BESIDE = 1e-8
 
 
@@ -54,7 +55,8 @@ def impulse_curves(system: System, args: PyTree, axes: Axes) -> list[list[PyTree
 
 
 def impulse_sets(system: System, args: PyTree, view: np.ndarray) -> list[ImpulseSet]:
-    """Every piece in and around `view`, since the jump may bring a distant part into it."""
+    """Every piece of the impulse sets in and around `view`. A jump may bring a distant part into
+    view."""
     wide = np.sinh(np.linspace(-5, 5, 500))
     axes = [(low + high) / 2 + (high - low) / 2 * wide for low, high in view]
     places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
@@ -70,7 +72,8 @@ def impulse_sets(system: System, args: PyTree, view: np.ndarray) -> list[Impulse
 
 
 class SwitchingLine(NamedTuple):
-    """The points of one line at which the field jumps, and those at which it slides; else NaN."""
+    """The points of one switching line at which the field jumps, and those at which the state
+    slides along the line. Other points are NaN."""
 
     jumps: np.ndarray
     slides: np.ndarray
@@ -112,7 +115,7 @@ def _switching_line(
 ) -> SwitchingLine:
     across = size**2 * normal / length(size * normal)[:, None]
     above, below = (velocities(system, points + way * across, args) for way in (_BESIDE, -_BESIDE))
-    # A switch may have no effect where it stands in a branch that is not taken.
+    # A switch has no effect where it lies in a branch of the formula that is not taken.
     differ = (abs(above - below) > 1e3 * _BESIDE * abs(above).max(axis=0)).any(axis=1)
     slides = ((normal * above).sum(axis=1) < 0) & ((normal * below).sum(axis=1) > 0)
     return SwitchingLine(*(np.where(kept[:, None], points, np.nan) for kept in (differ, slides)))

@@ -1,4 +1,4 @@
-"""Where a model lives: a box around it, and points spread over its phase sets."""
+"""A box around a model's typical states, and points spread over its phase sets."""
 
 from collections.abc import Sequence
 
@@ -50,8 +50,8 @@ def search_box(system: System, y: ArrayLike, args: PyTree, box: Box | None) -> n
 
 
 def stretch(unit: ArrayLike, box: Array, size: Array) -> Array:
-    """Map [0, 1] onto each side of the box: evenly within the typical size, and beyond it
-    logarithmically."""
+    """Map [0, 1] onto each side of the box: almost evenly where a state is small for its typical
+    size, and logarithmically further out."""
     knee = xp.minimum(size / 4, box[:, 1] - box[:, 0])
     low, high = xp.arcsinh(box.T / knee)
     return knee * xp.sinh(low + xp.asarray(unit, size.dtype) * (high - low))
@@ -73,7 +73,8 @@ def scattered(count: int, box: Array, size: Array) -> Array:
 
 @on_host
 def phase_points(posed: Problem, count: int, box: Box | None = None) -> Array:
-    """Starts spread over the phase sets, nearest to the typical size first; NaN marks a gap."""
+    """Starts spread over the phase sets, or with a clock over the box. Those nearest to the typical
+    size come first. A start is NaN if no point of a threshold was found for it."""
     system, y, args, _ = posed
     size = posed.size
     if system._section.phase:

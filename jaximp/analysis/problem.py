@@ -56,7 +56,7 @@ class Problem(_Fields):
         return self._kept(populations)
 
     def unit(self, name: str, size: Any = None) -> Array:
-        """A change in a parameter that the model feels, where the states have this `size`."""
+        """A change in a parameter that noticeably changes the model, at states of this `size`."""
         size = self.size if size is None else size
         args_at = lambda value: self.with_values({name: value}).args
         with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ class Problem(_Fields):
                 found += [level(each, t, y, args), allowed(each, t, y, args)]
                 found += [each.direction, each.at_start, *[True] * each.after_jump]
                 continue
-            # What a system does not use is left out, so that earlier stores keep their identity.
+            # Features that a system does not use add nothing, so that older stores still match.
             found.append(each.interval(args))
             found += [each.dates(args)] if may_start_at_zero(each) else []
             found += [allowed(each, t, y, args)] if each.only_if else []

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # The values of each swept name: in a chunk's rows, or in one of them.
 Rows = Mapping[str, Any]
 
-# Unrolled stages take some seconds more to compile, which pays from about this many flights.
+# Unrolling the solver's stages adds seconds of compilation, and pays from about this many flights.
 UNROLL_FROM = 200_000
 # Failed rows are retried from solved ones within this many grid cells, at first and at most.
 _FIRST_RADIUS = 2.0
@@ -64,7 +64,7 @@ class Study:
     rows: ClassVar[int]
     # Up to this many points, searching one by one on the host is quicker than compiling a batch.
     few: ClassVar[int] = 0
-    # Whether it has the result `reached`, which a store of an earlier release lacks.
+    # Whether the results include `reached`, which a store of an earlier release lacks.
     replays: ClassVar[bool] = False
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
@@ -74,7 +74,8 @@ class Study:
     def over_rows(
         self, function: RowFunction, more: PyTree, rows: PyTree, unroll: bool, numbers: int = 0
     ) -> PyTree:
-        """`function((template, more), row)` for each row. A result has about so many `numbers`."""
+        """`function((template, more), row)` for each row. `numbers` is roughly the count of numbers
+        in one result."""
         if self.points <= self.few:
             count = len(jax.tree.leaves(rows)[0])
             found = [function((self.template, more), take_rows(rows, i)) for i in range(count)]
@@ -116,7 +117,8 @@ def run_study(
     record: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> "Dataset":
-    """`analysis()` says what is computed. It identifies the store, unless `record` is given."""
+    """Run a study over the grid. `analysis()` says what is computed, and with the model and the
+    settings it identifies the store. A `record` replaces all three."""
 
     def describe() -> dict[str, Any]:
         if record is not None:
@@ -171,9 +173,9 @@ def adopt(results: PyTree, rows: np.ndarray, found: PyTree) -> int:
 def retry_from_neighbours(
     results: PyTree, places: np.ndarray, retry: Callable[[np.ndarray, PyTree], PyTree]
 ) -> None:
-    """Retry failed rows from their nearest solved neighbour, for as long as that gains ground.
+    """Retry failed rows from their nearest solved neighbour, for as long as that solves more.
 
-    Only the frontier is retried, so a region with no solution costs next to nothing.
+    Only failed rows near a solved one are retried, so a region with no solution costs little.
     """
     tried = np.full(len(places), -1)
     radius = _FIRST_RADIUS

@@ -44,7 +44,7 @@ _PROMISING = 0.1
 _PROMISING_IN_CHAOS = 1e-4
 # A flight that has settled lies within this many typical sizes of its equilibrium.
 _SETTLED = 0.1
-# The stricter distance near a center or an undamped focus.
+# The stricter distance near a centre or an undamped focus.
 _ON_IT = 1e-6
 # A complex eigenvalue whose damping ratio is below this counts as undamped.
 _NEUTRAL = 1e-7
@@ -238,8 +238,8 @@ def _last_states(record: ReturnRecord, count: int) -> Array:
 
 
 def _has_vanished(record: ReturnRecord, typical: Array) -> Array:
-    """Which states are so small that their powers underflow. A ratio of two, or its derivative,
-    then comes out as 0/0 though nothing has blown up."""
+    """Which states are so small that their powers underflow. A ratio of two such powers, or its
+    derivative, is then 0/0, so the flight fails though nothing has blown up."""
     last = abs(_last_states(record, 1)[0])
     return (record.wait[0] > 0) & (last > 0) & (last < next_to_nothing() ** 0.25 * typical)
 
@@ -283,7 +283,7 @@ def _equilibrium(
     rest, is_root = nearest_root(system, stop, args, typical)
     rates = spectrum(linearised_field(system, rest, args)[1])[::-1]
     real_parts = rates.real
-    # A flight also stops on a closed orbit, which may be a small one round a focus or a center.
+    # A flight also stops on a closed orbit, which may be a small one round a focus or a centre.
     circled = ((rates.imag != 0) & (real_parts > -_NEUTRAL * abs(rates))).any()
     distance = norm((rest - stop) / xp.maximum(typical, xp.abs(rest)))
     is_near = distance < xp.where(circled, _ON_IT, _SETTLED)

@@ -29,16 +29,16 @@ from ..cycles.cycle import neutral
 _BATCHES = 16
 # Chaos needs an exponent this many standard errors above zero.
 _SIGNIFICANT = 3
-# And this much logarithmic growth in each half of the run. Leaving an unstable cycle also
-# stretches, but by no more than the digits of a number.
+# It also needs this much logarithmic growth in each half of the run. Leaving an unstable cycle
+# stretches too, but only until an error of the size of rounding has grown to order one.
 _SUSTAINED = 10
-# And a second half no larger than this many times the first.
+# And the states in the second half must be less than this many times those in the first.
 _BOUNDED = 100
 
 
 class ReturnRecord(NamedTuple):
     """For each return: the state and time after it, the flight's length, and the log of each
-    stretching."""
+    stretching. Without a clock, each flight starts at time 0."""
 
     y: Array
     time: Array
@@ -48,7 +48,7 @@ class ReturnRecord(NamedTuple):
 
 
 class Exponents(NamedTuple):
-    """Exponents for each impulse, their standard errors, and the mean time between impulses."""
+    """Exponents per return, their standard errors, and the mean time between returns."""
 
     rates: Array
     errors: Array

@@ -13,7 +13,8 @@ from ..sections.section import stroboscopic
 from .classify import Attractor
 
 _SAMPLES = 8000
-# What is shown: of a cycle, of any other motion, and of the slowest decay towards rest.
+# How much is shown: turns of a cycle, impulses of any other motion, and time constants of the
+# slowest decay towards an equilibrium.
 _TURNS = 3
 _IMPULSES = 60
 _DECAY_TIMES = 25
@@ -22,7 +23,8 @@ _DECAY_TIMES = 25
 def attractor_path(
     system: System, y: ArrayLike, args: PyTree, fate: Attractor, options: Options
 ) -> Path:
-    """The path on the attractor, or for an equilibrium the way there from the start `y`."""
+    """A path on the attractor. For an equilibrium, or with a clock or forcing, it is the path from
+    the start `y` instead."""
     run = lambda y, until: simulate(
         system, y, args, until, samples=_SAMPLES, throw=False, **options
     )

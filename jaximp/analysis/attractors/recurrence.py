@@ -15,19 +15,20 @@ from ..cycles.minimal_period import at_rest, closes
 from ..cycles.shooting import NewtonRun, Strategy, blank_run, iterate, state_scales
 from .lyapunov import Exponents, ReturnRecord, cycle_exponents
 
-# Distances, in sizes of the attractor. Within the first a state recurs, for all that can be told.
+# Distances, in sizes of the attractor. A recurrence this close counts as exact.
 EXACT = 1e-7
-# The run has arrived on a cycle, or is near enough for its linear rate to hold.
+# A run this near a cycle has arrived on it.
 _ARRIVED = 1e-6
+# A run this near a cycle should approach it at about the rate of its linearisation.
 _LINEAR = 0.1
-# The run stays on an unstable cycle, which only an invariant set allows.
+# A run that recurs this closely stays on an unstable cycle, which only an invariant set allows.
 _INVARIANT = 1e-9
 # The most returns over which the approach to a cycle is measured.
 _LONGEST_APPROACH = 2000
 
 
 class Recurrence(NamedTuple):
-    """A late state at a tick of every clock, the lag at which it best recurs, and how closely."""
+    """A late state with all clocks in step, the lag at which it best recurs, and how closely."""
 
     y: Array
     lag: Array
@@ -35,8 +36,8 @@ class Recurrence(NamedTuple):
 
 
 class Confirmed(NamedTuple):
-    """The cycle that a run ends on, if one is `found`. One `at_rest` is the equilibrium `y`. Unless
-    the run has `arrived`, it was only closing in on it."""
+    """The cycle that a run ends on, if one is `found`. If it is `at_rest`, it is really the
+    equilibrium `y`. Unless the run has `arrived`, it was only closing in."""
 
     found: Array
     at_rest: Array
@@ -55,7 +56,8 @@ class _Reduction(NamedTuple):
 
 
 def is_impulse(system: System, fired: Array) -> Array:
-    """Which returns count. One that only marks a period does, if the system has no other."""
+    """Which returns count as impulses. One that only marks a period of the forcing counts only if
+    the system has no impulse of its own."""
     is_marked = system._section.strobe and len(system.impulses) > 1
     return (fired[..., :-1] if is_marked else fired).any(axis=-1)
 
@@ -97,7 +99,7 @@ def _solve(
 
 def _attracts(record: ReturnRecord, states: Array, rate: Array, size: Array) -> tuple[Array, Array]:
     """Whether the recorded states have arrived on the cycle with these `states`; and whether they
-    close in on it, and not around it."""
+    converge to it at half its linear `rate` or more, which those on a nearby attractor do not."""
     span = min(len(record.y) // 3, _LONGEST_APPROACH)
     misses = distance_to_cycle(states, record.y[-2 * span :], size)
     earlier, later = xp.max(misses.reshape(2, span), axis=1)

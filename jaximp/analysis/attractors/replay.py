@@ -26,7 +26,7 @@ from ..cycles.cycle import Cycle, distance_to_cycle, distances
 from ..problem import Problem
 from ..sections.forcing import in_step
 
-# A run is looked at after this many impulses, and then each time that it has doubled.
+# A run is checked after this many impulses, and then each time that its length has doubled.
 _FIRST_LOOK = 16
 # A long run goes on in compiled blocks of this many impulses. The first block is flown on the host,
 # which takes about as long as compiling.
@@ -38,16 +38,17 @@ _RECURS = 1e-2
 # Within this distance, or this many tolerances, a run is on a cycle.
 _ON_IT = 1e-8
 _TOLERANCES = 100
-# A state below this part of its size on the way is absent from the cycle.
+# A state is absent from the cycle if it is below this fraction of its largest value in the run.
 _ABSENT = 1e-9
-# These say what the path does. Any other failure says only that it could not be followed.
+# These statuses are true fates of the path. Any other says only that it could not be followed.
 _ENDINGS = (status.NO_IMPULSE, status.BLOW_UP, status.ZENO)
 
 
 class Iterates(NamedTuple):
-    """The states after each jump from a start, and why there are no more.
+    """The states after each jump from a start, and the status of the run.
 
-    They lack any phase or count. `seed` is the last from which to look for a cycle.
+    The states have no phase, and their counters are zero. `seed` is the last state with all clocks
+    in step, from which a search for a cycle can start.
     """
 
     y: np.ndarray
@@ -56,8 +57,8 @@ class Iterates(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """Whether the start `reached` the cycle, or None if that is not settled. Unless it did, `fate`
-    says what was seen. If its impulses went on elsewhere, `seed` is where they had got to."""
+    """Whether the start `reached` the cycle, or None if that is not settled. If it did not, `fate`
+    says what was seen. If the run went on somewhere else, `seed` is a state there."""
 
     reached: bool | None
     fate: str = ""
@@ -138,7 +139,7 @@ def apparent_order(run: Iterates) -> int | None:
 def _has_died_away(gaps: np.ndarray, late: np.ndarray, size: np.ndarray, tolerance: float) -> bool:
     """Whether the `gaps` between some `late` states and a cycle are gone, and stay so.
 
-    No state's may grow, however small it is, since a rare population may yet invade.
+    No state's gap may grow, however small it is, since a rare population may yet invade.
     """
     earlier, later = (half.max(axis=0) for half in np.array_split(abs(gaps), 2))
     steady = later <= earlier + tolerance * abs(late).max(axis=0)
@@ -156,7 +157,7 @@ def _settled_order(run: Iterates, tolerance: float) -> int | None:
 
 
 class _Convergence:
-    """How a run stands to a cycle."""
+    """The distances of a run from a cycle, and their trend."""
 
     def __init__(self, system: System, run: Iterates, cycle: Cycle):
         self.run, self.cycle = run, cycle
@@ -180,7 +181,7 @@ class _Convergence:
 
 
 def _verdict(system: System, run: Iterates, cycle: Cycle, tolerance: float) -> Replay | None:
-    """None if the run must go on."""
+    """Whether the run has reached the cycle, or None if it must go on before that can be said."""
     if run.code in _ENDINGS:
         ends = "dies out" if run.code == status.NO_IMPULSE else "ends"
         return Replay(False, f"does not lead to the cycle. It {ends} {how_it_stops(run)}")
@@ -200,7 +201,7 @@ def _verdict(system: System, run: Iterates, cycle: Cycle, tolerance: float) -> R
 
 def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | None:
     """The verdict on a run that repeats itself, and is not yet on the cycle."""
-    # Steps that are this small can still add up to so much, or the cycle itself be out by it.
+    # Steps within the tolerance can add up to a gap this large, and so can the cycle's own error.
     if approach.widest[-1] <= tolerance**0.5:
         return None if approach.is_closing_in() else Replay(True if approach.cycle.stable else None)
     if underflows(approach.run.y):
@@ -227,8 +228,11 @@ def replay(posed: Problem, cycle: Cycle, most: int = defaults.IMPULSES) -> Repla
 
 
 def with_outcome(cycle: Cycle, outcome: Replay, where: str | None = "") -> Cycle:
-    """The cycle, with whether the start has `reached` it. Unless it has, there is a warning, which
-    `where` begins or with None leaves out. That a start leaves an unstable cycle is no news."""
+    """The cycle, with whether the start has `reached` it.
+
+    If it has not, this warns, unless the start merely leaves an unstable cycle. `where` is a prefix
+    for the warning, or None for no warning.
+    """
     reached, fate, _ = outcome
     if where is not None and (fate or reached is None):
         doubt(f"{where}this start {fate or 'comes near the cycle, but was not seen to stay'}.")

@@ -71,8 +71,8 @@ def sweep_attractors(
         states, keywords: as in `sweep_cycles`.
 
     Returns:
-        A dataset with the fields of `Attractor`, and the last values of each state `x` as
-        `x_after`.
+        A dataset with the fields of `Attractor` other than `y` and `lyapunov_uncertainty`, and the
+        last values of each state `x` as `x_after`.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.

@@ -119,8 +119,9 @@ class PathFollower:
     """The points and tangents along a curve. Once they run out, `end` says why.
 
     The last `ranged` coordinates stay within [0, 1]. A step is retried shorter unless it bends
-    little and `smooth(old, new)` holds. No step exceeds `longest`, times the curve's size. If
-    `turn` is given, the coordinate before the ranged ones is a phase with that period.
+    little and `smooth(old, new)` holds. No step exceeds `longest`, a bound that grows in proportion
+    once a coordinate is beyond 2. If `turn` is given, the coordinate before the ranged ones is a
+    phase with that period.
     """
 
     def __init__(

@@ -20,7 +20,7 @@ from .arclength import Point, Residual, correct, last_axis, with_difference_jaco
 from .fixed_points import Family, Legs
 from .normal_forms import crossing_tangents, flip_criticality
 
-# A branch whose tangent moves the parameter by less than this crosses at a pitchfork.
+# A branch point is a pitchfork if either branch's unit tangent moves the parameter less than this.
 _VERTICAL = 1e-4
 
 
@@ -38,7 +38,8 @@ class Bifurcation:
         y: the states after the cycle's jumps.
         bracket: the values of the parameter between which it was detected.
         status: `ok` if it was solved for; otherwise `value` is only an estimate in the bracket.
-        criticality: for a flip `"supercritical"`, `"subcritical"` or `"degenerate"`.
+        criticality: for a flip `"supercritical"` or `"subcritical"`; or `"degenerate"` if its
+            coefficient cannot be told from zero.
         coefficient: for a flip, the cubic coefficient of its normal form.
         gradient: if it was solved for, the derivative of `value` in each other parameter. It is
             NaN in one that would unfold the bifurcation.
@@ -55,7 +56,7 @@ class Bifurcation:
     gradient: dict[str, float] | None = None
     # As in `Cycle`.
     _phase: float | None = None
-    # At a branch's end, how to solve for it again: a `Tangency` or a `Link`.
+    # For the end of a branch, the `Tangency` or `Link` with which to solve for it again.
     _defining_data: Any = None
 
 
@@ -89,15 +90,17 @@ TESTS: dict[str, Callable[[Legs], float]] = {
 
 
 def on_unit_circle(legs: Legs) -> bool:
-    """A complex pair, and not two real multipliers whose product happens to be 1."""
+    """Whether a complex pair of multipliers lies on the unit circle. The Neimark-Sacker test also
+    vanishes at a neutral saddle, where two real multipliers have the product 1."""
     return any(abs(a * b - 1) < 1e-4 and abs(a.imag) > 1e-6 for a, b in _pairs(legs))
 
 
 def defining(family: Family, kind: str, order: int) -> Residual:
     """The function that vanishes at this kind of bifurcation.
 
-    At a branch point the cycle's own equations are singular. Moore's system is not: it has
-    further unknowns, a left null vector and an unfolding, between the states and the parameters.
+    At a branch point the cycle's own equations are singular, but Moore's system is not. Its further
+    unknowns are a left null vector and an unfolding parameter. In `x` they stand between the states
+    and the parameters.
     """
     successor = family.equations(order)
     n, count = family.n, len(family.names)
@@ -161,7 +164,8 @@ def solve_branch_point(family: Family, rough: Point, within: float) -> tuple[str
 
 
 def detect(family: Family, old: Point, new: Point, turned: bool) -> list[SpecialPoint]:
-    """The bifurcations between two neighbours, in order. `turned`: the parameter has reversed."""
+    """The bifurcations between two neighbouring points, in order. `turned` says that the branch has
+    turned back in the parameter between them."""
     chord = new.x - old.x
     found = []
     for kind, test in TESTS.items():

@@ -12,7 +12,7 @@ from .fixed_points import Family, Legs
 
 BORDERS = ("sliding", "border")
 
-# How far past a branch's last point to look for a change, in its own coordinates.
+# How far past a branch's last point to look for a change, in the family's coordinates.
 _JUST_BEYOND = (1e-9, 1e-8, 1e-7)
 # A relative change above this, in the period or in a state after a jump, marks a border.
 _JUMP = 1e-2

@@ -21,8 +21,9 @@ from .grazing import grazing_at
 _SAMPLES = 4000
 # An equilibrium may be about to appear where the speed is below this fraction of the greatest.
 _CRAWL = 1e-3
-# In the branch's coordinates: where else to take the path, unless it ends this near the jump.
+# How far back along the branch to take a cycle, in turn, if a simulation leaves the last one.
 _FURTHER_BACK = (1e-8, 1e-6)
+# A simulation has stayed on the cycle if it ends within this many typical sizes of the last jump.
 _ON_THE_CYCLE = 1e-2
 
 
@@ -42,7 +43,8 @@ def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint
 
 
 def _sampled_on_cycle(family: Family, last: Point, direction: np.ndarray) -> SampledCycle:
-    """So near its end, other steps may take the path off the cycle. One further back serves."""
+    """Samples of the last cycle. So near the end of a branch, a simulation may leave the cycle,
+    since its steps differ from those of the search. A cycle further back is then sampled."""
     sampled = _sampled(family, last)
     for distance in _FURTHER_BACK:
         if family.apart(sampled.y[-2], sampled.y[-1]) < _ON_THE_CYCLE:
@@ -54,7 +56,7 @@ def _sampled_on_cycle(family: Family, last: Point, direction: np.ndarray) -> Sam
 
 def _sampled(family: Family, last: Point) -> SampledCycle:
     legs, args = last.info, family.args_at(last.x)
-    # Stopping just short of the last jump spares deciding a crossing that nearly grazes.
+    # Stopping just short of the last jump avoids having to locate a crossing that nearly grazes.
     until = legs.times[-1] * (1 - 1e-9)
     options = options_of(family.settings)
     with collected_doubts():
@@ -64,7 +66,7 @@ def _sampled(family: Family, last: Point) -> SampledCycle:
     t = np.append(path.t, legs.times[-1])
     y = np.concatenate([np.asarray(path.y), legs.y_before[-1:]])
     if family.system._section.phase:
-        # A return leaves out the whole periods that have passed.
+        # The return map takes whole periods off the phase, and the simulation does not.
         y[-1, -1] += np.round(y[-2, -1] - y[-1, -1])
     # A jump has two entries at one time, and a cascade more.
     repeated = np.append(False, np.diff(t) == 0)
@@ -76,7 +78,8 @@ def _sampled(family: Family, last: Point) -> SampledCycle:
 def _at_an_equilibrium(
     family: Family, last: Point, direction: np.ndarray, sampled: SampledCycle
 ) -> SpecialPoint | None:
-    """Only a cycle with no clock can take for ever."""
+    """The bifurcation in which the cycle runs into an equilibrium, if there is one. The period then
+    grows without bound, which a clock or forcing rules out."""
     system = family.system
     if clocks(system) or system._section.phase:
         return None

@@ -27,7 +27,7 @@ _SEEDS = (0.5, 0.03, 0.97, 0.25, 0.75, 0.12, 0.38, 0.62, 0.88)
 _OFFSET = 1e-3
 _FIRST_STEP = 5e-3
 _MOST_BRANCHES = 100
-# The start is iterated up to this many times `MAX_ORDER`, to bring out an attracting cycle.
+# To find an attracting cycle, the start is followed for up to this many times `MAX_ORDER` returns.
 _SETTLING = 8
 
 # Distances, in typical sizes. An iterate this near its start suggests a cycle.
@@ -35,7 +35,7 @@ _RECURS = 1e-3
 # Two solved cycles this near are the same. At a bifurcation they are known less well.
 _SAME_CYCLE = 1e-6
 _SAME_BIFURCATION = 1e-4
-# A clock's period that has fallen to this part of what it was is on its way to zero.
+# With a clock, a period that has fallen to this fraction of its first value is tending to zero.
 _SHRUNK = 1e-3
 
 
@@ -62,7 +62,7 @@ def _order(point: Point) -> int:
 
 
 def _check(family: Family, branch: TracedBranch) -> None:
-    """Warn of what a branch's numbers do not show."""
+    """Warn if a branch ends for no known cause, or is only a state of rest."""
     points, ends = branch
     places = [f"{family.names[0]} = {family.value(points[i].x):.6g}" for i in (0, -1)]
     for where, end in zip(places, ends):
@@ -131,7 +131,7 @@ class BranchTracer:
                     yield family.cycle_at(np.append(legs.y[order - 1] / family.size, place), order)
 
     def _settled(self, place: float) -> np.ndarray | None:
-        """Where many returns take the start, at a tick of every clock."""
+        """The coordinates of the start after many returns, at a jump with all clocks in step."""
         family = self.family
         args = family.args_at(np.array([place]))
         y = as_real(self.start)
@@ -171,8 +171,9 @@ class BranchTracer:
         return bool(np.any(self.signs * point.x[:-1] < -1e-9))
 
     def _vanishing(self, point: Point, period: float = 0.0) -> bool:
-        """Whether nothing is left of a cycle that had this `period`. With a clock, the branch
-        goes on through a state of rest, unless that is extinction."""
+        """Whether a cycle whose period was `period` has shrunk to a point, so that its branch ends.
+        With a clock, the branch goes on through a state of rest, unless all states are zero or the
+        period is tending to zero."""
         if not self.family.is_still(point):
             return False
         is_extinct = np.abs(point.x[:-1]).max() < SAME_STATE
@@ -196,10 +197,10 @@ class BranchTracer:
                 self._across(origin, family.cycle_at(origin.x + way * last_axis(origin.x), order))
             return
         if kind == "flip":
-            # Its own branch is new if the flip was reached from the doubled one.
+            # The parent branch is new if the flip was reached along the doubled branch.
             self._through(family.cycle_at(origin.x + _OFFSET * last_axis(origin.x), order))
             order *= 2
-            # The other way from a flip lie the same cycles, started one half later.
+            # One direction is enough. The other gives the same cycles, shifted by half a period.
             lines = [[np.append(flip_vectors(origin)[0], 0)]]
         else:
             lines = [[way, -way] for way in crossing_tangents(family, origin)]
@@ -213,7 +214,7 @@ class BranchTracer:
                 self.branches.append(_joined(behind, root, halves[0]))
 
     def _across(self, origin: Point, near: Point | None) -> None:
-        """Go on beyond a border, if a branch does."""
+        """Follow the branch on the far side of a border, if `near` lies on one."""
         if near is not None and border_between(self.family, origin.info, near.info):
             self._through(near)
 
@@ -249,7 +250,7 @@ class BranchTracer:
         return self.family.equations(_order(old))(flip.point.x)
 
     def _follow(self, old: Point, direction: np.ndarray, length: float = _FIRST_STEP) -> _Half:
-        """Onward from `old`, special points included."""
+        """Follow the branch onward from `old`. The points returned include its bifurcations."""
         family = self.family
         equations = family.equations(_order(old))
         follower = PathFollower(

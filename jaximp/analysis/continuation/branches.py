@@ -102,8 +102,8 @@ def continue_cycles(
 ) -> Diagram:
     """Follow cycles, stable or not, as `args[vary]` runs through `bounds`.
 
-    It finds its first cycles from `y`, and switches branches at transcritical points, and at flips
-    up to `max_order`. It needs float64, and does not run under `jit`.
+    It finds its first cycles from `y`. It switches branches at transcritical points, pitchforks
+    and borders, and at flips up to `max_order`. It needs float64, and does not run under `jit`.
 
     Args:
         system: the flow and its impulses.
@@ -151,7 +151,7 @@ def continue_cycles(
 
 
 def make_family(problem: Problem, ranges: Mapping[str, Range]) -> tuple[Family, Array]:
-    """The cycles of the posed system over these ranges, and the start as that system has it."""
+    """The cycles of the posed problem over these ranges, and the start of that problem."""
     system, y, args, _ = problem
     if system.period is None:
         require_autonomous(system, y, args, "With no period, continuation", DECLARE_PERIOD)

@@ -31,25 +31,27 @@ from .fixed_points import Family
 
 CONNECTIONS = ("homoclinic", "heteroclinic", "repeller")
 
-# In typical sizes: a cycle this near a saddle ends there, even if that cannot be solved for; two
-# saddles this near are one; and a link leaves its saddle from this far.
+# Distances, in typical sizes. A branch whose last cycle comes this near a saddle ends in a
+# connection, even if the connection cannot be solved for.
 _TOUCHING = 2e-3
+# Two saddles this near are the same.
 _SAME = 1e-6
+# A link starts this far from its saddle.
 _DEPARTURE = 1e-6
-# A saddle is looked for wherever the speed dips below this part of the greatest, this many times.
+# A saddle is looked for at each local minimum of the speed below this fraction of the greatest.
 _SLOW = 0.2
 _MOST_SEARCHES = 200
-# The times that a link may come near its target and go away again.
+# The most times that a link may come near its target and go away again.
 _MOST_PASSES = 200
 _ITERATIONS = 12
-# How far beside its estimate Newton's method flies, as a part of the range: at first, and at most.
-# The error that this leaves is smaller by the distance at which the flight passes the saddle.
+# The offset of each Newton trial from the last estimate, as a fraction of the range: at first, and
+# at most. The error that it leaves is about the offset times the flight's distance from the saddle.
 _ASIDE = 1e-9
 _FURTHEST_ASIDE = 2e-6
 
 
 class SampledCycle(NamedTuple):
-    """Points along a cycle, the jumps before each, and their speeds in typical sizes."""
+    """Points along a cycle, the number of jumps before each, and their speeds in typical sizes."""
 
     t: np.ndarray
     y: np.ndarray
@@ -58,9 +60,10 @@ class SampledCycle(NamedTuple):
 
 
 class Link(NamedTuple):
-    """From the saddle `source` along `leaving`, through so many `jumps`, to `target`.
+    """A path that leaves the saddle `source` in the direction `leaving`, and after a number of
+    `jumps` arrives at the saddle `target`.
 
-    With one moving state, any point that leads to the jump will do, and `leaving` is None.
+    With one moving state, `source` is any point that leads to the jump, and `leaving` is None.
     """
 
     source: np.ndarray
@@ -161,7 +164,7 @@ def _fly(
     family: Family, y: Any, sensitivity: np.ndarray, args: PyTree, route: Route | None = None
 ) -> tuple[Any, np.ndarray]:
     """A leg, and the derivative of its end in the parameters, given the `sensitivity` of its start.
-    Along a route, that is at a fixed time."""
+    With a `route`, the derivative is taken with the time of the end held fixed."""
     n = family.n
     leg, _, jacobian = sensitive_leg(
         family.system, y, args, as_real(0), family.settings, family.varied, route=route
@@ -251,8 +254,8 @@ def close_link(
 
 
 def _extrapolated(wide: Family, x: np.ndarray, place: float, closed: ClosedLink) -> ClosedLink:
-    """With the gradient at the connection's own `place`. That from a flight beside it, at `x`,
-    is out in proportion to the distance."""
+    """The link, with its gradient extrapolated linearly to the connection's own `place`. The
+    gradient from a flight at `x` has an error in proportion to the distance between the two."""
     twice_as_far = np.append(2 * x[0] - place, x[1:])
     if (further := _newton_step(wide, twice_as_far, closed.link)) is None:
         return closed

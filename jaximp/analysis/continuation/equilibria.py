@@ -1,6 +1,6 @@
-"""Equilibria close to a cycle, and the bifurcations by which one ends it.
+"""Equilibria close to a cycle, and two bifurcations in which an equilibrium ends a branch.
 
-Those are a saddle-node on the cycle, and an equilibrium that comes to lie on a threshold.
+These are a saddle-node on the cycle, and an equilibrium that comes to lie on a threshold.
 """
 
 from typing import Any, NamedTuple
@@ -16,17 +16,18 @@ from .bifurcations import SpecialPoint, solved_end
 from .fixed_points import Family
 
 _ITERATIONS = 40
-# In typical sizes: an equilibrium is solved for, and a cycle lingers by one.
+# Newton's method has converged once its step, in typical sizes, is below this.
 _SOLVED = 1e-13
+# A cycle lingers by an equilibrium if it comes within this many typical sizes.
 NEARBY = 0.05
 # An end that is solved for must lie this near the branch's last point, as a part of the range.
 JUST_BEYOND = 1e-4
-# A parameter does not move an equilibrium on which it has this part of its effect close by.
+# A parameter has no effect at an equilibrium if its effect is below this fraction of that nearby.
 _NO_PUSH = 1e-6
 
 
 class RestPoint(NamedTuple):
-    """An equilibrium, and its Jacobian in typical sizes. That leaves out counters and modes."""
+    """An equilibrium, and its Jacobian in typical sizes, without counters and modes."""
 
     y: np.ndarray
     jacobian: np.ndarray
@@ -44,13 +45,14 @@ def scaled_field(family: Family, y: Any, args: PyTree) -> tuple[np.ndarray, np.n
 
 
 def scaled_forcing(family: Family, y: Any, args: PyTree) -> np.ndarray:
-    """Likewise its Jacobian in the varied parameters."""
+    """The field's Jacobian in the varied parameters, scaled as in `scaled_field`."""
     forcing = np.asarray(field_forcing(family.system, y, args, family.varied))
     return (forcing / family.size[:, None])[moving(family)]
 
 
 def unscaled(family: Family, change: np.ndarray) -> np.ndarray:
-    """A change in those states, or columns of them, as one in all states and their own units."""
+    """A scaled change in the moving states, as a change in all states in their own units. Each
+    column of a matrix is one change."""
     return (np.eye(family.n) * family.size)[:, moving(family)] @ change
 
 
@@ -140,7 +142,7 @@ def saddle_node(
     around = rest + unscaled(family, NEARBY * np.eye(len(left_null))).T
     row = push(rest)
     if abs(row[0]) <= _NO_PUSH * np.nan_to_num([abs(push(y)[0]) for y in around]).max():
-        # The parameter makes no equilibria here: they are there at every value, as on a line.
+        # This is no saddle-node: the equilibria exist at every value, as on a line of equilibria.
         return None
     slopes = -row[1:] / row[0]
     return solved_end(family, "saddle-node", last, family.value(found.x), lambda: slopes)

@@ -20,14 +20,15 @@ from .arclength import Equations, Point, correct, last_axis
 MAX_ORDER = 64
 # Two states of one solved orbit this near, in typical sizes, are the same.
 SAME_STATE = 1e-7
-# Likewise, jumps and a period's flow that are too small to count.
+# In typical sizes: a jump, and the flow over one period, are negligible below these.
 _NO_JUMP = 1e-6
 _NO_DRIFT = 1e-5
 
 
 class Legs(NamedTuple):
-    """Successive returns. `jacobian` is that of (state, time) in (state, parameters), and
-    `reduced` the part of it that has the multipliers as eigenvalues."""
+    """Successive returns. `jacobian` is that of the last (state, time) in the first state and the
+    parameters. `reduced` is the map's Jacobian without its trivial direction, so its eigenvalues
+    are the multipliers."""
 
     y: np.ndarray
     y_before: np.ndarray
@@ -45,7 +46,11 @@ class Legs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """Coordinates `x`: the states over `size`, then each varied parameter's place in its range."""
+    """The cycles of a system as the parameters `names` vary, in scaled coordinates `x`.
+
+    `x` holds the states divided by `size`, then the place of each parameter in its range: 0 at
+    `low`, and 1 at `low + span`.
+    """
 
     system: System
     args: dict[str, Any]
@@ -88,7 +93,8 @@ class Family:
         return [name for name in self.args if name in real]
 
     def widened(self, x: np.ndarray) -> tuple["Family", np.ndarray]:
-        """The family in all the `others` too, each in its own unit, and the point `x` in it."""
+        """The family in which all the `others` vary too, and the point `x` in it. The coordinate of
+        each is its unscaled change from its present value."""
         present = np.array([self.args[name] for name in self.others])
         wide = dataclasses.replace(
             self,
@@ -106,7 +112,8 @@ class Family:
         return dataclasses.replace(self, size=size)
 
     def legs(self, x: np.ndarray, count: int, closed: bool = True) -> Legs | None:
-        """`count` returns, if all succeed and (if `closed`) the last is a tick of every clock."""
+        """`count` returns, or None if one fails. If `closed`, it is also None unless all clocks are
+        in step at the last."""
         # Rounding must not move a cycle off an invariant plane.
         y: Any = np.where(np.abs(x[: self.n]) < 1e-14, 0, x[: self.n]) * self.size
         args = self.args_at(x)
@@ -119,7 +126,7 @@ class Family:
             if closed and not in_step(self.system, args, orbit.fired[-1], orbit.times[-1]):
                 return None
             jacobian = np.array(jacobian)
-            # In the plane this one keeps its relative accuracy.
+            # In the plane this block comes from Liouville's formula, which keeps relative accuracy.
             jacobian[: self.n, : self.n] = orbit.jacobian
             reduced = transverse(self.system, y, args, orbit.jacobian)
         if not np.isfinite(reduced).all():
@@ -149,7 +156,7 @@ class Family:
         return 1 + int(np.argmax(repeats & np.all(legs.fired == legs.fired[-1], axis=1)))
 
     def is_still(self, point: Point) -> bool:
-        """Whether neither the flow nor the jumps move the state, for all that shows."""
+        """Whether neither the flow nor the jumps move the state by more than a negligible step."""
         legs = point.info
         if np.ptp(np.concatenate([legs.y, legs.y_before]) / self.size, axis=0).max() > _NO_JUMP:
             return False
@@ -159,20 +166,20 @@ class Family:
 
     @property
     def whole_turn(self) -> float | None:
-        """If the last state is a phase, the change in its coordinate that changes nothing."""
+        """If the last state is a phase, the length of one period in its coordinate."""
         return 1 / self.size[-1] if self.system._section.phase else None
 
     def apart(self, states: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """How far each of `states` is from `y`, in typical sizes. Counts and whole periods are
-        no distance."""
+        """How far each of `states` is from `y`, in typical sizes. Counters, and whole periods of
+        the phase, are ignored."""
         gaps: Any = np.array(states - y)
         if self.system._section.phase:
             gaps[..., -1] -= np.round(gaps[..., -1])
         return np.abs(with_counters_reset(self.system, gaps) / self.size).max(axis=-1)
 
     def shown(self, states: np.ndarray) -> np.ndarray:
-        """The states after each of some returns as a `Cycle` has them: the last first, and with no
-        phase."""
+        """The states of successive returns, arranged as in a `Cycle`: the last comes first, and the
+        phase is left out."""
         return np.roll(states, 1, axis=-2)[..., : self.n - self.system._section.phase]
 
     def smooth(self, old: Point, new: Point) -> bool:

@@ -1,7 +1,8 @@
 """How a bifurcation moves with the other parameters, by the implicit function theorem.
 
-A multiplier's gradient needs second derivatives of the map. By their symmetry, those are the change
-in its exact Jacobian along one eigenvector, which is taken by differences.
+A multiplier's gradient needs second derivatives of the map. Since mixed derivatives commute, all
+that is needed is the derivative of the exact Jacobian along one eigenvector, which is taken by
+finite differences.
 """
 
 import dataclasses
@@ -14,12 +15,12 @@ from .arclength import Equations, Point
 from .bifurcations import Bifurcation, SpecialPoint
 from .fixed_points import Family
 
-# Steps in typical sizes, tried in turn until differences of the second and fourth order agree.
+# Steps in typical sizes, tried in turn until the central differences over one and two steps agree.
 _STEPS = (1e-3, 2e-4, 4e-5, 8e-6)
 _AGREE = 1e-4
 # A parameter unfolds a branch point if this much of its effect lies along the left null vector.
 _UNFOLDS = 1e-5
-# Multipliers this near are one repeated, whose eigenvectors are not determined.
+# Multipliers this near count as one repeated multiplier, whose eigenvectors are not determined.
 _REPEATED = 1e-6
 
 
@@ -37,7 +38,8 @@ def unknown_slopes(family: Family) -> np.ndarray:
 
 
 def implied_slopes(family: Family, rows: np.ndarray) -> np.ndarray:
-    """The parameter's derivatives, from the Jacobian of equations that fix it and the states."""
+    """The varied parameter's derivatives in the others. `rows` is the Jacobian of equations that
+    determine that parameter and the states."""
     if not np.isfinite(rows[:, : family.n + 1]).all():
         return unknown_slopes(family)
     rows = rows / np.maximum(np.abs(rows[:, : family.n + 1]).max(axis=1, keepdims=True), 1e-4)
@@ -46,7 +48,8 @@ def implied_slopes(family: Family, rows: np.ndarray) -> np.ndarray:
 
 
 def _change(equations: Equations, at: Point, direction: np.ndarray, own: int) -> np.ndarray:
-    """The Jacobian's derivative along `direction`. Its first `own` columns are of order one."""
+    """The Jacobian's derivative along `direction`. Only the first `own` columns are scaled to order
+    one, so the error is judged by those."""
     direction = np.pad(direction, (0, len(at.x) - len(direction)))
     best, least = np.nan * at.jacobian, np.inf
     for step in _STEPS if direction.any() else ():

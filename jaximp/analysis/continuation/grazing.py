@@ -1,7 +1,8 @@
 """Grazing bifurcations: cycles that touch a guard, where they arrive to fire or in mid-flight.
 
-The Poincaré map is singular there. The map of a system that fires at the guard's turning point is
-not, and grazing is where that turning point lies on the guard.
+The Poincaré map is singular at a grazing. So the cycle is solved for in another system, which fires
+where the guard has its turning point, and whose map is regular. The cycle grazes where the guard is
+zero at that turning point.
 """
 
 import dataclasses
@@ -22,16 +23,18 @@ from .gradients import implied_slopes, unknown_slopes
 
 # A crossing grazes if its rate is below this fraction of the guard's largest.
 _SLOW = 1e-2
-# A turn of the guard touches it within this fraction of the guard's range.
+# The cycle touches a guard if the guard turns this near zero, as a fraction of the guard's range.
 _TOUCHES = 1e-4
 # Half the width of the bracket around an estimate, as a fraction of the parameter's range.
 _BRACKET = 1e-3
 
 
 class Tangency(NamedTuple):
-    """With the guard of the impulse at this `place`, which fires there if the cycle `arrives`.
+    """A tangency with the guard of the impulse whose index is `place`. If `arrives`, the impulse
+    fires at the tangency; otherwise the cycle touches the guard in mid-flight.
 
-    A crossing below the rate `slow`, or a turn of the guard `near` zero, is taken for it.
+    A crossing at a rate below `slow`, or a turn of the guard within `near` of zero, counts as this
+    tangency.
     """
 
     place: int
@@ -73,7 +76,7 @@ class _Rate(eqx.Module):
 
 
 class _Within(eqx.Module):
-    """An impulse's `only_if`, and further that `function` is between two sizes."""
+    """An impulse's `only_if`, and the condition that `abs(function)` lies between two `sizes`."""
 
     impulse: Impulse
     function: Function
@@ -95,7 +98,8 @@ class _JumpIf(eqx.Module):
 
 
 def _firing_at_the_turn(family: Family, tangency: Tangency, jumps: bool) -> Family:
-    """With one more impulse, which fires at the guard's turn in place of a slow crossing."""
+    """The family with one more impulse, which fires where the guard turns, in place of a slow
+    crossing. It changes the state only if `jumps`."""
     system, index = family.system, tangency.place
     impulses = list(system.impulses)
     impulse = impulses[index]

@@ -22,7 +22,7 @@ _DEGENERATE = 1e-5
 def _jacobians_along(
     family: Family, point: Point, direction: np.ndarray, step: float
 ) -> dict[float, np.ndarray]:
-    """The Jacobian at the point and a step to either side. It is NaN where there is no cycle."""
+    """The Jacobian at the point and a step to either side. It is NaN where there is no return."""
     equations = family.equations(len(point.info.y))
     sides = {h: equations(point.x + h * direction) for h in (step, -step)}
     jacobians = {h: side.jacobian if side else np.nan * point.jacobian for h, side in sides.items()}
@@ -53,8 +53,8 @@ def flip_vectors(point: Point) -> tuple[np.ndarray, np.ndarray]:
 
 
 def flip_criticality(family: Family, point: Point) -> tuple[str, float]:
-    """From the coefficient c of the normal form u -> -u + c u^3, which is positive if the doubled
-    cycle is born stable."""
+    """A flip's criticality, and the coefficient c of its normal form u -> -u + c u^3. The flip is
+    supercritical, and the doubled cycle is born stable, if c is positive."""
     right, left = flip_vectors(point)
     shifted = point.jacobian[:, : family.n]
 

@@ -34,7 +34,7 @@ from .connections import CONNECTIONS, Link, close_link
 from .fixed_points import Family
 from .grazing import Tangency, touching
 
-# A link is closed again from a place that may be this far off, as a part of the range.
+# How far Newton's method may move the first parameter to close a link, as a fraction of its range.
 _REACH = 0.1
 
 
@@ -47,7 +47,7 @@ class Curve:
         kind, order: as in `Bifurcation`.
         values: for each of the two parameters, its values along the curve.
         ends: why it stops at either end: `"range"`, `"closed"`, `"unbounded"`, `"step_limit"`,
-            or `"stalled"` where the bifurcation ceases to exist.
+            or `"stalled"` if it could not be followed, as where the bifurcation ceases to exist.
         status: `no_convergence`, with no points, if it could not be started.
     """
 
@@ -59,12 +59,13 @@ class Curve:
 
 
 class _DefiningSystem(NamedTuple):
-    """What vanishes on a curve, its unknowns at the start, and the test of each further point."""
+    """The residual that vanishes on a curve, and its unknowns `x` at the start. `holds(old, new)`
+    says whether to accept each new point."""
 
     residual: Residual
     x: np.ndarray
     holds: Callable[[Point, Point], bool]
-    # In tolerances of the integration.
+    # The error in the residual, as a multiple of `rtol`.
     noise: float = 1
 
 
@@ -124,7 +125,7 @@ def continue_bifurcation(
     direction = tangent(start, axis)
     ahead = [new for new, _ in follower.steps(start, direction)]
     end = follower.end
-    # A connection's residual starts from the last point that held.
+    # A connection's residual takes its guess from the last point accepted. This resets that guess.
     condition.holds(start, start)
     behind = [] if end == "closed" else [new for new, _ in follower.steps(start, -direction)]
     values = np.array([family.values(each.x) for each in (*behind[::-1], start, *ahead)])

@@ -20,16 +20,16 @@ class Cycle(eqx.Module):
     """A periodic orbit with `order` impulses.
 
     Attributes:
-        y: the state after each jump. The cycle starts at `y[0]`. With forcing and no
-            impulse, the state once in each period. A counter runs from zero after that start.
+        y: the state after each jump. The cycle starts at `y[0]`. With forcing and no impulse, it
+            is the state once in each period. A counter restarts from zero just after `y[0]`.
         y_before: the state before that same jump.
         times: when each jump happens; `times[0]` is 0, unless forcing or a first date sets it.
         impulses: the index of each jump's impulse, or -1 if the system has none.
         period: the time for the whole cycle.
         multipliers: the non-trivial Floquet multipliers, largest modulus first:
             n - 1 of them, or n with a timed impulse or forcing. That of a counter or a mode is 0.
-        stable: whether all of them lie inside the unit circle, but for the 1 of a
-            conserved quantity. Where the map has no derivative they are NaN, and it is false.
+        stable: whether all multipliers lie inside the unit circle, apart from the 1 of a conserved
+            quantity. Where the map has no derivative, the multipliers are NaN and this is false.
         status: how the search ended.
         reached: whether the start ends on this cycle, or None if that is not known. `search_cycle`
             and `optimize` follow the start to find out; `find_cycle` does not.
@@ -43,9 +43,9 @@ class Cycle(eqx.Module):
     multipliers: Complex[Array, " m"]
     stable: Bool[Array, ""]
     status: Status
-    # At the start, in common periods, where that is one more unknown.
+    # The phase at the start, in common periods, if the search had it as one more unknown.
     _phase: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
-    # 1 or 0, or -1 if it is not known. As a number, it leaves all cycles one kind of tree.
+    # 1 or 0, or -1 if it is not known. With None, cycles would differ in their pytree structure.
     _reached: Int[Array, ""] = eqx.field(default_factory=lambda: np.int32(-1), kw_only=True)
 
     @property
@@ -66,7 +66,7 @@ def first_state(cycle: Cycle) -> Array:
 
 
 def seed_of(cycle: Cycle) -> Array:
-    """The first state of a cycle (or of each of a batch), as the posed system has it."""
+    """The first state of a cycle (or of each of a batch), as a state of the posed problem."""
     y = xp.asarray(cycle.y)[..., 0, :]
     return (
         y if cycle._phase is None else xp.concatenate([y, xp.asarray(cycle._phase)[..., None]], -1)
@@ -92,7 +92,7 @@ def in_family(cycle: Cycle) -> np.ndarray:
 def distances(states: Any, y: Any, scale: Any) -> Any:
     """How far each of `states` is from `y`: the largest difference in an entry, over its scale."""
     difference = abs(states - y)
-    # No difference is no distance, even on a scale of zero.
+    # Equal entries are at distance zero, even if their scale is zero.
     return (difference / (scale + (difference == 0).astype(difference.dtype))).max(axis=-1)
 
 

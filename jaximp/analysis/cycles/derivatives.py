@@ -39,7 +39,7 @@ class SmoothOrbit(NamedTuple):
 def cycle_tangent(system: System, settings: Settings) -> Callable[..., SmoothOrbit]:
     """The tangent of the solution of `y = P(y, values)`, as a rule for `with_tangent`.
 
-    Its context says whether there is a cycle, and gives `atol`.
+    The rule's context is a pair: whether there is a cycle, and `atol`.
     """
     return functools.partial(_tangent, system, dataclasses.replace(settings, atol=None))
 
@@ -62,8 +62,8 @@ def _tangent(
         legs = follow(system, y, replace(values, where, varied), len(cycle.y), settings, ok, method)
         return SmoothOrbit(legs.y, legs.y_before, legs.times, legs.slope)
 
-    # Off the plane the multipliers need a flight of higher order. Kept apart from the rest,
-    # it is dropped by `jit` when only the states or the period are differentiated.
+    # Off the plane, the multipliers' tangent needs second derivatives of the flight. It is computed
+    # separately, so that `jit` drops it when only the states or the period are differentiated.
     together = y.size <= 2 and not clocks(system) and settings.adjoint is None
     method = linearised_leg if together else plain_leg
     _, push = jax.linearize(functools.partial(orbit, method, settings), y, varied)
@@ -109,7 +109,8 @@ def _period_gradient(on_cycle: Problem, order: int) -> PyTree:
 
 
 def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Array, Array]:
-    """The period's gradient in an error of the last state, and in the `varied` parameters."""
+    """The period's gradients with respect to an error in the state after the last jump, and to the
+    `varied` parameters."""
     system, y, args, settings = on_cycle
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
@@ -119,7 +120,8 @@ def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Ar
 
 
 def rough_period_error(posed: Problem, cycle: Cycle) -> float:
-    """`period_error`, as far as the pieces that found the cycle can tell; NaN if they cannot."""
+    """An estimate like `period_error`, from only the pieces already compiled to find the cycle. It
+    counts errors in the state too, and is NaN if those pieces give no derivative."""
     system, y, args, settings = on_cycle = posed.starting_at(seed_of(cycle))
     if is_scalar_map(system, y):
         ends: Any = np.concatenate([cycle.y, cycle.y_before])
@@ -137,8 +139,9 @@ def period_error(
 ) -> float:
     """An estimate of the relative error in a cycle's period. It does not work under `jit`.
 
-    Integration acts like an error of `rtol` in each parameter, and the period's gradient says how
-    much of that shows. It is large near a saddle connection, a fold or a tangency.
+    Integration acts like a relative error of `rtol` in each parameter, and the period's gradient
+    gives the effect of those errors. It is large near a saddle connection, a fold or a tangency.
+    Only the real numbers in `args` count, so with none the estimate is 0.
 
     Args:
         system: the flow and its impulses.

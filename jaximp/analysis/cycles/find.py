@@ -40,7 +40,8 @@ class SearchOptions(NamedTuple):
     active: ArrayLike = np.True_
 
 
-# Thorough searches. From a model's start the dynamics lead the way; from a guess, Newton's method.
+# Thorough searches. The first follows the dynamics from a model's start before it takes Newton
+# steps. The second takes them at once, if its guess is near a cycle.
 FROM_START = SearchOptions(np.False_, np.float32(1e-8))
 FROM_GUESS = SearchOptions(np.True_, np.float32(1e-8))
 
@@ -107,7 +108,8 @@ def solve_cycle(posed: Problem, order: int, search_options: SearchOptions) -> Cy
 @on_host
 def _from_start(posed: Problem, orbit: Orbit) -> Cycle:
     cycle = cycle_on(posed, orbit)
-    # A conserved quantity makes the cycle depend on its start, in a way that is not followed.
+    # With a conserved quantity the cycle depends on its start. That derivative is not computed, so
+    # it is made NaN.
     is_isolated = (orbit.code == status.OK) & ~neutral(cycle.multipliers).any()
     return without_derivative(cycle, posed.y, is_isolated)
 
@@ -148,7 +150,8 @@ def _off_section(system: System, cycle: Cycle, args: PyTree) -> Cycle:
 
 
 def _strategies(order: int) -> Strategy:
-    """The attempts, in turn. Higher orders have many cycles, and lower orders among their roots."""
+    """The strategy of each attempt, in turn. A higher order gets more attempts, since it has many
+    cycles, and the cycles of lower order solve its equation too."""
     rows = [(1, True, True), (0, False, False)]
     if order > 1:
         settle = max(30, 300 // order)

@@ -20,7 +20,7 @@ from .find import FROM_GUESS, solve_cycle
 from .many import cycles_from
 from .scan import roots_of, scan_phase_set
 
-# Off the plane.
+# The number of seeds for a system that cannot be scanned.
 _SEEDS = 256
 # More searches than this are worth compiling.
 _MOST_ON_HOST = 16
@@ -38,8 +38,8 @@ def find_all_cycles(
     """The cycles of this order that meet an impulse set within `box`, stable or not.
 
     For a planar system it scans the successor function along the phase set, brackets every sign
-    change and polishes each. Otherwise it runs Newton's method from 256 seeds, and may miss some.
-    It does not work under `jit`.
+    change and polishes each. Otherwise it runs Newton's method from `y` and from 256 seeds in
+    `box`, and may miss some cycles or find others outside `box`. It does not work under `jit`.
 
     Args:
         system: the flow and its impulses.
@@ -50,7 +50,7 @@ def find_all_cycles(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        The cycles found, sorted by position; of a continuous family, one.
+        The cycles found, sorted by position. Of all those in continuous families, only one is kept.
 
     Raises:
         TypeError, ValueError: as `find_cycle` does.

@@ -51,7 +51,7 @@ def cycle_path(
 def map_graph(
     system: System, y: ArrayLike, args: PyTree, order: int, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
-    """States along the phase sets, and their images. Rows of NaN part the pieces."""
+    """States along the phase sets, and their images. Rows of NaN separate the pieces."""
     problem = examine(system, y, args, options)
     require_planar(problem, "A graph of the return map", smooth=False)
     scans = scan_phase_set(problem, order, None)

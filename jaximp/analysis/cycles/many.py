@@ -24,7 +24,7 @@ WIDTH = 16
 
 
 class Starts(NamedTuple):
-    """For each row: the values of some parameters, a seed, and whether it is wanted at all."""
+    """For each row: the values of some parameters, a seed, and whether to search from it."""
 
     numbers: PyTree
     seeds: PyTree
@@ -32,7 +32,7 @@ class Starts(NamedTuple):
 
 
 def scalars_of(args: PyTree) -> Selection:
-    """The parameters that each row has for itself."""
+    """The scalar parameters, whose values may differ from row to row."""
     leaves = jax.tree.leaves(args)
     return Selection.of(args, (i for i in Selection.of_all(args).leaves if leaves[i].ndim == 0))
 

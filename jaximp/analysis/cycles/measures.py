@@ -34,7 +34,8 @@ _MOST_MINIMA = 5000
 
 
 class _Minima(NamedTuple):
-    """A walk from one local minimum to the next. The `lowest` so far came after `wait`."""
+    """The state of a walk from one local minimum to the next. `lowest` is the least value so far,
+    and `wait` the time from the start of the flight to that minimum."""
 
     going: Array
     ended: Array
@@ -46,7 +47,7 @@ class _Minima(NamedTuple):
 
 
 class NeedsMargin(BadInput):
-    """An optimisation catches this, and supplies the limits in the parameter with this `name`."""
+    """Raised by `margin(name)`. An optimisation catches it, and then supplies that margin."""
 
     def __init__(self, name: str):
         super().__init__(f"margin({name}) is for optimize. Elsewhere, use find_limits(...).margin.")
@@ -180,12 +181,13 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
             _visit_minima(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
         )
         field = lambda t, y: system.velocity(t0 + t, y, args)
-        # A turn at a switch moves with that switch.
+        # If the minimum lies on a switch, its derivative must follow the switch.
         turn = after(turns.wait)._replace(kind=GuardKind.SECONDARY)
         flight = fly(field, [turn], y, settings, active=turns.wait > 0, t0=t0)
         has_turn = flight.code == status.OK
         point = t0 + flight.time, flight.y, args
-        # The turn moves with the parameters, which shows first in the second derivative.
+        # The minimum's time moves with the parameters, which affects second derivatives only. The
+        # `dip` to the vertex of the local parabola supplies that term.
         bend = along_flow(system, rate)(*point)
         dip = rate(*point) ** 2 / (2 * jnp.where(has_turn & (bend > 0), bend, 1))
         dip = jnp.where((bend > 0) & (dip < 1e-9 * jnp.abs(value(*point))), dip, 0)
@@ -215,8 +217,8 @@ def _visit_minima(
     def to_next_minimum(old: _Minima) -> _Minima:
         turn = Guard(lambda s, y: rate(old.t + s, y, args), +1)
         leg = advance(system, old.y, args, old.t, settings, extra=[turn], active=old.going)
-        # Where the quantity is flat its rate grazes zero. Any point of the flight is a fair
-        # candidate.
+        # Where the quantity is flat, its rate grazes zero. That is no failure, since any point of
+        # the flight is a valid candidate for the minimum.
         flying = (leg.code == status.OK) | (leg.code == status.GRAZING)
         ended = flying & jnp.any(leg.fired[:-1])
         here = value(leg.time, leg.y_before, args)

@@ -21,7 +21,8 @@ def _returns_to(pure: Pure, states: Array, found: NewtonRun) -> Array:
 
 
 def drifts(system: System, y: Array, args: PyTree, period: Array) -> Array:
-    """How far the field at `y` would carry it in a period. Forcing is tried at several times."""
+    """How far the field at `y` would move the state in a period. With a clock the field may depend
+    on the time, so it is taken at several times."""
     phases = PHASES[:4].tolist() if clocks(system) else [1.0]
     return period * xp.stack([velocities(system, y, args, period * phase) for phase in phases])
 
@@ -37,7 +38,7 @@ def at_rest(pure: Pure, found: NewtonRun) -> Array:
 
 
 def closes(pure: Pure, found: NewtonRun) -> Array:
-    """For each leg, whether the orbit is back where it started, clocks and all."""
+    """For each leg, whether it ends where the orbit started, with clocks and forcing in step."""
     system, args, orbit = pure.system, pure.values, found.orbit
     back = _returns_to(pure, orbit.y, found) & in_step(system, args, orbit.fired, orbit.times)
     if system._section.phase:

@@ -27,7 +27,7 @@ from ..phase_plane import impulse_curves
 from ..phase_space import Box, make_box, stretch
 from ..problem import Problem
 
-# Along each side of the grid in which the impulse sets are traced.
+# The points along each side of the grid in which the impulse sets are traced.
 _GRID = 600
 # Points flown together.
 _WIDTH = 64
@@ -140,7 +140,8 @@ def scan_phase_set(problem: Problem, order: int, box: Box | None) -> list[Succes
 
 
 def roots_of(scan: SuccessorSamples, settings: Settings) -> np.ndarray:
-    """The nearer end of each bracket that has closed on zero, and each point that touches it."""
+    """Seeds for cycles: the better end of each bracket that has closed on a root, and each dip or
+    end of the scan at which the shift is zero to within noise."""
     size = np.abs(scan.shift)
     brackets = np.flatnonzero(scan.shift[:-1] * scan.shift[1:] <= 0)
     nearer = brackets + (size[brackets + 1] < size[brackets])

@@ -40,11 +40,11 @@ def other_starts(posed: Problem) -> Array:
 
 
 def rank(cycle: Cycle) -> np.ndarray:
-    """How well a cycle from another start (or each of a batch) serves: 2 if it is stable, 1 if
-    not, and 0 if there is none.
+    """A score for a cycle from another start (or for each of a batch): 2 if it is stable, 1 if it
+    is unstable, and 0 if there is none.
 
-    One of a family does not serve. Another start has another value of the conserved quantity, and
-    so is another problem.
+    A cycle in a continuous family also scores 0. The other start has another value of the conserved
+    quantity, so its cycle answers a different problem.
     """
     usable = (np.asarray(code_of(cycle.status)) == status.OK) & ~in_family(cycle)
     return usable * (1 + np.asarray(cycle.stable))
@@ -154,7 +154,8 @@ def cycle_anywhere(posed: Problem, order: int) -> Cycle:
     preference = lambda cycle: int(rank(cycle))
     starts = other_starts(posed)
     for i, start in enumerate(starts):
-        # A start that dies out fails at once, but Newton's method that gets nowhere takes long.
+        # A start that dies out fails at once, but a search that does not converge is slow. After
+        # one of those, the remaining starts are worth compiling.
         if code_of(last.status) == status.NO_CONVERGENCE:
             rest = cycles_from(posed, starts[i:], order, FROM_START)
             return max(best, *rest, key=preference)

@@ -19,7 +19,7 @@ from ...core.options import Settings, epsilon
 from ...core.scales import populations
 from ...core.system import System
 
-# In one attempt, besides the plain iterations that come first.
+# The most iterations in one attempt, not counting the warm-up of plain iterations.
 _ITERATIONS = 70
 # A start is near a cycle if its Newton step is below this fraction of the state.
 _NEAR = 0.15
@@ -29,9 +29,10 @@ _ALIKE = 100
 _WARMED_UP = 1e-3
 # Two targets closer than this fraction of the move towards them are at the same place.
 _SAME_TARGET = 0.1
-# How far to go towards a target beside a failed one: over half, so that the gap closes quickly.
+# The fraction of a move that is taken towards a target near one that failed. It is over a half, so
+# that the gap closes quickly.
 _CAUTIOUS = 0.55
-# A trial that fails is cut by the first of these, and from then on by the second.
+# When a trial fails, its move is multiplied by the first of these, and from then on by the second.
 _FIRST_CUT = 0.6
 _FURTHER_CUT = 0.4
 # Below this fraction of a move, a residual that will not fall is at a local minimum.
@@ -144,7 +145,7 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
     """
     size = xp.minimum(xp.abs(orbit.y_before).max(axis=0), seen) + xp.abs(y)
     atol = settings.atol * xp.minimum(1, seen.max())
-    # A state that has never been more than the others' rounding has no scale of its own.
+    # A state that has never exceeded the rounding error of the others has no scale of its own.
     least = xp.where(seen < 1e3 * epsilon() * seen.max(), 1e-6 * atol, 0)
     return settings.rtol * size + xp.clip(1e-2 * settings.rtol * seen, least, atol)
 
@@ -200,7 +201,7 @@ def _next_line(
     onward = onward * xp.where(is_short, 1, xp.minimum(1, size / (2 * norm(onward))))
     repels = strategy.avoids_repellers & (determinant_sign(_shifted(orbit.jacobian)) < 0)
     newton = _keep_signs(y, image, xp.where(repels, -onward, onward), positive, noise)
-    # The dynamics may lead to an unstable cycle, as within an invariant set.
+    # Within an invariant set the dynamics may lead to an unstable cycle, and are then followed.
     drawn_in = repels & (norm(step + (image - y)) > norm(step - (image - y)))
     plain = (strategy.warm_up > 0) | drawn_in | ~xp.isfinite(onward).all()
     target = xp.where(plain, image, newton)
@@ -256,7 +257,7 @@ def _revised(
 def _advance(
     search: _NewtonState, orbit: Orbit, states: StateScales, resolve: Array, settings: Settings
 ) -> _NewtonState:
-    """Take in the orbit from the present trial, and choose the next."""
+    """One iteration: accept or reject the present trial by its orbit, and choose the next."""
     y, line = search.attempt.y, search.line
     returns = orbit.code == status.OK
     first = search.iterations == 0

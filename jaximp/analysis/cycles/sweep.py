@@ -44,7 +44,7 @@ _FLIGHTS = 25
 # Other starts are tried at one in this many of a chunk's rows, and at least at this many.
 _ROWS_FOR_A_PROBE = 256
 _LEAST_PROBES = 32
-# From a start, and not as thorough as for one answer: the neighbours mend what this misses.
+# Less thorough than the search for a single cycle, since failed rows are retried from neighbours.
 _QUICK = SearchOptions(trust=np.False_)
 
 
@@ -141,8 +141,8 @@ def sweep_cycles(
             identifies the sweep in its store, in place of the system's traced functions.
 
     Returns:
-        A dataset with `status`, `period`, each state after and before the jump, the leading
-        `multiplier` and `stable`.
+        A dataset with `status`, `period`, each state after and before the jump, and `stable`.
+        `multiplier` and `multiplier_imag` are the real and imaginary parts of the leading one.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.

@@ -26,7 +26,7 @@ def doubt_digits(error: float) -> None:
 
 @on_host
 def check_cycle(posed: Problem, cycle: Cycle) -> None:
-    """Warn of what a cycle's numbers do not show."""
+    """Warn of skipped impulses, missing multipliers, and lost digits in the period."""
     system, _, args, settings = posed
     base = long_run(system, cycle.y.shape[-1])
     doubt_skipped(base, cycle.times, cycle.y_before, cycle.y, args)
@@ -39,7 +39,7 @@ def check_cycle(posed: Problem, cycle: Cycle) -> None:
     error = rough_period_error(posed, cycle)
     if np.isnan(error):
         doubt("the period has no derivative here, so its digits could not be checked.")
-    # Whoever loosens the tolerance expects fewer digits.
+    # A user who loosens `rtol` expects fewer digits, so only an error far above it is reported.
     if error > 1e3 * settings.rtol:
         doubt_digits(error)
 

@@ -12,9 +12,11 @@ from ..sections.section import at_time_zero
 from .follow import BranchEnd
 from .regime import RUN, cycle_of_fate
 
-# How far beyond, in units of the parameter. The nearer it is, the slower a path leaves the cycle.
+# How far beyond the limit to look, in turn: in units of the parameter, or of the limit's own size
+# if that is smaller. The nearer the limit, the more slowly a path leaves the cycle.
 _DISTANCES = (1e-3, 5e-3, 2.5e-2)
-# A cycle that has only lost its stability is left by a push of this many typical sizes.
+# If the cycle may only have lost its stability, the start is pushed off it by up to this many
+# typical sizes.
 _PUSH = 1e-3
 
 
@@ -37,7 +39,7 @@ def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
         beyond = at_time_zero(regime.posed.starting_at(seed).with_values({family.names[0]: value}))
         fate = solve_attractor(beyond, RUN)
         if cycle := cycle_of_fate(beyond, fate):
-            # So near a bifurcation the last states of the run are still on their way.
+            # So near a bifurcation the run converges slowly, so the solved cycle's states are used.
             fate = dataclasses.replace(fate, y=np.roll(cycle.y, -1, axis=0))
         if fate.kind != "unresolved" or not is_ok(fate.status):
             return value, fate

@@ -30,30 +30,34 @@ from .regime import Regime
 # nearby and coarse far away. None is a round number, at which a bifurcation might well lie.
 _STAGES = np.sqrt(2) * 4.0 ** np.arange(40)
 _LONGEST_STEP = 0.08
-# A period that has changed by such a factor is on its way to zero, or to infinity.
+# A period that has changed by one of these factors is on its way to zero, or to infinity.
 _SHRUNK = 1e-3
 _GROWN = 1e4
-# Where continuation stalls, a lesser change is enough to show that.
+# Where continuation stalls, a change of the period by this factor is enough to show the same.
 _STALLED_CHANGE = 30
-# But a period that takes over this part of the stage to double may only be following a clock.
+# A period is unbounded only if, at its present slope, it would double within this fraction of the
+# stage. One that grows more slowly may only be following the interval of a clock.
 _STEEP = 0.05
-# A cycle goes on beyond a border if one is found this far on, as a part of the stage, whose period
-# and states are this close.
+# A cycle goes on beyond a border if, this fraction of the stage further on, there is a stable one
+# whose period and states are within `_SAME_CYCLE` of its own.
 _ACROSS = 1e-6
 _SAME_CYCLE = 1e-2
 # A flight that takes less than this part of the period lies between two jumps that nearly coincide.
 _BRIEF = 1e-3
 _MOST_BORDERS = 64
-# In the coordinates of a stage: a regime lies this far short of its limit; and a branch that stalls
-# this near a parameter's zero has met a model that degenerates there.
+# Where a branch ends, the regime is taken this far back along it, in the coordinates of a stage.
 _SHORT_OF_IT = 1e-3
+# A branch that stalls this near the parameter's zero does so because the model degenerates there.
 _AT_ZERO = 1e-6
 
 
 class BranchEnd(NamedTuple):
-    """The end of a continuation, in the coordinates of `family`: a `special` point, or if None the
-    end of its range. `regime` is a stable cycle a little short of the one, or at the other. With no
-    special point it may also have `stalled` at that regime."""
+    """The end of a continuation, in the coordinates of `family`.
+
+    If it ends at a `special` point, `regime` is a stable cycle a little short of that. Otherwise
+    `regime` is the last cycle reached: at the end of the range, where a population would turn
+    negative, or where the continuation `stalled`.
+    """
 
     regime: Regime
     family: Family
@@ -62,7 +66,8 @@ class BranchEnd(NamedTuple):
 
 
 def follow_to_limit(regime: Regime, name: str, end: float, unit: float) -> BranchEnd:
-    """From the parameter's present value towards `end`. `unit` is a change that the model feels."""
+    """Follow the cycle from the parameter's present value towards `end`. `unit` is the scale of the
+    parameter, as given by `Regime.unit`."""
     present = float(regime.args[name])
     edges = [present + np.sign(end - present) * unit * each for each in _STAGES]
     edges = [edge for edge in edges if abs(edge - present) < 0.9 * abs(end - present)]
@@ -77,7 +82,7 @@ def follow_to_limit(regime: Regime, name: str, end: float, unit: float) -> Branc
 def _over_borders(
     regime: Regime, name: str, edge: float, end: float, period: float | None
 ) -> tuple[BranchEnd, float | None]:
-    """One stage, taken up again wherever the cycle outlives what stopped the continuation."""
+    """One stage, restarted wherever the cycle survives what stopped the continuation."""
     for _ in range(_MOST_BORDERS):
         reached, period = _stage(regime, name, edge, period)
         if _foreseen_past(reached, end):
@@ -123,7 +128,7 @@ def _stage(
     else:
         if follower.end == "range":
             return reached(old, None)
-    # A start on the very last cycle would graze, or rest on a saddle.
+    # The regime is taken further back, since the very last cycle would graze, or rest on a saddle.
     inside = (point for point in reversed(trail) if abs(point.x - old.x).max() > _SHORT_OF_IT)
     return reached(next(inside, trail[0]), _ending(family, trail, direction, period, follower.end))
 
@@ -149,7 +154,7 @@ def _loss(family: Family, old: Point, new: Point, turned: bool) -> SpecialPoint 
         return describe(family, kind if point else "fold", point or old, between, point is not None)
     if _excess(new.info) <= 1e3 * family.tolerance:
         return None
-    # In a symmetric model two multipliers cross together, and no test changes its sign.
+    # In a symmetric model two multipliers may cross together, and no test function changes sign.
     point = solve_between(family, _excess, old, new)
     critical = (point or new).info.multipliers[0]
     kind = "flip" if critical.real < 0 else "pitchfork"
@@ -177,15 +182,15 @@ def _ending(
 
 
 def _reach(family: Family, point: Point) -> float:
-    """The period over its slope along the branch."""
+    """The period divided by its derivative along the branch, in the parameter's coordinate."""
     way = tangent(point, last_axis(point.x))
     slope = point.info.jacobian[-1] @ (np.append(family.size, family.span) * way) / way[-1]
     return point.info.times[-1] / slope
 
 
 def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
-    """Where the period goes to zero or infinity. For any power law, the period over its slope goes
-    to zero there along a straight line, which gives an estimate."""
+    """An estimate of where the period goes to zero or infinity. For any power law, `_reach` goes
+    to zero there along a straight line, so it is extrapolated linearly."""
     last, reach = trail[-1], functools.partial(_reach, family)
     apart = lambda point: abs(np.log(point.info.times[-1] / last.info.times[-1])) > 0.5
     earlier = next(filter(apart, reversed(trail)), trail[0])
@@ -193,7 +198,8 @@ def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
         rest = reach(last) * (last.x[-1] - earlier.x[-1]) / (reach(earlier) - reach(last))
     rest = rest if 0 <= rest < 1 else 0.0
     end = last.x + rest * last_axis(last.x)
-    # A rate or a harvest of zero is the usual cause, and nothing nearer can be told from it.
+    # The usual cause is a rate or a harvest of zero. An estimate this near zero cannot be told from
+    # zero, and is set to it.
     zero = -family.low[0] / family.span[0]
     end[-1] = zero if abs(end[-1] - zero) < 0.05 * rest else end[-1]
     special = describe(family, kind, last._replace(x=end), (last.x, 2 * end - last.x), False)
@@ -208,7 +214,7 @@ def _foreseen_past(reached: BranchEnd, end: float) -> bool:
 
 
 def _across(reached: BranchEnd) -> Regime | None:
-    """The same regime beyond a border or a stall, where only the cycle's make-up changes."""
+    """The same regime beyond a border or a stall, if the cycle goes on there almost unchanged."""
     regime, family, special, _ = reached
     if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):
         return None

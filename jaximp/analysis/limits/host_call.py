@@ -1,4 +1,4 @@
-"""A search that runs only on the host, under `jit`, `vmap` and `grad` all the same."""
+"""Calling a search that runs only on the host from under `jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -29,8 +29,8 @@ def call_host(
     """`search(problem)` from inside a transformation, with no derivative. It gives arrays like
     those of `blank`. Rows of a batch are searched one after another.
 
-    `question` holds all else that `search` depends on. A trace cannot see into the call, so a store
-    knows it by that, the system and the settings.
+    `question` holds all else that `search` depends on. A trace cannot see into the callback, so a
+    store identifies it by `question`, the system and the settings.
     """
     system, y, args, settings = problem
     # The callback outlives the trace, so it keeps the names and not the traced values.
@@ -45,7 +45,7 @@ def call_host(
     if is_traced(model.consts):
         raise TypeError("This search needs all that varies in args, not in the system's functions.")
     leaves, structure = jax.tree.flatten(blank)
-    # A block of rows is padded with copies of its last.
+    # A block of rows is padded with copies of its last, so the latest result is kept for those.
     remembered: dict[bytes, list[np.ndarray]] = {}
 
     def host(arrays: PyTree) -> list[np.ndarray]:
@@ -68,9 +68,9 @@ def call_host(
 
 
 def with_slopes(value: Array, gradient: dict[str, Array], args: Parameters, vary: str) -> Array:
-    """`value`, with this `gradient` in the parameters, and none in `vary` itself.
+    """`value`, with this `gradient` in the parameters, and a derivative of zero in `vary` itself.
 
-    Its second derivatives are NaN, and so is its first in whatever the gradient leaves out.
+    Its second derivatives are NaN, and so is its derivative in any parameter that `gradient` lacks.
     """
     leaves = ((name, x) for name in args if name != vary for x in jax.tree.leaves(args[name]))
     owned = [(name, x) for name, x in leaves if eqx.is_inexact_array(x)]

@@ -55,7 +55,7 @@ class Limit(eqx.Module):
 
     @property
     def found(self) -> Array:
-        """Whether the cycle was seen to end here."""
+        """Whether the search ended at a limit of any kind but `"range"`, even `"stalled"`."""
         return self._kind > KINDS.index("range")
 
 
@@ -73,7 +73,7 @@ class Limits(eqx.Module):
         below, above: the limit on either side of `present`.
         present: the parameter's present value.
         margin: the distance to the nearest limit found; with none, the least distance searched.
-        unit: a change in the parameter that the model feels, which is mostly its present size.
+        unit: a change in the parameter that noticeably changes the model; usually its present size.
         status: `no_convergence` if there is no stable cycle at the present values.
     """
 
@@ -90,12 +90,13 @@ class Limits(eqx.Module):
 
 
 def nearest(down: Array, up: Array, below: Array, above: Array) -> Array:
-    """The lesser distance, of those at which a limit was found `below` and `above`, if any was."""
+    """Of the distances `down` and `up`, the lesser at which a limit was found, or with no limit the
+    lesser of both. `below` and `above` say on which sides one was found."""
     return xp.where(below == above, xp.where(down < up, down, up), xp.where(below, down, up))
 
 
 def tightness(limits: Limits) -> float:
-    """By which to sort parameters, whatever their units."""
+    """The margin in units of the parameter, by which parameters are sorted; `inf` with no limit."""
     found = limits.below.found or limits.above.found
     return float(limits.margin / limits.unit) if found else np.inf
 
@@ -116,7 +117,7 @@ class Wanted(NamedTuple):
 def follow_both_ways(
     regime: Regime, name: str, bounds: Range | None, unit: float
 ) -> list[BranchEnd]:
-    """Downwards and upwards."""
+    """The ends of the cycle's branch below and above the parameter's present value."""
     ends = bounds or [float(regime.args[name]) + reach * unit for reach in _REACH]
     return [follow_to_limit(regime, name, end, unit) for end in ends]
 

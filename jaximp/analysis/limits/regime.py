@@ -24,10 +24,11 @@ from ..sections.section import on_section, start_on_section
 
 # Enough to see where a start ends up, unless that is very slow.
 RUN = run_length(4000, None, defaults.ATTRACTOR_ORDER, defaults.ATTRACTOR_ORDER)
-# A start that takes longer to arrive is left to the compiled run.
+# A start that takes more impulses than this to reach a cycle is left to a longer run.
 _BRIEF = 512
-# A cycle is the attractor's own if it passes this near its last state, in typical sizes.
+# A cycle is the attractor if it passes within this many typical sizes of the run's last state.
 _ON_IT = 0.05
+# A population is absent from a cycle if it is below this fraction of its typical size.
 _ABSENT = 1e-9
 
 
@@ -60,7 +61,7 @@ class Regime:
         return dataclasses.replace(self, posed=posed, size=np.maximum(self.size, abs(seed)))
 
     def unit(self, name: str) -> float:
-        """A change in the parameter that the model feels."""
+        """A change in the parameter that noticeably changes the model."""
         return float(self.posed.unit(name, self.size))
 
 

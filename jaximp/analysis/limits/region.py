@@ -29,8 +29,9 @@ _BARE = Wanted(gradient=False, beyond=False)
 
 
 class Chords(NamedTuple):
-    """Stretches in one parameter, from `ends[:, 0]` to `ends[:, 1]`, along which the cycle is
-    stable; one at each of the other's `places`. `kinds` are those of the ends."""
+    """Intervals of one parameter, from `ends[:, 0]` to `ends[:, 1]`, in which the cycle is stable.
+    There is one at each of `places`, the values of the other parameter. `kinds` are the kinds of
+    limit at the ends."""
 
     places: Float[np.ndarray, " lines"]
     ends: Float[np.ndarray, "lines 2"]
@@ -65,7 +66,8 @@ def safe_region(
 ) -> SafeRegion:
     """The region of two parameters around their present values in which the cycle stays stable.
 
-    It is crossed by 25 lines in each parameter, and does not work under `jit`.
+    In each parameter it follows the line through the present values, and up to 25 more across the
+    box, as far as the cycle lasts. It does not work under `jit`.
 
     Args:
         system, y, args, order, options: as in `find_limits`.
@@ -112,7 +114,8 @@ def _around_limits(regime: Regime, name: str) -> Range:
 
 
 def _chords(regime: Regime, name: str, other: str, box: dict[str, Range]) -> Iterator[tuple]:
-    """Each line is reached from the middle of the last, so that the cycle is the same one."""
+    """The safe interval of `name` at each value of `other`. Each line is reached by continuation
+    from the middle of the one before, so that all are of the same cycle."""
     units = {key: regime.unit(key) for key in box}
     present = float(regime.args[other])
     places = np.linspace(*box[other], _LINES)
