@@ -1,8 +1,8 @@
 """Whether an equilibrium's small eigenvalue can be told from zero.
 
-Its size alone does not say: a stiff model has a small one that is exact, and rounding leaves a
-double root with a larger one that is false. So the root is moved by as much as rounding in the
-field could move it, to see whether its Jacobian holds.
+The eigenvalue's size alone does not tell. A stiff model has a small eigenvalue that is accurate,
+while rounding can leave a double root with a larger one that should be zero. So the root is moved
+by as much as rounding in the field could move it, to see whether its Jacobian stays the same.
 """
 
 from typing import Any
@@ -15,11 +15,12 @@ from ...core.pointwise import linearised_field, velocities
 from ...core.system import System
 
 _PROBES = 16
-# The rounding that was seen is taken this many times over.
+# The measured rounding error is multiplied by this safety factor.
 _SAFETY = 8
 # The Jacobian holds if it changes by less than this part of itself.
 _HOLDS = 0.5
-# In typical sizes: no simple root is this uncertain, and a multiple root is less so.
+# In typical sizes: a root more uncertain than this is degenerate, and two degenerate roots closer
+# than this are the same.
 ROOT_UNCERTAINTY = 1e-3
 
 

@@ -23,15 +23,15 @@ from .degeneracy import ROOT_UNCERTAINTY, is_degenerate
 from .roots import NEARBY, as_root, roots_in, spectrum
 from .sliding import SlidingBalance, balances, sliding_spectrum, with_share
 
-# In the plane. Each further state adds as many, up to four times this.
+# The number of seeds for one or two states. Each further state adds as many, up to four times this.
 _SEEDS = 512
-# Of a continuum of equilibria, this many are listed.
+# The most degenerate equilibria that are listed, and the most pseudo-equilibria for each switch.
 _MOST_DEGENERATE = 8
 # Two points within this many typical sizes are the same.
 _SAME = 1e-7
 # An eigenvalue below this part of the largest nearby may be zero.
 _SMALL = 1e-3
-# So many equilibria from one seed each show that the seeds are too few.
+# If this many equilibria are each reached from only one seed, the seeds are too few.
 _SPARSE = 3
 
 
@@ -44,9 +44,10 @@ class Equilibrium(eqx.Module):
         eigenvalues: those of the Jacobian, by rising real part.
         kind: `"stable node"`, `"stable focus"`, `"unstable node"`, `"unstable focus"`,
             `"saddle"`, `"saddle focus"`, `"center"` (of the linearisation) or `"degenerate"`.
-            That has an eigenvalue zero, and is known to half the digits or fewer.
-            Where sliding along a switch comes to rest, a `"stable pseudo-equilibrium"` or an
-            `"unstable pseudo-equilibrium"`, whose eigenvalue across the switch is minus infinity.
+            A degenerate one has a zero eigenvalue, and is then known to half the digits or fewer;
+            or, with more than two states, a purely imaginary pair. Where sliding along a switch
+            comes to rest, the kind is `"stable pseudo-equilibrium"` or
+            `"unstable pseudo-equilibrium"`, and the eigenvalue across the switch is minus infinity.
     """
 
     y: Float[Array, " n"]
@@ -86,8 +87,8 @@ def _kind(values: np.ndarray) -> str:
 def find_equilibria(
     system: System, y: Float[ArrayLike, " n"], args: PyTree = None, *, box: Box | None = None
 ) -> list[Equilibrium]:
-    """The equilibria of the flow in a box, boundary ones included, sorted by position; then any
-    pseudo-equilibria on its switches.
+    """The equilibria of the flow in a box, boundary ones included, sorted by position; then the
+    pseudo-equilibria on the attracting parts of its switches, at most eight for each switch.
 
     The search is Newton's method from many seeds. The list has no fixed length, so this works
     under `grad` but not under `jit`.
@@ -161,7 +162,7 @@ def _pseudo_equilibria(
     size: PyTree,
     known: list[Equilibrium],
 ) -> list[Equilibrium]:
-    """Those on one switch that are not `known` already."""
+    """The pseudo-equilibria on the attracting part of one switch that are not `known` already."""
     with concretely(system, y, args) as (fixed, start, values):
         limits, sizes = with_share(make_box(fixed, start, values, box, size), size)
         points, new = map(np.asarray, roots_in(frozen(balance), values, limits, sizes, _SEEDS))

@@ -18,7 +18,7 @@ from ...core.pointwise import linearised_field, velocities
 from ...core.system import System, field_of
 from ..phase_space import scattered
 
-# A double root gains only one bit in each.
+# Newton's method gains only one bit in each iteration at a double root.
 _ITERATIONS = 100
 # The field this many typical sizes away sets the scale of what counts as zero.
 NEARBY = 0.05
@@ -40,7 +40,8 @@ def _largest(v: Array) -> Array:
 
 
 def _step(value: Array, jacobian: Array, scale: Array) -> Array:
-    """Newton's step, or where the Jacobian is singular the shortest that does best."""
+    """Newton's step or, where the Jacobian is singular, a regularised least-squares step. No state
+    moves by more than its `scale`."""
     jacobian = jacobian * scale[..., None, :]
     rows = _largest(jacobian)
     rows = xp.where(rows > 0, rows, 1)

@@ -33,8 +33,9 @@ def _mode_beside(surfaces: Surfaces, which: Array, y: Array, size: Array) -> Mod
 
 
 class SlidingBalance(eqx.Module):
-    """A field in the state and a share of the upper side. At its zeros that mixture of both sides
-    vanishes on the marked surface."""
+    """The equations of a pseudo-equilibrium, as a field in the state and one more unknown: the
+    weight of the upper side in Filippov's convex combination of the two fields. At a zero, that
+    combination vanishes and the state lies on the surface that `which` marks."""
 
     system: System
     which: Any
@@ -50,7 +51,7 @@ class SlidingBalance(eqx.Module):
 
 
 def balances(system: System, y: Array, args: PyTree, size: ArrayLike) -> list[System]:
-    """One for each switch of the field."""
+    """A system with a `SlidingBalance` as its field, for each switch of the field."""
     field = System(system.field)
     count = switch_count(field, y, args)
     return [System(SlidingBalance(field, which, size)) for which in np.eye(count, dtype=bool)]
@@ -67,7 +68,7 @@ def sliding_spectrum(balance: SlidingBalance, y: Array, args: PyTree) -> tuple[A
         return flow.result[0], flow
 
     jacobian, flow = jax.jacfwd(rates, has_aux=True)(y)
-    # Sliding keeps the level, whose eigenvalue is therefore zero.
+    # Sliding keeps the surface's level constant, which gives a zero eigenvalue. It is sorted last.
     return eigenvalues(jacobian)[:-1], (flow.normal_rate[0] < 0) & (flow.normal_rate[1] > 0)
 
 

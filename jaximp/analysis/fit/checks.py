@@ -13,12 +13,12 @@ _LEVEL = 0.05
 _FOR_RUNS = 0.05
 # A correlation of neighbours below this does little harm, however many observations prove it.
 _HARMLESS = 0.2
-# In standard deviations: a residual this far out is no noise.
+# A residual of more than this many standard deviations is an outlier.
 _OUTLIER = 6
-# Nor is that of an observation a thousand times its prediction, with log errors.
+# With log errors, so is an observation more than a thousand times its prediction.
 _FAR_ABOVE = np.log(1e3)
-# A column is fitted exactly if its noise is within the first factor of what the solver resolves,
-# and below the second fraction of the column's spread.
+# A column is fitted exactly if its noise is below both `_ROUNDING` times what the solver resolves
+# and `_NEGLIGIBLE` times the column's spread.
 _ROUNDING = 1e3
 _NEGLIGIBLE = 1e-5
 
@@ -110,8 +110,9 @@ def _chance_below(statistic: float, linked: np.ndarray, basis: np.ndarray) -> fl
 def outliers(problem: FitProblem, best: Best, points: list[Fitted]) -> list[tuple[Fitted, float]]:
     """Each outlier, as its series of points and its time.
 
-    The spread of a column is 1.4826 times its median absolute residual, which outliers do not
-    inflate, or half its standard deviation if that is more.
+    The spread of a column's residuals is 1.4826 times their median absolute value, which outliers
+    do not inflate, or half their standard deviation if that is more. With fewer than 20 residuals
+    the spread is not used, and only the test of `_FAR_ABOVE` applies.
     """
     found = []
     for column in _noisy_columns(problem, best):

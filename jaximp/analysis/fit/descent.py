@@ -11,8 +11,8 @@ from .problem import FitProblem
 
 
 class Effort(NamedTuple):
-    """The relative `tolerance`, the most evaluations, and a fall in the cost that is not worth
-    another step."""
+    """When a descent stops: its relative `tolerance`, the most `evaluations`, and the `least_gain`
+    in the cost that is worth another step."""
 
     tolerance: float
     evaluations: int
@@ -23,7 +23,8 @@ ROUGH, FAIR, FINE = Effort(1e-2, 10, 0.3), Effort(1e-6, 60, 1e-4), Effort(1e-14,
 
 
 class Estimate(NamedTuple):
-    """It is not `finished` if its descent ran out of evaluations."""
+    """Values of the unknowns, with their misfit. `finished` is false if the descent ran out of
+    evaluations."""
 
     values: np.ndarray
     misfit: Misfit
@@ -39,7 +40,8 @@ class _ScaledPoint(NamedTuple):
 
 
 class _Converged(Exception):
-    """Ends the solver's loop, whose own tests are all relative."""
+    """Ends SciPy's loop once the predicted gain is small. SciPy has no absolute test of the
+    cost."""
 
 
 def descend(
@@ -50,14 +52,15 @@ def descend(
     held: int | None = None,
     ridge: float = np.inf,
 ) -> Estimate:
-    """The least misfit near `values`, of which one may be `held`. A ridge penalty makes a move of
-    `ridge` units cost as much as a residual of one standard deviation."""
+    """The least misfit near `values`, with the unknown at the index `held`, if any, kept fixed. A
+    ridge penalty makes a move of `ridge` units cost as much as a residual of one standard
+    deviation."""
     from scipy.optimize import least_squares  # Slow to import, so that waits for the compiler.
 
     unknowns = problem.unknowns
     free = np.arange(len(values)) != held
     unit = np.maximum(unknowns.unit, abs(values))[free]
-    # The solver's first step is as long as its start, which is therefore put at 1.
+    # SciPy's first trust radius is the norm of its start, so the start is shifted to all ones.
     start = np.ones(free.sum())
 
     @functools.lru_cache(2)
@@ -72,7 +75,7 @@ def descend(
         )
 
     def jacobian(x: np.ndarray) -> Any:
-        """The solver asks for it only where it has moved to."""
+        """SciPy asks for the Jacobian only at accepted points, so convergence is tested here."""
         trial = at(x.tobytes())
         if _predicted_gain(trial) < effort.least_gain:
             raise _Converged(trial.estimate)

@@ -35,8 +35,8 @@ from .starts import check_logarithms, with_units_from_data
 _RESTARTS = 3
 # Two fits whose deviances differ by less than this are as good as each other.
 _SAME_FIT = 1e-6
-# The error allowed in observation times while profiling, as a fraction of their spacing. It can
-# only widen an interval.
+# The time error (see `misfit`) while profiling, as a fraction of the time between observations. It
+# can only widen an interval.
 _PROFILE_TIME_ERROR = 0.02
 _UNREACHED = (
     "From no start does the path reach every observation and date. Check the model's values with "
@@ -139,7 +139,7 @@ def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[
             other = settle(problem, better.values, best.weighting)
         gain = deviance(problem, best) - deviance(problem, other)
         if abs(gain) < _SAME_FIT:
-            # It was better only by the time error that a profile allows.
+            # The profile's point was better only because a profile allows a time error.
             return _summary(problem, best, tried, profiles, may_improve=False)
         best = other if gain > 0 else best
     return _summary(problem, best._replace(is_minimum=False), tried, False)
@@ -162,7 +162,8 @@ def _failure(problem: FitProblem, best: Best, points: list[Fitted]) -> str:
 def _summary(
     problem: FitProblem, best: Best, tried: int, profiles: bool, may_improve: bool = True
 ) -> tuple[Fit, list[str]]:
-    """If `may_improve`, a profile that comes upon a better fit raises it."""
+    """The fit at `best`, and the doubts about it. If `may_improve`, a profile that finds a better
+    fit raises `BetterFit`."""
     estimate, weighting = best.estimate, best.weighting
     names, values = problem.unknowns.names, estimate.values
     root = decomposed(significant_jacobian(problem, estimate))[1]

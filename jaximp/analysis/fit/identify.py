@@ -12,10 +12,10 @@ from .problem import FitProblem
 
 # With each column of the Jacobian of length 1, a singular value below this is zero.
 _SINGULAR = 1e-7
-# An unknown takes part in a direction if it has this much of it.
+# An unknown takes part in a unit null vector if its component is larger than this.
 _TAKES_PART = 1e-4
-# A form is tried by a move of this relative size, which must change no residual by more than this
-# part of what the same move in one unknown alone would.
+# A product or sum of unknowns is tested by a move of relative size `_MOVE` that keeps it constant.
+# No residual may change by more than `_UNCHANGED` times the effect of one unknown's move alone.
 _MOVE = 0.1
 _UNCHANGED = 1e-5
 # At a minimum, one more step would move the fit by less than this many standard errors.
@@ -25,16 +25,17 @@ _ON_BOUND = 1e-7
 
 
 class Undetermined(NamedTuple):
-    """Unknowns that the data cannot fix, and in words what of them they do fix."""
+    """Unknowns that the data do not determine, with a message that says which combination is."""
 
     names: tuple[str, ...]
     message: str
 
 
 def decomposed(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """An orthonormal basis of the Jacobian's range, a root of the covariance, and the null space.
+    """An orthonormal basis of the Jacobian's range, a factor R of the covariance R R', and a basis
+    of the null space.
 
-    The last is in units in which each column has length 1.
+    The null vectors are rows, in units in which each column of the Jacobian has length 1.
     """
     lengths = np.linalg.norm(jacobian, axis=0)
     lengths = np.where(lengths > 0, lengths, 1)
@@ -44,7 +45,7 @@ def decomposed(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def significant_jacobian(problem: FitProblem, estimate: Estimate) -> np.ndarray:
-    """The Jacobian, less any column that is only the noise of integration."""
+    """The Jacobian, with zeros for any column that is only the noise of integration."""
     jacobian = estimate.misfit.jacobian
     unit = np.maximum(problem.unknowns.unit, abs(estimate.values))
     effects = np.linalg.norm(jacobian, axis=0) * unit
@@ -52,13 +53,14 @@ def significant_jacobian(problem: FitProblem, estimate: Estimate) -> np.ndarray:
 
 
 def column_freedom(basis: np.ndarray, column: np.ndarray, count: int) -> np.ndarray:
-    """The observations in each column, less the share of the fit that they bear."""
+    """The residual degrees of freedom of each column: its observations less their leverages."""
     return np.bincount(column, 1 - np.sum(basis**2, axis=1), count)
 
 
 def degrees_of_freedom(problem: FitProblem, estimate: Estimate) -> np.ndarray:
-    """For each unknown, by Satterthwaite's rule. One that rests on a column with few observations
-    has few, since that column's noise is poorly known."""
+    """The degrees of freedom of each unknown's variance, by Satterthwaite's approximation. An
+    unknown that depends on a column with few observations has few, since that column's noise is
+    poorly known."""
     basis, root, _ = decomposed(estimate.misfit.jacobian)
     column, count = estimate.misfit.column, len(problem.count())
     freedom = np.maximum(column_freedom(basis, column, count), 1)
@@ -160,7 +162,8 @@ def on_bound(problem: FitProblem, values: np.ndarray) -> np.ndarray:
 
 
 def is_stationary(problem: FitProblem, estimate: Estimate) -> bool:
-    """A bound excuses only an unknown that presses against it."""
+    """Whether a Gauss-Newton step would hardly move the estimate. An unknown on a bound is left out
+    only if the gradient pushes it outwards."""
     unknowns, values, residuals = problem.unknowns, estimate.values, estimate.misfit.residuals
     jacobian = significant_jacobian(problem, estimate)
     inwards = np.where(values - unknowns.low < unknowns.high - values, 1, -1)

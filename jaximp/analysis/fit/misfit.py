@@ -16,8 +16,9 @@ from .problem import FitProblem, Records
 
 # The residual of an observation that the path does not reach, in standard deviations.
 _UNREACHED = 1e4
-# Below this part of a column's least value, its logarithm goes on as a straight line. That draws
-# a search back from a negative path. A best fit must lie above the second.
+# Below these fractions of a column's least observation, the logarithm of a prediction is continued
+# by its tangent, which draws a search back from a negative path. The search uses `_SEARCH_FLOOR`.
+# The final fit uses `FLOOR`, and its predictions must lie above that.
 _SEARCH_FLOOR = 1e-3
 FLOOR = 1e-9
 # A jump that is more than this many time errors after the last observation is not looked for.
@@ -25,7 +26,7 @@ _LATE = 10
 
 
 class Pin(NamedTuple):
-    """A jump of a series, by its place, that is held at this `time`."""
+    """A jump that is held at this `time`. `series` and `jump` are indices."""
 
     series: int
     jump: int
@@ -35,9 +36,10 @@ class Pin(NamedTuple):
 class Weighting(NamedTuple):
     """How residuals are formed from the data up to the time `horizon`.
 
-    `noise` is the standard deviation of each column, and last of the dates. `time_error` is that of
-    an observation's time; if it is 0, the misfit is the plain one. `pins` hold some jumps at given
-    times, with the standard deviation `pin_time_error`. The `floor` is that of logarithms.
+    `noise` is the standard deviation of each column, and last that of the dates. `time_error` is
+    the standard deviation of an observation's time; if it is 0, the misfit is the plain sum of
+    squares. `pins` hold some jumps at given times, with the standard deviation `pin_time_error`.
+    `floor` is where logarithms turn linear; see `FLOOR`.
     """
 
     noise: np.ndarray
@@ -49,8 +51,13 @@ class Weighting(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """`column` is that of each residual: after the last of the dates, for a price. `crossings` are
-    the jumps across which some observation was matched, with its time."""
+    """The weighted residuals and their Jacobian.
+
+    `column` is the index of each residual's column. The dates come after the data's columns, and
+    the residuals of time errors and pins come after the dates. `crossings` are the jumps across
+    which an observation was matched, each with that observation's time. `complete` is false if some
+    residual could not be computed, as when the path ends early.
+    """
 
     residuals: np.ndarray
     jacobian: np.ndarray
@@ -81,8 +88,8 @@ def errors(
 def _matched(
     problem: FitProblem, records: Records, found: Prediction, weighting: Weighting
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each row: its weighted errors, its price, and the jump across which it is matched or
-    -1."""
+    """For each time of observation: the weighted errors, the residual of the time error (its
+    `price`), and the index of the jump across which it is matched, or -1."""
     weighted = lambda x: (
         errors(problem, records.values, x, weighting.floor) / weighting.noise[:-1, None]
     )
@@ -100,7 +107,7 @@ def _matched(
         wait[:, 0] -= records.times / weighting.time_error
         other = weighted(side[jump])
         total = cost(other) + wait[:, 0] ** 2
-        # A date that nothing moves cannot be drawn to the other side.
+        # A jump whose time depends on no unknown cannot be drawn past the observation.
         better = exists & (total < least) & wait[:, 1:].any(axis=1)
         best[better], price[better], across[better] = other[better], wait[better], jump[better]
         least = np.where(better, total, least)

@@ -17,7 +17,7 @@ from ...core.paths.walk import Cursor, Simulation, begin, blank_cursor, walk
 from ...core.system import System
 from ..cycles.measures import Quantity, quantity_function
 
-# Legs in one call. More data take more calls, and no other program.
+# The legs in one call. Longer data take more calls of the same compiled program.
 _LEGS = 128
 # A path with more jumps than this is given up, since a trial has gone far astray.
 _MOST_JUMPS = 200_000
@@ -34,8 +34,11 @@ class ObservedModel(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The last axis of each array holds a value, then its derivatives in the start and in the
-    varied parameters. What the path did not reach is NaN, or for jumps is left out."""
+    """The quantities `seen` at the requested times, and `before` and `after` each jump.
+
+    The last axis of each array holds a value, then its derivatives in the start and in the varied
+    parameters. A time that the path did not reach has NaN, and a jump not reached is left out.
+    """
 
     seen: np.ndarray
     jump_times: np.ndarray
@@ -45,10 +48,11 @@ class Prediction(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    """For each leg: its time, and the quantities at a time asked for, before its jump and after.
+    """The result of one call. For each leg, `rows` holds its end time, and the quantities at a
+    requested time, before its jump and after it.
 
-    With them come the state and the time at the end, and the Jacobians of both in those at the
-    start and in the parameters.
+    `rows_jacobian` and `end_jacobian` are the derivatives of the rows, and of the final state and
+    time, in the chunk's initial state and time and in the parameters.
     """
 
     rows: Array
@@ -82,7 +86,8 @@ def _chunk(model: ObservedModel, plan: Simulation, cursor: Cursor, is_first: Arr
         return (rows, jnp.append(end.y, end.t)), (rows, entries.asked, entries.impulse >= 0, end)
 
     z = jnp.concatenate([cursor.y, cursor.t[None], model.varied.take(model.args)])
-    # A start of zero under a root has no derivative, but is seldom among the unknowns.
+    # A term such as sqrt(y) has an infinite slope at a start of zero. Such a start is seldom
+    # fitted, so its column must not spoil the others.
     with finite_slopes(True):
         (of_rows, of_end), (rows, asked, jumped, end) = jax.jacfwd(fly, has_aux=True)(z)
     return _Chunk(rows, of_rows, of_end, asked, jumped, end)
@@ -112,9 +117,10 @@ def predict(
     jumps: int = 0,
     slack: float = 0,
 ) -> Prediction:
-    """The quantities at `times`, which are in order, and at each jump until a `slack` after them.
+    """The quantities at `times`, which are in order, and on both sides of each jump.
 
-    It goes on until it has so many `jumps`, or to the time `until`.
+    The path ends at the time `until`. It may end sooner, once it has made `jumps` jumps and is
+    `slack` past the last of `times`.
     """
     n, count = y.size, len(model.quantities)
     cursor = blank_cursor(model.system, y)

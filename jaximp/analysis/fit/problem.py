@@ -15,7 +15,7 @@ from .predict import ObservedModel, Prediction, compile_ahead, predict
 
 # The name under which the dates of the impulses count as one more column.
 DATES = "impulse dates"
-# A path waits this many times as long as the last date for its impulse.
+# To find the dated impulses, a path is followed for up to this many times the last date.
 _WAIT_FACTOR = 2.0
 
 
@@ -64,8 +64,8 @@ class FitProblem:
     def predict(
         self, values: np.ndarray, series: int, records: Records, wait: float = 0
     ) -> Prediction:
-        """Its derivatives are in the unknowns at `places(series)`. The path goes on for a `wait`
-        after the last observation, in case a jump is just late."""
+        """The prediction for one series, with derivatives in the unknowns at `places(series)`. The
+        path goes on for a `wait` after the last observation, in case a jump is just late."""
         own, n = len(self.starts), len(self.y)
         mine: Any = values[self.places(series)]
         y: Any = self.y.copy()
@@ -79,7 +79,7 @@ class FitProblem:
         return Prediction(seen, times, before, after, found.code)
 
     def count(self) -> np.ndarray:
-        """The observations in each column, and last the dates."""
+        """The number of observations in each column, and last the number of dates."""
         seen = sum(np.isfinite(each.values).sum(axis=0) for each in self.series)
         return np.append(seen, sum(len(each.dates) for each in self.series)).astype(int)
 

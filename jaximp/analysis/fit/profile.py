@@ -13,22 +13,24 @@ from ...parallel.progress import track
 from .problem import FitProblem
 from .refit import CLOSE, ProfileCentre, ProfilePoint, profile_point
 
-# The most trials in all, and once one has gone too far.
+# The most trials for one end: in all, and after the end has been bracketed.
 _TRIALS = 200
 _WITHIN_BRACKET = 16
-# A bracket this narrow, in parts of its distance from the best fit, has found an end.
+# A bracket has found an end once its width is this fraction of its distance from the best fit.
 _NARROW = 0.01
 # There is no end if a trial this many times as far as the first falls short.
 _FURTHEST = 1e6
 # A trial goes at most this many times as far as the last that fell short.
 _STRIDE = 3
-# On the way to zero it keeps this part of the last value, down to this part of the unit.
+# Towards zero, a trial keeps at least `_SHRINK` of the last value, until that is within
+# `_NEXT_TO_ZERO` of zero, relative to the smaller of the unit and the estimate.
 _SHRINK = 0.1
 _NEXT_TO_ZERO = 1e-3
-# Where an unknown has no effect, a trial changes it by this part, within these many units.
+# While an unknown has no effect, a trial changes it by at most this fraction of its size. The size
+# counts as at least the first number of units, and beyond the second there is no limit.
 _SMALL_STEP = 0.2
 _SMALL_STEPS_WITHIN = 0.05, 100
-# The ratio of an interval's two arms that shows it to end at a jump.
+# An interval that reaches this many times as far one way as the other is taken to end at a jump.
 _LOPSIDED = 4
 
 
@@ -52,7 +54,7 @@ def profile_intervals(
     ends = {i: np.array([end.value for end in both]) for i, both in found.items()}
     values = {i: _second_start(problem, centre, i, ends[i]) for i in which}
     second_starts = {i: value for i, value in values.items() if value is not None}
-    # An unknown's own second start is of no use while it is held.
+    # An unknown is held in its own profile, so only the second starts of others matter there.
     if affected := [i for i in which if second_starts.keys() - {i}]:
         found |= intervals(centre._replace(second_starts=second_starts), affected)
     return found
@@ -61,8 +63,11 @@ def profile_intervals(
 def _second_start(
     problem: FitProblem, centre: ProfileCentre, index: int, ends: np.ndarray
 ) -> float | None:
-    """For an unknown that may stick in the others' profiles: at an open end, where it has too
-    little effect to be drawn back, or against a jump, which makes its interval lopsided."""
+    """Another value from which to refit this unknown in the profiles of the others, or None.
+
+    An unknown needs one if it may get stuck: towards an open end, where it has too little effect to
+    be drawn back, or against a jump, which makes its interval lopsided.
+    """
     is_set = (problem.unknowns.low[index] < ends) & (ends < problem.unknowns.high[index])
     if is_set.sum() == 1:
         return ends[is_set].item()
@@ -78,7 +83,7 @@ def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: i
     origin, unit = best[index], unknowns.unit[index]
     bound = (unknowns.high if way > 0 else unknowns.low)[index]
     first, drift = _first_move(centre, index, unit)
-    # The trials that fall short and that go too far, and the latest.
+    # The latest trial inside the interval is `near`, outside it `far`, and of all `last`.
     near = last = ProfilePoint(origin, 0.0, best)
     far, bracketed, value = None, 0, origin + way * first
     for _ in range(_TRIALS):
@@ -110,7 +115,7 @@ def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: i
 
 
 def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, np.ndarray]:
-    """How far the first trial goes, and how the others follow."""
+    """How far the first trial goes, and the change in each unknown for each unit of this one."""
     row = centre.covariance[index]
     if centre.is_idle(index):
         return max(unit, abs(centre.estimate.values[index])), np.eye(len(row))[index]
@@ -118,14 +123,16 @@ def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, 
 
 
 def _small_step(value: float, last: float, unit: float) -> float:
-    """Its effect may be confined to a narrow range, as that of a threshold is."""
+    """The trial, limited to a small step from `last`. An unknown with no effect here may have one
+    only in a narrow range, as a threshold does."""
     least, most = (unit * each for each in _SMALL_STEPS_WITHIN)
     step = _SMALL_STEP * max(abs(last), least) if abs(last) < most else np.inf
     return float(np.clip(value, last - step, last + step))
 
 
 def _short_of_zero(value: float, last: float, least: float) -> float:
-    """Beyond zero the fit may be good again, as for a capacity, so no trial leaps over it."""
+    """The trial, kept from leaping over zero. Beyond zero the fit may be good again, as it is for a
+    carrying capacity, and the end in between would be missed."""
     is_leap = abs(last) > least > 0 and value / last < _SHRINK
     return _SHRINK * last if is_leap else value
 
@@ -144,7 +151,8 @@ def _beyond(origin: float, last: float, proposed: float) -> float:
 
 
 def _between(near: ProfilePoint, far: ProfilePoint, proposed: float) -> float:
-    """The height is nearly a straight line, but may jump."""
+    """The next trial inside a bracket. The height is nearly linear but may jump, so if the far
+    height is large the trial goes at least 0.4 of the way across."""
     width = far.value - near.value
     share = (proposed - near.value) / width
     if not 0 < share < 1:

@@ -11,8 +11,8 @@ from .problem import FitProblem
 # A trial is at an interval's end once its height is this near 1.
 CLOSE = 2e-3
 _REFIT = Effort(1e-6, 15, 1e-4)
-# A refit that runs out of steps, or moves an unknown by this part of its size, goes on up to this
-# many times.
+# A refit is restarted, up to `_RESTARTS` times, while it runs out of steps or moves an unknown by
+# more than `_FAR` of its size.
 _FAR = 0.3
 _RESTARTS = 30
 # A trial that lowers the misfit by this much has found a better fit.
@@ -45,8 +45,12 @@ class ProfileCentre(NamedTuple):
 
 
 class ProfilePoint(NamedTuple):
-    """A `value` of the unknown, the root of the rise there over its goal, and that fit. It is
-    not `sure` if the path fails or the refit ran out of steps, for the rise may then be less."""
+    """One trial of a profile: the `value` of the held unknown, and the refitted `values` of all.
+
+    `height` is the square root of the rise in the misfit, divided by the quantile, so it is 1 at an
+    end of the interval. It is not `sure` if the path fails or the refit ran out of steps, since the
+    true rise may then be less.
+    """
 
     value: float
     height: float
@@ -62,7 +66,8 @@ def profile_point(
     index: int,
     value: float,
 ) -> ProfilePoint:
-    """From a trial `near` it, where the others move by `drift` for each unit of this one."""
+    """The profile at `value`, starting from the trial `near`. The other unknowns are predicted to
+    move by `drift` for each unit of the held one."""
     guess = _guess(problem, near, drift, index, value)
     trial = _tried(problem, centre, guess, index)
     if trial.height <= 1 + CLOSE or not problem.model.system.impulses:
@@ -87,7 +92,8 @@ def _guess(
 def _refitted(
     problem: FitProblem, centre: ProfileCentre, values: np.ndarray, index: int
 ) -> Estimate:
-    """A descent takes its units from its start, so one that has gone far begins again."""
+    """The best fit with one unknown held. A descent is scaled by its start, so one that has gone
+    far is restarted."""
     goal = centre.estimate.misfit.cost + (centre.quantiles[index] * (1 - CLOSE)) ** 2
     found = descend(problem, values, centre.weighting, _REFIT, held=index)
     for _ in range(_RESTARTS):

@@ -61,7 +61,8 @@ class Fit:
         parameters: the estimate of each fitted parameter and start.
         standard_errors: from the Jacobian; infinite for what is not determined.
         intervals: 95% profile-likelihood intervals. An end that the data do not set is the bound.
-        correlation: for each two names, that of their estimates.
+            They are Wald intervals if `intervals=False`, or if the data are fitted exactly.
+        correlation: for each two names, the correlation of their estimates.
         residual_sum: the plain sum of squared residuals, on the scale of the errors.
         noise: the standard deviation of each column's errors.
         on_bound: the names that rest on a bound.

@@ -20,7 +20,8 @@ from .starts import starting_points
 
 # While the residuals do not look like noise, up to this many more sets of starts are tried.
 _MORE_SETS = 3
-# So they are if the noise is this many times that assumed, until this many starts agree.
+# More sets are also tried if jumps move and the noise is `_NOISY` times that first assumed (see
+# `is_multimodal`), until `ENOUGH` starts agree.
 _NOISY = 1.5
 ENOUGH = 4
 # Until there are residuals to go by, the noise is taken as this part of a column's spread.
@@ -52,7 +53,8 @@ def _horizons(problem: FitProblem) -> Iterator[float]:
 def _survivors(
     problem: FitProblem, found: list[tuple[Estimate, int]], tolerance: float
 ) -> list[tuple[Estimate, int]]:
-    """The different estimates that are still worth following, each with the starts behind it."""
+    """The distinct estimates that are still worth following, best first, each with the number of
+    starts that led to it."""
     found = sorted(found, key=lambda each: each[0].misfit.cost)
     best = found[0][0].misfit
     observations = np.sum(best.column <= len(problem.columns))
@@ -79,8 +81,8 @@ def _first_noise(problem: FitProblem) -> np.ndarray:
 def _followed(
     problem: FitProblem, points: list[np.ndarray], noise: np.ndarray, whole_too: bool
 ) -> Best:
-    """The best fit from these points, with this `noise` assumed for each column. If `whole_too`,
-    the guess is also fitted to all the data at once."""
+    """The best fit from these points, with this `noise` assumed for each column. If `whole_too`, or
+    if the data are few, the guess is also fitted to all the data at once."""
     weighting = Weighting(noise, time_error=_LOOSE * spacing(problem))
     alive = [(values, 1) for values in points]
     for horizon in track(list(_horizons(problem)), "Fitting"):
@@ -107,7 +109,7 @@ def _best_settled(
     best, to_beat = None, np.inf
     while best is None or (found and found[0][0].misfit.cost < to_beat):
         first = found[0][0]
-        # Where a combination is not determined, starts agree in their cost alone.
+        # Where a combination is not determined, starts reach the same cost at different values.
         alike = first.misfit.cost * (1 + 1e-3) + 1e-9
         agree = sum(votes for each, votes in found if each.misfit.cost <= alike)
         found = [(each, votes) for each, votes in found[1:] if each.misfit.cost > alike]
@@ -157,7 +159,7 @@ def search(problem: FitProblem, starts: int) -> tuple[Best, int]:
         if looks_right and (is_confirmed or not has_many_minima):
             break
         points = starting_points(problem.unknowns, starts, seed, 1 if looks_right else 1 + seed)
-        # Residuals that do not look like noise overstate it, so they are believed last.
+        # Residuals that do not look like noise overstate the noise, so only the last set uses them.
         is_believed = has_many_minima and (looks_right or seed == _MORE_SETS)
         noise = np.maximum(assumed, best.weighting.noise) if is_believed else assumed
         best = better_of(problem, best, _followed(problem, points, noise, seed == 1))

@@ -13,19 +13,21 @@ from .identify import column_freedom, decomposed, is_stationary
 from .misfit import FLOOR, Misfit, Pin, Weighting, misfit
 from .problem import FitProblem
 
-# The time error at each stage, in parts of the usual time between two observations.
+# As fractions of the usual time between two observations: the time error in the two stages, and the
+# distance from an observation at which a jump is pinned.
 _TIGHT = 0.05
 _TIGHTER = 2e-3
 _PINNED = 1e-6
-# A jump within so many times that of an observation has stopped on it.
+# A jump within this many of those distances from an observation has stopped on it.
 _ON_IT = 1000
-# Such jumps are set free up to this many times, while that lowers the misfit by this much.
+# Pinned jumps are released up to `_RELEASES` times, while that lowers the misfit by `_LEAST_GAIN`.
 _RELEASES = 5
 _LEAST_GAIN = 1e-4
-# The variances are estimated anew until they change by less than this, up to this many times.
+# The columns are reweighted until the ratios of their standard deviations change by less than
+# `_STEADY`, up to `_REWEIGHTINGS` times.
 _STEADY = 1e-6
 _REWEIGHTINGS = 30
-# A change left after that matters if it is above this.
+# If the last change is still above this, the fit is not `finished`.
 _UNSTEADY = 1e-3
 # One degree of freedom, allowing for rounding.
 _ONE = 0.999
@@ -53,7 +55,8 @@ def spacing(problem: FitProblem) -> float:
 
 
 def spreads(problem: FitProblem) -> np.ndarray:
-    """How much each column varies on the scale of its errors, and last the wait between dates."""
+    """The scale of each column, and last the mean time between dates. A column's scale is its
+    standard deviation, but at least a tenth of its largest value; with log errors it is 1."""
     values = np.concatenate([each.values for each in problem.series])
     waits = np.concatenate([np.diff(each.dates, prepend=0) for each in problem.series])
     spread = np.ones(values.shape[1])
@@ -64,7 +67,8 @@ def spreads(problem: FitProblem) -> np.ndarray:
 
 
 def better_of(problem: FitProblem, best: Best, other: Best) -> Best:
-    """If they are as good as each other, the first, with the starts of both."""
+    """The better fit. If they are as good as each other, the first, credited with the starts of
+    both."""
     gain = deviance(problem, best) - deviance(problem, other)
     if gain > _AS_GOOD:
         return other
@@ -72,8 +76,12 @@ def better_of(problem: FitProblem, best: Best, other: Best) -> Best:
 
 
 def deviance(problem: FitProblem, best: Best) -> float:
-    """By which fits with other variances compare. Their allowance for the fitted unknowns is taken
-    out, or one in which some have no effect would beat one that fits more closely."""
+    """The negative log-likelihood up to a constant (half the usual deviance), by which fits with
+    different variances are compared.
+
+    The variances' correction for degrees of freedom is undone. Otherwise a fit in which some
+    unknowns have no effect would beat one that fits more closely.
+    """
     found, count = best.estimate.misfit, problem.count()
     if not found.complete:
         return np.inf
@@ -84,7 +92,7 @@ def deviance(problem: FitProblem, best: Best) -> float:
 
 
 def noise_of(problem: FitProblem, found: Misfit, weighting: Weighting) -> np.ndarray:
-    """Each column's standard deviation, allowing for the share of the fit that it bears."""
+    """Each column's standard deviation, from its residuals and its residual degrees of freedom."""
     observed = found.column < len(weighting.noise)
     column, residuals = found.column[observed], found.residuals[observed]
     basis = decomposed(found.jacobian[observed])[0]
@@ -97,7 +105,8 @@ def noise_of(problem: FitProblem, found: Misfit, weighting: Weighting) -> np.nda
 
 
 def least_noise(problem: FitProblem) -> np.ndarray:
-    """Data fit better than this only by the accidents of integration."""
+    """The least noise that the solver resolves in each column. A closer fit is due to chance in the
+    errors of integration."""
     return 100 * problem.model.settings.rtol * spreads(problem)
 
 
@@ -110,8 +119,8 @@ def settle(problem: FitProblem, values: np.ndarray, weighting: Weighting) -> Bes
         return _made_plain(problem, estimate, weighting)
     tighter = weighting._replace(time_error=_TIGHTER * usual)
     best = _made_plain(problem, *_reweighted(problem, estimate.values, tighter, 0.05))
-    # The time error may have drawn a jump across an observation, or to one from which the plain
-    # misfit falls away.
+    # The time error may have drawn a jump across an observation, or up to one from which the plain
+    # misfit would move it away again. So the plain misfit is also minimised with no pins.
     for _ in range(_RELEASES):
         starts = best.estimate.values, values
         freed = min(
@@ -124,8 +133,8 @@ def settle(problem: FitProblem, values: np.ndarray, weighting: Weighting) -> Bes
 
 
 def _made_plain(problem: FitProblem, estimate: Estimate, weighting: Weighting) -> Best:
-    """The fit with no time error, in which a jump may be as close to an observation as it can
-    come."""
+    """The fit with no time error. A jump that presses against an observation is pinned beside
+    it."""
     values, margin = estimate.values, _PINNED * spacing(problem)
     pins = _pins(problem, estimate, margin)
     plain = weighting._replace(time_error=0.0, pins=pins, pin_time_error=margin / 30)
@@ -141,7 +150,8 @@ def _made_plain(problem: FitProblem, estimate: Estimate, weighting: Weighting) -
 
 
 def _pins(problem: FitProblem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:
-    """For each jump that is past an observation, or has stopped on one: just short of it."""
+    """A pin at `margin` from the observation, for each jump that has stopped on one or across which
+    one was matched. A stopped jump keeps its side, and the other kind moves to the far side."""
     pins, stuck = {}, not is_stationary(problem, estimate)
     for series, records in enumerate(problem.series):
         jumps = problem.predict(estimate.values, series, records, spacing(problem)).jump_times
@@ -161,7 +171,7 @@ def _pins(problem: FitProblem, estimate: Estimate, margin: float) -> tuple[Pin, 
 def _reweighted(
     problem: FitProblem, values: np.ndarray, weighting: Weighting, steady: float
 ) -> tuple[Estimate, Weighting]:
-    """The estimate is `finished` if the variances have settled."""
+    """Iteratively reweighted least squares. The estimate is `finished` if the variances settle."""
     effort = FINE if steady <= _STEADY else FAIR
     used = problem.count() > 0
     estimate, change = Estimate(values, misfit(problem, values, weighting)), np.inf

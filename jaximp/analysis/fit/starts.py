@@ -1,4 +1,5 @@
-"""Points around the first guess, and what they show before any search."""
+"""Starting points around the first guess, and the scaling and checks that come before the
+search."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -11,23 +12,24 @@ from .misfit import Weighting, misfit
 from .problem import FitProblem, Records, Unknowns, place
 from .settle import spreads
 
-# Other starts lie within this factor of the guess, unless both bounds are given.
+# Other starts lie within this factor of the guess. If both bounds are given, half of the starts
+# spread across the bounds instead.
 _SCATTER = 1.6
-# An unknown's unit moves the predictions by about the first of these, in parts of their spread. A
-# guess that moves them by the second is unit enough.
+# A change of one unit should move the predictions by about `_UNIT_CHANGE` of their spread. If a
+# change by the size of the guess moves them by `_FELT` or more, that size serves as the unit.
 _UNIT_CHANGE = 0.1
 _FELT = 1e-2
-# The points at which that is measured.
+# The number of points at which that effect is measured.
 _UNIT_SAMPLES = 5
-# A prediction that is not positive is tried at so many points for each of these widths, which
-# reach a factor of a thousand.
+# A prediction that is not positive is tried again at `_PROBES` points for each of `_WIDTHS`. The
+# widest reaches a factor of about a thousand from the guess.
 _PROBES = 16
 _WIDTHS = 1, 4, 15
 
 
 def starting_points(unknowns: Unknowns, count: int, seed: int, width: int) -> list[np.ndarray]:
-    """Points around the guess, `width` times as far as usual, or across the bounds. For the first
-    `seed`, the guess comes first."""
+    """Points around the guess, `width` times as far as usual, or across the bounds. If `seed` is 0,
+    the first point is the guess itself."""
     _, guess, low, high, unit = unknowns
     shares = np.random.default_rng(seed).permuted(latin_hypercube(count, len(guess)), axis=0)
     reach = np.log(_SCATTER) * width * (2 * shares - 1)
@@ -40,8 +42,11 @@ def starting_points(unknowns: Unknowns, count: int, seed: int, width: int) -> li
 
 
 def with_units_from_data(problem: FitProblem) -> FitProblem:
-    """The units come from the model at its start, where a parameter may by chance do next to
-    nothing, as a growth rate does at the capacity. None need be larger than the data feel."""
+    """The problem, with each unit reduced to a change that shows in the predictions.
+
+    The first units come from the model at its start. There a parameter may by chance do next to
+    nothing, as a growth rate does at the carrying capacity, and so get far too large a unit.
+    """
     unknowns, size = problem.unknowns, abs(problem.unknowns.guess)
     if np.all(unknowns.unit <= size):
         return problem
@@ -55,7 +60,7 @@ def with_units_from_data(problem: FitProblem) -> FitProblem:
 
 
 def check_logarithms(problem: FitProblem) -> None:
-    """Refuse an observation whose prediction no values of the unknowns make positive."""
+    """Refuse an observation whose prediction is positive for none of the values tried."""
     for index, records in enumerate(problem.series if problem.log else ()):
         for row, column in np.argwhere(_never_positive(problem, index, records)).tolist():
             raise BadInput(
@@ -78,7 +83,7 @@ def _never_positive(problem: FitProblem, index: int, records: Records) -> np.nda
 
 
 def _probes(unknowns: Unknowns) -> Iterator[np.ndarray]:
-    """Ever further from the guess, with its signs and with others."""
+    """Values ever further from the guess, each followed by a copy with random signs and zeros."""
     random = np.random.default_rng(0)
     for width in _WIDTHS:
         for values in starting_points(unknowns, _PROBES, width, width):

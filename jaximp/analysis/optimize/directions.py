@@ -48,7 +48,7 @@ class BFGS:
         curvature = np.sum(step * change, axis=1)
         convex = curvature > 0
         curvature = np.where(convex, curvature, 1)[:, None, None]
-        # The first curvature that is seen sets the scale.
+        # The first positive curvature scales the initial inverse Hessian.
         scale = curvature / np.where(convex, np.sum(change**2, axis=1), 1)[:, None, None]
         old = merge(self.informed, self.inverse, scale * self.identity)
         turn = self.identity - step[:, :, None] * change[:, None, :] / curvature

@@ -74,12 +74,13 @@ def optimize(
         require: functions like the objective that must not be negative; a dict names them.
         minimize: whether the objective is a cost.
         discount: a rate at which to discount. The functions then get, for `removed`, `total` and
-            `impulses`, present values along the path from `y`, for ever.
-        order: that of the cycle.
+            `count`, present values along the path from `y`, for ever.
+        order: the number of impulses in the cycle.
         stable: whether the cycle must be stable.
-        starts: how many to run as a batch. The first is the point in `args`.
+        starts: how many starting points to run as a batch. The first is the point in `args`.
         optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is BFGS.
-        steps: the most that the optimiser may take before Newton's method finishes.
+        steps: the most that the optimiser may take in each round of the augmented Lagrangian
+            method. Newton's method then refines the best point.
         sensitivity: whether to differentiate the optimum in the other parameters.
         collapse: whether to look for the limits and collapse thresholds from the optimum.
         throw: whether finding no optimum raises. If not, the result has a `status`.
@@ -113,7 +114,7 @@ def optimize(
         optimizer=optimizer,
         steps=steps,
     )
-    # For what is asked of the optimum, which comes last.
+    # The checks of the optimum use the shared flight, which can compile during the search.
     compile_ahead(*search.posed)
     best = with_replay(search, find_optimum(search, sensitivity), "at the optimum, ")
     if is_ok(best.status) and collapse:
@@ -195,7 +196,7 @@ def trade_off(
 
     Returns:
         An optimum, or a failure with its `status`, for each level. The shadow price under
-        `"safety"` in `active` is the slope of the curve.
+        `"safety"` in `active` is how much the objective worsens for each unit of the level.
 
     Raises:
         TypeError, ValueError: as `optimize` does.

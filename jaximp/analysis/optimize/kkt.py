@@ -155,11 +155,13 @@ class KKTConditions:
         return bool(np.sum(np.linalg.eigvalsh(matrix) > 100 * self.delta) <= len(matrix) - free)
 
     def _is_at_a_jump(self, state: KKTPoint) -> bool:
-        """Whether the gradient here is not that of the values, which keep a neighbour's slope.
+        """Whether the point lies at a discontinuity, where the gradient is not that of the values.
 
-        A search that climbs towards a jump of the return map ends within rounding of it. The value
-        may then be from one side and the gradient from the other, where it may well be zero. An
-        active requirement can hold the optimum at a fold, whose infinite slope would look the same.
+        A search that climbs towards a discontinuity of the return map ends within rounding of it.
+        The value may then be from one side and the gradient from the other, where it may well be
+        zero. This shows as a difference of values that matches a neighbour's gradient, and not the
+        point's own. The test is skipped if a requirement is active, since that can hold the optimum
+        at a fold, whose infinite slope would look the same.
         """
         here, count = state.point, int(state.free.sum())
         if state.is_active.any() or not count:

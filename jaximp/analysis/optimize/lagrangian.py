@@ -1,8 +1,8 @@
 """The augmented Lagrangian method, from several starts at once.
 
-An inner loop minimises the merit function within a trust radius, which shrinks wherever the cycle
-is lost. An outer loop updates the multipliers and raises the penalty (Nocedal and Wright, Numerical
-Optimization, chapter 17).
+An inner loop minimises the merit function within a trust radius, which shrinks whenever a step is
+rejected or loses the cycle. An outer loop updates the multipliers and raises the penalty (Nocedal
+and Wright, Numerical Optimization, chapter 17).
 """
 
 from typing import Any
@@ -13,8 +13,8 @@ from .directions import BFGS, Directions, Optax
 from .penalty import Penalty
 from .problem import OptimizationProblem, Points, merge
 
-# The multipliers are updated up to this many times. The weight starts at the first of these, and
-# grows by the second each time.
+# The multipliers are updated up to `_ROUNDS` times. The penalty's weight starts at `_FIRST_WEIGHT`,
+# and is multiplied by `_WEIGHT_GROWTH` each time.
 _ROUNDS = 10
 _FIRST_WEIGHT = 30.0
 _WEIGHT_GROWTH = 4
@@ -23,7 +23,7 @@ ROUGH = 1e-4
 # The longest and the shortest step, as fractions of a range.
 _LONGEST = 0.25
 _SHORTEST = 1e-9
-# The objective's scale is at most this many times its values.
+# The objective's scale is at most this many times its largest value at the starts.
 _STEEPEST = 1e4
 
 
@@ -35,8 +35,8 @@ def _descend(
     directions: Directions,
     budget: int,
 ) -> tuple[Points, np.ndarray]:
-    """Lower the merit of each row until its gradient is small, or no step helps. With the rows
-    come those that ran out of steps first."""
+    """Lower the merit of each row until its gradient is small, or no step helps. It returns the
+    points, and a mask of the rows that ran out of steps first."""
     step = np.zeros_like(here.u)
     radius = np.full((len(going), 1), _LONGEST)
     moved = going
@@ -68,7 +68,8 @@ def _scales(sample: Points) -> np.ndarray:
     has_cycle = sample.has_cycle
     slopes = np.median(np.abs(sample.slopes[has_cycle]).max(axis=2), axis=0)
     sizes = np.abs(sample.values[has_cycle])
-    # Along a chaotic path its slopes explode, and beside them any other would pass for zero.
+    # Along a chaotic path the objective's gradient explodes. On that scale, every ordinary gradient
+    # would count as zero.
     if sizes[:, 0].any():
         slopes[0] = min(slopes[0], _STEEPEST * sizes[:, 0].max())
     scales = np.maximum(slopes, 0.1 * np.median(sizes, axis=0))

@@ -1,7 +1,7 @@
 """The limits around a point, as a quadratic model that an objective can call cheaply.
 
 A search for limits takes as long as hundreds of the optimiser's points. So the optimiser works on
-the model, which is made again at each optimum until that stays put.
+the model, which is rebuilt at each optimum until the optimum stops moving.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from ..limits.regime import Regime
 
 # For the curvature, the gradient is taken again this many units away.
 _STEP = 1e-4
-# A limit that has no gradient has fewer digits, and is itself taken again this far away.
+# A limit with no gradient has fewer digits, so differences of its values take this wider step.
 _WIDE_STEP = 1e-2
 
 
@@ -60,7 +60,8 @@ def blank_margins(names: Sequence[str], numbers: Sequence[str]) -> Margins:
 
 
 def margins_at(regime: Regime, like: Margins, curved_in: Sequence[str]) -> Margins:
-    """The model at this regime. Its curvature is that which involves the parameters `curved_in`."""
+    """The model at this regime. Only the second derivatives that involve a parameter in `curved_in`
+    are taken from gradients."""
     model = blank_margins(like.names, like.numbers)
     model.centre[:] = [regime.args[key] for key in like.numbers]
     for i, name in enumerate(like.names):
@@ -104,7 +105,7 @@ class _Beside(NamedTuple):
 
 
 def _beside(regime: Regime, name: str, other: str, units: float) -> _Beside | None:
-    """The limits in `name`, once `other` has taken a step of so many units, if it can."""
+    """The limits in `name` after `other` has moved by up to `units`; None if it cannot move."""
     unit, present = regime.unit(other), float(regime.args[other])
     moved = follow_to_limit(regime, other, present + units * unit, unit).regime
     step = float(moved.args[other]) - present
@@ -112,8 +113,8 @@ def _beside(regime: Regime, name: str, other: str, units: float) -> _Beside | No
 
 
 def _differences(regime: Regime, name: str, other: str, side: int, limit: Limit) -> np.ndarray:
-    """The slope and the curvature in `other` of a limit with no gradient, from its values. It
-    stands still if it exists only here."""
+    """The slope and the curvature in `other` of a limit with no gradient, by finite differences.
+    Both are zero if no limit of the same kind is found on either side."""
     values = {0.0: float(limit.value)}
     for units in (-_WIDE_STEP, _WIDE_STEP):
         if (moved := _beside(regime, name, other, units)) and moved.sides[side].kind == limit.kind:

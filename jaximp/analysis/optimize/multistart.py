@@ -22,10 +22,11 @@ from .problem import OptimizationProblem, Points, merge
 
 # Jumps below this fraction of the state are taken to be shrinking to nothing.
 _VANISHING = 1e-3
-# A start with no cycle tries the nearest cycle as its seed, then moves towards it by these parts.
+# A start with no cycle takes the cycle of the nearest start that has one as its seed, and moves
+# towards that start by these fractions in turn.
 _TOWARDS = (0, 0.5, 0.5, 0.5, 1)
-# If no start has a cycle: this many tries at the same points from other seeds, and about this
-# many points in all.
+# If no start has a cycle, the same points are tried from other seeds `_SAME_POINTS` times. Then
+# random points are tried, up to about `_OTHER_POINTS` in all.
 _SAME_POINTS = 8
 _OTHER_POINTS = 256
 # An optimum is at the edge of the cycle's range if a step this long loses the cycle.
@@ -259,8 +260,8 @@ def _verdict(problem: OptimizationProblem, state: KKTPoint, violation: float) ->
 
 
 def _sides_with_cycles(problem: OptimizationProblem, state: KKTPoint) -> int:
-    """How many of two short steps, along the gradient and against it, keep the cycle. At the very
-    edge its sign is noise."""
+    """How many of two short steps, along the gradient and against it, keep the cycle. Both are
+    tried because, at the very edge of the cycle's range, the gradient's sign is noise."""
     uphill = np.where(state.free, state.lagrangian_gradient, 0)
     # With no gradient to follow, any direction will do.
     uphill = uphill if uphill.any() else state.free

@@ -24,7 +24,7 @@ class Penalty(NamedTuple):
         return cost - (values / self.scales)[..., 0]
 
     def gradient(self, sample: Points) -> np.ndarray:
-        """The merit's gradient, less what would push through a bound."""
+        """The merit's gradient, with zero for each component whose descent would cross a bound."""
         weights = np.concatenate(
             [np.ones_like(self.weight), self.next_multipliers(sample.values)], axis=-1
         )

@@ -18,7 +18,7 @@ from ...core.poincare import advance
 from ...core.system import Function, System, clocks
 from ..cycles.measures import Measures, Quantity, quantity_function
 
-# The sums end at this time over the discount rate, when the discount factor is 2e-16.
+# The sums end at the time `_HORIZON / rate`, when the discount factor is 2e-16.
 _HORIZON = 36.0
 _MOST_LEGS = 1_000_000
 # The linearisation about the cycle holds once a turn changes the state by less than this fraction,
@@ -27,7 +27,7 @@ _LINEAR = 1e-3
 
 
 class _Turn(NamedTuple):
-    """Since the time `t` and the state `y`, these `sums` have accrued."""
+    """The time `t` and the state `y` at which a turn began, and the `sums` accrued since."""
 
     t: Array
     y: Array
@@ -53,8 +53,8 @@ class _Sums(NamedTuple):
 
 
 class PresentValues:
-    """What an objective receives under a discount: `Measures` whose `removed`, `total` and
-    `impulses` are summed for ever along the path from the start, and discounted."""
+    """What an objective receives under a discount: `Measures` whose `removed`, `total` and `count`
+    are summed for ever along the path from the start, and discounted."""
 
     def __init__(self, cycle: Measures, system: System, start: Array, rate: Array):
         self._cycle, self._system, self._start, self._rate = cycle, system, start, rate
@@ -83,8 +83,8 @@ class PresentValues:
 def _present_values(
     cycle: Measures, system: System, y: Array, rate: Array, integrand: Function | None
 ) -> Array:
-    """Leg by leg until the path is on a cycle, whose turns then make a geometric series. It has
-    derivatives in forward mode only."""
+    """The discounted sums, added leg by leg until the path is on the cycle. The remaining turns
+    form a geometric series. The result has derivatives in forward mode only."""
     args, settings = cycle._args, dataclasses.replace(cycle._settings, adjoint=None)
     discounted = integrand and (lambda t, y, args: jnp.exp(-rate * t) * integrand(t, y, args))
 

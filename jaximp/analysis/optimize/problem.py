@@ -39,7 +39,7 @@ _STABILITY_MARGIN = 1e-6
 
 class Points(NamedTuple):
     """Rows of points. `values` holds the objective, then each requirement's slack, and `slopes`
-    their gradients in `u`. They are NaN where there is no cycle."""
+    their gradients in `u`. `values` is NaN where there is no cycle."""
 
     u: np.ndarray
     values: np.ndarray
@@ -93,7 +93,8 @@ class Extras(NamedTuple):
 def function_values(
     formulation: Formulation, posed: Problem, cycle: Cycle, extras: Extras
 ) -> Array:
-    """The objective and each requirement on a cycle; if it must be stable, by how much it is."""
+    """The objective and each requirement on a cycle; then, if it must be stable, 1 less its largest
+    multiplier and `_STABILITY_MARGIN`."""
     system, _, args, _ = posed
     measures: Any = measures_of(posed, cycle)
     measures = dataclasses.replace(measures, _margins=extras.margins)
@@ -167,7 +168,8 @@ class OptimizationProblem(NamedTuple):
         return np.array(list(map(there.unit, names)))
 
     def compiling(self) -> "OptimizationProblem":
-        """Start compiling, which shows whose margins the functions ask for, and allow for those."""
+        """Start compiling, and return the problem with a model for each margin that its functions
+        use. Tracing them reveals which, since a missing one raises `NeedsMargin`."""
         try:
             self._compile_ahead()
         except NeedsMargin as need:

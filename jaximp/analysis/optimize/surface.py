@@ -54,7 +54,7 @@ def objective_surface(
 ) -> Surface:
     """The objective over the first one or two varied parameters, around an optimum.
 
-    A margin in it is extrapolated from the optimum.
+    Any `margin` that the functions use is extrapolated from the optimum.
 
     Args:
         system, y, args, objective, vary, require: those given to `optimize`.
@@ -91,7 +91,8 @@ def objective_surface(
 def _values_over(
     problem: OptimizationProblem, u: np.ndarray, shape: tuple[int, ...], seeds: list[Array]
 ) -> np.ndarray:
-    """Those on a grid. A point with no cycle tries each of `seeds`, and then a neighbour's."""
+    """The functions' values on a grid. A point with no cycle tries each of `seeds`, and then the
+    cycle of a neighbour."""
     from scipy.ndimage import distance_transform_edt
 
     first = problem.sample(u, np.asarray(seeds[0]), trust=False)

@@ -18,7 +18,7 @@ from .multistart import Optimum, Search
 
 def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
     """The optimum, with whether the start has `reached` it. Unless `where` is None, it warns if the
-    cycle is not reached or is inaccurate. `where` begins the first warning."""
+    cycle is inaccurate or is not reached. `where` is the prefix of the latter warning."""
     if best.cycle is None or not is_ok(best.status):
         return best
     posed = search.posed.with_values(best.parameters)

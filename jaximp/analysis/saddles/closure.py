@@ -1,4 +1,4 @@
-"""Whether a loop with no splitting really closes, and what that implies for the cycle beside it.
+"""Whether a loop whose gap is zero really closes, and what that implies for the cycle beside it.
 
 The cycle's stability follows from the saddle quantity, as in the Andronov-Leontovich theorem.
 """
@@ -22,11 +22,13 @@ _SAME_SADDLE = 1e-6
 _ABSENT = 1e-7
 # A branch runs into a saddle if it arrives within this angle of its stable direction.
 _ALIGNED = 1e-2
-# The jump lands on the saddle itself if it comes this near. A route starts looking from half that.
+# The jump lands on the saddle itself if it comes this near. A `Route` looks for a closest approach
+# only beyond half this distance from its origin, so the two cases overlap.
 _ON_SADDLE = 2e-5
 # A path beside the loop has gone round it if it lands this near the loop's own landing.
 _ROUND = 0.3
-# Within this factor of 1, the saddles' ratio rules only at distances that cannot be resolved.
+# If the saddles' `ratio` is within this factor of 1, it decides the side and the stability only at
+# distances from the loop that are too small to resolve.
 _RESONANT = 2.0
 
 
@@ -55,9 +57,10 @@ def check_closure(
 ) -> LoopClosure:
     """Check that the loop closes from its target back to its source, and find its cycle's side.
 
-    A start at distance d inside the loop returns at `gap + c d**ratio`, where `ratio` multiplies
-    up each saddle's contraction over expansion. Its fixed point gives the side and the stability.
-    The cycle through such a start is then flown, and where `ratio` is near 1 has the last word.
+    A start at distance d inside the loop returns at `gap + c d**ratio`, where `ratio` is the
+    product over the saddles of the contracting rate over the expanding one. The fixed point of that
+    map gives the side and the stability. One turn from such a start is then flown as a check, and
+    if `ratio` is near 1 that turn decides.
     """
     loop, source, target = gap.loop, gap.source, gap.target
     homoclinic = norm((source.y - target.y) / size) < _SAME_SADDLE
@@ -93,9 +96,10 @@ def _gain_beside(
     settings: Settings,
     active: Array,
 ) -> tuple[Array, Array]:
-    """By what factor one turn widens a small distance from the loop, and whether it came round.
+    """The factor by which one turn multiplies a small distance from the loop, and whether the turn
+    came back to the same jump.
 
-    With a gap that makes up the difference, that turn is a cycle.
+    For a gap that cancels the change in distance, that turn would be a cycle.
     """
     distance = settings.rtol**0.7
     inward = inside * perpendicular(gap.heading)

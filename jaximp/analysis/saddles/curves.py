@@ -23,7 +23,7 @@ from .search import Threshold
 _LENGTH = 5.0
 _OFFSET = 1e-5
 _POINTS = 2000
-# Enough for the eye.
+# These settings are accurate enough for a picture.
 _ROUGH: Options = {"rtol": 1e-6, "max_steps": 2000}
 
 

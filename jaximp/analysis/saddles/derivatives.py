@@ -96,7 +96,7 @@ def differentiable(
         args = jax.tree.unflatten(structure, leaves)
         varied = Selection.of(args, [own, *(arrays[i] for i in where)])
         problem = system, args, found, varied, dataclasses.replace(static, atol=atol)
-        # A plain first derivative has values to work on, and comes from the shared flight.
+        # A first derivative outside `jit` has concrete values, so it can use the shared flight.
         with contextlib.nullcontext() if is_traced(problem) else jax.core.eval_context():
             slopes = _slopes(*problem)
         return jnp.sum(slopes * jnp.concatenate([t.ravel().astype(slopes.dtype) for t in tangents]))

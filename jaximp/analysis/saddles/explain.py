@@ -31,7 +31,8 @@ class Candidate(NamedTuple):
 
 
 class Tried(NamedTuple):
-    """The `values` of the parameter from which the search began. The rest is from the first."""
+    """What a search tried: the `values` of the parameter from which it began, and the `box`,
+    `saddles` and `candidates` at the first of them."""
 
     box: np.ndarray
     values: np.ndarray

@@ -47,7 +47,8 @@ def no_threshold(n: int, args: Parameters, vary: str) -> Threshold:
 
 
 def _regimes(problem: Problem, vary: str, bounds: Range | None) -> Iterator[Regime]:
-    """The stable cycles at the parameter's own value, and then at others."""
+    """The stable cycles at the parameter's own value and then at other start values, where
+    found."""
     ends = as_real(bounds or (-np.inf, np.inf))
     for value in start_values(ends, problem.unit(vary), problem.args[vary]):
         with contextlib.suppress(SolveError):

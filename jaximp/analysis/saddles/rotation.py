@@ -87,7 +87,8 @@ def _sample(system: System, box: Box, args: Parameters, vary: str, points: int) 
 def rotation_map(
     system: System, y: ArrayLike, args: Parameters, vary: str, box: Box | None
 ) -> RotationMap:
-    """The signs in `box`, which by default lies closely around the typical state `y`."""
+    """The signs in `box`. By default it reaches twice each state's typical size from the origin,
+    and a population keeps its sign."""
     system, y, args = prepare_model(system, y, args)
     require_autonomous(System(system.field), y, args, "Rotation")
     reach = _REACH * np.asarray(typical_size(system, y, args))[:, None]

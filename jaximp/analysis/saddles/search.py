@@ -26,8 +26,8 @@ _NONE, _HOMOCLINIC, _HETEROCLINIC, _NULLCLINE = np.arange(4, dtype=np.int32)
 
 _SEEDS = 192
 MOST_SADDLES = 6
-# Where the search starts if the parameter's own value leads nowhere: in multiples of that value
-# away from it, or within a given range in fractions of the range.
+# Where the search starts if the parameter's own value leads nowhere: so many of its units away from
+# that value or, if bounds are given, at these fractions of the range.
 _OFFSETS = (0.2, -0.2, 0.5, -0.5, 1, -0.9, 2, -2, 5, 20, 100)
 _FRACTIONS = (0.5, 0.25, 0.75, 0.02, 0.98, 0.12, 0.88, 0.38, 0.62, 0.06, 0.94)
 
@@ -37,7 +37,7 @@ class Threshold(eqx.Module):
     """The value at which a saddle's unstable manifold, after the jump, lands on its goal.
 
     Attributes:
-        value: that of the varied parameter. It alone has derivatives.
+        value: the value of the varied parameter. No other field has derivatives.
         kind: `"homoclinic"`, `"heteroclinic"`, or with one state `"repeller"`; `"nullcline"` from
             `nullcline_landing`.
         side: +1 if the cycle exists above `value`, and -1 if below; 0 for a nullcline.
@@ -100,7 +100,7 @@ def _nothing(task: ThresholdProblem) -> Threshold:
 
 
 def saddles_in(task: ThresholdProblem, y: Array, value: Array) -> tuple[Saddle, Array]:
-    """Those nearest to `y`, and the box searched. Any rows left over are not `valid`."""
+    """The saddles nearest to `y`, and the box searched. Any rows left over are not `valid`."""
     system, size = task.system, task.size
     args = task.at(value)
     box = make_box(system, y, args, task.box, size)
@@ -122,7 +122,8 @@ def saddles_in(task: ThresholdProblem, y: Array, value: Array) -> tuple[Saddle, 
 def candidates(
     task: ThresholdProblem, y: Array, value: Array, active: ArrayLike
 ) -> tuple[Loop, Array]:
-    """Every pair of an unstable branch that fires and a stable one, first, and their number."""
+    """The candidate loops, and their number. Each pairs an unstable branch that fires with a stable
+    branch. The candidates are the first rows, and the other rows are padding."""
     saddles, _ = saddles_in(task, y, value)
     owner = np.repeat(np.arange(MOST_SADDLES), 2)
     signs = np.tile(np.array([1, -1], y.dtype), MOST_SADDLES)

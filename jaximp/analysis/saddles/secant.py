@@ -17,7 +17,7 @@ from .splitting import LandingGoal, Loop, Splitting, blank_splitting, splitting
 _ITERATIONS = 40
 # A step goes no further than this many times the size of the parameter.
 _REACH = 4
-# One that fails, or widens the gap, is cut by this.
+# A step that breaks the loop, or widens the gap, is divided by this.
 _CUT = 2.5
 
 

@@ -23,9 +23,11 @@ from ...core.shared_flight import routed_leg, sensitive_leg
 from ...core.system import System, level, thresholds
 from .saddle import Saddle, departure, saddle_near, saddle_sensitivity
 
-# A stable manifold that winds comes close to the landing point more than once.
+# A stable manifold that spirals passes the landing point more than once. This many passes are
+# tried.
 PASSES = 3
-# In place of a pass: the jump lands on the saddle itself, where the manifold is its tangent.
+# This value of `approach` means that the jump lands on the saddle itself, where the stable manifold
+# is replaced by its tangent.
 AT_SADDLE = PASSES
 
 # What the landing point should lie on: a stable manifold, the guard's nullcline, or the nullcline
@@ -35,8 +37,9 @@ CONNECTION, TANGENCY = "connection", "tangency"
 
 
 class Loop(NamedTuple):
-    """The branch that leaves `source` along `leaving` fires. It should land on the branch that
-    reaches `target` from the side `arriving`, on that branch's `approach`-th pass."""
+    """The branch that leaves the saddle `source` along `leaving` fires an impulse. The jump should
+    land on the branch that reaches the saddle `target` from the side `arriving`. `approach` says
+    which of that branch's passes by the landing point is meant, from 0."""
 
     source: Array
     leaving: Array
@@ -169,7 +172,8 @@ def _closest(
     settings: Settings,
     varied: Selection | None,
 ) -> _Pass:
-    """Backwards from `start`, through so many local minima of the distance from `goal`.
+    """Follow the flow backwards from `start` through `passes` local minima of the distance from
+    `goal`.
 
     An impulse on the way would keep the loop from reaching the saddle, and so rules it out.
     """

@@ -91,7 +91,7 @@ def find_threshold(
         y: a typical state.
         args: the parameters.
         vary: the name of the parameter to solve for.
-        bounds: its range. Of several thresholds, the search prefers the nearest to its value.
+        bounds: its range. Of several thresholds, the search prefers the nearest to `args[vary]`.
         box: where to look for saddles, as in `find_equilibria`.
         guess: a threshold found at other parameters. It spares the search for saddles and branches.
         throw: whether finding none raises. If not, it gives NaN and a `status`.

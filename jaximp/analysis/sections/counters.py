@@ -13,7 +13,7 @@ from ...core.compile.scalarize import operations
 from ...core.compile.structure import Entries, entries_of
 from ...core.system import System, allowed, jumped, level, thresholds
 
-# A larger model takes too long to trace entry by entry, and is taken to have none.
+# A larger model takes too long to trace entry by entry, and is taken to have no counters or modes.
 _MOST_STATES = 64
 _MOST_OPERATIONS = 5000
 
@@ -29,7 +29,7 @@ def _own_slopes(system: System, y: Array, args: PyTree, state: int) -> np.ndarra
     """For each jump, the derivative of this state in itself if that is constant, or else NaN."""
 
     def slopes(t: Array, y: Array) -> Sequence[Array]:
-        # Of single numbers, which stay in the trace as constants.
+        # The tangent is built from scalars, since those stay in the trace as constants.
         unit = jnp.stack([jnp.full((), i == state, y.dtype) for i in range(y.size)])
         jumps = (lambda y, each=each: jumped(each, t, y, args) for each in system.impulses)
         return [jax.jvp(jump, (y,), (unit,))[1][state] for jump in jumps]

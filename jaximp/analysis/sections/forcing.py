@@ -1,4 +1,4 @@
-"""When the clocks and the forcing of a system are all back where they were."""
+"""The common period of a system's clocks and forcing, and tests of whether they repeat."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ from ...core.system import (
 
 # Forcing is compared at these fractions of the period, which no harmonic of it can all miss.
 PHASES = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
-# A common period spans at most this many of the longest.
+# A common period is at most this many times the longest interval or period.
 _MOST_MULTIPLES = 64
 _MOST_TICKS = 100_000
 
@@ -72,7 +72,8 @@ def common_period(system: System, args: PyTree) -> Array:
 
 
 def in_step(system: System, args: PyTree, fired: Any, times: Any) -> Array:
-    """Whether all is as at time 0 after each jump, which the impulses that `fired` made then."""
+    """For each jump, whether the clocks and the forcing are in the same phase as at time 0. `fired`
+    marks the impulses that made the jump, and `times` says when."""
     timed = np.array([isinstance(impulse, TimedImpulse) for impulse in system.impulses])
     if not timed.any() or _ticks_together(system):
         return (fired | ~timed).all(axis=-1)
@@ -85,8 +86,9 @@ def first_dates(system: System, args: PyTree) -> Array:
 
 
 def least_order(system: System, args: PyTree) -> int | None:
-    """The instants in a common period at which a clock always fires, or at least 1; None if there
-    is no common period. It runs only on the host."""
+    """The least order of a cycle: the number of instants in a common period at which an
+    unconditional clock fires, or 1 if there is no such clock. It is None if there is no common
+    period, or one with more than `_MOST_TICKS` ticks of a clock. It runs only on the host."""
     steady = np.array([clock.only_if is None for clock in clocks(system)], bool)
     if not steady.any() or (len(steady) == 1 and system.period is None):
         return 1
@@ -102,12 +104,12 @@ def least_order(system: System, args: PyTree) -> int | None:
 
 @compiled
 def forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> Array:
-    """Whether all that reads the time is, after each of `periods`, as it was at the start.
+    """For each of `periods`, whether the field, jumps, guards and conditions repeat after it.
 
-    Where the last state is the phase, it is that which moves on by them.
+    If the last state is the phase, `periods` are in its units, and are added to that state.
     """
-    # Off the cycle too: one on which a population is absent does not feel the forcing of it,
-    # but its multipliers do.
+    # A point off the cycle is tested too. A cycle on which a population is absent does not feel the
+    # forcing of that population, but its multipliers do.
     random = np.random.default_rng(0).uniform(0.2, 0.5, y.shape).astype(y.dtype)
     offset = random * jnp.where(y == 0, 1e-3, y)
     phase = system._section.phase
@@ -129,7 +131,7 @@ def forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> A
         times = period * PHASES.astype(period.dtype)
         now = jax.vmap(everything)(times)
         later = jax.vmap(everything)(times + period)
-        # A rate near zero is the difference of larger terms, which show off the cycle.
+        # A rate near zero is a difference of larger terms, whose size shows off the cycle.
         largest = jnp.tile(jnp.max(jnp.abs(now).reshape(2 * len(times), -1), axis=0), 2)
         rounding = 1e4 * jnp.finfo(period.dtype).eps * largest
         return jnp.all(jnp.abs(now - later) <= rounding)

@@ -18,9 +18,10 @@ from .forcing import common_period
 
 
 class Frame(eqx.Module):
-    """Time runs from the first date of the clock with the index `reference`, or without one from 0.
+    """A time axis for the system `base`. Time is measured from the first date of the clock with the
+    index `reference`, or from 0 if that is None.
 
-    With a `phase`, one more state is the time instead, in common periods.
+    If `phase` is set, the time is instead an extra last state, measured in common periods.
     """
 
     base: System
@@ -83,7 +84,8 @@ class _FrameGuard(_Part):
 
 
 class _EarlyDate(_Part):
-    """A date of the clock that lies before the frame's time 0, and before that of the base."""
+    """A tick of the clock between one and two intervals before the frame's time 0. As a first date,
+    it has the clock already running at time 0."""
 
     def __call__(self, args: PyTree) -> Array:
         every = self.impulse.interval(args)

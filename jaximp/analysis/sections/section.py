@@ -36,7 +36,7 @@ DECLARE_PERIOD = (
     "If the forcing repeats, declare its period: period = 1 above a file's first section, or "
     "System(..., period=1). Otherwise use simulate."
 )
-# The phase of time 0. Any whole number would do, and this one gives it a size.
+# The phase at time 0. Any whole number would do, but 0 would give that state no typical size.
 _FIRST_PHASE = 1.0
 
 
@@ -66,7 +66,8 @@ def require_periodic(problem: Problem) -> None:
 
 
 def _marked(problem: Problem) -> System:
-    """The system with its idle states noted, and without a period that nothing has."""
+    """The system with its counters and modes noted. If it has impulses and nothing reads the time,
+    its declared period is dropped."""
     system, y, args, _ = problem
     if system.period is not None and system.impulses and problem.is_autonomous:
         system = dataclasses.replace(system, period=None)
@@ -93,9 +94,9 @@ def _from_anchor(system: System, n: int) -> System:
 def on_section(problem: Problem, checked: bool = False) -> Problem:
     """The problem as the search for a cycle takes it.
 
-    A clock that always fires sets the phase of a cycle. Otherwise, under forcing or a clock that
-    may pass, the phase is unknown, and becomes a state. Forcing alone is sampled once a period.
-    A system is `checked` if it is known to have had a cycle.
+    A clock that always fires sets the phase of a cycle. Otherwise, under forcing or a clock with an
+    `only_if`, the phase is unknown, and becomes a state. Forcing alone is sampled once a period.
+    `checked` skips `require_periodic`, for a system that has already passed it.
     """
     if not checked:
         require_periodic(problem)
@@ -136,21 +137,21 @@ _origin = compiled(Frame.origin)
 
 @compiled
 def outside_times(frame: Frame, y: Array, times: Array, impulses: Array, args: PyTree) -> Array:
-    """The user's times for a cycle's jumps, which come at `times` after one to the state `y`."""
+    """The user's times for a cycle's jumps. `times` are measured from the jump that led to `y`."""
     if not frame.phase:
         return times + frame.origin(args)
     turns = jnp.floor(y[-1] + 1e-9)
     times = times + (y[-1] - turns) * common_period(frame.base, args)
     for index, clock in enumerate(frame.base.impulses):
         if isinstance(clock, TimedImpulse):
-            # A flight from just short of the date would have it again.
+            # The date must be exact: a flight from just short of it would fire the tick again.
             times = jnp.where(impulses == index, nearest_date(clock, times, args), times)
     return times
 
 
 def start_on_section(posed: Problem) -> Problem:
-    """The problem from where its start at the user's time 0 has got to, once every clock has
-    started and all is as at the section. It runs only on the host."""
+    """The problem with its start moved along the user's path from time 0, to the first time at
+    which every clock has started and the phase is that of the section. It runs only on the host."""
     system, y, args, settings = posed
     frame = frame_of(system)
     if frame is None or not _has_first_dates(frame.base):
@@ -166,8 +167,8 @@ def start_on_section(posed: Problem) -> Problem:
 
 
 def at_time_zero(posed: Problem) -> Problem:
-    """A user's problem that does from time 0 what a posed one does, but for some whole periods. It
-    runs only on the host."""
+    """A problem in the user's states and time whose path from time 0 is that of the posed problem,
+    shifted by a whole number of periods. It runs only on the host."""
     system, seed, args, settings = posed
     frame = frame_of(system)
     if frame is None:
