@@ -41,7 +41,7 @@ def prepare(
 
 
 def prepare_model(system: System, y: ArrayLike, args: PyTree) -> tuple[System, Array, PyTree]:
-    """`prepare` for what integrates nothing, and so also works in float32."""
+    """`prepare` for a function that does not integrate, and so also works in float32."""
     return prepare(system, y, args, {"rtol": 1e-3})[:3]
 
 
@@ -98,7 +98,10 @@ def check_range(name: str, bounds: Sequence[float], finite: bool = True) -> Rang
 
 
 def named_numbers(args: PyTree, *names: str) -> Parameters:
-    """`args` as a dict whose numbers are all floats, if it has a scalar under each of `names`."""
+    """`args` as a dict with its scalars cast to float. It must have a scalar under each of `names`.
+
+    Under other names, complex numbers and arrays of an integer type are left as they are.
+    """
     for name in names:
         if not isinstance(args, Mapping) or name not in args or not is_scalar(args[name]):
             known = ", ".join(map(str, args)) if isinstance(args, Mapping) else "none"
@@ -115,7 +118,7 @@ def named_numbers(args: PyTree, *names: str) -> Parameters:
 
 
 def state_names(states: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    """Those given, or `y0`, `y1` and so on."""
+    """The given names, or else `y0`, `y1` and so on."""
     return tuple(states or (f"y{i}" for i in range(count)))
 
 

@@ -36,7 +36,7 @@ def summary(value: Any) -> str:
 def _facts(result: Any, parts: tuple[Part, ...]) -> dict[str, str]:
     values = {part: getattr(result, part) for part in parts if isinstance(part, str)}
     if summary(values.get("status")) in NAMES[1:]:
-        # A failure has no verdict, though a truth value cannot be NaN.
+        # A failed result's truth values mean nothing and cannot be NaN, so they are left out.
         values = {k: x for k, x in values.items() if summary(x) not in ("yes", "no")}
     return {k.replace("_", " "): text for k, x in values.items() if (text := summary(x))}
 
@@ -56,7 +56,7 @@ def shown(*parts: Part) -> Callable[[Result], Result]:
         return "\n\n".join(map(as_columns, _tables(result, parts)))
 
     def line(result: Any) -> str:
-        """As in a printed list. Equinox's own would give only the shapes."""
+        """The one-line `repr`, as seen in a printed list. Equinox's own shows only the shapes."""
         if is_traced(result):
             return eqx.tree_pformat(result)
         listed = "; ".join(f"{name}: {text}" for name, text in _facts(result, parts).items())

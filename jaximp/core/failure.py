@@ -31,7 +31,7 @@ def stop_gradient_unless(ok: Array, tree: PyTree) -> PyTree:
 
 
 def nan_unless(ok: Array, result: Result, inputs: PyTree) -> Result:
-    """`result`, or unless `ok` NaN, with NaN derivatives in `inputs`."""
+    """`result` if `ok`. Otherwise its numbers are NaN, and so are their derivatives in `inputs`."""
     if not transforming():
         blank = lambda x: np.full_like(x, np.nan) if eqx.is_inexact_array(x) else x
         return result if ok else jax.tree.map(blank, result)
@@ -44,7 +44,10 @@ def _variables(tree: PyTree) -> list[Array]:
 
 
 def without_derivative(result: Result, inputs: PyTree, unless: ArrayLike = False) -> Result:
-    """`result`, whose derivative in `inputs` is NaN, where `stop_gradient` would claim a zero."""
+    """`result` with a NaN derivative in `inputs`, where `stop_gradient` would claim a zero.
+
+    If `unless` is true, the derivative is kept.
+    """
     if not transforming():
         return result
     numbers, rest = eqx.partition(result, eqx.is_inexact_array)
@@ -90,10 +93,10 @@ _nan_unless.defjvp(_nan_unless_jvp, symbolic_zeros=True)
 
 
 def _nan_tangent(ok: Array, tangent: Array) -> Array:
-    """Zero if `ok`. Otherwise NaN, but in reverse mode only for a row that was asked about.
+    """Zero if `ok`, and otherwise NaN. In reverse mode a zero cotangent stays zero even so.
 
-    A product with NaN cannot spare a zero cotangent. A linear solve is the public way to give
-    a linear function a transpose of one's own.
+    Multiplying by NaN would turn a zero cotangent into NaN too. `custom_linear_solve` is JAX's
+    public way to give a linear function a custom transpose.
     """
     forward = lambda _, x: jnp.where(ok, jnp.zeros_like(x), jnp.nan)
     backward = lambda _, x: jnp.where(ok | (x == 0), jnp.zeros_like(x), jnp.nan)

@@ -89,8 +89,8 @@ def _start(system: System, y: Array, t0: ArrayLike = 0.0) -> _Composition:
 
 
 def _in_phase(system: System, leg: Leg, start: Array) -> Leg:
-    """Where the last state is a phase, the leg with whole periods taken from that, so that it lies
-    within half a period of the phase of `start`."""
+    """If the last state is the phase of the forcing, subtract whole periods from it, so that it
+    lies within half a period of the phase of `start`."""
     if not system._section.phase:
         return leg
     turns = xp.where(flags((start.size - 1,), start.size), frozen(xp.round(leg.y - start)), 0)
@@ -170,7 +170,7 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
         return matrix
     if y.size == 2:
         return xp.trace(matrix).reshape(1, 1)
-    # By elimination, since an orthonormal basis would mix states in different units.
+    # Deflate by elimination, since an orthonormal basis would mix states in different units.
     switches = has_switches(system, y, args)
     flow = motions(system, 0.0, y, args, arriving=True) if switches else velocities(system, y, args)
     flow, matrix = with_counters_reset(system, flow), with_counters_reset(system, matrix.T).T

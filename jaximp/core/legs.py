@@ -19,9 +19,11 @@ from .poincare import Leg, advance
 from .switching.motion import has_switches
 from .system import System, clocks, level, thresholds
 
-# A route fails this many typical sizes out, where a branch often turns stiff.
+# A flight along a `Route` fails once a state exceeds this many typical sizes. That far out, a
+# saddle's manifold often turns stiff.
 _ESCAPE = 1e3
-# Within this many typical sizes of where a route began, beside a saddle, the field is mostly noise.
+# Within this many typical sizes of a route's origin, which is beside a saddle, the field is mostly
+# rounding error.
 _CLEAR = 1e-5
 
 
@@ -36,11 +38,12 @@ class ScaledJacobian(NamedTuple):
 
 
 class Route(NamedTuple):
-    """How an autonomous flight runs, and where else it ends. Distances are multiplied by `weights`.
+    """The direction of an autonomous flight, and a goal at which it ends if no impulse comes first.
 
     It runs backwards in time if `sign` is -1. If `nearest`, it stops at a local minimum of its
     distance from `goal`, once clear of `origin`; otherwise, on coming within `radius` of `goal`.
-    Its leg's `fired` ends with a flag for that. Far out, it fails.
+    The last flag in the leg's `fired` says that it stopped in this way. Each state is multiplied by
+    its entry of `weights` in measuring distances. A flight that goes too far out fails.
     """
 
     weights: Array
@@ -52,7 +55,8 @@ class Route(NamedTuple):
 
 
 def is_planar(system: System, y: Array | np.ndarray) -> bool:
-    """Whether the return map is one of a curve in the plane, made by a single jump."""
+    """Whether there are two states, no timed impulse and no cascade. The return map then acts on a
+    curve in the plane."""
     return y.shape[-1] == 2 and not (clocks(system) or most_rounds(system))
 
 
@@ -139,8 +143,8 @@ def planar_leg(
 
 @compiled
 def jump_of_tangent(system: System, fired: Array, y: Array, args: PyTree) -> Array:
-    """Under the jump from `y`, the image of the displacement along the guard that spans unit area
-    with the field."""
+    """The jump's derivative at `y`, applied to a tangent vector of the guard that fired. That
+    vector is scaled so that it spans unit area with the field."""
     t = jnp.zeros((), y.dtype)
     normals = [jax.grad(lambda y, i=i: level(i, t, y, args))(y) for i in thresholds(system)]
     along = perpendicular(jnp.stack(normals)[jnp.argmax(fired)])

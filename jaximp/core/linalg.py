@@ -13,7 +13,7 @@ _SMALL = 16
 
 
 def norm(v: Array) -> Array:
-    """The largest entry of the whole array."""
+    """The maximum norm: the largest absolute value in the whole array."""
     return abs(v).max()
 
 
@@ -47,7 +47,7 @@ def determinant(a: Array) -> Array:
 
 
 def determinant_sign(a: Array) -> Array:
-    """Of a large matrix too, whose determinant would overflow."""
+    """The sign of the determinant, even for a large matrix whose determinant would overflow."""
     return xp.linalg.slogdet(a)[0] if a.shape[-1] > 3 else xp.sign(determinant(a))
 
 
@@ -61,7 +61,7 @@ def solve(a: Array, b: Array) -> Array:
     try:
         return xp.linalg.solve(a, b[..., None])[..., 0]
     except np.linalg.LinAlgError:
-        # NumPy refuses them all if one is singular.
+        # NumPy refuses a whole stack of matrices if one of them is singular.
         singular = (determinant_sign(a) == 0)[..., None, None]
         return xp.linalg.solve(xp.where(singular, np.nan, a), b[..., None])[..., 0]
 

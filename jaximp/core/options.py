@@ -34,7 +34,7 @@ class Options(TypedDict, total=False):
     Attributes:
         rtol, atol: each step keeps its error below `rtol * abs(y) + atol`.
         solver: a Diffrax solver; `diffrax.Kvaerno5()` suits a stiff model.
-        max_steps: the most steps in one flight.
+        max_steps: the most steps in one flight; with switches, in each smooth part of it.
         max_step_size: the longest step, for a field or guard with narrow features.
         adjoint: a Diffrax adjoint, for reverse-mode derivatives in very many parameters.
     """
@@ -98,13 +98,19 @@ def epsilon() -> float:
 
 
 def next_to_nothing() -> float:
-    """The least size that still has all its digits to lose before it underflows."""
+    """The smallest normal float divided by `epsilon`: about 1e-292 in float64.
+
+    A number of this size can be multiplied by the rounding unit without underflow.
+    """
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) / epsilon()
 
 
 def underflows(states: Any) -> Any:
-    """Whether a population became too rare for a number to hold. It may then be lost where it
-    should come back, and leave a run on a set that repels it."""
+    """Whether some state is so close to zero, though not zero, that it may soon underflow.
+
+    A population that should recover would then be lost, and the run would stay on a set that repels
+    it.
+    """
     return ((states != 0) & (abs(states) < next_to_nothing() ** 0.75)).any()
 
 

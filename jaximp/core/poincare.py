@@ -94,7 +94,8 @@ def guard_of(impulse: AnyImpulse, t0: Array, args: PyTree) -> Guard:
 
 
 def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
-    """The time of the event, never short of a date that fired, which would then fire again."""
+    """The time of the event. It is never before a date that fired, or that date would fire
+    again."""
     time = t0 + flight.time
     for i, impulse in enumerate(system.impulses):
         if isinstance(impulse, TimedImpulse):
@@ -120,7 +121,7 @@ def advance(
     """One leg from `(t0, y)`, which `extra` guards may end early with no jump.
 
     With a `sign` of -1 an autonomous system runs backwards, to where an impulse would have fired.
-    Unless `cascades`, it stops short of any jumps that follow the first. `more` are further
+    If `cascades` is false, the jumps that the first one triggers are not made. `more` are further
     keywords of `fly`.
     """
 

@@ -1,6 +1,6 @@
 """A system's functions at any number of points: the small pieces that every search shares.
 
-States lie along the last axis of `y`, and results get its other axes first.
+States lie along the last axis of `y`. Its other axes become the leading axes of each result.
 """
 
 import functools
@@ -19,7 +19,7 @@ from .compile.jit import compiled
 from .switching.motion import motion
 from .system import System, allowed, jumped, level, thresholds
 
-# One call takes this many points, or fewer if their results would have more entries than this.
+# One call takes at most `_WIDEST` points, and fewer if the result would exceed `_MOST_ENTRIES`.
 _WIDEST = 256
 _MOST_ENTRIES = 16384
 
@@ -57,7 +57,7 @@ def _time(t: ArrayLike, y: Array) -> Any:
 
 
 def _field_alone(system: System) -> System:
-    """So that systems which differ only in their impulses share the field's pieces."""
+    """The system without its impulses, so that systems with one field share its compiled pieces."""
     return _without_impulses(system.field) if _is_function(system.field) else System(system.field)
 
 
@@ -77,7 +77,7 @@ def _velocity(y: Array, system: System, args: PyTree, t: Array) -> Array:
 
 
 def motions(system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool = False) -> Array:
-    """The velocities at these times and states, where sliding differs from the field."""
+    """The velocities at these times and states. Unlike `velocities`, this allows for sliding."""
     timed = xp.concatenate(
         [xp.broadcast_to(xp.asarray(t, y.dtype), y.shape[:-1])[..., None], y], -1
     )

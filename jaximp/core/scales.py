@@ -15,26 +15,28 @@ from .options import epsilon
 from .pointwise import guards, jumps, linearised_field, velocities
 from .system import Impulse, System, thresholds
 
-# Newton's steps onto a guard. A linear guard takes one.
+# The most Newton steps in a projection onto a guard. A linear guard needs one.
 _PROJECTIONS = 12
 # Below this fraction of the largest, a state's size counts as zero.
 _NEGLIGIBLE = 1e-30
-# States that differ in size by less than this can share the default `atol`.
+# The default `atol` will do if the smallest state is above this fraction of the largest, or of 1 if
+# that is less.
 _SIMILAR = 1e-4
-# A population matters once it changes some state's rate by this part of its rate scale.
+# A population matters once it changes some state's relative rate by this fraction of that state's
+# rate scale, or makes up this fraction of a guard.
 _MATTERS = 0.5
-# It is tried at sizes that rise by this factor, this many times: from a share of 1e-19.
+# Trial sizes rise by this factor, at most this many times, which spans a factor of 1e19.
 _GROWTH = 4.0
 _MOST_GROWTHS = 32
-# A start within this factor of mattering is a fair size already.
+# A population that starts within this factor of the size at which it matters keeps its own size.
 _ORDINARY = 16
-# A parameter's unit changes the model by about the first of these. A value that changes it by
-# the second is unit enough.
+# A parameter's unit is sought as a step that changes the model by about `_UNIT_CHANGE`. Any step
+# that changes it by at least `_FELT` is accepted.
 _UNIT_CHANGE = 0.1
 _FELT = 1e-2
-# The change is looked for at the typical state, and at this part of it.
+# That change is measured at the typical state, and at this multiple of it.
 _ASIDE = 0.9
-# The first trial for a parameter that is zero, and how many there are.
+# The first trial step for a parameter that is zero, and the most further trials.
 _FIRST_TRIAL = 1e-15
 _TRIALS = 12
 
@@ -61,7 +63,7 @@ class _Perturbation(NamedTuple):
 @on_host
 def populations(system: System, y: Array, args: PyTree) -> Array:
     """Which states have a rate that vanishes with them, so that the flow keeps their sign."""
-    # Off the start itself, where other states or the rate may be zero by chance.
+    # Probe beside the start, since at the start itself a state or a rate may be zero by chance.
     probe = xp.where(y == 0, 0.37, y)
     aside = probe * (1 + 0.01 * np.sqrt(np.arange(2, y.size + 2))).astype(y.dtype)
     without = xp.where(np.eye(y.size, dtype=bool), 0, aside)
@@ -117,7 +119,7 @@ def _rate_scales(rate: Array, jacobian: Array, size: Array) -> Array:
 
 
 def _free_populations(system: System, y: Array, args: PyTree) -> Array:
-    """The populations to which no release gives a size."""
+    """The populations that no jump raises from zero, so that no release gives them a size."""
     free = populations(system, y, args)
     if system.impulses:
         without = jumps(system, xp.where(np.eye(y.size, dtype=bool), 0, y), args)
@@ -126,9 +128,10 @@ def _free_populations(system: System, y: Array, args: PyTree) -> Array:
 
 
 def _sizes_that_matter(system: System, y: Array, args: PyTree) -> Array:
-    """For each population, the size from `y` up at which the field or a guard feels it.
+    """For each population, the least size from `y` upwards at which it affects the field or a
+    guard.
 
-    One that starts rare either stays negligible or grows until then.
+    A population that starts rare either stays negligible or grows to that size.
     """
     rate, jacobian = linearised_field(system, y, args)
     size = abs(y)
@@ -172,9 +175,9 @@ def typical_size(system: System, y: Array, args: PyTree) -> Array:
 def parameter_unit(
     system: System, y: Array, size: Array, at: Callable[[Array], PyTree], value: Array
 ) -> Array:
-    """A change in a parameter that the model feels. `at(value)` gives the `args`.
+    """A change in a parameter that has a noticeable effect on the model. `at(value)` gives `args`.
 
-    It is the parameter's own size, unless that is next to nothing, as for a term switched off.
+    It is the parameter's own size, unless that has almost no effect, as for a term switched off.
     """
     usual = xp.where(y < 0, -size, size)
 
@@ -189,7 +192,7 @@ def parameter_unit(
 
         return effects
 
-    # A typical state may be an equilibrium, at which a rate has no effect.
+    # The typical state may be an equilibrium, where a parameter that scales a rate has no effect.
     probes = effects_at(usual), effects_at(_ASIDE * usual)
     effects = lambda args: xp.concatenate([each(args) for each in probes])
     present = effects(at(value))
@@ -209,8 +212,8 @@ def parameter_unit(
 def scaled_atol(system: System, y: Float[ArrayLike, " n"], args: PyTree = None) -> float:
     """The `atol` that the command line uses: the default, lowered if some state is tiny.
 
-    A flight scales `atol` by its largest state. That is not enough where the states differ in
-    size by more than 1e4, or all start at zero.
+    A flight scales `atol` by its largest state, if that is below 1. That is not enough where the
+    states differ in size by more than 1e4, or all start at zero.
 
     Args:
         system: the flow and its impulses.

@@ -1,7 +1,7 @@
 """The one compiled flight of a model, which every search on the host shares.
 
-It carries tangents in the start and in all parameters. What differs from one search to the next,
-such as the direction of time, is an argument at run time. Under a JAX transformation the same
+It carries tangents in the start and in the `shared_parameters`. What differs from one search to the
+next, such as the direction of time, is an argument at run time. Under a JAX transformation the same
 functions give the cheapest flight that will do.
 """
 
@@ -96,8 +96,8 @@ def _standard(start: _Start) -> _Start:
 
 
 def shared_parameters(args: PyTree, settings: Settings) -> Selection:
-    """The parameters in which the shared flight has tangents. An implicit solver's cost grows as
-    the cube of their number."""
+    """The parameters in which the shared flight has tangents: all of them, or none if they are many
+    or the solver is implicit. An implicit solver's cost grows as the cube of their number."""
     every = Selection.of_all(args)
     cheap = every.size <= _MOST_SHARED and explicit_tableau(settings.solver) is not None
     return every if cheap else Selection((), ())
@@ -143,7 +143,8 @@ def sensitive_leg(
     active: ArrayLike = True,
     route: Route | None = None,
 ) -> tuple[Leg, ScaledJacobian, Array]:
-    """One leg, and the Jacobian of its last (state, time) in its first and in `varied`."""
+    """One leg, and the Jacobian of its final (state, time) with respect to its initial (state,
+    time) and the parameters `varied`."""
     start = _Start(system, y, args, t0, settings, active, route)
     if transforming():
         leg, slope, jacobian = _flight(start, varied, None)

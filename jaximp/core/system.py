@@ -86,7 +86,8 @@ class TimedImpulse(eqx.Module):
     Args:
         every: the interval.
         jump: the state after the impulse, from `(t, y, args)` before it.
-        first: the time of the first jump; by default `every`.
+        first: the time of the first jump. By default each multiple of `every` after the start has a
+            jump, so that from time 0 the first comes at `every`.
         at: in place of `every`: a list of dates, or a function of `args` that gives an array of
             them. A repeated date fires twice.
         only_if: a date counts only if this function of `(t, y, args)` is true on it.
@@ -132,9 +133,9 @@ AnyImpulse = Impulse | TimedImpulse
 class Section(NamedTuple):
     """What the search for a cycle must know of a system's states; see `analysis/sections`.
 
-    `counters` count from zero in each period. `modes` take only a few values. With a `phase`, the
-    last state is the time in periods of the forcing. With a `strobe`, the last impulse only marks
-    those periods.
+    `counters` are the indices of states that count from zero in each period, and `modes` of those
+    that take only a few values. If `phase` is set, the last state is the time in periods of the
+    forcing. If `strobe` is set, the last impulse changes nothing and only marks those periods.
     """
 
     counters: tuple[int, ...] = ()
@@ -148,13 +149,14 @@ class System(eqx.Module):
 
     Args:
         field: a function of `(t, y, args)`, a `diffrax.ODETerm`, or a `MultiTerm` of them.
-        impulses: one or more `Impulse` or `TimedImpulse`, as separate arguments or as a list.
+        impulses: any number of `Impulse` or `TimedImpulse`, as separate arguments or as a list.
         scale: a typical size for each state, which tells searches where to look. By default, and
             for an entry that is NaN, it is found from the dynamics.
         period: that of any forcing in `t`: a positive number, or a function of `args`.
         noise: what multiplies `dW`, in Itô's sense: a function of `(t, y, args)` that gives a value
             for each state, whose Brownian motions are then independent, or a matrix; or a
-            `diffrax.ControlTerm`, which may also stand in `field`. Only `risk` and its kin read it.
+            `diffrax.ControlTerm`, which may also stand in `field`. Only random paths, as in `risk`,
+            use it.
 
     Raises:
         TypeError: if the field or an impulse is of another type.
@@ -215,7 +217,7 @@ def _parts(field: Any) -> list[Function]:
 
 
 class _Controlled(eqx.Module):
-    """The loading of a `ControlTerm`. Its own Brownian motion is not used."""
+    """The diffusion matrix of a `ControlTerm`. The term's own Brownian motion is not used."""
 
     vector_field: Function
 

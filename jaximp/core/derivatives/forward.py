@@ -1,4 +1,5 @@
-"""Every derivative of a function that has only a forward mode, as a loop of unknown length has."""
+"""Reverse-mode and higher derivatives for a function that JAX can differentiate only in forward
+mode, such as a loop of unknown length."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,7 +15,8 @@ VectorFunction = Callable[[Sequence[Array]], tuple[Array, PyTree]]
 
 
 def by_forward_mode(function: VectorFunction) -> VectorFunction:
-    """The function with a rule that forms its Jacobian in whatever is being differentiated.
+    """`function`, with a derivative rule that forms its whole Jacobian by forward mode, in those
+    inputs that are being differentiated.
 
     The rule is linear in the tangent, so reverse mode follows, and it uses itself for that
     Jacobian, so higher derivatives follow.

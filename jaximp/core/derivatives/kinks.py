@@ -1,8 +1,8 @@
-"""Derivatives at a kink on which an absent population lies.
+"""One-sided derivatives at a kink that lies where a population is zero.
 
-Where y is zero, so are both sides of `max(y, 0)` or of `min(a*y, b*y)`. JAX then takes the mean of
-their slopes, which is not the rate at which y would invade. Here the side wins that would win if
-every state that is zero were just above it.
+Where y is zero, so are both arguments of `max(y, 0)` or of `min(a*y, b*y)`. JAX then takes the mean
+of their slopes, which is not the rate at which y would invade. Here the derivative is that of the
+argument which would be chosen if every state that is zero were slightly positive.
 """
 
 import enum
@@ -24,8 +24,8 @@ _PAIRS = {"max": jnp.maximum, "min": jnp.minimum}
 _REDUCTIONS = {"reduce_max": (jnp.max, -np.inf), "reduce_min": (jnp.min, np.inf)}
 _KINKS = ("abs", *_PAIRS, *_REDUCTIONS)
 _KEEP_ZERO = ("convert_element_type", "broadcast_in_dim", "neg")
-# A function that has been treated is a call of this name, and is not treated again. The others
-# must stay whole, for a flight to know them.
+# Calls that are not looked into. The first is a function whose ties are already broken. The others
+# must stay whole, since the search for switches recognises them by name.
 _TREATED = ("_with_ties_broken", "_interp", "remainder", "floor_divide")
 
 
@@ -36,7 +36,7 @@ class _Kind(enum.Enum):
 
 
 class _Value(NamedTuple):
-    """`nearby` is what the array would be with no state at zero."""
+    """`nearby` is what the array would be if every state that is zero were slightly positive."""
 
     array: Any
     nearby: Any
@@ -60,7 +60,10 @@ def _kind_of_result(equation: Any, kinds: Sequence[_Kind]) -> _Kind:
 
 
 def _may_tie(equation: Any, kinds: Sequence[_Kind]) -> bool:
-    """A tie with a parameter, as in `min(y, cap)`, lasts only an instant, and costs nothing."""
+    """Whether this is an `abs`, `max` or `min` whose operands all depend on the state or are zero.
+
+    A tie with a parameter, as in `min(y, cap)`, lasts only an instant, and so does no harm.
+    """
     is_kink = equation.primitive.name in _KINKS and _is_real(equation.invars[0])
     return is_kink and _Kind.OF_STATE in kinds and _Kind.OTHER not in kinds
 
@@ -108,7 +111,8 @@ def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
         arrays = [_at_kink(equation, operands)]
     else:
         arrays = bind(equation, [each.array for each in operands])
-    # A switch or a comparison keeps its side, and a print is not made twice.
+    # A switch or a comparison keeps its actual value in `nearby`, and a side effect such as a print
+    # is not repeated.
     decides = equation.primitive.name == "staircase" or not any(map(_is_real, equation.outvars))
     if kind is not _Kind.OF_STATE or decides or equation.effects:
         return [_Value(array, array, kind) for array in arrays]
@@ -117,7 +121,7 @@ def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
 
 
 def one_sided(function: Callable[[Array], Array], y: Array) -> Array:
-    """`function(y)`, with those derivatives, and those of `powers`."""
+    """`function(y)`, with one-sided derivatives at kinks, and the rules of `powers` for roots."""
     if not isinstance(y, jax.core.Tracer):
         return function(y)
     closed = jax.make_jaxpr(function)(y)

@@ -90,7 +90,7 @@ def _apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 
 def with_safe_powers(closed: Any, y: Array) -> Array:
-    """The traced function of `y`, with those derivatives."""
+    """The traced function at `y`, with this module's rules for its square roots and powers."""
     holds_one = lambda jaxpr: any(map(_is_power, all_equations(jaxpr)))
     if not holds_one(closed):
         return evaluate(closed, y)[0]

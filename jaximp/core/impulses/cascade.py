@@ -22,7 +22,7 @@ def _follows_jumps(impulse: AnyImpulse) -> bool:
 
 
 def most_rounds(system: System) -> int:
-    """The longest cascade, which is 0 if the system has none."""
+    """The most rounds that a cascade may have, which is 0 if no impulse has `after_jump`."""
     return _SPARE_ROUNDS + len(system.impulses) if any(map(_follows_jumps, system.impulses)) else 0
 
 
@@ -49,7 +49,8 @@ def triggered(
 def cascade(
     system: System, fired: Array, t: Array, before: Array, after: Array, args: PyTree
 ) -> tuple[Array, Array]:
-    """The state once no more impulses follow those that `fired`, and whether some still would."""
+    """The state at the end of the cascade that follows the impulses that `fired`, and whether the
+    cascade was still going after `most_rounds`."""
     if not most_rounds(system):
         return after, jnp.asarray(False)
 
@@ -72,7 +73,7 @@ def _skipped(jump: Array, system: System, args: PyTree) -> Array:
 
 
 def doubt_skipped(system: System, times: Array, before: Array, after: Array, args: PyTree) -> None:
-    """Warn if one of these jumps carried the state across a threshold that then stayed silent."""
+    """Warn if one of these jumps carried the state across a threshold that did not fire."""
     if len(system.impulses) < 2 or not len(times) or all(map(_follows_jumps, thresholds(system))):
         return
     jumps: PyTree = np.column_stack([times, before, after])

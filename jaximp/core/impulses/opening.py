@@ -19,15 +19,16 @@ from .cascade import cascade
 from .saltation import jumps_at_start
 from .schedule import may_start_at_zero, nearest_date, opens
 
-# A flight takes a start within this part of itself to lie on a threshold.
+# At the default `rtol`, a flight takes a start within this relative distance of a threshold to lie
+# on it; see `BoundProblem.on_guard_tolerance`.
 _ON_IT = 1e-13
 
 
 class Opening(NamedTuple):
     """`y` is the state at the start, after the jumps of the impulses that `fired`.
 
-    `y_then` and `time` have the same values as it and the start's time, but move with the first
-    date that fired. `endless` says that a cascade did not end.
+    `y_then` and `time` equal `y` and the start's time in value, but their derivatives follow the
+    date of the first timed impulse that fired. `endless` says that a cascade did not end.
     """
 
     y: Array
@@ -63,7 +64,7 @@ def may_open(system: System, dates: bool) -> bool:
 def opening(
     system: System, y: Array, args: PyTree, t0: Array, dates: bool = True, cascades: bool = True
 ) -> Opening:
-    """What fires at the start. Without `dates`, `y` is taken to have had any date of 0."""
+    """What fires at the start. If `dates` is false, a jump dated 0 is taken to be made already."""
     if may_open(system, dates):
         return _opening(system, y, args, t0, dates, cascades)
     return Opening(y, xp.zeros(len(system.impulses), bool), y, t0, xp.asarray(False))
@@ -89,8 +90,8 @@ def _opening(
 def doubt_start(
     system: System, y: ArrayLike, args: PyTree, t0: ArrayLike = 0.0, every: bool = False
 ) -> None:
-    """Warn of a threshold that stays silent though its condition holds at the start. That is of
-    those with `at_start`, or of `every` one."""
+    """Warn if the start is on or beyond a threshold that does not fire there. Only impulses with
+    `at_start` are checked, unless `every` is set."""
     if not any(every or each.at_start for each in thresholds(system)):
         return
     system, y, args = prepare_model(system, y, args)

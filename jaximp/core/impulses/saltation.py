@@ -2,7 +2,7 @@
 
 A flight's own derivative rule follows the first guard. A small change makes each other one fire a
 little earlier or later, and the state flows for that time between the jumps. If the order of firing
-then changes the outcome, there is no derivative in any direction that parts the guards.
+then changes the outcome, there is no derivative in any direction that separates their times.
 """
 
 import functools
@@ -46,7 +46,7 @@ def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree)
     velocity = jax.jit(lambda t, y: motion(system, t, y, args))
 
     def again(y: Array, date: Array) -> Array:
-        # It moves with a date of its own.
+        # `wait` is zero, but makes the derivative of this repeat follow its own date.
         wait = (date - t) - frozen(date - t)
         after = jumped(impulse, t + wait, midpoint_step(velocity, t, y, wait), args)
         return midpoint_step(velocity, t + wait, after, -wait)
@@ -138,8 +138,8 @@ def _level(impulse: AnyImpulse, t: Array, y: Array, values: Point) -> Array:
 def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple[Array, Array]:
     """Each jump at the instant of its own guard, and the state brought back to the time `t`.
 
-    Those instants differ from `t` only in their derivatives, which are right to second order.
-    With the state come the guards as each is met.
+    Those instants differ from `t` only in their derivatives, which are right to second order. Also
+    returns the value that each guard has when its turn comes, in the given `order`.
     """
     t, y, *values = point
     velocity = jax.jit(lambda t, y: motion(system, t, y, values))

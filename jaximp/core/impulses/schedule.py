@@ -20,7 +20,7 @@ def _origin(clock: TimedImpulse, args: PyTree) -> Array:
 
 
 def next_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
-    """The first date after `t`, or infinity. A time within rounding of a date has had that date."""
+    """The first date after `t`, or infinity. A date within rounding of `t` counts as past."""
     if clock.at is not None:
         dates = clock.dates(args)
         ahead = jnp.where(dates <= t + _rounding(t), jnp.inf, dates)
@@ -58,5 +58,6 @@ def may_start_at_zero(clock: TimedImpulse) -> bool:
 
 
 def opens(clock: TimedImpulse, t0: Array, args: PyTree) -> Array:
-    """Whether a date of 0 fires at this start. A later start has had the date that it is on."""
+    """Whether a date of 0 fires at this start. At any other start, a date at `t0` counts as
+    past."""
     return (t0 == 0) & (clock.dates(args) == 0).any()

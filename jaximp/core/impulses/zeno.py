@@ -6,7 +6,7 @@ from ..options import epsilon
 
 # Events have piled up when the last few span less than this fraction of the time so far.
 _CROWDED = 1e-8
-# They were doing so if a wait has shrunk below this fraction of the longest.
+# They may be about to pile up if a wait between two has shrunk below this fraction of the longest.
 _SHRUNK = 0.02
 
 

@@ -21,7 +21,7 @@ from .problem import BoundProblem, FlightProblem, Values
 from .sensitivity import fired_guard
 from .solvers import adaptive, terms_for
 
-# The adjoint's checkpoints are laid out for this many steps.
+# The adjoint's checkpoints are laid out for this many steps. A longer solve has NaN derivatives.
 _MOST_STEPS = 4096
 
 

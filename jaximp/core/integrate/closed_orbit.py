@@ -10,18 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# The first reference point is taken after this many steps, and each other after four times as many.
+# The first reference point is taken after this many steps, and each later one when the count of
+# steps has grown fourfold.
 _FIRST = 512
 _LONGEST_CHECK = 2048
-# The flight must have been this far from the reference point, in sizes of the state.
+# The flight must first have left the reference point by this fraction of the state's size.
 _AWAY = 1e-3
-# It is back within this many tolerances of a step, which is the error of a turn.
+# It has returned if it passes within this many step tolerances, which allows for the error of one
+# turn round the orbit.
 _TOLERANCES = 100
 
 
 class ReturnCheck(NamedTuple):
-    """The flight is compared with the point `reference` until the step numbered `until`, and has
-    been as far `away` from it as this. The step `next_reference` takes a new point."""
+    """The flight is compared with the point `reference` until the step numbered `until`. `away` is
+    its greatest distance from that point so far. The step `next_reference` takes a new point."""
 
     reference: Array
     away: Array

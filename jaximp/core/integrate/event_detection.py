@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# Between two samples a guard's rate may dip by this fraction of its largest, or peak this high.
+# Between two samples, a guard's rate is assumed to dip by at most `_DIP` times its largest sampled
+# value, and to peak at no more than `_PEAK` times that value.
 _DIP = 0.1
 _PEAK = 1.25
 
@@ -35,7 +36,7 @@ def armed(value: Array, direction: int) -> Array:
 
 
 def carried_across(before: Array, after: Array, direction: int) -> Array:
-    """Whether a guard that a switch changes at once from `before` to `after` fires."""
+    """Whether a guard fires when a switch makes its value jump from `before` to `after`."""
     return armed(before, direction) & (jnp.sign(before) * after <= 0)
 
 
@@ -59,8 +60,8 @@ def is_resolved(p: GuardStep, h: Array) -> Array:
 
 
 def may_hide(p: GuardStep, h: Array) -> Array:
-    """Whether a crossing may be hidden in the step. None is where the state just leaves the
-    guard."""
+    """Whether a crossing may be hidden in the step. A step that starts on the guard and moves
+    steadily away from it hides none."""
     leaves_one_way = (p.before == 0) & ((p.lowest_rate >= 0) | (p.highest_rate <= 0))
     return ~(is_resolved(p, h) | leaves_one_way)
 
@@ -87,8 +88,8 @@ def is_approaching(p: GuardStep, direction: int) -> Array:
 
 
 def hermite_root(p: GuardStep, h: Array) -> Array:
-    """The part of the step at which the guard's cubic Hermite interpolant is zero, by Newton's
-    method."""
+    """The fraction of the step at which the guard's cubic Hermite interpolant is zero, by Newton's
+    method. If that ends outside the step, the secant's root is used, up to 0.9."""
     rise = p.after - p.before
     start, end = h * p.rate_before, h * p.rate_after
     square = 3 * rise - 2 * start - end

@@ -32,9 +32,10 @@ from .step_loop import TrialStep, guard_steps, next_length
 
 # A guard that turns back within this many tolerances of zero grazes.
 _GRAZING_TOLERANCES = 10
-# The most of a step's length that `_land` may cover, at any tolerance.
+# The largest fraction of a step that `_land` may cover, at any tolerance.
 _LONGEST_LANDING = 0.05
-# A landing may miss a guard by this many of its errors, in case rounding in it is much larger.
+# `_land` may miss a guard by this many times the guard's estimated error, since rounding inside the
+# guard's formula can far exceed that estimate.
 _MISSED_BY = 1000
 
 
@@ -57,8 +58,8 @@ class StepResult(NamedTuple):
 class _Approach(NamedTuple):
     """The guards that are `coming` to fire, by Newton's estimate from the end of a step.
 
-    `gaps` are the times left, negative if overshot. `gap` is the least, `first` marks whose it
-    is, and `bend` is the relative change in that guard's rate over the step.
+    `gaps` are the times left until each is zero, negative if overshot. `gap` is the least of them,
+    `first` marks its guard, and `bend` is the relative change in that guard's rate over the step.
     """
 
     coming: Components
@@ -92,7 +93,7 @@ def _within_reach(
     part = left / trial.h
     changes = zip(trial.start.velocity, trial.end.velocity, allowed)
     curvature = trial.h * largest([jnp.abs(b - a) / tolerance for a, b, tolerance in changes])
-    # An explicit step across a stiff field is safe only while it is next to nothing.
+    # With an implicit solver the field may be stiff, so the explicit landing must be very short.
     most = 10 * rtol if explicit_tableau(bound.settings.solver) is None else 10 * rtol ** (1 / 3)
     short = part <= min(most, _LONGEST_LANDING)
     straight = (part**3 * curvature <= 1) & (part**4 * approach.bend**3 <= 0.1 * rtol)
@@ -104,10 +105,10 @@ def _within_reach(
 def _land(
     bound: BoundProblem, trial: TrialStep, approach: _Approach
 ) -> tuple[Array, Components, Array]:
-    """Heun's step over the time left, then Newton's onto the first guard.
+    """A step of Heun's method over the time left, then two Newton steps onto the first guard.
 
-    This is far cheaper than another full step, and the interpolant would cost three digits. With
-    the time and the state comes the longest of Newton's steps.
+    This is far cheaper than another full step, and the interpolant would cost three digits. Returns
+    the time, the state, and the length of the longer Newton step.
     """
     end, gap = trial.end, approach.gap
     t = end.t + gap
@@ -132,8 +133,8 @@ def _is_true_landing(
     guard_error: Components,
     newton: Array,
 ) -> Array:
-    """A guard with a kink, as from `min`, may level off just short of the zero that it heads
-    for."""
+    """Whether Newton's corrections in `_land` were small enough to show that the guard has a zero
+    there. A guard with a kink, as from `min`, may level off just short of zero."""
     own = zip(approach.first, guard_error, guards)
     error = _least((jnp.where(first, b / jnp.abs(p.rate_after), jnp.inf) for first, b, p in own), t)
     return newton <= jnp.abs(approach.gap) + _MISSED_BY * (error + bound.time_resolution(t))
@@ -168,12 +169,12 @@ def locate_event(bound: BoundProblem, trial: TrialStep, atols: Components) -> St
     )
     margin = [_GRAZING_TOLERANCES * each for each in guard_error]
 
-    # A step that may hide a crossing is halved, until the guard moves less than its own error.
+    # A step that may hide a crossing is halved, until the guard moves less than its `margin`.
     hidden = [may_hide(p, h) for p in guards]
     slight = [travel_bound(p, h) <= m for p, m in zip(guards, margin)]
     for i in np.flatnonzero(boundaries):
         hidden[i] |= ends_outside(guards[i])
-        # A level that reads only the time has no error but the time's.
+        # A boundary that depends only on the time has no error but the rounding of the time.
         slight[i] |= h <= bound.time_resolution(end.t) + epsilon() ** 2
     touching = [u & small for u, small in zip(hidden, slight)]
     halve = some(u & ~touch for u, touch in zip(hidden, touching))

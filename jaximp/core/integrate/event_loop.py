@@ -20,9 +20,9 @@ from .problem import BoundProblem, FlightProblem, Values
 from .steady_state import NEAR, settled
 from .step_loop import STEPS_BETWEEN_CHECKS, StepPoint, TrialStep, first_length, step_to_event
 
-# After this many steps small populations fall back on plain `atol`, in case rounding in the
-# field makes relative accuracy unattainable. Tangents, which have any units, fall back on this many
-# roundings of the largest that they have been.
+# After `_STRICT_STEPS` steps small populations fall back on plain `atol`, in case rounding in the
+# field makes relative accuracy unattainable. Tangents can have any units, so their `atol` becomes
+# at least `_ROUNDINGS` rounding errors of their largest value so far.
 _STRICT_STEPS = 5000
 _ROUNDINGS = 64
 
@@ -70,7 +70,7 @@ def _begin(bound: BoundProblem, z: Array, active: Array) -> _FlightState:
     components = bound.split(z)
     guards = bound.guards(t, components)
     no = jnp.asarray(False)
-    # A start near the boundary of a mode has already been put exactly on it.
+    # `ModeBoundaries` has already moved any boundary near the start to pass exactly through it.
     bands = zip(guards, bound.on_guard_tolerance(t, components), bound.problem.boundaries)
     resting = (
         g >= 0 if boundary else jnp.abs(g) <= on_guard_tolerance
@@ -104,8 +104,11 @@ def _atols(bound: BoundProblem, progress: _FlightState) -> Components:
 
 
 def _first_rates(bound: BoundProblem, last: StepResult) -> Components:
-    """The rate of a tangent or an integral may be infinite for an instant, as where a root starts
-    from zero. That instant adds nothing, and error control resolves what follows it."""
+    """The rates at the start of a step. That of a tangent or an integral is zero if not finite.
+
+    Such a rate may be infinite for an instant, as where a square root starts from zero. That
+    instant adds nothing, and error control resolves what follows it.
+    """
     rates = bound.field(last.t, last.z)
     problem = bound.problem
     is_state = np.arange(problem.size * problem.copies) < problem.n
@@ -191,7 +194,8 @@ def _code(
     bound: BoundProblem, result: StepResult, trial: TrialStep, steps: Array, at_rest: Array
 ) -> Array:
     most = float(jnp.finfo(result.t.dtype).max)
-    # Drift is hopeless long before its powers overflow; growth that overflows is a blow-up.
+    # Give up on a drifting flight long before powers of its time overflow. A state that nears
+    # overflow has blown up.
     forever = result.t > most ** (1 / 8 if most > 1e100 else 1 / 3)
     limits = jnp.minimum(bound.values.limits, most ** (2 / 3))
     huge = ~jnp.all(jnp.abs(bound.state(result.z)) < limits)

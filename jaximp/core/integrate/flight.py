@@ -25,9 +25,9 @@ class GuardKind(enum.Enum):
     """How a guard takes part in a flight."""
 
     PLAIN = enum.auto()
-    # Where it fires together with a switch, the derivative follows the switch.
+    # If it fires together with a switch, the event's derivative is that of the switch.
     SECONDARY = enum.auto()
-    # Its value is the next date after the time given. A date passes where `only_if` fails.
+    # Its value is the next date after the time given. A date is skipped if `only_if` fails on it.
     RECURRING = enum.auto()
     # It bounds a mode of a switched field, and so fires wherever the state gets beyond it, however
     # slowly. Its `only_if` says whether a touch counts as grazing.
@@ -70,10 +70,10 @@ class FlightFunctions(NamedTuple):
 class FlightOptions(NamedTuple):
     """How one flight is run.
 
-    A flight that is not `active` takes no step. The functions add `times` to their own time, which
-    limits its resolution. A state that outgrows its `limits` has blown up. Where `forced` is false,
-    the field's derivative in the parameters is taken as zero, so that it can neither shorten the
-    steps nor fail the flight.
+    A flight that is not `active` takes no step. `times` are the offsets that the flight's functions
+    add to the time since its start; their size limits the resolution of the time. A state that
+    outgrows its `limits` has blown up. Where `forced` is false, the field's derivative in the
+    parameters is taken as zero, so that it can neither shorten the steps nor fail the flight.
     """
 
     active: ArrayLike
@@ -137,7 +137,7 @@ def fly_smooth(
         optional=tuple(parameters) if switch else (),
     )
     magnitude = lambda x: jnp.abs(jnp.asarray(x, y.dtype))
-    # A flight that never reads the time is as fine at any origin.
+    # If nothing reads the time, a late start costs no resolution.
     times = (0,) if problem.autonomous else options.times
     epoch = functools.reduce(jnp.add, map(magnitude, times))
     fixed = frozen((conditions.values, epoch, magnitude(settings.atol), magnitude(options.limits)))

@@ -22,7 +22,8 @@ Pure = Callable[[Array, Array, Sequence[Array]], PyTree]
 # Beyond these, unrolled stages take too long to compile.
 _MOST_ENTRIES = 24
 _MOST_OPERATIONS = 1000
-# A small state's share of `atol` is no less than this, which is the rounding in a large one.
+# A small state's `atol` is scaled down by at most this factor. That brings the default `atol` to
+# the rounding error of the largest state.
 _SMALLEST_SHARE = 1e-4
 
 
@@ -47,7 +48,8 @@ class FlightProblem:
     copies: int
     autonomous: bool
     settings: Settings
-    # The places of the field's values whose tangents count only if its last value is true.
+    # Indices into `Values.field`. The field's derivative in these values is taken as zero unless
+    # the last value, which is the flag `FlightOptions.forced`, is true.
     optional: tuple[int, ...] = ()
 
 
@@ -130,10 +132,10 @@ class BoundProblem:
         return tuple(jnp.sum(jnp.abs(slope) * widths) for slope in slopes)
 
     def _atols(self, z: Array) -> Components:
-        """The absolute tolerance of each entry, which is next to nothing for a population.
+        """The absolute tolerance of each entry, which is almost zero for a population.
 
-        A state whose rate vanishes with it can dip far below `atol` and grow back, and the
-        time that takes depends on its relative accuracy. So does its own tangent.
+        A state whose rate vanishes with it can dip far below `atol` and grow back, and the time
+        that takes depends on its relative accuracy. Its tangent in its own start is treated alike.
         """
         y = z[: self.problem.n]
         zero = jnp.zeros((), z.dtype)
@@ -144,7 +146,8 @@ class BoundProblem:
         relative = tiled(vanishes) & (z != 0)
         least = next_to_nothing()
         absolute = jnp.where(tiled(np.ones(y.size, bool)), self.atol, self.settings.atol)
-        # A state in smaller units than the others. One in their rounding is taken to be zero.
+        # A state far smaller than the others may be in smaller units, so it gets a smaller `atol`.
+        # One as small as their rounding error is taken to be zero, and keeps the usual `atol`.
         share = abs(y) / jnp.minimum(jnp.max(abs(y)), 1)
         share = jnp.where(share > 1e4 * epsilon(), jnp.clip(100 * share, _SMALLEST_SHARE, 1), 1)
         absolute *= jnp.pad(share, (0, z.size - y.size), constant_values=1)
@@ -159,7 +162,7 @@ class BoundProblem:
         )
 
     def on_guard_tolerance(self, t: Array, z: Components) -> Components:
-        """The values of each guard that count as lying on it."""
+        """For each guard, how near zero its value must be for the state to count as lying on it."""
         rounding = 16 * epsilon() + 1e-3 * self.settings.rtol
         spreads = self.guard_change(
             t, z, rounding * jnp.abs(self.state(z)) + self.state(self.atols) / 100

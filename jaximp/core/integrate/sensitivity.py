@@ -1,8 +1,8 @@
 """Forward sensitivity analysis: the derivative rule of a flight.
 
 The variational equations are integrated beside the state, under the same error control. At the
-event, the tangent is corrected for the change in its time, `dt = -(dg/dy . dy) / (dg/dt)`. That is
-the flow's part of the saltation matrix.
+event, the tangent is corrected for the change in its time, `dt = -(dg/dy . dy) / (dg/dt)`, where
+`dg/dt` is the guard's rate along the flow. That is the flow's part of the saltation matrix.
 
 The rule is linear in the incoming tangent, which gives reverse mode. It calls itself, which gives
 higher derivatives.
@@ -60,7 +60,7 @@ def _variational(
 def _at_fixed_time(
     problem: FlightProblem, primals: tuple, tangents: tuple
 ) -> tuple[FlightEnd, Array]:
-    """The outcome, and the tangent of its state were the time of the event held still."""
+    """The outcome, and the tangent of its state with the time of the event held fixed."""
     blocks, values, active = primals
     d_blocks, d_values, _ = tangents
     started = moved(d_blocks)

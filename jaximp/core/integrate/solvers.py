@@ -23,7 +23,7 @@ _SAMPLES = (0.07, 0.21, 0.38, 0.53, 0.71, 0.9)
 
 def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
     """The one explicit tableau that fully describes the solver, if there is one."""
-    # A wrapper passes for an instance of what it wraps.
+    # A wrapper passes `isinstance` for the solver that it wraps, but may have no tableau.
     tableau = getattr(solver, "tableau", None) if isinstance(solver, diffrax.AbstractERK) else None
     return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
 
@@ -47,7 +47,8 @@ def error_order(settings: Settings) -> float:
 
 
 class _Chord(diffrax.VeryChord):
-    """Diffrax's root finder, which at tight tolerances mistakes rounding noise for divergence."""
+    """Diffrax's chord method, made to accept any iterate whose update is small enough. At tight
+    tolerances the original mistakes rounding noise for divergence."""
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         stop, result = super().terminate(fn, y, args, options, state, tags)
@@ -61,7 +62,8 @@ class _Chord(diffrax.VeryChord):
 def _with_tolerances(
     solver: diffrax.AbstractImplicitSolver, settings: Settings
 ) -> diffrax.AbstractImplicitSolver:
-    """`diffeqsolve` fills in the same placeholders from its step size controller."""
+    """The solver, with any unset tolerances of its root finder taken from `settings`. `diffeqsolve`
+    fills in the same placeholders from its step size controller."""
     controller = diffrax.PIDController(rtol=settings.rtol, atol=settings.atol)
     for name in ("rtol", "atol", "norm"):
         given = getattr(solver.root_finder, name)

@@ -14,11 +14,11 @@ from jaxtyping import Array
 from ..compile.blocks import in_any_row
 from ..linalg import product
 
-# The linear forecast looks 2**28 steps ahead.
+# The linear forecast doubles a sixteenth of a step this many times, so it looks 2**28 steps ahead.
 _DOUBLINGS = 32
 # It is trusted once it stays within this fraction of the state's size.
 NEAR = 2e-2
-# And once the Jacobian changes by less than this fraction over its swing.
+# The Jacobian must also change by less than this fraction over the forecast's overshoot.
 _LINEAR = 5e-2
 
 
@@ -39,8 +39,11 @@ class _Doubling(NamedTuple):
 
 
 def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _Forecast:
-    """Squaring the propagator needs no eigenvalues, and handles neutral directions. It also
-    tells a saddle that is left in the end from one approached along an invariant axis."""
+    """Follow the linearised flow far ahead, by squaring its propagator again and again.
+
+    That needs no eigenvalues, and handles neutral directions. It also tells a saddle that the flow
+    leaves in the end from one that it approaches along an invariant axis.
+    """
     big = jnp.finfo(h.dtype).max ** 0.25
     a = jacobian * (h / 16)
     eye = jnp.eye(len(velocity), dtype=h.dtype)
@@ -78,11 +81,11 @@ def settled(
     tolerance: Array,
     wanted: Array,
 ) -> Array:
-    """Whether the flow stays near `y` for ever, and `clear(excursion)` of every guard.
+    """Whether the flow stays near `y` for ever. `clear(excursion)` says that no guard is in reach.
 
     A second forecast, with the Jacobian just beyond the end of the first, must agree with it. That
     rules out the slow passage by a vanished equilibrium, and a saddle that still looks stable from
-    here. Round a focus the field must be nearly linear too, or the swing may grow after all.
+    here. Round a focus the field must be nearly linear too, or the oscillation may grow after all.
     """
     velocity = field(y)
 
@@ -94,7 +97,8 @@ def settled(
         aside = jnp.where(ahead.any(), _overshoot(forecast), 0)
         return 1.1 * forecast.shift + aside, (forecast, jacobian)
 
-    # Here, at the end of the first forecast, and for its Jacobian alone at the edge of any swing.
+    # Linearise at three points: at `y`, just beyond the end of the first forecast, and at the edge
+    # of any overshoot. Of the third, only the Jacobian is used.
     looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), jnp.array([True, True, False]))[1]
     both = jax.tree.map(lambda x: x[:2], looks)
     excursion = jnp.max(both.excursion, axis=0)

@@ -21,7 +21,8 @@ from .solvers import error_order, make_stepper
 # Steps between two looks at whether the flow has settled or blown up.
 STEPS_BETWEEN_CHECKS = 24
 
-# The controller aims this far below the tolerance, and changes a step by no more than these.
+# The controller's safety factor on the step size, and the least and greatest factor by which one
+# step may differ from the last.
 _SAFETY = 0.85
 _MOST_SHRINKING = 0.2
 _MOST_GROWTH = 6.0

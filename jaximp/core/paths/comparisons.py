@@ -20,13 +20,15 @@ _EXTREMES = {"max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
 _REARRANGEMENTS = ("squeeze", "reshape", "slice", "broadcast_in_dim", "concatenate", "stack")
 # These must stay whole, for a flight to know them as switches.
 _WHOLE = ("remainder", "floor_divide")
-# Each is a guard of its own, which takes time to compile. More than these share one level.
+# Each comparison is a guard of its own, which takes time to compile. If there are more than this,
+# the whole condition is watched as one level.
 _MOST = 16
 
 
 class Comparisons(NamedTuple):
-    """Each has a level that rises through zero as it helps to make the whole true, and if it is
-    `strict`, is false at zero. `join` gives the level of the whole from any such levels."""
+    """The comparisons in a condition. Each has a level, which is positive on the side that helps to
+    make the condition true. A `strict` comparison is false where its level is zero. `join` combines
+    an array of such levels into the level of the whole condition."""
 
     levels: Array
     strict: np.ndarray
@@ -119,7 +121,8 @@ def _with_parts(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 
 def comparisons_in(function: Callable[[Array, Array], Any], t: Array, y: Array) -> Comparisons:
-    """Those behind `function(t, y)`. If that is a number, it is its own level."""
+    """The comparisons that make up `function(t, y)`. If that gives a number, it is the one
+    level."""
     closed = jax.make_jaxpr(lambda t, y: jnp.asarray(real_valued(function(t, y), "The condition")))(
         t, y
     )

@@ -17,14 +17,16 @@ from ..switching.motion import motion, switch_count
 from ..system import Function, System
 from .comparisons import Comparisons, comparisons_in
 
-# Comparisons that change within so many roundings of the time change together.
+# Comparisons that change within this many rounding errors of the time count as changing together.
 _INSTANT = 1024
-# A level slides if it changes by less than this part of what the field beside it would do.
+# In sliding, a level counts as constant if its rate is below this fraction of the rate that the
+# field on one side would give it.
 _STILL = 1e-6
 
 
 def side_of(function: Function, t: Array, y: Array, args: PyTree) -> Array:
-    """A condition that is a number comes true when that changes the sign which it has here."""
+    """The sign by which to multiply a condition's levels. It is 1 for a truth value. A number is
+    made to start at or below zero at `(t, y)`, so that it comes true when it changes sign."""
     one = jnp.ones((), y.dtype)
     if jax.eval_shape(lambda t, y: jnp.asarray(function(t, y, args)), t, y).dtype == bool:
         return one
@@ -33,8 +35,8 @@ def side_of(function: Function, t: Array, y: Array, args: PyTree) -> Array:
 
 
 class Condition(NamedTuple):
-    """A `function` on the paths of a system, with the `side` that `side_of` gave. They may be
-    `noisy`."""
+    """A condition `function` on the paths of a system, with the `side` that `side_of` gave. `noisy`
+    says that the paths have noise."""
 
     function: Function
     side: Array
@@ -49,7 +51,8 @@ class Condition(NamedTuple):
         return self.side * self._parts(t, y).levels
 
     def holds(self, t: Array, y: Array, crossed: int | None = None) -> Array:
-        """Whether it does here, where one comparison may just have been `crossed`."""
+        """Whether the condition holds at `(t, y)`. `crossed` is the index of a comparison whose
+        level has just crossed zero, if there is one."""
         _, strict, join = self._parts(t, y)
         may_slide = not self.noisy and any(strict) and switch_count(self.system, y, self.args) > 0
         if len(strict) == 1 and crossed is not None and not may_slide:
@@ -63,7 +66,8 @@ class Condition(NamedTuple):
     def _each_holds(
         self, t: Array, y: Array, strict: np.ndarray, has_crossed: np.ndarray, may_slide: bool
     ) -> Array:
-        """Each comparison an instant later, so that those which change together have done so."""
+        """Whether each comparison holds an instant later, when all that change together have done
+        so."""
         wait = _INSTANT * epsilon() * abs(t)
 
         def along(velocity: Array) -> tuple[Array, Array]:
@@ -78,7 +82,7 @@ class Condition(NamedTuple):
         return true | (has_crossed & (not may_slide))
 
     def guards(self, t0: Array, y: Array) -> list[Guard]:
-        """For a flight from `(t0, y)`."""
+        """One guard for each comparison, for a flight from `(t0, y)`."""
 
         def level(i: int, t: Array, y: Array) -> Array:
             levels, strict, _ = self._parts(t0 + t, y)

@@ -1,4 +1,4 @@
-"""What was seen of one population, or one run of an experiment."""
+"""Observations of one population, or of one run of an experiment."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -32,9 +32,9 @@ _TRACED_IMPULSES = 1000
 _EAGER_IMPULSES = 1_000_000
 # Legs in one compiled call.
 _CHUNK = 2048
-# On the host, any number of requested times up to this shares one program.
+# On the host, all lists of requested times that are shorter than this share one compiled program.
 _FEW_TIMES = 1024
-# Rounding in the time shows once it is this many tolerances of the whole run.
+# Rounding in the time is reported once it exceeds this many times `rtol` of the run's length.
 _TOLERANCES = 10
 
 

@@ -40,9 +40,10 @@ class Simulation(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """`sample` and `asked` are the next of their kinds, and `due` marks a cascade's next jumps.
+    """How far a simulation has got.
 
-    `stop_side` is that of the condition to stop.
+    `sample` is the number of the next sample, from 1, and `asked` the index of the next requested
+    time. `due` marks a cascade's next jumps. `stop_side` is what `side_of` gave for the stop.
     """
 
     t: Array
@@ -168,7 +169,7 @@ def _with_jump(cursor: Cursor) -> Cursor:
 
 
 def _next_leg(plan: Simulation, cursor: Cursor, until: Array, running: Array) -> Leg:
-    """`fired` ends with any flags for the stop, and one for the time `until`."""
+    """The next leg. Its `fired` ends with any flags for the stop, and one for the time `until`."""
     system, args, t, y = plan.system, plan.args, cursor.t, cursor.y
     stops = [] if plan.stop is None else _stop(plan, cursor.stop_side).guards(t, y)
     extra = [*stops, after(until - t)]
@@ -219,7 +220,8 @@ def _leg(plan: Simulation, cursor: Cursor) -> tuple[Cursor, LegRecord]:
     kept = ok & (sampled | (impulse >= 0) | (stopped & ~cursor.stopped))
     y_asked = None
     if plan.times is not None:
-        # That time need not move with whatever ended the leg.
+        # `wait` is about zero, but gives the state the derivative of the requested time, which need
+        # not move with whatever ended the leg.
         wait = jnp.where(ok & asked, next_asked, leg.time) - leg.time
         t, y = stop_gradient_unless(ok & asked, (leg.time, leg.y))
         y_asked, is_sound = after_instant(plan, t, y, wait)
@@ -234,7 +236,8 @@ def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Ar
     """The state after a `wait` of up to an `instant`, and whether that is within the tolerance."""
     velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
     later = midpoint_step(velocity, t, y, wait)
-    # The midpoint rule's error is the power 3/2 of its difference from Euler's.
+    # Relative to the state, the midpoint rule's error is about the power 3/2 of its difference from
+    # Euler's method.
     difference = abs(later - y - wait * velocity(t, y)).max()
     allowed = plan.settings.rtol ** (2 / 3) * abs(y).max() + 1e3 * plan.settings.atol
     return later, ~(difference > allowed)
@@ -242,5 +245,5 @@ def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Ar
 
 @compiled
 def walk(plan: Simulation, cursor: Cursor, length: int) -> tuple[Cursor, LegRecord]:
-    """So many legs, of which those after the end do nothing."""
+    """The next `length` legs. Those after the end of the simulation do nothing."""
     return jax.lax.scan(lambda cursor, _: _leg(plan, cursor), cursor, length=length)

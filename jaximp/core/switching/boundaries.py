@@ -29,7 +29,7 @@ class ModeBoundaries:
         self.outward = jnp.where(single, 1 - 2 * sides, np.where(upper, 1.0, -1.0).astype(y.dtype))
         edges = jnp.where(single, 0, sides + upper.astype(y.dtype))
         levels = frozen(surfaces.held(t, y, self.mode.above)[1])[self.owners]
-        # A start within rounding of a surface is put exactly on it.
+        # An edge within rounding of the start is moved to pass exactly through it.
         on = decision.on[self.owners] & (abs(levels - edges) < 0.5)
         self.edges = jnp.where(on, levels, edges)
         self.idle = decision.along[self.owners]
@@ -41,7 +41,8 @@ class ModeBoundaries:
         return *heights, *(jnp.where(self.mode.sliding, normal_rate, -1) for normal_rate in exits)
 
     def would_carry_off(self, t: Array, y: Array) -> tuple[Array, ...]:
-        """For each, whether the far side would carry off a state that only touches it."""
+        """For each guard, whether the field beyond it would carry off a state that only touches
+        it."""
         no = jnp.asarray(False)
         if not self.surfaces.on_state:
             return (no,) * self.count
@@ -59,7 +60,8 @@ class ModeBoundaries:
         return *(self.outward * far > 2 * abs(near)), no, no
 
     def crossed(self, fired: Array) -> Array:
-        """The switch whose boundary the flight's derivative followed, which is the first."""
+        """A mask of the switch whose boundary fired. Of several it marks the first, since the
+        flight's derivative followed that one."""
         first = (np.arange(self.count) == jnp.argmax(fired)) & fired
         owned = self.owners[:, None] == np.arange(len(self.surfaces))
         return (first[: len(self.owners), None] & owned).any(axis=0)

@@ -20,9 +20,10 @@ from .surfaces import Surfaces
 
 
 class Mode(NamedTuple):
-    """The side of each switch `above` and `below` the `surface` on which the state slides.
+    """The side on which each switch is held, and the switch along which the state slides, if any.
 
-    `surface` marks one switch, or none, and then both are the same.
+    `surface` marks that switch. `above` and `below` hold the sides of all switches just above and
+    just below it. Without sliding, `surface` marks none and the two are the same.
     """
 
     above: Array
@@ -50,7 +51,7 @@ def marked(mask: Array, values: Array) -> Array:
 
 
 def _cancelled(result: Array, term: Array) -> Array:
-    """`result`, or exactly zero where it is only the rounding of a `term` in it."""
+    """`result`, or exactly zero where it is no more than the rounding error of a `term` in it."""
     return result - jnp.where(abs(result) <= 8 * epsilon() * abs(term), frozen(result), 0)
 
 
@@ -88,7 +89,8 @@ def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool =
         if not switched:
             return a
         mixture = b + share * (a - b)
-        # What sliding keeps still must be exactly still, or its noise would cross guards.
+        # A rate that cancels in sliding must be exactly zero, or its rounding error would cross
+        # guards.
         return jnp.where(mode.sliding, _cancelled(mixture, a - b), a)
 
     return Flow(
@@ -102,8 +104,8 @@ def flow_in(surfaces: Surfaces, mode: Mode, t: Array, y: Array, released: bool =
 def onto_sliding_surface(surfaces: Surfaces, mode: Mode, t: Array, z: Array, n: int) -> Array:
     """`z`, moved onto the surface on which its first `n` entries slide, if they do.
 
-    A state just off the surface rejoins it at once, having gained a multiple of `field_jump`.
-    So this both removes drift and is the saltation of entering.
+    A state just off the surface rejoins it at once, having gained a multiple of `field_jump`. So
+    this projection removes drift, and its derivative is the saltation matrix for entering sliding.
     """
     if not surfaces.on_state:
         return z

@@ -1,4 +1,4 @@
-"""Jumps that a user's JAX functions may hide where no flight can locate them."""
+"""Warnings about discontinuities in a user's JAX functions that a flight cannot locate."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""What a system's switches mean for those who look at it point by point."""
+"""Whether a system has switches, and its velocity at a point, allowing for sliding."""
 
 from typing import NamedTuple
 
@@ -22,8 +22,8 @@ def field_and_guards(system: System, t: Array, y: Array, args: PyTree) -> PyTree
 
 
 class Survey(NamedTuple):
-    """Of the field and the guards: whether they have `located` switches, the names of operations
-    that may jump and are `unlocated`, and whether one `interpolates` in a table."""
+    """What the field and the guards contain: whether they have `located` switches, the names of
+    `unlocated` operations that may jump, and whether one of them `interpolates` in a table."""
 
     located: bool = False
     unlocated: str = ""
@@ -57,6 +57,6 @@ def motion(system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool 
         return system.velocity(t, y, args)
     surfaces = field_surfaces(system, y, args)
     t = jnp.asarray(t, y.dtype)
-    # The function takes the time itself, whose size is all that `epoch` would add.
+    # `decide` takes `epoch + t` as the size of the time. Here `t` is absolute, so that is `abs(t)`.
     mode = decide(surfaces, t, y, jnp.full(len(surfaces), not arriving), abs(t) - t).mode
     return flow_in(surfaces, mode, t, y).result[0]

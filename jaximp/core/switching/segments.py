@@ -48,8 +48,8 @@ class _ChainState(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """What is flown. The function of `surfaces` gives the rates and the guards' levels, and
-    `dates` the next date of each recurring guard."""
+    """A flight that is made in segments. The function behind `surfaces` gives the rates and the
+    guards' levels, and `dates` gives the next date of each recurring guard."""
 
     surfaces: Surfaces
     conditions: Callable[[Array, Array], Sequence[Array]]
@@ -105,7 +105,8 @@ def _fly_segment(
     boundaries = ModeBoundaries(surfaces, decision, start, y)
     dates = chain.dates(start, y)
     yes = jnp.asarray(True)
-    # A derivative follows the first guard that fires.
+    # Of guards that fire together, the derivative follows the first listed, so secondary ones go
+    # last.
     own = np.arange(len(chain.kinds))
     secondary = np.array([kind == GuardKind.SECONDARY for kind in chain.kinds], bool)
     order = [*own[~secondary], *range(len(own), len(own) + boundaries.count), *own[secondary]]

@@ -1,11 +1,11 @@
-"""The one operation by which a function jumps: a whole number that follows a level."""
+"""The one primitive through which a function jumps: the unit step or the floor of a level."""
 
 import jax.extend.core as jex
 import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
-# A primitive, so that it can be found in a traced function whatever was done to that.
+# It is a primitive so that it can still be found in a traced function after any transformation.
 STAIRCASE = jex.Primitive("staircase")
 
 

@@ -14,18 +14,19 @@ from ..compile.host import choose
 from ..impulses.zeno import are_crowded
 from ..options import Settings
 
-# A segment takes about this many steps, by which `max_steps` bounds their number.
+# A segment takes about this many steps, which turns `max_steps` into a limit on segments.
 _STEPS_IN_A_SEGMENT = 10
 # The first verdict on piling up or on rest comes after this many segments.
 _FIRST_CHECK = 64
-# The flight is back at its reference point within this many tolerances, having been this far away.
+# The flight has come back if it is within `_TOLERANCES` times `rtol` of its reference point, after
+# having left it by more than `_AWAY`. Both distances are relative.
 _TOLERANCES = 100
 _AWAY = 1e-3
 
 
 class SegmentCount(NamedTuple):
     """The `segments` so far. Each time their number doubles, the flight takes `(t, y)` as a new
-    reference point, from which it has since been as far `away` as this."""
+    reference point. `away` is each state's greatest distance from that point since then."""
 
     segments: Array
     t: Array

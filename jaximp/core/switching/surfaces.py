@@ -14,16 +14,18 @@ from ...errors import BadInput
 from ..compile.interpret import all_equations, bind, interpret, operation_name
 from .staircase import STAIRCASE, side_of
 
-# Each is a guard of its own, which takes time to compile.
+# Each switch is a guard of its own, which takes time to compile.
 MOST_SWITCHES = 64
-# A plain operation on more numbers than this is taken to look up a table.
+# One of the `_PLAIN` operations on more numbers than this is taken for a look-up in a table, and is
+# not located.
 _LARGEST_PLAIN = 8
 
 # What a value varies with, as bits.
 _TIME, _STATE, _SIDE = 1, 2, 4
 
 # JAX's own operations that jump, written with a unit `step` and a `floor`. They are located where
-# they read the time alone. Of the state they are often continuous, as in `where(x > 0, x, 0)`.
+# they read the time alone. Where they read the state the result is often continuous, as in
+# `where(x > 0, x, 0)`.
 _PLAIN: dict[str, Callable[..., Array]] = {
     "gt": lambda step, floor, a, b: step(a - b) > 0.5,
     "lt": lambda step, floor, a, b: step(b - a) > 0.5,
@@ -39,7 +41,7 @@ _NEVER_LOCATED = ("rem", "round")
 # Any other operation jumps if it makes a whole number or a truth value of a real one, as
 # `astype(int)` and `argmax` do. These do so only at single points.
 _POINT_TESTS = ("eq", "ne", "eq_to", "is_finite")
-# What jumps inside these is out of a flight's sight.
+# A flight cannot locate a jump inside one of these.
 _OPAQUE = ("scan", "while", "cond", "checkpoint", "remat", "remat2", "closed_call")
 # The call behind `jnp.interp`, which jumps only at a repeated knot, or at an end of its table.
 INTERPOLATION = "_interp"
@@ -55,7 +57,7 @@ Chooser = Callable[[Array, slice, bool], Array]
 
 
 def may_switch(jaxpr: jex.Jaxpr) -> bool:
-    """A quick first look, which spares a smooth function the rest."""
+    """Whether any operation may jump. This quick test spares a smooth function the full search."""
     return any(map(_may_jump, all_equations(jaxpr)))
 
 
