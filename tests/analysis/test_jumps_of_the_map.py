@@ -47,3 +47,17 @@ def test_a_yield_that_rises_until_the_map_jumps_has_no_interior_optimum(level):
     best = ji.optimize(RESTOCKED, jnp.array([0.7]), args, taken, {"p": (0.05, 0.9)}, **how)
     assert name(best) == "not_attained"
     close(best.parameters["p"], cull_that_leaves(level, 1.5), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_plateau_beyond_the_edge_of_a_better_cycle_is_no_optimum():
+    # The cull is skipped unless the stock has recovered, so no cycle leaves less than 0.4 unaided.
+    peak = 0.4 / (0.4 + 0.6 * np.exp(-1.5))
+    cull, restock = RESTOCKED.impulses
+    cull = ji.TimedImpulse(1.0, cull.jump, only_if=lambda t, y, a: y[0] > peak)
+    system = ji.System(RESTOCKED.field, cull, restock)
+    args = {"r": 1.5, "p": 0.3, "l": 0.39, "R": 0.06}
+    how = {"collapse": False, "throw": False}
+    best = ji.optimize(system, jnp.array([0.7]), args, taken, {"p": (0.05, 0.9)}, **how)
+    assert name(best) == "not_attained"
+    close(best.value, peak - 0.4, rtol=1e-6)

@@ -33,6 +33,8 @@ _OTHER_POINTS = 256
 _EDGE = 1e-3
 # A start that ends further than this part of a range from the optimum was not on its way there.
 _ELSEWHERE = 0.05
+# Newton's method only polishes a point, so it must not lose this part of the objective's scale.
+_WORSE = 10 * ROUGH
 # The margins are modelled anew up to this many times, until the optimum moves by less than this
 # part of each range. The model's error is then the square of that, or less.
 _MODELS = 12
@@ -209,6 +211,10 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
     best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
     conditions = KKTConditions(search.problem, penalty.scales[best])
     state = conditions.newton(here.row(best), penalty.multipliers[best] > 0)
+    loss = penalty.merit(state.point.values)[best] - penalty.merit(here.values)[best]
+    if state.converged and violation[best] <= ROUGH and loss > _WORSE:
+        # Newton's method has leapt from the edge of a cycle's range to another, lower optimum.
+        state = conditions.assess(here.row(best), penalty.multipliers[best] > 0)
     name, message = _verdict(search.problem, state, violation[best])
     if name != "ok" and message != _SHRINKS:
         # Newton's method may have wandered off.
