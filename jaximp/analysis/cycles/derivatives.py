@@ -24,7 +24,7 @@ from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
 from ..problem import Problem
 from .cycle import Cycle, examine_cycle, seed_of
-from .shooting import newton_step
+from .shooting import solve_linearised
 
 
 class SmoothOrbit(NamedTuple):
@@ -68,7 +68,7 @@ def _tangent(
     method = linearised_leg if together else plain_leg
     _, push = jax.linearize(functools.partial(orbit, method, settings), y, varied)
     jacobian = cycle.slope.matrix * jnp.exp(cycle.slope.log_gain)
-    dy = newton_step(jacobian, push(jnp.zeros_like(y), tangents).y[-1], rounds=3)
+    dy = solve_linearised(jacobian, push(jnp.zeros_like(y), tangents).y[-1])
     tangent = push(dy, tangents)
     if together:
         return tangent
@@ -114,7 +114,7 @@ def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Ar
     system, y, args, settings = on_cycle
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
-    weights = newton_step(jacobian[:n, :n].T, jacobian[n, :n], rounds=3)
+    weights = solve_linearised(jacobian[:n, :n].T, jacobian[n, :n])
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
     return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
 
@@ -141,7 +141,7 @@ def period_error(
 
     Integration acts like a relative error of `rtol` in each parameter, and the period's gradient
     gives the effect of those errors. It is large near a saddle connection, a fold or a tangency.
-    Only the real numbers in `args` count, so with none the estimate is 0.
+    If `args` has no real number, errors in the state are counted instead.
 
     Args:
         system: the flow and its impulses.
@@ -156,6 +156,8 @@ def period_error(
         TypeError, ValueError: if an argument is malformed.
     """
     on_cycle = examine_cycle(system, cycle, args, options)
+    if not Selection.of_all(on_cycle.args).size:
+        return rough_period_error(on_cycle, cycle)
     gradient = _period_gradient(on_cycle, len(cycle.y))
     numbers = eqx.filter(on_cycle.args, eqx.is_inexact_array)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(numbers))

@@ -12,12 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
+from ...core.compile.closures import frozen
 from ...core.compile.host import choose, while_loop, xp
 from ...core.jacobian import Orbit, blank_orbit, unknowns_of
-from ...core.linalg import determinant_sign, product, solve
+from ...core.linalg import determinant_sign, eigenvalues, product, solve
 from ...core.options import Settings, epsilon
 from ...core.scales import populations
 from ...core.system import System
+from .cycle import neutral
 
 # The most iterations in one attempt, not counting the warm-up of plain iterations.
 _ITERATIONS = 70
@@ -115,22 +117,36 @@ def _scaled_norm(scale: Array) -> Norm:
     return lambda v: abs(weights * v).max()
 
 
-def _shifted(jacobian: Array) -> Array:
-    return xp.eye(len(jacobian), dtype=jacobian.dtype) * (1 + epsilon() ** 0.45) - jacobian
+def _shifted(jacobian: Array, most: ArrayLike = np.inf) -> Array:
+    shift = xp.minimum(epsilon() ** 0.45, most)
+    return xp.eye(len(jacobian), dtype=jacobian.dtype) * (1 + shift) - jacobian
 
 
-def newton_step(jacobian: Array, residual: Array, rounds: int = 1) -> Array:
+def _newton_step(jacobian: Array, residual: Array, most_shift: ArrayLike = np.inf) -> Array:
     """The solution of `(I - jacobian) step = residual` that changes no conserved quantity.
 
     A conserved total makes A = I - jacobian singular, and a plain solve then turns rounding into a
     change of that total. So this applies the regularised group inverse `A (A + e I)^-2`, with a
-    small e, whose result lies in the range of A. Each further round is a step of iterative
-    refinement, and gains about seven digits.
+    small shift e, whose result lies in the range of A.
     """
-    apply = lambda v: v - product(jacobian, v)
-    shifted = _shifted(jacobian)
-    step = apply(solve(shifted, solve(shifted, residual)))
-    return step if rounds == 1 else step + newton_step(jacobian, residual - apply(step), rounds - 1)
+    shifted = _shifted(jacobian, most_shift)
+    twice = solve(shifted, solve(shifted, residual))
+    return twice - product(jacobian, twice)
+
+
+def solve_linearised(jacobian: Array, residual: Array) -> Array:
+    """The Newton step to full accuracy, as a derivative needs it, by iterative refinement.
+
+    Each round gains three digits or more, since the shift is kept far below the distance from 1 of
+    any multiplier that is not that of a conserved quantity.
+    """
+    multipliers = eigenvalues(frozen(jacobian))
+    is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
+    most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min()
+    step = _newton_step(jacobian, residual, most_shift)
+    for _ in range(2):
+        step += _newton_step(jacobian, residual - step + product(jacobian, step), most_shift)
+    return step
 
 
 def _slack(settings: Settings) -> float:
@@ -262,7 +278,7 @@ def _advance(
     returns = orbit.code == status.OK
     first = search.iterations == 0
     residual = orbit.y[-1] - y
-    step = newton_step(orbit.jacobian, residual)
+    step = _newton_step(orbit.jacobian, residual)
     # Where the map has no derivative, plain iteration is all there is.
     step = xp.where(xp.isfinite(orbit.jacobian).all(), step, residual)
     seen = xp.maximum(search.seen, xp.where(returns, xp.abs(orbit.y_before).max(axis=0), 0))
