@@ -145,3 +145,12 @@ def test_a_curve_of_transcritical_points():
 def test_an_empty_range_is_reported():
     with pytest.raises(ji.SolveError, match="No cycle"):
         ji.continue_cycles(QUADRATIC, jnp.zeros(2), {"c": 1.0}, "c", (0.5, 2.0))
+
+
+def test_two_multipliers_that_cross_together_are_found_and_doubted():
+    twins = clock(lambda y, a: a["r"] * y * (1 - y))
+    with pytest.warns(ji.Doubt, match="2 multipliers cross the unit circle together near 3,"):
+        found = ji.continue_cycles(twins, jnp.array([0, 0.3, 0.4]), {"r": 2.5}, "r", (2.2, 3.4))
+    (flip,) = found.bifurcations
+    assert (flip.kind, name(flip)) == ("flip", "ok")
+    close(flip.value, 3, rtol=1e-9)

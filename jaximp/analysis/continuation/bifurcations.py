@@ -22,6 +22,8 @@ from .normal_forms import crossing_tangents, flip_criticality
 
 # A branch point is a pitchfork if either branch's unit tangent moves the parameter less than this.
 _VERTICAL = 1e-4
+# A multiplier may be wrong by this many times the tolerance of the branch.
+_NOISE = 1e3
 
 
 @shown("status", "kind", "value", "order", "criticality", "gradient")
@@ -170,7 +172,7 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
     found = []
     for kind, test in TESTS.items():
         before, after = test(old.info), test(new.info)
-        in_noise = max(abs(before), abs(after)) < 1e3 * family.tolerance
+        in_noise = max(abs(before), abs(after)) < _NOISE * family.tolerance
         if (before < 0) == (after < 0) or in_noise:
             continue
         rough = family.equations(len(old.info.y))(old.x + before / (before - after) * chord) or old
@@ -181,6 +183,27 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
         if kind != "neimark-sacker" or on_unit_circle((point or rough).info):
             found.append(describe(family, kind, point or rough, (old.x, new.x), point is not None))
     return sorted(found, key=lambda special: special.point.x @ chord)
+
+
+def count_unstable(family: Family, point: Point) -> int:
+    """The number of multipliers that lie outside the unit circle by more than their error."""
+    return int(np.sum(abs(point.info.multipliers) - 1 > _NOISE * family.tolerance))
+
+
+def is_critical(family: Family, point: Point) -> bool:
+    """Whether a multiplier lies on the unit circle, to within its error."""
+    return bool(np.any(abs(abs(point.info.multipliers) - 1) <= _NOISE * family.tolerance))
+
+
+def crossing(family: Family, old: Point, new: Point) -> SpecialPoint:
+    """Where the number of unstable multipliers changes between these points. In a symmetric model
+    two may cross together, and then no test function changes sign."""
+    rank = min(count_unstable(family, old), count_unstable(family, new))
+    point = solve_between(family, lambda legs: abs(legs.multipliers[rank]) - 1, old, new)
+    critical = (point or new).info.multipliers[rank]
+    kind = "flip" if critical.real < 0 else "pitchfork"
+    kind = "neimark-sacker" if abs(critical.imag) > 1e-4 else kind
+    return describe(family, kind, point or new, (old.x, new.x), point is not None)
 
 
 def merging(family: Family, old: Point, new: Point) -> SpecialPoint | None:

@@ -15,7 +15,7 @@ from ...core.system import clocks
 from ...errors import doubt
 from ..sections.forcing import in_step
 from .arclength import PathFollower, Point, correct, last_axis, tangent
-from .bifurcations import SpecialPoint, detect, merging
+from .bifurcations import SpecialPoint, count_unstable, crossing, detect, is_critical, merging
 from .borders import BORDERS, border_between
 from .branch_ends import diagnose
 from .fixed_points import MAX_ORDER, SAME_STATE, Family
@@ -249,6 +249,20 @@ class BranchTracer:
         self._record(flip)
         return self.family.equations(_order(old))(flip.point.x)
 
+    def _between(self, old: Point, new: Point, turned: bool) -> list[SpecialPoint]:
+        family = self.family
+        if found := detect(family, old, new, turned):
+            return found
+        change = count_unstable(family, new) - count_unstable(family, old)
+        if abs(change) < 2 or is_critical(family, old) or is_critical(family, new):
+            return []
+        special = crossing(family, old, new)
+        doubt(
+            f"{abs(change)} multipliers cross the unit circle together near "
+            f"{special.bifurcation.value:.6g}, so some branches that start there may be missing."
+        )
+        return [special]
+
     def _follow(self, old: Point, direction: np.ndarray, length: float = _FIRST_STEP) -> _Half:
         """Follow the branch onward from `old`. The points returned include its bifurcations."""
         family = self.family
@@ -261,7 +275,7 @@ class BranchTracer:
             self.advance(1)
             if merged := self._merged(old, new):
                 return _Half([*points, merged], "flip")
-            for special in detect(family, old, new, direction[-1] * onward[-1] < 0):
+            for special in self._between(old, new, direction[-1] * onward[-1] < 0):
                 self._record(special)
                 points.append(special.point)
                 if self._negative(new) and special.bifurcation.kind == "transcritical":

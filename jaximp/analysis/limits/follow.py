@@ -13,6 +13,8 @@ from ..continuation.arclength import PathFollower, Point, last_axis, tangent
 from ..continuation.bifurcations import (
     SpecialPoint,
     around,
+    count_unstable,
+    crossing,
     describe,
     detect,
     merging,
@@ -137,10 +139,6 @@ def _least_population(regime: Regime, legs: Legs) -> float:
     return float(np.min(regime.signs * legs.y / regime.size, initial=1, where=regime.signs != 0))
 
 
-def _excess(legs: Legs) -> float:
-    return float(np.abs(legs.multipliers).max(initial=0)) - 1
-
-
 def _loss(family: Family, old: Point, new: Point, turned: bool) -> SpecialPoint | None:
     """The first bifurcation between a stable cycle and the next."""
     if flip := merging(family, old, new):
@@ -152,14 +150,7 @@ def _loss(family: Family, old: Point, new: Point, turned: bool) -> SpecialPoint 
         # The branch has passed through a pitchfork, into its own mirror image.
         kind, point = solve_branch_point(family, old, 2 * float(np.linalg.norm(new.x - old.x)))
         return describe(family, kind if point else "fold", point or old, between, point is not None)
-    if _excess(new.info) <= 1e3 * family.tolerance:
-        return None
-    # In a symmetric model two multipliers may cross together, and no test function changes sign.
-    point = solve_between(family, _excess, old, new)
-    critical = (point or new).info.multipliers[0]
-    kind = "flip" if critical.real < 0 else "pitchfork"
-    kind = "neimark-sacker" if abs(critical.imag) > 1e-4 else kind
-    return describe(family, kind, point or new, between, point is not None)
+    return crossing(family, old, new) if count_unstable(family, new) else None
 
 
 def _ending(
