@@ -109,6 +109,8 @@ def test_dates_series_impulses_and_defined_names(read):
         ("t,x,X\n1,2,3\n", "may mean the same"),
         ("t,prey\n1,2\n", "no header"),
         ("t,x\n", "no data"),
+        ("t,x,y\n0,1,2\nt,y,x\n1,50,3\n", "rows 1 and 3 are headers with different"),
+        ("t,x\n0,1\n1,2\nt,x,y\n2,3,4\n", "rows 4 and 1 are headers with different"),
         ("t,x\n" + "1,2\n" * 201_000, "200,000 rows"),
     ],
     ids=lambda text: text[:24],

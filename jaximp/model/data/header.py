@@ -1,5 +1,6 @@
 """Finding a table's header, and what each of its columns means."""
 
+import itertools
 import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -99,6 +100,20 @@ def _width(header: Header) -> int:
     )
 
 
+def _refuse_other_tables(header: Header, names: Collection[str]) -> None:
+    """The data under a header with other columns would be dropped, or read as the wrong ones."""
+    sheet = header.sheet
+    has_digit = lambda cells: any(re.match(r"[-+.]?\d", str(cell)) for cell in cells)
+    roles = lambda each: (each.time, each.series, each.impulse, each.observed)
+    for place, ((line, cells), (_, below)) in enumerate(itertools.pairwise(sheet.rows)):
+        other = None if has_digit(cells) or not has_digit(below) else _read(sheet, place, names)
+        if other and other.observed and roles(other) != roles(header):
+            raise ModelError(
+                f"rows {sheet.rows[header.place][0]} and {line} are headers with different "
+                "columns. Put all the data under one header, with empty cells for the gaps."
+            )
+
+
 def find_header(sheets: Sequence[Sheet], names: Collection[str], chosen: str | None) -> Header:
     if chosen is not None:
         known = [sheet.name for sheet in sheets if sheet.name]
@@ -117,4 +132,6 @@ def find_header(sheets: Sequence[Sheet], names: Collection[str], chosen: str | N
     if len(found) > 1 and found[0].sheet.name:
         listed = " and ".join(brief(header.sheet.name) for header in found)
         raise ModelError(f"the sheets {listed} each hold data. Choose one with --sheet.")
-    return max(found, key=_width)
+    header = max(found, key=_width)
+    _refuse_other_tables(header, names)
+    return header
