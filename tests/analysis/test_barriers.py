@@ -128,3 +128,34 @@ def test_a_policy_that_fresh_paths_refute_is_not_ok(monkeypatch):
     astray = lambda *args: search(*args)._replace(place=np.array([place]))
     monkeypatch.setattr(optimum, "response_surface_search", astray)
     assert name(least_growth(seed=1)) == "no_convergence"
+
+
+def sunk(t, y, args):
+    return y[0] <= -0.5
+
+
+@pytest.mark.slow
+def test_a_state_whose_noise_vanishes_at_zero_may_be_driven_through_it():
+    # With so little noise, x is the cosine of the time.
+    faint = lambda t, y, a: jnp.array([1e-4 * y[0], 0.0])
+    spring = ji.System(lambda t, y, a: jnp.array([y[1], -y[0]]), noise=faint)
+    found = ji.risk(spring, jnp.array([1.0, 0.0]), None, 5, sunk, paths=200)
+    assert found.probability == 1
+    close(found.time_to_collapse.mean, 2 * np.pi / 3, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_supply_and_a_demand_that_cancel_on_average_may_take_a_stock_below_zero():
+    store = ji.System(lambda t, y, a: a["in"] - a["out"] - y, noise=lambda t, y, a: 1e-4 * y)
+    args = {"in": 1.0, "out": 1.0}
+    uncertain = dict.fromkeys(args, ("normal", 1, 0.5))
+    found = ji.risk(store, ONE, args, 3, sunk, uncertain=uncertain)
+    # The stock goes from 1 towards the difference d, and ends at d + (1 - d) exp(-3).
+    most = (0.5 + np.exp(-3)) / np.expm1(-3)
+    within_errors(found.probability, norm.cdf(most / np.sqrt(0.5)), found.probability_error)
+
+
+def test_the_mean_over_a_path_that_collapses_at_once_is_its_start():
+    report = {"mean": lambda path, a: path.mean(0)}
+    found = ji.risk(GROWTH, 0.4 * ONE, {"r": 0.5, "s": 0.6}, 2, halved, report=report, paths=100)
+    close(found.reports["mean"].mean, 0.4, rtol=1e-12)

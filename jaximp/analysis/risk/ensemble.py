@@ -1,7 +1,7 @@
 """A model with its sources of chance, and what becomes of each of its paths."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
 import equinox as eqx
@@ -148,9 +148,8 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
 
     end, states = jax.lax.scan(onward, start_path(model, widen(y)), ensemble.times)
     integrals = iter(end.y[n:])
-    sums = PathSums(
-        end.y[:n], end.t, end.collapsed, end.impulses, end.removed, lambda *_: next(integrals)
-    )
+    integral = lambda *_: next(integrals)
+    sums = PathSums(end.y[:n], end.t, end.collapsed, end.impulses, end.removed, integral, args)
     values = values_of(ensemble.reports, sums, args)
     collapsed = end.collapsed & (end.code == status.OK)
     return Outcome(end.code, collapsed, end.t, end.impulses, values, states, end.unresolved)
@@ -210,6 +209,7 @@ def pose(
     states = state_names(options.pop("states", None), np.size(y))
     for name in {*uncertain, *varied} & set(random) | set(uncertain) & set(varied):
         raise BadInput(f"{name} is given two ways, of uncertain, random and varied. Choose one.")
+    _check_correlated(correlation, {*states, *(args if isinstance(args, Mapping) else ())}, random)
     named = [*(name for name in (*uncertain, *varied) if name not in states), *random]
     system, y, args, settings = prepare(
         system, y, named_numbers(args, *named) if named else args, options
@@ -234,6 +234,13 @@ def pose(
     )
     _require_fixed_dates(ensemble)
     return ensemble
+
+
+def _check_correlated(correlation: Correlation, known: set[str], random: Collection[str]) -> None:
+    """A known name that is not uncertain is fixed, and its correlations have no effect."""
+    for name in sorted(set(correlation).union(*correlation.values())):
+        if name in random or name not in known:
+            raise BadInput(f"correlation names {name!r}. Give it only names that are in uncertain.")
 
 
 def _require_fixed_dates(ensemble: Ensemble) -> None:

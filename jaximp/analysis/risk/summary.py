@@ -36,10 +36,11 @@ class PathSums:
         impulses: Array,
         removed: Array,
         integral: Callable[[Quantity, bool], Array],
+        args: PyTree = None,
     ):
         self.y, self.time, self.collapsed = y, time, collapsed
         self.impulses = self.count = impulses
-        self._removed, self._integral = removed, integral
+        self._removed, self._integral, self._args = removed, integral, args
 
     def removed(self, state: int) -> Float[Array, ""]:
         """The amount of a state that the jumps took."""
@@ -50,8 +51,11 @@ class PathSums:
         return self._integral(quantity, True)
 
     def mean(self, quantity: Quantity) -> Float[Array, ""]:
-        """The average of a quantity over the time that the path lasted, with no discount."""
-        return self._integral(quantity, False) / jnp.where(self.time > 0, self.time, 1)
+        """The average of a quantity over the time that the path lasted, with no discount. For a
+        path that collapses at once, it is the value there."""
+        average = self._integral(quantity, False) / jnp.where(self.time > 0, self.time, 1)
+        last = quantity_function(quantity, self.y.size)(self.time, self.y, self._args)
+        return jnp.where(self.time > 0, average, last)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _OF_CYCLES:
@@ -81,5 +85,6 @@ def integrands_of(reports: Sequence[Report], y: Array, args: PyTree, rate: Array
         found.append(lambda t, y, args: weight(t) * value(t, y, args))
         return y[0]
 
-    jax.eval_shape(lambda: values_of(reports, PathSums(y, y[0], y[0] > 0, y[0], y, note), args))
+    sums = lambda: PathSums(y, y[0], y[0] > 0, y[0], y, note, args)
+    jax.eval_shape(lambda: values_of(reports, sums(), args))
     return found

@@ -16,6 +16,7 @@ from ...core.pointwise import at_points
 from ...core.scales import typical_size
 from ...core.system import Function, System, clocks
 from .ensemble import Ensemble
+from .signs import signs_kept
 
 # The model is examined at this many random times, and at these fractions of its typical size.
 _MOMENTS = 24
@@ -24,19 +25,10 @@ _SIZES = (1.0, 0.5, 0.1)
 _SCAN = 2048
 # A season limits the step if a state can change by this fraction of its size during it.
 _BUSY = 0.05
-# Noise counts as proportional to a state if shrinking the state by the factor `_SMALL` shrinks the
-# noise to at most `_ROOM * _SMALL` of what it was.
-_SMALL = 1e-8
-_ROOM = 1e3
 # Noise like a square root has an error near zero that levels off at long steps, where a comparison
 # of steps cannot show it. So a model with a state that is clipped at zero counts as this many times
 # faster.
 _ROOT_FACTOR = 4
-
-
-def _look(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
-    t, y = point[0], point[1:]
-    return system.velocity(t, y, args), variances(diffusion_of(system, t, y, args))
 
 
 def _changes(
@@ -121,25 +113,6 @@ def _pulses(values: np.ndarray, slopes: np.ndarray, grid: np.ndarray) -> np.ndar
     return grid[np.unique(places)]
 
 
-def _signs(
-    system: System, args: PyTree, usual: np.ndarray, times: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which states are stepped in logarithms, which are clipped at zero, and the variance of each
-    state's noise at these times. Each state is tested with the others at their `usual` values."""
-    own = np.eye(usual.size, dtype=bool)
-
-    def with_each_at(share: float) -> list[np.ndarray]:
-        points = _points(times, np.where(own, share * usual, usual))
-        return [np.diagonal(x, axis1=1, axis2=2) for x in at_points(_look, points, system, args)]
-
-    (rate, variance), (_, near), (_, far) = map(with_each_at, (0, _SMALL, 1))
-    quiet = (variance == 0).all(axis=0)
-    in_logarithms = quiet & ((rate == 0) & (near <= (_ROOM * _SMALL) ** 2 * far)).all(axis=0)
-    # A state with no noise of its own needs no floor.
-    nonnegative = quiet & (rate >= 0).all(axis=0) & (far > 0).any(axis=0)
-    return in_logarithms, nonnegative, far
-
-
 def _signs_and_rate(
     ensemble: Ensemble, y: Array, args: PyTree
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -156,7 +129,7 @@ def _signs_and_rate(
     _, values, slopes = changes(grid, usual[None])
     any_times = until * np.random.default_rng(0).random(_MOMENTS)
     times = np.concatenate([seasons, _pulses(values[:, 0], slopes[:, 0], grid), any_times])
-    in_logarithms, nonnegative, variance = _signs(system, args, usual, times)
+    in_logarithms, nonnegative, variance = signs_kept(ensemble, args, usual, times)
 
     rates, values, slopes = changes(times, np.array([y, *np.outer(_SIZES, usual)]))
     forcing = 2 * _sharpness(values, slopes)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..arguments import as_real
 from .distributions import Correlation, Distribution, correlation_matrix
@@ -48,13 +48,14 @@ class Draws(eqx.Module):
             return {}
         return self.at(jnp.sum(self.root * normal(stream.uniform(use, place, len(self.names))), 1))
 
-    def typical(self, side: int) -> dict[str, float]:
-        """Values below (`side` -1), at (0) or above (+1) their medians, for a first look at the
-        model."""
+    def typical(self, scores: ArrayLike) -> dict[str, float]:
+        """Values about so many deviations from their medians, for a first look at the model. There
+        is one score for all names, or one for each."""
         shift = {
-            "normal": lambda a, b: a + side * b,
-            "lognormal": lambda a, b: a * np.exp(side * b),
+            "normal": lambda a, b, z: a + z * b,
+            "lognormal": lambda a, b, z: a * np.exp(z * b),
+            "uniform": lambda a, b, z: a + (b - a) * np.clip(0.5 + 0.37 * z, 0, 1),
         }
-        shift["uniform"] = lambda a, b: a + (b - a) * (0.5 + 0.37 * side)
-        rows = zip(self.names, self.kinds, np.asarray(self.numbers))
-        return {name: shift[kind](*numbers) for name, kind, numbers in rows}
+        scores = np.broadcast_to(scores, len(self.names))
+        rows = zip(self.names, self.kinds, np.asarray(self.numbers), scores.tolist())
+        return {name: shift[kind](*numbers, z) for name, kind, numbers, z in rows}

@@ -136,9 +136,11 @@ def step_over(
 
     drift, diffusion = in_coordinates(t, y, rate)
     diffusion = jnp.sqrt(duration) * diffusion
-    trial = NoisyStep(
-        y, in_logarithms, model.signs.nonnegative, drift, drift, noise_increment(diffusion, scores)
-    )
+    floors = model.signs.nonnegative
+    if floors is not None:
+        # Clipping mends a step's overshoot. It must not hold a state that the drift takes below 0.
+        floors = floors & ~((y == 0) & (rate < 0))
+    trial = NoisyStep(y, in_logarithms, floors, drift, drift, noise_increment(diffusion, scores))
     guess = trial.end()
     last, _ = in_coordinates(span.inside, guess, system.velocity(span.inside, guess, args))
     return trial._replace(last=last)
