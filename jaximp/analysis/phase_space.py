@@ -52,7 +52,8 @@ def search_box(system: System, y: ArrayLike, args: PyTree, box: Box | None) -> n
 def stretch(unit: ArrayLike, box: Array, size: Array) -> Array:
     """Map [0, 1] onto each side of the box: almost evenly where a state is small for its typical
     size, and logarithmically further out."""
-    knee = xp.minimum(size / 4, box[:, 1] - box[:, 0])
+    width = box[:, 1] - box[:, 0]
+    knee = xp.where(width == 0, size, xp.minimum(size / 4, width))
     low, high = xp.arcsinh(box.T / knee)
     return knee * xp.sinh(low + xp.asarray(unit, size.dtype) * (high - low))
 

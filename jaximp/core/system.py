@@ -81,7 +81,8 @@ def _as_dates(at: Any) -> Any:
 class TimedImpulse(eqx.Module):
     """A jump made at the times `first`, `first + every` and so on, or `at` some dates.
 
-    Each time is a number, or a function of `args` that gives one. A date of 0 fires at the start.
+    Each time is a number, or a function of `args` that gives one. A 0 in `first` or `at` fires at
+    the start.
 
     Args:
         every: the interval.

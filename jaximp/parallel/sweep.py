@@ -168,7 +168,11 @@ def _parts(result: Any) -> Mapping[str, Any]:
     if isinstance(result, tuple | list):
         numbered = [f"value{i}" for i in range(len(result))]
         return dict(zip(getattr(result, "_fields", numbered), result))
-    return result if isinstance(result, Mapping) else {}
+    if isinstance(result, Mapping):
+        return result
+    # Any other PyTree has no names for its parts.
+    leaves = [] if jax.tree_util.all_leaves([result]) else jax.tree.leaves(result)
+    return {f"value{i}": leaf for i, leaf in enumerate(leaves)}
 
 
 def _overall_status(found: Mapping[str, np.ndarray], rows: int) -> np.ndarray:

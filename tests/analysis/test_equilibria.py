@@ -59,3 +59,17 @@ def test_a_box_with_more_equilibria_than_the_seeds_can_find_is_doubted():
 def test_a_population_that_starts_on_its_nullcline_keeps_its_sign():
     volterra = ji.System(lambda t, y, a: y * jnp.array([1 - y[1], y[0] - 0.5]))
     close(search_box(volterra, jnp.array([0.5, 1.0]), None, None)[:, 0], 0)
+
+
+def test_a_box_may_fix_one_state():
+    system = ji.System(lambda t, y, a: jnp.array([jnp.sin(y[0]), -y[1]]))
+    found = ji.find_equilibria(system, jnp.ones(2), box=[(1, 10), (0, 0)])
+    close([each.y[0] for each in found], np.pi * np.arange(1, 4), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_list_of_pseudo_equilibria_that_is_cut_short_is_doubted():
+    system = ji.System(lambda t, y, a: jnp.array([jnp.sin(y[0]), ji.switch(y[1], -1.0, 1.0)]))
+    with pytest.warns(Doubt, match="only the first 8 pseudo-equilibria"):
+        found = ji.find_equilibria(system, jnp.array([20.0, 1.0]), box=[(1, 40), (-1, 1)])
+    close([each.y[0] for each in found], np.pi * np.arange(1, 9), rtol=1e-9)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaximp as ji
-from tests.helpers import HARVESTED, answer, close, name
+from tests.helpers import HARVESTED, answer, close, name, unchanged
 
 ONE = jnp.array([1.0])
 DECAY = ji.System(lambda t, y, k: -k * y)
@@ -138,3 +138,61 @@ def test_a_start_on_a_threshold_with_at_start_is_doubted_in_python():
     with pytest.warns(ji.Doubt, match="exactly on the threshold"):
         assert not len(ji.simulate(system, jnp.array([0.6]), args, 0.1).impulse_times)
     assert len(ji.simulate(system, jnp.array([0.61]), args, 0.1).impulse_times) == 1
+
+
+def test_a_jump_at_the_start_that_has_no_value_fails():
+    system = ji.System(DECAY.field, ji.TimedImpulse(at=[0.0], jump=lambda t, y, a: jnp.log(-y)))
+    assert name(ji.poincare_map(system, ONE, 1.0, throw=False)) == "blow_up"
+
+
+def test_a_closed_orbit_is_followed_until_a_condition_on_the_time_holds():
+    late = ji.Impulse(lambda t, y, a: y[0] - 0.5, unchanged, only_if=lambda t, y, a: t > 1000)
+    spring = ji.System(lambda t, y, a: jnp.array([y[1], -y[0]]), late)
+    close(ji.poincare_map(spring, jnp.array([0.0, 1.0])).time, np.pi / 6 + 320 * np.pi, rtol=1e-8)
+
+
+def low(t, y, args):
+    return y[0] <= 0.1
+
+
+def seen_by(function):
+    return ji.Series(np.arange(1.0, 4), {"c": np.ones(3)}, observe={"c": function})
+
+
+def value(*_):
+    return 1.0
+
+
+STOCK = HARVESTED, 0.3 * ONE, {"h": 0.5, "p": 0.5}
+RANGE = {"p": (0.1, 0.9)}
+DRAWN = {"uncertain": {"p": ("uniform", 0.4, 0.6)}}
+FORCED = ji.System(lambda t, y, a: jnp.array([1.0, a["p"] * jnp.cos(t)]))
+TWO_WAYS = [seen_by(lambda t, y, a: y[0]), seen_by(lambda t, y, a: 2 * y[0])]
+UNHONOURED = {
+    "whole number": lambda: ji.simulate(*STOCK, 10, samples=2.5),
+    "bounds goes with one name": lambda: ji.find_limits(*STOCK, ["p"], bounds=(0.1, 0.9)),
+    "names 'q'": lambda: ji.risk(*STOCK, 1, low, **DRAWN, correlation={"p": {"q": 0.9}}),
+    '"objective" is taken': lambda: ji.optimize_risk(
+        *STOCK, value, RANGE, 1, low, 0.1, require={"objective": value}
+    ),
+    '"safety" is taken': lambda: ji.trade_off(
+        *STOCK, value, RANGE, value, [0.1], require={"safety": value}
+    ),
+    "uses the time": lambda: ji.rotation(FORCED, jnp.ones(2), {"p": 1.0}, "p"),
+    "different functions": lambda: ji.fit(*STOCK, TWO_WAYS, ["p"]),
+}
+
+
+@pytest.mark.parametrize("message", UNHONOURED)
+def test_an_argument_that_would_be_dropped_is_refused(message):
+    with pytest.raises(ValueError, match=message):
+        UNHONOURED[message]()
+
+
+def test_series_may_each_bring_their_own_copy_of_one_function():
+    decay, times = ji.System(lambda t, y, a: -a["k"] * y), np.arange(1.0, 4)
+    series = lambda: ji.Series(
+        times, {"c": 2 * np.exp(-times)}, observe={"c": lambda t, y, a: 2 * y[0]}
+    )
+    found = ji.fit(decay, ONE, {"k": 0.8}, [series(), series()], ["k"])
+    close(found.parameters["k"], 1, rtol=1e-8)

@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,6 +50,24 @@ def test_a_result_becomes_labelled_variables_with_a_status():
     table = ji.sweep(cycle, {"h": [0.3, 0.6, 1.5], "p": [0.2, 0.5]})
     assert table.status.sel(p=0.2).values.tolist() == ["ok", "ok", "no_impulse"]
     close(table.period[:2], exact_period(table.isel(h=slice(2))), rtol=1e-9)
+
+
+@jax.tree_util.register_pytree_node_class
+class Pair:
+    def __init__(self, *parts):
+        self.parts = parts
+
+    def tree_flatten(self):
+        return self.parts, None
+
+    @classmethod
+    def tree_unflatten(cls, _, parts):
+        return cls(*parts)
+
+
+def test_a_result_of_any_pytree_class_is_kept():
+    table = ji.sweep(lambda row: Pair(row["a"] + 1, 2 * row["a"]), {"a": [1.0, 3.0]})
+    close([table.value0, table.value1], [[2, 4], [2, 6]])
 
 
 def test_both_formats_hold_every_point(tmp_path):

@@ -167,7 +167,7 @@ def _pseudo_equilibria(
         limits, sizes = with_share(make_box(fixed, start, values, box, size), size)
         points, new = map(np.asarray, roots_in(frozen(balance), values, limits, sizes, _SEEDS))
     found = []
-    for point in sorted(points[new], key=tuple)[:_MOST_DEGENERATE]:
+    for point in sorted(points[new], key=tuple):
         if any(norm((frozen(each.y) - point[:-1]) / size) < _SAME for each in known):
             continue
         rest = as_root(balance, point, args)[:-1]
@@ -175,6 +175,9 @@ def _pseudo_equilibria(
         if attracts:
             stable = np.all(np.real(frozen(along)) < 0)
             values = xp.append(np.full(1, -np.inf, along.dtype), along[xp.argsort(along.real)])
+            if len(found) == _MOST_DEGENERATE:
+                doubt(f"only the first {len(found)} pseudo-equilibria on a switch are listed.")
+                break
             kind = f"{'stable' if stable else 'unstable'} pseudo-equilibrium"
             found.append(Equilibrium(*to_jax((rest, values)), kind=kind))
     return found

@@ -4,12 +4,15 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ...core.arguments import Range
+from ...core.arguments import Range, as_real
 from ...core.compile.closures import Selection
 from ...core.paths.series import Series
+from ...core.system import Function
 from ...errors import BadInput
+from ...parallel.identity import digest
 from ..problem import Problem
 from .predict import ObservedModel, Prediction, compile_ahead, predict
 
@@ -89,6 +92,23 @@ def place(column: str, series: str, time: float) -> str:
     return f"{column} at time {time:.8g}" + (f" of series {series}" if series else "")
 
 
+def _shared_observe(given: Problem, data: Sequence[Series]) -> dict[str, Function]:
+    """The function of each observed quantity. Series that share its name must agree on it."""
+
+    def program(function: Function) -> str:
+        return digest(jax.make_jaxpr(lambda t, y: function(t, y, given.args))(as_real(0), given.y))
+
+    observe = {}
+    for series in data:
+        for name, function in series.observe.items():
+            first = observe.setdefault(name, function)
+            if first is not function and program(first) != program(function):
+                raise BadInput(
+                    f"Two series observe {name!r} by different functions. Name the columns apart."
+                )
+    return observe
+
+
 def pose(
     given: Problem,
     data: Sequence[Series],
@@ -97,7 +117,7 @@ def pose(
     log: bool,
 ) -> FitProblem:
     system, y, args, settings = given
-    observe = {name: f for series in data for name, f in series.observe.items()}
+    observe = _shared_observe(given, data)
     is_seen = lambda name: any(np.isfinite(s.values.get(name, np.nan)).any() for s in data)
     columns = tuple(
         filter(is_seen, dict.fromkeys(name for series in data for name in series.values))

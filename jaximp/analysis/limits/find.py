@@ -104,6 +104,8 @@ def find_limits(
     """
     if order is not None:
         check_order(order)
+    if bounds is not None and not isinstance(vary, str):
+        raise BadInput("bounds goes with one name. Give vary as a dict with a range for each.")
     ranges = ranges_of(args, {vary: bounds} if isinstance(vary, str) else vary)
     problem = examine(system, y, named_numbers(args, *ranges), options)
     # Gradients list the parameters in the order in which they were given.

@@ -201,6 +201,8 @@ def trade_off(
     Raises:
         TypeError, ValueError: as `optimize` does.
     """
+    if "safety" in _named(require):
+        raise BadInput('The name "safety" is taken. Give that requirement another.')
     given = examine(system, y, varied_numbers(args, vary), take_options(keywords))
     search = make_search(given, objective, vary, {"safety": safety, **_named(require)}, **keywords)
     unit = np.eye(len(search.problem.levels), dtype=given.y.dtype)[1]

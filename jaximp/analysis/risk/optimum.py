@@ -133,6 +133,8 @@ def optimize_risk(
     if paths * risk < _LEAST_EVENTS or paths < 200:
         least = max(200, math.ceil(_LEAST_EVENTS / risk))
         raise BadInput(f"A risk of {risk:g} needs at least {least:,} paths.")
+    if "objective" in (require or {}):
+        raise BadInput('The name "objective" is taken. Give that requirement another.')
     reports = {"objective": objective, **(require or {})}
     known = {k: x for k, x in (keywords.get("uncertain") or {}).items() if k not in vary}
     problem = system, y, args, [until], collapse, [*reports.values()]

@@ -47,6 +47,7 @@ def _terms(system: System, y: ArrayLike, args: Parameters, vary: str) -> Array:
     if y.shape[-1:] != (2,):
         raise BadInput(f"Rotation needs a planar model, with two states; this has {y.size}.")
     system, args = as_arrays((system, args))
+    require_autonomous(System(system.field), y.reshape(-1, 2)[0], args, "Rotation")
     change = field_forcing(system, y, args, Selection.of_keys(args, [vary]))
     return velocities(system, y, args) * change[..., ::-1, 0]
 
@@ -66,7 +67,8 @@ def rotation(
         A number that is positive where raising the parameter turns the field anticlockwise.
 
     Raises:
-        ValueError: if there are not two states, or `args` has no number under `vary`.
+        ValueError: if there are not two states, the field reads the time, or `args` has no number
+            under `vary`.
     """
     terms = _terms(system, y, args, vary)
     return to_jax(terms[..., 0] - terms[..., 1])
@@ -90,7 +92,6 @@ def rotation_map(
     """The signs in `box`. By default it reaches twice each state's typical size from the origin,
     and a population keeps its sign."""
     system, y, args = prepare_model(system, y, args)
-    require_autonomous(System(system.field), y, args, "Rotation")
     reach = _REACH * np.asarray(typical_size(system, y, args))[:, None]
     near = np.clip(np.asarray(make_box(system, y, args)), -reach, reach)
     return _sample(system, overlaid(near, box), args, vary, defaults.ROTATION_POINTS)
@@ -117,7 +118,8 @@ def rotation_sign(
         +1 or -1 if `rotation` has that sign in the box wherever it is not zero; otherwise 0.
 
     Raises:
-        ValueError: if there are not two states, or `args` has no number under `vary`.
+        ValueError: if there are not two states, the field reads the time, or `args` has no number
+            under `vary`.
 
     >>> model = ji.load("xiao-dai-holling1")
     >>> ji.rotation_sign(model.system, [(0, 1), (0, 0.1)], model.parameters, "delta")

@@ -9,7 +9,7 @@ import click
 import jaximp as ji
 
 from ... import defaults
-from ...errors import BadInput, kept_apart
+from ...errors import BadInput, doubt, kept_apart
 from ...model.errors import ModelError, brief, located
 from ...tables import Table, facts, records
 from ..declare import analysis
@@ -76,6 +76,9 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
     if is_random:
         if horizon["risk"] is None or trade_off is not None:
             raise BadInput("Over random paths, give --risk, as in --risk 0.05, and no --trade-off.")
+        is_default = goal["starts"] == defaults.STARTS and goal["order"] == defaults.ORDER
+        if not (is_default and goal["stable"]):
+            doubt("--starts, --order and --allow-unstable have no effect with --risk.")
         return policy_report(job, goal, label, **horizon)
     if trade_off is not None:
         return _trade_off(job, goal, trade_off, label)

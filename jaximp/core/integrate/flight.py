@@ -132,7 +132,7 @@ def fly_smooth(
         n=n,
         size=size,
         copies=1,
-        autonomous=not (flow.uses_time or levels.uses_time),
+        autonomous=not (flow.uses_time or levels.uses_time or conditions.uses_time),
         settings=dataclasses.replace(settings, atol=None),
         optional=tuple(parameters) if switch else (),
     )

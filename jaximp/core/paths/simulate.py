@@ -119,6 +119,8 @@ def simulate(
     forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
     if samples < 1 or not forwards:
         raise BadInput("simulate needs a finite t1 that is not before t0, and samples >= 1.")
+    if samples % 1:
+        raise BadInput(f"samples must be a whole number, not {samples:g}.")
     if not (stop is None or callable(stop)):
         raise TypeError("stop must be a function of (t, y, args).")
     traced = transforming()
