@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core import status
-from ...core.compile.closures import Selection, replace
+from ...core.compile.closures import Selection, frozen, replace
 from ...core.compile.host import on_host, to_jax
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, follow_with_sensitivities
@@ -24,6 +24,7 @@ from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
 from ..problem import Problem
 from .cycle import Cycle, examine_cycle, seed_of
+from .floquet import multipliers_of
 from .shooting import solve_linearised
 
 
@@ -68,7 +69,8 @@ def _tangent(
     method = linearised_leg if together else plain_leg
     _, push = jax.linearize(functools.partial(orbit, method, settings), y, varied)
     jacobian = cycle.slope.matrix * jnp.exp(cycle.slope.log_gain)
-    dy = solve_linearised(jacobian, push(jnp.zeros_like(y), tangents).y[-1])
+    multipliers = multipliers_of(system, *frozen((y, values, cycle.slope)))
+    dy = solve_linearised(jacobian, multipliers, push(jnp.zeros_like(y), tangents).y[-1])
     tangent = push(dy, tangents)
     if together:
         return tangent
@@ -114,7 +116,8 @@ def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Ar
     system, y, args, settings = on_cycle
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
-    weights = solve_linearised(jacobian[:n, :n].T, jacobian[n, :n])
+    multipliers = multipliers_of(system, *frozen((y, args, orbit.slope)))
+    weights = solve_linearised(jacobian[:n, :n].T, multipliers, jacobian[n, :n])
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
     return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
 

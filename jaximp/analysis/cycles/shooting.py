@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
-from ...core.compile.closures import frozen
 from ...core.compile.host import choose, while_loop, xp
 from ...core.jacobian import Orbit, blank_orbit, unknowns_of
-from ...core.linalg import determinant_sign, eigenvalues, product, solve
+from ...core.linalg import determinant_sign, product, solve
 from ...core.options import Settings, epsilon
 from ...core.scales import populations
 from ...core.system import System
@@ -134,15 +133,14 @@ def _newton_step(jacobian: Array, residual: Array, most_shift: ArrayLike = np.in
     return twice - product(jacobian, twice)
 
 
-def solve_linearised(jacobian: Array, residual: Array) -> Array:
+def solve_linearised(jacobian: Array, multipliers: Array, residual: Array) -> Array:
     """The Newton step to full accuracy, as a derivative needs it, by iterative refinement.
 
     Each round gains three digits or more, since the shift is kept far below the distance from 1 of
-    any multiplier that is not that of a conserved quantity.
+    each of the cycle's `multipliers`, except those of conserved quantities.
     """
-    multipliers = eigenvalues(frozen(jacobian))
     is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
-    most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min()
+    most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min(initial=1)
     step = _newton_step(jacobian, residual, most_shift)
     for _ in range(2):
         step += _newton_step(jacobian, residual - step + product(jacobian, step), most_shift)

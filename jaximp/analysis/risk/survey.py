@@ -159,12 +159,12 @@ def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensem
     examined in its place, and the results hold for all of them.
     """
     sides = (-1, 1) if ensemble.uncertain.names or ensemble.random.names else (0,)
-    models = [each.typical(side) for each in others or [ensemble] for side in sides]
-    if all(is_silent(ensemble.system, *model) for model in models):
+    models = [(each, *each.typical(side)) for each in others or [ensemble] for side in sides]
+    if all(is_silent(ensemble.system, y, args) for _, y, args in models):
         return dataclasses.replace(ensemble, signs=None), 0.0
     with np.errstate(all="ignore"):
         in_logarithms, nonnegative, rate_scales = zip(
-            *(_signs_and_rate(ensemble, *model) for model in models)
+            *(_signs_and_rate(*model) for model in models)
         )
     everywhere: PyTree = np.all(in_logarithms, axis=0)
     floors = np.all(np.array(nonnegative) | in_logarithms, axis=0) & ~everywhere
