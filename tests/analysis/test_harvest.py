@@ -203,3 +203,16 @@ def test_the_trade_off_curve():
     for level, best in zip(levels[1:], held):
         along = lambda h, level=level: exact_profit((h, 1 - level / h))
         close(best.value, along(brentq(jax.grad(along), level + 0.06, 0.98, xtol=1e-12)), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_narrow_ridge_beside_a_broad_hill_is_found():
+    # Both starts lie on the hill.
+    def height(cycle, args):
+        p = args["p"]
+        ridge = 1.05 - 100 * (p - 0.33) ** 2
+        return jnp.maximum(ridge, 1 - (p - 0.5) ** 2)
+
+    problem = HARVESTED, jnp.array([0.1]), {"h": 0.5, "p": 0.7}
+    best = ji.optimize(*problem, height, {"p": (0.05, 0.95)}, starts=2, collapse=False)
+    close([best.value, best.parameters["p"]], [1.05, 0.33], rtol=1e-7)

@@ -18,7 +18,9 @@ from ..problem import Problem
 from .kkt import KKTConditions, KKTPoint
 from .lagrangian import ROUGH, augmented_lagrangian
 from .margins import margins_at
+from .penalty import Penalty
 from .problem import OptimizationProblem, Points, merge
+from .scan import point_above
 
 # Jumps below this fraction of the state are taken to be shrinking to nothing.
 _VANISHING = 1e-3
@@ -33,6 +35,8 @@ _OTHER_POINTS = 256
 _EDGE = 1e-3
 # A start that ends further than this part of a range from the optimum was not on its way there.
 _ELSEWHERE = 0.05
+# The most times that the best point is checked by a scan.
+_SCANS = 4
 # Newton's method only polishes a point, so it must not lose this part of the objective's scale.
 _WORSE = 10 * ROUGH
 # The margins are modelled anew up to this many times, until the optimum moves by less than this
@@ -198,24 +202,44 @@ def _unsettled(best: Optimum) -> Optimum:
     return dataclasses.replace(best, **failure)
 
 
+def _best_row(here: Points, penalty: Penalty) -> tuple[int, float]:
+    """The best row that is feasible, or else the nearest to that, with its scaled violation."""
+    scaled = here.values / penalty.scales
+    violation = np.where(here.has_cycle, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
+    best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
+    return best, float(violation[best])
+
+
+def _climb(search: Search, here: Points) -> tuple[Points, Penalty, np.ndarray]:
+    """The results of `augmented_lagrangian`, which is run again if a scan beats its best point. A
+    search from one start stays local."""
+    climb = lambda here: augmented_lagrangian(search.problem, here, search.optimizer, search.steps)
+    here, penalty, unfinished = climb(here)
+    for _ in range(_SCANS if search.starts > 1 else 0):
+        best, violation = _best_row(here, penalty)
+        value = here.values[best, 0] if violation <= ROUGH else -np.inf
+        level = value + ROUGH * penalty.scales[best, 0]
+        if (better := point_above(search.problem, here.row(best), level)) is None:
+            break
+        is_best = np.arange(len(here.u)) == best
+        here, penalty, unfinished = climb(merge(is_best, better, here))
+    return here, penalty, unfinished
+
+
 def _optimum(search: Search, sensitivity: bool) -> Optimum:
     here = _starts_with_cycles(search)
     if not here.has_cycle.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
     with np.errstate(over="ignore", invalid="ignore"):
-        here, penalty, unfinished = augmented_lagrangian(
-            search.problem, here, search.optimizer, search.steps
-        )
-    scaled = here.values / penalty.scales
-    violation = np.where(here.has_cycle, np.max(-scaled[:, 1:], axis=1, initial=0), np.inf)
-    best = int(np.lexsort((-scaled[:, 0], np.maximum(violation, ROUGH)))[0])
+        here, penalty, unfinished = _climb(search, here)
+    best, violation = _best_row(here, penalty)
     conditions = KKTConditions(search.problem, penalty.scales[best])
     state = conditions.newton(here.row(best), penalty.multipliers[best] > 0)
     loss = penalty.merit(state.point.values)[best] - penalty.merit(here.values)[best]
-    if state.converged and violation[best] <= ROUGH and loss > _WORSE:
+    if state.converged and violation <= ROUGH and loss > _WORSE:
         # Newton's method has leapt from the edge of a cycle's range to another, lower optimum.
         state = conditions.assess(here.row(best), penalty.multipliers[best] > 0)
-    name, message = _verdict(search.problem, state, violation[best])
+    name, message = _verdict(search.problem, state, violation)
     if name != "ok" and message != _SHRINKS:
         # Newton's method may have wandered off.
         state = conditions.assess(here.row(best), state.is_active)

@@ -1,0 +1,54 @@
+"""A global check of a local optimum: a scan across the bounds in each parameter in turn.
+
+The scan is refined by bisection wherever a tangent rises above the optimum before the next point,
+as in branch and bound. So it also finds a peak that is narrower than its spacing.
+"""
+
+import jax
+import numpy as np
+
+from .problem import OptimizationProblem, Points, merge
+
+_POINTS = 16
+_BISECTIONS = 4
+# The most points that are followed up in each bisection.
+_MOST_REFINED = 8
+
+
+def _sample(problem: OptimizationProblem, u: np.ndarray, seeds: np.ndarray) -> Points:
+    """Where a species can invade, the cycle without it is unstable, and Newton's method stays on
+    it. So in place of an unstable cycle, the one to which the model's start leads is tried."""
+    found = problem.sample(u, seeds)
+    is_unstable = found.has_cycle & (found.values[:, -1] < 0)
+    if not (problem.formulation.stable and is_unstable.any()):
+        return found
+    from_start = problem.sample(u, np.asarray(problem.posed.y), is_unstable, trust=False)
+    return merge(is_unstable, from_start, found)
+
+
+def _feasible_values(points: Points) -> np.ndarray:
+    is_feasible = points.has_cycle & (points.values[:, 1:] >= 0).all(axis=1)
+    return np.where(is_feasible, points.values[:, 0], -np.inf)
+
+
+def point_above(problem: OptimizationProblem, centre: Points, level: float) -> Points | None:
+    """One row with a feasible point whose objective is above `level`, if such a point is found on
+    the lines through `centre`."""
+    count, spacing = len(centre.u), 1 / _POINTS
+    axes = np.repeat(np.eye(count), _POINTS, axis=0)
+    places = np.tile((np.arange(_POINTS) + 0.5) * spacing, count)
+    points = _sample(problem, np.where(axes, places[:, None], centre.u), centre.seed)
+    for _ in range(_BISECTIONS):
+        values = _feasible_values(points)
+        slopes = np.nan_to_num(np.sum(points.slopes[:, 0] * axes, axis=1))
+        bounds = values + abs(slopes) * spacing
+        rows = np.argsort(-bounds)[: min(_MOST_REFINED, np.sum(bounds > level))]
+        if values.max() > level or not len(rows):
+            break
+        spacing /= 2
+        old, moves = points.row(rows), spacing * np.sign(slopes[rows, None]) * axes[rows]
+        new = _sample(problem, np.clip(old.u + moves, 0, 1), old.seed)
+        points = jax.tree.map(lambda *parts: np.concatenate(parts), old, new)
+        axes = np.tile(axes[rows], (2, 1))
+    values = _feasible_values(points)
+    return points.row(np.argmax(values, keepdims=True)) if values.max() > level else None
