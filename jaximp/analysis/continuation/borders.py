@@ -50,7 +50,11 @@ def border_at(family: Family, last: Point, direction: np.ndarray) -> SpecialPoin
 
 def _border_gradient(family: Family, last: Point, onward: float) -> np.ndarray:
     """The gradient of the border's parameter value. It has no smooth equation, so this takes
-    central differences of bisections."""
+    central differences of bisections.
+
+    Each trial follows the orbit from the cycle's linear prediction, with no Newton steps. That
+    misplaces the border only at second order, which a central difference cancels.
+    """
     from scipy.optimize import bisect  # Slow to import, and seldom needed.
 
     n, order = family.n, len(last.info.y)
@@ -66,11 +70,11 @@ def _border_gradient(family: Family, last: Point, onward: float) -> np.ndarray:
         )
 
         def is_inside(shift: float) -> bool:
-            guess = last.x + np.append(
+            predicted = last.x + np.append(
                 sensitivities[:, 0] * shift + sensitivities[:, 1 + index] * step, shift
             )
-            found = moved.cycle_at(guess, order)
-            return found is not None and not border_between(family, last.info, found.info)
+            legs = moved.legs(predicted, order, closed=False)
+            return legs is not None and not border_between(family, last.info, legs)
 
         half_width = _STEP
         while not is_inside(-onward * half_width) or is_inside(onward * half_width):
