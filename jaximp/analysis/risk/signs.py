@@ -56,8 +56,9 @@ def _vanish_elsewhere(
         if trial % 2:
             states *= random.choice([-1, 1], shape)
         found.append(_with_each_at(0, ensemble.system, ensemble.given(values)[1], times, states))
-    rate, noise = ~(np.abs(found) > 0).any(axis=(0, 2))
-    return rate, noise
+    rates, noises = np.concatenate(found, axis=1)
+    vanishes = lambda values: ~(abs(values) > 0).any(axis=0)
+    return vanishes(rates), vanishes(noises)
 
 
 def signs_kept(

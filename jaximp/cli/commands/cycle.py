@@ -135,7 +135,7 @@ def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
 
     system, _, args = job.problem
     error = ji.period_error(system, cycle, args, **job.options)
-    if math.isnan(error):
+    if args and math.isnan(error):
         return ["the period has no derivative in some parameter here, so no gradient is given."]
     if in_family(cycle):
         return [

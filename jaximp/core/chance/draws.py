@@ -58,4 +58,4 @@ class Draws(eqx.Module):
         }
         scores = np.broadcast_to(scores, len(self.names))
         rows = zip(self.names, self.kinds, np.asarray(self.numbers), scores.tolist())
-        return {name: shift[kind](*numbers, z) for name, kind, numbers, z in rows}
+        return {name: shift[kind](a, b, z) for name, kind, (a, b), z in rows}
