@@ -170,9 +170,7 @@ def _first_leg(
     at_once = jnp.any(first.fired) & is_start
     leg = advance(system, y, args, t0, settings, active=~at_once & active)
     instant = instant_leg(y, first.y_then, first.time, first.fired)
-    code = jnp.where(first.endless, status.ZENO, status.OK)
-    code = jnp.where(jnp.isfinite(first.y).all(), code, status.BLOW_UP)
-    return choose(at_once, instant._replace(code=code), leg)
+    return choose(at_once, instant._replace(code=first.code), leg)
 
 
 def poincare_map(

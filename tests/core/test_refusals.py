@@ -143,6 +143,7 @@ def test_a_start_on_a_threshold_with_at_start_is_doubted_in_python():
 def test_a_jump_at_the_start_that_has_no_value_fails():
     system = ji.System(DECAY.field, ji.TimedImpulse(at=[0.0], jump=lambda t, y, a: jnp.log(-y)))
     assert name(ji.poincare_map(system, ONE, 1.0, throw=False)) == "blow_up"
+    assert name(ji.simulate(system, ONE, 1.0, 0.0, throw=False)) == "blow_up"
 
 
 def test_a_closed_orbit_is_followed_until_a_condition_on_the_time_holds():

@@ -107,6 +107,7 @@ def _present_values(
     first = opening(system, y, args, zero)
     sums = gain(first.time, y, first.y_then, first.fired, zero)
     code = jnp.where(cycle.status == status.Status.ok, status.RUNNING, status.NO_CONVERGENCE)
+    code = jnp.where(first.code == status.OK, code, first.code)
     turn = _Turn(zero, first.y, 0 * sums)
     start = _Sums(zero, first.y, sums, turn, turn.sums, jnp.int32(0), jnp.int32(0), code)
     end = jax.lax.while_loop(lambda account: account.code == status.RUNNING, step, start)

@@ -36,8 +36,7 @@ def start_path(model: PathModel, y: Array) -> PathState:
         code=jnp.asarray(status.OK),
     )
     first = opening(model.system, y, args_on(model, path), zero)
-    path = path._replace(code=jnp.where(first.endless, status.ZENO, path.code))
-    return arrived(model, path, zero, y, first.y, first.fired.any())
+    return arrived(model, path._replace(code=first.code), zero, y, first.y, first.fired.any())
 
 
 def _flight(model: PathModel, path: PathState, until: Array) -> PathState:

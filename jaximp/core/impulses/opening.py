@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...errors import doubt
+from .. import status
 from ..arguments import as_real, prepare_model
 from ..compile.closures import frozen
 from ..compile.host import xp
@@ -28,14 +29,14 @@ class Opening(NamedTuple):
     """`y` is the state at the start, after the jumps of the impulses that `fired`.
 
     `y_then` and `time` equal `y` and the start's time in value, but their derivatives follow the
-    date of the first timed impulse that fired. `endless` says that a cascade did not end.
+    date of the first timed impulse that fired. `code` says whether the jumps failed.
     """
 
     y: Array
     fired: Array
     y_then: Array
     time: Array
-    endless: Array
+    code: Array
 
 
 def _is_past(impulse: Impulse, value: Array, slope: Array, y: Array) -> Array:
@@ -67,7 +68,7 @@ def opening(
     """What fires at the start. If `dates` is false, a jump dated 0 is taken to be made already."""
     if may_open(system, dates):
         return _opening(system, y, args, t0, dates, cascades)
-    return Opening(y, xp.zeros(len(system.impulses), bool), y, t0, xp.asarray(False))
+    return Opening(y, xp.zeros(len(system.impulses), bool), y, t0, xp.asarray(status.OK))
 
 
 @compiled
@@ -84,7 +85,9 @@ def _opening(
         if not isinstance(impulse, Impulse) and may_start_at_zero(impulse):
             time = jnp.where(flag, nearest_date(impulse, t0, args), time)
     then = end if time is t0 else end + (time - t0) * motion(system, t0, end, args)
-    return Opening(end, fired, then, time, endless)
+    code = jnp.where(endless, status.ZENO, status.OK)
+    code = jnp.where(fired.any() & ~jnp.isfinite(end).all(), status.BLOW_UP, code)
+    return Opening(end, fired, then, time, code)
 
 
 def doubt_start(

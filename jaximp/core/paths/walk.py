@@ -125,6 +125,7 @@ def begin(plan: Simulation, y: Array) -> tuple[Cursor, LegRecord]:
         due, side, stopped = _at_start(plan._replace(times=None), first.fired, y, first.y)
         cursor = cursor._replace(due=due, stop_side=side, stopped=stopped)
     code = xp.where(_is_over(plan, cursor), status.OK, status.RUNNING)
+    code = xp.where(first.code == status.OK, code, first.code)
     y_asked = None if plan.times is None else y
     record = LegRecord(first.time, y, first.y_then, _first(first.fired), ~no, no, y_asked)
     return (
