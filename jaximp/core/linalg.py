@@ -3,10 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .compile.closures import frozen
 from .compile.host import transforming, xp
+from .options import epsilon
 
 # Up to this size XLA fuses a product that is written out. For `@` it calls a library.
 _SMALL = 16
@@ -64,6 +65,24 @@ def solve(a: Array, b: Array) -> Array:
         # NumPy refuses a whole stack of matrices if one of them is singular.
         singular = (determinant_sign(a) == 0)[..., None, None]
         return xp.linalg.solve(xp.where(singular, np.nan, a), b[..., None])[..., 0]
+
+
+def shifted_complement(jacobian: Array, most_shift: ArrayLike = np.inf) -> Array:
+    """`(1 + e) I - jacobian`. The small shift e keeps it regular if a multiplier is 1."""
+    shift = xp.minimum(epsilon() ** 0.45, most_shift)
+    return xp.eye(len(jacobian), dtype=jacobian.dtype) * (1 + shift) - jacobian
+
+
+def solve_fixed_point(jacobian: Array, residual: Array, most_shift: ArrayLike = np.inf) -> Array:
+    """The solution of `(I - jacobian) step = residual` that changes no conserved quantity.
+
+    A conserved total makes A = I - jacobian singular, and a plain solve then turns rounding into a
+    change of that total. So this applies the regularised group inverse `A (A + e I)^-2`, with a
+    small shift e, whose result lies in the range of A.
+    """
+    shifted = shifted_complement(jacobian, most_shift)
+    twice = solve(shifted, solve(shifted, residual))
+    return twice - product(jacobian, twice)
 
 
 def _complex(real: Array, imaginary: Array) -> Array:

@@ -13,19 +13,18 @@ from jaxtyping import Array, PyTree
 
 from ...core import status
 from ...core.compile.closures import Selection, frozen, replace
-from ...core.compile.host import on_host, to_jax
+from ...core.compile.host import on_host, to_jax, xp
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, follow_with_sensitivities
 from ...core.legs import ScaledJacobian, is_scalar_map, plain_leg
-from ...core.linalg import product
+from ...core.linalg import product, solve_fixed_point
 from ...core.options import Options, Settings
 from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
 from ..problem import Problem
-from .cycle import Cycle, examine_cycle, seed_of
+from .cycle import Cycle, examine_cycle, neutral, seed_of
 from .floquet import multipliers_of
-from .shooting import solve_linearised
 
 
 class SmoothOrbit(NamedTuple):
@@ -35,6 +34,20 @@ class SmoothOrbit(NamedTuple):
     y_before: Array
     times: Array
     slope: ScaledJacobian
+
+
+def _solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array:
+    """`solve_fixed_point` to full accuracy, as a derivative needs it, by iterative refinement.
+
+    Each round gains three digits or more, since the shift is kept far below the distance from 1 of
+    each of the cycle's `multipliers`, except those of conserved quantities.
+    """
+    is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
+    most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min(initial=1)
+    step = solve_fixed_point(jacobian, residual, most_shift)
+    for _ in range(2):
+        step += solve_fixed_point(jacobian, residual - step + product(jacobian, step), most_shift)
+    return step
 
 
 def cycle_tangent(system: System, settings: Settings) -> Callable[..., SmoothOrbit]:
@@ -70,7 +83,7 @@ def _tangent(
     _, push = jax.linearize(functools.partial(orbit, method, settings), y, varied)
     jacobian = cycle.slope.matrix * jnp.exp(cycle.slope.log_gain)
     multipliers = multipliers_of(system, *frozen((y, values, cycle.slope)))
-    dy = solve_linearised(jacobian, multipliers, push(jnp.zeros_like(y), tangents).y[-1])
+    dy = _solve_refined(jacobian, multipliers, push(jnp.zeros_like(y), tangents).y[-1])
     tangent = push(dy, tangents)
     if together:
         return tangent
@@ -117,7 +130,7 @@ def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Ar
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
     multipliers = multipliers_of(system, *frozen((y, args, orbit.slope)))
-    weights = solve_linearised(jacobian[:n, :n].T, multipliers, jacobian[n, :n])
+    weights = _solve_refined(jacobian[:n, :n].T, multipliers, jacobian[n, :n])
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
     return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
 

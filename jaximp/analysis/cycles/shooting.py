@@ -14,11 +14,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ...core import status
 from ...core.compile.host import choose, while_loop, xp
 from ...core.jacobian import Orbit, blank_orbit, unknowns_of
-from ...core.linalg import determinant_sign, product, solve
+from ...core.linalg import determinant_sign, product, shifted_complement, solve_fixed_point
 from ...core.options import Settings, epsilon
 from ...core.scales import populations
 from ...core.system import System
-from .cycle import neutral
 
 # The most iterations in one attempt, not counting the warm-up of plain iterations.
 _ITERATIONS = 70
@@ -116,37 +115,6 @@ def _scaled_norm(scale: Array) -> Norm:
     return lambda v: abs(weights * v).max()
 
 
-def _shifted(jacobian: Array, most: ArrayLike = np.inf) -> Array:
-    shift = xp.minimum(epsilon() ** 0.45, most)
-    return xp.eye(len(jacobian), dtype=jacobian.dtype) * (1 + shift) - jacobian
-
-
-def _newton_step(jacobian: Array, residual: Array, most_shift: ArrayLike = np.inf) -> Array:
-    """The solution of `(I - jacobian) step = residual` that changes no conserved quantity.
-
-    A conserved total makes A = I - jacobian singular, and a plain solve then turns rounding into a
-    change of that total. So this applies the regularised group inverse `A (A + e I)^-2`, with a
-    small shift e, whose result lies in the range of A.
-    """
-    shifted = _shifted(jacobian, most_shift)
-    twice = solve(shifted, solve(shifted, residual))
-    return twice - product(jacobian, twice)
-
-
-def solve_linearised(jacobian: Array, multipliers: Array, residual: Array) -> Array:
-    """The Newton step to full accuracy, as a derivative needs it, by iterative refinement.
-
-    Each round gains three digits or more, since the shift is kept far below the distance from 1 of
-    each of the cycle's `multipliers`, except those of conserved quantities.
-    """
-    is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
-    most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min(initial=1)
-    step = _newton_step(jacobian, residual, most_shift)
-    for _ in range(2):
-        step += _newton_step(jacobian, residual - step + product(jacobian, step), most_shift)
-    return step
-
-
 def _slack(settings: Settings) -> float:
     """How many tolerances a converged step may span: many where they are tight, few where loose."""
     return min(100.0, max(3.0, 1e-5 / settings.rtol))
@@ -213,7 +181,7 @@ def _next_line(
     # that and no repeller is being avoided.
     is_short = ~strategy.avoids_repellers & (norm(step) <= size / 2)
     onward = onward * xp.where(is_short, 1, xp.minimum(1, size / (2 * norm(onward))))
-    repels = strategy.avoids_repellers & (determinant_sign(_shifted(orbit.jacobian)) < 0)
+    repels = strategy.avoids_repellers & (determinant_sign(shifted_complement(orbit.jacobian)) < 0)
     newton = _keep_signs(y, image, xp.where(repels, -onward, onward), positive, noise)
     # Within an invariant set the dynamics may lead to an unstable cycle, and are then followed.
     drawn_in = repels & (norm(step + (image - y)) > norm(step - (image - y)))
@@ -276,7 +244,7 @@ def _advance(
     returns = orbit.code == status.OK
     first = search.iterations == 0
     residual = orbit.y[-1] - y
-    step = _newton_step(orbit.jacobian, residual)
+    step = solve_fixed_point(orbit.jacobian, residual)
     # Where the map has no derivative, plain iteration is all there is.
     step = xp.where(xp.isfinite(orbit.jacobian).all(), step, residual)
     seen = xp.maximum(search.seen, xp.where(returns, xp.abs(orbit.y_before).max(axis=0), 0))
