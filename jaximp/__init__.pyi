@@ -32,7 +32,7 @@ from .analysis.limits.region import safe_region as safe_region
 from .analysis.limits.sweep import sweep_limits as sweep_limits
 from .analysis.optimize.find import optimize as optimize
 from .analysis.optimize.find import trade_off as trade_off
-from .analysis.optimize.multistart import Optimum as Optimum
+from .analysis.optimize.optimum import Optimum as Optimum
 from .analysis.optimize.surface import Surface as Surface
 from .analysis.optimize.surface import objective_surface as objective_surface
 from .analysis.optimize.sweep import sweep_optima as sweep_optima

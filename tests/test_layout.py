@@ -34,7 +34,7 @@ analysis.cycles.find analysis.cycles.shooting analysis.cycles.scan analysis.equi
 analysis.saddles.manifolds analysis.saddles.search analysis.saddles.splitting
 analysis.continuation.arclength analysis.continuation.fixed_points analysis.attractors.lyapunov
 analysis.optimize.multistart analysis.optimize.problem analysis.optimize.lagrangian
-analysis.optimize.kkt parallel.rows parallel.batch parallel.sweep"""
+analysis.optimize.kkt analysis.optimize.optimum parallel.rows parallel.batch parallel.sweep"""
 HARMLESS = {"set_up_process", "doubt_start"}
 HARMLESS |= {"Path", "Threshold", "Optimum", "Objective"}
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ..analysis.optimize.find import Requirements
-from ..analysis.optimize.multistart import Optimum
+from ..analysis.optimize.optimum import Optimum
 from ..analysis.optimize.problem import Objective
 from ..analysis.optimize.surface import Surface, objective_surface
 from ..core.arguments import Parameters, Range

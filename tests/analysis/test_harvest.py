@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import jaximp as ji
+from jaximp.analysis.optimize import multistart
 from tests.helpers import CULLED, HARVESTED, LOGISTIC_MAP, cases, close, name, quick, reference
 
 START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4, "cost": 0.05}
@@ -205,14 +206,37 @@ def test_the_trade_off_curve():
         close(best.value, along(brentq(jax.grad(along), level + 0.06, 0.98, xtol=1e-12)), atol=1e-9)
 
 
+def ridge_and_hill(cycle, args):
+    return jnp.maximum(1.05 - 100 * (args["p"] - 0.33) ** 2, 1 - (args["p"] - 0.5) ** 2)
+
+
+def from_the_hill():
+    problem = HARVESTED, jnp.array([0.1]), {"h": 0.5, "p": 0.7}
+    return ji.optimize(*problem, ridge_and_hill, {"p": (0.05, 0.95)}, starts=2, collapse=False)
+
+
+@pytest.mark.slow
+def test_scans_that_run_out_are_doubted(monkeypatch):
+    monkeypatch.setattr(multistart, "_SCANS", 1)
+    with pytest.warns(ji.Doubt, match="a better one still"):
+        from_the_hill()
+
+
+@pytest.mark.slow
+def test_a_scan_finds_where_a_species_invades():
+    # A Beverton-Holt map. Its fixed point is births - 1, which is positive only near p = 0.33.
+    births = lambda p: 0.5 + jnp.exp(-200 * (p - 0.33) ** 2)
+    breed = ji.TimedImpulse(1.0, lambda t, y, a: births(a["p"]) * y)
+    system = ji.System(lambda t, y, a: -(y**2), breed)
+    value = lambda cycle, a: cycle.y[0, 0] - (a["p"] - 0.6) ** 2
+    best = ji.optimize(
+        system, START, {"p": 0.7}, value, {"p": (0.05, 0.95)}, starts=2, collapse=False
+    )
+    exact = lambda p: births(p) - 1 - (p - 0.6) ** 2
+    close(best.value, exact(brentq(jax.grad(exact), 0.32, 0.35, xtol=1e-12)), rtol=1e-8)
+
+
 @pytest.mark.slow
 def test_a_narrow_ridge_beside_a_broad_hill_is_found():
-    # Both starts lie on the hill.
-    def height(cycle, args):
-        p = args["p"]
-        ridge = 1.05 - 100 * (p - 0.33) ** 2
-        return jnp.maximum(ridge, 1 - (p - 0.5) ** 2)
-
-    problem = HARVESTED, jnp.array([0.1]), {"h": 0.5, "p": 0.7}
-    best = ji.optimize(*problem, height, {"p": (0.05, 0.95)}, starts=2, collapse=False)
+    best = from_the_hill()
     close([best.value, best.parameters["p"]], [1.05, 0.33], rtol=1e-7)

@@ -27,11 +27,8 @@ from ...errors import BadInput
 from ...parallel.progress import track
 from ..problem import Problem, examine
 from ..sections.section import on_section
-from .multistart import (
-    Optimum,
-    Search,
-    find_optimum,
-)
+from .multistart import Search, find_optimum
+from .optimum import Optimum
 from .problem import Extras, Formulation, Objective, OptimizationProblem
 from .surroundings import collapse_near, limits_around, with_replay
 

@@ -1,4 +1,4 @@
-"""Multistart optimisation of one problem, and the verdict on what was found."""
+"""Multistart optimisation of one problem: climb from each start, scan, and polish the best."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,24 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ...core.display import shown
-from ...core.status import Status, explain, is_ok
+from ...core.status import Status, is_ok
 from ...errors import doubt
 from ..cycles.cycle import Cycle, seed_of
 from ..cycles.search import other_starts
-from ..limits.limit import Limits
 from ..limits.regime import Regime, regime_of
 from ..phase_space import latin_hypercube
 from ..problem import Problem
 from .kkt import KKTConditions, KKTPoint
 from .lagrangian import ROUGH, augmented_lagrangian
 from .margins import margins_at
+from .optimum import SHRINKS, Optimum, optimum_at, verdict, with_sensitivity
 from .penalty import Penalty
 from .problem import OptimizationProblem, Points, merge
 from .scan import point_above
 
-# Jumps below this fraction of the state are taken to be shrinking to nothing.
-_VANISHING = 1e-3
 # A start with no cycle takes the cycle of the nearest start that has one as its seed, and moves
 # towards that start by these fractions in turn.
 _TOWARDS = (0, 0.5, 0.5, 0.5, 1)
@@ -31,8 +28,6 @@ _TOWARDS = (0, 0.5, 0.5, 0.5, 1)
 # random points are tried, up to about `_OTHER_POINTS` in all.
 _SAME_POINTS = 8
 _OTHER_POINTS = 256
-# An optimum is at the edge of the cycle's range if a step this long loses the cycle.
-_EDGE = 1e-3
 # A start that ends further than this part of a range from the optimum was not on its way there.
 _ELSEWHERE = 0.05
 # The most times that the best point is checked by a scan.
@@ -47,67 +42,9 @@ _UNSETTLED = (
     "The search did not settle on a stable cycle whose margins are those that it assumed. The "
     "nearest limit may change its kind there; try other bounds."
 )
-_SHRINKS = (
-    "The objective keeps improving as the impulses shrink to nothing, so its supremum is not "
-    "attained and there is no interior optimum. Add a cost for each impulse, or a least size."
-)
-_COLLAPSES = (
-    "The objective keeps improving up to where the cycle ceases to exist, so its supremum is not "
-    "attained. Add a requirement that keeps a margin, such as a longest period."
-)
 _NO_CYCLE = (
     "No cycle was found anywhere within the bounds. Check the ranges, the order and the start."
 )
-_ISOLATED = (
-    "The search could not move, since the cycle is lost on both sides of this point. If an "
-    "interval or a frequency is varied, the clocks and the forcing fall out of step: fix it."
-)
-_STALLED = (
-    "The search stalled short of the optimality conditions. The objective may have a kink there, "
-    "or follow a chaotic path; try other bounds, more starts or more steps."
-)
-
-
-@shown("status", "message", "value", "parameters", "reached", "active", "collapse")
-@dataclasses.dataclass(frozen=True)
-class Optimum:
-    """The outcome of `optimize`. Unless `status` is `ok`, it describes the best point seen.
-
-    Attributes:
-        status: `ok`, `infeasible`, `not_attained` or `no_convergence`.
-        kind: `"interior"`, `"boundary"` (a bound or requirement is active), or the status.
-        message: what that means for this problem.
-        value: the objective.
-        parameters: the varied parameters.
-        cycle: the cycle there, or None if there was none anywhere.
-        residual: the largest scaled error in the optimality conditions.
-        active: the bounds and requirements that bind, each with its shadow price: the gain in the
-            objective for each unit by which it is relaxed.
-        sensitivity: for each other parameter, the derivative of the optimal value.
-        shifts: for each other parameter, the derivatives of the optimal parameters.
-        collapse: for each varied parameter in which one was found, its collapse threshold.
-        collapse_unknown: for each of the others, why none is given. There may still be one.
-        limits: for each varied parameter, its `Limits` from the optimum, if that is stable.
-        reached: whether the start ends on its cycle, or None if that could not be settled.
-    """
-
-    status: Status
-    kind: str
-    message: str
-    value: float = np.nan
-    parameters: dict[str, float] = dataclasses.field(default_factory=dict)
-    cycle: Cycle | None = None
-    residual: float = np.nan
-    active: dict[str, float] = dataclasses.field(default_factory=dict)
-    sensitivity: dict[str, float] = dataclasses.field(default_factory=dict)
-    shifts: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
-    collapse: dict[str, float] = dataclasses.field(default_factory=dict)
-    collapse_unknown: dict[str, str] = dataclasses.field(default_factory=dict)
-    limits: dict[str, Limits] = dataclasses.field(default_factory=dict)
-
-    @property
-    def reached(self) -> bool | None:
-        return None if self.cycle is None else self.cycle.reached
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,15 +152,32 @@ def _climb(search: Search, here: Points) -> tuple[Points, Penalty, np.ndarray]:
     search from one start stays local."""
     climb = lambda here: augmented_lagrangian(search.problem, here, search.optimizer, search.steps)
     here, penalty, unfinished = climb(here)
-    for _ in range(_SCANS if search.starts > 1 else 0):
+    if search.starts == 1:
+        return here, penalty, unfinished
+    for _ in range(_SCANS):
         best, violation = _best_row(here, penalty)
         value = here.values[best, 0] if violation <= ROUGH else -np.inf
         level = value + ROUGH * penalty.scales[best, 0]
         if (better := point_above(search.problem, here.row(best), level)) is None:
-            break
+            return here, penalty, unfinished
         is_best = np.arange(len(here.u)) == best
         here, penalty, unfinished = climb(merge(is_best, better, here))
+    doubt(
+        f"each of {_SCANS} scans across the bounds found a better point than the search had, so "
+        "there may be a better one still. Try more starts."
+    )
     return here, penalty, unfinished
+
+
+def _polish(conditions: KKTConditions, here: Points, penalty: Penalty) -> KKTPoint:
+    """Newton's method from the best row. Its result is refused if it has leapt to another, lower
+    optimum, as it may from the edge of a cycle's range."""
+    best, violation = _best_row(here, penalty)
+    start, is_active = here.row(best), penalty.multipliers[best] > 0
+    state = conditions.newton(start, is_active)
+    loss = penalty.merit(state.point.values)[best] - penalty.merit(here.values)[best]
+    has_leapt = state.converged and violation <= ROUGH and loss > _WORSE
+    return conditions.assess(start, is_active) if has_leapt else state
 
 
 def _optimum(search: Search, sensitivity: bool) -> Optimum:
@@ -234,14 +188,10 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
         here, penalty, unfinished = _climb(search, here)
     best, violation = _best_row(here, penalty)
     conditions = KKTConditions(search.problem, penalty.scales[best])
-    state = conditions.newton(here.row(best), penalty.multipliers[best] > 0)
-    loss = penalty.merit(state.point.values)[best] - penalty.merit(here.values)[best]
-    if state.converged and violation <= ROUGH and loss > _WORSE:
-        # Newton's method has leapt from the edge of a cycle's range to another, lower optimum.
-        state = conditions.assess(here.row(best), penalty.multipliers[best] > 0)
-    name, message = _verdict(search.problem, state, violation)
-    if name != "ok" and message != _SHRINKS:
-        # Newton's method may have wandered off.
+    state = _polish(conditions, here, penalty)
+    name, message = verdict(search.problem, state, violation)
+    if name != "ok" and message != SHRINKS:
+        # Newton's method may have wandered off, so a failure is reported at the best point seen.
         state = conditions.assess(here.row(best), state.is_active)
     elsewhere = unfinished & (abs(here.u - state.point.u).max(axis=1) > _ELSEWHERE)
     if name in ("ok", "infeasible") and elsewhere.any():
@@ -249,74 +199,5 @@ def _optimum(search: Search, sensitivity: bool) -> Optimum:
             f"{elsewhere.sum()} of the starts were still climbing elsewhere when their steps ran "
             "out, and might have done better. In Python, allow more steps."
         )
-    optimum = _report(search, state, name, message)
-    return (
-        _with_sensitivity(optimum, conditions, state) if sensitivity and name == "ok" else optimum
-    )
-
-
-def _with_sensitivity(optimum: Optimum, conditions: KKTConditions, state: KKTPoint) -> Optimum:
-    problem = conditions.problem
-    sensitivity, shifts = {}, {}
-    for name, (slope, move) in conditions.sensitivity(state).items():
-        sensitivity[name] = float(problem.signs[0]) * slope
-        shifts[name] = dict(zip(problem.formulation.names, (move * problem.span).tolist()))
-    return dataclasses.replace(optimum, sensitivity=sensitivity, shifts=shifts)
-
-
-def _verdict(problem: OptimizationProblem, state: KKTPoint, violation: float) -> tuple[str, str]:
-    """The name of the status, and its message."""
-    cycle = state.point.cycle
-    jumps = np.abs(cycle.y - cycle.y_before)
-    vanishing = np.all(jumps <= _VANISHING * np.abs(cycle.y_before).max(axis=0))
-    vanishing &= not problem.posed.system._section.strobe
-    held = state.is_active.any() or not state.free.all()
-    if state.converged and held:
-        note = " The objective improves as the impulses shrink to nothing." if vanishing else ""
-        return "ok", "The optimum lies on a bound or a requirement, not in the interior." + note
-    # A small violation at the edge of the cycle's range may be no more than a step not taken.
-    tolerated = ROUGH if state.blocked else 0
-    violated = violation > max(tolerated, 10 * problem.posed.settings.rtol**0.75)
-    if violated and not state.converged:
-        return "infeasible", explain("infeasible")
-    if vanishing:
-        return "not_attained", _SHRINKS
-    if state.converged:
-        return "ok", "The optimum lies in the interior."
-    with_cycles = _sides_with_cycles(problem, state)
-    if with_cycles == 1:
-        return "not_attained", _COLLAPSES
-    return "no_convergence", _STALLED if with_cycles else _ISOLATED
-
-
-def _sides_with_cycles(problem: OptimizationProblem, state: KKTPoint) -> int:
-    """How many of two short steps, along the gradient and against it, keep the cycle. Both are
-    tried because, at the very edge of the cycle's range, the gradient's sign is noise."""
-    uphill = np.where(state.free, state.lagrangian_gradient, 0)
-    # With no gradient to follow, any direction will do.
-    uphill = uphill if uphill.any() else state.free
-    step = _EDGE * uphill / max(np.abs(uphill).max(), 1e-300)
-    sides = np.clip(state.point.u + np.stack([step, -step]), 0, 1)
-    return int(problem.sample(sides, state.point.seed).has_cycle.sum())
-
-
-def _report(search: Search, state: KKTPoint, name: str, message: str) -> Optimum:
-    problem, point = search.problem, state.point
-    values = dict(zip(problem.formulation.names, (problem.low + problem.span * point.u).tolist()))
-    requirements = zip(search.labels, state.prices.tolist(), state.is_active)
-    active = {label: price for label, price, is_active in requirements if is_active}
-    for i, (key, value) in enumerate(values.items()):
-        if not state.free[i]:
-            bound = f"{key} {'>=' if point.u[i] <= 0 else '<='} {value:.10g}"
-            active[bound] = float(abs(state.lagrangian_gradient[i]) / problem.span[i])
-    place = "boundary" if active else "interior"
-    return Optimum(
-        status=getattr(Status, name),
-        kind=place if name == "ok" else name,
-        message=message,
-        value=float(problem.signs[0] * point.values[0]),
-        parameters=values,
-        cycle=point.cycle,
-        residual=state.residual,
-        active=active,
-    )
+    optimum = optimum_at(search.problem, search.labels, state, name, message)
+    return with_sensitivity(optimum, conditions, state) if sensitivity and name == "ok" else optimum

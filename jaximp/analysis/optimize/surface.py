@@ -15,7 +15,8 @@ from ..cycles.cycle import seed_of
 from ..problem import examine
 from ..saddles.threshold import find_threshold
 from .find import Requirements, make_search, varied_numbers
-from .multistart import Optimum, Search
+from .multistart import Search
+from .optimum import Optimum
 from .problem import Objective, OptimizationProblem
 
 # Points along a curve, and along each side of a surface.

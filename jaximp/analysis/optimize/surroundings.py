@@ -13,7 +13,8 @@ from ..equilibria.find import find_equilibria
 from ..limits.limit import Limits, Wanted, limits_in
 from ..saddles.threshold import find_threshold
 from ..sections.section import start_on_section
-from .multistart import Optimum, Search
+from .multistart import Search
+from .optimum import Optimum
 
 
 def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:

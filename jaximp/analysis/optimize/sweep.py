@@ -18,7 +18,8 @@ from ..cycles.find import SearchOptions, solve_cycle
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search, varied_numbers
-from .multistart import Optimum, Search, find_optimum
+from .multistart import Search, find_optimum
+from .optimum import Optimum
 from .problem import Objective, function_values
 from .surroundings import with_replay
 
