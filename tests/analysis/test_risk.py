@@ -110,7 +110,16 @@ def test_the_best_harvest_at_a_risk_and_one_that_cannot_be_had():
     within_errors(found["value"], 3.30991, found["value_error"])
     within_errors(found["probability"], 0.02, 1.3 * found["probability_error"])
     assert found["active"] == ["risk"] and found["parameter_errors"]["p"] < 0.005
-    assert answer("optimize", STOCK, *goal, "--vary=p=0.6:0.9", code=1)["status"] == "infeasible"
+    too_high = "--vary=p=0.6:0.9", "--order=2"
+    found = answer("optimize", STOCK, *goal, *too_high, code=1, warns="no effect with --risk")
+    assert found["status"] == "infeasible"
+
+
+def test_a_start_drawn_beyond_a_numeric_collapse_has_collapsed():
+    still, level = ji.System(lambda t, y, a: 0 * y), lambda t, y, a: y[0] - 0.5
+    start = {"y0": ji.Distribution("normal", 1.0, 0.5)}
+    found = ji.risk(still, ONE, None, 1.0, level, uncertain=start, paths=4000)
+    within_errors(found.probability, norm.cdf(-1), found.probability_error)
 
 
 @pytest.mark.slow

@@ -118,6 +118,16 @@ class Outcome(NamedTuple):
         return self.code != status.OK
 
 
+def _collapse_side(ensemble: Ensemble, own: dict[str, Array]) -> Array:
+    """`side_of` the collapse at the median start. It is the same for all paths, so one that is
+    drawn beyond the level has collapsed at once, and does not collapse by recovering."""
+    zero = jnp.zeros((), ensemble.y.dtype)
+    if ensemble.collapse is None:
+        return zero
+    medians = ensemble.uncertain.at([zero] * len(ensemble.uncertain.names))
+    return side_of(ensemble.collapse, zero, *ensemble.given(medians | own))
+
+
 def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outcome:
     """The outcome of one path. `row` holds its number, which selects its random numbers, and its
     own values for some parameters."""
@@ -125,7 +135,6 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     stream, n = Stream(ensemble.seed, number), ensemble.y.size
     y, args = ensemble.given(ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | own)
     integrands = integrands_of(ensemble.reports, y, args, ensemble.discount)
-    zero = jnp.zeros((), y.dtype)
     widen = lambda x: jnp.pad(x, (0, len(integrands)))
     model = PathModel(
         with_integrals(ensemble.system, n, integrands),
@@ -134,7 +143,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
         ensemble.random,
         stream,
         ensemble.collapse,
-        side_of(ensemble.collapse, zero, y, args) if ensemble.collapse else zero,
+        _collapse_side(ensemble, own),
         ensemble.discount,
         ensemble.settings,
         ensemble.step,

@@ -47,7 +47,8 @@ def risk(
         y: the start.
         args: the parameters.
         until: the end time.
-        collapse: a condition on `(t, y, args)`, such as `y[0] <= 0.05`.
+        collapse: a condition on `(t, y, args)`, such as `y[0] <= 0.05`. If it gives a number,
+            collapse is the sign opposite to that at the median start.
         report: by name, functions of a path's `PathSums` and the parameters.
         paths: how many to follow.
         seed: the same one gives the same answer, on any number of cores.
