@@ -20,12 +20,20 @@ if TYPE_CHECKING:
 _CODES = {"ok": 0, "bad_input": 2, "interrupted": 130}
 
 
+def _negligible(sizes: dict[str, float]) -> set[str]:
+    known = {name: abs(size) for name, size in sizes.items() if not math.isnan(size)}
+    noise = 1e-11 * max(known.values(), default=0)
+    return {name for name, size in known.items() if size < noise}
+
+
 def _denoised(slopes: dict[str, float], values: Mapping[str, float]) -> dict[str, float]:
-    """The slopes, with 0 for any that is only rounding error. Each is compared after scaling by its
-    parameter, since parameters may have any units."""
-    effects = {k: abs(x * values[k]) for k, x in slopes.items() if values[k] and not math.isnan(x)}
-    noise = 1e-11 * max(effects.values(), default=0)
-    return {k: 0.0 if effects.get(k, math.inf) < noise else x for k, x in slopes.items()}
+    """The slopes, with 0 for any that is only rounding error.
+
+    It must be negligible both as it stands and times its parameter. Either test alone would hide a
+    real slope: the first that of a huge parameter, and the second that of a tiny one.
+    """
+    effects = {name: slope * values[name] for name, slope in slopes.items() if values[name]}
+    return slopes | dict.fromkeys(_negligible(slopes) & _negligible(effects), 0.0)
 
 
 def gradient_table(

@@ -10,6 +10,7 @@ import pytest
 
 import jaximp as ji
 from jaximp.cli import figures
+from jaximp.cli.report import gradient_table
 from jaximp.cli.typeset import typeset
 from jaximp.model.model import tables_of
 from tests.helpers import DATA, HARVESTED, answer
@@ -97,3 +98,10 @@ def test_a_list_of_results_shows_numbers_and_a_failure_no_verdict():
     assert "period: 0.98082925" in str([ji.find_cycle(HARVESTED, START, ARGS)])
     assert "stable" not in str(ji.find_cycle(HARVESTED, START, ARGS | {"h": 1.5}, throw=False))
     assert re.search(r"noise +x = sigma\*x", str(ji.load(DATA / "cases" / "noisy.toml")))
+
+
+def test_only_rounding_error_is_shown_as_a_slope_of_zero():
+    slopes = {"plain": 2.0, "tiny": 3.0, "huge": 4e-14, "unused": 1e-17}
+    values = {"plain": 1.0, "tiny": 1e-13, "huge": 1e14, "unused": 1.0}
+    rows = gradient_table({"limit": slopes}, values).rows
+    assert dict(rows) == {"plain": "2", "tiny": "3", "huge": "4e-14", "unused": "0"}
