@@ -19,6 +19,15 @@ _DEVIATIONS = 4
 _DECADES = 3
 
 
+def points_of(times: np.ndarray, states: np.ndarray) -> Array:
+    """Points `(t, *y)`, with the times along the first axis and the states along the second. The
+    rows of `states` serve for all times, unless they come as one matrix for each."""
+    count, size = states.shape[-2:]
+    points: PyTree = np.empty((len(times), count, 1 + size))
+    points[..., 0], points[..., 1:] = times[:, None], states
+    return points
+
+
 def _rate_and_variance(point: Array, system: System, args: PyTree) -> tuple[Array, Array]:
     t, y = point[0], point[1:]
     return system.velocity(t, y, args), variances(diffusion_of(system, t, y, args))
@@ -29,11 +38,8 @@ def _with_each_at(
 ) -> list[np.ndarray]:
     """Each state's rate and variance when it alone is multiplied by `share`. Each of the `times`
     has a row in `states`, and in the results."""
-    size = states.shape[1]
-    points: PyTree = np.empty((len(times), size, 1 + size))
-    points[..., 0] = times[:, None]
-    points[..., 1:] = states[:, None] * np.where(np.eye(size, dtype=bool), share, 1)
-    found = at_points(_rate_and_variance, points, system, args)
+    shares = np.where(np.eye(states.shape[1], dtype=bool), share, 1)
+    found = at_points(_rate_and_variance, points_of(times, states[:, None] * shares), system, args)
     return [np.diagonal(each, axis1=1, axis2=2) for each in found]
 
 

@@ -16,7 +16,7 @@ from ...core.pointwise import at_points
 from ...core.scales import typical_size
 from ...core.system import Function, System, clocks
 from .ensemble import Ensemble
-from .signs import signs_kept
+from .signs import points_of, signs_kept
 
 # The model is examined at this many random times, and at these fractions of its typical size.
 _MOMENTS = 24
@@ -60,13 +60,6 @@ def _changes(
     return rate, *jax.jvp(timed, (t,), (jnp.ones_like(t),))
 
 
-def _points(times: np.ndarray, states: np.ndarray) -> Array:
-    """Each state at each time, with the times along the first axis."""
-    grid: PyTree = np.empty((len(times), len(states), 1 + states.shape[1]))
-    grid[..., 0], grid[..., 1:] = times[:, None], states
-    return grid
-
-
 def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
     """The switching functions' values, without those of staircases such as `floor`."""
     surfaces = all_surfaces(system, None, point[1:], args)
@@ -81,7 +74,7 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: fl
         return np.zeros((2, 0))
 
     def levels_at(times: np.ndarray) -> np.ndarray:
-        points = _points(times, np.array([y]))
+        points = points_of(times, np.array([y]))
         return np.asarray(at_points(_switch_levels, points, system, args))[:, 0]
 
     whole = np.concatenate([[0], grid, [until]])
@@ -121,7 +114,7 @@ def _signs_and_rate(
     usual = np.where(y < 0, -size, size)
 
     def changes(times: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
-        found = at_points(_changes, _points(times, states), system, args, size, ensemble.collapse)
+        found = at_points(_changes, points_of(times, states), system, args, size, ensemble.collapse)
         return list(map(np.asarray, found))
 
     grid = until * (np.arange(_SCAN) + 0.5) / _SCAN

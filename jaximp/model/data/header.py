@@ -103,13 +103,14 @@ def _width(header: Header) -> int:
 def _refuse_other_tables(header: Header, names: Collection[str]) -> None:
     """The data under a header with other columns would be dropped, or read as the wrong ones."""
     sheet = header.sheet
-    has_digit = lambda cells: any(re.match(r"[-+.]?\d", str(cell)) for cell in cells)
+    has_digit = [any(re.match(r"[-+.]?\d", str(cell)) for cell in row) for _, row in sheet.rows]
     roles = lambda each: (each.time, each.series, each.impulse, each.observed)
-    for place, ((line, cells), (_, below)) in enumerate(itertools.pairwise(sheet.rows)):
-        other = None if has_digit(cells) or not has_digit(below) else _read(sheet, place, names)
+    for place, (here, below) in enumerate(itertools.pairwise(has_digit)):
+        other = _read(sheet, place, names) if below and not here else None
         if other and other.observed and roles(other) != roles(header):
+            first, second = sheet.rows[header.place][0], sheet.rows[place][0]
             raise ModelError(
-                f"rows {sheet.rows[header.place][0]} and {line} are headers with different "
+                f"rows {first} and {second} are headers with different "
                 "columns. Put all the data under one header, with empty cells for the gaps."
             )
 
