@@ -31,7 +31,8 @@ class Impulse(eqx.Module):
         guard: a number that changes sign at the threshold, such as `y[0] - h`.
         jump: the state after the impulse, from the state before.
         direction: +1 fires on a rising guard, -1 on a falling one, 0 on either.
-        only_if: a crossing counts only where this function of `(t, y, args)` is true.
+        only_if: a crossing counts only where this function of `(t, y, args)` is true. As in
+            Python, a number is true unless it is zero, so write a comparison.
         at_start: fire once at the start if the start is already beyond the threshold.
         after_jump: fire also when another impulse's jump carries the state across.
 
