@@ -7,6 +7,7 @@ excess of the first run. Errors are the largest relative ones on a sample of row
 rtol 1e-13. Slow peers run an even subsample of the rows.
 """
 
+import contextlib
 import functools
 import itertools
 import os
@@ -25,6 +26,7 @@ import libraries
 import numpy as np
 import peers
 import risks
+import root_finders
 from c_peer import c_returns
 from latency import latency
 from scipy.integrate import solve_ivp
@@ -338,6 +340,28 @@ def solvers():
     table("A planar collapse threshold, by the two solvers", header, rows)
 
 
+def roots():
+    def rows(case, solve, outcome, by_brentq):
+        for label, method in (("jaximp", contextlib.nullcontext()), ("`brentq`", by_brentq)):
+            with method:
+                found, seconds, _ = timed(solve)
+            yield case, label, figure(1e3 * seconds), outcome(found)
+
+    times, states = fitting.observations()
+    noisy = states * np.exp(0.05 * np.random.default_rng(0).normal(size=states.shape))
+    reaches = functools.partial(root_finders.reaches, times, noisy)
+    with root_finders.intervals_by_brentq(1e-6):
+        truth = reaches()
+    error = lambda found: f"error {np.abs(found / truth - 1).max():.0e}"
+    found = [rows("a fit with four intervals", reaches, error, root_finders.intervals_by_brentq())]
+    for order in (2, 6):
+        count = functools.partial(root_finders.count_cycles, order)
+        case = f"Pei-Wang's cycles of order {order}"
+        found.append(rows(case, count, "{} found".format, root_finders.scan_by_brentq()))
+    header = ["case", "root finder", "ms", "result"]
+    table("Scalar roots, within a whole analysis", header, itertools.chain(*found))
+
+
 def fits():
     times, states = fitting.observations()
     guesses = fitting.VALUES * np.random.default_rng(0).uniform(0.8, 1.2, (20, 4))
@@ -519,6 +543,7 @@ SECTIONS = [
     thresholds,
     optimum,
     solvers,
+    roots,
     fits,
     risk,
     adjoint,
