@@ -105,6 +105,11 @@ def next_to_nothing() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny) / epsilon()
 
 
+def least_population() -> float:
+    """The smallest that a flight follows to its full relative accuracy: about 5e-277 in float64."""
+    return next_to_nothing() / epsilon()
+
+
 def underflows(states: Any) -> Any:
     """Whether some state is so close to zero, though not zero, that it may soon underflow.
 

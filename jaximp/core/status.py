@@ -11,13 +11,14 @@ from .compile.host import xp
 
 NAMES = (
     *("ok", "no_impulse", "grazing", "zeno", "blow_up", "step_limit", "no_convergence"),
-    *("infeasible", "not_attained", "undecided", "too_fine"),
+    *("infeasible", "not_attained", "undecided", "too_fine", "underflow"),
 )
 
 # Loops carry plain integers, which trace faster than enumeration items.
 OK, NO_IMPULSE, GRAZING, ZENO, BLOW_UP, STEP_LIMIT, NO_CONVERGENCE = np.arange(7, dtype=np.int32)
 UNDECIDED = np.int32(NAMES.index("undecided"))
 TOO_FINE = np.int32(NAMES.index("too_fine"))
+UNDERFLOW = np.int32(NAMES.index("underflow"))
 RUNNING = np.int32(-1)
 
 # A name; for a batch, an array of names.
@@ -74,6 +75,10 @@ class Status(eqx.Enumeration):
     too_fine = (
         "Too fine: at so late a time, the precision cannot tell apart two dates, or two times that "
         "were asked for. Count the time from a nearer origin, or use float64."
+    )
+    underflow = (
+        "Underflow: a population became too small for the precision to follow, and then grew "
+        "back, so the time of its return is not known. Make its logarithm the state instead."
     )
 
 

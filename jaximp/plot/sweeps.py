@@ -49,6 +49,7 @@ _WORDS = {
     "infeasible": "requirements not met",
     "not_attained": "no best value",
     "undecided": "flow not defined",
+    "underflow": "too small to follow",
 }
 
 

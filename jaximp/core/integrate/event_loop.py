@@ -12,17 +12,20 @@ from jaxtyping import Array
 from .. import status
 from ..compile.blocks import in_any_row
 from ..compile.cpu_kernel import as_one_kernel
+from ..compile.host import choose
 from ..options import epsilon
 from .closed_orbit import ReturnCheck, check_return, is_due, no_check
 from .components import Components, join, largest, some
 from .event_location import StepResult, locate_event
 from .problem import BoundProblem, FlightProblem, Values
+from .small_populations import SmallPopulations, check_rounding, check_sizes, none_lost
 from .steady_state import NEAR, settled
 from .step_loop import STEPS_BETWEEN_CHECKS, StepPoint, TrialStep, first_length, step_to_event
 
-# After `_STRICT_STEPS` steps small populations fall back on plain `atol`, in case rounding in the
-# field makes relative accuracy unattainable. Tangents can have any units, so their `atol` becomes
-# at least `_ROUNDINGS` rounding errors of their largest value so far.
+# After `_STRICT_STEPS` steps, rounding in the field may be making the tolerance unattainable. All
+# entries then fall back on plain `atol`, except the states whose rates keep their accuracy.
+# Tangents can have any units, so their `atol` becomes at least `_ROUNDINGS` rounding errors of
+# their largest value so far.
 _STRICT_STEPS = 5000
 _ROUNDINGS = 64
 
@@ -42,6 +45,7 @@ class _FlightState(NamedTuple):
     steps: Array
     code: Array
     check: ReturnCheck | None
+    small: SmallPopulations
 
 
 def integrate(problem: FlightProblem, z: Array, values: Values, active: Array) -> FlightEnd:
@@ -90,16 +94,20 @@ def _begin(bound: BoundProblem, z: Array, active: Array) -> _FlightState:
     y = bound.state(components)
     can_circle = bound.problem.autonomous and y.size > 1
     peak = tuple(map(jnp.abs, components))
-    return _FlightState(result, peak, jnp.int32(0), code, no_check(y) if can_circle else None)
+    check = no_check(y) if can_circle else None
+    small = check_sizes(bound, none_lost(bound), y)[0]
+    return _FlightState(result, peak, jnp.int32(0), code, check, small)
 
 
 def _atols(bound: BoundProblem, progress: _FlightState) -> Components:
-    problem, strict = bound.problem, progress.steps < _STRICT_STEPS
+    problem = bound.problem
     is_tangent = np.arange(problem.size * problem.copies) >= problem.size
+    is_accurate = jnp.pad(~progress.small.is_rounded, (0, is_tangent.size - problem.n))
+    stricts = bound.split(is_accurate | (progress.steps < _STRICT_STEPS))
     parts = bound.split(jnp.asarray(is_tangent * _ROUNDINGS * epsilon(), bound.atol.dtype))
     return tuple(
         jnp.where(strict, atol, jnp.maximum(atol, jnp.maximum(bound.atol, part * peak)))
-        for atol, part, peak in zip(bound.atols, parts, progress.peak)
+        for strict, atol, part, peak in zip(stricts, bound.atols, parts, progress.peak)
     )
 
 
@@ -141,7 +149,19 @@ def _advance(bound: BoundProblem, progress: _FlightState) -> _FlightState:
         check, longest, closed = _check_return(bound, check, result, size, steps, running)
         result = result._replace(h=jnp.minimum(result.h, longest))
         at_rest |= closed
-    return _FlightState(result, peak, steps, _code(bound, result, trial, steps, at_rest), check)
+    small, regrown = _check_populations(bound, progress, result, steps)
+    code = jnp.where(regrown, status.UNDERFLOW, _code(bound, result, trial, steps, at_rest))
+    return _FlightState(result, peak, steps, code, check, small)
+
+
+def _check_populations(
+    bound: BoundProblem, progress: _FlightState, result: StepResult, steps: Array
+) -> tuple[SmallPopulations, Array]:
+    y, old = bound.state(result.z), progress.small
+    running = progress.code == status.RUNNING
+    falls_back = running & (progress.steps < _STRICT_STEPS) & (steps >= _STRICT_STEPS)
+    checked = lambda: choose(falls_back, check_rounding(bound, old, result.t, y), old)
+    return check_sizes(bound, jax.lax.cond(in_any_row(falls_back), checked, lambda: old), y)
 
 
 def _check_return(

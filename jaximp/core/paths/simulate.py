@@ -22,7 +22,8 @@ from ..display import shown
 from ..failure import nan_unless, raise_if_failed, stop_gradient_unless
 from ..impulses.cascade import doubt_skipped
 from ..impulses.opening import doubt_start
-from ..options import Options, epsilon, next_to_nothing
+from ..options import Options, epsilon, least_population, next_to_nothing
+from ..scales import populations
 from ..status import Status, as_status
 from ..system import Function, System, clocks
 from .walk import Cursor, LegRecord, Simulation, after_instant, begin, instant, walk
@@ -141,7 +142,19 @@ def simulate(
     path = dataclasses.replace(path, **dates)
     if not traced:
         doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
+        _doubt_underflow(system, y, args, path)
     return raise_if_failed(path, throw)
+
+
+def _doubt_underflow(system: System, y: Array, args: PyTree, path: Path) -> None:
+    """A flight fails if a lost population grows back, but it cannot see past its own end."""
+    sizes = abs(np.asarray(path.y))
+    is_lost = ((sizes > 0) & (sizes < least_population())).any(axis=0)
+    if is_lost.any() and (is_lost & np.asarray(populations(system, y, args))).any():
+        doubt(
+            f"a population falls below {least_population():.0e}, where the precision cannot follow "
+            "it. If it would grow back, the later path is wrong: make its logarithm the state."
+        )
 
 
 def _refuse_rounded_integers(t0: Any, t1: Any, times: Any, rtol: float) -> None:
