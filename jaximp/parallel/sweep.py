@@ -19,7 +19,7 @@ from ..core.compile.cache import Identified
 from ..core.compile.jit import default_devices
 from ..core.status import is_status, status_name
 from ..edition import source_digest
-from ..errors import BadInput, kept_apart
+from ..errors import BadInput, doubt, kept_apart
 from .batch import TracedRow
 from .grid import Columns, Grid, Results
 from .identity import HIDDEN, digest, fingerprint
@@ -78,9 +78,18 @@ def sweep(
     describe = lambda: fingerprint(task.one, grid.axes) | {"settings": _plain(task.args)}
     if executor is not None:
         task.expected = versions(), fingerprint(task.one, grid.axes)
-    return run_sweep(
+    table = run_sweep(
         task, _ROWS, grid, describe, out=out, overwrite=overwrite, executor=executor, chunk=chunk
     )
+    for name in grid.axes:
+        if args and name not in args and _has_no_effect(table, name):
+            doubt(f"{name} is not in args, and no result changes with it. Check its spelling.")
+    return table
+
+
+def _has_no_effect(table: "Dataset", axis: str) -> bool:
+    slices = (table.isel({axis: i}, drop=True) for i in range(table.sizes[axis]))
+    return table.sizes[axis] > 1 and all(map(next(slices).equals, slices))
 
 
 def _plain(args: Mapping[str, Any]) -> dict[str, float]:

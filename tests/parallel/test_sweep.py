@@ -205,3 +205,10 @@ def test_a_dask_cluster_gives_the_same_result_when_a_worker_is_killed(tmp_path, 
             assert not (tmp_path / "table.nc").exists()
         assert process.returncode == 0
     xarray.testing.assert_identical(ji.open_sweep(tmp_path / "table.nc"), whole)
+
+
+def test_a_misspelt_axis_is_doubted():
+    double = lambda args: 2 * args["h"]
+    with pytest.warns(ji.Doubt, match="H is not in args"):
+        ji.sweep(double, {"H": [1.0, 2.0]}, {"h": 1.0})
+    assert ji.sweep(double, {"h": [1.0, 2.0]}, {"other": 1.0}).sizes["h"] == 2
