@@ -28,6 +28,8 @@ def prepare(
     """Check the arguments that the public functions share, and make them fit for `jit`."""
     if not isinstance(system, System):
         raise TypeError("The first argument must be a jaximp.System; for a model, its `.system`.")
+    if isinstance(y, Mapping):
+        raise TypeError("The state must be a 1-D array, not a dict. Put its values in one array.")
     settings = make_settings(options)
     state = as_real(y, "The start")
     if state.ndim != 1 or state.size == 0:

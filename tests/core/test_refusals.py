@@ -197,3 +197,8 @@ def test_series_may_each_bring_their_own_copy_of_one_function():
     )
     found = ji.fit(decay, ONE, {"k": 0.8}, [series(), series()], ["k"])
     close(found.parameters["k"], 1, rtol=1e-8)
+
+
+def test_a_dict_is_refused_as_a_state():
+    with pytest.raises(TypeError, match="1-D array, not a dict"):
+        ji.simulate(DECAY, {"x": 1.0}, 1.0, 1.0)
