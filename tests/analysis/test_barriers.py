@@ -109,8 +109,12 @@ def test_a_season_far_shorter_than_a_step():
     within_errors(found["probability"], norm.cdf(fallen[9]), found["probability_error"])
 
 
+def least_rate(path, args):
+    return args["r"]
+
+
 def least_growth(**how):
-    goal = lambda path, args: args["r"], {"r": (0, 3)}, 2, halved, 0.02
+    goal = least_rate, {"r": (0, 3)}, 2, halved, 0.02
     problem = GROWTH, ONE, {"r": 1.0, "s": 0.6}
     return ji.optimize_risk(*problem, *goal, minimize=True, paths=1000, throw=False, **how)
 
@@ -128,6 +132,17 @@ def test_a_policy_that_fresh_paths_refute_is_not_ok(monkeypatch):
     astray = lambda *args: search(*args)._replace(place=np.array([place]))
     monkeypatch.setattr(optimum, "response_surface_search", astray)
     assert name(least_growth(seed=1)) == "no_convergence"
+
+
+@pytest.mark.slow
+def test_a_risk_that_hardly_depends_on_the_policy_is_met():
+    # Across these bounds the chance changes by ten standard errors, so a narrow box shows no slope.
+    exact = brentq(lambda r: hitting(np.log(2), r - 0.18, 0.6, 2) - 0.3, 0, 1)
+    problem = GROWTH, ONE, {"r": 1.0, "s": 0.6}, least_rate, {"r": (0.25, 0.45)}, 2, halved, 0.3
+    for seed in range(8):
+        found = ji.optimize_risk(*problem, minimize=True, paths=1000, seed=seed)
+        assert found.active == ["risk"]
+        within_errors(found.parameters["r"], exact, found.parameter_errors["r"])
 
 
 def sunk(t, y, args):

@@ -166,7 +166,8 @@ def optimize_risk(
         return found, fresh, summarise(fresh, list(reports), until)
 
     found, fresh, replay = solved(paths, seed ^ 2**31)
-    if found.feasible and _is_refuted(goal, replay):
+    # Fresh paths may contradict the search either way.
+    if found.feasible == _is_refuted(goal, replay):
         found, fresh, replay = solved(_MORE_PATHS * paths, seed ^ 2**30)
     doubt_sample(fresh)
     policy = _policy(goal, found, replay, points)

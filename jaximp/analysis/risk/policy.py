@@ -1,10 +1,11 @@
 """The best policy at a bounded risk, by response surface methodology.
 
 A Latin hypercube scan gives a first point. Regression models of the objective and of the risk are
-then fitted to random paths in a box, and optimised by SLSQP. The box moves and shrinks like a trust
-region. A parametric bootstrap of the models gives the errors.
+then fitted to random paths in a box, and optimised by SLSQP. The box moves, shrinks and grows like
+a trust region. A parametric bootstrap of the models gives the errors.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ _NARROWEST = 1e-6
 # A best point beyond this fraction of the box's half-width is not trusted yet.
 _WELL_INSIDE = 0.75
 _RESAMPLINGS = 24
+# A best point is not settled if its bootstrap replicates reach a side of the box this often.
+_OFTEN = 0.1
 # SLSQP starts from the best of this many points in the box.
 _STARTS = 2000
 _CERTAIN_POINTS = 2048
@@ -139,56 +142,84 @@ class PolicyEstimate(NamedTuple):
 
 
 class _Box(NamedTuple):
-    """A trust region, with the models fitted to the paths in it, and their best point."""
+    """A trust region, with the models fitted to the paths in it, their best point, and the
+    bootstrap `replicates` of that point."""
 
     low: np.ndarray
     high: np.ndarray
     models: _Models
     best: _Local
+    replicates: np.ndarray
 
     def place(self, point: np.ndarray) -> np.ndarray:
         return self.low + (self.high - self.low) * (point + 1) / 2
 
+    def _are_beyond(self, points: np.ndarray, fraction: float) -> np.ndarray:
+        """Whether each point is past this fraction of the way to a side of the box that is not a
+        parameter's bound."""
+        below, above = points < -fraction, points > fraction
+        return ((below & (self.low > 0)) | (above & (self.high < 1))).any(axis=-1)
+
     def is_at_edge(self) -> bool:
-        """Whether the best point is near a side of the box that is not a parameter's bound."""
-        below, above = self.best.point < -_WELL_INSIDE, self.best.point > _WELL_INSIDE
-        return bool(((below & (self.low > 0)) | (above & (self.high < 1))).any())
+        return bool(self._are_beyond(self.best.point, _WELL_INSIDE))
+
+    def is_too_narrow(self, points: np.ndarray) -> bool:
+        """Whether sampling error blurs the objective or a constraint that binds, or may be all that
+        keeps the best point inside."""
+        if (self.high - self.low == 1).all():
+            return False
+        constraints = itertools.compress((self.models.odds, *self.models.needs), self.best.binding)
+        is_clear = all(each.is_clear(points) for each in (self.models.objective, *constraints))
+        may_leave = self._are_beyond(self.replicates, 1 - 1e-6).mean() > _OFTEN
+        return not is_clear or (may_leave and not self.is_at_edge())
 
 
 def _sampled(
-    ensemble: Ensemble, goal: PolicyGoal, points: np.ndarray, place: np.ndarray, radius: float
+    ensemble: Ensemble,
+    goal: PolicyGoal,
+    points: np.ndarray,
+    place: np.ndarray,
+    radius: float,
+    random: np.random.Generator,
 ) -> _Box:
     low, high = np.maximum(place - radius, 0), np.minimum(place + radius, 1)
     outcome = run(ensemble, len(points), goal.values_at(low + (high - low) * (points + 1) / 2))
     objective, *needs = (mean_model(points, column) for column in _values(outcome).T)
     models = _Models(objective, log_odds_model(points, _lost(outcome)), needs)
-    return _Box(low, high, models, _best_of(models, goal, points))
+    resampled = (models.resampled(random) for _ in range(_RESAMPLINGS))
+    replicates = np.array([_best_of(each, goal, points).point for each in resampled])
+    return _Box(low, high, models, _best_of(models, goal, points), replicates)
 
 
 def response_surface_search(
     ensemble: Ensemble, goal: PolicyGoal, paths: int, place: np.ndarray
 ) -> PolicyEstimate:
     """Search from `place`. The box moves while its best point is near an edge, and shrinks while a
-    model does not fit."""
+    model does not fit. Until one has not fitted, it also grows while it is too narrow, since models
+    that are mostly sampling error put the best point anywhere."""
     dimension = len(place)
     radius = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
     random = np.random.default_rng(int(ensemble.seed))
     points = random.uniform(-1, 1, (_MORE_PATHS * paths * dimension, dimension))
-    last_move, rounds = np.zeros(dimension), 0
+    last_move, may_grow, rounds = np.zeros(dimension), True, 0
     while True:
-        box, rounds = _sampled(ensemble, goal, points, place, radius), rounds + 1
+        box, rounds = _sampled(ensemble, goal, points, place, radius, random), rounds + 1
         move = box.place(box.best.point) - place
         # A box that turns back has the best point between its last two places.
         arrived = not box.is_at_edge() or bool(move @ last_move < 0)
-        converged = arrived and (box.models.fit or radius < _NARROWEST)
+        grows = may_grow and box.models.fit and box.is_too_narrow(points)
+        converged = arrived and not grows and (box.models.fit or radius < _NARROWEST)
         if converged or rounds == _MOST_ROUNDS:
             break
         place = place + move
-        radius, last_move = (radius / 2.5, 0 * move) if arrived else (radius, move)
-    resampled = (box.models.resampled(random) for _ in range(_RESAMPLINGS))
-    others = np.array([_best_of(each, goal, points).point for each in resampled])
+        if grows:
+            radius, last_move = 2 * radius, 0 * move
+        elif arrived:
+            radius, last_move, may_grow = radius / 2.5, 0 * move, False
+        else:
+            last_move = move
     point, feasible, binding = box.best
-    spread = lambda f: np.sqrt(np.mean((f(others) - f(point)) ** 2, axis=0))
+    spread = lambda f: np.sqrt(np.mean((f(box.replicates) - f(point)) ** 2, axis=0))
     errors = spread(box.place), spread(box.models.objective)
     return PolicyEstimate(box.place(point), *errors, feasible, binding, converged)
 

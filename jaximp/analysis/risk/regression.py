@@ -14,6 +14,8 @@ import numpy as np
 _PRIOR = 12.0
 # A model is too simple if its score statistic is this many standard deviations above its mean.
 _MISFIT = 3.5
+# A model's shape is clear if its variation across the box is this many times its sampling error.
+_SIGNAL_TO_NOISE = 4
 
 
 def monomials(dimension: int, degree: int) -> np.ndarray:
@@ -37,6 +39,13 @@ class Polynomial(NamedTuple):
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return terms(points, self.powers) @ self.coefficients
+
+    def is_clear(self, points: np.ndarray) -> bool:
+        """Whether its variation among these points stands well above its sampling error."""
+        design = terms(points, self.powers)
+        design = design - design.mean(axis=0)
+        signal, noise = (np.linalg.norm(design @ each) for each in (self.coefficients, self.root))
+        return bool(signal > _SIGNAL_TO_NOISE * noise)
 
     def resampled(self, random: np.random.Generator) -> "Polynomial":
         """A parametric bootstrap replicate: the fit as another sample might have given it."""
