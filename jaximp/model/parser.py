@@ -10,6 +10,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ..errors import doubt
 from .errors import ModelError, brief
 
 MAX_LENGTH = 20_000
@@ -26,6 +27,8 @@ _SPELLINGS = str.maketrans(
     | {"≠": "!="}
 )
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+# Older papers write 1.5 as 1·5. A power of ten, as in 2·10³, is a product.
+_RAISED_POINT = re.compile(r"(?<![\w.^])[0-9]+[·⋅∙•](?!10\s*(?:\^|\*\*|[⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹]))[0-9]+")
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)|(?P<symbol>\*\*|[<>=!]=|\S))"
@@ -66,6 +69,10 @@ def tokens_of(text: str) -> list[tuple[str, str]]:
 def parse(text: str) -> Node:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"longer than {MAX_LENGTH:,} characters. Split it up in [define].")
+    for number in _RAISED_POINT.findall(text):
+        doubt(
+            f"{brief(number)} is read as a product. Write a decimal point as . and a product as *."
+        )
     parser = Parser(tokens_of(text))
     tree = parser.expression()
     parser.expect("")

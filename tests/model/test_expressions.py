@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaximp import ModelError
+from jaximp import Doubt, ModelError
 from jaximp.model.expressions import check, constant, evaluate
 from jaximp.model.parser import parse
 
@@ -144,3 +144,9 @@ def test_constants():
     for bad in ("1/0", "9^9^9", math.inf, "nan", 10**400):
         with pytest.raises(ModelError, match="not finite"):
             constant(bad)
+
+
+def test_a_raised_decimal_point_is_doubted():
+    with pytest.warns(Doubt, match="'1·5' is read as a product"):
+        assert constant("1·5") == 5
+    assert [constant(text) for text in ("2·10³", "2·10^3", "2 · 3", "2^2·3")] == [2e3, 2e3, 6, 12]
