@@ -7,6 +7,9 @@ from scipy.optimize import brentq
 
 import jaximp as ji
 from jaximp.analysis.optimize import multistart
+from jaximp.analysis.optimize.find import make_search
+from jaximp.analysis.optimize.scan import point_above
+from jaximp.analysis.problem import examine
 from tests.helpers import CULLED, HARVESTED, LOGISTIC_MAP, cases, close, name, quick, reference
 
 START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4, "cost": 0.05}
@@ -228,12 +231,11 @@ def test_a_scan_finds_where_a_species_invades():
     births = lambda p: 0.5 + jnp.exp(-200 * (p - 0.33) ** 2)
     breed = ji.TimedImpulse(1.0, lambda t, y, a: births(a["p"]) * y)
     system = ji.System(lambda t, y, a: -(y**2), breed)
-    value = lambda cycle, a: cycle.y[0, 0] - (a["p"] - 0.6) ** 2
-    best = ji.optimize(
-        system, START, {"p": 0.7}, value, {"p": (0.05, 0.95)}, starts=2, collapse=False
-    )
-    exact = lambda p: births(p) - 1 - (p - 0.6) ** 2
-    close(best.value, exact(brentq(jax.grad(exact), 0.32, 0.35, xtol=1e-12)), rtol=1e-8)
+    size = lambda cycle, a: cycle.y[0, 0]
+    problem = make_search(examine(system, START, {"p": 0.7}, {}), size, {"p": (0, 1)}, ()).problem
+    without_it = problem.sample(np.array([[0.7]]), np.zeros(1)).row(0)
+    better = point_above(problem, without_it, 0.1)
+    close(better.values[0, 0], births(better.u[0, 0]) - 1, rtol=1e-8)
 
 
 @pytest.mark.slow
