@@ -227,13 +227,14 @@ def test_scans_that_run_out_are_doubted(monkeypatch):
 
 @pytest.mark.slow
 def test_a_scan_finds_where_a_species_invades():
-    # A Beverton-Holt map. Its fixed point is births - 1, which is positive only near p = 0.33.
+    # Beside a culled stock, a species follows a Beverton-Holt map. Its fixed point is births - 1,
+    # which is positive only near p = 0.33.
     births = lambda p: 0.5 + jnp.exp(-200 * (p - 0.33) ** 2)
-    breed = ji.TimedImpulse(1.0, lambda t, y, a: births(a["p"]) * y)
-    system = ji.System(lambda t, y, a: -(y**2), breed)
-    size = lambda cycle, a: cycle.y[0, 0]
-    problem = make_search(examine(system, START, {"p": 0.7}, {}), size, {"p": (0, 1)}, ()).problem
-    without_it = problem.sample(np.array([[0.7]]), np.zeros(1)).row(0)
+    season = ji.TimedImpulse(1.0, lambda t, y, a: jnp.array([births(a["p"]), 0.7]) * y)
+    system = ji.System(lambda t, y, a: y * (jnp.array([0.0, 1.0]) - y), season)
+    posed, size = examine(system, jnp.full(2, 0.3), {"p": 0.7}, {}), lambda cycle, a: cycle.y[0, 0]
+    problem = make_search(posed, size, {"p": (0, 1)}, ()).problem
+    without_it = problem.sample(np.array([[0.7]]), np.array([0.0, 0.3])).row(0)
     better = point_above(problem, without_it, 0.1)
     close(better.values[0, 0], births(better.u[0, 0]) - 1, rtol=1e-8)
 
