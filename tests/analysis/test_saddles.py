@@ -140,7 +140,9 @@ def test_simulation_to_either_side_shows_the_cycle_and_the_collapse(case):
     for shift in (-1e-4, 1e-4):
         p = expected["p_star"] + shift
         start = jnp.array([(1 - p) * expected["x_A1"], 0.04])
-        path = ji.simulate(model.system, start, args | {"p": p}, 3000.0)
+        underflows = pytest.warns(ji.Doubt, match="a population falls below")
+        with underflows if shift > 0 else contextlib.nullcontext():
+            path = ji.simulate(model.system, start, args | {"p": p}, 3000.0)
         assert len(path.impulse_times) >= 6 if shift < 0 else np.abs(path.final).max() < 1e-9
 
 
