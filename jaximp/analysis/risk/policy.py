@@ -157,8 +157,9 @@ class _Box(NamedTuple):
     def _are_beyond(self, points: np.ndarray, fraction: float) -> np.ndarray:
         """Whether each point is past this fraction of the way to a side of the box that is not a
         parameter's bound."""
-        below, above = points < -fraction, points > fraction
-        return ((below & (self.low > 0)) | (above & (self.high < 1))).any(axis=-1)
+        below = (points < -fraction) & (self.low > 0)
+        above = (points > fraction) & (self.high < 1)
+        return np.asarray((below | above).any(axis=-1))
 
     def is_at_edge(self) -> bool:
         return bool(self._are_beyond(self.best.point, _WELL_INSIDE))
