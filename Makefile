@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 RESULTS ?= results
 SITE ?= build/site
-SEEDS ?= 4620 4949
+SEEDS ?= 9900 10229
 TESTS ?= -m "not slow"
 
 .PHONY: audit demo test test-newest lint bench reference studies docs figures

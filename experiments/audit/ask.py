@@ -13,7 +13,8 @@ import numpy as np
 
 from .cases import as_toml
 
-# A command that takes longer than this many seconds has not answered.
+# A command that takes more than this many seconds of processor time has not answered. By the wall
+# clock, the verdict would depend on what else the machine is doing.
 PATIENCE = 300
 # Under forcing, a flight in which nothing fires goes on to its last step, and a search tries dozens
 # of them. A flight on a cycle of these models takes far fewer steps than this.
@@ -75,12 +76,12 @@ def gradient(path, question):
 
 def ask(tables, question):
     """The answer, as the command prints it with --json."""
-    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.toml"
         path.write_text(as_toml(tables))
-        signal.alarm(PATIENCE)
+        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
         try:
             return (gradient if question["command"] == "gradient" else by_command)(path, question)
         finally:
-            signal.alarm(0)
+            signal.setitimer(signal.ITIMER_PROF, 0)
