@@ -61,6 +61,9 @@ class Simulator:
         # The step of the differences that give a level's rate.
         self.dt = 1e-6 * shortest
         self.longest = shortest / 50 if careful else np.inf
+        # A segment may begin on a switch and come back to it at once, which is seen only if a step
+        # ends in between.
+        self.first = 10 * self.dt if careful else scale / 20
         if "period" in model.tables:
             self.longest = min(self.longest, model.period / 12)
 
@@ -212,7 +215,7 @@ class Simulator:
                 rtol=1e-11,
                 atol=tolerance,
                 events=events,
-                first_step=min(until - t, self.longest, self.scale / 20),
+                first_step=min(until - t, self.longest, self.first),
                 max_step=self.longest,
             )
         if found.status < 0 or not np.isfinite(found.y[:, -1]).all():
