@@ -160,3 +160,13 @@ def test_a_switch_that_cannot_be_located_is_refused():
         run(ji.System(lambda t, y, a: ji.switch(y, 1.0, 2.0)), [1] * 65, [], 1.0)
     with pytest.raises(TypeError, match="changes sign"):
         ji.switch(True, 1, 2)
+
+
+def test_sliding_ends_under_forcing_at_a_late_time():
+    """x slides on 1 until sin(t) = a, and then rises at the rate sin(t) - a until t = pi/2."""
+    field = lambda t, y, a: jnp.sin(t) + ji.switch(y[0] - 1, -a, 2.0)
+    system = ji.System(field, ji.TimedImpulse(2 * np.pi, unchanged, first=np.pi / 2))
+    for turns, a in enumerate(np.random.default_rng(0).uniform(0.3, 0.9, 100), 10**7):
+        end = ji.poincare_map(system, jnp.ones(1), a, t0=2 * np.pi * turns - 1).y
+        # The time itself is rounded to 1e-8.
+        close(end, [1 + np.sqrt(1 - a**2) - a * np.arccos(a)], atol=3e-8)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..compile.closures import frozen
@@ -61,21 +62,24 @@ class _LocalSurfaces:
         self.normals = jnp.where(jnp.isfinite(normals), normals, 0)
         self.timed = (self.normals[:, 1:] == 0).all(axis=1)
         velocity = jnp.append(1, surfaces.held(t, y, sides)[0][0][: y.size])
-        self.band = self._band(levels, jnp.where(jnp.isfinite(velocity), velocity, 0), epoch)
+        self.time_tolerance = self._time_tolerance(epoch)
+        self.band = self._band(levels, jnp.where(jnp.isfinite(velocity), velocity, 0))
         self.parallels = _orientations(self.normals) * (~self.timed & ~self.timed[:, None]).astype(
             y.dtype
         )
 
-    def _band(self, levels: Array, velocity: Array, epoch: Array) -> Array:
-        """The tolerance within which each switching function counts as zero."""
-        normals = abs(self.normals)
+    def _time_tolerance(self, epoch: Array) -> Array:
         # The rounding error of `t` modulo a period scales with the period, even at t = 0.
-        repeats = ~self.surfaces.single & (normals[:, 0] > 0)
-        period = jnp.max(jnp.where(repeats, 1 / normals[:, 0], 0))
-        time_tolerance = 64 * epsilon() * (epoch + self.t + period)
-        uncertainty = time_tolerance * abs(velocity) + epsilon() ** 0.8 * abs(jnp.append(0, self.y))
+        rates = abs(self.normals[:, 0])
+        period = jnp.max(jnp.where(~self.surfaces.single & (rates > 0), 1 / rates, 0))
+        return 64 * epsilon() * (epoch + self.t + period)
+
+    def _band(self, levels: Array, velocity: Array) -> Array:
+        """The tolerance within which each switching function counts as zero."""
+        uncertainty = self.time_tolerance * abs(velocity)
+        uncertainty += epsilon() ** 0.8 * abs(jnp.append(0, self.y))
         rounding = jnp.where(self.surfaces.single, 0, 4 * epsilon() * abs(levels))
-        return jnp.sum(normals * uncertainty, axis=1) + rounding + next_to_nothing()
+        return jnp.sum(abs(self.normals) * uncertainty, axis=1) + rounding + next_to_nothing()
 
     def levels_and_sides(self, side: Array) -> tuple[Array, Array]:
         """The switching functions' values, and their sides after a nudge towards `side`."""
@@ -112,17 +116,20 @@ def _reconsider(point: _LocalSurfaces, old: _SideChoice, which: Array) -> _SideC
     other = old.surface & ~group
     normal = jnp.sum(jnp.where(which[:, None], point.normals, 0), axis=0)
 
-    def normal_rate(way: Array) -> Array:
+    def normal_rate(way: Array, t: Array) -> Array:
         mode = point.mode(jnp.where(group, way * parallels, old.side), other)
-        rates = flow_in(point.surfaces, mode, point.t, point.y, released=True).result[0]
+        rates = flow_in(point.surfaces, mode, t, point.y, released=True).result[0]
         return jnp.sum(normal * jnp.append(1, rates[: point.y.size]))
 
-    above, below = jax.vmap(normal_rate)(jnp.array([1, -1], point.y.dtype))
-    # At the end of sliding one normal component is zero, so ignore its rounding error.
-    noise = epsilon() ** 0.7 * (abs(above) + abs(below))
-    pushes_down, pushes_up = above < -noise, below > noise
+    ways, times = np.array([1, -1], point.y.dtype), jnp.append(0, point.time_tolerance) + point.t
+    rates, later = jax.vmap(jax.vmap(normal_rate, (0, None)), (None, 0))(ways, times)
+    # At the end of sliding one normal component is zero, so ignore its rounding error. Under
+    # forcing, most of that comes from the rounding of a late time.
+    noise = epsilon() ** 0.7 * jnp.sum(abs(rates)) + jnp.nan_to_num(abs(later - rates))
+    above, below = jnp.where(abs(rates) > noise, rates, 0)
+    pushes_down, pushes_up = above < 0, below > 0
     slides = pushes_down & pushes_up
-    repels = (above > noise) & (below < -noise)
+    repels = (above > 0) & (below < 0)
     way = pushes_up.astype(parallels.dtype) - pushes_down.astype(parallels.dtype)
     own = old.surface & group
     surface = jnp.where(slides & ~other.any(), jnp.where(own.any(), own, which), other)
