@@ -16,12 +16,14 @@ from jaxtyping import Array, PyTree
 
 from ..compile.blocks import in_any_row
 from ..compile.closures import frozen, replace
+from ..compile.host import choose
 from ..compile.pure import purify, with_tangent
 from ..derivatives.event_time import at_event, midpoint_step
 from ..failure import nan_unless_zero, stop_gradient_unless
 from ..integrate.flight import Flight
 from ..options import epsilon
-from ..switching.motion import motion
+from ..switching.filippov import Mode
+from ..switching.motion import mode_at, motion, velocity_in
 from ..system import AnyImpulse, Impulse, System, allowed, along_flow, jumped, level, thresholds
 from .schedule import are_due, may_start_at_zero, nearest_date
 
@@ -115,11 +117,13 @@ def _tangent(
     several = jnp.sum(fired) > 1
 
     def corrected() -> Array:
-        unambiguous = _order_is_immaterial(system, fired, frozen(point), where)
-        listed = np.arange(len(fired))
+        t, y, *values = fixed = frozen(point)
+        mode = mode_at(system, t, y, values)
+        unambiguous = _order_is_immaterial(system, fired, mode, fixed, where)
         usable = several & unambiguous
-        apart = lambda p: _one_by_one(system, fired, listed, stop_gradient_unless(usable, p))[0]
-        parting = _parting(system, fired, frozen(point), where)
+        as_listed = functools.partial(_one_by_one, system, fired, np.arange(len(fired)), mode)
+        apart = lambda p: as_listed(stop_gradient_unless(usable, p))[0]
+        parting = _parting(system, fired, mode, fixed, where)
         ambiguous = several & ~unambiguous
         split = sum(jnp.sum(jnp.where(ambiguous & p, d, 0)) for p, d in zip(parting, tangents))
         flag = nan_unless_zero(jnp.asarray(split, plain.dtype))
@@ -135,31 +139,41 @@ def _level(impulse: AnyImpulse, t: Array, y: Array, values: Point) -> Array:
     return t - nearest_date(impulse, t, values)
 
 
-def _one_by_one(system: System, fired: Array, order: Any, point: Point) -> tuple[Array, Array]:
+def _one_by_one(
+    system: System, fired: Array, order: Any, mode: Mode | None, point: Point
+) -> tuple[Array, Array]:
     """Each jump at the instant of its own guard, and the state brought back to the time `t`.
 
     Those instants differ from `t` only in their derivatives, which are right to second order. Also
     returns the value that each guard has when its turn comes, in the given `order`.
+
+    `mode` is that of the field at the point. It is decided again only after a jump, since each
+    decision is a large program to compile.
     """
     t, y, *values = point
-    velocity = jax.jit(lambda t, y: motion(system, t, y, values))
-    flow = functools.partial(midpoint_step, velocity)
+    velocity = jax.jit(lambda mode, t, y: velocity_in(system, mode, t, y, values))
     levels = [functools.partial(_level, each, values=values) for each in system.impulses]
     jumps = [functools.partial(_jump, system, each, args=values) for each in system.impulses]
 
-    def fire(y: Array, i: Array) -> tuple[Array, Array]:
+    def fire(state: tuple[Array, Any], i: Array) -> tuple[tuple[Array, Any], Array]:
+        y, mode = state
         guard = lambda t, y: jax.lax.switch(i, levels, t, y)
         now, start = stop_gradient_unless(fired[i], (t, y))
         met = frozen(guard(now, start))
 
-        then, before = at_event(velocity, guard, now, start, fired[i])
-        after = flow(then, jax.lax.switch(i, jumps, then, before), now - then)
-        return jnp.where(fired[i], after, y), met
+        then, before = at_event(functools.partial(velocity, mode), guard, now, start, fired[i])
+        after = jax.lax.switch(i, jumps, then, before)
+        new_mode = mode_at(system, *frozen((then, after, values)))
+        after = midpoint_step(functools.partial(velocity, new_mode), then, after, now - then)
+        return choose(fired[i], (after, new_mode), state), met
 
-    return jax.lax.scan(fire, y, jnp.asarray(order, jnp.int32))
+    (end, _), met = jax.lax.scan(fire, (y, mode), jnp.asarray(order, jnp.int32))
+    return end, met
 
 
-def _order_is_immaterial(system: System, fired: Array, point: Point, where: list[int]) -> Array:
+def _order_is_immaterial(
+    system: System, fired: Array, mode: Mode | None, point: Point, where: list[int]
+) -> Array:
     """Whether firing in reverse gives the same state, and the same derivative in a random
     direction; and no jump takes the state off another's guard."""
     t, y, *values = point
@@ -170,7 +184,7 @@ def _order_is_immaterial(system: System, fired: Array, point: Point, where: list
     probe = [size(x) * random.uniform(0.5, 1.5, x.shape).astype(x.dtype) for x in varied]
 
     def outcome(order: Array) -> tuple[Array, Array, Array]:
-        run = lambda *new: _one_by_one(system, fired, order, replace(point, where, new))
+        run = lambda *new: _one_by_one(system, fired, order, mode, replace(point, where, new))
         end, slope, met = jax.jvp(run, varied, probe, has_aux=True)
         return end, slope, met[jnp.argsort(order)]
 
@@ -184,11 +198,13 @@ def _order_is_immaterial(system: System, fired: Array, point: Point, where: list
     return commute & (same(met, reach) | ~fired).all()
 
 
-def _parting(system: System, fired: Array, point: Point, where: list[int]) -> list[Array]:
+def _parting(
+    system: System, fired: Array, mode: Mode | None, point: Point, where: list[int]
+) -> list[Array]:
     """For each entry of the arrays at `where`, whether it moves the guards' instants apart."""
     t, y, *values = point
     levels = lambda t, y, *values: jnp.stack([_level(i, t, y, values) for i in system.impulses])
-    along = jnp.ones_like(t), motion(system, t, y, values)
+    along = jnp.ones_like(t), velocity_in(system, mode, t, y, values)
     rates = jax.jvp(lambda t, y: levels(t, y, *values), (t, y), along)[1]
     parting = []
     for slopes in jax.jacrev(levels, tuple(where))(*point):

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..compile.closures import hoist
 from ..compile.jit import traced_once
 from ..system import System, level, thresholds
-from .filippov import flow_in
+from .filippov import Mode, flow_in
 from .modes import decide
 from .surfaces import Surfaces, may_switch
 
@@ -50,13 +50,25 @@ def switch_count(system: System, y: Array, args: PyTree) -> int:
     return len(field_surfaces(system, y, args)) if has_switches(system, y, args) else 0
 
 
-def motion(system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool = False) -> Array:
-    """The velocity with which the state leaves `(t, y)`, or arrives. Off the switches it is the
-    field."""
+def mode_at(
+    system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool = False
+) -> Mode | None:
+    """The mode in which the state leaves `(t, y)`, or arrives; None if the field has no switch."""
     if not switch_count(system, y, args):
-        return system.velocity(t, y, args)
+        return None
     surfaces = field_surfaces(system, y, args)
     t = jnp.asarray(t, y.dtype)
     # `decide` takes `epoch + t` as the size of the time. Here `t` is absolute, so that is `abs(t)`.
-    mode = decide(surfaces, t, y, jnp.full(len(surfaces), not arriving), abs(t) - t).mode
-    return flow_in(surfaces, mode, t, y).result[0]
+    return decide(surfaces, t, y, jnp.full(len(surfaces), not arriving), abs(t) - t).mode
+
+
+def velocity_in(system: System, mode: Mode | None, t: ArrayLike, y: Array, args: PyTree) -> Array:
+    if mode is None:
+        return system.velocity(t, y, args)
+    return flow_in(field_surfaces(system, y, args), mode, jnp.asarray(t, y.dtype), y).result[0]
+
+
+def motion(system: System, t: ArrayLike, y: Array, args: PyTree, arriving: bool = False) -> Array:
+    """The velocity with which the state leaves `(t, y)`, or arrives. Off the switches it is the
+    field."""
+    return velocity_in(system, mode_at(system, t, y, args, arriving), t, y, args)
