@@ -20,13 +20,13 @@ from jaximp.analysis.fit import profile, refit
 def interval_end(problem, centre, index, way, tolerance):
     """Bracket the end of a profile by doubling, and find it to this fraction of its distance."""
     best = centre.estimate.values
-    first, drift = profile._first_move(centre, index, problem.unknowns.unit[index])
+    first, slopes = profile._first_move(centre, index, problem.unknowns.unit[index])
     origin = refit.ProfilePoint(best[index], 0.0, best)
 
     @functools.cache
     def excess(reach):
         value = best[index] + way * first * reach
-        return refit.profile_point(problem, centre, origin, drift, index, value).height - 1
+        return refit.profile_point(problem, centre, origin, slopes, index, value).height - 1
 
     near, far = 0.0, 1.0
     while excess(far) < 0:

@@ -1,8 +1,12 @@
 """Finite differences, against the derivatives of polynomials and of the exponential."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from jaximp.analysis.continuation.arclength import Point
+from jaximp.analysis.continuation.gradients import _jacobian_derivative
 from jaximp.analysis.differences import finite_difference
 from tests.helpers import close
 
@@ -25,3 +29,14 @@ def test_a_lost_side_leaves_a_one_sided_difference_and_two_leave_none():
 
 def test_what_does_not_change_has_a_slope_of_exactly_zero():
     assert finite_difference(dict.fromkeys([1e-6, -1e-6, 2e-6, -2e-6], 1e9 / 3)) == 0
+
+
+def test_a_jacobian_that_no_step_resolves_has_no_derivative():
+    info = SimpleNamespace(fired=[True])
+
+    def derivative(entry):
+        equations = lambda x: Point(x, x, np.array([[entry(x[0])]]), info)
+        return _jacobian_derivative(equations, equations(np.zeros(1)), np.ones(1), 1)
+
+    close(derivative(np.exp), [[1]], rtol=1e-10)
+    assert np.isnan(derivative(np.cbrt)).all()

@@ -1,4 +1,4 @@
-"""Whether a start leads to a cycle, by plain iteration of the return map until that is settled.
+"""Whether a start lies in a cycle's basin of attraction, by plain iteration of the return map.
 
 Nothing is extrapolated. A path that closes in at the cycle's own rate may still stop at another
 cycle, or be carried over a threshold by a slow transient.
@@ -28,14 +28,15 @@ from ..sections.forcing import in_step
 
 # A run is checked after this many impulses, and then each time that its length has doubled.
 _FIRST_LOOK = 16
-# A long run goes on in compiled blocks of this many impulses. The first block is flown on the host,
-# which takes about as long as compiling.
+# A long run goes on in compiled blocks of this many impulses. The first block runs in a Python
+# loop, which takes about as long as compiling it would.
 _BLOCK = 1024
-# A run this long shows roughly where it is going.
+# The fewest impulses from which to judge that a run goes elsewhere.
 _SHORT = 64
 # A state this near an earlier one, for its size, suggests a cycle.
 _RECURS = 1e-2
-# Within this distance, or this many tolerances, a run is on a cycle.
+# Within this distance, or this many tolerances, a run is on a cycle. One that has stopped closing
+# in counts too, if it is within the square root of that.
 _ON_IT = 1e-8
 _TOLERANCES = 100
 # A state is absent from the cycle if it is below this fraction of its largest value in the run.
@@ -47,8 +48,9 @@ _ENDINGS = (status.NO_IMPULSE, status.BLOW_UP, status.ZENO)
 class Iterates(NamedTuple):
     """The states after each jump from a start, and the status of the run.
 
-    The states have no phase, and their counters are zero. `seed` is the last state with all clocks
-    in step, from which a search for a cycle can start.
+    The phase of any forcing is left out of the states, and their counters are zero. `seed` is the
+    last state on the Poincaré section, where all clocks are in step. A search for a cycle can start
+    from it.
     """
 
     y: np.ndarray
@@ -57,8 +59,9 @@ class Iterates(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """Whether the start `reached` the cycle, or None if that is not settled. If it did not, `fate`
-    says what was seen. If the run went on somewhere else, `seed` is a state there."""
+    """Whether the start `reached` the cycle, or None if that is not settled. `fate` is the text of
+    the warning, and is empty if the run only leaves an unstable cycle. If the run went on somewhere
+    else, `seed` is a state there."""
 
     reached: bool | None
     fate: str = ""
@@ -164,13 +167,13 @@ class _Convergence:
         self.states = np.asarray(with_counters_reset(system, cycle.y))
         own, seen = abs(np.vstack([cycle.y, cycle.y_before])).max(axis=0), abs(run.y).max(axis=0)
         self.size = np.where(own > _ABSENT * seen, own, seen)
-        self.misses = np.asarray(distance_to_cycle(self.states, run.y, self.size))
-        # The widest miss in each of the last three quarters of the run.
-        self.widest = np.array([each.max() for each in np.array_split(self.misses, 4)[1:]])
+        self.distances = np.asarray(distance_to_cycle(self.states, run.y, self.size))
+        # The greatest distance in each of the last three quarters of the run.
+        self.widest = np.array([each.max() for each in np.array_split(self.distances, 4)[1:]])
 
     def is_on_it(self, tolerance: float) -> bool:
         if self.cycle.stable:
-            return bool(self.misses[-1] <= tolerance)
+            return bool(self.distances[-1] <= tolerance)
         # Only an invariant set keeps a run on an unstable cycle.
         late = self.run.y[len(self.run.y) // 2 :]
         nearest = distances(self.states, late[:, None], self.size).argmin(axis=1)
@@ -206,9 +209,9 @@ def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | N
         return None if approach.is_closing_in() else Replay(True if approach.cycle.stable else None)
     if underflows(approach.run.y):
         return Replay(None, "was not seen to lead to the cycle: a population underflows on the way")
-    is_news = approach.cycle.stable or order == len(approach.states)
+    is_worth_a_warning = approach.cycle.stable or order == len(approach.states)
     fate = f"does not lead to the cycle, but settles elsewhere, on one of order {order}"
-    return Replay(False, fate if is_news else "", approach.run.seed)
+    return Replay(False, fate if is_worth_a_warning else "", approach.run.seed)
 
 
 @on_host
@@ -223,7 +226,7 @@ def replay(posed: Problem, cycle: Cycle, most: int = defaults.IMPULSES) -> Repla
     approach = _Convergence(posed.system, run, cycle)
     seen = "it has settled nowhere. `attractor` shows more"
     if approach.is_closing_in():
-        seen = f"it is closing in, but is still {approach.misses[-1]:.0e} of its size away"
+        seen = f"it is closing in, but is still {approach.distances[-1]:.0e} of its size away"
     return Replay(None, f"was not seen to lead to the cycle: after {most:,} impulses {seen}")
 
 

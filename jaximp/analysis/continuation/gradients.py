@@ -15,10 +15,13 @@ from .arclength import Equations, Point
 from .bifurcations import Bifurcation, SpecialPoint
 from .fixed_points import Family
 
-# Steps in typical sizes, tried in turn until the central differences over one and two steps agree.
+# Steps in typical sizes, tried in turn until the central differences over one and two steps agree
+# to `_AGREE`. Failing that the best is used, unless even it is off by `_USELESS`.
 _STEPS = (1e-3, 2e-4, 4e-5, 8e-6)
 _AGREE = 1e-4
-# A parameter unfolds a branch point if this much of its effect lies along the left null vector.
+_USELESS = 0.03
+# A parameter breaks a crossing of branches (an imperfect bifurcation) if this part of its column of
+# the Jacobian lies along the left null vector. The derivative in it is then NaN.
 _UNFOLDS = 1e-5
 # Multipliers this near count as one repeated multiplier, whose eigenvectors are not determined.
 _REPEATED = 1e-6
@@ -47,11 +50,13 @@ def implied_slopes(family: Family, rows: np.ndarray) -> np.ndarray:
     return -family.span[0] * (last @ rows[:, family.n + 1 :])
 
 
-def _change(equations: Equations, at: Point, direction: np.ndarray, own: int) -> np.ndarray:
-    """The Jacobian's derivative along `direction`. Only the first `own` columns are scaled to order
-    one, so the error is judged by those."""
+def _jacobian_derivative(
+    equations: Equations, at: Point, direction: np.ndarray, scaled: int
+) -> np.ndarray:
+    """The Jacobian's derivative along `direction`, or NaN if no step resolves it. Only the first
+    `scaled` columns are of order one, so the error is judged by those."""
     direction = np.pad(direction, (0, len(at.x) - len(direction)))
-    best, least = np.nan * at.jacobian, np.inf
+    best, least = np.nan * at.jacobian, _USELESS
     for step in _STEPS if direction.any() else ():
         sides = {k * step: equations(at.x + k * step * direction) for k in (1, -1, 2, -2)}
         jacobians = {
@@ -64,7 +69,7 @@ def _change(equations: Equations, at: Point, direction: np.ndarray, own: int) ->
         near, far = (
             finite_difference({h: jacobians[h], -h: jacobians[-h]}) for h in (step, 2 * step)
         )
-        error = np.abs(near - far)[:, :own].max() / (np.abs(near[:, :own]).max() + 1e-3)
+        error = np.abs(near - far)[:, :scaled].max() / (np.abs(near[:, :scaled]).max() + 1e-3)
         if error < least:
             best, least = finite_difference(jacobians), error
         if error < _AGREE:
@@ -73,13 +78,16 @@ def _change(equations: Equations, at: Point, direction: np.ndarray, own: int) ->
 
 
 def _local(family: Family, kind: str, point: Point) -> np.ndarray:
+    """The gradient of a fold, flip, Neimark-Sacker point or branch point, from its defining
+    equations. The Jacobian in `at` is that of `P(x) - x`, in the states and then the parameters."""
     n = family.n
     wide, x = family.widened(point.x)
     equations = wide.equations(len(point.info.y))
     if (at := equations(x)) is None:
         return unknown_slopes(family)
-    change = lambda direction: _change(equations, at, direction, n + 1)
+    along = lambda direction: _jacobian_derivative(equations, at, direction, n + 1)
     if kind == "fold":
+        # The left null vector eliminates the states' change from the linearised equations.
         row = np.linalg.svd(at.jacobian[:, :n])[0][:, -1] @ at.jacobian
         return -family.span[0] * row[n + 1 :] / row[n]
 
@@ -93,14 +101,16 @@ def _local(family: Family, kind: str, point: Point) -> np.ndarray:
         value, v = values[critical], right[:, critical]
         shifted = at.jacobian[:, :n] + (1 - value) * np.eye(n)
         w = np.linalg.svd(shifted)[0][:, -1].conj()
-        drift = w @ (change(np.real(v)) + 1j * change(np.imag(v))) / (w @ v)
-        return implied_slopes(family, np.vstack([at.jacobian, np.real(drift * np.conj(value))]))
+        # To first order an eigenvalue changes by `w dJ v / (w v)`. Its modulus must stay 1.
+        multiplier_gradient = w @ (along(np.real(v)) + 1j * along(np.imag(v))) / (w @ v)
+        modulus_gradient = np.real(multiplier_gradient * np.conj(value))
+        return implied_slopes(family, np.vstack([at.jacobian, modulus_gradient]))
 
     # Two branches cross for as long as the left null vector stays normal to both tangents.
-    left, _, rows = np.linalg.svd(at.jacobian[:, : n + 1])
-    regular, w = left[:, :-1].T @ at.jacobian, left[:, -1]
-    slopes = implied_slopes(family, np.vstack([regular, *(w @ change(way) for way in rows[-2:])]))
-    forcing = at.jacobian[:, n + 1 :]
+    u, _, vt = np.linalg.svd(at.jacobian[:, : n + 1])
+    regular, w = u[:, :-1].T @ at.jacobian, u[:, -1]
+    slopes = implied_slopes(family, np.vstack([regular, *(w @ along(way) for way in vt[-2:])]))
+    in_others = at.jacobian[:, n + 1 :]
     sizes = np.where(wide.low[1:] == 0, 1, abs(wide.low[1:]))
-    noise = _UNFOLDS * np.linalg.norm(forcing, axis=0) + 100 * family.settings.rtol / sizes
-    return np.where(abs(w @ forcing) > noise, np.nan, slopes)
+    noise = _UNFOLDS * np.linalg.norm(in_others, axis=0) + 100 * family.settings.rtol / sizes
+    return np.where(abs(w @ in_others) > noise, np.nan, slopes)

@@ -78,7 +78,7 @@ class Measures(Cycle):
 
     @property
     def count(self) -> int:
-        """The number of impulses in one cycle."""
+        """The number of impulses in one cycle, which is 0 for a forced cycle with no impulse."""
         return 0 if self._system._section.strobe else len(self.times)
 
     def total(self, quantity: Quantity) -> Float[Array, ""]:
@@ -181,17 +181,18 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
             _visit_minima(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
         )
         field = lambda t, y: system.velocity(t0 + t, y, args)
-        # If the minimum lies on a switch, its derivative must follow the switch.
+        # A minimum on a switch moves with the switch, so its time has the switch's derivative.
         turn = after(turns.wait)._replace(kind=GuardKind.SECONDARY)
         flight = fly(field, [turn], y, settings, active=turns.wait > 0, t0=t0)
         has_turn = flight.code == status.OK
         point = t0 + flight.time, flight.y, args
-        # The minimum's time moves with the parameters, which affects second derivatives only. The
-        # `dip` to the vertex of the local parabola supplies that term.
-        bend = along_flow(system, rate)(*point)
-        dip = rate(*point) ** 2 / (2 * jnp.where(has_turn & (bend > 0), bend, 1))
-        dip = jnp.where((bend > 0) & (dip < 1e-9 * jnp.abs(value(*point))), dip, 0)
-        return jnp.where(has_turn, value(*point) - dip, jnp.inf), turns.ended
+        # By the envelope theorem, the shift in the minimum's time affects only second derivatives.
+        # A Newton step to the vertex of the local parabola supplies that term. The step gains next
+        # to nothing at a smooth minimum, so a larger gain shows a kink, where it does not apply.
+        curvature = along_flow(system, rate)(*point)
+        gain = rate(*point) ** 2 / (2 * jnp.where(has_turn & (curvature > 0), curvature, 1))
+        gain = jnp.where((curvature > 0) & (gain < 1e-9 * jnp.abs(value(*point))), gain, 0)
+        return jnp.where(has_turn, value(*point) - gain, jnp.inf), turns.ended
 
     inner, complete = jax.lax.map(in_flight, _starts(cycle))
     at = jax.vmap(lambda t, y: value(t, y, args))

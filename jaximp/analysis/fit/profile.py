@@ -1,7 +1,8 @@
 """Profile-likelihood intervals: how far one unknown can go, with the others fitted anew.
 
-Each end is a root of the profile less its quantile, found by the secant method with a bracket.
-SciPy's `brentq` will not do: there is no bracket at first, an end may not exist, and each refit
+At each end the likelihood root, which is the square root of the rise in the misfit, equals its
+quantile. A trial's `height` is their ratio, and the secant method with a bracket finds where it is
+1. SciPy's `brentq` will not do: there is no bracket at first, an end may not exist, and each refit
 must start from a neighbouring one.
 """
 
@@ -16,7 +17,8 @@ from .refit import CLOSE, ProfileCentre, ProfilePoint, profile_point
 # The most trials for one end: in all, and after the end has been bracketed.
 _TRIALS = 200
 _WITHIN_BRACKET = 16
-# A bracket has found an end once its width is this fraction of its distance from the best fit.
+# If those trials run out, the end is confirmed only if the bracket's width is within this fraction
+# of its distance from the best fit.
 _NARROW = 0.01
 # There is no end if a trial this many times as far as the first falls short.
 _FURTHEST = 1e6
@@ -26,16 +28,18 @@ _STRIDE = 3
 # `_NEXT_TO_ZERO` of zero, relative to the smaller of the unit and the estimate.
 _SHRINK = 0.1
 _NEXT_TO_ZERO = 1e-3
-# While an unknown has no effect, a trial changes it by at most this fraction of its size. The size
-# counts as at least the first number of units, and beyond the second there is no limit.
+# While the profile is flat, a step is at most `_SMALL_STEP` times the unknown's size, which counts
+# as at least `_LEAST_SIZE` units. Beyond `_UNLIMITED_FROM` units there is no such limit.
 _SMALL_STEP = 0.2
-_SMALL_STEPS_WITHIN = 0.05, 100
-# An interval that reaches this many times as far one way as the other is taken to end at a jump.
+_LEAST_SIZE = 0.05
+_UNLIMITED_FROM = 100
+# An interval that reaches this many times as far one way as the other is taken to end at a
+# discontinuity of the profile.
 _LOPSIDED = 4
 
 
 class End(NamedTuple):
-    """One end of an interval, and whether the search for it could finish."""
+    """One end of an interval, and whether both its search and its last refit converged."""
 
     value: float
     confirmed: bool
@@ -66,7 +70,7 @@ def _second_start(
     """Another value from which to refit this unknown in the profiles of the others, or None.
 
     An unknown needs one if it may get stuck: towards an open end, where it has too little effect to
-    be drawn back, or against a jump, which makes its interval lopsided.
+    be drawn back, or against a discontinuity, which makes its interval lopsided.
     """
     is_set = (problem.unknowns.low[index] < ends) & (ends < problem.unknowns.high[index])
     if is_set.sum() == 1:
@@ -77,41 +81,41 @@ def _second_start(
 
 
 def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
-    """The lower or upper end of an unknown's interval. If the data set none, it is the unknown's
-    bound."""
+    """The lower or upper end of an unknown's interval. If the data do not limit the unknown, it
+    is the unknown's bound."""
     unknowns, best = problem.unknowns, centre.estimate.values
     origin, unit = best[index], unknowns.unit[index]
     bound = (unknowns.high if way > 0 else unknowns.low)[index]
-    first, drift = _first_move(centre, index, unit)
-    # The latest trial inside the interval is `near`, outside it `far`, and of all `last`.
-    near = last = ProfilePoint(origin, 0.0, best)
-    far, bracketed, value = None, 0, origin + way * first
+    first, slopes = _first_move(centre, index, unit)
+    # These are the latest trials inside the interval, outside it, and of all.
+    inside = last = ProfilePoint(origin, 0.0, best)
+    outside, bracketed, value = None, 0, origin + way * first
     for _ in range(_TRIALS):
-        if centre.is_idle(index) and far is None and near.height < CLOSE:
-            value = _small_step(value, near.value, unit)
-        value = _short_of_zero(value, near.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
+        if centre.is_idle(index) and outside is None and inside.height < CLOSE:
+            value = _small_step(value, inside.value, unit)
+        value = _short_of_zero(value, inside.value, _NEXT_TO_ZERO * min(unit, abs(origin)))
         value = np.clip(value, unknowns.low[index], unknowns.high[index])
-        trial = profile_point(problem, centre, near, drift, index, value)
+        trial = profile_point(problem, centre, inside, slopes, index, value)
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < CLOSE and abs(end - value) < CLOSE * reach:
             return End(float(np.clip(end, unknowns.low[index], unknowns.high[index])), trial.sure)
         if trial.height > 1 and bracketed == _WITHIN_BRACKET:
-            return End(value, trial.sure and abs(value - near.value) < _NARROW * reach)
+            return End(value, trial.sure and abs(value - inside.value) < _NARROW * reach)
         if trial.height > 1:
-            far = trial
-        elif value == bound or (far is None and reach > _FURTHEST * first):
+            outside = trial
+        elif value == bound or (outside is None and reach > _FURTHEST * first):
             return End(bound, True)
         else:
-            near, drift = trial, (trial.values - near.values) / (value - near.value)
-        if far is None or far.value == near.value:
-            far, bracketed, value = None, 0, _beyond(origin, value, end)
+            inside, slopes = trial, (trial.values - inside.values) / (value - inside.value)
+        if outside is None or outside.value == inside.value:
+            outside, bracketed, value = None, 0, _beyond(origin, value, end)
         elif (bracketed := bracketed + 1) < _WITHIN_BRACKET:
-            value = _between(near, far, end)
+            value = _between(inside, outside, end)
         else:
-            # The far trial may only have started badly, so it is made again from close by.
-            value, bracketed = far.value, _WITHIN_BRACKET
-    return End(bound if far is None else far.value, False)
+            # That trial may only have started badly, so it is made again from close by.
+            value, bracketed = outside.value, _WITHIN_BRACKET
+    return End(bound if outside is None else outside.value, False)
 
 
 def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, np.ndarray]:
@@ -125,8 +129,8 @@ def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, 
 def _small_step(value: float, last: float, unit: float) -> float:
     """The trial, limited to a small step from `last`. An unknown with no effect here may have one
     only in a narrow range, as a threshold does."""
-    least, most = (unit * each for each in _SMALL_STEPS_WITHIN)
-    step = _SMALL_STEP * max(abs(last), least) if abs(last) < most else np.inf
+    size = max(abs(last), _LEAST_SIZE * unit)
+    step = _SMALL_STEP * size if size < _UNLIMITED_FROM * unit else np.inf
     return float(np.clip(value, last - step, last + step))
 
 
@@ -150,11 +154,11 @@ def _beyond(origin: float, last: float, proposed: float) -> float:
     return origin + (last - origin) * (factor if 1 < factor < _STRIDE else _STRIDE)
 
 
-def _between(near: ProfilePoint, far: ProfilePoint, proposed: float) -> float:
-    """The next trial inside a bracket. The height is nearly linear but may jump, so if the far
-    height is large the trial goes at least 0.4 of the way across."""
-    width = far.value - near.value
-    share = (proposed - near.value) / width
+def _between(inside: ProfilePoint, outside: ProfilePoint, proposed: float) -> float:
+    """The next trial inside a bracket. The height is nearly linear but may be discontinuous, so
+    if it is large beyond the end, the trial goes at least 0.4 of the way across."""
+    width = outside.value - inside.value
+    share = (proposed - inside.value) / width
     if not 0 < share < 1:
         share = 0.5
-    return near.value + width * (share if far.height < 2 else max(share, 0.4))
+    return inside.value + width * (share if outside.height < 2 else max(share, 0.4))

@@ -62,28 +62,28 @@ def profile_point(
     problem: FitProblem,
     centre: ProfileCentre,
     near: ProfilePoint,
-    drift: np.ndarray,
+    slopes: np.ndarray,
     index: int,
     value: float,
 ) -> ProfilePoint:
     """The profile at `value`, starting from the trial `near`. The other unknowns are predicted to
-    move by `drift` for each unit of the held one."""
-    guess = _guess(problem, near, drift, index, value)
+    move by `slopes` for each unit of the held one."""
+    guess = _guess(problem, near, slopes, index, value)
     trial = _tried(problem, centre, guess, index)
     if trial.height <= 1 + CLOSE or not problem.model.system.impulses:
         return trial
     # The others may have drifted so far that a jump has passed an observation.
-    unmoved = _guess(problem, near, 0 * drift, index, value)
+    unmoved = _guess(problem, near, 0 * slopes, index, value)
     if np.array_equal(unmoved, guess):
         return trial
     return min(trial, _tried(problem, centre, unmoved, index), key=lambda each: each.height)
 
 
 def _guess(
-    problem: FitProblem, near: ProfilePoint, drift: np.ndarray, index: int, value: float
+    problem: FitProblem, near: ProfilePoint, slopes: np.ndarray, index: int, value: float
 ) -> np.ndarray:
     """The others follow in a straight line, but no further than half way to zero."""
-    guess = near.values + drift * (value - near.value)
+    guess = near.values + slopes * (value - near.value)
     guess = np.where(guess * near.values < near.values**2 / 2, near.values / 2, guess)
     guess[index] = value
     return np.clip(guess, problem.unknowns.low, problem.unknowns.high)

@@ -39,7 +39,8 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     """`function(*args)`, which must not communicate between devices.
 
     `shard_map` records in each value's type the axes over which it varies, and a loop must keep its
-    types. So the arguments are retyped as not varying, and the results as varying over their axes.
+    types. So the arguments are retyped as not varying, and the results as varying over every axis
+    on which any argument varies.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return function(*args)
@@ -47,15 +48,15 @@ def on_each_device(function: Callable[..., Result], *args: PyTree) -> Result:
     if not axes:
         return function(*args)
 
-    def shed(leaf: Any) -> Any:
+    def as_invariant(leaf: Any) -> Any:
         if not isinstance(leaf, jax.core.Tracer):
             return leaf
         # The transpose of this cast sums a shared input's gradient over the devices.
         whole = jax.lax.pcast(leaf, tuple(axes - _varying(leaf)), to="varying")
         return _RETYPE.bind(whole, axes=frozenset())
 
-    take = lambda x: _RETYPE.bind(x, axes=axes) if isinstance(x, jax.core.Tracer) else x
-    return jax.tree.map(take, function(*jax.tree.map(shed, args)))
+    as_varying = lambda x: _RETYPE.bind(x, axes=axes) if isinstance(x, jax.core.Tracer) else x
+    return jax.tree.map(as_varying, function(*jax.tree.map(as_invariant, args)))
 
 
 def may_be_partitioned() -> bool:
