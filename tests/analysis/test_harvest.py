@@ -243,3 +243,12 @@ def test_a_scan_finds_where_a_species_invades():
 def test_a_narrow_ridge_beside_a_broad_hill_is_found():
     best = from_the_hill()
     close([best.value, best.parameters["p"]], [1.05, 0.33], rtol=1e-7)
+
+
+def test_a_problem_with_a_feasible_start_is_not_called_infeasible():
+    # The period grows with h. The requirement holds up to h = 0.7 and fails abruptly beyond, where
+    # its slope of zero does not lead the search back.
+    period, cliff = lambda c, a: c.period, lambda c, a: jnp.where(a["h"] < 0.7, 1e-9, -1e-4)
+    how = {"require": [cliff], "throw": False}
+    best = ji.optimize(HARVESTED, START, ARGS | {"h": 0.6}, period, {"h": (0.5, 0.9)}, **how)
+    assert name(best) == "no_convergence"

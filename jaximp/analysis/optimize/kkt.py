@@ -24,11 +24,12 @@ _ABRUPT = 100
 class KKTPoint(NamedTuple):
     """A point, with the variables that are `free` and whether each requirement `is_active`.
 
-    `prices` are the Lagrange multipliers of all requirements. `blocked` says that a step lost the
-    cycle, or that the KKT matrix is not finite.
+    `scales` are those of the functions there, and `prices` are the Lagrange multipliers of all
+    requirements. `blocked` says that a step lost the cycle, or that the KKT matrix is not finite.
     """
 
     point: Points
+    scales: np.ndarray
     free: np.ndarray
     is_active: np.ndarray
     prices: np.ndarray
@@ -68,6 +69,13 @@ class KKTConditions:
         self.rtol = problem.posed.settings.rtol
         self.delta = self.rtol ** (1 / 2)
 
+    def _scales_at(self, here: Points) -> np.ndarray:
+        """A requirement may change by orders of magnitude across the box. On its overall scale, it
+        would seem to be met wherever it is small, so it is judged by its size and slope here."""
+        local = np.maximum(abs(here.values), abs(here.slopes).max(axis=1))
+        scales = np.minimum(np.where(local > 0, local, np.inf), self.scales)
+        return np.append(self.scales[0], scales[1:])
+
     def _sides(self, state: KKTPoint) -> Points:
         """The points a short step up and down in each free variable."""
         here, free = state.point, state.free
@@ -82,9 +90,9 @@ class KKTConditions:
         if count := int(free.sum()):
             sides = self._sides(state)
             curvature = _differences(here, sides, np.full(count, self.delta))[1]
-            weights = np.append(1, state.prices) / self.scales[0]
+            weights = np.append(1, state.prices) / state.scales[0]
             hessian = np.einsum("f,ifj->ij", weights, curvature)[:, free]
-        normals = (here.slopes / self.scales[:, None])[1:][state.is_active][:, free]
+        normals = (here.slopes / state.scales[:, None])[1:][state.is_active][:, free]
         zeros = np.zeros((len(normals), len(normals)))
         return np.block([[(hessian + hessian.T) / 2, normals.T], [normals, zeros]])
 
@@ -93,14 +101,15 @@ class KKTConditions:
     ) -> np.ndarray:
         """The scaled KKT residual: the Lagrangian's gradient, and then the active constraints."""
         return np.append(
-            lagrangian_gradient[state.free] / self.scales[0],
-            (values / self.scales)[1:][state.is_active],
+            lagrangian_gradient[state.free] / state.scales[0],
+            (values / state.scales)[1:][state.is_active],
         )
 
     def assess(self, here: Points, is_active: np.ndarray) -> KKTPoint:
         """The active set that is consistent at this point, starting from a guess at `is_active`."""
-        slopes = here.slopes / self.scales[:, None]
-        slack = (here.values / self.scales)[1:]
+        scales = self._scales_at(here)
+        slopes = here.slopes / scales[:, None]
+        slack = (here.values / scales)[1:]
         is_active = is_active | (slack < 0)
         free = (here.u > 0) & (here.u < 1)
         prices = np.zeros(len(is_active))
@@ -120,14 +129,14 @@ class KKTConditions:
         residual = float(
             np.abs(np.concatenate([lagrangian_gradient[free], slack[is_active]])).max(initial=0)
         )
-        prices = prices * self.scales[0] / self.scales[1:]
+        prices = prices * scales[0] / scales[1:]
         return KKTPoint(
-            here, free, is_active, prices, lagrangian_gradient * self.scales[0], residual
+            here, scales, free, is_active, prices, lagrangian_gradient * scales[0], residual
         )
 
-    def newton(self, here: Points, is_active: np.ndarray) -> KKTPoint:
+    def newton(self, start: KKTPoint) -> KKTPoint:
         """Newton's method from near an optimum."""
-        state = linearised_at = self.assess(here, is_active)
+        state = linearised_at = start
         matrix = self._matrix(state)
         for _ in range(_ITERATIONS):
             here, free = state.point, state.free
@@ -136,7 +145,7 @@ class KKTConditions:
                 matrix = self._matrix(state)
             if not np.isfinite(matrix).all():
                 return state._replace(blocked=True)
-            errors = self._residual(state, state.lagrangian_gradient, here.values)
+            errors = self._residual(linearised_at, state.lagrangian_gradient, here.values)
             step = np.zeros_like(here.u)
             step[free] = np.linalg.lstsq(matrix, -errors, 10 * self.rtol**0.75)[0][: free.sum()]
             length = np.abs(step).max()

@@ -172,24 +172,26 @@ def _climb(search: Search, here: Points) -> tuple[Points, Penalty, np.ndarray]:
 def _polish(conditions: KKTConditions, here: Points, penalty: Penalty) -> KKTPoint:
     """Newton's method from the best row. Its result is refused if it has leapt to another, lower
     optimum, as it may from the edge of a cycle's range."""
-    best, violation = _best_row(here, penalty)
-    start, is_active = here.row(best), penalty.multipliers[best] > 0
-    state = conditions.newton(start, is_active)
+    best, _ = _best_row(here, penalty)
+    start = conditions.assess(here.row(best), penalty.multipliers[best] > 0)
+    state = conditions.newton(start)
     loss = penalty.merit(state.point.values)[best] - penalty.merit(here.values)[best]
-    has_leapt = state.converged and violation <= ROUGH and loss > _WORSE
-    return conditions.assess(start, is_active) if has_leapt else state
+    was_feasible = (start.point.values / start.scales)[1:].min(initial=0) >= -ROUGH
+    return start if state.converged and was_feasible and loss > _WORSE else state
 
 
 def _optimum(search: Search, sensitivity: bool) -> Optimum:
     here = _starts_with_cycles(search)
     if not here.has_cycle.any():
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
+    is_feasible = here.is_feasible.any()
     with np.errstate(over="ignore", invalid="ignore"):
         here, penalty, unfinished = _climb(search, here)
     best, violation = _best_row(here, penalty)
     conditions = KKTConditions(search.problem, penalty.scales[best])
     state = _polish(conditions, here, penalty)
-    name, message = verdict(search.problem, state, violation)
+    # A problem with a feasible start is not infeasible, wherever the search ends.
+    name, message = verdict(search.problem, state, 0 if is_feasible else violation)
     if name != "ok" and message != SHRINKS:
         # Newton's method may have wandered off, so a failure is reported at the best point seen.
         state = conditions.assess(here.row(best), state.is_active)

@@ -59,6 +59,10 @@ class Points(NamedTuple):
     def has_cycle(self) -> PyTree:
         return np.isfinite(self.values).all(axis=-1) & np.isfinite(self.slopes).all(axis=(-2, -1))
 
+    @property
+    def is_feasible(self) -> PyTree:
+        return self.has_cycle & (self.values[..., 1:] >= 0).all(axis=-1)
+
     def row(self, index: int | np.ndarray) -> "Points":
         leaves = [leaf[index] for leaf in self.leaves]
         return Points(self.u[index], self.values[index], self.slopes[index], leaves)

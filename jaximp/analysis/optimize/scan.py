@@ -27,8 +27,7 @@ def _sample(problem: OptimizationProblem, u: np.ndarray, seeds: np.ndarray) -> P
 
 
 def _feasible_values(points: Points) -> np.ndarray:
-    is_feasible = points.has_cycle & (points.values[:, 1:] >= 0).all(axis=1)
-    return np.where(is_feasible, points.values[:, 0], -np.inf)
+    return np.where(points.is_feasible, points.values[:, 0], -np.inf)
 
 
 def point_above(problem: OptimizationProblem, centre: Points, level: float) -> Points | None:
