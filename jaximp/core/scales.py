@@ -66,9 +66,14 @@ def populations(system: System, y: Array, args: PyTree) -> Array:
     # Probe beside the start, since at the start itself a state or a rate may be zero by chance.
     probe = xp.where(y == 0, 0.37, y)
     aside = probe * (1 + 0.01 * np.sqrt(np.arange(2, y.size + 2))).astype(y.dtype)
-    without = xp.where(np.eye(y.size, dtype=bool), 0, aside)
-    rates = velocities(system, xp.concatenate([without, probe[None], aside[None]]), args)
-    return (xp.diagonal(rates) == 0) & (rates[-2:] != 0).any(axis=0)
+    own, tiny = np.eye(y.size, dtype=bool), epsilon() ** 2
+    points = xp.where(own, 0, aside), xp.where(own, tiny * aside, aside), xp.stack([probe, aside])
+    rates = velocities(system, xp.concatenate(points), args)
+    at_zero, near_zero = xp.diagonal(rates), xp.diagonal(rates[y.size :])
+    usual = abs(rates[-2:]).max(axis=0)
+    # A rate such as Gompertz's `y log(K/y)` has no value at zero, but tends to zero there.
+    tends_to_zero = xp.isnan(at_zero) & (abs(near_zero) < epsilon() * usual)
+    return ((at_zero == 0) | tends_to_zero) & (usual != 0)
 
 
 def onto_guard(

@@ -458,3 +458,10 @@ def test_a_population_that_is_absent_has_the_sign_of_its_start():
     rounded = dataclasses.replace(cycle, y=np.asarray(cycle.y) - np.array([0, 1e-20]))
     assert rounded.y[0, 1] < 0
     assert regime_of(examine(*given, {}), rounded).signs.tolist() == [1, 1]
+
+
+def test_a_range_may_end_where_the_cycle_vanishes():
+    cull = ji.Impulse(lambda t, y, a: y[0] - 0.8, lambda t, y, a: (1 - a["p"]) * y)
+    allee = ji.System(lambda t, y, a: y * (1 - y) * (y / 0.2 - 1), cull)
+    found = ji.find_limits(allee, jnp.array([0.5]), {"p": 0.4}, "p", bounds=(0, 0.5), beyond=False)
+    assert (found.below.kind, found.below.value) == ("vanishes", 0)

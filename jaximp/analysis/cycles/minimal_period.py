@@ -13,6 +13,8 @@ from .shooting import NewtonRun
 
 # States within this many times the resolution of the search are the same.
 _SAME = 10
+# A population that is known to relative accuracy moves if it changes by this part of itself.
+_MOVES = 1e-3
 
 
 def _returns_to(pure: Pure, states: Array, found: NewtonRun) -> Array:
@@ -32,9 +34,9 @@ def at_rest(pure: Pure, found: NewtonRun) -> Array:
     orbit = found.orbit
     y = orbit.y[-1]
     drifted = y + drifts(pure.system, y, pure.values, orbit.times[-1])
-    return _returns_to(
-        pure, xp.concatenate([drifted, orbit.y[:1], orbit.y_before[:1]]), found
-    ).all()
+    states = xp.concatenate([drifted, orbit.y[:1], orbit.y_before[:1]])
+    moves = found.is_resolved & (abs(states - y) > _MOVES * abs(y))
+    return _returns_to(pure, states, found).all() & ~moves.any()
 
 
 def closes(pure: Pure, found: NewtonRun) -> Array:

@@ -39,6 +39,8 @@ _FURTHER_CUT = 0.4
 _LOCAL_MINIMUM = 0.05
 # Below this fraction of a move, trials with no return show that the search is at a dead end.
 _DEAD_END = 1e-4
+# Newton's method takes a population to zero if its target is below this fraction of its image.
+_VANISHING = 1e-4
 
 
 Norm = Callable[[Array], Array]
@@ -81,17 +83,20 @@ class NewtonRun(NamedTuple):
     detoured: Array
     # How closely each state is known.
     resolution: Array
+    # Which populations are known to their own relative accuracy, however small they are.
+    is_resolved: Array
 
 
 class _LineSearch(NamedTuple):
     """Trials lie at `base + fraction * move`. A `forced` move need not lower the residual.
 
-    `image` and `period` are those of the orbit from `base`.
+    `image`, `period` and the `diagonal` of the Jacobian are those of the orbit from `base`.
     """
 
     base: Array
     image: Array
     period: Array
+    diagonal: Array
     move: Array
     fraction: Array
     forced: Array
@@ -148,9 +153,20 @@ def _converged(
     return small & (exact | steady)
 
 
+def _is_linear(orbit: Orbit, line: _LineSearch, settings: Settings) -> Array:
+    """For each state, whether the last move left the map's slope in that state unchanged.
+
+    Only then may a population be taken as found because it is too small to matter. Under Gompertz's
+    law, the multiplier depends on its logarithm.
+    """
+    diagonal = xp.diagonal(orbit.jacobian)
+    is_steady = abs(diagonal - line.diagonal) <= 0.1 * settings.rtol**0.5 * abs(diagonal)
+    return is_steady | ~xp.isfinite(diagonal)
+
+
 def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: Array) -> Array:
     """`image + onward`, shortened so that no population changes its sign. A population that would
-    shrink to the size of the integration error is set to zero.
+    shrink to the size of the integration error is set to zero, if that is where the move aims.
 
     The whole move is shortened, since clipping one state would change a conserved total.
     """
@@ -158,9 +174,10 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
     target = image + onward
     short = xp.sign(y) * xp.minimum(xp.abs(target), xp.abs(y) / 10)
     crossed = kept & (xp.sign(target) * xp.sign(y) < 0)
+    aims_at_zero = xp.sign(y) * target <= _VANISHING * xp.abs(image)
     target = image + onward * xp.where(crossed, xp.clip((short - image) / onward, 0, 1), 1).min()
     lost = xp.abs(target) <= xp.minimum(100 * noise, 1e-4 * xp.abs(y))
-    return xp.where(kept & lost, 0, target)
+    return xp.where(kept & lost & aims_at_zero, 0, target)
 
 
 def _next_line(
@@ -187,7 +204,8 @@ def _next_line(
     drawn_in = repels & (norm(step + (image - y)) > norm(step - (image - y)))
     plain = (strategy.warm_up > 0) | drawn_in | ~xp.isfinite(onward).all()
     target = xp.where(plain, image, newton)
-    line = _LineSearch(y, image, orbit.times[-1], target - y, xp.ones((), y.dtype), plain | repels)
+    period, diagonal = orbit.times[-1], xp.diagonal(orbit.jacobian)
+    line = _LineSearch(y, image, period, diagonal, target - y, xp.ones_like(period), plain | repels)
     return line, repels | (strategy.warm_up > 1)
 
 
@@ -262,7 +280,9 @@ def _advance(
     missed_again = missed & (norm(y - search.failed_target) < _SAME_TARGET * norm(line.move))
     cannot_backtrack = ~returns & (first | (new.fraction < _DEAD_END))
     fails = (accepted & repeats_failure) | missed_again | cannot_backtrack
-    converged = returns & _converged(y, orbit, step, line, noise, settings)
+    is_resolved = states.positive & (abs(step) <= _slack(settings) * settings.rtol * abs(y))
+    is_known = is_resolved | ~states.positive | _is_linear(orbit, line, settings)
+    converged = returns & is_known.all() & _converged(y, orbit, step, line, noise, settings)
     failure = xp.where(returns, search.failure, orbit.code)
     code = xp.where(search.iterations >= _ITERATIONS, status.NO_CONVERGENCE, status.RUNNING)
     code = xp.where(converged, status.OK, xp.where(fails, failure, code))
@@ -276,6 +296,7 @@ def _advance(
         code=code,
         detoured=search.attempt.detoured | (accepted & detour),
         resolution=_slack(settings) * noise,
+        is_resolved=is_resolved,
     )
     warming = accepted & (strategy.warm_up > 0) & ~first
     return _NewtonState(
@@ -292,7 +313,8 @@ def _advance(
 def blank_run(system: System, y: Array, order: int) -> NewtonRun:
     """An attempt not yet made."""
     code = xp.asarray(status.NO_CONVERGENCE)
-    return NewtonRun(y, blank_orbit(system, y, order), code, xp.asarray(False), xp.zeros_like(y))
+    orbit, zeros = blank_orbit(system, y, order), xp.zeros_like(y)
+    return NewtonRun(y, orbit, code, xp.asarray(False), zeros, xp.zeros(y.size, bool))
 
 
 def iterate(
@@ -317,7 +339,7 @@ def iterate(
         orbit = evaluate(search.attempt.y, running(search))
         return _advance(search, orbit, states, xp.asarray(resolve, y.dtype), settings)
 
-    line = _LineSearch(y, y, nan, y, xp.ones_like(nan), xp.asarray(True))
+    line = _LineSearch(y, y, nan, y * nan, y, xp.ones_like(nan), xp.asarray(True))
     search = _NewtonState(
         start, strategy, line, y * nan, xp.asarray(status.NO_IMPULSE), states.size, xp.int32(0)
     )

@@ -22,7 +22,7 @@ _PUSH = 1e-3
 
 def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
     """A value just beyond the limit, and where a start on the last cycle ends up there."""
-    regime, family, special, _ = reached
+    regime, family, special, *_ = reached
     assert special is not None
     limit = special.bifurcation
     system, seed, _, _ = regime.posed

@@ -26,7 +26,7 @@ from ..continuation.branch_ends import diagnose
 from ..continuation.fixed_points import Family, Legs
 from ..cycles.cycle import Cycle, distance_to_cycle, seed_of
 from ..cycles.find import FROM_START, solve_cycle
-from .regime import Regime
+from .regime import RARE, Regime
 
 # Continuation goes in stages, which end this many units from the start, so that its steps are fine
 # nearby and coarse far away. None is a round number, at which a bifurcation might well lie.
@@ -51,6 +51,8 @@ _MOST_BORDERS = 64
 _SHORT_OF_IT = 1e-3
 # A branch that stalls this near the parameter's zero does so because the model degenerates there.
 _AT_ZERO = 1e-6
+# A population that was rescaled is rescaled again once it has grown by this factor.
+_REGROWN = 100
 
 
 class BranchEnd(NamedTuple):
@@ -58,13 +60,14 @@ class BranchEnd(NamedTuple):
 
     If it ends at a `special` point, `regime` is a stable cycle a little short of that. Otherwise
     `regime` is the last cycle reached: at the end of the range, where a population would turn
-    negative, or where the continuation `stalled`.
+    negative, where the continuation `stalled`, or where it must go on with `rescaled` states.
     """
 
     regime: Regime
     family: Family
     special: SpecialPoint | None
     stalled: bool = False
+    rescaled: bool = False
 
 
 def follow_to_limit(regime: Regime, name: str, end: float, unit: float) -> BranchEnd:
@@ -86,10 +89,13 @@ def _over_borders(
 ) -> tuple[BranchEnd, float | None]:
     """One stage, restarted wherever the cycle survives what stopped the continuation."""
     for _ in range(_MOST_BORDERS):
-        reached, period = _stage(regime, name, edge, period)
-        if _foreseen_past(reached, end):
+        reached, period = _stage(regime.rescaled() or regime, name, edge, period)
+        overshoot = _overshoot(reached, end)
+        if reached.rescaled:
+            regime = reached.regime
+        elif overshoot > _AT_ZERO:
             regime, period = reached.regime, None
-        elif onward := _across(reached):
+        elif overshoot < -_AT_ZERO and (onward := _across(reached)):
             regime = onward
         else:
             return reached, period
@@ -123,6 +129,8 @@ def _stage(
                 family, lambda legs: _least_population(regime, legs), old, new
             )
             return reached(edge_of_sense or old, None)
+        if rescaled := _rescaled(regime, family, old, new):
+            return BranchEnd(rescaled, family, None, rescaled=True), period
         old, direction = new, onward
         trail.append(new)
         if not _SHRUNK < new.info.times[-1] / period < _GROWN:
@@ -133,6 +141,18 @@ def _stage(
     # The regime is taken further back, since the very last cycle would graze, or rest on a saddle.
     inside = (point for point in reversed(trail) if abs(point.x - old.x).max() > _SHORT_OF_IT)
     return reached(next(inside, trail[0]), _ending(family, trail, direction, period, follower.end))
+
+
+def _rescaled(regime: Regime, family: Family, old: Point, new: Point) -> Regime | None:
+    """The regime at `new` in other units, if a population has just become rare, or a rare one has
+    grown again. The last step of a stage needs none, since the next stage begins afresh."""
+    if new.x[-1] > 1 - _AT_ZERO:
+        return None
+    before, after = abs(old.x[:-1]), abs(new.x[:-1])
+    if ((after > _REGROWN) & (regime.size < regime.typical)).any():
+        return regime.moved(family, new.x)
+    has_fallen = ((before >= RARE) & (after < RARE)).any()
+    return regime.moved(family, new.x).rescaled() if has_fallen else None
 
 
 def _least_population(regime: Regime, legs: Legs) -> float:
@@ -197,16 +217,17 @@ def _asymptote(family: Family, kind: str, trail: list[Point]) -> SpecialPoint:
     return special._replace(point=last)
 
 
-def _foreseen_past(reached: BranchEnd, end: float) -> bool:
-    """Whether continuation stopped early for an estimated limit that lies outside its range."""
+def _overshoot(reached: BranchEnd, end: float) -> float:
+    """If continuation stopped early for an estimated limit, how many stages that lies beyond the
+    `end` of the range. It is 0 for a range that ends at a harvest of zero."""
     if reached.special is None or reached.special.bifurcation.kind not in ("vanishes", "unbounded"):
-        return False
-    return (reached.special.bifurcation.value - end) * reached.family.span[0] > 0
+        return -np.inf
+    return (reached.special.bifurcation.value - end) / reached.family.span[0]
 
 
 def _across(reached: BranchEnd) -> Regime | None:
     """The same regime beyond a border or a stall, if the cycle goes on there almost unchanged."""
-    regime, family, special, _ = reached
+    regime, family, special, *_ = reached
     if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):
         return None
     args = family.args_at(special.point.x + _ACROSS)

@@ -131,7 +131,7 @@ def limits_in(regime: Regime, name: str, bounds: Range | None, wanted: Wanted) -
 
 
 def limit_at(reached: BranchEnd, unit: float, wanted: Wanted) -> Limit:
-    regime, family, special, stalled = reached
+    regime, family, special, stalled, _ = reached
     gradient = dict.fromkeys(family.others, as_real(np.nan))
     if special is None:
         kind, outcome = ("stalled", Status.no_convergence) if stalled else ("range", Status.ok)

@@ -9,7 +9,7 @@ import numpy as np
 from ... import defaults
 from ...core.arguments import Parameters, require_float64
 from ...core.compile.host import to_host
-from ...core.jacobian import with_counters_reset
+from ...core.jacobian import follow, with_counters_reset
 from ...core.status import SolveError, is_ok
 from ...errors import BadInput
 from ..attractors.classify import Attractor, run_length, solve_attractor
@@ -30,18 +30,24 @@ _BRIEF = 512
 _ON_IT = 0.05
 # A population is absent from a cycle if it is below this fraction of its typical size.
 _ABSENT = 1e-9
+# A population below this fraction of its size is too rare for continuation to resolve.
+RARE = 1e-4
+# The map's slope in a population counts as 0 or 1 if it is this near.
+_NEAR_SLOPE = 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
 class Regime:
     """The stable cycle of this `order` on which a posed problem starts.
 
-    `signs` are those of the populations, and 0 for other states.
+    `signs` are those of the populations, and 0 for other states. `size` is the unit in which each
+    state is measured. That is at least its `typical` size, unless it has been `rescaled`.
     """
 
     posed: Problem
     order: int
     size: np.ndarray
+    typical: np.ndarray
     signs: np.ndarray
 
     @property
@@ -60,9 +66,27 @@ class Regime:
         posed = self.posed._replace(y=seed, args=family.args_at(x))
         return dataclasses.replace(self, posed=posed, size=np.maximum(self.size, abs(seed)))
 
+    def rescaled(self) -> "Regime | None":
+        """The regime with each rare population measured in its own size; None if none needs that.
+
+        One does if it is on the cycle, and not mere rounding error, and the map's slope in it lies
+        between 0 and 1. At 0 its size does not matter, and at 1 it is about to pass through zero.
+        """
+        system, y, args, settings = self.posed
+        is_rare = (self.signs * y > 0) & (abs(y) < RARE * self.size)
+        if not is_rare.any():
+            return None
+        with np.errstate(all="ignore"):
+            orbit = follow(system, y, args, self.order, settings)
+            slopes = np.diagonal(orbit.jacobian)
+        is_rare &= abs(orbit.y[-1] - y) < _NEAR_SLOPE / 10 * abs(y)
+        is_rare &= (slopes > _NEAR_SLOPE) & (slopes < 1 - _NEAR_SLOPE)
+        size = np.where(is_rare, abs(y), self.size)
+        return dataclasses.replace(self, size=size) if is_rare.any() else None
+
     def unit(self, name: str) -> float:
         """A change in the parameter that noticeably changes the model."""
-        return float(self.posed.unit(name, self.size))
+        return float(self.posed.unit(name, np.maximum(self.size, self.typical)))
 
 
 def regime_of(posed: Problem, cycle: Cycle) -> Regime:
@@ -81,7 +105,7 @@ def regime_of(posed: Problem, cycle: Cycle) -> Regime:
     signs = np.where(posed.populations, side, 0)
     args = {name: to_host(value) for name, value in posed.args.items()}
     settings = dataclasses.replace(posed.settings, adjoint=None)
-    return Regime(Problem(posed.system, seed, args, settings), len(cycle.y), size, signs)
+    return Regime(Problem(posed.system, seed, args, settings), len(cycle.y), size, size, signs)
 
 
 class Present(NamedTuple):

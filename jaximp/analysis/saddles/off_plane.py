@@ -67,7 +67,7 @@ def _wipes_out(family: Family, legs: Legs, value: float) -> bool:
 
 
 def _threshold_at(reached: BranchEnd, blank: Threshold) -> Threshold | None:
-    _, family, special, _ = reached
+    _, family, special, *_ = reached
     if special is None or special.bifurcation.kind not in CONNECTIONS:
         return None
     point = with_gradient(family, special)

@@ -136,12 +136,13 @@ class BoundProblem:
 
         A state whose rate vanishes with it can dip far below `atol` and grow back, and the time
         that takes depends on its relative accuracy. Its tangent in its own start is treated alike.
+        So is a state whose rate has no value at zero, as in Gompertz's `y log(K/y)`.
         """
         y = z[: self.problem.n]
         zero = jnp.zeros((), z.dtype)
         integrals = self.problem.size - y.size
         without = jnp.where(jnp.eye(y.size, dtype=bool), 0, y)
-        vanishes = jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without)) == 0
+        vanishes = ~(abs(jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without))) > 0)
         tiled = lambda flags: jnp.tile(jnp.pad(flags, (0, integrals)), self.problem.copies)
         relative = tiled(vanishes) & (z != 0)
         least = next_to_nothing()
