@@ -19,6 +19,8 @@ PATIENCE = 300
 # Under forcing, a flight in which nothing fires goes on to its last step, and a search tries dozens
 # of them. A flight on a cycle of these models takes far fewer steps than this.
 MAX_STEPS = 2000
+# As many as `limits` follows, so that the two share a compiled run. The judge follows fewer still.
+IMPULSES = 4000
 # As many as the judge follows. The work grows as their power 3/2, since the step must shrink too.
 PATHS = 3000
 
@@ -26,8 +28,10 @@ PATHS = 3000
 def flags_of(question):
     listed = lambda value: value if isinstance(value, list) else [value]
     flags = {key: value for key, value in question.items() if key != "command"}
-    if question["command"] in ("cycle", "limits", "optimize"):
+    if question["command"] in ("cycle", "attractor", "limits", "optimize"):
         flags = {"max-steps": MAX_STEPS} | flags
+    if question["command"] == "attractor":
+        flags = {"impulses": IMPULSES} | flags
     if question["command"] == "risk":
         flags = {"paths": PATHS} | flags
     return [f"--{key}={each}" for key, value in flags.items() for each in listed(value)]
