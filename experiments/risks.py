@@ -73,7 +73,7 @@ def main(paths=100_000):
         ("harvested stock, risk", CHANCE, *chance(second)),
         ("harvested stock, yield", YIELD, *second.reports["yield"][:3]),
     ]
-    print("| | exact | estimate | error | bias |\n|---|---|---|---|---|")
+    print("| | exact | estimate | standard error | bias |\n|---|---|---|---|---|")
     for label, exact, value, error, bias in rows:
         print(f"| {label} | {exact} | {value:.5f} | {error:.5f} | {bias:.5f} |")
     return int(any(abs(value - exact) > 4 * error for _, exact, value, error, _ in rows))
