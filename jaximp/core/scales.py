@@ -123,7 +123,8 @@ def _rate_scales(rate: Array, jacobian: Array, size: Array) -> Array:
     return xp.maximum(coupling, abs(rate) / size)
 
 
-def _free_populations(system: System, y: Array, args: PyTree) -> Array:
+@on_host
+def free_populations(system: System, y: Array, args: PyTree) -> Array:
     """The populations that no jump raises from zero, so that no release gives them a size."""
     free = populations(system, y, args)
     if system.impulses:
@@ -154,7 +155,7 @@ def _sizes_that_matter(system: System, y: Array, args: PyTree) -> Array:
         growing = old.growing & unfelt
         return _Growth(old.made + 1, xp.where(growing, _GROWTH * old.size, old.size), growing)
 
-    start = _Growth(xp.int32(0), size, _free_populations(system, y, args))
+    start = _Growth(xp.int32(0), size, free_populations(system, y, args))
     end = while_loop(lambda state: state.growing.any() & (state.made < _MOST_GROWTHS), grow, start)
     return xp.where(~end.growing & (end.size > _ORDINARY * size), end.size, size)
 

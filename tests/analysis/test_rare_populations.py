@@ -43,3 +43,17 @@ def test_a_requirement_that_spans_many_orders_of_magnitude(most):
     flags = "--minimize=d", "--vary=d=0:20", "--require=highest(N) <= most", f"--set=most={most}"
     least = brentq(lambda dose: np.log(before_and_after(dose)[0] / most), 0, 20, xtol=1e-12)
     close(answer("optimize", TUMOUR, *flags)["value"], least, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_branch_is_not_said_to_vanish_where_it_becomes_too_rare_to_follow():
+    found = answer("continue", TUMOUR, "--vary=d=0:20", warns="could not be followed past")
+    (branch,) = found["branches"]
+    assert branch["ends"] == ["range", "stalled"]
+    close(np.array(branch["multipliers"])[:, 0, 0], MULTIPLIER, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_nor_is_there_a_limit_where_slow_growth_brings_the_multiplier_near_one():
+    found = answer("limits", TUMOUR, "--vary=a=3e-4:0.02")["limits"]["a"]
+    assert found["below"]["kind"] == "range"

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ...core import status
 from ...core.arguments import as_real
 from ...core.jacobian import follow
-from ...core.scales import populations
+from ...core.scales import free_populations, populations
 from ...core.status import is_ok
 from ...core.system import clocks
 from ...errors import doubt
@@ -18,7 +18,7 @@ from .arclength import PathFollower, Point, correct, last_axis, tangent
 from .bifurcations import SpecialPoint, count_unstable, crossing, detect, is_critical, merging
 from .borders import BORDERS, border_between
 from .branch_ends import diagnose
-from .fixed_points import MAX_ORDER, SAME_STATE, Family
+from .fixed_points import MAX_ORDER, SAME_STATE, Family, needs_own_scale
 from .normal_forms import crossing_tangents, flip_vectors
 
 # Where in the range cycles are looked for, besides at the parameter's own value.
@@ -37,6 +37,8 @@ _SAME_CYCLE = 1e-6
 _SAME_BIFURCATION = 1e-4
 # With a clock, a period that has fallen to this fraction of its first value is tending to zero.
 _SHRUNK = 1e-3
+# Below this fraction of its typical size, the tolerance leaves a population few digits.
+_TOO_RARE = 1e-6
 
 
 class TracedBranch(NamedTuple):
@@ -90,6 +92,7 @@ class BranchTracer:
         self.advance = advance
         kept = np.asarray(populations(family.system, y, family.args))
         self.signs = np.where(kept, np.where(self.start < 0, -1, 1), 0)
+        self.is_free = np.asarray(free_populations(family.system, y, family.args))
         self.branches: list[TracedBranch] = []
         self.specials: list[SpecialPoint] = []
         self.waiting: list[SpecialPoint] = []
@@ -179,6 +182,14 @@ class BranchTracer:
         is_extinct = np.abs(point.x[:-1]).max() < SAME_STATE
         has_shrunk = point.info.times[-1] < _SHRUNK * period
         return not clocks(self.family.system) or is_extinct or has_shrunk
+
+    def _too_rare(self, point: Point) -> bool:
+        """Whether the multipliers depend on a population that is too rare to resolve."""
+        family, x = self.family, point.x[:-1]
+        matters = needs_own_scale(
+            x, x + point.residual, point.info.jacobian[: family.n, : family.n]
+        )
+        return bool((self.is_free & matters & (abs(x) < _TOO_RARE)).any())
 
     def _through(self, point: Point | None) -> None:
         if point is None or not self._admissible(point):
@@ -273,6 +284,8 @@ class BranchTracer:
         points, period = [], old.info.times[-1]
         for new, onward in follower.steps(old, direction, length):
             self.advance(1)
+            if self._too_rare(new):
+                return _Half(points, "stalled")
             if merged := self._merged(old, new):
                 return _Half([*points, merged], "flip")
             for special in self._between(old, new, direction[-1] * onward[-1] < 0):

@@ -23,6 +23,23 @@ SAME_STATE = 1e-7
 # In typical sizes: a jump, and the flow over one period, are negligible below these.
 _NO_JUMP = 1e-6
 _NO_DRIFT = 1e-5
+# The map's slope in a state counts as 0 below the first of these, and as 1 within the second.
+_FLAT = 1e-2
+_NEUTRAL = 1e-6
+# Near a transcritical point, the slope in a population of size x is within this many times x of 1.
+_CURVATURE = 100
+
+
+def needs_own_scale(x: np.ndarray, image: np.ndarray, jacobian: ArrayLike) -> np.ndarray:
+    """Which states of a cycle must be resolved however small they are. `x` and its `image` under
+    the map are in typical sizes.
+
+    Such a state returns to its size, so it is not mere rounding error, and the map's slope in it
+    lies between 0 and 1. At 0 its size does not matter, and at 1 it is about to pass through zero.
+    """
+    slopes = np.diagonal(jacobian)
+    returns = abs(image - x) < 0.1 * (1 - slopes) * abs(x)
+    return returns & (slopes > _FLAT) & (1 - slopes > np.maximum(_CURVATURE * abs(x), _NEUTRAL))
 
 
 class Legs(NamedTuple):

@@ -14,7 +14,7 @@ from ...core.status import SolveError, is_ok
 from ...errors import BadInput
 from ..attractors.classify import Attractor, run_length, solve_attractor
 from ..attractors.replay import Replay, apparent_order, replay, run_from
-from ..continuation.fixed_points import Family
+from ..continuation.fixed_points import Family, needs_own_scale
 from ..cycles.cycle import Cycle, distance_to_cycle, in_family, seed_of
 from ..cycles.find import FROM_GUESS, FROM_START, solve_cycle
 from ..cycles.search import cycle_anywhere, prefer_reached
@@ -32,8 +32,6 @@ _ON_IT = 0.05
 _ABSENT = 1e-9
 # A population below this fraction of its size is too rare for continuation to resolve.
 RARE = 1e-4
-# The map's slope in a population counts as 0 or 1 if it is this near.
-_NEAR_SLOPE = 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,20 +65,15 @@ class Regime:
         return dataclasses.replace(self, posed=posed, size=np.maximum(self.size, abs(seed)))
 
     def rescaled(self) -> "Regime | None":
-        """The regime with each rare population measured in its own size; None if none needs that.
-
-        One does if it is on the cycle, and not mere rounding error, and the map's slope in it lies
-        between 0 and 1. At 0 its size does not matter, and at 1 it is about to pass through zero.
-        """
+        """The regime with each rare population in units of its own size; None if none needs it."""
         system, y, args, settings = self.posed
         is_rare = (self.signs * y > 0) & (abs(y) < RARE * self.size)
         if not is_rare.any():
             return None
         with np.errstate(all="ignore"):
             orbit = follow(system, y, args, self.order, settings)
-            slopes = np.diagonal(orbit.jacobian)
-        is_rare &= abs(orbit.y[-1] - y) < _NEAR_SLOPE / 10 * abs(y)
-        is_rare &= (slopes > _NEAR_SLOPE) & (slopes < 1 - _NEAR_SLOPE)
+            start, image = np.array([y, orbit.y[-1]]) / np.maximum(self.size, self.typical)
+            is_rare &= needs_own_scale(start, image, orbit.jacobian)
         size = np.where(is_rare, abs(y), self.size)
         return dataclasses.replace(self, size=size) if is_rare.any() else None
 
