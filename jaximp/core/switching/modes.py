@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..compile.closures import frozen
@@ -121,7 +120,7 @@ def _reconsider(point: _LocalSurfaces, old: _SideChoice, which: Array) -> _SideC
         rates = flow_in(point.surfaces, mode, t, point.y, released=True).result[0]
         return jnp.sum(normal * jnp.append(1, rates[: point.y.size]))
 
-    ways, times = np.array([1, -1], point.y.dtype), jnp.append(0, point.time_tolerance) + point.t
+    ways, times = jnp.array([1, -1], point.y.dtype), jnp.append(0, point.time_tolerance) + point.t
     rates, later = jax.vmap(jax.vmap(normal_rate, (0, None)), (None, 0))(ways, times)
     # At the end of sliding one normal component is zero, so ignore its rounding error. Under
     # forcing, most of that comes from the rounding of a late time.
