@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 RESULTS ?= results
 SITE ?= build/site
-SEEDS ?= 9900 10229
+SEEDS ?= 10110 10439
 TESTS ?= -m "not slow"
 
 .PHONY: audit demo test test-newest lint bench reference studies docs figures

@@ -125,7 +125,7 @@ def test_a_branch_goes_on_however_large_its_multiplier():
     model = ji.load(CASES / "measles.toml")
     with pytest.warns(ji.Doubt, match="could not be followed past T"):
         diagram = ji.continue_cycles(model.system, model.start, model.parameters, "T", (1, 4))
-    free = diagram.branches[0]
+    (free,) = (each for each in diagram.branches if abs(each.y[..., 1]).max() < 1e-12)
     assert free.ends == ("range", "range") and free.values[-1] == pytest.approx(4)
     # Without disease S relaxes to 1, and the multiplier is exp of the integral of beta S - m - g.
     decay = np.exp(-0.02 * 4)

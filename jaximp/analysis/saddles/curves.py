@@ -15,7 +15,7 @@ from ...core.paths.simulate import simulate
 from ...core.scales import typical_size
 from ...core.status import SolveError
 from ...core.system import Impulse, System, allowed, thresholds
-from ...errors import BadInput
+from ...errors import BadInput, collected_doubts
 from .saddle import Saddle, saddle_near
 from .search import Threshold
 
@@ -58,9 +58,11 @@ def _branch(
     switched = lambda each: dataclasses.replace(each, only_if=_Switched(each, np.bool_(not stable)))
     unit = System(field, [switched(impulse) for impulse in thresholds(system)])
     start = saddle.y + _OFFSET * direction
-    path = simulate(
-        unit, start, args, _LENGTH, samples=_POINTS, max_impulses=1, throw=False, **_ROUGH
-    )
+    # A branch may well run into an axis, where a warning of underflow would mean nothing.
+    with collected_doubts():
+        path = simulate(
+            unit, start, args, _LENGTH, samples=_POINTS, max_impulses=1, throw=False, **_ROUGH
+        )
     end = np.append(path.impulse_times, np.inf)[0]
     return np.asarray(path.y)[: np.searchsorted(np.asarray(path.t), end) + 1]
 
