@@ -56,9 +56,9 @@ def test_a_sweep_of_a_function_compiles_once_and_still_sees_what_the_function_re
     factor = [1.0]
     time = lambda a: factor[0] * ji.poincare_map(HARVESTED, START, a, throw=False).time
     exact = lambda h: np.log(h * 0.7 / (0.3 * (1 - h)))
-    ji.sweep(time, {"p": [0.1, 0.2]}, {"h": 0.6})
+    ji.sweep(time, {"p": [0.1, 0.2]}, {"h": 0.6, "p": 0.4})
     with compilations() as again:
-        table = ji.sweep(time, {"p": [0.3, 0.4, 0.5]}, {"h": 0.8})
+        table = ji.sweep(time, {"p": [0.3, 0.4, 0.5]}, {"h": 0.8, "p": 0.4})
     assert not again
     close(table.value, exact(0.8), rtol=1e-9)
     square = lambda a: factor[0] * a["x"] ** 2
