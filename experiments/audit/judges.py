@@ -286,11 +286,12 @@ def judge_optimize(simulator, question, answer):
 
 
 def sampled(model, question, paths, steps):
-    """By name, each quantity's value on each path."""
+    """By name, each quantity's value on each path; and the share of the jumps that were blurred."""
     ends = random_paths.follow(model, question["until"], question["collapse"], paths, steps)
     collapsed = np.isfinite(ends.time)
     removed = {f"removed({name})": taken for name, taken in zip(model.states, ends.removed)}
-    return {"the risk": collapsed, "the time to collapse": ends.time[collapsed], **removed}
+    found = {"the risk": collapsed, "the time to collapse": ends.time[collapsed], **removed}
+    return found, ends.blurred.sum() / max(1, ends.jumps.sum())
 
 
 def judge_risk(simulator, question, answer):
@@ -298,7 +299,7 @@ def judge_risk(simulator, question, answer):
         return "unanswered"
     model, effort = simulator.model, 4 if simulator.careful else 1
     paths, steps = 3000 * effort**2, 1000 * effort
-    found = sampled(model, question, paths, steps)
+    found, blurred = sampled(model, question, paths, steps)
     chance = {"mean": answer["probability"], "error": answer["probability_error"]}
     claims = {"the risk": chance | {"bias": answer["bias"]}, **answer["reports"]}
     if min(found["the risk"].sum(), answer["probability"] * answer["paths"]) >= 100:
@@ -310,8 +311,11 @@ def judge_risk(simulator, question, answer):
         step = question["until"] / steps * (name == "the time to collapse")
         tolerance = 4 * error + claim["bias"] + step + 1e-12 * abs(mean)
         if simulator.careful and abs(claim["mean"] - mean) > tolerance:
-            # These paths have a bias too, as where a jump is no larger than a step's noise.
-            tolerance += abs(sampled(model, question, paths, steps // 4)[name].mean() - mean)
+            # These paths have a bias too. Where a jump is less than a step's noise, it does not
+            # even shrink with the step.
+            if blurred > 0.1:
+                raise Unresolved
+            tolerance += abs(sampled(model, question, paths, steps // 4)[0][name].mean() - mean)
             verdict = "unchecked"
         require_close(claim["mean"], mean, tolerance, name)
     return verdict

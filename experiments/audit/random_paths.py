@@ -13,10 +13,14 @@ SHIFT = 0.5826
 
 
 class Ends(NamedTuple):
-    """For each path: its time of collapse or NaN, and what the jumps took of each state."""
+    """For each path: its time of collapse or NaN, what the jumps took of each state, and how many
+    jumps at thresholds it made. The `blurred` ones landed within the shift of their barrier, so the
+    next step was bound to fire them again."""
 
     time: np.ndarray
     removed: np.ndarray
+    jumps: np.ndarray
+    blurred: np.ndarray
 
 
 def drift(model, t, y):
@@ -28,10 +32,15 @@ def slopes(level, t, y, size):
     return np.array([(level(t, y + step) - level(t, y)) / step.sum() for step in steps])
 
 
+def spread_of(level, t, y, shake):
+    """The standard deviation of a level's change in one step."""
+    return np.sqrt(sum((level(t, y + each) - level(t, y)) ** 2 for each in shake))
+
+
 def crossing(level, t, old, new, shake, is_rising):
     """The part of the step after which each path meets a level's zero, or infinity."""
     before, after = level(t, old), level(t, new)
-    spread = np.sqrt(sum((level(t, old + each) - before) ** 2 for each in shake))
+    spread = spread_of(level, t, old, shake)
     # Noise crosses a threshold both ways at once.
     side = np.where((spread > 0) & (not is_rising), np.sign(before), -1)
     before, after = side * before, side * after - SHIFT * spread
@@ -54,7 +63,7 @@ def follow(model, until, collapse, paths, steps):
     dates = [(date, each) for each in model.impulses if each.dates for date in each.dates(until)]
     times = np.unique([*np.linspace(0, until, steps + 1), *(date for date, _ in dates)])
     y = np.tile(model.start[:, None], paths)
-    ends = Ends(np.full(paths, np.nan), np.zeros_like(y))
+    ends = Ends(np.full(paths, np.nan), np.zeros_like(y), *np.zeros((2, paths)))
     alive, own = np.arange(paths), np.eye(len(y))[:, :, None]
     for old_t, t in zip([0, *times], times):
         dt = t - old_t
@@ -74,6 +83,9 @@ def follow(model, until, collapse, paths, steps):
                 on_it = y[:, met] - impulse.level(t, y[:, met]) * way / (way**2).sum(axis=0)
                 y[:, met] = jump(model, impulse, t, on_it, True)
                 ends.removed[:, alive[met]] += on_it - y[:, met]
+                spread = spread_of(impulse.level, t, y[:, met], [x[:, met] for x in each_noise])
+                ends.jumps[alive[met]] += 1
+                ends.blurred[alive[met]] += abs(impulse.level(t, y[:, met])) < SHIFT * spread
         going = first != len(thresholds)
         for impulse in (each for date, each in dates if date == t):
             before, y = y, jump(model, impulse, t, y, going)
