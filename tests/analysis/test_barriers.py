@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import gammaincc
 from scipy.stats import norm
@@ -174,3 +175,18 @@ def test_the_mean_over_a_path_that_collapses_at_once_is_its_start():
     report = {"mean": lambda path, a: path.mean(0)}
     found = ji.risk(GROWTH, 0.4 * ONE, {"r": 0.5, "s": 0.6}, 2, halved, report=report, paths=100)
     close(found.reports["mean"].mean, 0.4, rtol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_comparison_that_always_holds_does_not_move_a_touch_whatever_its_units(unit):
+    """A Brownian motion is put back to 0 whenever it reaches 1, and `y <= 2 unit` always holds.
+    The third state keeps the time of the first jump, or else 1."""
+    both = lambda t, y, a: jnp.minimum(y[0] - 1, 2 * a - y[1])
+    jump = lambda t, y, a: jnp.array([0, y[1], jnp.minimum(y[2], t)])
+    noise = lambda t, y, a: jnp.array([1, 0.01 * a, 0])
+    walk = ji.System(lambda t, y, a: 0 * y, ji.Impulse(both, jump), noise=noise)
+    start, never = jnp.array([0, unit, 1]), lambda t, y, a: y[0] <= -100
+    report = {"first": lambda path, a: path.y[2]}
+    found = ji.risk(walk, start, unit, 1, never, report=report, paths=20_000, step=0.5)
+    exact = quad(lambda t: 1 - 2 * norm.cdf(-(t**-0.5)), 0, 1)[0]
+    within_errors(found.reports["first"].mean, exact, found.reports["first"].error)

@@ -6,17 +6,20 @@ The barriers are the impulses' thresholds, and the inequalities of the collapse 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..integrate.event_detection import carried_across
 from ..integrate.flight import Guard
+from ..options import epsilon, next_to_nothing
+from ..paths.comparisons import comparisons_in
 from ..paths.conditions import Condition
 from ..poincare import guard_of
 from ..switching.surfaces import Surfaces
 from ..system import System, thresholds
 from .bridge import Gap, Level, extremes, gap, touches
-from .noise import diffusion_of
+from .noise import diffusion_along, diffusion_of
 
 
 def barriers(
@@ -53,10 +56,10 @@ class StepPlace(NamedTuple):
 class BarrierStep(NamedTuple):
     """One barrier over one step.
 
-    `held` is its guard function, with each switch held on the side where the step began. `old` and
-    `new` are the distances to its zero at the two ends. The path has `touched` that zero, or a
-    switch has `carried` the guard across it by a jump. The caller clears `armed` for a barrier that
-    must not fire in this step.
+    `held` is its guard function, with each switch held on the side where the step began, and any
+    comparisons in it on one scale. `old` and `new` are the distances to its zero at the two ends.
+    The path has `touched` that zero, or a switch has `carried` the guard across it by a jump. The
+    caller clears `armed` for a barrier that must not fire in this step.
     """
 
     barrier: Guard
@@ -76,6 +79,30 @@ def _held(level: Level, t: Array, y: Array) -> Level:
     return lambda t, y: surfaces.held(t, y, sides)[0]
 
 
+def _balanced(level: Level, diffusion: Level, start: StepPlace, end: StepPlace) -> Level:
+    """A guard that is the least or greatest of several comparisons, with each divided by how far it
+    can move in this step. It has the same zeros.
+
+    In their own units, a comparison that is far from changing may still have the least value. It
+    would then hide how far the step went beyond another, and so falsify the time of the touch.
+    """
+    parts = lambda t, y: comparisons_in(lambda t, y: level(t, y) >= 0, t, y)
+    levels = lambda t, y: parts(t, y).levels
+    if jax.eval_shape(levels, start.t, start.y).size == 1:
+        return level
+    noise, normals = diffusion(start.t, start.y), jax.jacrev(levels, 1)(start.t, start.y)
+    variances = jnp.stack([jnp.sum(diffusion_along(noise, normal) ** 2) for normal in normals])
+    old, new = levels(start.t, start.y), levels(end.t, end.y)
+    moves = jnp.sqrt(variances * (end.t - start.t)) + abs(new - old)
+    scales = moves + epsilon() * abs(old) + next_to_nothing()
+
+    def balanced(t: Array, y: Array) -> Array:
+        values, _, join = parts(t, y)
+        return join(values / scales).reshape(())
+
+    return balanced
+
+
 def over_step(
     barriers: Sequence[Guard],
     diffusion: Level,
@@ -89,7 +116,8 @@ def over_step(
     `signed` marks the states that keep their sign. `uniforms` are the random numbers from which the
     bridge's extreme towards each barrier is drawn.
     """
-    levels = [_held(barrier.value, start.t, start.y) for barrier in barriers]
+    held_levels = (_held(barrier.value, start.t, start.y) for barrier in barriers)
+    levels = [_balanced(held, diffusion, start, end) for held in held_levels]
     olds = [gap(held, diffusion, start.t, start.y, signed) for held in levels]
     barrier_steps = []
     for barrier, held, old, extreme in zip(barriers, levels, olds, extremes(olds, uniforms)):

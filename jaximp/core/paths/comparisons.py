@@ -18,6 +18,7 @@ _JOINS = {"and": jnp.minimum, "or": jnp.maximum}
 _REDUCTIONS = {"reduce_and": jnp.min, "reduce_or": jnp.max}
 _EXTREMES = {"max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
 _REARRANGEMENTS = ("squeeze", "reshape", "slice", "broadcast_in_dim", "concatenate", "stack")
+_CASTS = ("reshape", "convert_element_type")
 # These must stay whole, for a flight to know them as switches.
 _WHOLE = ("remainder", "floor_divide")
 # Each comparison is a guard of its own, which takes time to compile. If there are more than this,
@@ -102,6 +103,10 @@ def _candidates(operands: list[Any], extreme: Array) -> list[Any]:
     return list(numbers) if extreme.ndim == 0 and numbers.size <= _MOST else []
 
 
+def _is_alike(a: Array, b: Array) -> bool:
+    return (a.shape, a.dtype) == (b.shape, b.dtype)
+
+
 def _with_parts(equation: Any, operands: list[Any]) -> Sequence[Any]:
     name = equation.primitive.name
     values = list(map(_plain, operands))
@@ -111,6 +116,8 @@ def _with_parts(equation: Any, operands: list[Any]) -> Sequence[Any]:
         return [_Truth(results[0], _compared(_SIGNS[name], name in ("gt", "lt"), *sides))]
     if name in _EXTREMES and (candidates := _candidates(operands, results[0])):
         return [_Extreme(results[0], _EXTREMES[name], candidates)]
+    if name in _CASTS and isinstance(operands[0], _Extreme) and _is_alike(values[0], results[0]):
+        return operands[:1]
     if not operands or not all(isinstance(each, _Truth) for each in operands):
         return results
     parts = [each.parts for each in operands]
