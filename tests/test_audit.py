@@ -52,6 +52,16 @@ def test_the_simulator_sees_a_crossing_that_is_shorter_than_its_step():
     close([jump.t for jump in path.jumps], [np.arcsin(1 - 1e-8)], atol=1e-6)
 
 
+def test_cycles_that_share_one_state_are_not_alike():
+    # A stock that halves in each period is restocked to 1 if a check finds it below the level.
+    check = {"every": 1, "only_if": "x < level", "jump": {"x": "1"}}
+    tables = {"state": {"x": 1}, "parameters": {"level": 0.3}, "impulse": [check]}
+    simulator = Simulator(Model(tables | {"equations": {"x": "-log(2)*x"}}), 1)
+    y, size = np.array([0.5**long_run.PHASE]), np.ones(1)
+    at = lambda level: long_run.cycle_near(simulator.at(level=level), y, 2, size)
+    assert judges.is_alike(at(0.3), at(0.4), size) and not judges.is_alike(at(0.3), at(0.6), size)
+
+
 def test_the_small_steps_give_a_falling_stock_its_risk():
     tables = {"state": {"x": 1}, "equations": {"x": "0.5*x"}, "noise": {"x": "0.6*x"}}
     ends = random_paths.follow(Model(tables | {"impulse": []}), 2, "x <= 0.5", 20_000, 200)

@@ -203,11 +203,15 @@ def judge_limit(simulator, name, first, limit, size, span):
 
 
 def is_alike(cycle, other, size):
+    """Two cycles may share the state at which they are looked at, as where a restocking sets it.
+    So their means are compared too."""
+    mean = lambda cycle: cycle.orbit.path.integral / cycle.orbit.period
     return (
         cycle
         and cycle.multiplier < 1
         and cycle.orbit.path.impulses == other.orbit.path.impulses
         and abs((cycle.orbit.y - other.orbit.y) / size).max() < 2e-3
+        and abs((mean(cycle) - mean(other)) / size).max() < 2e-3
         and abs(cycle.orbit.period / other.orbit.period - 1) < 2e-3
     )
 
