@@ -29,7 +29,7 @@ def number(claim, printed, value):
     verdict = (
         "agrees" if abs(gap) <= unit / 2 else "agrees, truncated" if 0 < gap < unit else "differs"
     )
-    return claim, printed, f"{float(value):.{max(7, len(printed) - 2)}f}", verdict
+    return claim, printed, f"{float(value):.{max(7, len(printed) - 1)}f}", verdict
 
 
 def word(claim, printed, computed):

@@ -76,7 +76,7 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
 
 def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     from ..core.autonomy import TimeDependent, WrongPeriod
-    from ..core.impulses.opening import doubt_start
+    from ..core.impulses.initial_events import doubt_start
     from ..model.model import chances_of, place_of_time, source_of
     from ..model.xpp.translate import is_ode_file
 
@@ -84,7 +84,7 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
         with collected_doubts() as doubts:
             report = analysis.handler(job, **flags)
             if analysis.from_start:
-                doubt_start(*job.problem, every=True)
+                doubt_start(*job.problem, check_all=True)
     except TimeDependent as error:
         source = Path(source_of(job.model))
         remedy = _EXTEND_IT.format(source.name) if is_ode_file(source) else ""

@@ -18,7 +18,7 @@ from .derivatives.event_time import Closure
 from .display import shown
 from .failure import nan_unless, raise_if_failed
 from .impulses.cascade import cascade, most_rounds
-from .impulses.opening import may_open, opening
+from .impulses.initial_events import initial_events, may_fire_at_start
 from .impulses.saltation import apply_jumps, turned_back
 from .impulses.schedule import is_too_fine, nearest_date, next_date
 from .integrate.flight import Flight, Guard, GuardKind, after
@@ -163,13 +163,14 @@ def _first_leg(
     active: ArrayLike,
     dates: bool,
 ) -> Leg:
-    """`advance`, but where `is_start` an impulse may fire at once. `dates` is as in `opening`."""
-    if not may_open(system, dates):
+    """`advance`, but where `is_start` an impulse may fire at once. `dates` is as in
+    `initial_events`."""
+    if not may_fire_at_start(system, dates):
         return advance(system, y, args, t0, settings, active=active)
-    first = opening(system, y, args, t0, dates)
+    first = initial_events(system, y, args, t0, dates)
     at_once = jnp.any(first.fired) & is_start
     leg = advance(system, y, args, t0, settings, active=~at_once & active)
-    instant = instant_leg(y, first.y_then, first.time, first.fired)
+    instant = instant_leg(y, first.y_at_date, first.time, first.fired)
     return choose(at_once, instant._replace(code=first.code), leg)
 
 

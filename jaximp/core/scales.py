@@ -218,8 +218,8 @@ def parameter_unit(
 def scaled_atol(system: System, y: Float[ArrayLike, " n"], args: PyTree = None) -> float:
     """The `atol` that the command line uses: the default, lowered if some state is tiny.
 
-    A flight scales `atol` by its largest state, if that is below 1. That is not enough where the
-    states differ in size by more than 1e4, or all start at zero.
+    A flight scales `atol` by its largest state, if that is below 1. That is not enough where a
+    state starts below 1e-4 times that scale, or all start at zero.
 
     Args:
         system: the flow and its impulses.

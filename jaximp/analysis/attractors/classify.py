@@ -16,7 +16,7 @@ from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
 from ...core.display import shown
 from ...core.failure import nan_unless, raise_if_failed, without_derivative
-from ...core.impulses.opening import doubt_start, opening
+from ...core.impulses.initial_events import doubt_start, initial_events
 from ...core.jacobian import with_counters_reset
 from ...core.linalg import norm
 from ...core.options import Options, Settings, next_to_nothing, underflows
@@ -178,7 +178,7 @@ def solve_attractor(problem: Problem, run: RunLength) -> Attractor:
     inputs = flown.values, y
     pure = pure._replace(values=frozen(pure.values))
     system, args = flown.system, frozen(flown.values)
-    y = opening(system, frozen(y), args, xp.zeros((), y.dtype)).y
+    y = initial_events(system, frozen(y), args, xp.zeros((), y.dtype)).y
     typical = typical_size(system, y, args)
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
     underflowed, full_record = underflows(record.y), record

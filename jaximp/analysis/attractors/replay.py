@@ -16,7 +16,7 @@ from ...core import status
 from ...core.arguments import as_real
 from ...core.compile.host import on_host
 from ...core.compile.jit import compiled
-from ...core.impulses.opening import opening
+from ...core.impulses.initial_events import initial_events
 from ...core.jacobian import Orbit, follow, with_counters_reset
 from ...core.options import underflows
 from ...core.shared_flight import linearised_leg
@@ -101,7 +101,7 @@ def _stretches(posed: Problem, most: int) -> Iterator[_Stretch]:
 def _runs(posed: Problem, most: int) -> Iterator[Iterates]:
     """Ever longer runs from one start, up to `most` impulses or a failure."""
     system, y, args, _ = posed
-    seed = opening(system, y, args, as_real(0), dates=False).y
+    seed = initial_events(system, y, args, as_real(0), dates=False).y
     n = y.size - system._section.phase
     states, count, look = np.empty((most, n), y.dtype), 0, _FIRST_LOOK
     for legs in _stretches(posed.starting_at(seed), most):

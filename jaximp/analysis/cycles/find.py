@@ -13,7 +13,7 @@ from ...core.compile.closures import frozen
 from ...core.compile.host import on_host, transforming, while_loop, xp
 from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
-from ...core.impulses.opening import opening
+from ...core.impulses.initial_events import initial_events
 from ...core.jacobian import Orbit, follow
 from ...core.options import Options
 from ...core.scales import typical_size
@@ -170,7 +170,7 @@ def find_orbit(posed: Problem, order: int, search_options: SearchOptions) -> Orb
     system, y, args = pure.system, frozen(y), pure.values
     strategies = _strategies(order)
     settings = dataclasses.replace(settings, adjoint=None)
-    y = opening(system, y, args, xp.zeros((), y.dtype), dates=False).y
+    y = initial_events(system, y, args, xp.zeros((), y.dtype), dates=False).y
     evaluate = lambda y, active: follow(system, y, args, order, settings, active)
     compile_ahead(system, y, args, settings)
     states = state_scales(system, y, args, typical_size(system, y, args))

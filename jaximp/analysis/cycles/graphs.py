@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ...core import status
 from ...core.arguments import as_real, prepare
-from ...core.impulses.opening import opening
+from ...core.impulses.initial_events import initial_events
 from ...core.jacobian import follow, with_counters_reset
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
@@ -66,7 +66,7 @@ def iterates(
     """The first `count` images of `y` under `order` returns; NaN once one fails."""
     system, y, args, settings = prepare(system, y, args, options)
     visited = np.full((count, y.size), np.nan)
-    y = opening(system, y, args, as_real(0)).y
+    y = initial_events(system, y, args, as_real(0)).y
     for i in range(count):
         orbit = follow(system, y, args, order, settings)
         if orbit.code != status.OK:

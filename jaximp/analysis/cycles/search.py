@@ -11,7 +11,7 @@ from ... import defaults
 from ...core import status
 from ...core.arguments import check_order
 from ...core.compile.host import to_jax, transforming
-from ...core.impulses.opening import doubt_start
+from ...core.impulses.initial_events import doubt_start
 from ...core.options import Options
 from ...core.status import SolveError, as_status, code_of, explain, is_ok
 from ...core.system import System

@@ -28,12 +28,12 @@ from .profile import profile_intervals
 from .refit import BetterFit, ProfileCentre
 from .result import Fit, Fitted, fitted_points
 from .search import search
-from .settle import Best, deviance, settle, spacing
+from .settle import Best, negative_log_likelihood, settle, spacing
 from .starts import check_logarithms, with_units_from_data
 
 # How often the fit may restart from a better point that a profile likelihood finds.
 _RESTARTS = 3
-# Two fits whose deviances differ by less than this are as good as each other.
+# Two fits whose log-likelihoods differ by less than this are as good as each other.
 _SAME_FIT = 1e-6
 # The time error (see `misfit`) while profiling, as a fraction of the time between observations. It
 # can only widen an interval.
@@ -61,7 +61,7 @@ def fit(
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Fit:
-    """Estimate parameters and starts from data, by least squares with a variance for each column.
+    """Estimate parameters and initial states, by least squares with a variance for each column.
 
     It needs float64, and does not work under `jit`.
 
@@ -73,7 +73,8 @@ def fit(
         vary: the names of the parameters and states to fit; as a dict, with bounds or None.
         states: the names of the states; by default `y0`, `y1` and so on.
         errors: `"additive"`, or `"log"` if they are in proportion to the values.
-        starts: how many first guesses to follow. With 1, no others are ever tried.
+        starts: how many first guesses to follow in one round. If the result is in doubt, up to
+            three more rounds follow, unless this is 1.
         intervals: whether the 95% intervals profile the likelihood. If not, they are Wald
             intervals, from the standard errors.
         throw: whether finding no best fit raises. If not, the result has a `status`.
@@ -137,7 +138,7 @@ def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[
             return _summary(problem, best, tried, profiles)
         except BetterFit as better:
             other = settle(problem, better.values, best.weighting)
-        gain = deviance(problem, best) - deviance(problem, other)
+        gain = negative_log_likelihood(problem, best) - negative_log_likelihood(problem, other)
         if abs(gain) < _SAME_FIT:
             # The profile's point was better only because a profile allows a time error.
             return _summary(problem, best, tried, profiles, may_improve=False)
@@ -174,21 +175,21 @@ def _summary(
     is_unidentifiable = np.isin(
         names, [name for group in unidentifiable for name in group.names]
     ) | bool(failure)
-    deviations = np.where(is_unidentifiable, np.inf, np.sqrt(np.diag(covariance)))
+    standard_errors = np.where(is_unidentifiable, np.inf, np.sqrt(np.diag(covariance)))
     correlation = np.where(
         is_unidentifiable | is_unidentifiable[:, None],
         np.nan,
-        covariance / np.outer(deviations, deviations),
+        covariance / np.outer(standard_errors, standard_errors),
     )
     profiles = profiles and not failure and not exact_columns(problem, weighting.noise).all()
-    ends, confirmed = _intervals(problem, best, covariance, deviations, profiles, may_improve)
+    ends, confirmed = _intervals(problem, best, covariance, standard_errors, profiles, may_improve)
     by_name = lambda numbers: dict(zip(names, numbers))
     noise = zip((*problem.columns, DATES), weighting.noise.tolist(), problem.count())
     found = Fit(
         status=Status.no_convergence if failure else Status.ok,
         message=failure,
         parameters=by_name(values.tolist()),
-        standard_errors=by_name(deviations.tolist()),
+        standard_errors=by_name(standard_errors.tolist()),
         intervals=by_name(map(tuple, ends.tolist())),
         correlation=by_name(map(by_name, np.clip(correlation, -1, 1).tolist())),
         residual_sum=float(sum(each.residuals @ each.residuals for each in points)),
@@ -207,7 +208,7 @@ def _intervals(
     problem: FitProblem,
     best: Best,
     covariance: np.ndarray,
-    deviations: np.ndarray,
+    standard_errors: np.ndarray,
     profiles: bool,
     may_improve: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -216,7 +217,8 @@ def _intervals(
 
     quantiles = stdtrit(degrees_of_freedom(problem, best.estimate), 0.975)
     values, unknowns = best.estimate.values, problem.unknowns
-    ends = np.clip(values + quantiles * deviations * [[-1], [1]], unknowns.low, unknowns.high).T
+    reach = quantiles * standard_errors
+    ends = np.clip([values - reach, values + reach], unknowns.low, unknowns.high).T
     confirmed = np.ones(ends.shape, bool)
     if profiles:
         weighting = best.weighting._replace(time_error=_PROFILE_TIME_ERROR * spacing(problem))
@@ -225,7 +227,7 @@ def _intervals(
         centre = ProfileCentre(
             best.estimate, covariance * ~is_idle[:, None], weighting, quantiles, floor, {}
         )
-        which = np.flatnonzero(np.isfinite(deviations) | is_idle).tolist()
+        which = np.flatnonzero(np.isfinite(standard_errors) | is_idle).tolist()
         for i, both in profile_intervals(problem, centre, which).items():
             ends[i], confirmed[i] = zip(*both)
     return ends, confirmed

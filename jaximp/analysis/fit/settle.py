@@ -31,7 +31,7 @@ _REWEIGHTINGS = 30
 _UNSTEADY = 1e-3
 # One degree of freedom, allowing for rounding.
 _ONE = 0.999
-# Starts agree if their deviances differ by less than this.
+# Starts agree if their log-likelihoods differ by less than this.
 _AS_GOOD = 1e-3
 
 
@@ -69,15 +69,15 @@ def spreads(problem: FitProblem) -> np.ndarray:
 def better_of(problem: FitProblem, best: Best, other: Best) -> Best:
     """The better fit. If they are as good as each other, the first, credited with the starts of
     both."""
-    gain = deviance(problem, best) - deviance(problem, other)
+    gain = negative_log_likelihood(problem, best) - negative_log_likelihood(problem, other)
     if gain > _AS_GOOD:
         return other
     return best._replace(agree=best.agree + other.agree * (gain > -_AS_GOOD))
 
 
-def deviance(problem: FitProblem, best: Best) -> float:
-    """The negative log-likelihood up to a constant (half the usual deviance), by which fits with
-    different variances are compared.
+def negative_log_likelihood(problem: FitProblem, best: Best) -> float:
+    """The negative log-likelihood up to a constant, by which fits with different variances are
+    compared.
 
     The variances' correction for degrees of freedom is undone. Otherwise a fit in which some
     unknowns have no effect would beat one that fits more closely.

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ...core import status
 from ...core.compile.closures import frozen
 from ...core.compile.host import choose
-from ...core.impulses.opening import opening
+from ...core.impulses.initial_events import initial_events
 from ...core.integrate.flight import after
 from ...core.jacobian import with_counters_reset
 from ...core.poincare import advance
@@ -104,8 +104,8 @@ def _present_values(
         return new._replace(code=jnp.where(leg.code == status.OK, code, leg.code))
 
     zero = jnp.zeros((), y.dtype)
-    first = opening(system, y, args, zero)
-    sums = gain(first.time, y, first.y_then, first.fired, zero)
+    first = initial_events(system, y, args, zero)
+    sums = gain(first.time, y, first.y_at_date, first.fired, zero)
     code = jnp.where(cycle.status == status.Status.ok, status.RUNNING, status.NO_CONVERGENCE)
     code = jnp.where(first.code == status.OK, code, first.code)
     turn = _Turn(zero, first.y, 0 * sums)

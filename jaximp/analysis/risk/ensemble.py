@@ -26,7 +26,7 @@ from ...core.chance.paths import follow, start_path
 from ...core.chance.streams import START, Stream
 from ...core.compile.host import to_host, transforming
 from ...core.compile.jit import default_devices
-from ...core.impulses.opening import doubt_start
+from ...core.impulses.initial_events import doubt_start
 from ...core.options import Settings
 from ...core.paths.conditions import side_of
 from ...core.system import Function, System, clocks

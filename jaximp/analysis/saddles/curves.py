@@ -58,7 +58,8 @@ def _branch(
     switched = lambda each: dataclasses.replace(each, only_if=_Switched(each, np.bool_(not stable)))
     unit = System(field, [switched(impulse) for impulse in thresholds(system)])
     start = saddle.y + _OFFSET * direction
-    # A branch may well run into an axis, where a warning of underflow would mean nothing.
+    # A simulation's warnings are about the user's own start and populations. They do not apply to a
+    # manifold, which may well begin beyond a threshold or run into an axis.
     with collected_doubts():
         path = simulate(
             unit, start, args, _LENGTH, samples=_POINTS, max_impulses=1, throw=False, **_ROUGH

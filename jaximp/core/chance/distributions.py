@@ -10,12 +10,18 @@ from ...errors import BadInput
 
 # The meaning of each kind's two numbers.
 KINDS = {"normal": "mean, deviation", "uniform": "low, high", "lognormal": "median, sigma"}
+_RULES = {
+    "normal": "no negative spread",
+    "uniform": "the lower end first",
+    "lognormal": "a positive median and no negative spread",
+}
 # For pairs of names, the correlation of their normal scores in a Gaussian copula.
 Correlation = Mapping[str, Mapping[str, float]]
 
 
 class Distribution(NamedTuple):
-    """`("normal", mean, deviation)`, `("uniform", low, high)` or `("lognormal", median, sigma)`."""
+    """`("normal", mean, deviation)`, `("uniform", low, high)` or `("lognormal", median, sigma)`,
+    where `sigma` is the standard deviation of the logarithm."""
 
     kind: str
     first: float
@@ -28,11 +34,10 @@ class Distribution(NamedTuple):
         valid = {
             "normal": second >= 0,
             "uniform": first <= second,
-            "lognormal": first > 0 <= second,
+            "lognormal": first > 0 and second >= 0,
         }
         if not (valid[kind] and math.isfinite(first + second)):
-            rule = "the lower end first" if kind == "uniform" else "no negative spread or median"
-            raise BadInput(f"{kind}({KINDS[kind]}) needs finite numbers, with {rule}.")
+            raise BadInput(f"{kind}({KINDS[kind]}) needs finite numbers, with {_RULES[kind]}.")
         return Distribution(kind, float(first), float(second))
 
     @property
@@ -50,7 +55,8 @@ def correlation_matrix(names: list[str], correlation: Correlation) -> np.ndarray
             if first in names and second in names and first != second:
                 i, j = names.index(first), names.index(second)
                 matrix[i, j] = matrix[j, i] = value
-    if len(names) and not np.linalg.eigvalsh(np.nan_to_num(matrix, nan=9))[0] > -1e-9:
+    # A correlation matrix is positive semidefinite, up to rounding.
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix).min(initial=0) < -1e-9:
         raise BadInput("These correlations cannot all hold together. Check their signs and sizes.")
     return matrix
 
@@ -58,7 +64,8 @@ def correlation_matrix(names: list[str], correlation: Correlation) -> np.ndarray
 def standard_error(
     gradient: Mapping[str, float], uncertain: Mapping[str, Distribution], correlation: Correlation
 ) -> float:
-    """The standard error of a quantity with this gradient, by the delta method."""
+    """The standard error of a quantity with this gradient, by the delta method. The copula's
+    correlations stand in for Pearson's, which is exact only for normal distributions."""
     names = [name for name in uncertain if name in gradient and uncertain[name].deviation]
     swings = np.array([float(gradient[name]) * uncertain[name].deviation for name in names])
     return float(np.sqrt(abs(swings @ correlation_matrix(names, correlation) @ swings)))

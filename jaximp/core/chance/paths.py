@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from .. import status
 from ..compile.host import choose
-from ..impulses.opening import opening
+from ..impulses.initial_events import initial_events
 from ..integrate.flight import after
 from ..poincare import advance
 from ..system import thresholds
@@ -35,7 +35,7 @@ def start_path(model: PathModel, y: Array) -> PathState:
         collapsed=jnp.asarray(False),
         code=jnp.asarray(status.OK),
     )
-    first = opening(model.system, y, args_on(model, path), zero)
+    first = initial_events(model.system, y, args_on(model, path), zero)
     return arrived(model, path._replace(code=first.code), zero, y, first.y, first.fired.any())
 
 

@@ -57,7 +57,7 @@ def may_start_at_zero(clock: TimedImpulse) -> bool:
     return clock.first is not None or clock.at is not None
 
 
-def opens(clock: TimedImpulse, t0: Array, args: PyTree) -> Array:
+def is_due_at_start(clock: TimedImpulse, t0: Array, args: PyTree) -> Array:
     """Whether a date of 0 fires at this start. At any other start, a date at `t0` counts as
     past."""
     return (t0 == 0) & (clock.dates(args) == 0).any()

@@ -1,4 +1,4 @@
-"""Any Diffrax solver as a function that makes one trial step."""
+"""A Diffrax solver for y' = f(t, y), as a function that makes one trial step."""
 
 import functools
 from collections.abc import Callable
@@ -17,7 +17,8 @@ from .runge_kutta import Field, Rates, StepEstimate, looped_step, unrolled_step
 
 Stepper = Callable[[Array, Components, Components, Array], StepEstimate]
 
-# Where in a step the interpolant is sampled. Uneven, so that no period hides between them all.
+# The fractions of a step at which the guards' rates are sampled on its interpolant. They are
+# uneven, to avoid aliasing with a periodic guard.
 _SAMPLES = (0.07, 0.21, 0.38, 0.53, 0.71, 0.9)
 
 
@@ -87,7 +88,7 @@ def _filled(solver: diffrax.AbstractSolver, settings: Settings) -> diffrax.Abstr
 
 
 def adaptive(settings: Settings) -> diffrax.AbstractSolver:
-    """The solver, ready to run and with an error estimate."""
+    """The solver, ready to run. If it has no error estimate, it gets one by step doubling."""
     solver = _filled(settings.solver, settings)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return solver

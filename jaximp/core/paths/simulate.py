@@ -21,7 +21,7 @@ from ..compile.pure import uses_time
 from ..display import shown
 from ..failure import nan_unless, raise_if_failed, stop_gradient_unless
 from ..impulses.cascade import doubt_skipped
-from ..impulses.opening import doubt_start
+from ..impulses.initial_events import doubt_start
 from ..options import Options, epsilon, least_population, next_to_nothing
 from ..scales import populations
 from ..status import Status, as_status

@@ -14,7 +14,7 @@ from ..compile.jit import compiled
 from ..derivatives.event_time import midpoint_step
 from ..failure import stop_gradient_unless
 from ..impulses.cascade import most_rounds, triggered
-from ..impulses.opening import opening
+from ..impulses.initial_events import initial_events
 from ..impulses.saltation import jumps_in_turn
 from ..impulses.zeno import are_crowded, were_piling_up
 from ..integrate.flight import after
@@ -117,7 +117,7 @@ def blank_cursor(system: System, y: Array) -> Cursor:
 
 def begin(plan: Simulation, y: Array) -> tuple[Cursor, LegRecord]:
     system, t0 = plan.system, plan.t0
-    first = opening(system, y, plan.args, t0, cascades=False)
+    first = initial_events(system, y, plan.args, t0, cascades=False)
     no = xp.asarray(False)
     sample = xp.where(_has_come(plan.t1, t0), plan.samples + 1, 1)
     cursor = blank_cursor(system, first.y)._replace(t=t0, sample=sample)
@@ -127,7 +127,7 @@ def begin(plan: Simulation, y: Array) -> tuple[Cursor, LegRecord]:
     code = xp.where(_is_over(plan, cursor), status.OK, status.RUNNING)
     code = xp.where(first.code == status.OK, code, first.code)
     y_asked = None if plan.times is None else y
-    record = LegRecord(first.time, y, first.y_then, _first(first.fired), ~no, no, y_asked)
+    record = LegRecord(first.time, y, first.y_at_date, _first(first.fired), ~no, no, y_asked)
     return (
         cursor._replace(code=xp.where(plan.t1 >= t0, code, status.STEP_LIMIT)),
         jax.tree.map(lambda x: xp.asarray(x)[None], record),
