@@ -205,3 +205,40 @@ def test_sliding_comes_to_rest_at_a_pseudo_equilibrium_which_the_portrait_shows(
     close(np.nanmax(abs(drawn["switching line"][:, 0] - 0.5)), 0, atol=1e-12)
     heights = drawn["sliding segment"][:, 1]
     close([np.nanmin(heights), np.nanmax(heights)], [-0.3, 0.5], atol=0.005)
+
+
+# The clock fires in every sixth period of the forcing, and takes u one step of the logistic map.
+SELDOM = """
+period = 1
+parameters = { r = 2.5 }
+state = { x = 0.6666666666666666, u = 0.3 }
+equations = { x = "1 + cos(2*pi*t)", u = "-0.1*u" }
+[[impulse]]
+every = 1
+only_if = "x > 6.5"
+jump = { x = "0.1*x", u = "r*u*exp(0.6)*(1 - u*exp(0.6))" }
+"""
+
+
+def test_jumps_that_are_few_are_not_mixed_with_the_periods_between_them(tmp_path):
+    path, table = written(tmp_path, SELDOM), tmp_path / "states.csv"
+    found = answer("attractor", path, "--impulses", "2000", "--out", table)
+    assert (found["kind"], found["order"]) == ("cycle", 1)
+    close([found["period"], found["lyapunov_per_impulse"]], [6, np.log(0.5)], rtol=1e-8)
+    close(list(found["state"].values()), [2 / 3, 0.6], rtol=1e-8)
+    close(np.loadtxt(table, delimiter=",", skiprows=1), np.tile([2 / 3, 0.6], (250, 1)), rtol=1e-8)
+
+
+@pytest.mark.parametrize("keep", [64, 500])
+def test_the_exponent_per_impulse_does_not_depend_on_how_many_states_are_kept(tmp_path, keep):
+    model = ji.load(written(tmp_path, SELDOM))
+    fate = ji.find_attractor(model.system, model.start, {"r": 3.9}, impulses=2000, keep=keep)
+    u = [0.3]
+    for _ in range(100_000):
+        u.append(3.9 * u[-1] * (1 - u[-1]))
+    exponent = np.log(abs(3.9 * (1 - 2 * np.array(u)))).mean()
+    assert fate.kind == "chaos"
+    assert abs(fate.lyapunov_per_impulse - exponent) < 3 * fate.uncertainty_per_impulse < 0.3
+    seen = np.asarray(fate.y)[-250:]
+    close(seen[1:, 1], 3.9 * seen[:-1, 1] * (1 - seen[:-1, 1]), rtol=1e-7)
+    assert np.isnan(fate.y[:-250]).all()

@@ -1,7 +1,7 @@
 """The long-run fate of a start: a cycle, an equilibrium or chaos, with Lyapunov exponents."""
 
 import dataclasses
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -30,8 +30,16 @@ from ..equilibria.roots import nearest_root, spectrum
 from ..problem import Problem, examine
 from ..sections.forcing import in_step
 from ..sections.section import origin_of, stroboscopic
-from .lyapunov import Exponents, ReturnRecord, average, is_chaotic, per_unit_time, record_returns
-from .recurrence import EXACT, best_recurrence, confirm_cycle, is_impulse
+from .lyapunov import (
+    Exponents,
+    ReturnRecord,
+    average,
+    error_of_mean,
+    is_chaotic,
+    per_unit_time,
+    record_returns,
+)
+from .recurrence import EXACT, Confirmed, best_recurrence, confirm_cycle, is_impulse
 
 KINDS = ("unresolved", "cycle", "equilibrium", "chaos")
 _UNRESOLVED, _CYCLE, _EQUILIBRIUM, _CHAOS = range(4)
@@ -61,7 +69,9 @@ class Attractor(eqx.Module):
         period: that of a cycle, and otherwise NaN.
         stable: whether it is a cycle or an equilibrium with no positive exponent. A zero exponent
             counts as stable, though other starts may then move away.
-        y: the states after the last jumps, latest last; or the equilibrium, repeated.
+        y: the states after the last jumps, latest last; or the equilibrium, repeated. Under
+            forcing the run may hold fewer jumps than `keep`, and the first rows are then NaN. If
+            the attractor has no jump, these are the states at the start of each period.
         lyapunov_per_impulse: the largest exponent of the return map.
         uncertainty_per_impulse: its standard error.
         lyapunov_spectrum: all n exponents per unit time, largest first.
@@ -183,7 +193,7 @@ def solve_attractor(problem: Problem, run: RunLength) -> Attractor:
     record, stop, code = record_returns(system, y, args, typical, run.impulses, settings)
     underflowed, full_record = underflows(record.y), record
     record = jax.tree.map(lambda x: x[run.transient :], record)
-    states, returns = _impulses_alone(system, record, run.keep)
+    visited = record.y
     record = record._replace(y=with_counters_reset(system, record.y))
     flying = code == status.OK
 
@@ -199,17 +209,19 @@ def solve_attractor(problem: Problem, run: RunLength) -> Attractor:
     exponents: Exponents = choose(cycle.found, cycle.exponents, mean)
     largest = lambda values: xp.append(values, xp.full(1, np.nan, y.dtype))[0]
     rates, errors = per_unit_time(system, exponents)
+    states, per_impulse = visited[-run.keep :], exponents
     if system._section.strobe:
-        exact = cycle.period / exponents.wait / cycle.order.astype(y.dtype)
-        returns = xp.where(cyclic & (cycle.order > 0), exact, returns)
+        counted = _counted_returns(system, record, cycle)
+        states = _last_counted(visited, counted, run.keep)
+        per_impulse = _per_impulse(exponents, counted, cycle)
     kind = xp.select([cyclic, cycle.found, chaotic], [_CYCLE, _EQUILIBRIUM, _CHAOS], _UNRESOLVED)
     moving = Attractor(
         order=xp.where(cyclic, cycle.order, 0),
         period=xp.where(cyclic, cycle.period, xp.nan),
         stable=cycle.found & cycle.stable,
         y=xp.where(cycle.found & cycle.at_rest, cycle.y, states),
-        lyapunov_per_impulse=largest(exponents.rates) * returns,
-        uncertainty_per_impulse=largest(exponents.errors) * returns,
+        lyapunov_per_impulse=largest(per_impulse.rates),
+        uncertainty_per_impulse=largest(per_impulse.errors),
         lyapunov_spectrum=rates,
         lyapunov_uncertainty=errors,
         status=as_status(code),
@@ -265,15 +277,29 @@ def _unresolved(fate: Attractor) -> Attractor:
     return dataclasses.replace(blank, y=fate.y, order=0 * fate.order, _kind=kind)
 
 
-def _impulses_alone(system: System, record: ReturnRecord, keep: int) -> tuple[Array, Any]:
-    """The states after the last impulses, and the mean number of returns per impulse. Where too few
-    fire, the periods of the forcing stand in for them."""
-    if not system._section.strobe:
-        return record.y[-keep:], 1
-    counts = is_impulse(system, record.fired)
-    counts |= counts.sum() < keep
-    share = counts.astype(record.y.dtype).mean()
-    return record.y[xp.argsort(counts, stable=True)[-keep:]], 1 / share
+def _counted_returns(system: System, record: ReturnRecord, cycle: Confirmed) -> Array:
+    """Which returns are impulses, and do not merely mark a period of the forcing. On an attractor
+    with no impulse, the periods stand in for them."""
+    fired = is_impulse(system, record.fired)
+    return fired | ~fired.any() | (cycle.found & (cycle.order == 0))
+
+
+def _last_counted(states: Array, counted: Array, keep: int) -> Array:
+    """The last `keep` of the counted states, after rows of NaN if there are fewer."""
+    rows = xp.argsort(counted, stable=True)[-keep:]
+    return xp.where(counted[rows, None], states[rows], xp.nan)
+
+
+def _per_impulse(per_return: Exponents, counted: Array, cycle: Confirmed) -> Exponents:
+    """Exponents per counted return. The share of those is exact on a cycle. Otherwise it is a mean
+    over the run, whose error adds to that of the exponents."""
+    rates, errors, wait = per_return
+    counts = counted.astype(wait.dtype)
+    is_exact = cycle.found & (cycle.order > 0)
+    share = xp.where(is_exact, cycle.order.astype(wait.dtype) * wait / cycle.period, counts.mean())
+    share_error = xp.where(is_exact, 0, error_of_mean(counts))
+    errors = errors + xp.where(share_error > 0, abs(rates) * share_error / share, 0)
+    return Exponents(rates / share, errors / share, wait / share)
 
 
 def _equilibrium(

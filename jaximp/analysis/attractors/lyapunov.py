@@ -124,12 +124,16 @@ def integration_error(
     return xp.where(relative < 0.5, relative, xp.inf)
 
 
+def error_of_mean(series: Array) -> Array:
+    """The standard error of the mean along the first axis, by the method of batch means."""
+    length = len(series) // _BATCHES
+    batches = series[-length * _BATCHES :].reshape(_BATCHES, length, *series.shape[1:])
+    return xp.std(batches.mean(axis=1), axis=0, ddof=1) / _BATCHES**0.5
+
+
 def average(system: System, record: ReturnRecord, args: PyTree, settings: Settings) -> Exponents:
-    """Means over the record, with errors from the scatter of consecutive batches."""
-    length = len(record.y) // _BATCHES
-    rank = record.growth.shape[1]
-    means = record.growth[-length * _BATCHES :].reshape(_BATCHES, length, rank).mean(axis=1)
-    scatter = xp.std(means, axis=0, ddof=1) / _BATCHES**0.5
+    """Means over the record, with their errors."""
+    scatter = error_of_mean(record.growth)
     rounding = integration_error(system, record.y[0], args, record.growth, settings).mean(axis=0)
     return Exponents(record.growth.mean(axis=0), scatter + rounding, record.wait.mean())
 

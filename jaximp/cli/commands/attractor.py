@@ -80,22 +80,21 @@ def attractor(job: Job, impulses: int | None, transient: int | None, max_order: 
     kind = str(fate.kind)
     order = int(fate.order)
     settled = kind in ("cycle", "equilibrium")
-    states = [job.named(y) for y in fate.y.tolist()]
     data = {
         "kind": kind,
         "order": order or None,
         "period": fate.period,
         "stable": fate.stable if settled else None,
         **fields(fate, *_EXPONENTS),
-        "state": states[-1],
+        "state": job.named(fate.y.tolist()[-1]),
     }
     if (status := str(ji.status_name(fate.status))) != "ok":
         return Report(status, data, message=ji.Status[fate.status])
-    title = "Equilibrium" if kind == "equilibrium" else "State after the last jumps"
+    states = [job.named(y) for y in fate.y.tolist() if not math.isnan(y[0])]
     report = Report(
         "ok",
         data,
-        [_summary(fate), records(states[-(order or 1) :], title)],
+        [_summary(fate), records(states[-(order or 1) :], _title(job, fate))],
         _FATES[kind].format(order=order),
         figure=lambda: _figure(job, fate),
         csv=lambda: records(states),
@@ -109,6 +108,14 @@ def attractor(job: Job, impulses: int | None, transient: int | None, max_order: 
     if settled and not fate.stable:
         report.warnings.append("it is unstable: the start lies exactly on a set that leads to it.")
     return report
+
+
+def _title(job: Job, fate: ji.Attractor) -> str:
+    if fate.kind == "equilibrium":
+        return "Equilibrium"
+    if not job.model.system.impulses or (fate.kind == "cycle" and not fate.order):
+        return "State at the start of a period"
+    return "State after the last jumps"
 
 
 def _summary(fate: ji.Attractor) -> Table:
