@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 RESULTS ?= results
 SITE ?= build/site
-SEEDS ?= 10110 10439
+SEEDS ?= 10110 10349 10360 10409 10680 10689
 TESTS ?= -m "not slow"
 
 .PHONY: audit demo test test-newest lint bench reference studies docs figures
