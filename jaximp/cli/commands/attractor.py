@@ -33,7 +33,7 @@ _FATES = {
     "equilibrium": "The start comes to rest at an equilibrium.",
     "chaos": "The start ends in chaos.",
     "unresolved": (
-        "Unresolved: no cycle is confirmed, and the exponent is not clearly positive. The orbit "
+        "Unresolved: neither a cycle nor sustained chaos is confirmed. The orbit "
         "may converge slowly or be quasi-periodic. Try more --impulses, or a higher --max-order."
     ),
 }
