@@ -12,6 +12,7 @@ from .compile.closures import frozen
 from .compile.jit import compiled
 from .impulses.cascade import most_rounds
 from .impulses.saltation import apply_jumps
+from .impulses.schedule import reference_clock
 from .integrate.flight import Guard
 from .linalg import cross, norm, perpendicular
 from .options import Settings
@@ -93,7 +94,10 @@ def plain_leg(
     **more: Any,
 ) -> tuple[Leg, None]:
     """One leg with no Jacobian. `more` are further keywords of `advance`."""
-    fly = functools.partial(advance, system, y, args, t0, settings, active=active, **more)
+    # A cycle starts on a tick of this clock, and so must end on one, even where a threshold is
+    # met at the same instant.
+    more |= {"active": active, "leader": reference_clock(system)}
+    fly = functools.partial(advance, system, y, args, t0, settings, **more)
     if route is None:
         return fly(), None
     limits = _ESCAPE / route.weights
@@ -110,7 +114,7 @@ def variational_leg(
     timed = bool(clocks(system))
 
     def extended(z: Array) -> tuple[Array, Leg]:
-        leg = advance(system, z[: y.size], args, z[-1] if timed else t0, settings, active=active)
+        leg, _ = plain_leg(system, z[: y.size], args, z[-1] if timed else t0, settings, active)
         return jnp.append(leg.y, leg.time) if timed else leg.y, leg
 
     matrix, leg = jax.jacfwd(extended, has_aux=True)(jnp.append(y, t0) if timed else y)

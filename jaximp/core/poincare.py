@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .. import defaults
@@ -116,22 +117,27 @@ def advance(
     active: ArrayLike = True,
     sign: PyTree = None,
     cascades: bool = True,
+    leader: int | None = None,
     **more: Any,
 ) -> Leg:
     """One leg from `(t0, y)`, which `extra` guards may end early with no jump.
 
     With a `sign` of -1 an autonomous system runs backwards, to where an impulse would have fired.
-    If `cascades` is false, the jumps that the first one triggers are not made. `more` are further
-    keywords of `fly`.
+    If `cascades` is false, the jumps that the first one triggers are not made. If several impulses
+    fire at once, the derivative of the leg's end follows the one with the index `leader`, or else
+    the first listed. `more` are further keywords of `fly`.
     """
 
     def directed(function: Closure) -> Closure:
         return function if sign is None else lambda t, y: sign * function(t, y)
 
     own = [guard_of(impulse, t0, args) for impulse in system.impulses]
+    guards = [*(guard._replace(value=directed(guard.value)) for guard in own), *extra]
+    # A flight's derivative follows the first of its guards that fires.
+    order = sorted(range(len(guards)), key=lambda i: i != leader)
     flight = fly(
         directed(lambda t, y: system.velocity(t0 + t, y, args)),
-        [*(guard._replace(value=directed(guard.value)) for guard in own), *extra],
+        [guards[i] for i in order],
         y,
         settings,
         integrand=integrand and (lambda t, y: integrand(t0 + t, y, args)),
@@ -139,6 +145,8 @@ def advance(
         t0=t0,
         **more,
     )
+    if leader:
+        flight = flight._replace(fired=flight.fired[np.argsort(order)])
     ok = flight.code == status.OK
     time = _end_time(system, flight, t0, args)
     end = apply_jumps(system, flight.fired & ok, time, flight.y, args)

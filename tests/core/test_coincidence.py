@@ -76,3 +76,56 @@ def test_the_order_of_listing_changes_no_answer():
             close(ji.simulate(system, start, None, 3.0).final, exact, rtol=1e-8)
         cycle = ji.find_cycle(system, jnp.ones(2), order=2)
         close([cycle.period, cycle.multipliers[0].real], [np.log(2), 1], rtol=1e-8)
+
+
+# x rises at the rate 1 to a moving threshold, which it meets at each tick of the clock. The time of
+# that harvest has the multiplier 1/(1 + 0.2 pi), and y has exp(-1)/2.
+ON_THE_TICK = """
+period = 1
+parameters = {{ h = 1, keep = 0.5 }}
+state = {{ x = 0, y = 0.3 }}
+equations = {{ x = "1", y = "1 - y" }}
+impulse = [{}]
+"""
+HARVEST = '{ when = "x >= h - 0.1*sin(2*pi*t)", jump = { x = "0" } }'
+TICK = '{ every = 1, jump = { y = "keep*y" } }'
+
+
+def on_the_tick(folder, *impulses):
+    (folder / "m.toml").write_text(ON_THE_TICK.format(", ".join(impulses)))
+    return folder / "m.toml"
+
+
+@pytest.mark.parametrize("impulses", [(HARVEST, TICK), (TICK, HARVEST)])
+def test_a_cycle_ends_on_its_clock_though_a_threshold_is_met_then(tmp_path, impulses):
+    model = ji.load(on_the_tick(tmp_path, *impulses))
+    cycle = ji.find_cycle(model.system, model.start, model.parameters)
+    close(cycle.multipliers, [1 / (1 + 0.2 * np.pi), np.exp(-1) / 2], rtol=1e-8)
+    close(ji.period_gradient(model.system, cycle, model.parameters)["h"], 0, atol=1e-9)
+
+
+def test_an_attractor_with_a_jump_at_the_end_of_a_period_has_its_exponents(tmp_path):
+    model = ji.load(on_the_tick(tmp_path, HARVEST))
+    fate = ji.find_attractor(model.system, model.start, model.parameters, impulses=2000)
+    assert (fate.kind, fate.order) == ("cycle", 1)
+    close(fate.lyapunov_spectrum, [-np.log(1 + 0.2 * np.pi), -1], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_what_is_measured_on_a_cycle_has_no_derivative_that_parts_its_jumps():
+    """Two clocks halve two states, and the second one is `late`."""
+    halve = lambda i: lambda t, y, a: y.at[i].multiply(0.5)
+    first = ji.TimedImpulse(lambda a: a["T"], halve(0))
+    second = ji.TimedImpulse(lambda a: a["T"], halve(1), first=lambda a: a["T"] + a["late"])
+    system = ji.System(lambda t, y, a: 1 - y, second, first)
+
+    def measured(a):
+        cycle = ji.measure(system, ji.find_cycle(system, jnp.ones(2), a), a)
+        return jnp.array([cycle.period, cycle.removed(1)])
+
+    slopes = jax.vmap(jax.jacrev(measured))({"T": jnp.array([1.0, 2.0]), "late": jnp.zeros(2)})
+    # Each jump removes (1 - e)/(2 - e), where e is exp(-T).
+    e = np.exp([-1, -2])
+    close(slopes["T"], np.column_stack([[1, 1], e / (2 - e) ** 2]), rtol=1e-8)
+    close(slopes["late"][:, 0], [0, 0], atol=1e-9)
+    assert np.isnan(slopes["late"][:, 1]).all()

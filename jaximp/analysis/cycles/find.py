@@ -14,6 +14,7 @@ from ...core.compile.host import on_host, transforming, while_loop, xp
 from ...core.compile.pure import concretely, purify, with_tangent
 from ...core.failure import nan_unless, raise_if_failed, stop_gradient_unless, without_derivative
 from ...core.impulses.initial_events import initial_events
+from ...core.impulses.saltation import nan_if_parted
 from ...core.jacobian import Orbit, follow
 from ...core.options import Options
 from ...core.scales import typical_size
@@ -123,10 +124,15 @@ def cycle_on(posed: Problem, found: Orbit) -> Cycle:
     orbit = SmoothOrbit(found.y, found.y_before, found.times, found.slope)
     orbit = with_tangent(orbit, values, (ok, settings.atol), cycle_tangent(pure.system, settings))
     multipliers = multipliers_of(pure.system, orbit.y[-1], values, orbit.slope)
+    jumps = orbit.y, orbit.y_before, orbit.times
+    if len(system.impulses) > 1 and transforming():
+        # Once jumps that coincide are apart, the cycle has a higher order, and other states.
+        jumps = nan_if_parted(pure.system, found.fired, orbit.times, orbit.y_before, values, jumps)
+    y, y_before, times = jumps
     cycle = Cycle(
-        y=xp.roll(orbit.y, 1, axis=0),
-        y_before=xp.roll(orbit.y_before, 1, axis=0),
-        times=xp.pad(orbit.times[:-1], (1, 0)),
+        y=xp.roll(y, 1, axis=0),
+        y_before=xp.roll(y_before, 1, axis=0),
+        times=xp.pad(times[:-1], (1, 0)),
         impulses=xp.where(ok, xp.roll(xp.argmax(found.fired, axis=1), 1), -1),
         period=orbit.times[-1],
         multipliers=multipliers,

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from ...core.compile.closures import frozen
 from ...core.compile.host import xp
 from ...core.compile.jit import compiled
+from ...core.impulses.schedule import reference_clock
 from ...core.options import epsilon
 from ...core.system import (
     System,
@@ -27,14 +28,6 @@ PHASES = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
 # A common period is at most this many times the longest interval or period.
 _MOST_MULTIPLES = 64
 _MOST_TICKS = 100_000
-
-
-def reference_clock(system: System) -> int | None:
-    """The index of the clock at whose tick a cycle starts: if possible one that always fires, and
-    then one with a tick at time 0."""
-    timed = [(i, each) for i, each in enumerate(system.impulses) if isinstance(each, TimedImpulse)]
-    rank = lambda pair: (pair[1].only_if is not None, pair[1].first is not None)
-    return min(timed, key=rank)[0] if timed else None
 
 
 def has_unconditional_clock(system: System) -> bool:

@@ -14,7 +14,7 @@ from ...core.arguments import as_real
 from ...core.autonomy import WrongPeriod, require_autonomous
 from ...core.compile.host import transforming, xp
 from ...core.compile.jit import compiled
-from ...core.impulses.schedule import nearest_date
+from ...core.impulses.schedule import nearest_date, reference_clock
 from ...core.options import options_of
 from ...core.paths.simulate import simulate
 from ...core.status import is_ok
@@ -27,7 +27,6 @@ from .forcing import (
     first_dates,
     forcing_repeats,
     has_unconditional_clock,
-    reference_clock,
     repeat_lengths,
 )
 from .frames import Frame, frame_of, in_frame

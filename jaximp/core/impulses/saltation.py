@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..compile.blocks import in_any_row
@@ -85,6 +86,25 @@ def apply_jumps(system: System, fired: Array, t: Array, y: Array, args: PyTree) 
     pure = purify(system, y, args)
     rule = functools.partial(_tangent, pure.system)
     return with_tangent(end, (t, y, *pure.values), fired[: len(system.impulses)], rule)
+
+
+def nan_if_parted(
+    system: System, fired: Array, times: Array, before: Array, args: PyTree, result: PyTree
+) -> PyTree:
+    """`result`, with no derivative in any direction that may separate jumps that coincide. `fired`,
+    `times` and the states `before` have a row for each instant."""
+    pure = purify(system, before[0], args)
+
+    def rule(zeros: Array, fired: Array, point: Point, where: list[int], tangents: Point) -> Array:
+        times, before, *values = frozen(point)
+        at_instant = lambda fired, t, y: _parting(pure.system, fired, None, (t, y, *values), where)
+        parting = jax.vmap(at_instant)(fired, times, before)
+        split = sum(jnp.sum(jnp.where(p, d, 0)) for p, d in zip(parting, tangents))
+        return nan_unless_zero(jnp.full_like(zeros, split))
+
+    flat, unflatten = ravel_pytree(result)
+    zeros = with_tangent(jnp.zeros_like(flat), (times, before, *pure.values), fired, rule)
+    return unflatten(flat + zeros)
 
 
 def turned_back(system: System, flight: Flight, t: Array, end: Array, args: PyTree) -> Array:

@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from ..compile.closures import frozen
 from ..options import epsilon
-from ..system import TimedImpulse
+from ..system import System, TimedImpulse
 
 
 def _rounding(*times: Array) -> Array:
@@ -51,6 +51,14 @@ def are_due(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
     dates = clock.dates(args)
     nearest = dates[jnp.argmin(abs(dates - t))]
     return abs(dates - nearest) <= _rounding(nearest)
+
+
+def reference_clock(system: System) -> int | None:
+    """The index of the clock at whose tick a cycle starts: if possible one that always fires, and
+    then one with a tick at time 0."""
+    timed = [(i, each) for i, each in enumerate(system.impulses) if isinstance(each, TimedImpulse)]
+    rank = lambda pair: (pair[1].only_if is not None, pair[1].first is not None)
+    return min(timed, key=rank)[0] if timed else None
 
 
 def may_start_at_zero(clock: TimedImpulse) -> bool:
