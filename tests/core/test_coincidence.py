@@ -129,3 +129,11 @@ def test_what_is_measured_on_a_cycle_has_no_derivative_that_parts_its_jumps():
     close(slopes["T"], np.column_stack([[1, 1], e / (2 - e) ** 2]), rtol=1e-8)
     close(slopes["late"][:, 0], [0, 0], atol=1e-9)
     assert np.isnan(slopes["late"][:, 1]).all()
+
+
+def test_a_parameter_that_cancels_but_for_rounding_does_not_part_the_guards():
+    halve = ji.Impulse(lambda t, y, a: y[0] * (3 * a) / a - 6, lambda t, y, a: y / 2)
+    add = ji.Impulse(lambda t, y, a: y[0] - 2, lambda t, y, a: y + a)
+    system = ji.System(lambda t, y, a: y, halve, add)
+    after = lambda a: ji.poincare_map(system, jnp.ones(1), a).y[0]
+    close(jax.vmap(jax.jacfwd(after))(jnp.linspace(0.1, 0.9, 17)), np.ones(17), rtol=1e-9)

@@ -227,8 +227,12 @@ def _parting(
     along = jnp.ones_like(t), velocity_in(system, mode, t, y, values)
     rates = jax.jvp(lambda t, y: levels(t, y, *values), (t, y), along)[1]
     parting = []
-    for slopes in jax.jacrev(levels, tuple(where))(*point):
+    for i, slopes in zip(where, jax.jacrev(levels, tuple(where))(*point)):
         delays = jnp.moveaxis(slopes, 0, -1) / rates.astype(slopes.dtype)
         first = delays[..., jnp.argmax(fired), None]
-        parting.append((fired & (abs(delays - first) > epsilon() ** 0.4 * abs(first))).any(axis=-1))
+        # An entry that cancels out of a guard still leaves a delay of the size of rounding.
+        size = jnp.maximum(abs(point[i]), 1)[..., None]
+        rounding = epsilon() ** 0.75 * abs(t).astype(slopes.dtype) / size
+        differs = abs(delays - first) > epsilon() ** 0.4 * abs(first) + rounding
+        parting.append((fired & differs).any(axis=-1))
     return parting
