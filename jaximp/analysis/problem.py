@@ -1,14 +1,18 @@
 """An initial value problem, with the facts about it that the analyses share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..core.arguments import as_real, prepare
+from ..core.arguments import as_real, prepare, real_names
 from ..core.autonomy import is_autonomous
+from ..core.compile.closures import live_variables
 from ..core.compile.host import transforming
+from ..core.compile.interpret import jaxpr_of
+from ..core.compile.jit import traced_once
 from ..core.impulses.schedule import may_start_at_zero
 from ..core.legs import is_smooth_planar
 from ..core.options import Options, Settings
@@ -92,3 +96,20 @@ class Problem(_Fields):
 def examine(system: System, y: ArrayLike, args: PyTree, options: Options) -> Problem:
     """The problem that a public function was given."""
     return Problem(*prepare(system, y, args, options))
+
+
+def parameters_used(problem: Problem, names: Sequence[str]) -> list[str]:
+    """Of these keys of `args`, the real numbers that the flow, an impulse or the period reads."""
+    real = [name for name in names if name in real_names(problem.args)]
+    is_read = dict(zip(real, _are_read(problem, tuple(real))))
+    return [name for name in real if is_read[name]]
+
+
+@traced_once
+def _are_read(problem: Problem, names: tuple[str, ...]) -> list[bool]:
+    def functions(values: list[Array]) -> PyTree:
+        return problem._replace(args=problem.args | dict(zip(names, values))).all_functions()
+
+    closed = jax.make_jaxpr(functions)([problem.args[name] for name in names])
+    live = live_variables(jaxpr_of(closed))
+    return [each in live for each in jaxpr_of(closed).invars[-len(names) :]]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..core.arguments import Range, check_range
 from ..core.options import SOLVERS, Options, make_settings
 from ..core.scales import scaled_atol
 from ..core.system import System
@@ -16,6 +15,7 @@ from ..model.errors import ModelError, brief, located, unknown
 from ..model.expressions import constant
 from ..model.model import Model, load, spelling
 from ..parallel.grid import check_fits
+from ..ranges import Range, check_range, range_of
 
 
 @dataclasses.dataclass
@@ -68,11 +68,14 @@ class Job:
     def parameter(
         self, flag: str, text: str, need_range: bool = True, states: bool = False
     ) -> tuple[str, Any]:
-        """The name and the bounds in NAME=LO:HI; without `need_range` the bounds may be None. With
-        `states` it may be a state's name."""
+        """The name and the bounds in NAME=LO:HI. Without `need_range` the bounds may be None, and
+        with it they are by default the model's range. With `states` it may be a state's name."""
         name, equals, bounds = text.partition("=")
         with located(f"{flag} {brief(text)}"):
             name = spelling(self.model, name, states=states)
+            own = range_of(self.model.system.ranges, name)
+            if need_range and not equals and np.isfinite(own).all():
+                return name, own
             return name, _range(name, bounds) if equals or need_range else None
 
     def ranges(self, flag: str, texts: Sequence[str]) -> dict[str, Range]:

@@ -19,7 +19,6 @@ from .system import System, real_valued
 
 # Parameters by name.
 Parameters = dict[str, Any]
-Range = tuple[float, float]
 
 
 def prepare(
@@ -89,14 +88,6 @@ def require_float64(y: Array, who_needs: str) -> None:
 def check_order(order: int) -> None:
     if not isinstance(order, int | np.integer) or order < 1:
         raise BadInput(f"order must be a whole number of at least 1, not {order!r}.")
-
-
-def check_range(name: str, bounds: Sequence[float], finite: bool = True) -> Range:
-    low, high = map(float, bounds)
-    if not low < high or (finite and np.isinf([low, high]).any()):
-        needs = "finite ends, the lower first" if finite else "the lower end first"
-        raise BadInput(f"The range of {name} needs {needs}; got {low:g}, {high:g}.")
-    return low, high
 
 
 def named_numbers(args: PyTree, *names: str) -> Parameters:

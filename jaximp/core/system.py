@@ -1,6 +1,6 @@
 """A flow and the impulses that interrupt it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..errors import BadInput
+from ..ranges import check_range
 from .derivatives.kinks import one_sided
 
 # A function of the time, the state and the parameters.
@@ -159,10 +160,12 @@ class System(eqx.Module):
             for each state, whose Brownian motions are then independent, or a matrix; or a
             `diffrax.ControlTerm`, which may also stand in `field`. Only random paths, as in `risk`,
             use it.
+        ranges: for any parameters in a dict `args`, the `(low, high)` in which each makes sense.
+            An end may be infinite. Searches and fits keep inside them.
 
     Raises:
         TypeError: if the field or an impulse is of another type.
-        ValueError: if a size or the period is not positive.
+        ValueError: if a size or the period is not positive, or a range is empty.
     """
 
     field: Function | diffrax.AbstractTerm
@@ -170,6 +173,7 @@ class System(eqx.Module):
     scale: Float[ArrayLike, " n"] | None
     period: Time | None
     noise: Function | None
+    ranges: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     _section: Section = eqx.field(static=True)
 
     def __init__(
@@ -180,6 +184,7 @@ class System(eqx.Module):
         scale: Float[ArrayLike, " n"] | Sequence[float] | None = None,
         period: Time | None = None,
         noise: Function | diffrax.ControlTerm | None = None,
+        ranges: Mapping[str, Sequence[float]] | Sequence[tuple[str, Sequence[float]]] = (),
         _section: Section = Section(),  # noqa: B008
     ):
         listed = (*impulses, *more) if isinstance(impulses, Sequence) else (impulses, *more)
@@ -200,6 +205,7 @@ class System(eqx.Module):
         if isinstance(period, int | float) and not 0 < period < np.inf:
             raise BadInput(f"period must be positive and finite, not {period}.")
         self.period = period
+        self.ranges = tuple((k, check_range(k, x, finite=False)) for k, x in dict(ranges).items())
         self._section = _section
 
     def velocity(self, t: ArrayLike, y: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:

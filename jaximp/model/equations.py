@@ -53,7 +53,17 @@ class Equations:
         period = self._time("period", document["period"]) if "period" in document else None
         scale = self._scale(document["scale"])
         noise = self._noise(document["noise"]) if "noise" in document else None
-        self.system = System(self._vector(rates), impulses, scale=scale, period=period, noise=noise)
+        ranges = self._ranges(document.get("range", {}))
+        self.system = System(
+            self._vector(rates), impulses, scale=scale, period=period, noise=noise, ranges=ranges
+        )
+
+    def _ranges(self, given: Mapping[str, list[float]]) -> dict[str, list[float]]:
+        spelled = {canonical(name): name for name in (*self.parameters, *self.states)}
+        for name in given:
+            if canonical(name) not in spelled:
+                raise ModelError(f"[range]: {unknown('parameter', name, spelled.values())}")
+        return {spelled[canonical(name)]: ends for name, ends in given.items()}
 
     def _noise(self, texts: Mapping[str, str]) -> Callable[[Any, Any, Any], Any]:
         silent = dict.fromkeys(self.states, Node("number", "0"))

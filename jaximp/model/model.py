@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from ..core.chance.distributions import standard_error
 from ..core.display import shown, summary
 from ..core.system import System, TimedImpulse, time_at
+from ..errors import doubt
 from ..tables import Table, facts
 from .equations import Equations
 from .errors import ModelError, located, unknown
@@ -152,8 +153,11 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
 
 
 def _checked(model: Model) -> Model:
-    """Return the model, after checking its period, intervals and dates at its parameters."""
+    """Return the model, after checking its ranges, period, intervals and dates at its values."""
     system, args = model.system, model.parameters
+    for name, (low, high) in system.ranges:
+        if not low <= (value := (args | model._document["state"])[name]) <= high:
+            doubt(f"{name} = {value:g} lies outside its range, which is {low:g} to {high:g}.")
     if system.period is not None:
         _check_times("period", time_at(system.period, args), zero=False)
     for number, clock in enumerate(system.impulses, 1):
@@ -202,7 +206,7 @@ def chances_of(model: Model) -> dict[str, Any]:
 def structure_of(model: Model) -> str:
     """The names, formulas and scales as JSON, without the values of the start and parameters."""
     formulas = {key: model._document[key] for key in ("define", "equations", "impulse", "scale")}
-    formulas |= _period_of(model) | _sections(model, "noise")
+    formulas |= _period_of(model) | _sections(model, "noise", "range")
     return json.dumps({"state": model.states, "parameters": [*model.parameters], **formulas})
 
 

@@ -1,5 +1,6 @@
 """The tables of a model file: finding the file, following `extends`, and checking their form."""
 
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,7 +19,7 @@ MAX_EXTENDS = 16
 CATALOG = Path(__file__).parent / "catalog"
 
 CHANCES = ("noise", "uncertain", "correlation", "random")
-SECTIONS = ("state", "parameters", "define", "equations", "scale", *CHANCES)
+SECTIONS = ("state", "parameters", "define", "equations", "scale", "range", *CHANCES)
 _TEXTS = ("name", "description")
 _KEYS = ("format", "extends", *_TEXTS, "period", *SECTIONS, "impulse", "analysis")
 _TRIGGERS = ("when", "every", "at")
@@ -69,6 +70,24 @@ def _text(value: Any) -> str:
 
 def _formula(value: Any) -> str:
     return value if isinstance(value, str) else repr(constant(value))
+
+
+def _range(value: Any) -> list[float]:
+    """The ends in "0:1" or [0, 1]. One that is left out, or is inf, is infinite."""
+    ends = value.split(":") if isinstance(value, str) else value
+    if not isinstance(ends, list) or len(ends) != 2:
+        raise ModelError(f'expected a range such as "0:1" or "0:", but found {brief(value)}.')
+    low, high = (_end(end, side) for end, side in zip(ends, (-math.inf, math.inf)))
+    if not low < high:
+        raise ModelError(f"give the lower end first; found {low:g} and {high:g}.")
+    return [low, high]
+
+
+def _end(value: Any, open_end: float) -> float:
+    text = str(value).strip().lower().replace("−", "-").replace("∞", "inf")
+    if text.lstrip("+-") == "inf":
+        return float(text)
+    return constant(value) if text else open_end
 
 
 def _state_of(key: str) -> str:
@@ -148,7 +167,8 @@ def _normalise(tables: Document) -> Document:
         with located("period"):
             document["period"] = _formula(tables["period"])
     row = lambda table: _table("with", table, constant)
-    converters = constant, constant, _formula, _formula, constant, _formula, _text, row, _text
+    converters = constant, constant, _formula, _formula, constant, _range
+    converters += _formula, _text, row, _text
     for key, convert in zip(SECTIONS, converters):
         document[key] = _table(f"[{key}]", tables.get(key, {}), convert)
     for number, table in enumerate(_tables(tables, "impulse"), 1):

@@ -12,9 +12,10 @@ from ..analysis.optimize.find import Requirements
 from ..analysis.optimize.optimum import Optimum
 from ..analysis.optimize.problem import Objective
 from ..analysis.optimize.surface import Surface, objective_surface
-from ..core.arguments import Parameters, Range
+from ..core.arguments import Parameters
 from ..core.status import is_ok
 from ..core.system import System
+from ..ranges import Range
 from .style import BLUE, GREY, PALE, RED, canvas, label_axes, legend, plain, shade
 
 # The colour scale leaves out this percentage of the worst values, since losses near an edge can be

@@ -9,14 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ... import defaults
-from ...core.arguments import (
-    Parameters,
-    Range,
-    check_order,
-    check_range,
-    named_numbers,
-    require_float64,
-)
+from ...core.arguments import Parameters, check_order, named_numbers, require_float64
 from ...core.autonomy import require_autonomous
 from ...core.display import shown, summary
 from ...core.options import Options
@@ -25,6 +18,7 @@ from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import progress
+from ...ranges import Range, within_range
 from ...tables import Table
 from ..cycles.cycle import Cycle, in_family, seed_of
 from ..cycles.search import cycle_anywhere
@@ -147,7 +141,7 @@ def continue_cycles(
     found = sorted(points, key=lambda b: b.value)
     branches = [_branch(family, traced) for traced in tracer.branches]
     outcome = Status.ok if branches else Status.no_convergence
-    return Diagram(vary, check_range(vary, bounds), branches, found, outcome)
+    return Diagram(vary, within_range(system.ranges, vary, bounds), branches, found, outcome)
 
 
 def make_family(problem: Problem, ranges: Mapping[str, Range]) -> tuple[Family, Array]:
@@ -157,7 +151,7 @@ def make_family(problem: Problem, ranges: Mapping[str, Range]) -> tuple[Family, 
         require_autonomous(system, y, args, "With no period, continuation", DECLARE_PERIOD)
     posed = on_section(problem)
     require_float64(y, "Continuation needs")
-    low, high = np.array([check_range(name, bounds) for name, bounds in ranges.items()]).T
+    low, high = np.array([within_range(system.ranges, *each) for each in ranges.items()]).T
     compile_ahead(*posed)
     size = np.asarray(posed.size)
     args = {name: jax.device_get(value) for name, value in args.items()}

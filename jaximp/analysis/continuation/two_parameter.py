@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...core.arguments import Parameters, Range, as_real, named_numbers
+from ...core.arguments import Parameters, as_real, named_numbers
 from ...core.compile.host import on_host
 from ...core.display import shown
 from ...core.legs import is_smooth_planar
@@ -15,6 +15,7 @@ from ...core.options import Options, Settings, options_of
 from ...core.status import Status, is_ok
 from ...core.system import System
 from ...errors import BadInput
+from ...ranges import Range
 from ..problem import examine
 from ..saddles.closure import check_closure, keeps_populations
 from ..saddles.splitting import CONNECTION, Loop, splitting

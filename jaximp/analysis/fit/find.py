@@ -4,19 +4,20 @@ It fits parameters and initial states to observations, and to the dates of the i
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, check_range, named_numbers, state_names
+from ...core.arguments import Parameters, named_numbers, state_names
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
 from ...core.paths.series import Series
 from ...core.status import SolveError, Status, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
+from ...ranges import Range, range_of, within_range
 from ..problem import examine
 from .checks import exact_columns
 from .descent import FAIR, descend
@@ -105,13 +106,14 @@ def fit(
     if not listed or not all(isinstance(each, Series) for each in listed):
         raise TypeError("data must be a jaximp.Series, or a list of them.")
     asked = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
-    ranges = {name: _bounds(name, bounds) for name, bounds in asked.items()}
     states = state_names(states, np.size(y))
-    parameters = [name for name in ranges if name not in states]
+    parameters = [name for name in asked if name not in states]
     given = examine(system, y, named_numbers(args or {}, *parameters), options)
     if len(states) != given.y.size or given.y.dtype != np.float64:
         raise BadInput("fit needs float64, and one name in states for each state.")
     given = given._replace(args=to_host(given.args))
+    guesses = given.args | dict(zip(states, given.y))
+    ranges = {name: _bounds(system, name, bounds, guesses[name]) for name, bounds in asked.items()}
     # Trials far from the best fit overflow or fail, and are then given a large misfit.
     with np.errstate(all="ignore"):
         problem = pose(given, listed, ranges, states, errors == "log")
@@ -125,9 +127,12 @@ def fit(
     return found
 
 
-def _bounds(name: str, bounds: Sequence[float] | None) -> Range | None:
-    """The bounds of one unknown, which may be infinite."""
-    return None if bounds is None or not len(bounds) else check_range(name, bounds, finite=False)
+def _bounds(system: System, name: str, bounds: Sequence[float] | None, guess: Any) -> Range | None:
+    """The bounds of one unknown, which may be infinite. By default they are its range."""
+    if bounds is not None and len(bounds):
+        return within_range(system.ranges, name, bounds, finite=False)
+    own = range_of(system.ranges, name, float(guess))
+    return own if np.isfinite(own).any() else None
 
 
 def _solve(problem: FitProblem, starts: int, profiles: bool) -> tuple[Fit, list[str]]:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.arguments import Range, as_real
+from ...core.arguments import as_real
 from ...core.compile.closures import Selection
 from ...core.paths.series import Series
 from ...core.system import Function
 from ...errors import BadInput
 from ...parallel.identity import digest
+from ...ranges import Range
 from ..problem import Problem
 from .predict import ObservedModel, Prediction, compile_ahead, predict
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.jacobian import unknowns_of
 from ...core.status import is_ok
+from ...ranges import range_of
 from ..attractors.classify import Attractor, solve_attractor
 from ..continuation.bifurcations import TESTS
 from ..sections.section import at_time_zero
@@ -20,8 +21,9 @@ _DISTANCES = (1e-3, 5e-3, 2.5e-2)
 _PUSH = 1e-3
 
 
-def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
-    """A value just beyond the limit, and where a start on the last cycle ends up there."""
+def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor] | tuple[None, None]:
+    """A value just beyond the limit, and where a start on the last cycle ends up there. There is
+    none if the limit is at the end of the parameter's range."""
     regime, family, special, *_ = reached
     assert special is not None
     limit = special.bifurcation
@@ -33,10 +35,14 @@ def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
         pushed[-1] &= not system._section.phase
         seed = seed + pushed * np.where(regime.signs < 0, -push, push)
     onwards = np.sign(family.span[0]) * min(unit, abs(limit.value) or unit)
+    name = family.names[0]
+    least, most = range_of(system.ranges, name, float(regime.args[name]))
     found = []
     for distance in _DISTANCES:
         value = limit.value + distance * onwards
-        beyond = at_time_zero(regime.posed.starting_at(seed).with_values({family.names[0]: value}))
+        if not least <= value <= most:
+            break
+        beyond = at_time_zero(regime.posed.starting_at(seed).with_values({name: value}))
         fate = solve_attractor(beyond, RUN)
         if cycle := cycle_of_fate(beyond, fate):
             # So near a bifurcation the run converges slowly, so the solved cycle's states are used.
@@ -44,4 +50,4 @@ def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor]:
         if fate.kind != "unresolved" or not is_ok(fate.status):
             return value, fate
         found.append((value, fate))
-    return found[0]
+    return found[0] if found else (None, None)

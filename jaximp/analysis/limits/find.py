@@ -8,14 +8,7 @@ import jax.core
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import (
-    Parameters,
-    Range,
-    check_order,
-    check_range,
-    named_numbers,
-    real_names,
-)
+from ...core.arguments import Parameters, check_order, named_numbers, real_names
 from ...core.compile.host import transforming
 from ...core.failure import raise_if_failed, without_derivative
 from ...core.options import Options
@@ -23,8 +16,9 @@ from ...core.status import SolveError
 from ...core.system import System
 from ...errors import BadInput, doubt
 from ...parallel.progress import track
+from ...ranges import Range, check_range
 from ..attractors.classify import compile_attractor_ahead
-from ..problem import Problem, examine
+from ..problem import Problem, examine, parameters_used
 from ..sections.section import require_periodic
 from .host_call import call_host, with_slopes
 from .limit import Limit, Limits, Wanted, limits_in, no_limits, tightness
@@ -81,9 +75,9 @@ def find_limits(
         y: the start.
         args: the parameters.
         vary: a name; or several, as a list or as a dict with a range or None for each. By default
-            every real number in `args`.
+            every real number in `args` that the dynamics use.
         bounds: for one name, its range. Without one, the search goes 10 times the parameter's size
-            below its value, and 100 times above.
+            below its value, and 100 times above. It always keeps inside the system's `ranges`.
         order: that of the cycle; by default, whichever the start leads to.
         beyond: whether to find what happens just beyond each limit.
         throw: whether having no stable cycle raises. If not, it gives NaN and a `status`.
@@ -106,6 +100,8 @@ def find_limits(
         check_order(order)
     if bounds is not None and not isinstance(vary, str):
         raise BadInput("bounds goes with one name. Give vary as a dict with a range for each.")
+    if vary is None and isinstance(args, Mapping):
+        vary = parameters_used(examine(system, y, named_numbers(args), options), list(args))
     ranges = ranges_of(args, {vary: bounds} if isinstance(vary, str) else vary)
     problem = examine(system, y, named_numbers(args, *ranges), options)
     # Gradients list the parameters in the order in which they were given.
@@ -119,9 +115,6 @@ def find_limits(
 
 
 def ranges_of(args: Parameters, vary: Sequence[str] | Ranges | None) -> Ranges:
-    if vary is None:
-        real = real_names(named_numbers(args)) if isinstance(args, Mapping) else ()
-        vary = [name for name in args if name in real] if real else []
     if not vary:
         raise BadInput("There is no parameter to vary. Give args as a dict of numbers.")
     given = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)

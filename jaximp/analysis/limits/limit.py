@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core import status
-from ...core.arguments import Range, as_real
+from ...core.arguments import as_real
 from ...core.compile.host import xp
 from ...core.display import shown, summary
 from ...core.status import Label, Status, as_status, is_ok, label
+from ...ranges import Range, range_of
 from ...tables import Table
 from ..attractors.classify import Attractor
 from ..continuation.gradients import with_gradient
@@ -118,7 +119,9 @@ def follow_both_ways(
     regime: Regime, name: str, bounds: Range | None, unit: float
 ) -> list[BranchEnd]:
     """The ends of the cycle's branch below and above the parameter's present value."""
-    ends = bounds or [float(regime.args[name]) + reach * unit for reach in _REACH]
+    present = float(regime.args[name])
+    ends = bounds or [present + reach * unit for reach in _REACH]
+    ends = np.clip(ends, *range_of(regime.posed.system.ranges, name, present)).tolist()
     return [follow_to_limit(regime, name, end, unit) for end in ends]
 
 

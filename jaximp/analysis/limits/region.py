@@ -7,12 +7,13 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, named_numbers
+from ...core.arguments import Parameters, named_numbers
 from ...core.display import shown
 from ...core.options import Options
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import progress
+from ...ranges import Range, range_of
 from ..problem import examine
 from .find import Ranges, doubt_unreached, ranges_of, require_inside
 from .follow import follow_to_limit
@@ -88,7 +89,7 @@ def safe_region(
     present = find_regime(problem, order)
     doubt_unreached(present)
     regime = present.regime
-    box = {name: bounds or _around_limits(regime, name) for name, bounds in ranges.items()}
+    box = {name: _side_of_box(regime, name, bounds) for name, bounds in ranges.items()}
     chords = {}
     with progress("Safe region", 2 * _LINES) as advance:
         for name, other in (tuple(box), tuple(box)[::-1]):
@@ -98,6 +99,12 @@ def safe_region(
                 found.append(chord)
             chords[name] = Chords(*map(np.array, zip(*sorted(found))))
     return SafeRegion({name: float(problem.args[name]) for name in box}, box, chords)
+
+
+def _side_of_box(regime: Regime, name: str, bounds: Range | None) -> Range:
+    least, most = range_of(regime.posed.system.ranges, name, float(regime.args[name]))
+    low, high = bounds or _around_limits(regime, name)
+    return max(low, least), min(high, most)
 
 
 def _around_limits(regime: Regime, name: str) -> Range:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, check_order, named_numbers, require_float64
+from ...core.arguments import Parameters, check_order, named_numbers, require_float64
 from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...parallel.grid import Columns
+from ...ranges import Range
 from ..sections.section import require_periodic
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Ranges, ranges_of, require_inside, solve_limits

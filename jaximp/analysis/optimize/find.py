@@ -8,15 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import (
-    Parameters,
-    Range,
-    as_real,
-    check_order,
-    check_range,
-    named_numbers,
-    real_names,
-)
+from ...core.arguments import Parameters, as_real, check_order, named_numbers, real_names
 from ...core.compile.closures import Selection
 from ...core.compile.host import to_host
 from ...core.options import Options, take_options
@@ -25,6 +17,7 @@ from ...core.status import SolveError, is_ok, status_name
 from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import track
+from ...ranges import Range, within_range
 from ..problem import Problem, examine
 from ..sections.section import on_section
 from .multistart import Search, find_optimum
@@ -153,12 +146,12 @@ def make_search(
     check_order(order)
     if starts < 1:
         raise BadInput(_NOTHING_TO_DO)
-    _, y, args, _ = given
+    system, y, args, _ = given
     if discount is not None and not 0 < discount < np.inf:
         raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
     extras = Extras() if discount is None else Extras(y, as_real(discount))
     posed = on_section(given._replace(args=to_host(args)))
-    low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()], y.dtype).T
+    low, high = np.array([within_range(system.ranges, *each) for each in vary.items()], y.dtype).T
     require = _named(require)
     labels = (*require, *["stable"] * stable)
     formulation = Formulation((objective, *require.values()), tuple(vary), int(order), stable)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ...core.arguments import Parameters, Range
+from ...core.arguments import Parameters
 from ...core.display import shown
 from ...core.options import options_of, take_options
 from ...core.system import System
+from ...ranges import Range
 from ..cycles.cycle import seed_of
 from ..problem import examine
 from ..saddles.threshold import find_threshold

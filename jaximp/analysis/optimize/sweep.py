@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, named_numbers
+from ...core.arguments import Parameters, named_numbers
 from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
 from ...parallel.identity import fingerprint
+from ...ranges import Range
 from ..cycles.find import SearchOptions, solve_cycle
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows

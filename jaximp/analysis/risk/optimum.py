@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, Range, check_range
+from ...core.arguments import Parameters
 from ...core.display import shown
 from ...core.status import Status, is_ok
 from ...core.system import Function, System
 from ...errors import BadInput, doubt
+from ...ranges import Range, within_range
 from .ensemble import pose
 from .find import doubt_sample, raise_unless_ok
 from .policy import (
@@ -139,7 +140,7 @@ def optimize_risk(
     known = {k: x for k, x in (keywords.get("uncertain") or {}).items() if k not in vary}
     problem = system, y, args, [until], collapse, [*reports.values()]
     ensemble = pose(*problem, seed, discount, keywords | {"uncertain": known}, list(vary))
-    low, high = np.array([check_range(name, bounds) for name, bounds in vary.items()]).T
+    low, high = np.array([within_range(system.ranges, *each) for each in vary.items()]).T
     goal = PolicyGoal(tuple(vary), low, high, -1 if minimize else 1, risk)
     at = lambda place: ensemble.at(goal.values_at(place))
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...core import status
-from ...core.arguments import Parameters, Range, as_real, real_names
+from ...core.arguments import Parameters, as_real, real_names
 from ...core.pointwise import jumps
 from ...core.status import SolveError, Status, as_status, is_ok
 from ...errors import BadInput
+from ...ranges import Range
 from ..continuation.connections import CONNECTIONS
 from ..continuation.fixed_points import Family, Legs
 from ..continuation.gradients import with_gradient

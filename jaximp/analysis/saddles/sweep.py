@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, Range, as_arrays, named_numbers
+from ...core.arguments import Parameters, as_arrays, named_numbers
 from ...core.status import status_name
 from ...core.system import System
 from ...parallel.grid import Columns
+from ...ranges import Range
 from ..sweeps import (
     Rows,
     Study,
@@ -128,7 +129,7 @@ def sweep_thresholds(
     require_unswept(grid, vary)
     require_thresholds_only(template.problem)
     analysis = lambda: {"of": "threshold", "vary": vary, "bounds": bounds}
-    limits = limits_of(vary, bounds)
+    limits = limits_of(system, vary, bounds)
     planar = template.problem.is_smooth_planar
     study = (ThresholdStudy if planar else OffPlaneStudy)(template, grid.size, vary, limits)
     return run_study(study, grid, analysis, **keywords)

@@ -9,14 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...core.arguments import (
-    Parameters,
-    Range,
-    as_real,
-    check_range,
-    named_numbers,
-    real_names,
-)
+from ...core.arguments import Parameters, as_real, named_numbers, real_names
 from ...core.autonomy import require_autonomous
 from ...core.compile.closures import frozen, is_traced
 from ...core.compile.host import to_host, to_jax, transforming, xp
@@ -27,6 +20,7 @@ from ...core.shared_flight import compile_ahead
 from ...core.status import SolveError, is_ok
 from ...core.system import System, clocks, require_impulses
 from ...errors import BadInput, doubt
+from ...ranges import Range, check_range, range_of, within_range
 from ..limits.host_call import call_host, with_slopes
 from ..limits.limit import Limits
 from ..phase_space import Box
@@ -160,7 +154,7 @@ def _in_plane(
 ) -> Threshold:
     require_planar(problem, "A collapse threshold")
     system, y, args, settings = problem
-    limits = limits_of(vary, bounds)
+    limits = limits_of(system, vary, bounds)
     box = None if box is None else as_real(np.asarray(box, float))
     guess = None if guess is None or guess._loop is None else guess
     found = solve_threshold(problem, vary, limits, guess, goal, box)
@@ -233,8 +227,9 @@ def _check(found: Threshold, vary: str, settings: Settings) -> None:
         doubt(f"{vary} hardly moves the gap, so it may be off by {error:.0e}. Lower rtol to check.")
 
 
-def limits_of(vary: str, bounds: Range | None) -> np.ndarray:
-    ends = (-np.inf, np.inf) if bounds is None else check_range(vary, bounds)
+def limits_of(system: System, vary: str, bounds: Range | None) -> np.ndarray:
+    ranges = system.ranges
+    ends = range_of(ranges, vary) if bounds is None else within_range(ranges, vary, bounds)
     return np.array(ends, jnp.result_type(float))
 
 

@@ -114,7 +114,8 @@ def in_frame(frame: Frame, n: int) -> System:
     if not frame.phase:
         return dataclasses.replace(base, field=_Field(frame), impulses=impulses)
     scale = xp.append(np.full(n, np.nan) if base.scale is None else base.scale, 1.0)
-    return System(_Field(frame), impulses, scale=scale, _section=base._section._replace(phase=True))
+    section = base._section._replace(phase=True)
+    return System(_Field(frame), impulses, scale=scale, ranges=base.ranges, _section=section)
 
 
 def frame_of(system: System) -> Frame | None:

@@ -39,7 +39,7 @@ def hoist(closure: Callable[[Array, Array], PyTree], y: Array) -> Hoisted:
     closed, shape = jax.make_jaxpr(lambda t, y: closure(t, y), return_shape=True)(*like)
     jaxpr, consts = _stacked_outside(jaxpr_of(closed), closed.consts)
     structure = jax.tree.structure(shape)
-    live = _live_variables(jaxpr)
+    live = live_variables(jaxpr)
     needed = lambda equation: equation.effects or any(var in live for var in equation.outvars)
     jaxpr = jaxpr.replace(eqns=list(filter(needed, jaxpr.eqns)))
     *variables, time, _ = jaxpr.invars
@@ -83,7 +83,7 @@ def _blank(aval: Any) -> Array:
     return jnp.zeros(aval.shape, aval.dtype)
 
 
-def _live_variables(jaxpr: jex.Jaxpr) -> set[jex.Var]:
+def live_variables(jaxpr: jex.Jaxpr) -> set[jex.Var]:
     live = {var for var in jaxpr.outvars if not isinstance(var, jex.Literal)}
     for equation in reversed(jaxpr.eqns):
         if equation.effects or any(var in live for var in equation.outvars):
