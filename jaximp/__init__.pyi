@@ -1,6 +1,6 @@
 from . import plot as plot
 from .analysis.attractors.classify import Attractor as Attractor
-from .analysis.attractors.classify import find_attractor as find_attractor
+from .analysis.attractors.find import find_attractor as find_attractor
 from .analysis.attractors.sweep import sweep_attractors as sweep_attractors
 from .analysis.continuation.bifurcations import Bifurcation as Bifurcation
 from .analysis.continuation.branches import Branch as Branch
@@ -24,6 +24,11 @@ from .analysis.equilibria.find import Equilibrium as Equilibrium
 from .analysis.equilibria.find import find_equilibria as find_equilibria
 from .analysis.fit.find import fit as fit
 from .analysis.fit.result import Fit as Fit
+from .analysis.invasion.communities import Community as Community
+from .analysis.invasion.find import invasion as invasion
+from .analysis.invasion.permanence import Permanence as Permanence
+from .analysis.invasion.rare import Invasion as Invasion
+from .analysis.invasion.sweep import sweep_invasion as sweep_invasion
 from .analysis.limits.find import find_limits as find_limits
 from .analysis.limits.limit import Limit as Limit
 from .analysis.limits.limit import Limits as Limits

@@ -23,6 +23,9 @@ KEEP = 64
 STARTS = 8
 STEPS = 300
 
+# The starts from which a population is followed, to see whether it dies out.
+INVASION_STARTS = 64
+
 # The points along each side of the box in which a rotation's sign is sampled.
 ROTATION_POINTS = 201
 

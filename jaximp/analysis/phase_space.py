@@ -74,7 +74,7 @@ def scattered(count: int, box: Array, size: Array) -> Array:
 
 @on_host
 def phase_points(posed: Problem, count: int, box: Box | None = None) -> Array:
-    """Starts spread over the phase sets, or with a clock over the box. Those nearest to the typical
+    """Starts spread over the phase sets, or with a clock or no impulse over the box. Those nearest to the typical
     size come first. A start is NaN if no point of a threshold was found for it."""
     system, y, args, _ = posed
     size = posed.size
@@ -85,7 +85,7 @@ def phase_points(posed: Problem, count: int, box: Box | None = None) -> Array:
     points = xp.where(unknowns_of(system, y.size), points, y)
     strangeness = abs(xp.log(abs(points) / size + 1e-2)).sum(axis=1)
     points = points[xp.argsort(strangeness, stable=True)]
-    if clocks(system):
+    if clocks(system) or system._section.free:
         return points
     each = np.arange(count) % len(system.impulses)
     landed = jumps(system, onto_guard(system, each, points, args, size), args)

@@ -67,6 +67,11 @@ class Study:
     # Whether the results include `reached`, which a store of an earlier release lacks.
     replays: ClassVar[bool] = False
 
+    @property
+    def needs_host(self) -> bool:
+        """Whether the search for one row cannot be compiled."""
+        return False
+
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         """The results for these rows, whose indices along each axis are `places`."""
         raise NotImplementedError
@@ -76,7 +81,7 @@ class Study:
     ) -> PyTree:
         """`function((template, more), row)` for each row. `numbers` is roughly the count of numbers
         in one result."""
-        if self.points <= self.few:
+        if self.points <= self.few or self.needs_host:
             count = len(jax.tree.leaves(rows)[0])
             found = [function((self.template, more), take_rows(rows, i)) for i in range(count)]
             return jax.tree.map(lambda *parts: np.stack(parts), *found)

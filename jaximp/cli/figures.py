@@ -150,7 +150,9 @@ def orbits_over_exponent(job: Job, table: "Dataset", state: int | None = None) -
     moving = table.kind != "equilibrium"
     shown = table[names].where(moving) if moving.any() else table
     ji.plot.orbit_diagram(shown, names[state], ax=top).label_outer()
+    system = job.model.system
+    step = "impulse" if system.impulses or system.period is not None else "peak"
     for ax in lower:
-        ji.plot.sweep(table, "lyapunov_per_impulse", ax=ax).set_ylabel("exponent per impulse")
+        ji.plot.sweep(table, "lyapunov_per_impulse", ax=ax).set_ylabel(f"exponent per {step}")
         ax.axhline(0, color=GREY, linewidth=0.7)
     return figure

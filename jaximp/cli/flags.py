@@ -10,11 +10,13 @@ from .. import defaults
 Flag = Callable[..., Any]
 
 
-def count(name: str, most: int | None, default: int | None, text: str, unit: str = "N") -> Flag:
-    """A flag that takes a whole number from 1 to `most`."""
+def count(
+    name: str, most: int | None, default: int | None, text: str, unit: str = "N", least: int = 1
+) -> Flag:
+    """A flag that takes a whole number from `least` to `most`."""
     return click.option(
         name,
-        type=click.IntRange(1, most),
+        type=click.IntRange(least, most),
         default=default,
         show_default=True,
         metavar=unit,
@@ -69,7 +71,7 @@ SOLVER = (
         help="Longest step, for a field or guard with narrow features.",
     ),
 )
-ORDER = count("--order", 256, defaults.ORDER, "Impulses in one period.", "K")
+ORDER = count("--order", 256, defaults.ORDER, "Impulses in one period; 0 if none fires.", "K", 0)
 BOX = click.option(
     "--box",
     multiple=True,

@@ -85,9 +85,9 @@ def require_float64(y: Array, who_needs: str) -> None:
         raise BadInput(f'{who_needs} float64: jax.config.update("jax_enable_x64", True).')
 
 
-def check_order(order: int) -> None:
-    if not isinstance(order, int | np.integer) or order < 1:
-        raise BadInput(f"order must be a whole number of at least 1, not {order!r}.")
+def check_order(order: int, least: int = 1) -> None:
+    if not isinstance(order, int | np.integer) or order < least:
+        raise BadInput(f"order must be a whole number of at least {least}, not {order!r}.")
 
 
 def named_numbers(args: PyTree, *names: str) -> Parameters:
@@ -108,6 +108,11 @@ def named_numbers(args: PyTree, *names: str) -> Parameters:
         return _cast(real_valued(value, f"The parameter {key}"), real)
 
     return {k: convert(k, v) if is_scalar(v) else v for k, v in args.items()}
+
+
+def factor_key(name: str) -> str:
+    """The key of `args` under which a model file looks for a factor on one of its definitions."""
+    return f"factor of {name}"
 
 
 def state_names(states: Sequence[str] | None, count: int) -> tuple[str, ...]:

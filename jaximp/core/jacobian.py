@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from . import status
 from .compile.closures import Selection, frozen
 from .compile.host import choose, scan, unless_idle, xp
-from .legs import ScaledJacobian
+from .legs import ScaledJacobian, is_timed
 from .linalg import product
 from .options import Settings
 from .poincare import Leg, instant_leg
@@ -52,10 +52,10 @@ class _Composition(NamedTuple):
     slope: ScaledJacobian
 
 
-def blank_orbit(system: System, y: Array, order: int) -> Orbit:
+def blank_orbit(y: Array, order: int, impulses: int) -> Orbit:
     """An `Orbit` of zeros, as a placeholder of the right shape."""
     states = xp.zeros((order, y.size), y.dtype)
-    fired = xp.zeros((order, len(system.impulses)), bool)
+    fired = xp.zeros((order, impulses), bool)
     slope = ScaledJacobian(xp.zeros((y.size, y.size), y.dtype), xp.zeros((), y.dtype))
     return Orbit(
         states, states, states[:, 0], fired, slope, xp.asarray(status.OK), xp.zeros(order, np.int32)
@@ -166,7 +166,7 @@ def transverse(system: System, y: Array, args: PyTree, matrix: Array) -> Array:
     a null vector. Wielandt's deflation removes it, and with two states that leaves the trace. With
     a timed impulse there is no such vector.
     """
-    if clocks(system):
+    if is_timed(system):
         return matrix
     if y.size == 2:
         return xp.trace(matrix).reshape(1, 1)

@@ -1,5 +1,6 @@
 """A leg and its Jacobian: from the variational equations, or in the plane Liouville's formula."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from . import status
 from .compile.closures import frozen
+from .compile.host import choose
 from .compile.jit import compiled
 from .impulses.cascade import most_rounds
 from .impulses.saltation import apply_jumps
@@ -16,7 +19,7 @@ from .impulses.schedule import reference_clock
 from .integrate.flight import Guard
 from .linalg import cross, norm, perpendicular
 from .options import Settings
-from .poincare import Leg, advance
+from .poincare import Leg, advance, instant_leg
 from .switching.motion import has_switches
 from .system import System, clocks, level, thresholds
 
@@ -55,10 +58,15 @@ class Route(NamedTuple):
     radius: ArrayLike = 0.0
 
 
+def is_timed(system: System) -> bool:
+    """Whether a leg may end at a set time, so that the map does not forget a shift along the flow."""
+    return bool(clocks(system)) or system._section.marker == "return"
+
+
 def is_planar(system: System, y: Array | np.ndarray) -> bool:
     """Whether there are two states, no timed impulse and no cascade. The return map then acts on a
     curve in the plane."""
-    return y.shape[-1] == 2 and not (clocks(system) or most_rounds(system))
+    return y.shape[-1] == 2 and not (is_timed(system) or most_rounds(system))
 
 
 def is_smooth_planar(system: System, y: Array, args: PyTree) -> bool:
@@ -83,6 +91,31 @@ def _goal_guard(system: System, args: PyTree, route: Route) -> Guard:
     return Guard(closeness, +1, lambda t, y: norm(weights * (y - origin)) > _CLEAR)
 
 
+def _to_next_peak(
+    system: System, y: Array, args: PyTree, t0: Array, settings: Settings, **more: Any
+) -> Leg:
+    """`advance` to a trough of the marker's quantity, and from there to a peak.
+
+    No jump takes the state away from the marker. So with a single flight, a start just short of a
+    peak would return at once.
+    """
+    marker: Any = system.impulses[0]
+    active = more.pop("active")
+
+    def half(old: Leg, side: Array) -> tuple[Leg, None]:
+        is_first = side < 0
+        going = (old.code == status.OK) & old.fired[0]
+        guard = lambda t, y, args: side * level(marker, t, y, args)
+        turned = dataclasses.replace(system, impulses=dataclasses.replace(marker, guard=guard))
+        on = active & (is_first | going)
+        new = advance(turned, old.y, args, old.time, settings, active=on, **more)
+        new = new._replace(integral=old.integral + new.integral, slides=old.slides + new.slides)
+        return choose(is_first | going, new, old), None
+
+    start = instant_leg(y, y, jnp.asarray(t0), jnp.zeros(1 + len(more.get("extra", ())), bool))
+    return jax.lax.scan(half, start, jnp.array([-1, 1], y.dtype))[0]
+
+
 def plain_leg(
     system: System,
     y: Array,
@@ -97,7 +130,8 @@ def plain_leg(
     # A cycle starts on a tick of this clock, and so must end on one, even where a threshold is
     # met at the same instant.
     more |= {"active": active, "leader": reference_clock(system)}
-    fly = functools.partial(advance, system, y, args, t0, settings, **more)
+    step = _to_next_peak if system._section.marker == "peak" else advance
+    fly = functools.partial(step, system, y, args, t0, settings, **more)
     if route is None:
         return fly(), None
     limits = _ESCAPE / route.weights
@@ -158,7 +192,7 @@ def jump_of_tangent(system: System, fired: Array, y: Array, args: PyTree) -> Arr
 
 def is_scalar_map(system: System, y: Array) -> bool:
     """With one state and no clock, every start meets a threshold at the same point."""
-    return y.size == 1 and not clocks(system)
+    return y.size == 1 and not is_timed(system)
 
 
 def traced_leg(

@@ -166,7 +166,7 @@ def _on_host(start: _Start, varied: Selection) -> tuple[Leg, ScaledJacobian, Arr
 
 def compile_ahead(system: System, y: Array, args: PyTree, settings: Settings) -> None:
     """Start compiling the flight, while the caller does something else."""
-    if transforming() or is_scalar_map(system, y):
+    if transforming() or is_scalar_map(system, y) or system._section.free:
         return
     start = _standard(_Start(system, y, args, as_real(0), settings, True, None))
     _flight.ahead(start, shared_parameters(args, settings), np.False_)

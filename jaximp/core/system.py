@@ -1,7 +1,7 @@
 """A flow and the impulses that interrupt it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -139,12 +139,17 @@ class Section(NamedTuple):
     `counters` are the indices of states that count from zero in each period, and `modes` of those
     that take only a few values. If `phase` is set, the last state is the time in periods of the
     forcing. If `strobe` is set, the last impulse changes nothing and only marks those periods.
+
+    If `free` is set, a regime with no impulse is sought. The only impulse of a system with a
+    `marker` ends one turn of such a regime; see `sections/markers`.
     """
 
     counters: tuple[int, ...] = ()
     modes: tuple[int, ...] = ()
     phase: bool = False
     strobe: bool = False
+    free: bool = False
+    marker: Literal["", "peak", "return"] = ""
 
 
 class System(eqx.Module):

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..core.arguments import factor_key
 from ..core.compile.cache import Identified
 from ..core.compile.closures import stack_numbers
 from ..core.system import AnyImpulse, Impulse, System, TimedImpulse
@@ -155,7 +156,8 @@ class Equations:
             know(read, stack_numbers([args[name] for name in read]))
         for generation in self.generations:
             if names := [name for name in generation if name in needed]:
-                know(names, evaluate_all([self.definitions[k] for k in names], sources, lookup))
+                values = evaluate_all([self.definitions[k] for k in names], sources, lookup)
+                know(names, _scaled(values, names, args))
         return evaluate_all(trees, sources, lookup)
 
     def scope(self, t: Any, y: Any, args: Any, needed: Collection[str]) -> dict[str, Any]:
@@ -171,7 +173,7 @@ class Equations:
             scope |= {canonical(k): x for k, x in zip(self.states, y) if canonical(k) in needed}
         for name, tree in self.definitions.items():
             if name in needed:
-                scope[name] = evaluate(tree, scope, jnp)
+                scope[name] = _scaled(evaluate(tree, scope, jnp), [name], args)
         return scope
 
     def function(self, tree: Node) -> Callable[[Any, Any, Any], Any]:
@@ -262,6 +264,15 @@ class Equations:
             )
         guard = self.function(level)
         return Impulse(guard, jump, direction, only_if, at_start, table.get("after_jump", False))
+
+
+def _scaled(values: Any, names: list[str], args: Any) -> Any:
+    """The values of these definitions, times any factor that `args` has for them. That is how the
+    terms that count as births are divided, in the search for a reproduction number."""
+    keys = list(map(factor_key, names))
+    if not (isinstance(args, Mapping) and args.keys() & keys):
+        return values
+    return values * stack_numbers([args.get(key, 1.0) for key in keys]).reshape(jnp.shape(values))
 
 
 def _declared(document: Document) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from .bifurcations import branches, curves, orbit_diagram
 from .fits import fit, residuals
+from .graphs import invasion_graph
 from .harvest import objective, trade_off
 from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
@@ -19,6 +20,7 @@ __all__ = [
     "fit",
     "survival",
     "yield_against_risk",
+    "invasion_graph",
     "objective",
     "orbit_diagram",
     "phase_path",

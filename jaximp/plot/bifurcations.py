@@ -20,6 +20,7 @@ _MARKERS = {
     "transcritical": "D",
     "pitchfork": "P",
     "neimark-sacker": "^",
+    "hopf": "^",
     "grazing": "v",
     "sliding": ">",
     "border": "<",
@@ -33,6 +34,12 @@ def leading_state(diagram: Diagram) -> int:
     )
 
 
+def _name(branch: Branch) -> str:
+    if branch.order:
+        return f"order {branch.order}"
+    return "equilibrium" if np.isnan(branch.period[0]) else "oscillation"
+
+
 def _draw_branch(ax: Axes, branch: Branch, state: int, colour: str) -> None:
     # Stability is judged by the mean over each segment's two ends, since a bifurcation point itself
     # belongs to neither side.
@@ -43,7 +50,7 @@ def _draw_branch(ax: Axes, branch: Branch, state: int, colour: str) -> None:
         x, y = branch.values[first : last + 1], branch.y[first : last + 1, :, state]
         style, width, note = ("-", 1.6, "") if stable else ("--", 1, ", unstable")
         lines = ax.plot(x, y, style, color=colour, linewidth=width)
-        lines[0].set_label(f"order {branch.order}{note}")
+        lines[0].set_label(f"{_name(branch)}{note}")
         first = last
 
 
@@ -51,6 +58,8 @@ def branches(
     diagram: Diagram, *, state: int | None = None, names: Names = None, ax: Axes | None = None
 ) -> Axes:
     """A state after each jump along every branch: solid where stable, and dashed where not.
+
+    An oscillation with no impulse is shown by its state at a peak, as in a `Cycle`.
 
     Args:
         diagram: a result of `continue_cycles`.
@@ -63,13 +72,14 @@ def branches(
     """
     ax = canvas(ax)
     state = leading_state(diagram) if state is None else state
-    orders = sorted({branch.order for branch in diagram.branches})
-    for branch in sorted(diagram.branches, key=lambda branch: branch.order):
-        _draw_branch(ax, branch, state, colour(orders.index(branch.order)))
+    in_order = sorted(diagram.branches, key=lambda branch: branch.order)
+    kinds = list(dict.fromkeys(map(_name, in_order)))
+    for branch in in_order:
+        _draw_branch(ax, branch, state, colour(kinds.index(_name(branch))))
     for point in diagram.bifurcations:
         marker = _MARKERS.get(point.kind, "*")
         ax.plot(
-            [point.value] * point.order,
+            [point.value] * len(point.y),
             point.y[:, state],
             marker,
             color="black",
@@ -79,7 +89,8 @@ def branches(
             zorder=4,
         )
     ax.set_xlim(diagram.bounds)
-    label_axes(ax, plain(diagram.vary), f"{state_name(names, state)} after a jump")
+    where = " after a jump" * any(branch.order for branch in diagram.branches)
+    label_axes(ax, plain(diagram.vary), state_name(names, state) + where)
     legend(ax)
     return ax
 

@@ -73,12 +73,15 @@ def _sorted(table: "Dataset") -> "Dataset":
     return table.sortby(list(table.status.dims))
 
 
-def sweep(table: "Dataset", variable: str, *, ax: Axes | None = None) -> Axes:
+def sweep(
+    table: "Dataset", variable: str, *, level: float | None = None, ax: Axes | None = None
+) -> Axes:
     """One variable of a sweep, as a line or a colour map. Failed points are grey.
 
     Args:
         table: the sweep's dataset.
         variable: the name of the variable.
+        level: a value at which to draw a line, such as 1 for R0.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -101,11 +104,23 @@ def sweep(table: "Dataset", variable: str, *, ax: Axes | None = None) -> Axes:
         line = "-" if len(x) > 40 else "-o"
         ax.plot(x, values, "." if values.ndim > 1 else line, color=BLUE, markersize=3)
         shade(ax, x, failed)
+    if level is not None:
+        _draw_level(ax, [x, *y], values, level, f"{plain(variable)} = {level:g}")
     dims = table.status.dims
     label_axes(ax, plain(dims[0]), plain(dims[1] if y else variable))
     reasons = ", ".join(map(in_words, np.unique(table.status.values[failed])))
     legend(ax, [Patch(color=PALE, label=reasons)] if reasons else [])
     return ax
+
+
+def _draw_level(
+    ax: Axes, axes: list[np.ndarray], values: np.ndarray, level: float, label: str
+) -> None:
+    if len(axes) == 1:
+        ax.axhline(level, color=RED, linewidth=1, label=label)
+    elif min(values.shape) > 1 and (values < level).any() and (values > level).any():
+        ax.contour(*axes, np.ma.masked_invalid(values.T), [level], colors=RED, linewidths=2)
+        ax.plot([], [], color=RED, linewidth=2, label=label)
 
 
 def _regimes(table: "Dataset") -> np.ndarray:

@@ -1,35 +1,34 @@
 """The long-run fate of a start: a cycle, an equilibrium or chaos, with Lyapunov exponents."""
 
 import dataclasses
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ... import defaults
 from ...core import status
 from ...core.arguments import check_order
 from ...core.compile.closures import frozen
 from ...core.compile.host import choose, on_host, transforming, unless_idle, xp
 from ...core.compile.pure import purify
 from ...core.display import shown
-from ...core.failure import nan_unless, raise_if_failed, without_derivative
-from ...core.impulses.initial_events import doubt_start, initial_events
+from ...core.failure import nan_unless, without_derivative
+from ...core.impulses.initial_events import initial_events
 from ...core.jacobian import with_counters_reset
 from ...core.linalg import norm
-from ...core.options import Options, Settings, next_to_nothing, underflows
+from ...core.options import Settings, next_to_nothing, underflows
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import Label, Status, as_status, label
 from ...core.system import System
-from ...errors import BadInput, doubt
+from ...errors import BadInput
 from ..equilibria.roots import nearest_root, spectrum
-from ..problem import Problem, examine
+from ..problem import Problem
 from ..sections.forcing import in_step
-from ..sections.section import origin_of, stroboscopic
+from ..sections.section import is_free, origin_of, stroboscopic
 from .lyapunov import (
     Exponents,
     ReturnRecord,
@@ -64,14 +63,15 @@ class Attractor(eqx.Module):
 
     Attributes:
         kind: `"cycle"`, `"equilibrium"`, `"chaos"` or `"unresolved"`.
-        order: the number of impulses in a cycle's minimal period, and otherwise 0. A forced cycle
-            on which none of the impulses fires has order 0 too.
+        order: the number of impulses in a cycle's minimal period, and otherwise 0. A cycle on
+            which none of the impulses fires has order 0 too.
         period: that of a cycle, and otherwise NaN.
         stable: whether it is a cycle or an equilibrium with no positive exponent. A zero exponent
             counts as stable, though other starts may then move away.
         y: the states after the last jumps, latest last; or the equilibrium, repeated. Under
             forcing the run may hold fewer jumps than `keep`, and the first rows are then NaN. If
-            the attractor has no jump, these are the states at the start of each period.
+            the attractor has no jump, these are the states at the start of each period, or with no
+            forcing at the peaks of the first state that oscillates.
         lyapunov_per_impulse: the largest exponent of the return map.
         uncertainty_per_impulse: its standard error.
         lyapunov_spectrum: all n exponents per unit time, largest first.
@@ -102,61 +102,6 @@ class RunLength(NamedTuple):
     transient: int
     max_order: int
     keep: int
-
-
-def find_attractor(
-    system: System,
-    y: Float[ArrayLike, " n"],
-    args: PyTree = None,
-    *,
-    impulses: int = defaults.IMPULSES,
-    transient: int | None = None,
-    max_order: int = defaults.ATTRACTOR_ORDER,
-    keep: int = defaults.KEEP,
-    throw: bool = True,
-    **options: Unpack[Options],
-) -> Attractor:
-    """Iterate the return map from `y`, and say where it ends up. Works under `jit` and `batch`.
-
-    A cycle is confirmed by Newton's method. Chaos needs an exponent that is clearly positive.
-    What is neither, such as slow convergence or an invariant circle, is `"unresolved"`. So is a
-    run that loses a population to underflow where it should come back; its exponents are NaN.
-
-    Args:
-        system: the flow and its impulses.
-        y: the start.
-        args: the parameters.
-        impulses: how many to follow, the transient included.
-        transient: how many to leave out of the averages; by default a quarter.
-        max_order: the highest order of cycle to look for.
-        keep: how many of the last states to return.
-        throw: whether a failed flight raises. If not, it gives NaN and a `status`.
-        options: the solver's keywords; see `Options`.
-
-    Returns:
-        The kind of attractor, its last states and its exponents. A `Doubt` warns if the run
-        ended before it had arrived.
-
-    Raises:
-        SolveError: if a flight fails other than by coming to rest, and `throw` is set.
-        TypeError, ValueError: as `find_cycle` does, and if too few impulses follow the transient.
-
-    >>> model = ji.load("pei-wang")
-    >>> fate = ji.find_attractor(model.system, model.start, model.parameters | {"q": 36.0})
-    >>> fate.kind, int(fate.order)
-    ('cycle', 10)
-    """
-    problem = examine(system, y, args, options)
-    run = run_length(impulses, transient, max_order, keep)
-    if not transforming():
-        doubt_start(problem.system, problem.y, problem.args)
-    fate = solve_attractor(problem, run)
-    if not transforming() and fate._extrapolated:
-        doubt(
-            f"after {impulses:,} impulses the start was closing in on this {fate.kind}, but had "
-            "not arrived. Follow more impulses to be sure that it does."
-        )
-    return raise_if_failed(fate, throw)
 
 
 def after_transient(impulses: int, transient: int | None) -> int:
@@ -331,7 +276,7 @@ def _equilibrium(
 
 def compile_attractor_ahead(problem: Problem, run: RunLength) -> None:
     """Start compiling what `solve_attractor` needs, while the caller does something else."""
-    if not transforming():
+    if not (transforming() or is_free(problem.system)):
         _, y, args, settings = problem
         flown, posed = stroboscopic(problem)
         # Start the slower compilation first, though only a cycle that must be confirmed needs it.

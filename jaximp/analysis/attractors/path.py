@@ -8,8 +8,10 @@ from ...core.jacobian import follow
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System, clocks
+from ..free.search import marker_weights
 from ..problem import examine
-from ..sections.section import stroboscopic
+from ..sections.markers import at_peaks
+from ..sections.section import is_free, stroboscopic
 from .classify import Attractor
 
 _SAMPLES = 8000
@@ -19,6 +21,15 @@ _TURNS = 3
 _DECAY_TIMES = 25
 # The impulses shown of any other motion.
 _IMPULSES = 60
+
+
+def path_to_rest(
+    system: System, y: ArrayLike, args: PyTree, slowest: ArrayLike, options: Options
+) -> Path:
+    """The path from `y`, for long enough to reach an equilibrium with this `slowest` exponent."""
+    rate = -float(np.asarray(slowest))
+    until = _DECAY_TIMES / rate if 1e-12 < rate < np.inf else 100.0
+    return simulate(system, y, args, until, samples=_SAMPLES, throw=False, **options)
 
 
 def attractor_path(
@@ -31,12 +42,14 @@ def attractor_path(
     )
     last = np.asarray(attractor.y)[-1]
     if attractor.kind == "equilibrium":
-        slowest = -np.asarray(attractor.lyapunov_spectrum)[0]
-        return run(y, _DECAY_TIMES / slowest if slowest > 1e-12 else 100.0)
+        return path_to_rest(system, y, args, np.asarray(attractor.lyapunov_spectrum)[0], options)
     problem = examine(system, y, args, options)
-    strobed = stroboscopic(problem)[0]
+    strobed = system if is_free(system) else stroboscopic(problem)[0]
     if attractor.kind == "cycle" and not clocks(strobed):
         return run(last, _TURNS * float(attractor.period))
+    if is_free(system):
+        weights = next(marker_weights(problem.starting_at(last)), 0 * last)
+        strobed = at_peaks(problem, weights).system
     # With a clock the last state need not be at a tick, so the path runs from the start.
     start = problem.y if clocks(strobed) else as_real(last)
     return run(start, follow(strobed, start, problem.args, _IMPULSES, problem.settings).times[-1])

@@ -23,6 +23,7 @@ from ...core.shared_flight import linearised_leg
 from ...core.system import System
 from ...errors import doubt
 from ..cycles.cycle import Cycle, distance_to_cycle, distances
+from ..free.regime import reaches
 from ..problem import Problem
 from ..sections.forcing import in_step
 
@@ -124,6 +125,18 @@ def run_from(posed: Problem) -> Iterates:
     return run
 
 
+@on_host
+def late_state(posed: Problem) -> Array:
+    """A state on the section after about a thousand impulses; the start, if it gets no further."""
+    system, y, args, _ = posed
+    if system._section.free:
+        return y
+    start = initial_events(system, y, args, as_real(0), dates=False).y
+    legs = _block(posed.starting_at(start), as_real(0))
+    at_section = legs.y[in_step(system, args, legs.fired, legs.times)]
+    return at_section[-1] if legs.code == status.OK and len(at_section) else y
+
+
 def how_it_stops(run: Iterates) -> str:
     count = len(run.y)
     when = f"after {count:,} impulse{'s' * (count != 1)}" if count else "before any impulse"
@@ -217,6 +230,8 @@ def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | N
 @on_host
 def replay(posed: Problem, cycle: Cycle, most: int = defaults.IMPULSES) -> Replay:
     """Follow the start for up to `most` impulses."""
+    if posed.system._section.free:
+        return Replay(*reaches(posed, cycle))
     tolerance = max(_ON_IT, _TOLERANCES * posed.settings.rtol)
     run = None
     for run in _runs(posed, most):

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -12,9 +13,10 @@ from ...core.arguments import Parameters
 from ...core.status import status_name
 from ...core.system import System
 from ...parallel.grid import Columns
-from ..sections.section import require_periodic
-from ..sweeps import UNROLL_FROM, Rows, Study, Template, pose_sweep, run_study
-from .classify import Attractor, RunLength, run_length, solve_attractor
+from ..sections.section import is_free, require_periodic
+from ..sweeps import UNROLL_FROM, Rows, Study, Template, adopt, pose_sweep, run_study, take_rows
+from .classify import Attractor, RunLength, run_length
+from .find import fate_of, free_fate, needs_free_search
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -24,7 +26,7 @@ _SCALARS = ("kind", "order", "period", "stable", "lyapunov_per_impulse", "uncert
 
 def _attractor(shared: tuple[Template, RunLength], row: Rows) -> Attractor:
     template, run = shared
-    return solve_attractor(template.fill(row), run)
+    return fate_of(template.fill(row), run)
 
 
 @dataclasses.dataclass
@@ -34,11 +36,28 @@ class AttractorStudy(Study):
     rows: ClassVar[int] = 1024
     few: ClassVar[int] = 32
 
+    @property
+    def needs_host(self) -> bool:
+        return is_free(self.template.problem.system)
+
+    def _with_free_regimes(self, fates: Attractor, columns: Rows) -> Attractor:
+        """A compiled search leaves open what some rows do once their impulses stop."""
+        fates = jax.tree.map(np.array, fates)
+        for i in (
+            np.flatnonzero(needs_free_search(fates)) if self.template.problem.is_autonomous else ()
+        ):
+            found = free_fate(self.template.fill(take_rows(columns, i)), self.run)
+            if found.kind != "unresolved":
+                adopt(fates, np.array([i]), jax.tree.map(lambda x: np.asarray(x)[None], found))
+        return fates
+
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         # There are two flights to unroll here, and cheaper ones.
         unroll = self.points * self.run.impulses >= 10 * UNROLL_FROM
         numbers = self.run.keep * len(self.template.states)
         fates = self.over_rows(_attractor, self.run, columns, unroll, numbers)
+        if self.points > self.few and not self.needs_host:
+            fates = self._with_free_regimes(fates, columns)
         return {
             "status": ((), np.asarray(status_name(fates.status))),
             **{name: ((), getattr(fates, name)) for name in _SCALARS},

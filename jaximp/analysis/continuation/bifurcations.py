@@ -16,6 +16,7 @@ from jaxtyping import Float
 from ...core.display import shown
 from ...core.jacobian import with_counters_reset
 from ...core.status import Status
+from ...core.system import System
 from .arclength import Point, Residual, correct, last_axis, with_difference_jacobian
 from .fixed_points import Family, Legs
 from .normal_forms import crossing_tangents, flip_criticality
@@ -33,15 +34,15 @@ class Bifurcation:
 
     Attributes:
         kind: `"fold"`, `"flip"`, `"transcritical"`, `"pitchfork"`, `"neimark-sacker"`,
-            `"grazing"`, `"homoclinic"`, `"heteroclinic"`, `"repeller"`, `"saddle-node"`,
-            `"sliding"` or `"border"`; see docs/limits.md.
+            `"hopf"`, `"grazing"`, `"homoclinic"`, `"heteroclinic"`, `"repeller"`,
+            `"saddle-node"`, `"sliding"` or `"border"`; see docs/limits.md.
         value: that of the parameter.
         order: that of the branch on which it lies.
         y: the states after the cycle's jumps.
         bracket: the values of the parameter between which it was detected.
         status: `ok` if it was solved for; otherwise `value` is only an estimate in the bracket.
-        criticality: for a flip `"supercritical"` or `"subcritical"`; or `"degenerate"` if its
-            coefficient cannot be told from zero.
+        criticality: for a flip or a Hopf point, `"supercritical"` or `"subcritical"`; or
+            `"degenerate"` if that cannot be told.
         coefficient: for a flip, the cubic coefficient of its normal form.
         gradient: if it was solved for, the derivative of `value` in each other parameter. It is
             NaN in one that would unfold the bifurcation.
@@ -60,6 +61,8 @@ class Bifurcation:
     _phase: float | None = None
     # For the end of a branch, the `Tangency` or `Link` with which to solve for it again.
     _defining_data: Any = None
+    # With no impulse, the marked system in which it was found, and the legs in one turn there.
+    _marked: tuple[System, int] | None = None
 
 
 class SpecialPoint(NamedTuple):
@@ -89,6 +92,14 @@ TESTS: dict[str, Callable[[Legs], float]] = {
     "flip": lambda legs: _bounded(1 + legs.multipliers),
     "neimark-sacker": lambda legs: _bounded([a * b - 1 for a, b in _pairs(legs)]),
 }
+# The flow over a set time turns an equilibrium's eigenvalues into multipliers.
+TESTS["hopf"] = TESTS["neimark-sacker"]
+OF_A_COMPLEX_PAIR = ("neimark-sacker", "hopf")
+
+
+def local_kinds(family: Family) -> tuple[str, ...]:
+    """The keys of `TESTS` that apply. The last is that of a complex pair."""
+    return ("fold", "hopf") if family.at_rest else ("fold", "flip", "neimark-sacker")
 
 
 def on_unit_circle(legs: Legs) -> bool:
@@ -170,7 +181,8 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
     turned back in the parameter between them."""
     chord = new.x - old.x
     found = []
-    for kind, test in TESTS.items():
+    for kind in local_kinds(family):
+        test = TESTS[kind]
         before, after = test(old.info), test(new.info)
         in_noise = max(abs(before), abs(after)) < _NOISE * family.tolerance
         if (before < 0) == (after < 0) or in_noise:
@@ -180,7 +192,7 @@ def detect(family: Family, old: Point, new: Point, turned: bool) -> list[Special
             kind, point = solve_branch_point(family, rough, float(np.linalg.norm(chord)))
         else:
             point = solve_between(family, test, old, new)
-        if kind != "neimark-sacker" or on_unit_circle((point or rough).info):
+        if kind not in OF_A_COMPLEX_PAIR or on_unit_circle((point or rough).info):
             found.append(describe(family, kind, point or rough, (old.x, new.x), point is not None))
     return sorted(found, key=lambda special: special.point.x @ chord)
 
@@ -202,7 +214,7 @@ def crossing(family: Family, old: Point, new: Point) -> SpecialPoint:
     point = solve_between(family, lambda legs: abs(legs.multipliers[rank]) - 1, old, new)
     critical = (point or new).info.multipliers[rank]
     kind = "flip" if critical.real < 0 else "pitchfork"
-    kind = "neimark-sacker" if abs(critical.imag) > 1e-4 else kind
+    kind = local_kinds(family)[-1] if abs(critical.imag) > 1e-4 else kind
     return describe(family, kind, point or new, (old.x, new.x), point is not None)
 
 
@@ -250,12 +262,13 @@ def describe(
     bifurcation = Bifurcation(
         kind=kind,
         value=family.value(point.x),
-        order=len(point.info.y),
+        order=0 if family.is_free else len(point.info.y),
         y=family.shown(point.info.y),
         bracket=(min(ends), max(ends)),
         status=Status.ok if solved else Status.no_convergence,
         criticality=criticality,
         coefficient=coefficient,
         _phase=float(point.info.y[-1, -1]) if family.system._section.phase else None,
+        _marked=(family.system, len(point.info.y)) if family.is_free else None,
     )
     return SpecialPoint(bifurcation, point)

@@ -1,5 +1,7 @@
 """Why a branch of cycles cannot be followed further."""
 
+import dataclasses
+
 import numpy as np
 
 from ...core.arguments import as_real
@@ -9,6 +11,9 @@ from ...core.pointwise import velocities
 from ...core.status import is_ok
 from ...core.system import clocks
 from ...errors import collected_doubts
+from ..free.ends import hopf_at
+from ..problem import Problem
+from ..sections.markers import at_peaks
 from .arclength import Point
 from .bifurcations import SpecialPoint
 from .borders import border_at
@@ -33,6 +38,8 @@ def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint
         border = border_at(family, last, direction)
         if border and border.bifurcation.kind == "sliding":
             return border
+        if family.is_free:
+            return _end_of_oscillation(family, last, direction)
         sampled = _sampled_on_cycle(family, last, direction)
         at_rest = _at_an_equilibrium(family, last, direction, sampled)
         if at_rest and is_ok(at_rest.bifurcation.status):
@@ -40,6 +47,22 @@ def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint
         grazing = grazing_at(family, last, sampled.t, sampled.y)
     solved = grazing if grazing and is_ok(grazing.bifurcation.status) else None
     return solved or at_rest or grazing or border
+
+
+def _end_of_oscillation(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint | None:
+    if family.at_rest:
+        return None
+    if hopf := hopf_at(family, last):
+        return hopf
+    # With no weights the marker never fires, so nothing interrupts the flow.
+    posed = Problem(family.system, as_real(family.size), family.args, family.settings)
+    flow = dataclasses.replace(family, system=at_peaks(posed, 0 * family.size).system)
+    t, y, jumps, speed = _sampled(flow, last)
+    # The samples must not start or end by a saddle, or that visit would be cut in two.
+    y, speed = (np.roll(each, -np.argmax(speed), axis=0) for each in (y, speed))
+    found = _at_an_equilibrium(flow, last, direction, SampledCycle(t, y, 0 * jumps, speed))
+    # A cycle may pass ever nearer to the saddles on its axes, and never meet them.
+    return found if found and is_ok(found.bifurcation.status) else None
 
 
 def _sampled_on_cycle(family: Family, last: Point, direction: np.ndarray) -> SampledCycle:
@@ -83,7 +106,8 @@ def _at_an_equilibrium(
     system = family.system
     if clocks(system) or system._section.phase:
         return None
-    found = rest_on_guard(family, last) or connection_at(family, last, direction, sampled)
+    found = None if family.is_free else rest_on_guard(family, last)
+    found = found or connection_at(family, last, direction, sampled)
     if found or not sampled.speed.min() < _CRAWL * sampled.speed.max():
         return found
     return saddle_node(family, last, sampled.y[np.argmin(sampled.speed)], sampled.speed.max())

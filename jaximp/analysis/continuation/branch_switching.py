@@ -13,6 +13,7 @@ from ...core.scales import free_populations, populations
 from ...core.status import is_ok
 from ...core.system import clocks
 from ...errors import doubt
+from ..free.ends import free_end, with_other_peaks
 from ..sections.forcing import in_step
 from .arclength import PathFollower, Point, correct, last_axis, tangent
 from .bifurcations import SpecialPoint, count_unstable, crossing, detect, is_critical, merging
@@ -70,7 +71,7 @@ def _check(family: Family, branch: TracedBranch) -> None:
     for where, end in zip(places, ends):
         if end in ("stalled", "step_limit"):
             doubt(f"a branch could not be followed past {where}; it may hold bifurcations.")
-    if all(map(family.is_still, points)):
+    if not family.is_free and all(map(family.is_still, points)):
         doubt(
             f"the branch from {places[0]} to {places[1]} is a state of rest, which neither the "
             "flow nor the jumps move."
@@ -100,9 +101,16 @@ class BranchTracer:
     def trace(self, firsts: list[Point | None], order: int) -> None:
         """Follow all that can be reached from the first cycles, which have the least `order`."""
         for point in (*firsts, *self._resting(firsts, order), *self._attracting()):
-            self._through(point)
-            while self.waiting and len(self.branches) < _MOST_BRANCHES:
-                self._switch(self.waiting.pop(0))
+            self.trace_from(point)
+        self.check()
+
+    def trace_from(self, point: Point | None) -> None:
+        self._through(point)
+        while self.waiting and len(self.branches) < _MOST_BRANCHES:
+            self._switch(self.waiting.pop(0))
+
+    def check(self) -> None:
+        """Warn of what could not be followed."""
         if self.waiting:
             doubt(
                 f"continuation stopped at {_MOST_BRANCHES} branches. Narrow the range for the rest."
@@ -150,9 +158,9 @@ class BranchTracer:
 
     def _known(self, point: Point) -> bool:
         """Whether the cycle lies on a branch already followed."""
-        alike = (points for points, _ in self.branches if _order(points[0]) == _order(point))
-        pairs = (pair for points in alike for pair in zip(points, points[1:]))
-        return any(self._lies_between(point, a.x, b.x) for a, b in pairs)
+        pairs = (pair for points, _ in self.branches for pair in zip(points, points[1:]))
+        alike = ((a, b) for a, b in pairs if _order(a) == _order(point))
+        return any(self._lies_between(point, a.x, b.x) for a, b in alike)
 
     def _lies_between(self, point: Point, a: np.ndarray, b: np.ndarray) -> bool:
         place = point.x[-1]
@@ -177,7 +185,7 @@ class BranchTracer:
         """Whether a cycle whose period was `period` has shrunk to a point, so that its branch ends.
         With a clock, the branch goes on through a state of rest, unless all states are zero or the
         period is tending to zero."""
-        if not self.family.is_still(point):
+        if self.family.at_rest or not self.family.is_still(point):
             return False
         is_extinct = np.abs(point.x[:-1]).max() < SAME_STATE
         has_shrunk = point.info.times[-1] < _SHRUNK * period
@@ -286,6 +294,9 @@ class BranchTracer:
             self.advance(1)
             if self._too_rare(new):
                 return _Half(points, "stalled")
+            if end := free_end(family, old, new):
+                self._record(end)
+                return _Half([*points, end.point], end.bifurcation.kind)
             if merged := self._merged(old, new):
                 return _Half([*points, merged], "flip")
             for special in self._between(old, new, direction[-1] * onward[-1] < 0):
@@ -295,11 +306,14 @@ class BranchTracer:
                     return _Half(points, "transcritical")
             points.append(new)
             if self._vanishing(new, period):
-                return _Half(points, "vanishes")
+                return _Half(points, self._ending(new, onward) if family.is_free else "vanishes")
             old, direction = new, onward
-        return _Half(
-            points, self._ending(old, direction) if follower.end == "stalled" else follower.end
-        )
+        if follower.end != "stalled":
+            return _Half(points, follower.end)
+        if (beyond := with_other_peaks(family, old, direction)) is None:
+            return _Half(points, self._ending(old, direction))
+        rest = self._follow(beyond, tangent(beyond, np.sign(direction[-1]) * last_axis(beyond.x)))
+        return _Half([*points, beyond, *rest.points], rest.end)
 
     def _ending(self, last: Point, direction: np.ndarray) -> str:
         if (special := diagnose(self.family, last, direction)) is None:

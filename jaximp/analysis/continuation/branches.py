@@ -1,7 +1,7 @@
 """Following cycles through a range of one parameter, across their bifurcations."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Unpack
 
 import jax
@@ -22,9 +22,12 @@ from ...ranges import Range, within_range
 from ...tables import Table
 from ..cycles.cycle import Cycle, in_family, seed_of
 from ..cycles.search import cycle_anywhere
+from ..free.branches import first_regimes, trace_free
+from ..free.regime import eigenvalues_at_rest, over_unit_time
 from ..problem import Problem, examine
 from ..sections.forcing import PHASES, least_order
-from ..sections.section import DECLARE_PERIOD, on_section
+from ..sections.section import DECLARE_PERIOD, check_impulses, on_section
+from .arclength import Point
 from .bifurcations import Bifurcation
 from .branch_switching import BranchTracer, TracedBranch, seed_places
 from .fixed_points import MAX_ORDER, Family
@@ -41,7 +44,8 @@ class Branch:
     """Cycles of one order along a curve, with one entry for each point.
 
     Attributes:
-        order: the number of impulses in one period.
+        order: the number of impulses in one period. A branch of equilibria has order 0, and NaN
+            for its periods.
         values: those of the parameter.
         y, y_before, period, multipliers, stable: as in `Cycle`.
         ends: why it stops at either end: `"range"`, a kind of bifurcation, `"closed"`,
@@ -106,7 +110,8 @@ def continue_cycles(
         vary: the name of the parameter.
         bounds: its range, as `(low, high)`.
         max_order: the highest order of branch to follow, at most 64. The least that the
-            clocks allow is always followed.
+            clocks allow is always followed. With 0, or if the system has no impulse, the branches
+            are those of its equilibria and limit cycles.
         throw: whether finding no cycle raises. If not, the diagram is empty, with a `status`.
         options: the solver's keywords; see `Options`.
 
@@ -123,33 +128,50 @@ def continue_cycles(
     >>> [(b.kind, round(b.value, 6)) for b in diagram.bifurcations]
     [('transcritical', 0.660061), ('flip', 13.01591)]
     """
-    check_order(max_order)
+    check_order(max_order, least=0)
     if max_order > MAX_ORDER:
         raise BadInput(f"max_order can be at most {MAX_ORDER}.")
     problem = examine(system, y, named_numbers(args, vary), options)
-    family, y = make_family(problem, {vary: bounds})
-    order = _first_order(family)
+    check_impulses(system, min(max_order, 1))
+    family, y = make_family(problem, {vary: bounds}, max_order)
     with progress("Continuing", None) as advance:
-        seeds = _first_cycles(family, y, order)
-        family = family.covering(*(cycle.y for cycle, _ in seeds))
-        tracer = BranchTracer(family, y, max(order, max_order), advance)
-        firsts = (family.coordinates(seed_of(cycle), value) for cycle, value in seeds)
-        tracer.trace([family.cycle_at(x, order) for x in firsts], order)
-    if throw and not tracer.branches:
+        tracers = _trace(family, y, max_order, advance)
+    branches = [_branch(each.family, traced) for each in tracers for traced in each.branches]
+    if throw and not branches:
         raise SolveError(NO_CYCLE)
-    points = (with_gradient(family, special) for special in tracer.specials)
+    points = (with_gradient(each.family, special) for each in tracers for special in each.specials)
     found = sorted(points, key=lambda b: b.value)
-    branches = [_branch(family, traced) for traced in tracer.branches]
     outcome = Status.ok if branches else Status.no_convergence
     return Diagram(vary, within_range(system.ranges, vary, bounds), branches, found, outcome)
 
 
-def make_family(problem: Problem, ranges: Mapping[str, Range]) -> tuple[Family, Array]:
-    """The cycles of the posed problem over these ranges, and the start of that problem."""
+def _trace(
+    family: Family, y: Array, max_order: int, advance: Callable[[int], None]
+) -> list[BranchTracer]:
+    is_free = family.system._section.free
+    order = 0 if is_free else _first_order(family)
+    seeds = first_regimes(family, y) if is_free else _first_cycles(family, y, order)
+    if sum(bool(in_family(cycle)) for cycle, _ in seeds) > len(seeds) / 2:
+        raise BadInput(
+            "Continuation needs isolated cycles, but this model conserves some quantity, such as a "
+            "total. Use it to eliminate one state, as in R = 1 - S - I."
+        )
+    family = family.covering(*(cycle.y for cycle, _ in seeds))
+    if is_free:
+        return trace_free(family, y, seeds, max_order, advance)
+    tracer = BranchTracer(family, y, max(order, max_order), advance)
+    firsts = (family.coordinates(seed_of(cycle), value) for cycle, value in seeds)
+    tracer.trace([family.cycle_at(x, order) for x in firsts], order)
+    return [tracer]
+
+
+def make_family(problem: Problem, ranges: Mapping[str, Range], order: int) -> tuple[Family, Array]:
+    """The cycles of the posed problem over these ranges, and the start of that problem. Of the
+    `order`, it matters only whether it is 0."""
     system, y, args, _ = problem
     if system.period is None:
         require_autonomous(system, y, args, "With no period, continuation", DECLARE_PERIOD)
-    posed = on_section(problem)
+    posed = on_section(problem, order=order)
     require_float64(y, "Continuation needs")
     low, high = np.array([within_range(system.ranges, *each) for each in ranges.items()]).T
     compile_ahead(*posed)
@@ -173,17 +195,10 @@ def _first_order(family: Family) -> int:
 def _first_cycles(family: Family, y: Array, order: int) -> list[tuple[Cycle, float]]:
     """A cycle at each of several values of the parameter, with that value."""
     found = []
-    families = 0
     for x in np.array(seed_places(family))[:, None]:
         cycle = cycle_anywhere(Problem(family.system, y, family.args_at(x), family.settings), order)
         if is_ok(cycle.status):
-            families += bool(in_family(cycle))
             found.append((cycle, family.value(x)))
-    if families > len(found) / 2:
-        raise BadInput(
-            "Continuation needs isolated cycles, but this model conserves some quantity, such as a "
-            "total. Use it to eliminate one state, as in R = 1 - S - I."
-        )
     return found
 
 
@@ -194,13 +209,24 @@ def _branch(family: Family, traced: TracedBranch) -> Branch:
         return _branch(family, TracedBranch(points[::-1], (last, first)))
     legs = [point.info for point in points]
     multipliers = np.array([each.multipliers for each in legs])
+    stable = np.all(np.abs(multipliers) < 1, axis=1)
+    if family.at_rest:
+        multipliers = np.array([_over_unit_time(family, point) for point in points])
     return Branch(
-        order=len(legs[0].y),
+        order=0 if family.is_free else len(legs[0].y),
         values=np.array([family.value(point.x) for point in points]),
-        y=family.shown(np.array([each.y for each in legs])),
-        y_before=family.shown(np.array([each.y_before for each in legs])),
-        period=np.array([each.times[-1] for each in legs]),
+        y=np.array([family.shown(each.y) for each in legs]),
+        y_before=np.array([family.shown(each.y_before) for each in legs]),
+        period=np.array([np.nan if family.at_rest else each.times[-1] for each in legs]),
         multipliers=multipliers,
-        stable=np.all(np.abs(multipliers) < 1, axis=1),
+        stable=stable,
         ends=(first, last),
     )
+
+
+def _over_unit_time(family: Family, point: Point) -> np.ndarray:
+    """The multipliers of an equilibrium."""
+    legs = point.info
+    given = legs.y[0], family.args_at(point.x), legs.multipliers, legs.times[0], legs.slides[0]
+    with np.errstate(all="ignore"):
+        return np.asarray(over_unit_time(eigenvalues_at_rest(family.system, *given)))

@@ -176,12 +176,13 @@ def _fly(
 
 
 def _closest(
-    family: Family, y: np.ndarray, sensitivity: np.ndarray, args: PyTree, goal: Any
+    family: Family, y: np.ndarray, sensitivity: np.ndarray, args: PyTree, goal: Any, leaves: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The point nearest to `goal` on the flight from `y`, and its sensitivity."""
+    """The point nearest to `goal` on the flight from `y`, and its sensitivity. If the flight `leaves`
+    a saddle, its start does not count."""
     distance = lambda y: np.linalg.norm(_offset(family, y, goal))
     weights: Any = moving(family) / family.size
-    best = y, sensitivity
+    best = np.full_like(y, np.inf) if leaves else y, sensitivity
     for _ in range(_MOST_PASSES if moving(family).sum() > 1 else 0):
         route = Route(weights, goal=goal, nearest=True, origin=as_real(y))
         leg, sensitivity = _fly(family, y, sensitivity, args, route)
@@ -218,7 +219,7 @@ def _newton_step(wide: Family, x: np.ndarray, link: Link) -> ClosedLink | None:
     target = equilibrium_near(wide, link.target, args)
     if target is None or (vectors := _unstable(target)) is None:
         return None
-    nearest, sensitivity = _closest(wide, y, sensitivity, args, target.y)
+    nearest, sensitivity = _closest(wide, y, sensitivity, args, target.y, not link.jumps)
     offset = _offset(wide, nearest, target.y)
     relative = (sensitivity - equilibrium_sensitivity(wide, target, args)) / wide.size[:, None]
     slopes = vectors[1] @ relative[moving(wide)]
@@ -273,7 +274,7 @@ def connection_at(
     inside = -np.sign(direction[-1])
     for group in [touched, visits] if 0 < len(touched) < len(visits) else [visits]:
         for source, target in zip(group, [*group[1:], group[0]]):
-            link = _link(family, sampled, source, target, len(last.info.y))
+            link = _link(family, sampled, source, target, 0 if family.is_free else len(last.info.y))
             if closed := close_link(family, last.x[-1], link, JUST_BEYOND, inside):
                 return _solved(family, _kind(family, group), last, closed)
     if not touched:

@@ -15,6 +15,7 @@ from ...core.options import Settings
 from ...core.system import System
 from ..cycles.minimal_period import drifts
 from ..sections.forcing import in_step
+from ..sections.markers import weights_of
 from .arclength import Equations, Point, correct, last_axis
 
 MAX_ORDER = 64
@@ -84,6 +85,16 @@ class Family:
     @property
     def tolerance(self) -> float:
         return self.settings.rtol / 10
+
+    @property
+    def is_free(self) -> bool:
+        """Whether these are regimes with no impulse, whose legs end at a marker."""
+        return bool(self.system._section.marker)
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether these are equilibria, as fixed points of the flow over a set time."""
+        return self.system._section.marker == "return"
 
     @functools.cached_property
     def varied(self) -> Selection:
@@ -196,7 +207,9 @@ class Family:
 
     def shown(self, states: np.ndarray) -> np.ndarray:
         """The states of successive returns, arranged as in a `Cycle`: the last comes first, and the
-        phase is left out."""
+        phase is left out. An oscillation is shown by its highest peak."""
+        if self.is_free:
+            return states[[np.argmax(states @ weights_of(self.system))]]
         return np.roll(states, 1, axis=-2)[..., : self.n - self.system._section.phase]
 
     def smooth(self, old: Point, new: Point) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.status import is_ok
 from ..differences import finite_difference
 from .arclength import Equations, Point
-from .bifurcations import Bifurcation, SpecialPoint
+from .bifurcations import OF_A_COMPLEX_PAIR, Bifurcation, SpecialPoint
 from .fixed_points import Family
 
 # Steps in typical sizes, tried in turn until the central differences over one and two steps agree
@@ -78,7 +78,7 @@ def _jacobian_derivative(
 
 
 def _local(family: Family, kind: str, point: Point) -> np.ndarray:
-    """The gradient of a fold, flip, Neimark-Sacker point or branch point, from its defining
+    """The gradient of a fold, flip, complex pair or branch point, from its defining
     equations. The Jacobian in `at` is that of `P(x) - x`, in the states and then the parameters."""
     n = family.n
     wide, x = family.widened(point.x)
@@ -92,12 +92,13 @@ def _local(family: Family, kind: str, point: Point) -> np.ndarray:
         return -family.span[0] * row[n + 1 :] / row[n]
 
     values, right = np.linalg.eig(at.jacobian[:, :n] + np.eye(n))
-    goal = {"flip": -1, "neimark-sacker": np.exp(1j * abs(np.angle(values)))}.get(kind, 1)
-    complex_only = (kind == "neimark-sacker") & (np.imag(values) <= 0)
+    is_complex = kind in OF_A_COMPLEX_PAIR
+    goal = np.exp(1j * abs(np.angle(values))) if is_complex else -1 if kind == "flip" else 1
+    complex_only = is_complex & (np.imag(values) <= 0)
     critical = np.argmin(np.where(complex_only, np.inf, abs(values - goal)))
     if np.sum(abs(values - values[critical]) < _REPEATED) > 1:
         return unknown_slopes(family)
-    if kind in ("flip", "neimark-sacker"):
+    if is_complex or kind == "flip":
         value, v = values[critical], right[:, critical]
         shifted = at.jacobian[:, :n] + (1 - value) * np.eye(n)
         w = np.linalg.svd(shifted)[0][:, -1].conj()

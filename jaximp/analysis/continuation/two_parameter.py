@@ -29,7 +29,7 @@ from .arclength import (
     tangent,
     with_difference_jacobian,
 )
-from .bifurcations import TESTS, Bifurcation, defining, on_unit_circle, unknowns
+from .bifurcations import OF_A_COMPLEX_PAIR, TESTS, Bifurcation, defining, on_unit_circle, unknowns
 from .branches import make_family
 from .connections import CONNECTIONS, Link, close_link
 from .fixed_points import Family
@@ -107,7 +107,11 @@ def continue_bifurcation(
         )
     first, second = vary
     problem = examine(system, y, named_numbers(args, *vary), options)
-    family = make_family(problem, vary)[0].covering(point.y)
+    family = make_family(problem, vary, point.order)[0].covering(point.y)
+    order = point.order
+    if point._marked is not None:
+        family = dataclasses.replace(family, system=point._marked[0])
+        point = dataclasses.replace(point, order=point._marked[1])
     seed = np.append(point.y[0], [] if point._phase is None else point._phase)
     x = family.coordinates(seed, [point.value, problem.args[second]])
     if not 0 <= x[-1] <= 1:
@@ -121,7 +125,7 @@ def continue_bifurcation(
     start = correct(equations, condition.x, axis, tolerance)
     if start is None:
         empty = {first: np.zeros(0), second: np.zeros(0)}
-        return Curve(point.kind, point.order, empty, ("stalled", "stalled"), Status.no_convergence)
+        return Curve(point.kind, order, empty, ("stalled", "stalled"), Status.no_convergence)
     follower = PathFollower(equations, 2, tolerance, condition.holds)
     direction = tangent(start, axis)
     ahead = [new for new, _ in follower.steps(start, direction)]
@@ -130,7 +134,7 @@ def continue_bifurcation(
     condition.holds(start, start)
     behind = [] if end == "closed" else [new for new, _ in follower.steps(start, -direction)]
     values = np.array([family.values(each.x) for each in (*behind[::-1], start, *ahead)])
-    return Curve(point.kind, point.order, dict(zip(vary, values.T)), (follower.end, end), Status.ok)
+    return Curve(point.kind, order, dict(zip(vary, values.T)), (follower.end, end), Status.ok)
 
 
 def _condition(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSystem:
@@ -140,6 +144,7 @@ def _condition(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSy
     if point.kind not in CONNECTIONS:
         return _local(family, point, x)
     planar = point.order == 1 and is_smooth_planar(family.system, as_real(x[:-2]), family.args)
+    planar &= not family.is_free
     return (_connection if planar and point.kind != "repeller" else _link)(family, point, x)
 
 
@@ -166,7 +171,7 @@ def _local(family: Family, point: Bifurcation, x: np.ndarray) -> _DefiningSystem
     def holds(old: Point, new: Point) -> bool:
         if family.least_order(new.info) != point.order:
             return False
-        if point.kind == "neimark-sacker" and not on_unit_circle(new.info.info):
+        if point.kind in OF_A_COMPLEX_PAIR and not on_unit_circle(new.info.info):
             return False
         # A second parameter that breaks the invariant plane unfolds the crossing.
         crossing = point.kind in ("transcritical", "pitchfork")

@@ -23,7 +23,7 @@ from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
 from ..problem import Problem
-from .cycle import Cycle, examine_cycle, neutral, seed_of
+from .cycle import Cycle, examine_cycle, is_equilibrium, neutral, seed_of
 from .floquet import multipliers_of
 
 
@@ -36,7 +36,7 @@ class SmoothOrbit(NamedTuple):
     slope: ScaledJacobian
 
 
-def _solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array:
+def solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array:
     """`solve_fixed_point` to full accuracy, as a derivative needs it, by iterative refinement.
 
     Each round gains three digits or more, since the shift is kept far below the distance from 1 of
@@ -83,7 +83,7 @@ def _tangent(
     _, push = jax.linearize(functools.partial(orbit, method, settings), y, varied)
     jacobian = cycle.slope.matrix * jnp.exp(cycle.slope.log_gain)
     multipliers = multipliers_of(system, *frozen((y, values, cycle.slope)))
-    dy = _solve_refined(jacobian, multipliers, push(jnp.zeros_like(y), tangents).y[-1])
+    dy = solve_refined(jacobian, multipliers, push(jnp.zeros_like(y), tangents).y[-1])
     tangent = push(dy, tangents)
     if together:
         return tangent
@@ -113,7 +113,8 @@ def period_gradient(
     >>> bool(ji.period_gradient(model.system, cycle, model.parameters)["p"] > 0)
     True
     """
-    return to_jax(_period_gradient(examine_cycle(system, cycle, args, options), len(cycle.y)))
+    gradient = _period_gradient(examine_cycle(system, cycle, args, options), len(cycle.y))
+    return to_jax(nan_unless(~is_equilibrium(cycle), gradient, ()))
 
 
 @on_host
@@ -130,7 +131,7 @@ def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Ar
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
     multipliers = multipliers_of(system, *frozen((y, args, orbit.slope)))
-    weights = _solve_refined(jacobian[:n, :n].T, multipliers, jacobian[n, :n])
+    weights = solve_refined(jacobian[:n, :n].T, multipliers, jacobian[n, :n])
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
     return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
 

@@ -6,22 +6,25 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ... import defaults
-from ...core.arguments import check_order
 from ...core.jacobian import with_counters_reset
 from ...core.legs import is_planar
 from ...core.options import Options
 from ...core.status import is_ok
 from ...core.system import System
+from ..equilibria.find import equilibria_in
 from ..phase_space import Box, phase_points
 from ..problem import Problem, examine
-from ..sections.section import on_section
+from ..sections.section import check_impulses, on_section
 from .cycle import Cycle, distance_to_cycle, in_family
-from .find import FROM_GUESS, solve_cycle
+from .find import solve_cycle
 from .many import cycles_from
+from .orbits import FROM_GUESS
 from .scan import roots_of, scan_phase_set
 
 # The number of seeds for a system that cannot be scanned.
 _SEEDS = 256
+# With no impulse, these look only for the oscillations.
+_FREE_SEEDS = 32
 # More searches than this are worth compiling.
 _MOST_ON_HOST = 16
 
@@ -55,10 +58,12 @@ def find_all_cycles(
     Raises:
         TypeError, ValueError: as `find_cycle` does.
     """
-    check_order(order)
     problem = examine(system, y, args, options)
-    size, posed = problem.size, on_section(problem)
-    if _has_phase_line(posed):
+    check_impulses(system, order)
+    size, posed = problem.size, on_section(problem, order=order)
+    if posed.system._section.free:
+        seeds = [*equilibria_in(posed, box), posed.y, *phase_points(posed, _FREE_SEEDS, box)]
+    elif _has_phase_line(posed):
         scans = scan_phase_set(posed, int(order), box)
         seeds = [seed for scan in scans for seed in roots_of(scan, posed.settings)]
     else:
@@ -70,13 +75,13 @@ def find_all_cycles(
 def _has_phase_line(posed: Problem) -> bool:
     """Whether the cycles all lie on curves that can be scanned."""
     section = posed.system._section
-    is_plain = not (section.phase or section.counters or section.modes)
+    is_plain = not (section.phase or section.counters or section.modes or section.free)
     return is_plain and is_planar(posed.system, posed.y)
 
 
-def is_scanned(system: System, y: ArrayLike, args: PyTree, options: Options) -> bool:
+def is_scanned(system: System, y: ArrayLike, args: PyTree, order: int, options: Options) -> bool:
     """Whether `find_all_cycles` scans this system, and does not merely search from seeds."""
-    return _has_phase_line(on_section(examine(system, y, args, options)))
+    return _has_phase_line(on_section(examine(system, y, args, options), order=order))
 
 
 def _solve_each(posed: Problem, seeds: PyTree, order: int) -> list[Cycle]:

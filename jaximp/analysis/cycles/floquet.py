@@ -17,7 +17,7 @@ from ...core.linalg import eigenvalues
 from ...core.options import Options, Settings
 from ...core.system import System
 from ...errors import BadInput
-from .cycle import Cycle, examine_cycle
+from .cycle import Cycle, examine_cycle, is_equilibrium
 
 
 def multipliers_of(system: System, y: Array, args: PyTree, slope: ScaledJacobian) -> Array:
@@ -45,7 +45,8 @@ def floquet_multipliers(
         TypeError, ValueError: if an argument is malformed.
     """
     system, y, args, settings = examine_cycle(system, cycle, args, options)
-    return to_jax(_multipliers(system, y, args, len(cycle.y), settings, variational_leg))
+    found = _multipliers(system, y, args, len(cycle.y), settings, variational_leg)
+    return to_jax(xp.where(is_equilibrium(cycle), cycle.multipliers, found))
 
 
 def planar_multiplier(
@@ -71,8 +72,8 @@ def planar_multiplier(
     system, y, args, settings = examine_cycle(system, cycle, args, options)
     if cycle.y.shape[-1] != 2 or not is_smooth_planar(system, y, args):
         raise BadInput(
-            "planar_multiplier needs two states, and no timed impulse, forcing, switch or cascade. "
-            "Use floquet_multipliers."
+            "planar_multiplier needs two states and a threshold that fires, and no timed impulse, "
+            "forcing, switch or cascade. Use floquet_multipliers."
         )
     return to_jax(_multipliers(system, y, args, len(cycle.y), settings, planar_leg)[0].real)
 

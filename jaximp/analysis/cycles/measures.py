@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ...core import status
 from ...core.compile.closures import frozen
-from ...core.compile.host import to_jax
+from ...core.compile.host import to_jax, xp
 from ...core.compile.jit import compiled
 from ...core.derivatives.kinks import one_sided
 from ...core.failure import nan_unless
@@ -24,7 +24,7 @@ from ...core.system import Function, System, along_flow, real_valued
 from ...errors import BadInput
 from ..problem import Problem
 from ..sections.section import long_run
-from .cycle import Cycle, examine_cycle, neutral
+from .cycle import Cycle, examine_cycle, is_equilibrium, neutral, own_multipliers, posed_for
 
 # The index of a state, or a function of (t, y, args).
 Quantity = int | Function
@@ -55,7 +55,10 @@ class NeedsMargin(BadInput):
 
 
 class Measures(Cycle):
-    """A `Cycle` that can also be measured. Objectives and requirements receive one."""
+    """A `Cycle` that can also be measured. Objectives and requirements receive one.
+
+    At an equilibrium of order 0 its `period` is 1, so that totals are per unit of time.
+    """
 
     _system: System
     _args: PyTree
@@ -66,10 +69,7 @@ class Measures(Cycle):
     @property
     def multiplier(self) -> Float[Array, ""]:
         """The largest modulus of a multiplier, leaving out the 1 of a conserved quantity."""
-        # The modulus has no derivative at zero, where NaN would spread to all else.
-        idle = (self.multipliers == 0) | neutral(self.multipliers)
-        moduli = jnp.where(idle, 0, jnp.abs(jnp.where(idle, 1, self.multipliers)))
-        return jnp.append(moduli, 0.0)[jnp.argmax(jnp.append(moduli, 0.0))]
+        return largest_modulus(self.multipliers, own_multipliers(self))
 
     def removed(self, state: int) -> Float[Array, ""]:
         """The amount of a state that the jumps take in one cycle; negative if they add."""
@@ -78,7 +78,7 @@ class Measures(Cycle):
 
     @property
     def count(self) -> int:
-        """The number of impulses in one cycle, which is 0 for a forced cycle with no impulse."""
+        """The number of impulses in one cycle, which is 0 if none fires."""
         return 0 if self._system._section.strobe else len(self.times)
 
     def total(self, quantity: Quantity) -> Float[Array, ""]:
@@ -102,6 +102,14 @@ class Measures(Cycle):
     def highest(self, quantity: Quantity) -> Float[Array, ""]:
         """The greatest value on the cycle, at a jump or inside a flight."""
         return to_jax(-_extreme(self, quantity, -1))
+
+
+def largest_modulus(multipliers: Array, own: Array) -> Array:
+    """That of the multipliers whose `own_multipliers` are not 1."""
+    # The modulus has no derivative at zero, where NaN would spread to all else.
+    idle = (multipliers == 0) | neutral(own)
+    moduli = jnp.append(jnp.where(idle, 0, jnp.abs(jnp.where(idle, 1, multipliers))), 0.0)
+    return moduli[jnp.argmax(moduli)]
 
 
 def measure(
@@ -130,8 +138,10 @@ def measure(
 
 
 def measures_of(posed: Problem, cycle: Cycle) -> Measures:
-    system = long_run(posed.system, cycle.y.shape[-1])
+    system = long_run(posed_for(posed, cycle).system, cycle.y.shape[-1])
     fields = {field.name: getattr(cycle, field.name) for field in dataclasses.fields(Cycle)}
+    if cycle._free is not None:
+        fields["period"] = xp.where(is_equilibrium(cycle), 1, cycle.period)
     return Measures(**fields, _system=system, _args=posed.args, _settings=posed.settings)
 
 
@@ -163,7 +173,8 @@ def _mean(cycle: Measures, quantity: Quantity) -> Array:
         system, start[0], args, start[1], cycle._settings, integrand=integrand, active=ok
     )
     legs = jax.lax.map(fly_leg, _starts(cycle))
-    return nan_unless(jnp.all(legs.code == status.OK), jnp.sum(legs.integral) / cycle.period, args)
+    duration = legs.time[0] if system._section.marker else cycle.period
+    return nan_unless(jnp.all(legs.code == status.OK), jnp.sum(legs.integral) / duration, args)
 
 
 @compiled
@@ -177,9 +188,9 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
 
     def in_flight(start: tuple[Array, Array]) -> tuple[Array, Array]:
         y, t0 = start
-        turns = frozen(
-            _visit_minima(system, frozen(y), frozen(args), frozen(t0), value, settings, ok)
-        )
+        # At rest the rate is mere noise, whose zeros are no turns.
+        moves = ok & ~is_equilibrium(cycle)
+        turns = frozen(_visit_minima(system, *frozen((y, args, t0)), value, settings, moves))
         field = lambda t, y: system.velocity(t0 + t, y, args)
         # A minimum on a switch moves with the switch, so its time has the switch's derivative.
         turn = after(turns.wait)._replace(kind=GuardKind.SECONDARY)
@@ -192,7 +203,7 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
         curvature = along_flow(system, rate)(*point)
         gain = rate(*point) ** 2 / (2 * jnp.where(has_turn & (curvature > 0), curvature, 1))
         gain = jnp.where((curvature > 0) & (gain < 1e-9 * jnp.abs(value(*point))), gain, 0)
-        return jnp.where(has_turn, value(*point) - gain, jnp.inf), turns.ended
+        return jnp.where(has_turn, value(*point) - gain, jnp.inf), turns.ended | ~moves
 
     inner, complete = jax.lax.map(in_flight, _starts(cycle))
     at = jax.vmap(lambda t, y: value(t, y, args))

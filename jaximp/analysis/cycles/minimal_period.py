@@ -53,4 +53,4 @@ def closes(pure: Pure, found: NewtonRun) -> Array:
 def has_minimal_period(pure: Pure, found: NewtonRun) -> Array:
     """Whether a fixed point of the iterated map is a cycle of its full order."""
     closed = closes(pure, found)
-    return closed[-1] & ~closed[:-1].any() & ~at_rest(pure, found)
+    return closed[-1] & ~closed[:-1].any()

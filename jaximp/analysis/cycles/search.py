@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ... import defaults
 from ...core import status
-from ...core.arguments import check_order
 from ...core.compile.host import to_jax, transforming
 from ...core.impulses.initial_events import doubt_start
 from ...core.options import Options
@@ -23,12 +22,14 @@ from ..attractors.replay import (
     run_from,
     with_outcome,
 )
+from ..free.search import settle
 from ..phase_space import phase_points
 from ..problem import Problem, examine
-from ..sections.section import on_section, start_on_section
+from ..sections.section import check_impulses, is_free, on_section, start_on_section
 from .cycle import Cycle, in_family
-from .find import FROM_GUESS, FROM_START, SearchOptions, solve_cycle
+from .find import solve_cycle
 from .many import cycles_from
+from .orbits import FROM_GUESS, FROM_START, SearchOptions
 from .verdicts import check_cycle, out_of_step
 
 _OTHER_STARTS = 32
@@ -69,7 +70,7 @@ def search_cycle(
         system: the flow and its impulses.
         y: the start.
         args: the parameters.
-        order: the number of impulses in one period.
+        order: as in `find_cycle`.
         throw: whether a failure raises. If not, it gives NaN and a `status`.
         options: the solver's keywords; see `Options`.
 
@@ -88,10 +89,11 @@ def search_cycle(
     """
     if transforming():
         raise TypeError("search_cycle does not work under jit, vmap or grad. Use find_cycle there.")
-    check_order(order)
-    problem, order = examine(system, y, args, options), int(order)
+    problem = examine(system, y, args, options)
+    check_impulses(system, order)
+    order = 0 if is_free(system) else int(order)
     doubt_start(problem.system, problem.y, problem.args)
-    posed = start_on_section(on_section(problem))
+    posed = start_on_section(on_section(problem, order=order))
     if reason := out_of_step(posed, order):
         code = int(status.NO_CONVERGENCE)
         cycle = solve_cycle(posed, order, SearchOptions(active=np.False_))
@@ -102,7 +104,8 @@ def search_cycle(
     else:
         code, reason = _why_none(posed, order)
     if throw:
-        raise SolveError(f"No cycle of order {order} was found. {reason}", status.NAMES[code])
+        sought = f"cycle of order {order}" if order else "equilibrium or oscillation"
+        raise SolveError(f"No {sought} was found. {reason}", status.NAMES[code])
     return to_jax(dataclasses.replace(cycle, status=as_status(code)))
 
 
@@ -121,16 +124,33 @@ def with_reached(
     system: System, y: ArrayLike, args: PyTree, cycles: Sequence[Cycle], options: Options
 ) -> list[Cycle]:
     """The cycles, each with whether the start `y` has `reached` it."""
-    posed = start_on_section(on_section(examine(system, y, args, options), checked=True))
+    order = cycles[0].order if cycles else None
+    posed = start_on_section(on_section(examine(system, y, args, options), True, order))
     return [with_outcome(cycle, replay(posed, cycle), where=None) for cycle in cycles]
+
+
+def _why_no_regime(posed: Problem) -> tuple[int, str]:
+    tried = f"The search tried the start, and {_OTHER_STARTS} others."
+    code = settle(posed).code
+    if code == status.OK:
+        return int(status.NO_CONVERGENCE), f"{tried} The start's impulses go on. Try order 1."
+    if code not in (status.NO_IMPULSE, status.STEP_LIMIT):
+        return code, f"{tried} The start's path fails. {explain(status.NAMES[code])}"
+    return int(status.NO_CONVERGENCE), (
+        f"{tried} `attractor` shows where the start ends up. A state that grows for ever, such as "
+        "a running total, prevents both kinds; leave it out, and use total or mean instead."
+    )
 
 
 def _why_none(posed: Problem, order: int) -> tuple[int, str]:
     """The status of a search that found nothing, and what became of the start."""
     tried = f"The search tried the start, and {_OTHER_STARTS} others on the phase set."
+    if posed.system._section.free:
+        return _why_no_regime(posed)
     run = run_from(posed)
     if run.code != status.OK:
         cause = explain(status.NAMES[run.code])
+        cause += " With order 0, what it settles on is found." * (run.code == status.NO_IMPULSE)
         return run.code, f"{tried} The start stops {how_it_stops(run)}. {cause}"
     if (other := apparent_order(run)) not in (None, order):
         found = solve_cycle(posed.starting_at(run.seed), other, FROM_GUESS)
@@ -156,7 +176,7 @@ def cycle_anywhere(posed: Problem, order: int) -> Cycle:
     for i, start in enumerate(starts):
         # A start that dies out fails at once, but a search that does not converge is slow. After
         # one of those, the remaining starts are worth compiling.
-        if code_of(last.status) == status.NO_CONVERGENCE:
+        if code_of(last.status) == status.NO_CONVERGENCE and not posed.system._section.free:
             rest = cycles_from(posed, starts[i:], order, FROM_START)
             return max(best, *rest, key=preference)
         last = solve(start)

@@ -22,7 +22,7 @@ from ...core.system import System
 # The most iterations in one attempt, not counting the warm-up of plain iterations.
 _ITERATIONS = 70
 # A start is near a cycle if its Newton step is below this fraction of the state.
-_NEAR = 0.15
+NEAR = 0.15
 # In that test, states share one scale if their sizes differ by less than this factor.
 _ALIKE = 100
 # Once the residual is below this fraction of the state, plain iterations have done their part.
@@ -177,7 +177,9 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
     aims_at_zero = xp.sign(y) * target <= _VANISHING * xp.abs(image)
     target = image + onward * xp.where(crossed, xp.clip((short - image) / onward, 0, 1), 1).min()
     lost = xp.abs(target) <= xp.minimum(100 * noise, 1e-4 * xp.abs(y))
-    return xp.where(kept & lost & aims_at_zero, 0, target)
+    # Rounding in the linear solve must not bring in a population that is absent.
+    is_absent = (y == 0) & (image == 0)
+    return xp.where(kept & ((lost & aims_at_zero) | is_absent), 0, target)
 
 
 def _next_line(
@@ -245,7 +247,7 @@ def _revised(
     stops avoiding repellers."""
     # States of like size are likely in one unit, in which a user would also judge what is near.
     norm = _scaled_norm(xp.where(size.max() < _ALIKE * size.min(), size.max(), size))
-    is_guess = first & strategy.trust & (norm(step) <= _NEAR * norm(y))
+    is_guess = first & strategy.trust & (norm(step) <= NEAR * norm(y))
     warmed = norm(residual) <= _WARMED_UP * norm(y)
     return Strategy(
         xp.where(is_guess | warmed, 0, strategy.warm_up),
@@ -313,7 +315,7 @@ def _advance(
 def blank_run(system: System, y: Array, order: int) -> NewtonRun:
     """An attempt not yet made."""
     code = xp.asarray(status.NO_CONVERGENCE)
-    orbit, zeros = blank_orbit(system, y, order), xp.zeros_like(y)
+    orbit, zeros = blank_orbit(y, order, len(system.impulses)), xp.zeros_like(y)
     return NewtonRun(y, orbit, code, xp.asarray(False), zeros, xp.zeros(y.size, bool))
 
 

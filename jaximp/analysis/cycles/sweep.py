@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ... import defaults
 from ...core import status
-from ...core.arguments import Parameters, check_order
+from ...core.arguments import Parameters
 from ...core.compile.host import xp
 from ...core.status import as_status, code_of, status_name
 from ...core.system import System
@@ -18,7 +18,7 @@ from ...errors import kept_apart
 from ...parallel.grid import Columns
 from ..problem import Problem
 from ..sections.frames import frame_of
-from ..sections.section import on_section, require_periodic
+from ..sections.section import check_impulses, on_section, require_periodic
 from ..sweeps import (
     UNROLL_FROM,
     Rows,
@@ -33,7 +33,8 @@ from ..sweeps import (
     take_rows,
 )
 from .cycle import Cycle, seed_of
-from .find import FROM_GUESS, SearchOptions, solve_cycle
+from .find import solve_cycle
+from .orbits import FROM_GUESS, SearchOptions
 from .search import other_starts, rank
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ _FLIGHTS = 25
 # Other starts are tried at one in this many of a chunk's rows, and at least at this many.
 _ROWS_FOR_A_PROBE = 256
 _LEAST_PROBES = 32
+_PROBES_ON_HOST = 4
 # Less thorough than the search for a single cycle, since failed rows are retried from neighbours.
 _QUICK = SearchOptions(trust=np.False_)
 
@@ -51,7 +53,7 @@ _QUICK = SearchOptions(trust=np.False_)
 def _cycle(shared: tuple[Template, tuple[int, SearchOptions]], row: tuple[Rows, Array]) -> Cycle:
     template, (order, search_options) = shared
     values, seed = row
-    posed = on_section(template.fill(values), checked=True)
+    posed = on_section(template.fill(values), True, order)
     start = xp.where(xp.isnan(seed), posed.y, seed)
     return solve_cycle(posed.starting_at(start), order, search_options)
 
@@ -63,10 +65,14 @@ class CycleStudy(Study):
     rows: ClassVar[int] = 8192
     few: ClassVar[int] = 8
 
+    @property
+    def needs_host(self) -> bool:
+        return self._posed({}).system._section.free
+
     def _solve(self, columns: Rows, seeds: Any, search_options: SearchOptions) -> Cycle:
         """A seed of NaN stands for the row's own start."""
         unroll = _FLIGHTS * self.points >= UNROLL_FROM
-        numbers = 2 * self.order * len(self.template.states)
+        numbers = 2 * max(self.order, 1) * len(self.template.states)
         found = self.over_rows(
             _cycle, (self.order, search_options), (columns, seeds), unroll, numbers
         )
@@ -75,7 +81,7 @@ class CycleStudy(Study):
         return jax.tree.map(np.array, dataclasses.replace(found, status=as_status(code)))
 
     def _posed(self, row: Rows) -> Problem:
-        return on_section(self.template.fill(row), checked=True)
+        return on_section(self.template.fill(row), True, self.order)
 
     def _look_elsewhere(self, columns: Rows) -> Cycle:
         """For each row, the best of the cycles that the other starts lead to."""
@@ -91,6 +97,8 @@ class CycleStudy(Study):
         unseeded = np.full((len(places), len(self._posed({}).y)), np.nan)
         cycles = self._solve(columns, unseeded, _QUICK)
         rows = probes(cycles, max(_LEAST_PROBES, len(places) // _ROWS_FOR_A_PROBE))
+        if self.needs_host:
+            rows = probes(cycles, _PROBES_ON_HOST)
         if len(rows):
             adopt(cycles, rows, self._look_elsewhere(take_rows(columns, rows)))
             retry = lambda at, near: self._solve(take_rows(columns, at), seed_of(near), FROM_GUESS)
@@ -112,6 +120,7 @@ class CycleStudy(Study):
                 "multiplier_imag": ((), np.where(np.isnan(leading), np.nan, leading.imag)),
                 "stable": ((), cycles.stable),
             },
+            {"eigenvalue": ((), cycles.eigenvalues[:, 0].real)} if self.needs_host else {},
         )
 
 
@@ -135,7 +144,7 @@ def sweep_cycles(
         y: the start.
         args: the parameters.
         over: the values of each swept parameter, or of the start of one of `states`.
-        order: the number of impulses in one period.
+        order: as in `find_cycle`.
         states: the names of the states; by default `y0`, `y1` and so on.
         keywords: those of `sweep` and `Options`; and `record`, a dict of plain values that
             identifies the sweep in its store, in place of the system's traced functions.
@@ -143,13 +152,14 @@ def sweep_cycles(
     Returns:
         A dataset with `status`, `period`, each state after and before the jump, and `stable`.
         `multiplier` and `multiplier_imag` are the real and imaginary parts of the leading one.
+        With no impulse or forcing, `eigenvalue` is an equilibrium's largest real part.
 
     Raises:
         FileExistsError: if `out` holds another sweep, and `overwrite` is not set.
         TypeError, ValueError: as `find_cycle` and `sweep` do.
     """
-    check_order(order)
     template, grid = pose_sweep(system, y, args, over, states, keywords)
+    check_impulses(system, order)
     require_periodic(template.problem)
     analysis = lambda: {"of": "cycle", "order": int(order)}
     return run_study(CycleStudy(template, grid.size, int(order)), grid, analysis, **keywords)

@@ -9,7 +9,7 @@ from ...errors import doubt
 from ..problem import Problem
 from ..sections.forcing import forcing_repeats, least_order, repeat_lengths
 from ..sections.section import long_run
-from .cycle import Cycle
+from .cycle import Cycle, is_equilibrium, posed_for
 from .derivatives import rough_period_error
 
 # A relative error in the period above this would show in the digits printed.
@@ -27,7 +27,9 @@ def doubt_digits(error: float) -> None:
 @on_host
 def check_cycle(posed: Problem, cycle: Cycle) -> None:
     """Warn of skipped impulses, missing multipliers, and lost digits in the period."""
-    system, _, args, settings = posed
+    if is_equilibrium(cycle):
+        return
+    system, _, args, settings = posed = posed_for(posed, cycle)
     base = long_run(system, cycle.y.shape[-1])
     doubt_skipped(base, cycle.times, cycle.y_before, cycle.y, args)
     if np.isnan(np.asarray(cycle.multipliers)).any():
@@ -48,6 +50,8 @@ def check_cycle(posed: Problem, cycle: Cycle) -> None:
 def out_of_step(posed: Problem, order: int) -> str:
     """Why the clocks and the forcing allow no cycle of this order; empty if they may."""
     system, y, args, _ = posed
+    if order == 0 or system._section.free:
+        return ""
     if (least := least_order(system, args)) is None:
         return (
             "The clocks and the forcing are out of step: they have no common period of modest "

@@ -17,8 +17,9 @@ from ...core.options import epsilon
 from ...core.pointwise import linearised_field
 from ...core.scales import typical_size
 from ...core.system import System
-from ...errors import doubt
+from ...errors import collected_doubts, doubt
 from ..phase_space import Box, make_box
+from ..problem import Problem
 from .degeneracy import ROOT_UNCERTAINTY, is_degenerate
 from .roots import NEARBY, as_root, roots_in, spectrum
 from .sliding import SlidingBalance, balances, sliding_spectrum, with_share
@@ -125,6 +126,12 @@ def find_equilibria(
     for balance in balances(system, y, args, size):
         found += _pseudo_equilibria(balance, system, y, args, box, size, found)
     return found
+
+
+def equilibria_in(problem: Problem, box: Box | None = None) -> list[np.ndarray]:
+    """The places of the flow's equilibria, as seeds for another search."""
+    with collected_doubts():
+        return [np.asarray(each.y) for each in find_equilibria(*problem[:3], box=box)]
 
 
 def _worth_listing(roots: list[_Root], start: np.ndarray, size: np.ndarray) -> list[_Root]:

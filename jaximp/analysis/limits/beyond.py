@@ -7,7 +7,8 @@ import numpy as np
 from ...core.jacobian import unknowns_of
 from ...core.status import is_ok
 from ...ranges import range_of
-from ..attractors.classify import Attractor, solve_attractor
+from ..attractors.classify import Attractor
+from ..attractors.find import fate_of
 from ..continuation.bifurcations import TESTS
 from ..sections.section import at_time_zero
 from .follow import BranchEnd
@@ -43,7 +44,7 @@ def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor] | tu
         if not least <= value <= most:
             break
         beyond = at_time_zero(regime.posed.starting_at(seed).with_values({name: value}))
-        fate = solve_attractor(beyond, RUN)
+        fate = fate_of(beyond, RUN)
         if cycle := cycle_of_fate(beyond, fate):
             # So near a bifurcation the run converges slowly, so the solved cycle's states are used.
             fate = dataclasses.replace(fate, y=np.roll(cycle.y, -1, axis=0))

@@ -8,7 +8,7 @@ import jax.core
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, check_order, named_numbers, real_names
+from ...core.arguments import Parameters, named_numbers, real_names
 from ...core.compile.host import transforming
 from ...core.failure import raise_if_failed, without_derivative
 from ...core.options import Options
@@ -18,9 +18,9 @@ from ...errors import BadInput, doubt
 from ...parallel.progress import track
 from ...ranges import Range, check_range
 from ..attractors.classify import compile_attractor_ahead
+from ..host_call import call_host, with_slopes
 from ..problem import Problem, examine, parameters_used
-from ..sections.section import require_periodic
-from .host_call import call_host, with_slopes
+from ..sections.section import check_impulses, require_periodic
 from .limit import Limit, Limits, Wanted, limits_in, no_limits, tightness
 from .regime import RUN, Present, find_regime
 
@@ -78,7 +78,8 @@ def find_limits(
             every real number in `args` that the dynamics use.
         bounds: for one name, its range. Without one, the search goes 10 times the parameter's size
             below its value, and 100 times above. It always keeps inside the system's `ranges`.
-        order: that of the cycle; by default, whichever the start leads to.
+        order: that of the cycle; by default, whichever the start leads to. It is 0 for an
+            equilibrium or an oscillation on which no impulse fires.
         beyond: whether to find what happens just beyond each limit.
         throw: whether having no stable cycle raises. If not, it gives NaN and a `status`.
         options: the solver's keywords; see `Options`.
@@ -96,14 +97,13 @@ def find_limits(
     >>> limits.below.kind, limits.above.kind, round(float(limits.above.value), 6)
     ('transcritical', 'flip', 13.01591)
     """
-    if order is not None:
-        check_order(order)
     if bounds is not None and not isinstance(vary, str):
         raise BadInput("bounds goes with one name. Give vary as a dict with a range for each.")
     if vary is None and isinstance(args, Mapping):
         vary = parameters_used(examine(system, y, named_numbers(args), options), list(args))
     ranges = ranges_of(args, {vary: bounds} if isinstance(vary, str) else vary)
     problem = examine(system, y, named_numbers(args, *ranges), options)
+    check_impulses(system, order)
     # Gradients list the parameters in the order in which they were given.
     problem = problem._replace(args={name: problem.args[name] for name in args})
     if transforming():

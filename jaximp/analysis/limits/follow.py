@@ -25,7 +25,9 @@ from ..continuation.borders import BORDERS
 from ..continuation.branch_ends import diagnose
 from ..continuation.fixed_points import Family, Legs
 from ..cycles.cycle import Cycle, distance_to_cycle, seed_of
-from ..cycles.find import FROM_START, solve_cycle
+from ..cycles.find import solve_cycle
+from ..cycles.orbits import FROM_START
+from ..free.ends import first_firing, free_end, with_next_marker, with_other_peaks
 from .regime import RARE, Regime
 
 # Continuation goes in stages, which end this many units from the start, so that its steps are fine
@@ -44,6 +46,7 @@ _STEEP = 0.05
 # whose period and states are within `_SAME_CYCLE` of its own.
 _ACROSS = 1e-6
 _SAME_CYCLE = 1e-2
+_TURNS_ACROSS = 4
 # A flight that takes less than this part of the period lies between two jumps that nearly coincide.
 _BRIEF = 1e-3
 _MOST_BORDERS = 64
@@ -60,7 +63,8 @@ class BranchEnd(NamedTuple):
 
     If it ends at a `special` point, `regime` is a stable cycle a little short of that. Otherwise
     `regime` is the last cycle reached: at the end of the range, where a population would turn
-    negative, where the continuation `stalled`, or where it must go on with `rescaled` states.
+    negative, where the continuation `stalled`, or where it must go on with `rescaled` states, or
+    other peaks.
     """
 
     regime: Regime
@@ -121,7 +125,9 @@ def _stage(
     )
     trail = [old]
     for new, onward in follower.steps(old, direction):
-        if special := _loss(family, old, new, direction[-1] * onward[-1] < 0):
+        end = free_end(family, old, new)
+        loss = _loss(family, old, end.point if end else new, direction[-1] * onward[-1] < 0)
+        if special := loss or end:
             return reached(old, special)
         if _least_population(regime, new.info) < -1e-9:
             # Without a bifurcation, only a release that turns negative does this.
@@ -138,9 +144,21 @@ def _stage(
     else:
         if follower.end == "range":
             return reached(old, None)
+        if beyond := with_other_peaks(family, old, direction):
+            onward = dataclasses.replace(regime.moved(family, beyond.x), order=len(beyond.info.y))
+            return BranchEnd(onward, family, None, rescaled=True), period
     # The regime is taken further back, since the very last cycle would graze, or rest on a saddle.
     inside = (point for point in reversed(trail) if abs(point.x - old.x).max() > _SHORT_OF_IT)
-    return reached(next(inside, trail[0]), _ending(family, trail, direction, period, follower.end))
+    back, ending = next(inside, trail[0]), _ending(family, trail, direction, period, follower.end)
+    has_advanced = back.x[-1] > _SHORT_OF_IT
+    if (
+        ending.bifurcation.kind == "stalled"
+        and has_advanced
+        and (other := with_next_marker(family, back))
+    ):
+        onward = dataclasses.replace(regime.moved(family, back.x), posed=other[0], order=other[1])
+        return BranchEnd(onward, family, None, rescaled=True), period
+    return reached(back, ending)
 
 
 def _rescaled(regime: Regime, family: Family, old: Point, new: Point) -> Regime | None:
@@ -230,12 +248,34 @@ def _across(reached: BranchEnd) -> Regime | None:
     regime, family, special, *_ = reached
     if special is None or special.bifurcation.kind not in (*BORDERS, "stalled", "vanishes"):
         return None
+    if family.is_free:
+        return _free_across(reached, special)
     args = family.args_at(special.point.x + _ACROSS)
     beyond = regime.posed._replace(args=args).starting_at(special.point.info.y[-1])
     cycle = solve_cycle(beyond, regime.order, FROM_START)
     if not (is_ok(cycle.status) and cycle.stable and _continues(family, special.point.info, cycle)):
         return None
     return dataclasses.replace(regime, posed=beyond.starting_at(seed_of(cycle)))
+
+
+def _free_across(reached: BranchEnd, special: SpecialPoint) -> Regime | None:
+    """`_across` with no impulse, as where an equilibrium comes to lie on a switch."""
+    regime, family, *_ = reached
+    old = special.point
+    x, count = old.x + _ACROSS * last_axis(old.x), len(old.info.y)
+    # Newton's method cannot see across the kink in the map, so the dynamics go first.
+    for _ in range(_TURNS_ACROSS):
+        x = (
+            x
+            if (legs := family.legs(x, count)) is None
+            else np.append(legs.y[-1] / family.size, x[-1])
+        )
+    new = family.cycle_at(x, count)
+    if new is None or count_unstable(family, new) or first_firing(family, old, new):
+        return None
+    is_near = abs(new.x - old.x).max() < _SAME_CYCLE
+    keeps_period = abs(new.info.times[-1] / old.info.times[-1] - 1) < _SAME_CYCLE
+    return regime.moved(family, new.x) if is_near and keeps_period else None
 
 
 def _continues(family: Family, old: Legs, cycle: Cycle) -> bool:

@@ -22,7 +22,7 @@ from .regime import Regime
 KINDS = (
     *("", "range", "fold", "flip", "transcritical", "pitchfork", "neimark-sacker", "grazing"),
     *("homoclinic", "heteroclinic", "repeller", "saddle-node", "sliding", "border"),
-    *("vanishes", "unbounded", "stalled"),
+    *("vanishes", "unbounded", "stalled", "hopf"),
 )
 # With no range, the search goes this many units below the present value, and above it.
 _REACH = (-10, 100)

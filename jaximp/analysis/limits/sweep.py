@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ...core.arguments import Parameters, check_order, named_numbers, require_float64
+from ...core.arguments import Parameters, named_numbers, require_float64
 from ...core.status import is_ok, status_name
 from ...core.system import System
 from ...parallel.grid import Columns
 from ...ranges import Range
-from ..sections.section import require_periodic
+from ..sections.section import check_impulses, require_periodic
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Ranges, ranges_of, require_inside, solve_limits
 
@@ -78,9 +78,8 @@ def sweep_limits(
     template, grid = pose_sweep(system, y, named_numbers(args, vary), over, states, keywords)
     # A row turns bad input into a status, so what holds for all rows is checked here.
     require_float64(template.problem.y, "Limits need")
-    if order is not None:
-        check_order(order)
-        order = int(order)
+    check_impulses(system, order)
+    order = None if order is None else int(order)
     require_unswept(grid, vary)
     require_periodic(template.problem)
     ranges = ranges_of(args, {vary: bounds})

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.compile.jit import compiled
-from ..cycles.find import SearchOptions, solve_cycle
+from ..cycles.find import solve_cycle
+from ..cycles.orbits import SearchOptions
 from .penalty import Penalty
 from .problem import OptimizationProblem, Points, function_values, merge
 

@@ -8,7 +8,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ... import defaults
-from ...core.arguments import Parameters, as_real, check_order, named_numbers, real_names
+from ...core.arguments import (
+    Parameters,
+    as_real,
+    named_numbers,
+    real_names,
+    require_float64,
+)
 from ...core.compile.closures import Selection
 from ...core.compile.host import to_host
 from ...core.options import Options, take_options
@@ -19,11 +25,12 @@ from ...errors import BadInput
 from ...parallel.progress import track
 from ...ranges import Range, within_range
 from ..problem import Problem, examine
-from ..sections.section import on_section
-from .multistart import Search, find_optimum
+from ..sections.section import check_impulses, on_section
+from .multistart import Search
 from .optimum import Optimum
+from .policy import best_policy
 from .problem import Extras, Formulation, Objective, OptimizationProblem
-from .surroundings import collapse_near, limits_around, with_replay
+from .surroundings import collapse_near, limits_around
 
 # Functions that must not be negative; a dict names them.
 Requirements = Mapping[str, Objective] | Sequence[Objective]
@@ -43,6 +50,7 @@ def optimize(
     discount: float | None = None,
     order: int = defaults.ORDER,
     stable: bool = True,
+    from_start: bool = False,
     starts: int = defaults.STARTS,
     optimizer: Any = None,
     steps: int = defaults.STEPS,
@@ -65,8 +73,9 @@ def optimize(
         minimize: whether the objective is a cost.
         discount: a rate at which to discount. The functions then get, for `removed`, `total` and
             `count`, present values along the path from `y`, for ever.
-        order: the number of impulses in the cycle.
+        order: the number of impulses in the cycle; always 0 if the system has none.
         stable: whether the cycle must be stable.
+        from_start: whether `y` must reach it. Extinction under a clock then counts as a cycle.
         starts: how many starting points to run as a batch. The first is the point in `args`.
         optimizer: any Optax optimiser; it sees each range as [0, 1]. The default is BFGS.
         steps: the most that the optimiser may take in each round of the augmented Lagrangian
@@ -100,13 +109,14 @@ def optimize(
         discount=discount,
         order=order,
         stable=stable,
+        from_start=from_start,
         starts=starts,
         optimizer=optimizer,
         steps=steps,
     )
     # The checks of the optimum use the shared flight, which can compile during the search.
     compile_ahead(*search.posed)
-    best = with_replay(search, find_optimum(search, sensitivity), "at the optimum, ")
+    best = best_policy(search, sensitivity, "at the optimum, ")
     if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, limits=limits_around(search, best))
         found, unknown = collapse_near(search, best)
@@ -139,18 +149,24 @@ def make_search(
     discount: float | None = None,
     order: int = defaults.ORDER,
     stable: bool = True,
+    from_start: bool = False,
     starts: int = defaults.STARTS,
     optimizer: Any = None,
     steps: int = defaults.STEPS,
 ) -> Search:
-    check_order(order)
+    check_impulses(given.system, order)
+    if from_start and not stable:
+        raise BadInput("A start reaches only a stable cycle, so an unstable one cannot be allowed.")
+    if from_start:
+        require_float64(given.y, "An optimum from the start needs")
     if starts < 1:
         raise BadInput(_NOTHING_TO_DO)
     system, y, args, _ = given
     if discount is not None and not 0 < discount < np.inf:
         raise BadInput(f"The discount rate must be positive and finite, not {discount:g}.")
     extras = Extras() if discount is None else Extras(y, as_real(discount))
-    posed = on_section(given._replace(args=to_host(args)))
+    given = given._replace(args=to_host(args))
+    posed = on_section(given, order=order)
     low, high = np.array([within_range(system.ranges, *each) for each in vary.items()], y.dtype).T
     require = _named(require)
     labels = (*require, *["stable"] * stable)
@@ -160,8 +176,10 @@ def make_search(
     levels = np.zeros_like(signs)
     own = Selection.of_keys(args, numbers)
     box = low, high - low
-    problem = OptimizationProblem(formulation, posed, numbers, own, *box, signs, levels, extras)
-    return Search(problem.compiling(), labels, starts, optimizer, steps)
+    problem = OptimizationProblem(
+        formulation, posed, numbers, own, *box, signs, levels, extras, from_start
+    )
+    return Search(problem.compiling(), labels, starts, optimizer, steps, given, from_start)
 
 
 def trade_off(
@@ -199,6 +217,7 @@ def trade_off(
     compile_ahead(*search.posed)
     curve = []
     for level in map(float, track(levels, "Trade-off")):
-        best = find_optimum(search.at(levels=unit * level))
-        curve.append(with_replay(search, best, f"at the level {level:g}, "))
+        curve.append(
+            best_policy(search.at(levels=unit * level), False, f"at the level {level:g}, ")
+        )
     return curve

@@ -56,6 +56,9 @@ class Search:
     starts: int
     optimizer: Any
     steps: int
+    # The user's own problem, and whether its start must reach the optimum.
+    given: Problem
+    from_start: bool
 
     @property
     def posed(self) -> Problem:
@@ -63,6 +66,11 @@ class Search:
 
     def at(self, **changes: Any) -> "Search":
         return dataclasses.replace(self, problem=self.problem._replace(**changes))
+
+    def near(self, point: Points) -> "Search":
+        """The local search from this point."""
+        posed = self.posed.starting_at(point.seed).with_values(self.problem.parameters(point.u))
+        return dataclasses.replace(self.at(posed=posed), starts=1)
 
     def regime(self, parameters: Mapping[str, float], cycle: Cycle) -> Regime:
         """The regime of a stable cycle at these values of the varied parameters."""
@@ -81,9 +89,8 @@ class Search:
 def _starts_with_cycles(search: Search) -> Points:
     """The given point and others across the box. One with no cycle moves towards one that has."""
     problem, count = search.problem, search.starts
-    given = np.array([search.posed.args[name] for name in problem.formulation.names])
-    spread = latin_hypercube(max(1, count - 1), len(given))[: count - 1]
-    first = np.clip((given - problem.low) / problem.span, 0, 1)
+    first = np.clip(problem.place(search.posed.args), 0, 1)
+    spread = latin_hypercube(max(1, count - 1), len(first))[: count - 1]
     here = problem.sample(np.vstack([first, spread]), np.asarray(search.posed.y), trust=False)
     if not here.has_cycle.any():
         here = _any_with_cycle(search, here)
@@ -119,8 +126,9 @@ def find_optimum(search: Search, sensitivity: bool = False) -> Optimum:
     if not len(stable):
         return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
     first = here.row(stable[0])
-    parameters = dict(zip(names, (problem.low + problem.span * first.u).tolist()))
-    best = _optimum(search.with_margins(parameters, first.cycle, curved=False), False)
+    best = _optimum(
+        search.with_margins(problem.parameters(first.u), first.cycle, curved=False), False
+    )
     for _ in range(_MODELS):
         if best.cycle is None or not best.cycle.stable:
             return best if not is_ok(best.status) else _unsettled(best)

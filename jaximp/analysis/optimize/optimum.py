@@ -1,11 +1,13 @@
 """The result of an optimisation, and the verdict on the point at which its search ended."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.display import shown
 from ...core.status import Status, explain
+from ...core.system import clocks
 from ..cycles.cycle import Cycle
 from ..limits.limit import Limits
 from .kkt import KKTConditions, KKTPoint
@@ -34,6 +36,20 @@ _STALLED = (
 )
 
 
+class Approached(NamedTuple):
+    """A limit that the optimum lies on, and so cannot quite be used.
+
+    `kind` is that of a `Limit`, or `"basin"` if the start comes to lie on the boundary of the
+    regime's basin. The policy works on one `side`, `"above"` or `"below"`. `gradient` is that of
+    the limit in the other parameters, if it is known.
+    """
+
+    parameter: str
+    kind: str
+    side: str
+    gradient: dict[str, float] | None
+
+
 @shown("status", "message", "value", "parameters", "reached", "active", "collapse")
 @dataclasses.dataclass(frozen=True)
 class Optimum:
@@ -55,6 +71,9 @@ class Optimum:
         collapse_unknown: for each of the others, why none is given. There may still be one.
         limits: for each varied parameter, its `Limits` from the optimum, if that is stable.
         reached: whether the start ends on its cycle, or None if that could not be settled.
+        at_limit: if the optimum is a limit that is only approached, its `parameter`, `kind`, `side`
+            and `gradient`; otherwise None. `cycle`, `limits` and `reached` are then for values a
+            little inside it, `cycle_parameters`.
     """
 
     status: Status
@@ -70,6 +89,12 @@ class Optimum:
     collapse: dict[str, float] = dataclasses.field(default_factory=dict)
     collapse_unknown: dict[str, str] = dataclasses.field(default_factory=dict)
     limits: dict[str, Limits] = dataclasses.field(default_factory=dict)
+    at_limit: Approached | None = None
+    _inside: dict[str, float] | None = None
+
+    @property
+    def cycle_parameters(self) -> dict[str, float]:
+        return self._inside or self.parameters
 
     @property
     def reached(self) -> bool | None:
@@ -85,12 +110,20 @@ def with_sensitivity(optimum: Optimum, conditions: KKTConditions, state: KKTPoin
     return dataclasses.replace(optimum, sensitivity=sensitivity, shifts=shifts)
 
 
+def _has_vanishing_jumps(problem: OptimizationProblem, cycle: Cycle) -> bool:
+    """Whether they are small. At a state of rest they are nothing, and do not shrink."""
+    system, _, _, settings = problem.posed
+    jumps, size = abs(cycle.y - cycle.y_before), abs(cycle.y_before).max(axis=0)
+    is_at_rest = clocks(system) and np.all(
+        jumps <= 100 * settings.rtol * np.maximum(size, problem.posed.size[: len(size)])
+    )
+    has_jumps = cycle.order and not (system._section.strobe or is_at_rest)
+    return bool(has_jumps and np.all(jumps <= _VANISHING * size))
+
+
 def verdict(problem: OptimizationProblem, state: KKTPoint, violation: float) -> tuple[str, str]:
     """The name of the status, and its message."""
-    cycle = state.point.cycle
-    jumps = np.abs(cycle.y - cycle.y_before)
-    vanishing = np.all(jumps <= _VANISHING * np.abs(cycle.y_before).max(axis=0))
-    vanishing &= not problem.posed.system._section.strobe
+    vanishing = _has_vanishing_jumps(problem, state.point.cycle)
     held = state.is_active.any() or not state.free.all()
     if state.converged and held:
         note = " The objective improves as the impulses shrink to nothing." if vanishing else ""
@@ -126,7 +159,7 @@ def optimum_at(
 ) -> Optimum:
     """The result at this point, with the status `name`. `labels` name the requirements."""
     point = state.point
-    values = dict(zip(problem.formulation.names, (problem.low + problem.span * point.u).tolist()))
+    values = problem.parameters(point.u)
     requirements = zip(labels, state.prices.tolist(), state.is_active)
     active = {label: price for label, price, is_active in requirements if is_active}
     for i, (key, value) in enumerate(values.items()):

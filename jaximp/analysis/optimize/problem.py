@@ -21,10 +21,12 @@ from ...core.compile.jit import compiled
 from ...core.jacobian import Orbit, blank_orbit
 from ...core.system import real_valued
 from ...errors import BadInput
-from ..cycles.cycle import Cycle, cycle_from, seed_of
-from ..cycles.find import SearchOptions, cycle_on
-from ..cycles.many import WIDTH, Starts, find_orbits
-from ..cycles.measures import Measures, NeedsMargin, measures_of
+from ..cycles.cycle import Cycle, cycle_from, own_multipliers, seed_of
+from ..cycles.find import any_cycle_on
+from ..cycles.many import WIDTH, Starts, compiled_orbits, find_orbits
+from ..cycles.measures import Measures, NeedsMargin, largest_modulus, measures_of
+from ..cycles.orbits import SearchOptions
+from ..free.search import FreeOrbit, no_orbit
 from ..problem import Problem
 from ..sections.frames import frame_of
 from .margins import Margins, blank_margins
@@ -104,18 +106,21 @@ def function_values(
     measures = dataclasses.replace(measures, _margins=extras.margins)
     if extras.discount is not None:
         frame = frame_of(system)
-        own = system if frame is None else frame.base
-        measures = PresentValues(measures, own, extras.start, extras.discount)
+        base = system if frame is None else frame.base
+        measures = PresentValues(measures, base, extras.start, extras.discount)
     found = [function(measures, args) for function in formulation.functions]
     values = [jnp.asarray(x, float).reshape(()) for x in real_valued(found, "An objective")]
-    values += [1 - _STABILITY_MARGIN - measures.multiplier] if formulation.stable else []
+    if formulation.stable:
+        own = own_multipliers(cycle)
+        values.append(1 - _STABILITY_MARGIN - largest_modulus(own, own))
     return jnp.stack(values)
 
 
 class OptimizationProblem(NamedTuple):
     """`values = signs * functions - levels`, so that the first is maximised and the rest >= 0.
 
-    `numbers` are the names of the real numbers among the parameters, and `own` selects them.
+    `numbers` are the names of the real numbers among the parameters, and `own` selects them. With
+    `extinction`, a clock's rest at zero counts as a cycle.
     """
 
     formulation: Formulation
@@ -127,6 +132,7 @@ class OptimizationProblem(NamedTuple):
     signs: np.ndarray
     levels: np.ndarray
     extras: Extras
+    extinction: bool = False
 
     def _starts(
         self, u: np.ndarray, seeds: ArrayLike, active: ArrayLike, own: Mapping[str, np.ndarray]
@@ -141,7 +147,8 @@ class OptimizationProblem(NamedTuple):
         return Starts(numbers, states, np.full(len(u), active))
 
     def _search(self, trust: bool) -> tuple[Problem, Selection, int, SearchOptions]:
-        return self.posed, self.own, self.formulation.order, SearchOptions(trust=np.bool_(trust))
+        options = SearchOptions(trust=np.bool_(trust), extinction=np.bool_(self.extinction))
+        return self.posed, self.own, self.formulation.order, options
 
     def _goal(self) -> tuple[Formulation, Problem, Selection, Extras]:
         return self.formulation, self.posed, self.own, self.extras
@@ -165,10 +172,17 @@ class OptimizationProblem(NamedTuple):
         slopes = slopes * self.signs[:, None] * self.span
         return Points(u.astype(self.low.dtype), values * self.signs - self.levels, slopes, cycle)
 
+    def parameters(self, u: np.ndarray) -> dict[str, float]:
+        """The varied parameters at a point of the unit box."""
+        return dict(zip(self.formulation.names, (self.low + self.span * u).tolist()))
+
+    def place(self, parameters: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of `parameters`."""
+        return (np.array([parameters[k] for k in self.formulation.names]) - self.low) / self.span
+
     def units(self, names: list[str], point: Points) -> np.ndarray:
         """For each of these parameters, a change that the model feels at this point."""
-        varied = dict(zip(self.formulation.names, self.low + self.span * point.u))
-        there = self.posed.starting_at(point.seed).with_values(varied)
+        there = self.posed.starting_at(point.seed).with_values(self.parameters(point.u))
         return np.array(list(map(there.unit, names)))
 
     def compiling(self) -> "OptimizationProblem":
@@ -190,8 +204,11 @@ class OptimizationProblem(NamedTuple):
         system, y, _, _ = self.posed
         starts = self._starts(np.zeros((WIDTH, len(self.low))), y, True, {})
         none = np.int32(0)
-        find_orbits.ahead(*self._search(True), starts, none)
-        orbit = blank_orbit(system, y, self.formulation.order)
+        if system._section.free:
+            orbit = no_orbit(y)
+        else:
+            compiled_orbits.ahead(*self._search(True), starts, none)
+            orbit = blank_orbit(y, max(self.formulation.order, 1), len(system.impulses))
         orbits = jax.tree.map(lambda x: np.stack([x] * WIDTH), orbit)
         _evaluate.ahead(*self._goal(), starts.numbers, orbits, none)
 
@@ -203,18 +220,18 @@ def _evaluate(
     own: Selection,
     extras: Extras,
     numbers: PyTree,
-    orbits: Orbit,
+    orbits: Orbit | FreeOrbit,
     count: PyTree,
 ) -> tuple[PyTree, PyTree, list[PyTree]]:
     """The functions on each orbit, their gradients in the varied parameters, and the cycle."""
 
-    def one(point: tuple[Array, Orbit]) -> tuple[Array, Array, list[Array]]:
+    def one(point: tuple[Array, Orbit | FreeOrbit]) -> tuple[Array, Array, list[Array]]:
         numbers, orbit = point
         given = own.put(posed.args, numbers)
 
         def twice(varied: Array) -> tuple[Array, tuple[Array, Cycle]]:
             moved = posed._replace(args=given | dict(zip(formulation.names, varied)))
-            cycle = cycle_on(moved, orbit)
+            cycle = any_cycle_on(moved, orbit)
             values = function_values(formulation, moved, cycle, extras)
             return values, (values, cycle)
 

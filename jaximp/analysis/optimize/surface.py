@@ -19,6 +19,7 @@ from .find import Requirements, make_search, varied_numbers
 from .multistart import Search
 from .optimum import Optimum
 from .problem import Objective, OptimizationProblem
+from .surroundings import has_planar_loops
 
 # Points along a curve, and along each side of a surface.
 _CURVE_POINTS = 400
@@ -123,7 +124,7 @@ def _collapse_boundary(search: Search, best: Optimum, axes: dict[str, np.ndarray
     if len(axes) == 1:
         return np.array([[best.collapse[solved]]])
     (other,) = axes.keys() - {solved}
-    if not search.posed.is_smooth_planar:
+    if not has_planar_loops(search):
         return np.zeros((0, 2))
     system, y, at_best, settings = search.posed.with_values(best.parameters)
     options = options_of(settings)

@@ -22,7 +22,7 @@ def with_replay(search: Search, best: Optimum, where: str | None) -> Optimum:
     cycle is inaccurate or is not reached. `where` is the prefix of the latter warning."""
     if best.cycle is None or not is_ok(best.status):
         return best
-    posed = search.posed.with_values(best.parameters)
+    posed = search.posed.with_values(best.cycle_parameters)
     if where is not None:
         check_cycle(posed, best.cycle)
     outcome = replay(start_on_section(posed), best.cycle)
@@ -34,17 +34,23 @@ def limits_around(search: Search, best: Optimum) -> dict[str, Limits]:
     if best.cycle is None or not best.cycle.stable or search.posed.y.dtype != "float64":
         return {}
     try:
-        regime = search.regime(best.parameters, best.cycle)
+        regime = search.regime(best.cycle_parameters, best.cycle)
         return {k: limits_in(regime, k, None, Wanted(beyond=False)) for k in best.parameters}
     except (SolveError, BadInput) as error:
         doubt(f"the limits around the optimum were not found. {error}")
         return {}
 
 
+def has_planar_loops(search: Search) -> bool:
+    """Whether `find_threshold` can look for loops with a jump, in the plane."""
+    section = search.posed.system._section
+    return not (section.phase or section.free) and search.posed.is_smooth_planar
+
+
 def collapse_near(search: Search, best: Optimum) -> tuple[dict[str, float], dict[str, str]]:
     """The thresholds that the cycle would meet, were one parameter moved from the optimum; and
     for each parameter for which none was found, the reason."""
-    planar = not search.posed.system._section.phase and search.posed.is_smooth_planar
+    planar = has_planar_loops(search)
     ahead, unknown = {}, {}
     for (name, present), low in zip(best.parameters.items(), search.problem.low):
         values = _planar_connections(search, best, name) if planar else _connections(best, name)

@@ -15,19 +15,29 @@ from ...errors import kept_apart
 from ...parallel.grid import Columns, Grid
 from ...parallel.identity import fingerprint
 from ...ranges import Range
-from ..cycles.find import SearchOptions, solve_cycle
+from ..cycles.find import solve_cycle
+from ..cycles.orbits import SearchOptions
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search, varied_numbers
-from .multistart import Search, find_optimum
+from .multistart import Search
 from .optimum import Optimum
+from .policy import best_policy
 from .problem import Objective, function_values
-from .surroundings import with_replay
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SEARCH_KEYWORDS = ("minimize", "discount", "order", "stable", "starts", "optimizer", "steps")
+_SEARCH_KEYWORDS = (
+    "minimize",
+    "discount",
+    "order",
+    "stable",
+    "from_start",
+    "starts",
+    "optimizer",
+    "steps",
+)
 
 
 @dataclasses.dataclass
@@ -40,11 +50,12 @@ class OptimumStudy(Study):
     def _solve(self, row: Rows) -> Optimum:
         given = self.template.fill(row)
         args = named_numbers(given.args, *self.search.problem.formulation.names)
-        start = on_section(given, checked=True).y
+        start = on_section(given, True, self.search.problem.formulation.order).y
         search = self.search.at(posed=self.search.posed._replace(y=start, args=args))
+        search = dataclasses.replace(search, given=given._replace(args=args))
         if (extras := search.problem.extras).discount is not None:
             search = search.at(extras=extras._replace(start=given.y))
-        return with_replay(search, find_optimum(search), None)
+        return best_policy(search, False, None)
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         optima = [self._solve(take_rows(columns, i)) for i in range(len(places))]
@@ -83,6 +94,7 @@ def _describe(search: Search, grid: Grid) -> dict[str, Any]:
         "signs": problem.signs.tolist(),
         "starts": search.starts,
         "steps": search.steps,
+        **({"from_start": True} if search.from_start else {}),
     }
 
 
@@ -107,8 +119,8 @@ def sweep_optima(
         over: the values of each swept parameter, or of the start of one of `states`.
         objective, vary, require: as in `optimize`.
         states: as in `sweep_cycles`.
-        keywords: those of `sweep_cycles`; and `minimize`, `discount`, `order`, `stable`, `starts`,
-            `optimizer` and `steps`, as in `optimize`.
+        keywords: those of `sweep_cycles`; and `minimize`, `discount`, `order`, `stable`,
+            `from_start`, `starts`, `optimizer` and `steps`, as in `optimize`.
 
     Returns:
         A dataset with `status`, `kind`, `value`, each varied parameter, `period`, `residual`, and

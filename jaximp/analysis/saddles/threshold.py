@@ -21,7 +21,7 @@ from ...core.status import SolveError, is_ok
 from ...core.system import System, clocks, require_impulses
 from ...errors import BadInput, doubt
 from ...ranges import Range, check_range, range_of, within_range
-from ..limits.host_call import call_host, with_slopes
+from ..host_call import call_host, with_slopes
 from ..limits.limit import Limits
 from ..phase_space import Box
 from ..problem import Problem, examine

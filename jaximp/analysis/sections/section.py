@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.arguments import as_real
+from ...core.arguments import as_real, check_order
 from ...core.autonomy import WrongPeriod, require_autonomous
 from ...core.compile.host import transforming, xp
 from ...core.compile.jit import compiled
@@ -18,7 +18,7 @@ from ...core.impulses.schedule import nearest_date, reference_clock
 from ...core.options import options_of
 from ...core.paths.simulate import simulate
 from ...core.status import is_ok
-from ...core.system import Section, System, TimedImpulse, clocks, require_impulses
+from ...core.system import Section, System, TimedImpulse, clocks
 from ...errors import BadInput
 from ..problem import Problem
 from .counters import counters_and_modes
@@ -30,6 +30,7 @@ from .forcing import (
     repeat_lengths,
 )
 from .frames import Frame, frame_of, in_frame
+from .markers import unchanged, unmarked
 
 DECLARE_PERIOD = (
     "If the forcing repeats, declare its period: period = 1 above a file's first section, or "
@@ -37,10 +38,6 @@ DECLARE_PERIOD = (
 )
 # The phase at time 0. Any whole number would do, but 0 would give that state no typical size.
 _FIRST_PHASE = 1.0
-
-
-def unchanged(t: Array, y: Array, args: PyTree) -> Array:
-    return y
 
 
 def require_periodic(problem: Problem) -> None:
@@ -52,7 +49,6 @@ def require_periodic(problem: Problem) -> None:
             "with every and first, or use simulate."
         )
     if system.period is None:
-        require_impulses(system)
         if not clocks(system):
             require_autonomous(system, y, args, "With no period or clock, a cycle", DECLARE_PERIOD)
     elif not transforming():
@@ -90,8 +86,38 @@ def _from_anchor(system: System, n: int) -> System:
     )
 
 
-def on_section(problem: Problem, checked: bool = False) -> Problem:
-    """The problem as the search for a cycle takes it.
+def is_free(system: System, order: int | None = None) -> bool:
+    """Whether the regimes of this order are those of an unforced flow, with no impulse."""
+    return system.period is None and (order == 0 or not system.impulses)
+
+
+def check_impulses(system: System, order: int | None) -> None:
+    """Refuse an order that the system's impulses rule out."""
+    if order is None:
+        return
+    check_order(order, least=0)
+    if order == 0 and clocks(system):
+        raise BadInput(
+            "Order 0 is a regime with no impulse, but this model has a timed one. Leave the order "
+            "out: a state of rest is then found too."
+        )
+    if order > 1 and is_free(system):
+        raise BadInput("The order counts impulses, and this model has none. Leave the order out.")
+
+
+def _with_no_impulse(problem: Problem) -> Problem:
+    system = problem.system
+    if system.period is not None and not (system.impulses and problem.is_autonomous):
+        return problem._replace(system=stroboscopic(problem)[1])
+    # A seed at rest may have states that are zero, and so gives no scale of its own.
+    scale = system.scale if transforming() else problem.size
+    free = dataclasses.replace(system, period=None, scale=scale, _section=Section(free=True))
+    return problem._replace(system=free)
+
+
+def on_section(problem: Problem, checked: bool = False, order: int | None = None) -> Problem:
+    """The problem as the search for a cycle takes it. Of the `order`, it matters only whether it
+    is 0.
 
     A clock that always fires sets the phase of a cycle. Otherwise, under forcing or a clock with an
     `only_if`, the phase is unknown, and becomes a state. Forcing alone is sampled once a period.
@@ -99,6 +125,8 @@ def on_section(problem: Problem, checked: bool = False) -> Problem:
     """
     if not checked:
         require_periodic(problem)
+    if order == 0 or is_free(problem.system):
+        return _with_no_impulse(problem)
     system, y = _marked(problem), problem.y
     if not system.impulses:
         return problem._replace(system=_with_period_marker(system))
@@ -111,6 +139,8 @@ def on_section(problem: Problem, checked: bool = False) -> Problem:
 def stroboscopic(problem: Problem) -> tuple[System, System]:
     """The system with a return in every period of its forcing, even if no impulse fires: on its
     own time axis, and on that of a search for its cycles."""
+    if problem.system._section.marker:
+        return problem.system, problem.system
     require_periodic(problem)
     system = _marked(problem)
     if system.period is not None and not has_unconditional_clock(system):
@@ -170,6 +200,8 @@ def at_time_zero(posed: Problem) -> Problem:
     shifted by a whole number of periods. It runs only on the host."""
     system, seed, args, settings = posed
     frame = frame_of(system)
+    if system._section.marker:
+        return posed._replace(system=unmarked(system))
     if frame is None:
         impulses = system.impulses[: len(system.impulses) - system._section.strobe]
         own = dataclasses.replace(system, impulses=impulses, _section=Section())

@@ -91,16 +91,19 @@ def attractor(job: Job, impulses: int | None, transient: int | None, max_order: 
     if (status := str(ji.status_name(fate.status))) != "ok":
         return Report(status, data, message=ji.Status[fate.status])
     states = [job.named(y) for y in fate.y.tolist() if not math.isnan(y[0])]
+    system = job.model.system
+    is_free = system.period is None and (not system.impulses or (kind == "cycle" and not order))
     report = Report(
         "ok",
         data,
-        [_summary(fate), records(states[-(order or 1) :], _title(job, fate))],
+        [_summary(fate, not is_free), records(states[-(order or 1) :], _title(job, fate))],
         _FATES[kind].format(order=order),
         figure=lambda: _figure(job, fate),
         csv=lambda: records(states),
     )
     if kind == "cycle" and not order:
-        report.message = "The start ends on a cycle of the forcing, on which no impulse fires."
+        what = "an oscillation" if job.model.system.period is None else "a cycle of the forcing"
+        report.message = f"The start ends on {what}, on which no impulse fires."
         report.data["order"] = 0
     if kind in ("unresolved", "equilibrium") and math.isnan(fate.lyapunov_spectrum[0]):
         report.message = _UNDERFLOW if kind == "unresolved" else _EXTINCTION
@@ -114,14 +117,15 @@ def _title(job: Job, fate: ji.Attractor) -> str:
     if fate.kind == "equilibrium":
         return "Equilibrium"
     if not job.model.system.impulses or (fate.kind == "cycle" and not fate.order):
-        return "State at the start of a period"
+        is_forced = job.model.system.period is not None
+        return "State at the start of a period" if is_forced else "State at a peak"
     return "State after the last jumps"
 
 
-def _summary(fate: ji.Attractor) -> Table:
-    spread = lambda value, error: f"{value:.6g} +- {error:.1g}"
+def _summary(fate: ji.Attractor, has_impulses: bool) -> Table:
+    spread = lambda value, error: f"{value:.6g} +- {error:.1g}" if value != -math.inf else "-inf"
     summary: dict[str, Any] = {"period": fate.period} if fate.kind == "cycle" else {}
-    if math.isfinite(error := float(fate.uncertainty_per_impulse)):
+    if has_impulses and math.isfinite(error := float(fate.uncertainty_per_impulse)):
         summary["largest exponent per impulse"] = spread(float(fate.lyapunov_per_impulse), error)
     spectrum = map(spread, fate.lyapunov_spectrum.tolist(), fate.lyapunov_uncertainty.tolist())
     return facts("", summary | {"exponents per unit time": list(spectrum)})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -33,7 +34,14 @@ _IMPULSES = 600
     click.option(
         "--vary", required=True, metavar="NAME=LO:HI", help="The parameter and its range."
     ),
-    count("--max-order", 64, defaults.ORDER, "Switch branches at flips up to this order.", "K"),
+    count(
+        "--max-order",
+        64,
+        defaults.ORDER,
+        "Switch branches at flips up to this order; 0 for regimes with no impulse.",
+        "K",
+        0,
+    ),
     click.option(
         "--and",
         "second",
@@ -72,7 +80,14 @@ def _report(job: Job, diagram: ji.Diagram) -> Report:
     }
     points = [[b.kind, b.value, b.order, _note(b)] for b in diagram.bifurcations]
     spans = [
-        [b.order, _stability(b), b.values[0], b.ends[0], b.values[-1], b.ends[1]]
+        [
+            "rest" if math.isnan(b.period[0]) else b.order,
+            _stability(b),
+            b.values[0],
+            b.ends[0],
+            b.values[-1],
+            b.ends[1],
+        ]
         for b in diagram.branches
     ]
     return Report(

@@ -34,17 +34,18 @@ if TYPE_CHECKING:
     from_start=True,
 )
 def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
-    """Find a periodic orbit, its stability and the gradient of its period."""
+    """Find a periodic orbit or a state of rest, and its stability."""
     if every:
         return _all_cycles(job, order, box)
     if box:
         raise BadInput("--box limits the scan of --all. Add --all, or move the start with --set.")
     found = ji.search_cycle(*job.problem, order, **job.options)
     data = cycle_data(job, found)
+    slopes = {} if _is_equilibrium(found) else data["period_gradient"]
     return Report(
         "ok",
         data,
-        [*cycle_tables(job, found), facts("Derivative of the period in", data["period_gradient"])],
+        [*cycle_tables(job, found), facts("Derivative of the period in", slopes)],
         warnings=_doubts(job, found),
         figure=lambda: _figure(job, [found]),
         csv=lambda: _csv(job, [found]),
@@ -63,11 +64,12 @@ def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
         "ok" if cycles else "no_convergence",
         {"cycles": [cycle_data(job, each) for each in cycles]},
         [table for each in cycles for table in cycle_tables(job, each)],
-        f"{counted(len(cycles), 'cycle') if cycles else 'No cycle'} of order {order} found with "
+        f"{counted(len(cycles), 'cycle') if cycles else 'No cycle'} of order "
+        f"{cycles[0].order if cycles else order} found with "
         f"{job.describe(limits)}." + ("" if cycles else " Try another --box or --order."),
         csv=lambda: _csv(job, cycles),
     )
-    if is_scanned(*job.problem, job.options):
+    if is_scanned(*job.problem, order, job.options):
         report.figure = lambda: _scan_figure(job, cycles, order)
     else:
         report.figure = (lambda: _figure(job, cycles)) if cycles else None
@@ -82,16 +84,32 @@ def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
 def cycle_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:
     system, _, args = job.problem
     gradient = ji.period_gradient(system, cycle, args, **job.options)
+    slopes = {name: gradient[name] for name in args}
+    return regime_data(job, cycle) | {"reached": cycle.reached, "period_gradient": slopes}
+
+
+def regime_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:
     return {
-        "order": len(cycle.y),
+        "kind": "equilibrium" if _is_equilibrium(cycle) else "cycle",
+        "order": cycle.order,
         "period": cycle.period,
         "before": job.named(cycle.y_before),
         "after": job.named(cycle.y),
-        **fields(cycle, "times", "impulses", "multipliers"),
+        **fields(cycle, "times", "impulses"),
+        "multipliers": _multipliers(job, cycle),
+        **(fields(cycle, "eigenvalues") if _is_equilibrium(cycle) else {}),
         "stable": _stable(cycle),
-        "reached": cycle.reached,
-        "period_gradient": {name: gradient[name] for name in args},
     }
+
+
+def _is_equilibrium(cycle: ji.Cycle) -> bool:
+    return math.isnan(cycle.period)
+
+
+def _multipliers(job: Job, cycle: ji.Cycle) -> Any:
+    """Those of a free oscillation end with a 0 for the direction of the flow, which is left out."""
+    is_free = not cycle.order and job.model.system.period is None
+    return cycle.multipliers[:-1] if is_free and not _is_equilibrium(cycle) else cycle.multipliers
 
 
 def _stable(cycle: ji.Cycle) -> bool | None:
@@ -100,16 +118,24 @@ def _stable(cycle: ji.Cycle) -> bool | None:
 
 
 def cycle_tables(job: Job, cycle: ji.Cycle) -> list[Table]:
-    kind = {True: "Stable cycle", False: "Unstable cycle", None: "Cycle"}[_stable(cycle)]
-    title = f"{kind} of order {len(cycle.y)}"
-    multipliers = cycle.multipliers if cycle.multipliers.size else "none"
+    stability = {True: "stable ", False: "unstable ", None: ""}[_stable(cycle)]
     start = {} if cycle.reached is None else {"reached": cycle.reached}
-    summary = facts(title, {"period": cycle.period, "multipliers": multipliers, **start})
-    jumps = records(_jump_rows(job, cycle), "Jumps")
-    if not job.model.system.impulses:
-        rows = [{"time": t, **job.named(y)} for t, y in zip(cycle.times.tolist(), cycle.y.tolist())]
-        jumps = records(rows, "State at the start of each period")
-    return [summary, jumps]
+    if _is_equilibrium(cycle):
+        state = job.named(cycle.y[0]) | {"eigenvalues": cycle.eigenvalues}
+        return [facts(f"{stability}equilibrium".capitalize(), state | start)]
+    kind = f"cycle of order {cycle.order}" if cycle.order else "oscillation, with no impulse"
+    multipliers = _multipliers(job, cycle) if cycle.multipliers.size else "none"
+    summary = {"period": cycle.period, "multipliers": multipliers, **start}
+    return [facts(f"{stability}{kind}".capitalize(), summary), _states(job, cycle)]
+
+
+def _states(job: Job, cycle: ji.Cycle) -> Table:
+    if cycle.order and job.model.system.impulses:
+        return records(_jump_rows(job, cycle), "Jumps")
+    if job.model.system.period is None:
+        return records([job.named(cycle.y[0])], "State at a peak")
+    rows = [{"time": t, **job.named(y)} for t, y in zip(cycle.times.tolist(), cycle.y.tolist())]
+    return records(rows, "State at the start of each period")
 
 
 def _jump_rows(job: Job, cycle: ji.Cycle) -> list[dict[str, Any]]:
@@ -135,7 +161,7 @@ def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
 
     system, _, args = job.problem
     error = ji.period_error(system, cycle, args, **job.options)
-    if args and math.isnan(error):
+    if args and math.isnan(error) and not _is_equilibrium(cycle):
         return ["the period has no derivative in some parameter here, so no gradient is given."]
     if in_family(cycle):
         return [
@@ -147,9 +173,13 @@ def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
 
 
 def _figure(job: Job, cycles: list[ji.Cycle]) -> Figure:
+    from ...analysis.attractors.path import path_to_rest
     from ..figures import series_and_phase_plane
 
     system, _, args = job.problem
+    if _is_equilibrium(cycles[0]):
+        path = path_to_rest(*job.problem, cycles[0].eigenvalues.real[0], job.options)
+        return series_and_phase_plane(job, system, path, path=path)
     path = ji.cycle_path(system, cycles[0], args, 3 if cycles[0].stable else 1, **job.options)
     return series_and_phase_plane(job, system, path, cycles=cycles)
 

@@ -34,7 +34,12 @@ _MOST_WITH_GRADIENTS = 2
         help="A parameter, and how far to look. Repeatable.  [default: all]",
     ),
     count(
-        "--order", 64, None, "Impulses in one period.  [default: those of the start's cycle]", "K"
+        "--order",
+        64,
+        None,
+        "Impulses in one period.  [default: those of the start's cycle]",
+        "K",
+        0,
     ),
     *SOLVER,
     example="pei-wang --vary q",
@@ -55,7 +60,7 @@ def limits(job: Job, vary: tuple[str, ...], order: int | None) -> Report:
         "ok",
         {"limits": limits_data(job, found)},
         tables,
-        "Where the stable cycle is first lost, on either side of each present value.",
+        "Where the stable regime is first lost, on either side of each present value.",
         figure=lambda: _figure(job, found, ranges, order),
         csv=lambda: table,
     )
@@ -117,7 +122,8 @@ def _beyond_in_words(job: Job, limit: ji.Limit) -> str:
     size = max(map(abs, state.values()))
     where = ", ".join(f"{k} = {x if abs(x) > 1e-12 * size else 0:.4g}" for k, x in state.items())
     where = f" at {where}" if len(state) <= 4 else ""
-    words = {"cycle": f"a cycle of order {data['order']}{where}", "equilibrium": f"rest{where}"}
+    cycle = f"a cycle of order {data['order']}{where}" if data["order"] else "an oscillation"
+    words = {"cycle": cycle, "equilibrium": f"rest{where}"}
     return words.get(data["kind"]) or data["kind"]
 
 

@@ -40,6 +40,7 @@ GOAL = (
     DISCOUNT,
     count("--starts", 1024, defaults.STARTS, "Starts, run as a batch."),
     click.option("--allow-unstable", is_flag=True, help="Accept an unstable cycle as the optimum."),
+    click.option("--from-start", is_flag=True, help="Accept only a cycle that the start reaches."),
 )
 
 
@@ -90,7 +91,7 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
     }
     data = {
         **_summary(best),
-        "cycle": best.cycle and cycle_data(job.with_values(best.parameters), best.cycle),
+        "cycle": best.cycle and cycle_data(job.with_values(best.cycle_parameters), best.cycle),
         **fields(best, "sensitivity", "shifts"),
         "collapse": collapse,
         "collapse_unknown": best.collapse_unknown,
@@ -138,6 +139,7 @@ def read_goal(
     discount: float | None,
     starts: int,
     allow_unstable: bool,
+    from_start: bool,
     order: int,
     of_path: bool = False,
 ) -> dict[str, Any]:
@@ -161,6 +163,7 @@ def read_goal(
         "discount": discount,
         "order": order,
         "stable": not allow_unstable,
+        "from_start": from_start,
         "starts": starts,
     }
 
@@ -171,13 +174,14 @@ def _summary(best: ji.Optimum) -> dict[str, Any]:
         "active": list(best.active),
         "shadow_prices": best.active,
         "residual": best.residual,
+        "at_limit": best.at_limit and best.at_limit._asdict(),
     }
 
 
 def _optimum_table(best: ji.Optimum) -> Table:
     solved = ji.status_name(best.status) == "ok"
-    residual = "optimality residual", f"{best.residual:.1e}"
-    rows = [("objective", best.value), *best.parameters.items(), residual]
+    residual = [("optimality residual", f"{best.residual:.1e}")] * (best.at_limit is None)
+    rows = [("objective", best.value), *best.parameters.items(), *residual]
     return Table("Optimum" if solved else "Last point reached, which is no optimum", (), rows)
 
 

@@ -18,6 +18,7 @@ from ..declare import analysis, commands
 from ..flags import ORDER, OVERWRITE, SOLVER, count
 from ..report import Report, counted
 from .attractor import FATE
+from .invasion import INVADERS, read_invaders
 from .optimize import GOAL, read_goal
 from .risk import HORIZON, REPORT, read_horizon, read_reports
 
@@ -36,6 +37,7 @@ _FLAGS = {
     "attractor": ("impulses", "transient", "max_order", "keep"),
     "threshold": ("vary",),
     "limits": ("vary",),
+    "invasion": ("absent", "births"),
     "risk": ("until", "collapse", "report", "discount", "paths", "seed", "step"),
     "optimum": (
         "vary",
@@ -45,6 +47,7 @@ _FLAGS = {
         "discount",
         "starts",
         "allow_unstable",
+        "from_start",
         "order",
     ),
 }
@@ -67,6 +70,7 @@ _MOST_PANELS = 4
     ),
     *GOAL,
     *FATE,
+    *INVADERS,
     *HORIZON,
     REPORT,
     count("--keep", 10**5, defaults.KEEP, "Last states of an attractor to save."),
@@ -143,6 +147,8 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
     if of == "attractor":
         given = {key: value for key, value in flags.items() if value is not None}
         return functools.partial(ji.sweep_attractors, **given)
+    if of == "invasion":
+        return functools.partial(ji.sweep_invasion, **read_invaders(job, **flags))
     if of == "risk":
         how = read_horizon(job, **flags)
         how["report"] = read_reports(job, flags["report"])
@@ -161,8 +167,8 @@ def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
     from ...analysis.sweeps import settings_record
     from ...model.model import chances_of, tables_of
 
-    # An unset discount is left out, to match stores that were written before --discount existed.
-    flags = {key: value for key, value in flags.items() if key != "discount" or value is not None}
+    # These are left out unless they are set, to match stores that were written before they existed.
+    flags = {k: x for k, x in flags.items() if k not in ("discount", "from_start") or x}
     chances = chances_of(job.model) if of == "risk" else {}
     return {
         "model": tables_of(job.model) | {"order of states": job.model.states} | chances,
@@ -184,7 +190,7 @@ def _summarise(table: Dataset, axes: list[str], of: str) -> Report:
     if of == "limits":
         kinds = (table[result_name(f"{side}_kind", axes)].values for side in ("below", "above"))
         data["kinds"] = tally(np.concatenate([each[status == "ok"] for each in kinds]))
-    elif of not in ("cycle", "risk"):
+    elif of not in ("cycle", "risk", "invasion"):
         data["kinds"] = tally(table[result_name("kind", axes)].values[status == "ok"])
     data["ranges"] = {
         name: [np.nanmin(finite), np.nanmax(finite)]
@@ -211,7 +217,10 @@ def _figure(job: Job, table: Dataset, axes: list[str], of: str) -> Figure:
     if "status" in axes:
         raise BadInput("A sweep over a parameter named status cannot be drawn. Rename it.")
     figure = blank(8, 5.6)
-    if of != "attractor":
+    if of == "invasion":
+        name, level = ("R0", 1) if "R0" in table.data_vars else ("growth_rate", 0)
+        ji.plot.sweep(table, name, level=level, ax=figure.add_subplot())
+    elif of != "attractor":
         names = _panels(job, table, axes, of)[: _MOST_PANELS if len(axes) == 1 else 1]
         for ax, name in zip(stack(figure, len(names)), names):
             ji.plot.sweep(table, name, ax=ax).label_outer()
@@ -233,6 +242,9 @@ def _panels(job: Job, table: Dataset, axes: list[str], of: str) -> list[str]:
     if of == "cycle":
         states = [result(name) for name in job.model.states]
         drawn = job.figure_options.states_to_draw([most_varying_of(table, states)])
+        if result("eigenvalue") in table:
+            moving = [result("period")] if table[result("period")].notnull().any() else []
+            return [*(states[i] for i in drawn), *moving]
         return [result("period"), *(states[i] for i in drawn), result("multiplier")]
     if of == "risk":
         return [name for name in table.data_vars if f"{name}_error" in table]  # pyright: ignore[reportReturnType]

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.arguments import Parameters
-from ...core.compile.cache import Identified
-from ...core.compile.closures import frozen, is_traced
-from ...core.compile.pure import with_tangent
-from ...core.failure import nan_unless_zero, without_derivative
-from ...core.options import options_of
-from ...parallel.identity import digest
-from ..problem import Problem
-from ..sweeps import settings_record
+from ..core.arguments import Parameters
+from ..core.compile.cache import Identified
+from ..core.compile.closures import frozen, is_traced
+from ..core.compile.pure import with_tangent
+from ..core.failure import nan_unless_zero, without_derivative
+from ..core.options import options_of
+from ..parallel.identity import digest
+from .problem import Problem
+from .sweeps import settings_record
 
 Result = TypeVar("Result")
 
@@ -34,12 +34,13 @@ def call_host(
     """
     system, y, args, settings = problem
     # The callback outlives the trace, so it keeps the names and not the traced values.
-    names = list(args)
+    names = list(args) if isinstance(args, dict) else None
     arrays, rest = eqx.partition(frozen((y, args)), eqx.is_array)
 
     def problem_of(arrays: PyTree) -> Problem:
         start, values = eqx.combine(arrays, rest)
-        return Problem(system, start, {name: values[name] for name in names}, settings)
+        values = values if names is None else {name: values[name] for name in names}
+        return Problem(system, start, values, settings)
 
     model = jax.make_jaxpr(lambda arrays: problem_of(arrays).all_functions())(arrays)
     if is_traced(model.consts):
@@ -75,6 +76,11 @@ def with_slopes(value: Array, gradient: dict[str, Array], args: Parameters, vary
     leaves = ((name, x) for name in args if name != vary for x in jax.tree.leaves(args[name]))
     owned = [(name, x) for name, x in leaves if eqx.is_inexact_array(x)]
     slopes = [gradient.get(name, np.nan) * jnp.ones_like(x) for name, x in owned]
+    return with_first_derivatives(value, slopes, [x for _, x in owned])
+
+
+def with_first_derivatives(value: Array, slopes: list[Array], inputs: list[Array]) -> Array:
+    """`value`, with these slopes in the `inputs`. Its second derivatives are NaN."""
 
     def rule(value: Array, slopes: list, values: tuple, where: list[int], tangents: list) -> Array:
         slopes = without_derivative(slopes, values)
@@ -85,4 +91,4 @@ def with_slopes(value: Array, gradient: dict[str, Array], args: Parameters, vary
             total += nan_unless_zero(jnp.sum(jnp.where(known, 0, tangent)))
         return total
 
-    return with_tangent(jnp.asarray(value), [x for _, x in owned], slopes, rule)
+    return with_tangent(jnp.asarray(value), inputs, slopes, rule)

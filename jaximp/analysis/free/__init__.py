@@ -1,0 +1,1 @@
+"""Regimes with no impulse and no forcing: equilibria and limit cycles."""

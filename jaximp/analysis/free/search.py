@@ -1,0 +1,280 @@
+"""The equilibrium or the limit cycle that a start leads to, when no impulse fires in the long run.
+
+The path is followed until it rests or closes, and Newton's method then solves for what it has come
+to. This runs on the host, since the two kinds, and cycles with more or fewer peaks, need different
+searches.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.core
+import numpy as np
+from jaxtyping import Array
+
+from ...core import status
+from ...core.arguments import as_real
+from ...core.compile.host import on_host, transforming
+from ...core.compile.jit import compiled
+from ...core.impulses.initial_events import initial_events
+from ...core.integrate.flight import after
+from ...core.jacobian import Orbit, blank_orbit, follow
+from ...core.poincare import Leg, advance
+from ...core.pointwise import motions
+from ...core.system import clocks
+from ..cycles.cycle import distances, neutral
+from ..cycles.orbits import FROM_GUESS, SearchOptions, find_orbit
+from ..cycles.shooting import NEAR, Strategy, blank_run, iterate, state_scales
+from ..host_call import call_host
+from ..problem import Problem
+from ..sections.markers import after_one_turn, at_peaks, time_scale, unmarked
+
+# Impulses that have not stopped after this many are taken to go on.
+MOST_IMPULSES = 2000
+# The most peaks in one period, and the most states whose peaks are tried.
+MOST_PEAKS = 64
+_MOST_MARKERS = 4
+# Distances, in typical sizes. A path this near an equilibrium has arrived.
+_ARRIVED = 1e-7
+# A guess is for an unstable focus, and not for the oscillation round it, only if it is this near.
+_ON_THE_FOCUS = 1e-5
+# A state that is absent, or that moves this much more slowly than the others, does not oscillate.
+_NEGLIGIBLE = 1e-8
+# A peak recurs within this distance: for a guess, and after a long run.
+_RECURS_ROUGHLY = 1e-2
+_RECURS = 1e-6
+# The approach to an equilibrium is followed for up to `_APPROACHES` flights, each of this many of
+# its slowest time constants.
+_DECAY_TIMES = 5
+_APPROACHES = 6
+# A path that stops this many typical sizes out has drifted away.
+_UNBOUNDED = 1e12
+
+
+class FreeOrbit(NamedTuple):
+    """One turn of `after_one_turn` with these `weights`, which are all zero at an equilibrium."""
+
+    orbit: Orbit
+    weights: Any
+
+    @property
+    def code(self) -> Array:
+        return self.orbit.code
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return np.linalg.eigvals(self.orbit.jacobian)
+
+    @property
+    def is_stable(self) -> bool:
+        return bool(np.all((abs(self.multipliers) < 1) | neutral(self.multipliers)))
+
+
+class Stop(NamedTuple):
+    """Where a path was left. Its `code` is `no_impulse` if it has settled or closed, and `ok` if
+    its impulses go on."""
+
+    y: Array
+    code: int
+
+
+def no_orbit(y: Array, code: int = int(status.NO_CONVERGENCE)) -> FreeOrbit:
+    orbit = blank_orbit(y, 1, 1)
+    return FreeOrbit(orbit._replace(times=orbit.times + 1, code=np.int32(code)), np.zeros_like(y))
+
+
+def _plain(problem: Problem) -> Problem:
+    """The user's own problem, in the one form that its flights are compiled for."""
+    system = dataclasses.replace(unmarked(problem.system), scale=None)
+    settings = dataclasses.replace(problem.settings, adjoint=None)
+    return problem._replace(system=system, settings=settings)
+
+
+@compiled
+def _leg(problem: Problem, t0: Array, longest: Array | None) -> Leg:
+    system, y, args, settings = problem
+    return advance(system, y, args, t0, settings, extra=[] if longest is None else [after(longest)])
+
+
+def settle(problem: Problem) -> Stop:
+    """Follow the start until its impulses have stopped, and its path rests or closes."""
+    system, y, args, _ = plain = _plain(problem)
+    t, code = as_real(0), status.OK
+    y = initial_events(system, y, args, t).y
+    for _ in range(MOST_IMPULSES):
+        leg = _leg(plain.starting_at(y), t, None)
+        y, t, code = leg.y, leg.time, leg.code
+        if code != status.OK:
+            break
+    has_drifted = code == status.NO_IMPULSE and (abs(y) > _UNBOUNDED * problem.size).any()
+    return Stop(y, int(status.BLOW_UP if has_drifted else code))
+
+
+def first_impulse(problem: Problem, duration: float) -> Leg | None:
+    """The first of the user's own impulses to fire within this time, or within a clock's interval
+    if that is longer. A path that grazes a threshold counts as firing."""
+    system, _, args, _ = plain = _plain(problem)
+    if not system.impulses:
+        return None
+    longest = max([duration, *(float(x.interval(args) + x.dates(args)[0]) for x in clocks(system))])
+    leg = _leg(plain, as_real(0), as_real(longest))
+    return leg if leg.code != status.OK or leg.fired[:-1].any() else None
+
+
+def _size(problem: Problem) -> np.ndarray:
+    return np.maximum(problem.size, abs(problem.y))
+
+
+def equilibrium_from(problem: Problem) -> FreeOrbit | None:
+    """By Newton's method from the start. It keeps any conserved total, and follows sliding."""
+    size, weights = _size(problem), np.zeros_like(problem.y)
+    system, y, args, settings = after_one_turn(problem, weights, time_scale(problem, size))
+    run = iterate(
+        lambda y, active: follow(system, y, args, 1, settings, active),
+        blank_run(system, y, 1)._replace(code=np.asarray(status.RUNNING)),
+        Strategy(np.int32(0), np.False_, np.True_),  # pyright: ignore[reportArgumentType]
+        state_scales(system, y, args, size),  # pyright: ignore[reportArgumentType]
+        1.0,
+        settings,
+    )
+    found = run.code == status.OK and np.isfinite(run.orbit.jacobian).all()
+    return FreeOrbit(run.orbit, weights) if found else None
+
+
+def _gap(problem: Problem, found: FreeOrbit) -> float:
+    return float(distances(found.orbit.y[-1], problem.y, _size(problem)))
+
+
+def approached_equilibrium(problem: Problem) -> tuple[FreeOrbit | None, bool]:
+    """The equilibrium that the path closes in on, and whether it was seen to arrive.
+
+    Newton's method alone will not do. It would leap to the centre of a small oscillation, and on a
+    line of equilibria to another point than the one that the path reaches.
+    """
+    previous, rest = 2 * NEAR, None
+    for _ in range(_APPROACHES):
+        if (rest := equilibrium_from(problem)) is None or (
+            gap := _gap(problem, rest)
+        ) > previous / 2:
+            return None, False
+        if gap <= _ARRIVED:
+            return rest, True
+        moduli = abs(rest.multipliers)
+        if not (decays := (moduli < 1) & ~neutral(moduli)).any():
+            return None, False
+        wait = _DECAY_TIMES * rest.orbit.times[-1] / -np.log(max(moduli[decays].max(), 1e-3))
+        system, y, args, settings = after_one_turn(problem, rest.weights, wait)
+        problem, previous = problem.starting_at(follow(system, y, args, 1, settings).y[-1]), gap
+    return rest, False
+
+
+def marker_weights(problem: Problem) -> Iterator[np.ndarray]:
+    """For each state that may oscillate, in turn, the weights that pick it out."""
+    system, y, args, _ = problem
+    speeds = np.nan_to_num(abs(motions(system, 0.0, y, args)) / _size(problem))
+    is_slow = speeds <= _NEGLIGIBLE * speeds.max()
+    if y.size > 1:
+        yield from np.eye(y.size, dtype=y.dtype)[np.argsort(is_slow, stable=True)[:_MOST_MARKERS]]
+
+
+def _recurrence(marked: Problem, most: int, within: float) -> tuple[Array, int] | None:
+    """The last of up to `most` peaks, and the lag at which it best recurs."""
+    system, y, args, settings = marked
+    peaks, misses = [], np.zeros(0)
+    while len(peaks) < most and not (misses <= within).any():
+        if (orbit := follow(system, y, args, 1, settings)).code != status.OK:
+            return None
+        y = orbit.y[-1]
+        earlier = np.reshape(peaks[::-1][:MOST_PEAKS], (-1, y.size))
+        misses = distances(earlier, y, np.maximum(marked.size, abs(y)))
+        peaks.append(y)
+    return y, 1 + int(np.argmax(misses <= max(within, 2 * misses.min())))
+
+
+def _closed(marked: Problem, weights: np.ndarray, peaks: int) -> FreeOrbit | None:
+    """The oscillation near the start with this many peaks, from its highest."""
+    orbit = find_orbit(marked, peaks, FROM_GUESS)
+    heights = orbit.y @ weights
+    is_absent = abs(heights).max() < _NEGLIGIBLE * marked.size @ weights
+    if orbit.code != status.OK or (is_absent and marked.populations @ weights):
+        return None
+    top = marked.starting_at(orbit.y[np.argmax(heights)])
+    system, y, args, settings = after_one_turn(top, weights, orbit.times[-1])
+    turn = follow(system, y, args, 1, settings)
+    if turn.code != status.OK or not np.isfinite(turn.jacobian).all():
+        return None
+    return FreeOrbit(turn, weights)
+
+
+def oscillation_from(problem: Problem, is_guess: bool = False) -> FreeOrbit | None:
+    """The limit cycle on which the start lies, or nearly."""
+    most, within = (9, _RECURS_ROUGHLY) if is_guess else (2 * MOST_PEAKS, _RECURS)
+    for weights in marker_weights(problem):
+        marked = at_peaks(problem, weights)
+        if (seen := _recurrence(marked, most, within)) is None:
+            continue
+        y, lag = seen
+        # Near a flip, every other peak agrees long before the neighbours do.
+        counts = (count for count in range(lag, 0, -1) if lag % count == 0)
+        closed = (_closed(marked.starting_at(y), weights, count) for count in counts)
+        if found := next(filter(None, closed), None):
+            return found
+    return None
+
+
+class Ending(NamedTuple):
+    """The regime that was found from where a path stopped, and whether it had `arrived` there."""
+
+    regime: FreeOrbit | None
+    arrived: bool
+    stop: Stop
+
+
+@on_host
+def follow_start(problem: Problem) -> Ending:
+    stop = settle(problem)
+    if stop.code not in (status.NO_IMPULSE, status.STEP_LIMIT):
+        return Ending(None, False, stop)
+    there = problem.starting_at(stop.y)
+    rest, arrived = approached_equilibrium(there)
+    if rest:
+        return Ending(rest, arrived, stop)
+    found = oscillation_from(there)
+    has_closed = stop.code == status.NO_IMPULSE
+    return Ending(found, bool(found and found.is_stable and has_closed), stop)
+
+
+def _near_guess(problem: Problem) -> FreeOrbit | None:
+    """The regime, stable or not, that the start is close to."""
+    if rest := equilibrium_from(problem):
+        multipliers = rest.multipliers
+        spirals_out = ((abs(multipliers) > 1 - 1e-9) & (multipliers.imag != 0)).any()
+        if _gap(problem, rest) <= (_ON_THE_FOCUS if spirals_out else NEAR):
+            return rest
+    return oscillation_from(problem, is_guess=True)
+
+
+@on_host
+def _search(problem: Problem, options: SearchOptions) -> FreeOrbit:
+    if not (options.active and np.isfinite(problem.y).all()):
+        return no_orbit(problem.y)
+    problem = problem._replace(settings=dataclasses.replace(problem.settings, adjoint=None))
+    fires = lambda x: first_impulse(problem.starting_at(x.orbit.y[-1]), float(x.orbit.times[-1]))
+    if options.trust and (found := _near_guess(problem)) and not fires(found):
+        return found
+    found, _, stop = follow_start(problem)
+    if found and not fires(found):
+        return found
+    has_failed = stop.code not in (status.OK, status.NO_IMPULSE, status.STEP_LIMIT)
+    return no_orbit(problem.y, stop.code if has_failed else int(status.NO_CONVERGENCE))
+
+
+def find_free_orbit(posed: Problem, options: SearchOptions) -> FreeOrbit:
+    """The search alone, with no derivatives. Under a transformation it calls back to the host."""
+    search = lambda problem: _search(problem, options)
+    if not transforming():
+        return search(posed)
+    with jax.core.eval_context():
+        blank = no_orbit(np.zeros(posed.y.shape, posed.y.dtype))  # pyright: ignore[reportArgumentType]
+    return call_host(search, blank, posed, ["free", [bool(x) for x in options]])

@@ -1,0 +1,1 @@
+"""Whether rare populations grow: eradication, reproduction numbers and permanence."""
