@@ -1,4 +1,4 @@
-"""Draws the figures of the tutorial and the gallery again, by the commands in those pages."""
+"""Draws the figures of the manual again, by the commands in its pages."""
 
 import contextlib
 import re
@@ -27,6 +27,6 @@ def draw(page):
 
 
 if __name__ == "__main__":
-    for name in ("tutorial.md", "gallery.md"):
+    for name in ("tutorial.md", "gallery.md", "regimes.md", "invasion.md"):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             draw(DOCS / name)

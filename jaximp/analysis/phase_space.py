@@ -74,8 +74,8 @@ def scattered(count: int, box: Array, size: Array) -> Array:
 
 @on_host
 def phase_points(posed: Problem, count: int, box: Box | None = None) -> Array:
-    """Starts spread over the phase sets, or with a clock or no impulse over the box. Those nearest to the typical
-    size come first. A start is NaN if no point of a threshold was found for it."""
+    """Starts spread over the phase sets, or with a clock or no impulse over the box. Those nearest
+    to the typical size come first. A start is NaN if no point of a threshold was found for it."""
     system, y, args, _ = posed
     size = posed.size
     if system._section.phase:

@@ -59,7 +59,8 @@ class Route(NamedTuple):
 
 
 def is_timed(system: System) -> bool:
-    """Whether a leg may end at a set time, so that the map does not forget a shift along the flow."""
+    """Whether a leg may end at a set time, so that the map does not forget a shift along the
+    flow."""
     return bool(clocks(system)) or system._section.marker == "return"
 
 

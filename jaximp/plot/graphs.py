@@ -31,7 +31,7 @@ def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
     nodes = list(
         dict.fromkeys([*(x.present for x in found.communities), *(new for _, new in found.edges)])
     )
-    places = {}
+    places: dict[tuple[str, ...], tuple[float, float]] = {}
     for node in nodes:
         peers = [other for other in nodes if len(other) == len(node)]
         places[node] = (peers.index(node) + 0.5) / len(peers), len(node)

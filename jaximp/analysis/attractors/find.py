@@ -46,9 +46,10 @@ def find_attractor(
     What is neither, such as slow convergence or an invariant circle, is `"unresolved"`. So is a
     run that loses a population to underflow where it should come back; its exponents are NaN.
 
-    If no impulse fires in the long run, the peaks of a state take their place, and a cycle has order
-    0. Under a transformation, a system with no impulse calls back to the host. One whose impulses
-    stop then has the status `no_impulse`, unless it rests at an equilibrium of a smooth field.
+    If no impulse fires in the long run, the peaks of a state take their place, and a cycle has
+    order 0. Under a transformation, a system with no impulse calls back to the host. One whose
+    impulses stop then has the status `no_impulse`, unless it rests at an equilibrium of a smooth
+    field.
 
     Args:
         system: the flow and its impulses.

@@ -40,12 +40,11 @@ class AttractorStudy(Study):
     def needs_host(self) -> bool:
         return is_free(self.template.problem.system)
 
-    def _with_free_regimes(self, fates: Attractor, columns: Rows) -> Attractor:
+    def _with_free_regimes(self, fates: Attractor, columns: Rows) -> Any:
         """A compiled search leaves open what some rows do once their impulses stop."""
         fates = jax.tree.map(np.array, fates)
-        for i in (
-            np.flatnonzero(needs_free_search(fates)) if self.template.problem.is_autonomous else ()
-        ):
+        is_open = needs_free_search(fates) & self.template.problem.is_autonomous
+        for i in np.flatnonzero(is_open).tolist():
             found = free_fate(self.template.fill(take_rows(columns, i)), self.run)
             if found.kind != "unresolved":
                 adopt(fates, np.array([i]), jax.tree.map(lambda x: np.asarray(x)[None], found))

@@ -178,8 +178,8 @@ def _fly(
 def _closest(
     family: Family, y: np.ndarray, sensitivity: np.ndarray, args: PyTree, goal: Any, leaves: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The point nearest to `goal` on the flight from `y`, and its sensitivity. If the flight `leaves`
-    a saddle, its start does not count."""
+    """The point nearest to `goal` on the flight from `y`, and its sensitivity. If the flight
+    `leaves` a saddle, its start does not count."""
     distance = lambda y: np.linalg.norm(_offset(family, y, goal))
     weights: Any = moving(family) / family.size
     best = np.full_like(y, np.inf) if leaves else y, sensitivity

@@ -190,7 +190,8 @@ def _extreme(cycle: Measures, quantity: Quantity, sign: int) -> Array:
         y, t0 = start
         # At rest the rate is mere noise, whose zeros are no turns.
         moves = ok & ~is_equilibrium(cycle)
-        turns = frozen(_visit_minima(system, *frozen((y, args, t0)), value, settings, moves))
+        fixed = frozen(y), frozen(args), frozen(t0)
+        turns = frozen(_visit_minima(system, *fixed, value, settings, moves))
         field = lambda t, y: system.velocity(t0 + t, y, args)
         # A minimum on a switch moves with the switch, so its time has the switch's derivative.
         turn = after(turns.wait)._replace(kind=GuardKind.SECONDARY)

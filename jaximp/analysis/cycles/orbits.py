@@ -31,7 +31,8 @@ from .shooting import NEAR, NewtonRun, StateScales, Strategy, blank_run, iterate
 
 class SearchOptions(NamedTuple):
     """`trust` is that of `shooting.Strategy`, and `resolve` that of `shooting.iterate`. With
-    `active` false, nothing is flown. With `extinction`, a clock's rest at zero counts as a cycle."""
+    `active` false, nothing is flown. With `extinction`, a clock's rest at zero counts as a
+    cycle."""
 
     trust: ArrayLike = np.True_
     resolve: ArrayLike = np.float32(1e-3)
@@ -118,7 +119,7 @@ def _is_regime(rest: NewtonRun, y: Array, states: StateScales, options: SearchOp
     is_extinct = xp.all((abs(rest.y) <= 10 * rest.resolution) | ~states.unknown)
     repels = determinant_sign(shifted_complement(rest.orbit.jacobian)) < 0
     was_near = options.trust & xp.all(abs(rest.y - y) <= NEAR * states.size)
-    return (options.extinction | ~is_extinct) & (was_near | ~repels)
+    return (~is_extinct | xp.asarray(options.extinction)) & (was_near | ~repels)
 
 
 @on_host

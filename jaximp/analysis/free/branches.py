@@ -82,7 +82,7 @@ def _trace_oscillations(
 ) -> BranchTracer:
     weights = _common_marker(swings, hopfs)
     marked = dataclasses.replace(
-        family, system=at_peaks(_problem(family, y, y[:1]), weights).system
+        family, system=at_peaks(_problem(family, y, np.zeros(1)), weights).system
     )
     firsts = [_on_marker(marked, family, cycle, value, weights) for cycle, value in swings]
     peaks = min((len(x.info.y) for x in firsts if x), default=1)

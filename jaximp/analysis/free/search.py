@@ -249,7 +249,7 @@ def _near_guess(problem: Problem) -> FreeOrbit | None:
     """The regime, stable or not, that the start is close to."""
     if rest := equilibrium_from(problem):
         multipliers = rest.multipliers
-        spirals_out = ((abs(multipliers) > 1 - 1e-9) & (multipliers.imag != 0)).any()
+        spirals_out = ((abs(multipliers) > 1 - 1e-9) & (np.imag(multipliers) != 0)).any()
         if _gap(problem, rest) <= (_ON_THE_FOCUS if spirals_out else NEAR):
             return rest
     return oscillation_from(problem, is_guess=True)

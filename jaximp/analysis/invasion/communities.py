@@ -72,7 +72,7 @@ class Boundary(NamedTuple):
 
     def states(self, chosen: np.ndarray) -> np.ndarray:
         """The states of the chosen species."""
-        return self.species.members[chosen].any(axis=0)
+        return np.asarray(self.species.members[chosen].any(axis=0))
 
     def named(self, chosen: np.ndarray) -> tuple[str, ...]:
         return tuple(itertools.compress(self.names, self.states(chosen)))

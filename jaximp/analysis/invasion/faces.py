@@ -131,7 +131,7 @@ def as_resident(problem: Problem, absent: np.ndarray, cycle: Cycle) -> Cycle:
     decay = -_decay(problem)
     without = functools.partial(_replaced, int(absent.sum()))
     if cycle._free is not None and is_equilibrium(cycle):
-        rates = without(cycle.eigenvalues, decay, -np.inf)
+        rates: Any = without(cycle.eigenvalues, decay, -np.inf)
         free = cycle._free._replace(eigenvalues=rates)
         return dataclasses.replace(cycle, multipliers=np.asarray(over_unit_time(rates)), _free=free)
     return dataclasses.replace(

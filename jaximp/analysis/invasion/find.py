@@ -147,7 +147,8 @@ def search(problem: Problem, question: Question, throw: bool) -> Invasion:
 
 
 def search_row(problem: Problem, question: Question) -> Invasion:
-    """`search` in a sweep or a batch, where values that do not suit one row must not stop the rest."""
+    """`search` in a sweep or a batch, where values that do not suit one row must not stop the
+    rest."""
     try:
         return search(problem, question, throw=False)
     except BadInput:

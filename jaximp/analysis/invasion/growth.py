@@ -1,8 +1,8 @@
 """The growth of rare populations over one turn of a resident regime, and their reproduction number.
 
-The multiplier is the spectral radius of their block of the monodromy matrix. The reproduction number
-is that of Bacaër and Guernaoui (2006) and of Wang and Zhao (2008): the divisor of the birth terms at
-which the multiplier is 1. At an equilibrium it is that of the next-generation matrix.
+The multiplier is the spectral radius of their block of the monodromy matrix. The reproduction
+number is that of Bacaër and Guernaoui (2006) and of Wang and Zhao (2008): the divisor of the birth
+terms at which the multiplier is 1. At an equilibrium it is that of the next-generation matrix.
 """
 
 import dataclasses
@@ -117,7 +117,8 @@ class Invader:
 
 
 def _perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """The spectral radius of a matrix with no negative entry, and its right and left eigenvectors."""
+    """The spectral radius of a matrix with no negative entry, and its right and left
+    eigenvectors."""
     if not np.isfinite(matrix).all():
         raise SolveError("The growth of those states has no derivative where they are absent.")
     values, vectors = np.linalg.eig(matrix)
@@ -127,7 +128,8 @@ def _perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
 
 
 def per_turn(growth: Growth, resident: Cycle) -> tuple[float, np.ndarray]:
-    """The multiplier and its gradient: over the resident's period, or at rest over one unit of time."""
+    """The multiplier and its gradient: over the resident's period, or at rest over one unit of
+    time."""
     if is_equilibrium(resident):
         return np.exp(growth.rate), np.exp(growth.rate) * growth.rate_slopes
     return np.exp(growth.log_multiplier), np.exp(growth.log_multiplier) * growth.slopes

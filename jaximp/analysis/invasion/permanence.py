@@ -46,8 +46,9 @@ class Permanence:
         permanent: True, False, or None if the communities that were found do not settle it.
         message: why: what follows from a theorem, and what is only evidence.
         species: the states of each species. A state that is always supplied is not judged.
-        communities: each has the states `present`, its `kind` and `regime`, the `growth_rates` of the
-            absent states when rare, the `invaders` among them, and a `note` on what is unresolved.
+        communities: each has the states `present`, its `kind` and `regime`, the `growth_rates` of
+            the absent states when rare, the `invaders` among them, and a `note` on what is
+            unresolved.
         edges: those of the invasion graph, as pairs of the states that are present.
     """
 
@@ -107,7 +108,7 @@ def _sometimes_released(boundary: Boundary) -> np.ndarray:
     is_certain = np.array([True, *(not (isinstance(x, Impulse) or x.only_if) for x in impulses)])
     alone = np.eye(problem.y.size, dtype=bool)
     raised = np.array([sources(problem, each).any(axis=1) for each in alone])
-    return raised.any(axis=1) & ~raised[:, is_certain].any(axis=1)
+    return np.asarray(raised.any(axis=1) & ~raised[:, is_certain].any(axis=1))
 
 
 def _obstacle(boundary: Boundary, communities: list[Community], edges: list[Edge]) -> str:
@@ -133,7 +134,7 @@ def _obstacle(boundary: Boundary, communities: list[Community], edges: list[Edge
     rates = [rate for each in communities for rate in each.growth_rates.values()]
     stretch = stretch_for([*rates, *map(slowest_contraction, regimes)], max(map(turn_of, regimes)))
     if not stays_bounded(boundary.problem, boundary.box, _INNER_STARTS, stretch):
-        return "A path with every species present fails or keeps growing, and the theorem needs bounds."
+        return "A path with every species present fails, or has no bound in sight."
     return ""
 
 
@@ -144,7 +145,8 @@ def _verdict(
         if all(rate < 0 for rate in each.growth_rates.values()):
             lost = listed(list(each.growth_rates), np.ones(len(each.growth_rates)))
             return False, (
-                f"Not permanent: nothing can invade {_called(each)}. By the stable manifold theorem, "
+                f"Not permanent: nothing can invade {_called(each)}. By the stable manifold "
+                "theorem, "
                 f"some starts with every species present lose {lost}."
             )
     if obstacle := _obstacle(boundary, communities, edges):
@@ -158,7 +160,8 @@ def _verdict(
     return True, (
         "Permanent: every community that was found can be invaded, and the invasion graph has no "
         "cycle. By the theorem of Hofbauer and Schreiber this implies permanence, if no community "
-        "was missed and all paths are bounded. For those two there is only the evidence of a search "
+        "was missed and all paths are bounded. For those two there is only the evidence of a "
+        "search "
         "from several starts."
         + " The theorem assumes no threshold or switch, so here it too is only evidence."
         * (not is_smooth)
@@ -169,11 +172,15 @@ def _verdict(
 def solve_permanence(problem: Problem, names: tuple[str, ...], box: Box | None) -> Permanence:
     problem = with_fixed_scale(problem)
     species = species_of(problem)
-    if not 0 < (count := len(species.members)) <= _MOST_SPECIES:
+    if not (count := len(species.members)):
         raise BadInput(
-            f"There are {count} species, and more than {_MOST_SPECIES} make too many communities. Name the absent states."
-            if count
-            else "No state is a population that can be absent: each has an inflow or a release, or can be negative."
+            "No state is a population that can be absent: each has an inflow or a release, or can "
+            "be negative. Permanence is a question about populations."
+        )
+    if count > _MOST_SPECIES:
+        raise BadInput(
+            f"There are {count} species, and more than {_MOST_SPECIES} make too many communities. "
+            "Name the absent states, to ask about one."
         )
     boundary = Boundary(
         problem, species, names, box_of(problem, np.asarray(problem.size), box, names)

@@ -39,7 +39,8 @@ class Invasion(eqx.Module):
         growth_rate: the logarithm of that factor, per unit of time.
         R0: the divisor of their births at which the multiplier is 1; NaN if no births were named.
         gradient, multiplier_gradient, R0_gradient: trees like `args`, with the derivatives of the
-            growth rate and of those two. They are NaN in a parameter that would bring the states in.
+            growth rate and of those two. They are NaN in a parameter that would bring the states
+            in.
         direction: the mix of the absent states that grows at that rate, and zero for the others.
         starts: how many were `tried` in a `box`, `died_out`, or were `unresolved`; or None.
         status: `no_convergence` if no resident regime was found, as in chaos.
@@ -158,14 +159,16 @@ def sizes_with(problem: Problem, resident: Cycle) -> np.ndarray:
 def with_starts(
     problem: Problem, question: Question, found: Invasion, count: int, box: Box | None
 ) -> Invasion:
-    """The result with the fate of this many starts, and with warnings of what limits its meaning."""
+    """The result with the fate of this many starts, and with warnings of what limits its
+    meaning."""
     absent, names, _ = question
     problem = with_fixed_scale(problem)
     resident = found.resident
     assert resident is not None
     if in_family(resident):
         doubt(
-            "the resident is one of a family, as when a total is conserved. It keeps the total that "
+            "the resident is one of a family, as when a total is conserved. It keeps the total "
+            "that "
             f"the start has without {listed(names, absent)}; another start gives another answer."
         )
     if not count:

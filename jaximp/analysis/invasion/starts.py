@@ -44,8 +44,8 @@ _LOOKS = 16
 
 
 class Starts(NamedTuple):
-    """Of the starts `tried` in the `box`, how many `died_out`, and how many were `unresolved`: their
-    path failed, or was still on its way down."""
+    """Of the starts `tried` in the `box`, how many `died_out`, and how many were `unresolved`:
+    their path failed, or was still on its way down."""
 
     tried: int
     died_out: int
@@ -82,7 +82,8 @@ def _follow_until(problem: Problem, t0: Array, until: Array) -> _Place:
 def box_of(
     problem: Problem, size: np.ndarray, box: Box | None, names: tuple[str, ...]
 ) -> np.ndarray:
-    """Rows of (low, high): from zero to a few times each size, and inside any range of that state."""
+    """Rows of (low, high): from zero to a few times each size, and inside any range of that
+    state."""
     ends = np.sort([0 * size, _REACH * np.where(problem.y < 0, -size, size)], axis=0).T
     ranges = np.array([range_of(problem.system.ranges, name) for name in names])
     return np.asarray(overlaid(np.clip(ends, ranges[:, :1], ranges[:, 1:]), box))
@@ -113,7 +114,8 @@ class Run:
         self.y = initial_events(system, as_real(start), args, self.t).y
 
     def peaks(self) -> np.ndarray | None:
-        """The greatest size of each state that is seen in the next stretch; None if the path fails."""
+        """The greatest size of each state that is seen in the next stretch; None if the path
+        fails."""
         peaks = np.zeros(len(self.y))
         for _ in range(_LOOKS):
             until = as_real(self.t + self.stretch / _LOOKS)

@@ -65,7 +65,8 @@ def _can_fire(effects: _Effects) -> np.ndarray:
 
 
 def sources(problem: Problem, absent: np.ndarray) -> np.ndarray:
-    """A row for the flow, and then one for each impulse: which absent states it raises from zero."""
+    """A row for the flow, and then one for each impulse: which absent states it raises from
+    zero."""
     face, usual = _probe(problem, ~absent), _probe(problem, 1.0)
     typical = np.median(abs(np.nan_to_num(usual.rates)), axis=0)
     by_flow = (abs(face.rates) > _ZERO * typical).any(axis=0)
@@ -103,12 +104,15 @@ def require_populations(problem: Problem, absent: np.ndarray, names: Sequence[st
     if (raised := sources(problem, absent)).any():
         source, state = np.argwhere(raised)[0]
         how = (
-            f"impulse {source} raises it from zero" if source else "its rate is not zero when it is"
+            f"impulse {source} raises it from zero"
+            if source
+            else "its equation raises it from zero"
         )
         could = staying_absent(problem, np.ones_like(absent))
         if not could[state]:
             raise BadInput(
-                f"{names[state]} is not a population that can be absent: {how}, as by an inflow or a "
+                f"{names[state]} is not a population that can be absent: {how}, as by an inflow "
+                "or a "
                 "release. Leave it out, or set that inflow to zero."
             )
         feeders = np.array(
@@ -116,7 +120,8 @@ def require_populations(problem: Problem, absent: np.ndarray, names: Sequence[st
         )
         more = feeders & ~absent if (feeders & ~absent).any() else could & ~absent
         raise BadInput(
-            f"{names[state]} does not stay absent while {listed(names, more)} can supply it: {how}. "
+            f"{names[state]} does not stay absent while {listed(names, more)} can supply it: "
+            f"{how}. "
             f"Make {listed(names, more)} absent too."
         )
     if (negative := _turns_negative(problem, absent)).any():
@@ -137,8 +142,8 @@ def section_states(problem: Problem) -> tuple[tuple[int, ...], tuple[int, ...]]:
 
 
 class Species(NamedTuple):
-    """`members[s]` marks the states of one species, which supply each other, as the stages of a life
-    or of an infection do. `supplies[s, r]` says that bringing in `s` brings in `r`."""
+    """`members[s]` marks the states of one species, which supply each other, as the stages of a
+    life or of an infection do. `supplies[s, r]` says that bringing in `s` brings in `r`."""
 
     members: np.ndarray
     supplies: np.ndarray

@@ -156,7 +156,8 @@ def _is_stable(cycle: Cycle) -> bool:
 
 def regime_of_start(problem: Problem) -> tuple[Problem, Cycle]:
     """The stable regime on which the start ends, of whatever kind, and the problem posed for it.
-    Extinction counts. It raises a `SolveError` that says why, if the start is not seen to settle."""
+    Extinction counts. It raises a `SolveError` that says why, if the start is not seen to
+    settle."""
     posed = start_on_section(on_section(problem))
     fate = None
     if not posed.system._section.free:

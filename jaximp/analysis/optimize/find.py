@@ -24,11 +24,11 @@ from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import track
 from ...ranges import Range, within_range
+from ..policies.best import best_policy
 from ..problem import Problem, examine
 from ..sections.section import check_impulses, on_section
 from .multistart import Search
 from .optimum import Optimum
-from .policy import best_policy
 from .problem import Extras, Formulation, Objective, OptimizationProblem
 from .surroundings import collapse_near, limits_around
 

@@ -17,12 +17,12 @@ from ...parallel.identity import fingerprint
 from ...ranges import Range
 from ..cycles.find import solve_cycle
 from ..cycles.orbits import SearchOptions
+from ..policies.best import best_policy
 from ..sections.section import on_section
 from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
 from .find import Requirements, make_search, varied_numbers
 from .multistart import Search
 from .optimum import Optimum
-from .policy import best_policy
 from .problem import Objective, function_values
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 """An optimum that lies on the edge of the policies that work, and is only approached.
 
-Gradients do not lead there: they are infinite at a fold, and know nothing of a basin. So the edge is
-solved for in one parameter, and any others are optimised along it.
+Gradients do not lead there: they are infinite at a fold, and know nothing of a basin. So the edge
+is solved for in one parameter, and any others are optimised along it.
 """
 
 import functools
@@ -12,10 +12,10 @@ import numpy as np
 from ...core.status import Status
 from ..attractors.replay import with_outcome
 from ..differences import finite_difference
+from ..optimize.multistart import Search
+from ..optimize.optimum import Approached, Optimum
+from ..optimize.problem import Points
 from .edges import BESIDE, Edge, Line, find_edge, is_stable, try_inside, try_policy
-from .multistart import Search
-from .optimum import Approached, Optimum
-from .problem import Points
 
 # A cycle has a limit of its own at these kinds of bifurcation. At the others its period may have
 # none.
@@ -29,9 +29,11 @@ _INSIDE = 1e-7
 _STEP = 1e-4
 # A line is begun this far inside the last edge, in turn, as parts of the range.
 _RETREATS = (0.02, 0.1, 0.3)
-# Along the edge, the line runs on this far past its bound, so that the bound is a smooth constraint.
+# Along the edge, the line runs on this far past its bound, so that the bound is a smooth
+# constraint.
 _OVERRUN = 0.25
-# The first and the last radius of the search along the edge, and its most trials for each parameter.
+# The first and the last radius of the search along the edge, and its most trials for each
+# parameter.
 _RADII = 0.1, 1e-6
 _TRIALS = 60
 # A requirement is met if it is broken by less than this part of its slope across the range.

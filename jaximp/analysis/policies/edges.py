@@ -1,9 +1,9 @@
 """Where a policy stops working, along a line in one of the varied parameters.
 
 A policy works if its regime is stable and, if that is asked for, is reached from the start. So it
-stops working at a bifurcation of that regime; at the bifurcation in which a rival attractor appears,
-and traps the start; or where the start leaves the basin. The first two are found by continuation,
-since a path takes ever longer to show them, and the last by bisection.
+stops working at a bifurcation of that regime; at the bifurcation in which a rival attractor
+appears, and traps the start; or where the start leaves the basin. The first two are found by
+continuation, since a path takes ever longer to show them, and the last by bisection.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,9 @@ from ..attractors.replay import Replay, replay
 from ..limits.follow import follow_to_limit
 from ..limits.limit import Wanted, limit_at
 from ..limits.regime import Regime, regime_of, regime_of_start
+from ..optimize.multistart import Search
+from ..optimize.problem import Points
 from ..sections.section import start_on_section
-from .multistart import Search
-from .problem import Points
 
 # How far beside an edge to look, in turn, in units of the parameter. The nearer the edge, the
 # longer a path takes to settle.
@@ -94,7 +94,8 @@ def try_inside(line: Line, edge: Edge) -> Trial:
 
 
 def _limit(line: Line, regime: Regime, end: float) -> tuple[Edge | None, bool]:
-    """The regime's limit on its way to the place `end`, if it has one; and whether that is solved."""
+    """The regime's limit on its way to the place `end`, if it has one; and whether that is
+    solved."""
     problem, unit = line.search.problem, regime.unit(line.name)
     reached = follow_to_limit(regime, line.name, line.value(end), unit)
     limit = limit_at(reached, unit, Wanted(beyond=False))

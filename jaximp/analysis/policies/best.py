@@ -8,14 +8,14 @@ from ...core.status import SolveError, Status, is_ok
 from ...errors import BadInput, collected_doubts, doubt
 from ..attractors.replay import late_state
 from ..cycles.cycle import seed_of
+from ..optimize.multistart import Search, find_optimum
+from ..optimize.optimum import SHRINKS, Optimum
+from ..optimize.problem import Points
+from ..optimize.surroundings import with_replay
 from ..phase_space import latin_hypercube
 from ..sections.section import start_on_section
 from .approach import AtEdge, at_edge, best_along, better_beyond, is_optimal, optimum_on, works
 from .edges import Line, try_policy
-from .multistart import Search, find_optimum
-from .optimum import SHRINKS, Optimum
-from .problem import Points
-from .surroundings import with_replay
 
 # The policies tried from the start, for each varied parameter.
 _POLICIES = 33
