@@ -6,6 +6,7 @@ import io
 import json
 import signal
 import tempfile
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -25,24 +26,28 @@ IMPULSES = 4000
 PATHS = 3000
 
 
-def flags_of(question):
+def flags_of(question, has_impulses):
     listed = lambda value: value if isinstance(value, list) else [value]
     flags = {key: value for key, value in question.items() if key != "command"}
-    if question["command"] in ("cycle", "attractor", "limits", "optimize"):
+    if question["command"] in ("cycle", "attractor", "limits", "optimize") and has_impulses:
         flags = {"max-steps": MAX_STEPS} | flags
     if question["command"] == "attractor":
         flags = {"impulses": IMPULSES} | flags
     if question["command"] == "risk":
         flags = {"paths": PATHS} | flags
-    return [f"--{key}={each}" for key, value in flags.items() for each in listed(value)]
+    if "absent" in question:
+        flags = {"starts": 0} | flags
+    pairs = ((key, each) for key, value in flags.items() for each in listed(value))
+    return [f"--{key}" if each is True else f"--{key}={each}" for key, each in pairs]
 
 
 def by_command(path, question):
     from jaximp.cli.main import main
 
     out = io.StringIO()
+    flags = flags_of(question, "impulse" in tomllib.loads(path.read_text()))
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(io.StringIO()):
-        main([question["command"], str(path), *flags_of(question), "--json"])
+        main([question["command"], str(path), *flags, "--json"])
     return json.loads(out.getvalue() or '{"status": "interrupted"}')
 
 

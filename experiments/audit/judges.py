@@ -6,33 +6,16 @@ if SciPy has an answer, and otherwise counts as none. To audit a new command, ad
 
 import numpy as np
 
-from . import long_run, random_paths
+from . import free_judges, invasion_judges, long_run, random_paths
 from .ask import ask
 from .cases import as_toml
+from .claims import Wrong, range_in, require, require_close, vector
 from .formulas import Model
 from .simulator import Simulator, Unresolved
 
 VERDICTS = ("right", "wrong", "unanswered", "none", "unchecked")
 LOCAL_KINDS = ("fold", "flip", "neimark-sacker", "transcritical", "pitchfork")
 FATES = {}
-
-
-class Wrong(Exception):
-    """With what is wrong."""
-
-
-def require(holds, fault):
-    if not holds:
-        raise Wrong(fault)
-
-
-def require_close(claimed, found, tolerance, name):
-    miss = abs(np.array(claimed, float) - found)
-    require(np.all(miss <= tolerance), f"{name} is {claimed}, and SciPy has {found}")
-
-
-def vector(named):
-    return np.array(list(named.values()), float)
 
 
 def size_on(path, start):
@@ -166,11 +149,6 @@ def judge_cycle(simulator, question, answer):
         slope = answer["period_gradient"]["p"] * value
         require_close(slope, (high - low) / 2e-4, tolerance, "the period's scaled derivative")
     return judge_reached(simulator, cycle, answer)
-
-
-def range_in(question):
-    name, _, ends = question["vary"].partition("=")
-    return name, *map(float, ends.split(":"))
 
 
 def judge_limit(simulator, name, first, limit, size, span):
@@ -333,9 +311,24 @@ JUDGES = {
     "limits": judge_limits,
     "optimize": judge_optimize,
     "risk": judge_risk,
+    "cycle, no impulse": free_judges.judge_cycle,
+    "attractor, no impulse": free_judges.judge_attractor,
+    "limits, no impulse": free_judges.judge_limits,
+    "optimize, no impulse": free_judges.judge_optimize,
+    "optimize --from-start": invasion_judges.judge_from_start,
+    "invasion --absent": invasion_judges.judge_invasion,
+    "invasion": invasion_judges.judge_permanence,
 }
 # These are about the long run, which a list of dates does not have.
 OF_THE_LONG_RUN = ("cycle", "attractor", "limits", "optimize")
+
+
+def name_of(tables, question):
+    """The key of the question's judge."""
+    if flags := question.keys() & {"from-start", "absent"}:
+        return f"{question['command']} --{flags.pop()}"
+    is_free = not tables["impulse"] and question["command"] in OF_THE_LONG_RUN
+    return question["command"] + ", no impulse" * is_free
 
 
 def time_scale(model):
@@ -347,7 +340,7 @@ def time_scale(model):
 
 def judge(tables, question, ask=ask):
     """The verdict, and for a wrong answer what is wrong with it."""
-    command = question["command"]
+    command = name_of(tables, question)
     if command in OF_THE_LONG_RUN:
         tables = tables | {"impulse": [each for each in tables["impulse"] if "at" not in each]}
     model = Model(tables)

@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import json
 import multiprocessing
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
@@ -14,8 +15,9 @@ from jaximp.cli.main import collect_garbage_rarely
 from jaximp.parallel.progress import progress
 
 from .cases import cases_in, write_case
+from .communities import FIRST_SEED, generate_community
 from .generate import FAMILY, generate
-from .judges import JUDGES, VERDICTS, judge
+from .judges import JUDGES, VERDICTS, judge, name_of
 from .shrink import shrink
 
 
@@ -23,6 +25,10 @@ def edition():
     folders = Path(jaximp.__file__).parent, Path(__file__).parent
     files = sorted(path for folder in folders for path in folder.rglob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
+
+
+def cases_of(seed):
+    return cases_in(generate(seed) if seed < FIRST_SEED else generate_community(seed))
 
 
 def saved(log):
@@ -37,8 +43,8 @@ def audit_seeds(seeds, commands, log):
     collect_garbage_rarely()
     done = saved(log)
     for seed in seeds:
-        for tables, question in cases_in(generate(seed)):
-            command = question["command"]
+        for tables, question in cases_of(seed):
+            command = name_of(tables, question)
             if command in commands and (seed, command) not in done:
                 began = time.monotonic()
                 verdict, note = judge(tables, question)
@@ -59,9 +65,8 @@ def is_wrong(tables, question):
 
 
 def save_failure(row, folder, shrinks):
-    cases = cases_in(generate(row["seed"]))
-    tables, question = next(case for case in cases if case[1]["command"] == row["command"])
-    path = folder / f"{row['command']}-{row['seed']}.toml"
+    tables, question = next(x for x in cases_of(row["seed"]) if name_of(*x) == row["command"])
+    path = folder / (re.sub(r"\W+", "-", row["command"]) + f"-{row['seed']}.toml")
     write_case(path, tables, question)
     if shrinks:
         write_case(path, shrink(tables, question, is_wrong), question)

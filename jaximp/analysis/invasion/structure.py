@@ -103,11 +103,8 @@ def require_populations(problem: Problem, absent: np.ndarray, names: Sequence[st
     """Refuse states that are not populations, or do not stay absent together."""
     if (raised := sources(problem, absent)).any():
         source, state = np.argwhere(raised)[0]
-        how = (
-            f"impulse {source} raises it from zero"
-            if source
-            else "its equation raises it from zero"
-        )
+        how = f"impulse {source}" if source else "its equation"
+        how += " raises it from zero"
         could = staying_absent(problem, np.ones_like(absent))
         if not could[state]:
             raise BadInput(
