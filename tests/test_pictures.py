@@ -110,6 +110,23 @@ def test_curves(ax):
     close(points(ji.plot.curves([curve], ax=ax), "flip, order 1").sum(axis=0), 0.75, atol=1e-8)
 
 
+def test_invasion_graph(ax):
+    community = lambda present, **rates: ji.Community(present, "equilibrium", None, rates)
+    communities = [community((), x=1, y=-1), community(("x",), y=-0.5)]
+    ji.plot.invasion_graph(ji.Permanence(False, "", [], communities, [((), ("x",))]), ax=ax)
+    assert {text.get_text() for text in ax.texts} == {"none", "x", ""}
+    assert legend(ax) == {"can be invaded", "cannot be invaded"}
+
+
+def test_a_level_on_a_sweep(ax):
+    grid = {"a": [1.0, 2.0], "b": [0.0, 1.0]}
+    table = ji.sweep(lambda a: {"R0": a["a"] - 0.5}, grid, {"a": 1.0, "b": 0.0})
+    table["status"] = table.R0.dims, np.full((2, 2), "ok")
+    ji.plot.sweep(table, "R0", level=1, ax=ax)
+    close(ax.collections[-1].get_paths()[0].vertices[:, 0], 1.5, 1e-12)
+    assert legend(ax) == {"R0 = 1"}
+
+
 def test_sweep(ax):
     table = ji.sweep_cycles(HARVESTED, START, ARGS, {"h": [0.5, 0.8, 1.2]})
     h, shown = points(ji.plot.sweep(table, "period", ax=ax))

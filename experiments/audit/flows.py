@@ -102,14 +102,14 @@ def settle(simulator, y, size):
         y = np.where(abs(path.y[:, -1]) < 1e-250, 0, path.y[:, -1])
         for guess in _guesses(path, size):
             found = regime_near(simulator, guess, size)
-            if found and abs((found.y - guess.y) / size).max() < 1e-5:
-                # A rare population may yet come back.
-                if not grows_back(simulator, found, guess.y, size):
-                    return found
+            is_there = found and abs((found.y - guess.y) / size).max() < 1e-5
+            if is_there and not grows_back(simulator, found, guess.y, size):
+                return found
     return None
 
 
 def grows_back(simulator, regime, y, size):
+    """Whether a population that is rare at `y`, and absent from the regime, is on its way up."""
     is_rare = (y != 0) & (abs(y) < 1e-4 * size) & (abs(regime.y) < 0.5 * abs(y))
     if not (is_rare | ((y != 0) & (abs(y) < 1e-9 * size))).any():
         return False

@@ -39,7 +39,7 @@ def expect(limit, kind, value, **gradient):
 @pytest.mark.slow
 def test_the_gradient_of_a_connection_to_a_saddle_that_barely_repels():
     known = REFERENCE["huang-song/set2"]["values"]
-    above = limits("huang-song-2", "beta", warns="followed past beta = 0.000")["above"]
+    above = limits("huang-song-2", "beta")["above"]
     expect(above, "homoclinic", known["beta_star"])
     close(above["gradient"]["delta"], known["dbeta_star/ddelta"], rtol=1e-7)
 

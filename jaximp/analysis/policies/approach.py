@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.status import Status
+from ...core.status import SolveError, Status
+from ...errors import BadInput
 from ..attractors.replay import with_outcome
 from ..differences import finite_difference
 from ..optimize.multistart import Search
@@ -55,7 +56,14 @@ def _approach(line: Line, place: float, offset: float) -> np.ndarray:
 
 
 def at_edge(line: Line, end: float) -> AtEdge | None:
-    edge = find_edge(line, end)
+    """The first edge on the way to the place `end`, if there is one at which the regime has
+    values."""
+    try:
+        edge = find_edge(line, end)
+    except (SolveError, BadInput):
+        return None
+    if edge and edge.kind == "range":
+        return None
     if edge is None or (edge.kind not in (*_LOCAL, "basin") and not line.search.from_start):
         return None
     points = line.search.problem.sample(_approach(line, edge.place, _INSIDE), _seed_by(line, edge))
@@ -92,8 +100,7 @@ def _moved(known: AtEdge, others: np.ndarray) -> AtEdge | None:
     for retreat in _RETREATS:
         u = np.insert(others, line.axis, max(known.edge.place - line.way * retreat, 0))
         if (start := works(line.search, u, known.edge.seed)) is not None:
-            found = at_edge(line._replace(start=start), 0.5 + line.way * (0.5 + _OVERRUN))
-            return found if found and found.edge.kind != "range" else None
+            return at_edge(line._replace(start=start), 0.5 + line.way * (0.5 + _OVERRUN))
     return None
 
 
@@ -142,7 +149,8 @@ def is_optimal(found: AtEdge) -> bool:
     inside = line.u(edge.place - line.way * BESIDE[1] * line.unit(edge.place))
     point = line.search.problem.sample(inside[None], _seed_by(line, edge)).row(0)
     allowed = _MET * abs(line.start.slopes[1:-1]).max(axis=1, initial=0)
-    return bool((values[1:] >= -allowed).all() and values[0] >= point.values[0])
+    rival = max(point.values[0], line.start.values[0] if line.start.is_feasible else -np.inf)
+    return bool((values[1:] >= -allowed).all() and values[0] >= rival)
 
 
 def better_beyond(found: AtEdge) -> Points | None:

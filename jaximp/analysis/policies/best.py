@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ...core.status import SolveError, Status, is_ok
-from ...errors import BadInput, collected_doubts, doubt
+from ...core.status import Status, is_ok
+from ...errors import collected_doubts, doubt
 from ..attractors.replay import late_state
 from ..cycles.cycle import seed_of
 from ..optimize.multistart import Search, find_optimum
@@ -99,17 +99,9 @@ def _limit_beside(search: Search, best: Optimum) -> AtEdge | None:
             continue
         if start.slopes[0] @ step > 0:
             end = float(np.clip(u[axis] + _STOPPED_BY * step[axis], 0, 1))
-            found.append(_edge(Line(search, start, axis, 2 * way - 1), end))
+            found.append(at_edge(Line(search, start, axis, 2 * way - 1), end))
     distance = lambda each: abs(each.edge.place - u[each.line.axis])
     return min(filter(None, found), key=distance, default=None)
-
-
-def _edge(line: Line, end: float) -> AtEdge | None:
-    try:
-        found = at_edge(line, end)
-    except (SolveError, BadInput):
-        return None
-    return found if found and found.edge.kind != "range" else None
 
 
 def _best_that_works(search: Search) -> tuple[Points | None, int]:
@@ -160,7 +152,7 @@ def _from_start(search: Search, sensitivity: bool) -> Optimum:
         if not is_ok(local.status) and works(search, target, np.asarray(seed_of(local.cycle))):
             return local
         crossing = _line_towards(search, good, target)
-        found = crossing and _edge(*crossing)
+        found = crossing and at_edge(*crossing)
         found = best_along(found) if found and len(target) > 1 else found
         if not (found and is_optimal(found)):
             break
