@@ -76,12 +76,15 @@ def judge_invasion(simulator, question, answer):
     absent = [model.states.index(name) for name in question["absent"].split(",")]
     rate, tolerance = rate_without(simulator, absent), 1e-5 / simulator.scale
     if answer["status"] != "ok":
-        # With no stock, nothing is born, and there is no R0.
-        return "none" if "No multiple" in answer["message"] else "unanswered"
+        return "unanswered"
     require_close(answer["growth_rate"], rate, tolerance, "the growth rate")
     births = question["births"]
-    divided = simulator.at(**{births: model.values[births] / answer["R0"]})
-    require_close(rate_without(divided, absent), 0, tolerance, "the rate with births over R0")
+    # With no stock nothing is born, and R0 is 0.
+    divided = simulator.at(**{births: model.values[births] / (answer["R0"] or 0.01)})
+    expected = 0 if answer["R0"] else rate
+    require_close(
+        rate_without(divided, absent), expected, tolerance, "the rate with births over R0"
+    )
     p = model.values["p"]
     high, low = (rate_without(simulator.at(p=p * (1 + step)), absent) for step in (2e-3, -2e-3))
     allowed = (0.01 * abs(high - low) + abs(high + low - 2 * rate) + tolerance) / 4e-3

@@ -84,7 +84,8 @@ def _nan_unless_jvp(primals: tuple, tangents: tuple, keep: bool = False) -> tupl
         if keep and not moved:
             return dx
         flag = _nan_tangent(ok, jnp.broadcast_to(carrier, x.shape))
-        return jnp.where(ok, dx, 0) + flag.astype(x.dtype)
+        # With `keep`, the derivatives in all but the inputs still hold.
+        return (dx if keep else jnp.where(ok, dx, 0)) + flag.astype(x.dtype)
 
     return _nan_unless(ok, numbers, inputs), jax.tree.map(tangent, numbers, d_numbers)
 

@@ -17,7 +17,7 @@ from ...core.status import as_status, code_of, is_ok
 from ...core.system import System
 from ...errors import doubt
 from ..free.regime import free_cycle_on
-from ..free.search import FreeOrbit, approached_equilibrium, marker_weights, settle
+from ..free.search import FreeOrbit, approached_equilibrium, is_left_again, marker_weights, settle
 from ..host_call import call_host
 from ..problem import Problem, examine
 from ..sections.markers import at_peaks
@@ -144,8 +144,10 @@ def free_fate(problem: Problem, run: RunLength) -> Attractor:
     y, code = settle(posed)
     if code not in (status.NO_IMPULSE, status.STEP_LIMIT):
         return _no_fate(np.asarray(y), run, code)
-    posed = posed.starting_at(y)
+    start, posed = posed, posed.starting_at(y)
     rest, arrived = approached_equilibrium(posed)
+    if rest and is_left_again(start, rest):
+        return _no_fate(np.asarray(y), run, status.OK)
     if rest:
         return _at_rest(posed, rest, arrived, run)
     for weights in marker_weights(posed):

@@ -17,8 +17,8 @@ from ...core.compile.host import on_host, to_jax, xp
 from ...core.failure import nan_unless
 from ...core.jacobian import LegMethod, follow, follow_with_sensitivities
 from ...core.legs import ScaledJacobian, is_scalar_map, plain_leg
-from ...core.linalg import product, solve_fixed_point
-from ...core.options import Options, Settings
+from ...core.linalg import product, shifted_complement, solve, solve_fixed_point
+from ...core.options import Options, Settings, epsilon
 from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
@@ -36,6 +36,16 @@ class SmoothOrbit(NamedTuple):
     slope: ScaledJacobian
 
 
+def _in_range(jacobian: Array, vector: Array, most_shift: Array) -> Array:
+    """The vector without its part along the eigenvectors of the multiplier 1. That part has no
+    solution, and left in, its rounding error would swamp the rest."""
+    shifted = shifted_complement(jacobian, most_shift)
+    shift = xp.minimum(epsilon() ** 0.45, most_shift)
+    for _ in range(2):
+        vector = vector - shift**2 * solve(shifted, solve(shifted, vector))
+    return vector
+
+
 def solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array:
     """`solve_fixed_point` to full accuracy, as a derivative needs it, by iterative refinement.
 
@@ -44,6 +54,9 @@ def solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array
     """
     is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
     most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min(initial=1)
+    residual = xp.where(
+        neutral(multipliers).any(), _in_range(jacobian, residual, most_shift), residual
+    )
     step = solve_fixed_point(jacobian, residual, most_shift)
     for _ in range(2):
         step += solve_fixed_point(jacobian, residual - step + product(jacobian, step), most_shift)

@@ -1,6 +1,7 @@
 """Every cycle of one order: by scanning the phase set, or from many seeds."""
 
-from typing import Unpack
+import itertools
+from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
@@ -25,6 +26,8 @@ from .scan import roots_of, scan_phase_set
 _SEEDS = 256
 # With no impulse, these look only for the oscillations.
 _FREE_SEEDS = 32
+_BETWEEN = 12
+_MOST_PAIRS = 6
 # More searches than this are worth compiling.
 _MOST_ON_HOST = 16
 
@@ -62,7 +65,7 @@ def find_all_cycles(
     check_impulses(system, order)
     size, posed = problem.size, on_section(problem, order=order)
     if posed.system._section.free:
-        seeds = [*equilibria_in(posed, box), posed.y, *phase_points(posed, _FREE_SEEDS, box)]
+        seeds = _free_seeds(posed, box)
     elif _has_phase_line(posed):
         scans = scan_phase_set(posed, int(order), box)
         seeds = [seed for scan in scans for seed in roots_of(scan, posed.settings)]
@@ -70,6 +73,17 @@ def find_all_cycles(
         seeds = [posed.y, *np.asarray(phase_points(posed, _SEEDS, box))]
     position = lambda cycle: tuple(np.round(np.asarray(cycle.y).min(axis=0) / size, 8))
     return sorted(_different_cycles(posed, np.asarray(seeds), int(order)), key=position)
+
+
+def _free_seeds(posed: Problem, box: Box | None) -> list[Any]:
+    """The regimes that some starts lead to, and points between those that are stable. An unstable
+    oscillation divides their basins."""
+    starts = [*equilibria_in(posed, box), posed.y, *phase_points(posed, _FREE_SEEDS, box)]
+    found = _different_cycles(posed, np.asarray(starts), 0)
+    stable = [np.asarray(cycle.y[0]) for cycle in found if cycle.stable]
+    pairs = itertools.islice(itertools.combinations(stable, 2), _MOST_PAIRS)
+    between = [y for pair in pairs for y in np.linspace(*pair, _BETWEEN + 2)[1:-1]]
+    return [*(cycle.y[0] for cycle in found), *between] or [posed.y]
 
 
 def _has_phase_line(posed: Problem) -> bool:

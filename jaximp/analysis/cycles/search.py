@@ -26,7 +26,7 @@ from ..free.search import settle
 from ..phase_space import phase_points
 from ..problem import Problem, examine
 from ..sections.section import check_impulses, is_free, on_section, start_on_section
-from .cycle import Cycle, in_family
+from .cycle import Cycle, in_family, is_equilibrium
 from .find import solve_cycle
 from .many import cycles_from
 from .orbits import FROM_GUESS, FROM_START, SearchOptions
@@ -37,7 +37,11 @@ _OTHER_STARTS = 32
 
 def other_starts(posed: Problem) -> Array:
     """Where to look if the start leads to no cycle, the likeliest first."""
-    return phase_points(posed, _OTHER_STARTS)
+    starts = phase_points(posed, _OTHER_STARTS)
+    if not posed.system._section.free:
+        return starts
+    # Any state that starts positive may be a population with an inflow.
+    return np.where(posed.y > 0, abs(starts), starts)  # pyright: ignore[reportReturnType]
 
 
 def rank(cycle: Cycle) -> np.ndarray:
@@ -48,6 +52,8 @@ def rank(cycle: Cycle) -> np.ndarray:
     quantity, so its cycle answers a different problem.
     """
     usable = (np.asarray(code_of(cycle.status)) == status.OK) & ~in_family(cycle)
+    # A start that lies on an axis may come to a saddle there, which is no regime.
+    usable &= np.asarray(cycle.stable) | ~is_equilibrium(cycle)
     return usable * (1 + np.asarray(cycle.stable))
 
 

@@ -109,8 +109,7 @@ def reaches(posed: Problem, cycle: Cycle) -> tuple[bool | None, str, Array | Non
     if stop.code == status.OK:
         return None, f"was not seen to lead to this regime: {MOST_IMPULSES:,} impulses fired", None
     if found is None or not arrived:
-        seen = "is closing in" if found and _is_same(posed, found, cycle) else "settled nowhere"
-        return None, f"was not seen to lead to this regime: it {seen}. `attractor` shows more", None
+        return None, "was not seen to settle, here or elsewhere. `attractor` shows more", None
     if _is_same(posed, found, cycle):
         return True, "", None
     where = "on an oscillation" if found.weights.any() else "at rest"

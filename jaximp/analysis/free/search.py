@@ -26,6 +26,7 @@ from ...core.system import clocks
 from ..cycles.cycle import distances, neutral
 from ..cycles.orbits import FROM_GUESS, SearchOptions, find_orbit
 from ..cycles.shooting import NEAR, Strategy, blank_run, iterate, state_scales
+from ..equilibria.find import equilibria_in
 from ..host_call import call_host
 from ..problem import Problem
 from ..sections.markers import after_one_turn, at_peaks, time_scale, unmarked
@@ -199,12 +200,21 @@ def _closed(marked: Problem, weights: np.ndarray, peaks: int) -> FreeOrbit | Non
     is_absent = abs(heights).max() < _NEGLIGIBLE * marked.size @ weights
     if orbit.code != status.OK or (is_absent and marked.populations @ weights):
         return None
-    top = marked.starting_at(orbit.y[np.argmax(heights)])
-    system, y, args, settings = after_one_turn(top, weights, orbit.times[-1])
-    turn = follow(system, y, args, 1, settings)
-    if turn.code != status.OK or not np.isfinite(turn.jacobian).all():
+    system, y, args, settings = top = marked.starting_at(orbit.y[np.argmax(heights)])
+    # Round a weakly damped focus, a tiny circle closes to within the tolerance.
+    if (rest := equilibrium_from(top)) and _is_focus(rest) and _gap(top, rest) < _ON_THE_FOCUS:
         return None
-    return FreeOrbit(turn, weights)
+    turn = follow(after_one_turn(top, weights, orbit.times[-1]).system, y, args, 1, settings)
+    # In the plane, the map between peaks keeps the relative accuracy of a tiny multiplier.
+    jacobian = follow(system, y, args, peaks, settings).jacobian
+    if turn.code != status.OK or not np.isfinite(jacobian).all():
+        return None
+    return FreeOrbit(turn._replace(slope=turn.slope._replace(matrix=jacobian)), weights)
+
+
+def _is_focus(rest: FreeOrbit) -> bool:
+    multipliers = rest.multipliers
+    return bool(np.imag(multipliers[np.argmax(abs(multipliers))]) != 0)
 
 
 def oscillation_from(problem: Problem, is_guess: bool = False) -> FreeOrbit | None:
@@ -231,6 +241,25 @@ class Ending(NamedTuple):
     stop: Stop
 
 
+def is_left_again(problem: Problem, rest: FreeOrbit) -> bool:
+    """Whether a population of the start is absent from this equilibrium, but can invade it. The
+    path has then only paused there, as on a heteroclinic cycle, until that population
+    underflowed."""
+    is_lost = (problem.y != 0) & (abs(rest.orbit.y[-1]) < _NEGLIGIBLE * problem.size)
+    growth = np.diagonal(rest.orbit.jacobian)
+    return bool((is_lost & problem.populations & (growth > 1) & ~neutral(growth)).any())
+
+
+def _stable_equilibrium(problem: Problem) -> FreeOrbit | None:
+    """The nearest to the start. A path may wind towards a focus for longer than can be followed."""
+    found = (equilibrium_from(problem.starting_at(y)) for y in equilibria_in(problem))
+    keeps_signs = lambda x: (
+        x.orbit.y[-1] * np.sign(problem.y) >= -_NEGLIGIBLE * problem.size
+    ).all()
+    usable = (x for x in found if x and x.is_stable and _is_focus(x))
+    return min(usable, key=lambda x: (not keeps_signs(x), _gap(problem, x)), default=None)
+
+
 @on_host
 def follow_start(problem: Problem) -> Ending:
     stop = settle(problem)
@@ -239,20 +268,24 @@ def follow_start(problem: Problem) -> Ending:
     there = problem.starting_at(stop.y)
     rest, arrived = approached_equilibrium(there)
     if rest:
-        return Ending(rest, arrived, stop)
+        return Ending(None if is_left_again(problem, rest) else rest, arrived, stop)
     found = oscillation_from(there)
-    has_closed = stop.code == status.NO_IMPULSE
-    return Ending(found, bool(found and found.is_stable and has_closed), stop)
+    if found and found.is_stable:
+        return Ending(found, stop.code == status.NO_IMPULSE, stop)
+    return Ending(_stable_equilibrium(there) or found, False, stop)
 
 
-def _near_guess(problem: Problem) -> FreeOrbit | None:
-    """The regime, stable or not, that the start is close to."""
-    if rest := equilibrium_from(problem):
-        multipliers = rest.multipliers
-        spirals_out = ((abs(multipliers) > 1 - 1e-9) & (np.imag(multipliers) != 0)).any()
-        if _gap(problem, rest) <= (_ON_THE_FOCUS if spirals_out else NEAR):
-            return rest
-    return oscillation_from(problem, is_guess=True)
+def _near_guess(problem: Problem, is_thorough: bool) -> FreeOrbit | None:
+    """The regime, stable or not, that the start is close to. Near a focus it may be meant for an
+    oscillation round it; if the focus is stable, only a thorough search looks for one."""
+    rest = equilibrium_from(problem)
+    if rest is None or (gap := _gap(problem, rest)) > NEAR:
+        return oscillation_from(problem, is_guess=True)
+    if gap <= _ON_THE_FOCUS or not _is_focus(rest):
+        return rest
+    attracts = abs(rest.multipliers).max() < 1 - 1e-9
+    found = oscillation_from(problem, is_guess=True) if is_thorough or not attracts else None
+    return found or (rest if attracts else None)
 
 
 @on_host
@@ -261,7 +294,8 @@ def _search(problem: Problem, options: SearchOptions) -> FreeOrbit:
         return no_orbit(problem.y)
     problem = problem._replace(settings=dataclasses.replace(problem.settings, adjoint=None))
     fires = lambda x: first_impulse(problem.starting_at(x.orbit.y[-1]), float(x.orbit.times[-1]))
-    if options.trust and (found := _near_guess(problem)) and not fires(found):
+    is_thorough = bool(options.resolve == FROM_GUESS.resolve)
+    if options.trust and (found := _near_guess(problem, is_thorough)) and not fires(found):
         return found
     found, _, stop = follow_start(problem)
     if found and not fires(found):
@@ -277,4 +311,4 @@ def find_free_orbit(posed: Problem, options: SearchOptions) -> FreeOrbit:
         return search(posed)
     with jax.core.eval_context():
         blank = no_orbit(np.zeros(posed.y.shape, posed.y.dtype))  # pyright: ignore[reportArgumentType]
-    return call_host(search, blank, posed, ["free", [bool(x) for x in options]])
+    return call_host(search, blank, posed, ["free", np.array(options).tolist()])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ...core.display import shown
 from ...core.status import SolveError, is_ok
 from ...parallel.progress import track
+from ...ranges import range_of
 from ..cycles.cycle import Cycle, distance_to_cycle
 from ..cycles.find import solve_cycle
 from ..cycles.orbits import FROM_GUESS
@@ -20,6 +21,7 @@ from ..sections.forcing import has_unconditional_clock, least_order
 from ..sections.section import on_section
 from .faces import as_resident, on_face
 from .growth import Invader
+from .rare import nudged
 from .starts import spread_over
 from .structure import Species, sources
 
@@ -32,6 +34,12 @@ _ABSENT = 1e-12
 _SAME = 1e-5
 # A multiplier within this many tolerances of 1 does not tell growth from decline.
 _TOLERANCES = 1e3
+# Starts this many times further out than the box show any attractor that lies beyond it.
+_FURTHER = (30, 1000)
+_NOT_LINEAR = (
+    "The absent species affect each other however rare they are, as two sexes do, or through a "
+    "ratio. So they have no growth rates of their own."
+)
 
 
 @shown("present", "kind", "growth_rates", "invaders")
@@ -114,6 +122,13 @@ def _is_same(one: Cycle, other: Cycle, size: np.ndarray) -> bool:
     return one.order == other.order and bool(distance_to_cycle(one.y, other.y[0], size) < _SAME)
 
 
+def _is_linear(problem: Problem, regime: Cycle, absent: np.ndarray) -> bool:
+    try:
+        return Invader(problem, regime, absent, absent).is_linear
+    except SolveError:
+        return False
+
+
 def _rates(boundary: Boundary, present: np.ndarray, regime: Cycle) -> tuple[dict[str, float], str]:
     problem, species, names, _ = boundary
     absent, own, note = boundary.states(~present), np.full(len(present), -np.inf), ""
@@ -125,33 +140,59 @@ def _rates(boundary: Boundary, present: np.ndarray, regime: Cycle) -> tuple[dict
             continue
         is_clear = abs(growth.log_multiplier) > _TOLERANCES * problem.settings.rtol
         own[each] = growth.rate if is_clear else 0.0
+    if not note and (~present).sum() > 1 and not _is_linear(problem, regime, absent):
+        own[:], note = np.nan, _NOT_LINEAR
     carried = np.where(species.supplies, own[:, None], -np.inf).max(axis=0)
     rates = {i: float(carried[s]) for s, i in np.argwhere(species.members & absent)}
     return {names[i]: rates[i] for i in sorted(rates)}, note
 
 
-def _on_face(boundary: Boundary, present: np.ndarray) -> list[Community]:
-    problem, species, _, box = boundary
-    absent, named, size = boundary.states(~present), boundary.named(present), abs(box).max(axis=1)
-    unknown = dict.fromkeys(boundary.named(~present), np.nan)
-    if sources(problem, absent).any():
-        # Several of those present together bring in another, so this is no face.
-        return []
+def _distinct(boundary: Boundary, present: np.ndarray, cycles: Iterable[Cycle]) -> list[Cycle]:
+    """Each regime once, of those that hold just the `present` species."""
+    box, members = boundary.box, boundary.species.members
+    size, regimes = abs(box).max(axis=1), []
+    for cycle in (each for each in cycles if is_ok(each.status)):
+        states = np.vstack([cycle.y, cycle.y_before]) / size
+        is_there = (members & (abs(states) > _ABSENT).any(axis=0)).any(axis=1)
+        makes_sense = (states[:, box[:, 0] >= 0] > -(_ABSENT**0.5)).all()
+        is_new = not any(_is_same(cycle, other, size) for other in regimes)
+        if np.array_equal(is_there, present) and makes_sense and is_new:
+            regimes.append(cycle)
+    return regimes
+
+
+def _regimes(boundary: Boundary, present: np.ndarray) -> tuple[list[Cycle], str]:
+    """Those on one face; and why, if a path there was not resolved."""
+    problem, _, names, box = boundary
+    absent = boundary.states(~present)
     face = on_face(problem, absent)
     points = np.where(absent, 0, spread_over(problem, box, _GUESSES))
     own = np.where(boundary.states(present) & (problem.y == 0), problem.size, face.y)
-    found, why = _attractors(face, np.unique(np.vstack([own, points[: _STARTS - 1]]), axis=0))
-    regimes: list[Cycle] = []
-    for cycle in (*found, *_others(face, np.unique(points, axis=0))):
-        states = np.vstack([cycle.y, cycle.y_before]) / size
-        is_there = (species.members & (abs(states) > _ABSENT).any(axis=0)).any(axis=1)
-        makes_sense = (states[:, box[:, 0] >= 0] > -(_ABSENT**0.5)).all()
-        is_new = not any(_is_same(cycle, other, size) for other in regimes)
-        if is_ok(cycle.status) and np.array_equal(is_there, present) and makes_sense and is_new:
-            regimes.append(cycle)
+    found, why = _attractors(
+        face, np.unique(np.vstack([nudged(own), points[: _STARTS - 1]]), axis=0)
+    )
+    regimes = _distinct(boundary, present, [*found, *_others(face, np.unique(points, axis=0))])
+    # An unstable regime divides basins, so there may be another attractor on either side of it.
+    beside = [nudged(x.y[0], way) for x in regimes if not x.stable for way in (1, -1)]
+    more, trouble = _attractors(face, np.array(beside))
+    ranges = np.array([range_of(problem.system.ranges, name) for name in names]).T
+    is_species = boundary.states(present)
+    for factor in _FURTHER if present.any() else ():
+        # So far out the equations may make no sense, and a failure shows nothing.
+        more += _attractors(face, np.clip(np.where(is_species, factor, 1) * points[:1], *ranges))[0]
+    return _distinct(boundary, present, [*regimes, *more]), why or trouble
+
+
+def _on_face(boundary: Boundary, present: np.ndarray) -> list[Community]:
+    absent, named = boundary.states(~present), boundary.named(present)
+    if sources(boundary.problem, absent).any():
+        # Several of those present together bring in another, so this is no face.
+        return []
+    regimes, why = _regimes(boundary, present)
+    unknown = dict.fromkeys(boundary.named(~present), np.nan)
     communities = [Community(named, "unresolved", None, unknown, why)] if why else []
     for cycle in regimes:
-        regime = as_resident(problem, absent, cycle)
+        regime = as_resident(boundary.problem, absent, cycle)
         kind = "equilibrium" if np.isnan(regime.period) else "cycle"
         communities.append(Community(named, kind, regime, *_rates(boundary, present, regime)))
     return communities

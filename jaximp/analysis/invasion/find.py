@@ -167,12 +167,12 @@ def _transformed(problem: Problem, question: Question, throw: bool) -> Invasion:
         return dataclasses.replace(found, resident=None)
 
     identity = ["invasion", question.absent.tolist(), question.births]
-    found = without_derivative(call_host(row, blank, problem, identity), (y, args))
-    plain = jax.lax.stop_gradient(found)
+    plain = call_host(row, blank, problem, identity)
+    found = without_derivative(plain, (y, args))
 
     def moving(value: ArrayLike, gradient: PyTree) -> ArrayLike:
         value = with_first_derivatives(value, jax.tree.leaves(gradient), numbers)  # pyright: ignore[reportArgumentType]
-        return without_derivative(value, y, found._is_isolated)
+        return without_derivative(value, y, plain._is_isolated)
 
     return dataclasses.replace(
         found,

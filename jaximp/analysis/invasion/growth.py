@@ -1,12 +1,9 @@
-"""The growth of rare populations over one turn of a resident regime, and their reproduction number.
+"""The growth of rare populations over one turn of a resident regime.
 
-The multiplier is the spectral radius of their block of the monodromy matrix. The reproduction
-number is that of Bacaër and Guernaoui (2006) and of Wang and Zhao (2008): the divisor of the birth
-terms at which the multiplier is 1. At an equilibrium it is that of the next-generation matrix.
+The multiplier is the spectral radius of their block of the monodromy matrix.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +13,7 @@ from ...core import status
 from ...core.arguments import as_real
 from ...core.compile.closures import Selection
 from ...core.jacobian import follow_with_sensitivities
-from ...core.status import SolveError
-from ...errors import BadInput
+from ...core.status import SolveError, explain
 from ..cycles.cycle import Cycle, is_equilibrium, posed_for
 from ..cycles.derivatives import solve_refined
 from ..problem import Problem
@@ -25,17 +21,20 @@ from ..sections.section import on_section
 from .faces import linearised
 from .structure import section_states
 
-# The search for a reproduction number steps by this factor, at most this many times either way.
-_FACTOR = 4.0
-_MOST_STEPS = 20
-# A change that is below this many tolerances is none.
-_TOLERANCES = 1e3
+# The invaders are at this fraction of their size. Their growth must be the same at the second.
+_TRACES = 1e-20, 1e-14
+# Two matrices, or two logarithms of a multiplier, are the same if they agree to this.
+_SAME = 1e-5
+# If the growth is not linear, the mix of states is followed for this many turns, and then refined
+# at most this many times.
+_TURNS = 200
+_REFINEMENTS = 30
 
 
 class Growth(NamedTuple):
     """Over one turn: the logarithm of the multiplier and the `duration`, each with its gradient in
     all real parameters. `direction` is the mix of states that grows at that rate, and `end` is the
-    residents' last state."""
+    residents' last state, in units of their sizes."""
 
     log_multiplier: float
     duration: float
@@ -53,56 +52,88 @@ class Growth(NamedTuple):
         return (self.slopes - self.rate * self.duration_slopes) / self.duration
 
 
+class _Turn(NamedTuple):
+    """The last state, and its Jacobian in the first and the parameters, with a last row for the
+    `duration`. The invaders have grown by `exp(log_gain)` times `matrix`."""
+
+    end: np.ndarray
+    duration: float
+    jacobian: np.ndarray
+    matrix: np.ndarray
+    log_gain: float
+
+
 class Invader:
-    """Some of the states that are absent from a resident regime."""
+    """Some of the states that are absent from a resident regime.
+
+    Their growth `is_linear` unless it depends on their mix, as when births need two sexes. A
+    `SolveError` says that it has no limit as they become rare.
+    """
 
     def __init__(self, problem: Problem, resident: Cycle, absent: np.ndarray, invading: np.ndarray):
-        self.size, self.invading = np.asarray(problem.size), np.flatnonzero(invading)
+        self.size, self.invading = sizes_with(problem, resident), np.flatnonzero(invading)
         self.n, self.legs = problem.y.size, len(resident.y)
-        if free := resident._free:
-            resident = dataclasses.replace(
-                resident, _free=free._replace(weights=np.append(free.weights, 0))
-            )
-        posed = on_section(linearised(problem, absent, invading), True, resident.order)
         phase = [] if resident._phase is None else [resident._phase]
-        seed = np.concatenate([np.where(absent, 0, resident.y[0]), [0], phase])
-        self.posed = posed_for(posed, resident).starting_at(seed)
+        seed = np.concatenate([np.where(absent, 0, resident.y[0]) / self.size, [0], phase])
+        if free := resident._free:
+            free = free._replace(weights=np.append(free.weights, 0))
+            resident = dataclasses.replace(resident, _free=free)
+
+        def posed_at(trace: float) -> Problem:
+            rare = linearised(problem, absent, invading, self.size, trace)
+            return posed_for(on_section(rare, True, resident.order), resident).starting_at(seed)
+
+        self.posed, less_rare = map(posed_at, _TRACES)
         counters, modes = section_states(problem)
         is_solved = ~absent & ~np.isin(np.arange(self.n), counters + modes)
         # The entries of the posed state that the residents' equations determine.
         self.residents = np.flatnonzero(np.concatenate([is_solved, [False], np.ones(len(phase))]))
+        mix = 10 ** np.linspace(-1, 1, len(self.invading))
+        one = self._turn(self.posed, mix)
+        if not _is_alike(one, self._turn(less_rare, mix)):
+            raise SolveError(
+                "Their growth per head still changes as they become rarer, so it has no value at "
+                "zero. Look for a logarithm, a root, or a tiny number added to a denominator."
+            )
+        self.is_linear = len(mix) == 1 or _is_alike(one, self._turn(self.posed, mix[::-1]))
 
-    def _turn(self, direction: np.ndarray, args: PyTree) -> tuple[np.ndarray, float, np.ndarray]:
-        system, y, _, settings = self.posed
-        y = np.array(y)
-        y[self.invading] = direction
-        varied = Selection.of_all(args)
+    def _turn(self, posed: Problem, mix: np.ndarray) -> _Turn:
+        system, y, args, settings = posed
+        y, own, varied = np.array(y), self.invading, Selection.of_all(args)
+        y[own] = mix / mix.sum()
         orbit, jacobian = follow_with_sensitivities(
             system, as_real(y), args, self.legs, settings, varied
         )
-        if orbit.code != status.OK:
-            raise SolveError(
-                "The equations could not be linearised where those states are absent. Their growth "
-                "per head may have no limit at zero, as with a logarithm, a root or a ratio 0/0.",
-                status.NAMES[orbit.code],
-            )
-        return np.asarray(orbit.y[-1]), float(orbit.times[-1]), np.asarray(jacobian)
+        end, jacobian = np.asarray(orbit.y[-1]), np.asarray(jacobian)
+        # A shift in the turn's length moves the logarithm too.
+        matrix = jacobian[np.ix_(own, own)] + np.outer(end[own], jacobian[self.n, own])
+        if orbit.code != status.OK or not np.isfinite(matrix).all():
+            name = status.NAMES[orbit.code or status.BLOW_UP]
+            raise SolveError(f"Their growth when rare could not be followed. {explain(name)}", name)
+        return _Turn(end, float(orbit.times[-1]), jacobian, matrix, float(end[self.n]))
 
     def growth(self, args: PyTree = None) -> Growth:
-        args = self.posed.args if args is None else args
-        own, log, size = self.invading, self.n, self.size[self.invading]
-        end, duration, jacobian = self._turn(size, args)
-        # The population is `exp(end[log]) * end[own]`, and is linear in the first direction.
-        matrix = jacobian[np.ix_(own, own)] + np.outer(end[own], jacobian[log, own])
-        radius, right, left = _perron(matrix * size / size[:, None])
-        log_multiplier = end[log] + np.log(radius)
-        if len(own) > 1:
-            end, _, jacobian = self._turn(right * size, args)
-        weights = left / size
-        row = jacobian[log] + weights @ jacobian[own] / (weights @ end[own])
+        posed = self.posed if args is None else self.posed._replace(args=args)
+        own, mix = self.invading, np.ones(len(self.invading))
+        for _ in range(0 if self.is_linear else _TURNS):
+            mix = self._turn(posed, mix).end[own] + _TRACES[0]
+        for _ in range(_REFINEMENTS):
+            turn = self._turn(posed, mix)
+            radius, right, left = _perron(turn.matrix)
+            if abs(right - mix / mix.sum()).max() < 1e-9:
+                break
+            mix = right
+            if self.is_linear:
+                turn = self._turn(posed, mix)._replace(log_gain=turn.log_gain)
+                break
+        else:
+            raise SolveError("The mix of those states does not settle while they are rare.")
+        end, duration, jacobian, _, log_gain = turn
+        row = jacobian[self.n] + left @ jacobian[own] / (left @ end[own])
         slopes, duration_slopes = (self._total(each, jacobian) for each in (row, jacobian[-1]))
+        direction, residents = right * self.size[own], end[self.residents]
         return Growth(
-            log_multiplier, duration, slopes, duration_slopes, right * size, end[self.residents]
+            log_gain + np.log(radius), duration, slopes, duration_slopes, direction, residents
         )
 
     def _total(self, row: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -116,11 +147,18 @@ class Invader:
         return row[first:] + weights @ jacobian[free, first:]
 
 
+def sizes_with(problem: Problem, resident: Cycle) -> np.ndarray:
+    return np.maximum(problem.size, abs(np.vstack([resident.y, resident.y_before])).max(axis=0))
+
+
+def _is_alike(one: _Turn, other: _Turn) -> bool:
+    gap = other.matrix * np.exp(other.log_gain - one.log_gain) - one.matrix
+    return bool(abs(gap).max() <= _SAME * abs(one.matrix).max() * (1 + abs(one.log_gain)))
+
+
 def _perron(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """The spectral radius of a matrix with no negative entry, and its right and left
     eigenvectors."""
-    if not np.isfinite(matrix).all():
-        raise SolveError("The growth of those states has no derivative where they are absent.")
     values, vectors = np.linalg.eig(matrix)
     right = abs(vectors[:, np.argmax(np.real(values))])
     others, rows = np.linalg.eig(matrix.T)
@@ -133,59 +171,3 @@ def per_turn(growth: Growth, resident: Cycle) -> tuple[float, np.ndarray]:
     if is_equilibrium(resident):
         return np.exp(growth.rate), np.exp(growth.rate) * growth.rate_slopes
     return np.exp(growth.log_multiplier), np.exp(growth.log_multiplier) * growth.slopes
-
-
-def _times(args: PyTree, keys: Sequence[str], factor: float) -> PyTree:
-    return args | {key: args[key] * factor for key in keys}
-
-
-def _check_births(invader: Invader, keys: Sequence[str], plain: Growth, named: str) -> None:
-    doubled = invader.growth(_times(invader.posed.args, keys, 2))
-    noise = _TOLERANCES * invader.posed.settings.rtol
-    sizes = np.append(invader.size, [1, 1])[invader.residents]
-    moves = np.append((doubled.end - plain.end) / sizes, doubled.duration / plain.duration - 1)
-    if abs(moves).max() > noise:
-        raise BadInput(
-            f"The births, {named}, act on the residents too. Name only the terms that make new "
-            "individuals of the absent states: in a model file, give them a name in [define]."
-        )
-    if doubled.log_multiplier < plain.log_multiplier - noise:
-        raise BadInput(
-            f"More of {named} makes the absent states grow less, so those are no births."
-        )
-
-
-def reproduction_number(
-    invader: Invader, keys: Sequence[str], plain: Growth, named: str
-) -> tuple[float, np.ndarray]:
-    """R0 and its gradient. The births are in proportion to the entries of `args` under `keys`."""
-    from scipy.optimize import brentq  # Slow to import.
-
-    args = invader.posed.args
-    if plain.log_multiplier < 0 and not any(np.any(args[key]) for key in keys):
-        return 0.0, np.nan * plain.slopes
-    _check_births(invader, keys, plain, named)
-    excess = lambda log_r: invader.growth(_times(args, keys, np.exp(-log_r))).log_multiplier
-    step, near = np.log(_FACTOR) * (1 if plain.log_multiplier > 0 else -1), 0.0
-    for _ in range(_MOST_STEPS):
-        if excess(near + step) * step <= 0:
-            break
-        near += step
-    else:
-        raise BadInput(_no_root(named, step > 0))
-    r0 = float(np.exp(brentq(excess, near, near + step, xtol=1e-13)))  # pyright: ignore
-    varied, divided = Selection.of_all(args), _times(args, keys, 1 / r0)
-    slopes = invader.growth(divided).slopes
-    is_birth = np.isin(np.arange(varied.size), varied.places_of(Selection.of_keys(args, keys)))
-    return r0, r0 * np.where(is_birth, slopes / r0, slopes) / (slopes * varied.take(divided))[
-        is_birth
-    ].sum()
-
-
-def _no_root(named: str, grows: bool) -> str:
-    if grows:
-        return f"The absent states grow even without {named}. Name all the terms that are births."
-    return (
-        f"No multiple of {named} makes the absent states grow. Name a parameter, or a name in "
-        "[define], that multiplies their births and is not zero when they are rare."
-    )

@@ -17,13 +17,14 @@ from ...errors import BadInput, doubt
 from ..cycles.cycle import Cycle, in_family, is_equilibrium, own_multipliers
 from ..limits.regime import regime_of_start
 from ..phase_space import Box
-from ..problem import Problem
+from ..problem import Problem, parameters_used
 from .faces import as_resident, on_face, with_fixed_scale
-from .growth import Invader, per_turn, reproduction_number
+from .growth import Invader, per_turn, sizes_with
+from .reproduction import reproduction_number
 from .starts import Starts, box_of, count_extinctions, stretch_for
 from .structure import listed, require_populations, sources
 
-# A parameter is moved by this part of its unit, to see whether the states can still be absent.
+# A small relative change in a parameter or a state.
 _NUDGE = 1e-3
 
 
@@ -87,7 +88,14 @@ def _with_factors(problem: Problem, births: tuple[str, ...]) -> tuple[Problem, l
         raise BadInput("To name the births, give args as a dict.")
     args = args or {}
     keys = [name if name in args else factor_key(name) for name in births]
-    return problem._replace(args={key: as_real(1) for key in keys} | args), keys
+    problem = problem._replace(args={key: as_real(1) for key in keys} | args)
+    used = parameters_used(problem, keys)
+    for name in (name for name, key in zip(births, keys) if key not in used):
+        raise BadInput(
+            f"The equations and jumps read no number or definition named {name!r}. Name the one "
+            "that multiplies the births."
+        )
+    return problem, keys
 
 
 def _brings_in(problem: Problem, absent: np.ndarray) -> np.ndarray:
@@ -101,9 +109,26 @@ def _brings_in(problem: Problem, absent: np.ndarray) -> np.ndarray:
     return np.array([sources(moved(step), absent).any() for step in np.diag(steps)])
 
 
+def nudged(y: Any, way: int = 1) -> np.ndarray:
+    """A state nearby, in no special direction, with the same states at zero."""
+    return y * (
+        1
+        + way
+        * _NUDGE
+        * np.random.default_rng(0).uniform(0.5, 1, len(y))
+        * (-1) ** np.arange(len(y))
+    )
+
+
 def resident_of(problem: Problem, absent: np.ndarray) -> Cycle:
-    """The regime on which the start ends without the absent states."""
-    return as_resident(problem, absent, regime_of_start(on_face(problem, absent))[1])
+    """The regime on which the start ends without the absent states. A start that lies on an
+    unstable regime is nudged off it."""
+    face = on_face(problem, absent)
+    try:
+        regime = regime_of_start(face)[1]
+    except SolveError:
+        regime = regime_of_start(face.starting_at(nudged(face.y)))[1]
+    return as_resident(problem, absent, regime)
 
 
 @on_host
@@ -151,17 +176,13 @@ def slowest_contraction(resident: Cycle) -> float:
     return float(np.log(moduli[moduli < 1 - 1e-8].max(initial=1e-3))) / turn_of(resident)
 
 
-def sizes_with(problem: Problem, resident: Cycle) -> np.ndarray:
-    return np.maximum(problem.size, abs(np.vstack([resident.y, resident.y_before])).max(axis=0))
-
-
 @on_host
 def with_starts(
     problem: Problem, question: Question, found: Invasion, count: int, box: Box | None
 ) -> Invasion:
     """The result with the fate of this many starts, and with warnings of what limits its
     meaning."""
-    absent, names, _ = question
+    absent, names, births = question
     problem = with_fixed_scale(problem)
     resident = found.resident
     assert resident is not None
@@ -171,6 +192,8 @@ def with_starts(
             "that "
             f"the start has without {listed(names, absent)}; another start gives another answer."
         )
+    if found.R0 == 0:
+        doubt(f"R0 is 0, since {' and '.join(births)} adds nothing while those states are rare.")
     if not count:
         return found
 

@@ -20,6 +20,8 @@ _DISTANCES = (1e-3, 5e-3, 2.5e-2)
 # If the cycle may only have lost its stability, the start is pushed off it by up to this many
 # typical sizes.
 _PUSH = 1e-3
+# A limit this near zero, in units of the parameter, has no size of its own.
+_ZERO = 1e-9
 
 
 def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor] | tuple[None, None]:
@@ -35,7 +37,9 @@ def fate_beyond(reached: BranchEnd, unit: float) -> tuple[float, Attractor] | tu
         pushed = unknowns_of(system, len(seed))
         pushed[-1] &= not system._section.phase
         seed = seed + pushed * np.where(regime.signs < 0, -push, push)
-    onwards = np.sign(family.span[0]) * min(unit, abs(limit.value) or unit)
+    onwards = np.sign(family.span[0]) * (
+        min(unit, abs(limit.value)) if abs(limit.value) > _ZERO * unit else unit
+    )
     name = family.names[0]
     least, most = range_of(system.ranges, name, float(regime.args[name]))
     found = []

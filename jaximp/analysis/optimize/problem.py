@@ -36,7 +36,7 @@ from .present_value import PresentValues
 Objective = Callable[[Measures, Any], Any]
 
 # A cycle counts as stable while its largest multiplier stays this far below 1.
-_STABILITY_MARGIN = 1e-6
+STABILITY_MARGIN = 1e-6
 
 
 class Points(NamedTuple):
@@ -100,7 +100,7 @@ def function_values(
     formulation: Formulation, posed: Problem, cycle: Cycle, extras: Extras
 ) -> Array:
     """The objective and each requirement on a cycle; then, if it must be stable, 1 less its largest
-    multiplier and `_STABILITY_MARGIN`."""
+    multiplier and `STABILITY_MARGIN`."""
     system, _, args, _ = posed
     measures: Any = measures_of(posed, cycle)
     measures = dataclasses.replace(measures, _margins=extras.margins)
@@ -112,7 +112,7 @@ def function_values(
     values = [jnp.asarray(x, float).reshape(()) for x in real_valued(found, "An objective")]
     if formulation.stable:
         own = own_multipliers(cycle)
-        values.append(1 - _STABILITY_MARGIN - largest_modulus(own, own))
+        values.append(1 - STABILITY_MARGIN - largest_modulus(own, own))
     return jnp.stack(values)
 
 

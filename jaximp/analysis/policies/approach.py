@@ -5,6 +5,7 @@ is solved for in one parameter, and any others are optimised along it.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ _RADII = 0.1, 1e-6
 _TRIALS = 60
 # A requirement is met if it is broken by less than this part of its slope across the range.
 _MET = 1e-6
+_ON_BOUND = 1e-5
 
 
 class AtEdge(NamedTuple):
@@ -47,6 +49,8 @@ class AtEdge(NamedTuple):
     line: Line
     edge: Edge
     values: np.ndarray
+    # The bounds and requirements that hold it there too, as in an `Optimum`.
+    active: tuple[tuple[str, float], ...] = ()
 
 
 def _approach(line: Line, place: float, offset: float) -> np.ndarray:
@@ -140,12 +144,40 @@ def best_along(first: AtEdge) -> AtEdge | None:
     # Where the edge gives out, the search stops as it would at an optimum.
     steps = 1e-3 * np.vstack([np.eye(len(start)), -np.eye(len(start))])
     is_surrounded = best and all(evaluate(tuple(np.clip(result.x + step, 0, 1))) for step in steps)
-    return best if is_surrounded else None
+    if not (best and is_surrounded):
+        return None
+    inward = np.where(result.x < 0.5, 1e-3, -1e-3) * np.eye(len(start))
+    return best._replace(
+        active=_active(best, [evaluate(tuple(result.x + step)) for step in inward])
+    )
+
+
+def _active(best: AtEdge, inward: list[AtEdge | None]) -> tuple[tuple[str, float], ...]:
+    """What binds, given the edge a short step inward in each of the other parameters. A bound's
+    price is a difference along the edge, which holds only if nothing else binds."""
+    line, edge, values, _ = best
+    problem, u = line.search.problem, line.u(edge.place)
+    active = dict.fromkeys(itertools.compress(line.search.labels, _binds(best)), np.nan)
+    is_alone = not active and _ON_BOUND < edge.place < 1 - _ON_BOUND
+    beside = dict(zip(np.delete(np.arange(len(u)), line.axis), inward))
+    for i, (name, value) in enumerate(problem.parameters(np.round(u)).items()):
+        if abs(u[i] - round(u[i])) < _ON_BOUND:
+            other = beside.get(i) if is_alone else None
+            loss = np.nan if other is None else values[0] - other.values[0]
+            active[f"{name} {'<=' if round(u[i]) else '>='} {value:.10g}"] = loss / (
+                1e-3 * problem.span[i]
+            )
+    return tuple((name, float(price)) for name, price in active.items())
+
+
+def _binds(found: AtEdge) -> np.ndarray:
+    """Which requirements are only just met."""
+    return found.values[1:] < 1e3 * _MET * abs(found.line.start.slopes[1:-1]).max(axis=1, initial=0)
 
 
 def is_optimal(found: AtEdge) -> bool:
     """Whether it meets the requirements, and the objective improves right up to the edge."""
-    line, edge, values = found
+    line, edge, values, _ = found
     inside = line.u(edge.place - line.way * BESIDE[1] * line.unit(edge.place))
     point = line.search.problem.sample(inside[None], _seed_by(line, edge)).row(0)
     allowed = _MET * abs(line.start.slopes[1:-1]).max(axis=1, initial=0)
@@ -155,7 +187,7 @@ def is_optimal(found: AtEdge) -> bool:
 
 def better_beyond(found: AtEdge) -> Points | None:
     """A better policy just past the edge, on the regime that takes over there."""
-    line, edge, values = found
+    line, edge, values, _ = found
     search = line.search
     for offset in BESIDE[:3]:
         if 0 <= (place := edge.place + line.way * offset * line.unit(edge.place)) <= 1:
@@ -175,10 +207,9 @@ def _derivatives(found: AtEdge) -> tuple[dict[str, float], dict[str, dict[str, f
     By the envelope theorem the other varied parameters may be held, unless a requirement binds. How
     they would move is not worked out.
     """
-    line, edge, values = found
+    line, edge, *_ = found
     problem, varied = line.search.problem, line.search.problem.formulation.names
-    binds = values[1:] < 1e3 * _MET * abs(line.start.slopes[1:-1]).max(axis=1, initial=0)
-    if edge.gradient is None or (len(varied) > 1 and binds.any()):
+    if edge.gradient is None or (len(varied) > 1 and _binds(found).any()):
         return {}, {}
     seed = problem.sample(_approach(line, edge.place, _STEP), edge.seed).seed
     sensitivity, shifts = {}, {}
@@ -195,7 +226,7 @@ def _derivatives(found: AtEdge) -> tuple[dict[str, float], dict[str, dict[str, f
 
 
 def optimum_on(found: AtEdge, sensitivity: bool) -> Optimum:
-    line, edge, values = found
+    line, edge, values, _ = found
     problem = line.search.problem
     parameters = problem.parameters(line.u(np.clip(edge.place, 0, 1)))
     point, outcome = try_inside(line, edge._replace(seed=_seed_by(line, edge)))
@@ -213,6 +244,7 @@ def optimum_on(found: AtEdge, sensitivity: bool) -> Optimum:
         value=float(problem.signs[0] * values[0]),
         parameters=parameters,
         cycle=with_outcome(point.cycle, outcome, None),
+        active=dict(found.active),
         sensitivity=slopes,
         shifts=shifts,
         at_limit=Approached(line.name, edge.kind, side, others),

@@ -32,7 +32,8 @@ _NONE_WORKS = (
 )
 _NO_EDGE = (
     "The objective improves towards policies that do not work from the start, but the edge between "
-    "them could not be solved for. This policy works, but is not the best. Try narrower bounds."
+    "them could not be solved for. This policy works, but is not the best. Try narrower bounds. If "
+    "the model conserves a total, use that to eliminate one state."
 )
 
 

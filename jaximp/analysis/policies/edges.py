@@ -13,11 +13,12 @@ import numpy as np
 from ...core.status import SolveError, is_ok
 from ...errors import BadInput
 from ..attractors.replay import Replay, replay
+from ..cycles.cycle import in_family, is_equilibrium
 from ..limits.follow import follow_to_limit
 from ..limits.limit import Wanted, limit_at
 from ..limits.regime import Regime, regime_of, regime_of_start
 from ..optimize.multistart import Search
-from ..optimize.problem import Points
+from ..optimize.problem import STABILITY_MARGIN, Points
 from ..sections.section import start_on_section
 
 # How far beside an edge to look, in turn, in units of the parameter. The nearer the edge, the
@@ -107,8 +108,28 @@ def _limit(line: Line, regime: Regime, end: float) -> tuple[Edge | None, bool]:
     return Edge(float(place), str(limit.kind), gradient, seed), is_ok(limit.status)
 
 
+def _loss_of_stability(line: Line, end: float) -> tuple[Edge | None, bool]:
+    """`_limit` for a cycle that conserves a total, which continuation cannot follow. It finds only
+    a multiplier that leaves the unit circle."""
+    from scipy.optimize import brentq  # Slow to import, and seldom needed.
+
+    at = lambda place: line.search.problem.sample(line.u(place)[None], line.start.seed).row(0)
+    excess = lambda place: at(place).values[-1] + STABILITY_MARGIN
+    if not excess(end) < 0:
+        return None, bool(excess(end) > 0)
+    place = float(brentq(excess, line.start.u[line.axis], end, xtol=_NARROWEST))  # pyright: ignore[reportArgumentType]
+    beyond = at(place + line.way * BESIDE[0] * line.unit(place))
+    critical = complex(beyond.cycle.multipliers[0])
+    kind = "flip" if critical.real < 0 else "transcritical"
+    kind = ("hopf" if is_equilibrium(beyond.cycle) else "neimark-sacker") if critical.imag else kind
+    is_solved = abs(beyond.values[-1]) < BESIDE[-1]
+    return Edge(place, kind, None, at(place).seed), bool(is_solved)
+
+
 def own_limit(line: Line, end: float) -> tuple[Edge | None, bool]:
     """`_limit` for the policy's own regime."""
+    if in_family(line.start.cycle):
+        return _loss_of_stability(line, end)
     parameters = line.search.problem.parameters(line.start.u)
     return _limit(line, line.search.regime(parameters, line.start.cycle), end)
 

@@ -97,10 +97,11 @@ def after_one_turn(problem: Problem, weights: ArrayLike, duration: ArrayLike) ->
 
 
 def time_scale(problem: Problem, size: np.ndarray) -> float:
-    """The time in which the fastest motion near the start changes the state by about its size."""
+    """The shortest time constant near the start. Failing that, it is the time in which the state
+    changes by about its size."""
     system, y, args, _ = problem
     points: Any = np.array([y, y + _ASIDE * np.where(y < 0, -size, size), (1 - _ASIDE) * y])
     rates, jacobians = linearised_field(system, points, args)
     finite = lambda x: np.where(np.isfinite(x), x, 0)
-    fastest = max(abs(finite(rates) / size).max(), abs(np.linalg.eigvals(finite(jacobians))).max())
+    fastest = abs(np.linalg.eigvals(finite(jacobians))).max() or abs(finite(rates) / size).max()
     return 1 / (float(fastest) or 1)
