@@ -31,6 +31,7 @@ def test_a_function_takes_the_arguments_that_it_did(name):
 
 
 def check_arguments(old, new):
+    old, new = ([each for each in listed if not each[0].startswith("_")] for listed in (old, new))
     # An argument that was required may gain a default.
     required = {each[0] for each in old if each[2] is None}
     new = [[*each[:2], None] if each[0] in required else each for each in new]

@@ -79,3 +79,23 @@ def test_two_efforts_share_the_work_along_the_fold():
     assert name(best) == "ok"
     close(best.value, 0.0192, 1e-7)
     close(list(best.parameters.values()), np.array([0.12, 0.04]), atol=1e-5)
+
+
+def test_the_least_vaccination_when_the_total_is_conserved():
+    def field(t, y, a):
+        s, i, r = y
+        return jnp.array([0.5 * r - 2 * s * i, (2 * s - 1) * i, i - 0.5 * r])
+
+    pulse = ji.TimedImpulse(1.0, lambda t, y, a: y + a["u"] * y[0] * jnp.array([-1, 0, 1]))
+    problem = (
+        ji.System(field, pulse),
+        jnp.array([0.9, 0.1, 0]),
+        {"u": 0.3},
+        effort,
+        {"u": (0.01, 0.9)},
+    )
+    gone = [lambda cycle, args: 1e-9 - cycle.mean(1)]
+    best = ji.optimize(*problem, require=gone, minimize=True, from_start=True, collapse=False)
+    # Half are immune on average if this many are just after a campaign.
+    immune, kept = 0.25 / -np.expm1(-0.5), np.exp(-0.5)
+    close(best.value, immune * (1 - kept) / (1 - immune * kept), 1e-7)

@@ -161,11 +161,9 @@ def test_the_answer_is_stable_unless_told_otherwise():
         {"r": (1.5, 3.8)},
         **how,
     )
-    # With a multiplier so near -1, the start takes millions of impulses to arrive.
-    with pytest.warns(ji.Doubt, match="it is closing in"):
-        best = find()
-    assert best.reached is None
-    close(best.parameters["r"], 3, atol=2e-6)
+    best = find()
+    assert (best.at_limit.kind, best.at_limit.side) == ("flip", "below")
+    close([best.parameters["r"], best.value], [3, 2 / 3], 1e-8)
     assert list(best.active) == ["stable"] and best.cycle.stable
     close(find(stable=False).value, 1 - 1 / 3.8, atol=1e-9)
 

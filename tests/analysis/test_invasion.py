@@ -182,3 +182,60 @@ def test_a_chaotic_boundary_settles_nothing():
 def test_mutualists_that_outgrow_all_bounds_are_not_called_permanent():
     found = ji.invasion(COMPETITION, jnp.array([0.2, 0.3]), {"A": np.array([[1.0, -2], [-2, 1]])})
     assert found.permanent is None and "no bound" in found.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "births, rate",
+    [(jnp.minimum, -0.3), (lambda f, m: 8 * f * m / (f + m + 1e-30), 3.1)],
+    ids=["min", "harmonic"],
+)
+def test_births_that_need_two_sexes(births, rate):
+    # At the rate g, each sex is the births over g + its death rate. So 8 = 2 g + 1.8 in the second.
+    system = ji.System(lambda t, y, a: births(*y) - jnp.array([0.3, 1.5]) * y - y * y.sum())
+    close(ji.invasion(system, jnp.ones(2), None, [0, 1], starts=0).growth_rate, rate, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_conserved_total_leaves_the_derivatives_in_the_parameters():
+    def field(t, y, a):
+        s, i, r = y
+        return jnp.array(
+            [
+                a["w"] * r - (0.002 * i + a["v"]) * s,
+                (0.002 * s - 1) * i,
+                i + a["v"] * s - a["w"] * r,
+            ]
+        )
+
+    # The resident has the share w/(w + v) of its 900 people susceptible.
+    rate = lambda y, a: ji.invasion(ji.System(field), y, a, 1).growth_rate
+    in_start, slopes = jax.grad(rate, (0, 1))(jnp.array([900.0, 100, 0]), {"w": 0.5, "v": 0.1})
+    close([slopes["w"], slopes["v"]], [0.5, -2.5], 1e-7)
+    assert np.isnan(in_start).all()
+
+
+@pytest.mark.slow
+def test_an_outbreak_far_beyond_the_start_is_a_community_too():
+    def budworm(t, z, a):
+        x, y = z
+        return jnp.array(
+            [0.4 * x * (1 - x / 300) - x**2 / (1 + x**2) - 0.01 * x * y, y * (1 - y - 0.01 * x)]
+        )
+
+    found = ji.invasion(ji.System(budworm), jnp.array([0.2, 0.1]))
+    stocks = np.sort(np.roots([-0.4 / 300, 0.4, -0.4 / 300 - 1, 0.4]))
+    rates = [each.growth_rates["y1"] for each in found.communities if each.present == ("y0",)]
+    close(sorted(rates, reverse=True), 1 - 0.01 * stocks, 1e-8)
+    assert found.permanent is False
+
+
+@pytest.mark.slow
+def test_head_counts_in_millions_and_a_row_with_no_births():
+    def field(t, y, a):
+        births, season = a["b"] * y[0] * y[1], 1 + 0.8 * jnp.cos(2 * jnp.pi * t / 365)
+        return jnp.array([1e6 * season - births - 0.1 * y[0], births - 0.12 * y[1]])
+
+    system = ji.System(field, period=365)
+    r0 = lambda b: ji.invasion(system, jnp.array([1e7, 0]), {"b": b}, 1, "b").R0
+    close(jax.vmap(r0)(jnp.array([0, 1e-8])), [0, 1 / 1.2], 1e-8)

@@ -196,3 +196,32 @@ def test_a_sweep_follows_an_equilibrium_to_its_fold():
 )
 def test_an_order_that_the_impulses_rule_out_is_refused(arguments, cause):
     assert cause in answer("cycle", *arguments, code=2)["message"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("damping", [1e-4, 1e-7])
+def test_a_weakly_damped_focus_is_no_cycle_and_no_saddle(damping):
+    field = lambda t, y, a: y * jnp.array([1 - y[1] - a * y[0], y[0] - 1])
+    with pytest.warns(ji.Doubt, match="not seen to settle"):
+        found = ji.search_cycle(ji.System(field), jnp.array([2.0, 1.0]), damping)
+    assert found.stable and np.isnan(found.period)
+    close(found.y[0], [1, 1 - damping], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_path_that_pauses_at_one_saddle_after_another_is_not_at_rest():
+    matrix = np.array([np.roll([1, 0.8, 1.3], i) for i in range(3)])
+    system = ji.System(lambda t, y, a: y * (1 - matrix @ y))
+    assert ji.find_attractor(system, jnp.array([0.5, 0.3, 0.1]), impulses=200).kind == "unresolved"
+
+
+@pytest.mark.slow
+def test_the_unstable_oscillation_between_two_stable_regimes_is_found():
+    found = ji.find_all_cycles(RADIAL, CIRCLE[0], CIRCLE[1] | {"mu": -0.16})
+    close([each.y[0, 0] for each in found], np.sqrt([0, 0.2, 0.8]), atol=1e-8)
+    assert [bool(each.stable) for each in found] == [True, False, True]
+
+
+def test_a_tiny_multiplier_keeps_its_digits_in_the_plane():
+    found = ji.find_cycle(RADIAL, CIRCLE[0], {"mu": 9.0, "c": 0.0, "w": 2.0})
+    close(found.multipliers[0], np.exp(-36 * np.pi), 1e-6)

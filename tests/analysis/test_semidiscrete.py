@@ -26,9 +26,11 @@ def test_cycles_branch_off_a_state_of_rest():
     close(flips, [2, 1 + np.exp(0.1)], rtol=1e-8)
 
 
-def test_a_start_that_settles_beside_an_unstable_cycle_is_doubted():
-    with pytest.warns(Doubt, match="settles elsewhere"):
-        assert not ji.search_cycle(PATCHES, UNEVEN, {"r": 1.5}).stable
+def test_a_state_of_rest_is_the_cycle_and_not_an_unstable_one_beside_it():
+    found = ji.search_cycle(PATCHES, UNEVEN, {"r": 1.5})
+    assert found.stable and found.reached
+    close(found.y[0], 1e6, 1e-9)
+    close(found.multipliers, [-0.5, -0.5 * np.exp(-0.1)], 1e-8)
 
 
 def test_a_weak_season_does_not_end_a_branch():

@@ -311,7 +311,7 @@ def test_a_sweep_of_cycles_has_one_row_a_point(tmp_path):
         ("cycle ma --set bta=1", "'beta'"),
         ("cycle ma --set beta", "NAME=VALUE"),
         ("cycle ma --set beta=0,5", "decimal comma"),
-        ("cycle ma --order 0", "--order"),
+        ("cycle ma --order -1", "--order"),
         ("cycle ma --rtol 0", "rtol"),
         ("cycle ma --solver Kvarno5", "Kvaerno5"),
         ("cycle ma --plot figure.doc", ".png"),

@@ -70,9 +70,9 @@ def test_a_failure_raises_with_its_remedy_unless_told_not_to():
         (lambda: ji.poincare_map(HARVESTED, START, ARGS, rtoll=1e-6), "rtoll"),
         (lambda: ji.poincare_map(HARVESTED, START, ARGS, rtol=1e-18), "beyond float64"),
         (lambda: ji.poincare_map(ji.load("ma"), START, ARGS), r"\.system"),
-        (lambda: ji.find_cycle(HARVESTED, START, ARGS, 0), "order"),
+        (lambda: ji.find_cycle(HARVESTED, START, ARGS, -1), "order"),
         (lambda: ji.simulate(HARVESTED, START, ARGS, -1.0), "t1"),
-        (lambda: ji.sweep_limits(HARVESTED, START, ARGS, {"h": [0.5]}, "p", order=0), "order"),
+        (lambda: ji.sweep_limits(HARVESTED, START, ARGS, {"h": [0.5]}, "p", order=-1), "order"),
         (lambda: ji.find_attractor(HARVESTED, START, ARGS, keep=0), "keep must"),
         (
             lambda: ji.find_attractor(HARVESTED, START, ARGS, impulses=10**9, transient=10**9 - 99),

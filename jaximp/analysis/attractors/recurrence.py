@@ -11,7 +11,7 @@ from ...core.jacobian import follow, with_counters_reset
 from ...core.options import Settings
 from ...core.system import System
 from ..cycles.cycle import distance_to_cycle, distances
-from ..cycles.minimal_period import at_rest, closes
+from ..cycles.orbits import at_rest, closes
 from ..cycles.shooting import NewtonRun, Strategy, blank_run, iterate, state_scales
 from .lyapunov import Exponents, ReturnRecord, cycle_exponents
 

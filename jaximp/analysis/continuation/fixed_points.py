@@ -13,7 +13,7 @@ from ...core.compile.closures import Selection
 from ...core.jacobian import follow_with_sensitivities, transverse, with_counters_reset
 from ...core.options import Settings
 from ...core.system import System
-from ..cycles.minimal_period import drifts
+from ..cycles.orbits import drifts
 from ..sections.forcing import in_step
 from ..sections.markers import weights_of
 from .arclength import Equations, Point, correct, last_axis

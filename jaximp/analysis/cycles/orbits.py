@@ -9,24 +9,30 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ...core import status
 from ...core.compile.closures import frozen
 from ...core.compile.host import on_host, transforming, while_loop, xp
-from ...core.compile.pure import purify, with_tangent
+from ...core.compile.pure import Pure, purify, with_tangent
 from ...core.failure import nan_unless, stop_gradient_unless
 from ...core.impulses.initial_events import initial_events
 from ...core.impulses.saltation import nan_if_parted
-from ...core.jacobian import Orbit, follow
+from ...core.jacobian import Orbit, follow, with_counters_reset
 from ...core.linalg import determinant_sign, shifted_complement
+from ...core.pointwise import velocities
 from ...core.scales import typical_size
 from ...core.shared_flight import compile_ahead
 from ...core.status import as_status
 from ...core.system import System, clocks
 from ..problem import Problem
+from ..sections.forcing import PHASES, forcing_repeats, in_step
 from ..sections.frames import frame_of
 from ..sections.section import outside_times
-from .cycle import Cycle, FreeRegime, neutral
+from .cycle import Cycle, FreeRegime, distances, neutral
 from .derivatives import SmoothOrbit, cycle_tangent
 from .floquet import multipliers_of
-from .minimal_period import at_rest, has_minimal_period
 from .shooting import NEAR, NewtonRun, StateScales, Strategy, blank_run, iterate, state_scales
+
+# States within this many times the resolution of the search are the same.
+_SAME = 10
+# A population that is known to relative accuracy moves if it changes by this part of itself.
+_MOVES = 1e-3
 
 
 class SearchOptions(NamedTuple):
@@ -108,6 +114,45 @@ def _strategies(order: int) -> Strategy:
         rows += [(warm_up, True, False) for warm_up in (1, 3, 7)]
     warm_up, avoids_repellers, trust = zip(*rows)
     return Strategy(xp.asarray(warm_up, xp.int32), xp.asarray(avoids_repellers), xp.asarray(trust))
+
+
+def _returns_to(pure: Pure, states: Array, found: NewtonRun) -> Array:
+    states, y = (with_counters_reset(pure.system, each) for each in (states, found.orbit.y[-1]))
+    return distances(states, y, found.resolution) <= _SAME
+
+
+def drifts(system: System, y: Array, args: PyTree, period: Array) -> Array:
+    """How far the field at `y` would move the state in a period. With a clock the field may depend
+    on the time, so it is taken at several times."""
+    phases = PHASES[:4].tolist() if clocks(system) else [1.0]
+    return period * xp.stack([velocities(system, y, args, period * phase) for phase in phases])
+
+
+def at_rest(pure: Pure, found: NewtonRun) -> Array:
+    """Whether neither the flow nor a jump moves this fixed point: it is an equilibrium."""
+    orbit = found.orbit
+    y = orbit.y[-1]
+    drifted = y + drifts(pure.system, y, pure.values, orbit.times[-1])
+    states = xp.concatenate([drifted, orbit.y[:1], orbit.y_before[:1]])
+    moves = found.is_resolved & (abs(states - y) > _MOVES * abs(y))
+    return _returns_to(pure, states, found).all() & ~moves.any()
+
+
+def closes(pure: Pure, found: NewtonRun) -> Array:
+    """For each leg, whether it ends where the orbit started, with clocks and forcing in step."""
+    system, args, orbit = pure.system, pure.values, found.orbit
+    back = _returns_to(pure, orbit.y, found) & in_step(system, args, orbit.fired, orbit.times)
+    if system._section.phase:
+        return back & forcing_repeats(system, orbit.y_before[0], args, xp.ones(1, orbit.y.dtype))
+    if not pure.uses_time:
+        return back
+    return back & forcing_repeats(system, orbit.y_before[0], args, orbit.times)
+
+
+def has_minimal_period(pure: Pure, found: NewtonRun) -> Array:
+    """Whether a fixed point of the iterated map is a cycle of its full order."""
+    closed = closes(pure, found)
+    return closed[-1] & ~closed[:-1].any()
 
 
 def _is_regime(rest: NewtonRun, y: Array, states: StateScales, options: SearchOptions) -> Array:

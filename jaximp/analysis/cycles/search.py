@@ -13,7 +13,7 @@ from ...core.compile.host import to_jax, transforming
 from ...core.impulses.initial_events import doubt_start
 from ...core.options import Options
 from ...core.status import SolveError, as_status, code_of, explain, is_ok
-from ...core.system import System
+from ...core.system import System, clocks
 from ..attractors.replay import (
     Replay,
     apparent_order,
@@ -156,7 +156,8 @@ def _why_none(posed: Problem, order: int) -> tuple[int, str]:
     run = run_from(posed)
     if run.code != status.OK:
         cause = explain(status.NAMES[run.code])
-        cause += " With order 0, what it settles on is found." * (run.code == status.NO_IMPULSE)
+        if run.code == status.NO_IMPULSE and not clocks(posed.system):
+            cause += " Order 0 finds what it settles on."
         return run.code, f"{tried} The start stops {how_it_stops(run)}. {cause}"
     if (other := apparent_order(run)) not in (None, order):
         found = solve_cycle(posed.starting_at(run.seed), other, FROM_GUESS)

@@ -11,7 +11,7 @@ from ...core.display import shown
 from ...core.status import SolveError, is_ok
 from ...parallel.progress import track
 from ...ranges import range_of
-from ..cycles.cycle import Cycle, distance_to_cycle
+from ..cycles.cycle import Cycle
 from ..cycles.find import solve_cycle
 from ..cycles.orbits import FROM_GUESS
 from ..equilibria.find import equilibria_in
@@ -21,7 +21,7 @@ from ..sections.forcing import has_unconditional_clock, least_order
 from ..sections.section import on_section
 from .faces import as_resident, on_face
 from .growth import Invader
-from .rare import nudged
+from .rare import is_same, nudged
 from .starts import spread_over
 from .structure import Species, sources
 
@@ -30,8 +30,6 @@ _STARTS = 6
 _GUESSES = 12
 # A species is absent from a regime if it stays below this fraction of its size.
 _ABSENT = 1e-12
-# Two regimes are the same if their states agree to this part of their sizes.
-_SAME = 1e-5
 # A multiplier within this many tolerances of 1 does not tell growth from decline.
 _TOLERANCES = 1e3
 # Starts this many times further out than the box show any attractor that lies beyond it.
@@ -100,7 +98,7 @@ def _attractors(face: Problem, starts: np.ndarray) -> tuple[list[Cycle], str]:
         try:
             found.append(regime_of_start(face.starting_at(y))[1])
         except SolveError as error:
-            return found, str(error)
+            return found, f"A start there was not resolved. {error}"
     return found, ""
 
 
@@ -116,10 +114,6 @@ def _others(face: Problem, guesses: np.ndarray) -> Iterator[Cycle]:
         posed = on_section(face, order=0)
         for y in equilibria_in(face):
             yield solve_cycle(posed.starting_at(y), 0, FROM_GUESS)
-
-
-def _is_same(one: Cycle, other: Cycle, size: np.ndarray) -> bool:
-    return one.order == other.order and bool(distance_to_cycle(one.y, other.y[0], size) < _SAME)
 
 
 def _is_linear(problem: Problem, regime: Cycle, absent: np.ndarray) -> bool:
@@ -155,7 +149,7 @@ def _distinct(boundary: Boundary, present: np.ndarray, cycles: Iterable[Cycle]) 
         states = np.vstack([cycle.y, cycle.y_before]) / size
         is_there = (members & (abs(states) > _ABSENT).any(axis=0)).any(axis=1)
         makes_sense = (states[:, box[:, 0] >= 0] > -(_ABSENT**0.5)).all()
-        is_new = not any(_is_same(cycle, other, size) for other in regimes)
+        is_new = not any(is_same(cycle, other, size) for other in regimes)
         if np.array_equal(is_there, present) and makes_sense and is_new:
             regimes.append(cycle)
     return regimes

@@ -115,7 +115,7 @@ def _obstacle(boundary: Boundary, communities: list[Community], edges: list[Edge
     """Why the theorem cannot be applied; empty if it can."""
     for each in communities:
         if each.note:
-            return f"A start at {_called(each)} was not resolved. {each.note}"
+            return f"Something is open at {_called(each)}. {each.note}"
         if 0 in each.growth_rates.values():
             return f"At {_called(each)} a growth rate cannot be told from zero."
         if any(x.present == each.present and x.invaders != each.invaders for x in communities):

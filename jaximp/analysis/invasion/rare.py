@@ -14,7 +14,7 @@ from ...core.compile.host import on_host
 from ...core.display import shown
 from ...core.status import SolveError, Status, as_status
 from ...errors import BadInput, doubt
-from ..cycles.cycle import Cycle, in_family, is_equilibrium, own_multipliers
+from ..cycles.cycle import Cycle, distance_to_cycle, in_family, is_equilibrium, own_multipliers
 from ..limits.regime import regime_of_start
 from ..phase_space import Box
 from ..problem import Problem, parameters_used
@@ -26,6 +26,8 @@ from .structure import listed, require_populations, sources
 
 # A small relative change in a parameter or a state.
 _NUDGE = 1e-3
+# Two regimes are the same if their states agree to this part of their sizes.
+_SAME = 1e-7
 
 
 @shown("status", "multiplier", "growth_rate", "R0", "gradient")
@@ -164,6 +166,10 @@ def solve_invasion(given: Problem, question: Question) -> Invasion:
     return Invasion(resident, *numbers, *gradients, direction, None, Status.ok, isolated)  # pyright: ignore[reportCallIssue]
 
 
+def is_same(one: Cycle, other: Cycle, size: np.ndarray) -> bool:
+    return one.order == other.order and bool(distance_to_cycle(one.y, other.y[0], size) < _SAME)
+
+
 def turn_of(resident: Cycle) -> float:
     """Its period, or at rest the model's time scale."""
     return float(
@@ -200,6 +206,8 @@ def with_starts(
     def keeps_out(y: np.ndarray) -> bool | None:
         try:
             other = resident_of(problem.starting_at(y), absent)
+            if is_same(other, resident, size):
+                return bool(found.growth_rate < 0)
             return Invader(problem, other, absent, absent).growth().rate < 0
         except SolveError:
             return None
