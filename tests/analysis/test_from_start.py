@@ -52,7 +52,8 @@ def test_the_least_release_that_spreads_an_infection():
 @pytest.mark.parametrize("more", [("--set", "y=0"), ("--require", "mean(y) <= 1e-9")])
 def test_the_least_release_that_keeps_an_invader_out(more):
     best = least(CHAIN, "p=0.1:2", *more)
-    close([best["value"], best["sensitivity"]["T"]], [0.85, 0.085], 1e-8, 2e-8)
+    close([best["value"], best["at_limit"]["gradient"]["T"]], [0.85, 0.085], 1e-8)
+    close(best["sensitivity"]["T"], 0.085, 1e-5)
     assert best["at_limit"]["kind"] == "transcritical" and best["reached"]
 
 

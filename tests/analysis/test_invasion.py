@@ -239,3 +239,14 @@ def test_head_counts_in_millions_and_a_row_with_no_births():
     system = ji.System(field, period=365)
     r0 = lambda b: ji.invasion(system, jnp.array([1e7, 0]), {"b": b}, 1, "b").R0
     close(jax.vmap(r0)(jnp.array([0, 1e-8])), [0, 1 / 1.2], 1e-8)
+
+
+@pytest.mark.slow
+def test_stages_that_are_linked_only_through_their_food_are_one_species():
+    def field(t, z, a):
+        x, young, old = z
+        return jnp.array([x * (1 - x - old), 3 * x * old - 2 * young, young - old - old**2])
+
+    found = ji.invasion(ji.System(field), jnp.array([0.5, 0.1, 0.1]))
+    assert found.species == [("y0",), ("y1", "y2")] and found.permanent is True
+    close(found.communities[-1].growth_rates["y2"], (np.sqrt(13) - 3) / 2, 1e-8)

@@ -116,11 +116,17 @@ def _others(face: Problem, guesses: np.ndarray) -> Iterator[Cycle]:
             yield solve_cycle(posed.starting_at(y), 0, FROM_GUESS)
 
 
-def _is_linear(problem: Problem, regime: Cycle, absent: np.ndarray) -> bool:
+def _grow_apart(problem: Problem, regime: Cycle, absent: np.ndarray, fastest: float) -> bool:
+    """Whether the absent states, all together, grow as the `fastest` of their species does
+    alone."""
     try:
-        return Invader(problem, regime, absent, absent).is_linear
+        together = Invader(problem, regime, absent, absent)
+        if not together.is_linear:
+            return False
+        growth = together.growth()
     except SolveError:
         return False
+    return bool(np.isclose(growth.log_multiplier, fastest * growth.duration, 1e-5, 1e-5))
 
 
 def _rates(boundary: Boundary, present: np.ndarray, regime: Cycle) -> tuple[dict[str, float], str]:
@@ -134,7 +140,7 @@ def _rates(boundary: Boundary, present: np.ndarray, regime: Cycle) -> tuple[dict
             continue
         is_clear = abs(growth.log_multiplier) > _TOLERANCES * problem.settings.rtol
         own[each] = growth.rate if is_clear else 0.0
-    if not note and (~present).sum() > 1 and not _is_linear(problem, regime, absent):
+    if not note and (~present).sum() > 1 and not _grow_apart(problem, regime, absent, own.max()):
         own[:], note = np.nan, _NOT_LINEAR
     carried = np.where(species.supplies, own[:, None], -np.inf).max(axis=0)
     rates = {i: float(carried[s]) for s, i in np.argwhere(species.members & absent)}

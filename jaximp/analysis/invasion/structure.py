@@ -146,12 +146,25 @@ class Species(NamedTuple):
     supplies: np.ndarray
 
 
+def _least_part(problem: Problem, absent: np.ndarray) -> np.ndarray:
+    """A part of `absent` that stays absent with all else present, and has no smaller such part."""
+    smaller = (_without(problem, absent, i) for i in np.flatnonzero(absent).tolist())
+    return next((_least_part(problem, part) for part in smaller if part.any()), absent)
+
+
 def species_of(problem: Problem) -> Species:
+    """The least sets of states that can be absent while all others are present. The states that
+    those supply, such as the recovered, are grouped by whether they supply each other."""
     n = problem.y.size
     counters, modes = section_states(problem)
     could = staying_absent(problem, ~np.isin(np.arange(n), counters + modes))
-    could = staying_absent(problem, could & ~_turns_negative(problem, could))
-    brings = np.array([could[i] & could & ~_without(problem, could, i) for i in range(n)])
-    members = np.unique((brings & brings.T)[could], axis=0)[::-1]
-    firsts = members.argmax(axis=1)
-    return Species(members, brings[np.ix_(firsts, firsts)])
+    could = left = staying_absent(problem, could & ~_turns_negative(problem, could))
+    least = []
+    while left.any():
+        least.append(_least_part(problem, left))
+        left = staying_absent(problem, left & ~least[-1])
+    supplied = could & ~np.any(least, axis=0)
+    brings = np.array([supplied[i] & supplied & ~_without(problem, could, i) for i in range(n)])
+    members = np.unique(np.vstack([*least, (brings & brings.T)[supplied]]), axis=0)[::-1]
+    raised = [could & ~staying_absent(problem, could & ~each) for each in members]
+    return Species(members, np.array([(members & each).any(axis=1) for each in raised]))
