@@ -100,3 +100,13 @@ def test_the_least_vaccination_when_the_total_is_conserved():
     # Half are immune on average if this many are just after a campaign.
     immune, kept = 0.25 / -np.expm1(-0.5), np.exp(-0.5)
     close(best.value, immune * (1 - kept) / (1 - immune * kept), 1e-7)
+
+
+def test_the_search_goes_on_past_extinction_to_where_a_requirement_binds():
+    cull = ji.TimedImpulse(1.0, lambda t, y, a: (1 - a["u"]) * y)
+    problem = ji.System(lambda t, y, a: y * (1 - y), cull), jnp.array([0.5]), {"u": 0.9}, effort
+    few = [lambda cycle, args: 0.02 - cycle.mean(0)]
+    best = ji.optimize(*problem, {"u": (0.01, 0.98)}, require=few, minimize=True, from_start=True)
+    # On the cycle the mean is 1 + log(1 - u).
+    close(best.value, -np.expm1(-0.98), 1e-8)
+    assert best.at_limit is None

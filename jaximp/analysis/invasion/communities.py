@@ -11,7 +11,7 @@ from ...core.display import shown
 from ...core.status import SolveError, is_ok
 from ...parallel.progress import track
 from ...ranges import range_of
-from ..cycles.cycle import Cycle
+from ..cycles.cycle import Cycle, is_equilibrium
 from ..cycles.find import solve_cycle
 from ..cycles.orbits import FROM_GUESS
 from ..equilibria.find import equilibria_in
@@ -22,14 +22,14 @@ from ..sections.section import on_section
 from .faces import as_resident, on_face
 from .growth import Invader
 from .rare import is_same, nudged
-from .starts import spread_over
+from .starts import Run, spread_over
 from .structure import Species, sources
 
 # On each face, the starts that are followed, and the guesses for unstable cycles.
 _STARTS = 6
 _GUESSES = 12
 # A species is absent from a regime if it stays below this fraction of its size.
-_ABSENT = 1e-12
+_ABSENT = 1e-8
 # A multiplier within this many tolerances of 1 does not tell growth from decline.
 _TOLERANCES = 1e3
 # Starts this many times further out than the box show any attractor that lies beyond it.
@@ -147,14 +147,24 @@ def _rates(boundary: Boundary, present: np.ndarray, regime: Cycle) -> tuple[dict
     return {names[i]: rates[i] for i in sorted(rates)}, note
 
 
+def _peaks(problem: Problem, regime: Cycle, size: np.ndarray) -> np.ndarray:
+    """The greatest of each state, in its size. A species may be very rare where a cycle starts."""
+    peaks = abs(np.vstack([regime.y, regime.y_before])).max(axis=0) / size
+    if is_equilibrium(regime) or not ((peaks > 0) & (peaks <= _ABSENT)).any():
+        return peaks
+    run = Run(problem, np.asarray(regime.y[0]), float(regime.period))
+    run.t, run.y = regime.times[0], regime.y[0]
+    return peaks if (seen := run.peaks()) is None else np.maximum(peaks, seen / size)
+
+
 def _distinct(boundary: Boundary, present: np.ndarray, cycles: Iterable[Cycle]) -> list[Cycle]:
     """Each regime once, of those that hold just the `present` species."""
     box, members = boundary.box, boundary.species.members
     size, regimes = abs(box).max(axis=1), []
     for cycle in (each for each in cycles if is_ok(each.status)):
         states = np.vstack([cycle.y, cycle.y_before]) / size
-        is_there = (members & (abs(states) > _ABSENT).any(axis=0)).any(axis=1)
-        makes_sense = (states[:, box[:, 0] >= 0] > -(_ABSENT**0.5)).all()
+        is_there = (members & (_peaks(boundary.problem, cycle, size) > _ABSENT)).any(axis=1)
+        makes_sense = (states[:, box[:, 0] >= 0] > -_ABSENT).all()
         is_new = not any(is_same(cycle, other, size) for other in regimes)
         if np.array_equal(is_there, present) and makes_sense and is_new:
             regimes.append(cycle)

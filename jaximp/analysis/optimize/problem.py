@@ -133,6 +133,8 @@ class OptimizationProblem(NamedTuple):
     levels: np.ndarray
     extras: Extras
     extinction: bool = False
+    # If set, the start from which to look for a stable cycle, where the seed gives an unstable one.
+    invaded_from: np.ndarray | None = None
 
     def _starts(
         self, u: np.ndarray, seeds: ArrayLike, active: ArrayLike, own: Mapping[str, np.ndarray]
@@ -162,6 +164,28 @@ class OptimizationProblem(NamedTuple):
         args: Mapping[str, np.ndarray] | None = None,
     ) -> Points:
         """Evaluate rows of points; `args` may give each row its own values of other parameters."""
+        found = self._sample(u, seeds, active, trust, args)
+        is_unstable = found.has_cycle & (found.values[:, -1] < 0)
+        if self.invaded_from is None or not (self.formulation.stable and is_unstable.any()):
+            return found
+        return merge(
+            is_unstable, self._sample(u, self.invaded_from, is_unstable, False, args), found
+        )
+
+    def following_invasions(self) -> "OptimizationProblem":
+        """Where a species can invade, the cycle without it is unstable, and Newton's method stays
+        on it. In this problem, the cycle to which the start leads then takes its place."""
+        start = np.asarray(self.posed.y) if self.invaded_from is None else self.invaded_from
+        return self._replace(invaded_from=start)
+
+    def _sample(
+        self,
+        u: np.ndarray,
+        seeds: ArrayLike,
+        active: ArrayLike,
+        trust: bool,
+        args: Mapping[str, np.ndarray] | None,
+    ) -> Points:
 
         def evaluate(starts: Starts, count: np.int32) -> PyTree:
             orbits = find_orbits(*self._search(trust), starts, count)

@@ -7,23 +7,12 @@ as in branch and bound. So it also finds a peak that is narrower than its spacin
 import jax
 import numpy as np
 
-from .problem import OptimizationProblem, Points, merge
+from .problem import OptimizationProblem, Points
 
 _POINTS = 16
 _BISECTIONS = 4
 # The most points that are followed up in each bisection.
 _MOST_REFINED = 8
-
-
-def _sample(problem: OptimizationProblem, u: np.ndarray, seeds: np.ndarray) -> Points:
-    """Where a species can invade, the cycle without it is unstable, and Newton's method stays on
-    it. So in place of an unstable cycle, the one to which the model's start leads is tried."""
-    found = problem.sample(u, seeds)
-    is_unstable = found.has_cycle & (found.values[:, -1] < 0)
-    if not (problem.formulation.stable and is_unstable.any()):
-        return found
-    from_start = problem.sample(u, np.asarray(problem.posed.y), is_unstable, trust=False)
-    return merge(is_unstable, from_start, found)
 
 
 def _feasible_values(points: Points) -> np.ndarray:
@@ -33,10 +22,11 @@ def _feasible_values(points: Points) -> np.ndarray:
 def point_above(problem: OptimizationProblem, centre: Points, level: float) -> Points | None:
     """One row with a feasible point whose objective is above `level`, if such a point is found on
     the lines through `centre`."""
+    problem = problem.following_invasions()
     count, spacing = len(centre.u), 1 / _POINTS
     axes = np.repeat(np.eye(count), _POINTS, axis=0)
     places = np.tile((np.arange(_POINTS) + 0.5) * spacing, count)
-    points = _sample(problem, np.where(axes, places[:, None], centre.u), centre.seed)
+    points = problem.sample(np.where(axes, places[:, None], centre.u), centre.seed)
     for _ in range(_BISECTIONS):
         values = _feasible_values(points)
         slopes = np.nan_to_num(np.sum(points.slopes[:, 0] * axes, axis=1))
@@ -46,7 +36,7 @@ def point_above(problem: OptimizationProblem, centre: Points, level: float) -> P
             break
         spacing /= 2
         old, moves = points.row(rows), spacing * np.sign(slopes[rows, None]) * axes[rows]
-        new = _sample(problem, np.clip(old.u + moves, 0, 1), old.seed)
+        new = problem.sample(np.clip(old.u + moves, 0, 1), old.seed)
         points = jax.tree.map(lambda *parts: np.concatenate(parts), old, new)
         axes = np.tile(axes[rows], (2, 1))
     values = _feasible_values(points)

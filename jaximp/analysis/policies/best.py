@@ -66,7 +66,10 @@ def _with_limit(search: Search, best: Optimum, sensitivity: bool) -> Optimum:
             return best
         if (better := better_beyond(found)) is None:
             return _refined(best, optimum_on(found, sensitivity))
-        best = find_optimum(search.near(better), sensitivity)
+        beyond = dataclasses.replace(search, problem=search.problem.following_invasions())
+        best = find_optimum(beyond.near(better), sensitivity)
+    if is_ok(best.status) and "stable" in best.active:
+        doubt("a better policy lies just past this limit, on a regime that the search lost again.")
     return best
 
 
