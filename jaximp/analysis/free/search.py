@@ -24,7 +24,7 @@ from ...core.poincare import Leg, advance
 from ...core.pointwise import motions
 from ...core.system import clocks
 from ..cycles.cycle import distances, neutral
-from ..cycles.orbits import FROM_GUESS, SearchOptions, find_orbit
+from ..cycles.orbits import FROM_GUESS, SearchOptions
 from ..cycles.shooting import NEAR, Strategy, blank_run, iterate, state_scales
 from ..equilibria.find import equilibria_in
 from ..host_call import call_host
@@ -130,17 +130,23 @@ def _size(problem: Problem) -> np.ndarray:
 def equilibrium_from(problem: Problem) -> FreeOrbit | None:
     """By Newton's method from the start. It keeps any conserved total, and follows sliding."""
     size, weights = _size(problem), np.zeros_like(problem.y)
-    system, y, args, settings = after_one_turn(problem, weights, time_scale(problem, size))
+    orbit = _newton(after_one_turn(problem, weights, time_scale(problem, size)), 1, size)
+    found = orbit.code == status.OK and np.isfinite(orbit.jacobian).all()
+    return FreeOrbit(orbit, weights) if found else None
+
+
+def _newton(marked: Problem, legs: int, size: Any) -> Orbit:
+    """One attempt at a fixed point of so many legs, from a guess that is already near it."""
+    system, y, args, settings = marked
     run = iterate(
-        lambda y, active: follow(system, y, args, 1, settings, active),
-        blank_run(system, y, 1)._replace(code=np.asarray(status.RUNNING)),
+        lambda y, active: follow(system, y, args, legs, settings, active),
+        blank_run(system, y, legs)._replace(code=np.asarray(status.RUNNING)),
         Strategy(np.int32(0), np.False_, np.True_),  # pyright: ignore[reportArgumentType]
-        state_scales(system, y, args, size),  # pyright: ignore[reportArgumentType]
+        state_scales(system, y, args, size),
         1.0,
         settings,
     )
-    found = run.code == status.OK and np.isfinite(run.orbit.jacobian).all()
-    return FreeOrbit(run.orbit, weights) if found else None
+    return run.orbit._replace(code=run.code)
 
 
 def _gap(problem: Problem, found: FreeOrbit) -> float:
@@ -180,7 +186,8 @@ def marker_weights(problem: Problem) -> Iterator[np.ndarray]:
 
 
 def _recurrence(marked: Problem, most: int, within: float) -> tuple[Array, int] | None:
-    """The last of up to `most` peaks, and the lag at which it best recurs."""
+    """The last of up to `most` peaks, and the lag at which it best recurs: 0 if it does not even
+    roughly. It is None if the peaks give out."""
     system, y, args, settings = marked
     peaks, misses = [], np.zeros(0)
     while len(peaks) < most and not (misses <= within).any():
@@ -190,19 +197,21 @@ def _recurrence(marked: Problem, most: int, within: float) -> tuple[Array, int] 
         earlier = np.reshape(peaks[::-1][:MOST_PEAKS], (-1, y.size))
         misses = distances(earlier, y, np.maximum(marked.size, abs(y)))
         peaks.append(y)
-    return y, 1 + int(np.argmax(misses <= max(within, 2 * misses.min())))
+    lag = 1 + int(np.argmax(misses <= max(within, 2 * misses.min())))
+    return y, lag if misses.min() <= _RECURS_ROUGHLY else 0
 
 
 def _closed(marked: Problem, weights: np.ndarray, peaks: int) -> FreeOrbit | None:
     """The oscillation near the start with this many peaks, from its highest."""
-    orbit = find_orbit(marked, peaks, FROM_GUESS)
+    orbit = _newton(marked, peaks, marked.size)
     heights = orbit.y @ weights
     is_absent = abs(heights).max() < _NEGLIGIBLE * marked.size @ weights
-    if orbit.code != status.OK or (is_absent and marked.populations @ weights):
+    repeats = distances(orbit.y[:-1], orbit.y[-1], _size(marked)) < _ARRIVED
+    if orbit.code != status.OK or repeats.any() or (is_absent and marked.populations @ weights):
         return None
     system, y, args, settings = top = marked.starting_at(orbit.y[np.argmax(heights)])
     # Round a weakly damped focus, a tiny circle closes to within the tolerance.
-    if (rest := equilibrium_from(top)) and _is_focus(rest) and _gap(top, rest) < _ON_THE_FOCUS:
+    if (rest := equilibrium_from(top)) and _gap(top, rest) < _least_amplitude(rest):
         return None
     turn = follow(after_one_turn(top, weights, orbit.times[-1]).system, y, args, 1, settings)
     # In the plane, the map between peaks keeps the relative accuracy of a tiny multiplier.
@@ -210,6 +219,11 @@ def _closed(marked: Problem, weights: np.ndarray, peaks: int) -> FreeOrbit | Non
     if turn.code != status.OK or not np.isfinite(jacobian).all():
         return None
     return FreeOrbit(turn._replace(slope=turn.slope._replace(matrix=jacobian)), weights)
+
+
+def _least_amplitude(rest: FreeOrbit) -> float:
+    """How near an oscillation's peak may be to an equilibrium. It can pass very near a saddle."""
+    return _ON_THE_FOCUS if _is_focus(rest) or rest.is_stable else _ARRIVED
 
 
 def _is_focus(rest: FreeOrbit) -> bool:
@@ -220,6 +234,7 @@ def _is_focus(rest: FreeOrbit) -> bool:
 def oscillation_from(problem: Problem, is_guess: bool = False) -> FreeOrbit | None:
     """The limit cycle on which the start lies, or nearly."""
     most, within = (9, _RECURS_ROUGHLY) if is_guess else (2 * MOST_PEAKS, _RECURS)
+    tried = 0
     for weights in marker_weights(problem):
         marked = at_peaks(problem, weights)
         if (seen := _recurrence(marked, most, within)) is None:
@@ -228,7 +243,9 @@ def oscillation_from(problem: Problem, is_guess: bool = False) -> FreeOrbit | No
         # Near a flip, every other peak agrees long before the neighbours do.
         counts = (count for count in range(lag, 0, -1) if lag % count == 0)
         closed = (_closed(marked.starting_at(y), weights, count) for count in counts)
-        if found := next(filter(None, closed), None):
+        found = next(filter(None, closed), None)
+        # A search that fails is slow. Another state's peaks may help only if these did close.
+        if found or is_guess or not lag or (tried := tried + 1) > 1:
             return found
     return None
 
