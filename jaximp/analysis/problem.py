@@ -1,5 +1,6 @@
 """An initial value problem, with the facts about it that the analyses share."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -40,6 +41,10 @@ class Problem(_Fields):
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """The problem with other values of some parameters."""
         return self._replace(args=self.args | {name: as_real(x) for name, x in values.items()})
+
+    def with_fixed_scale(self) -> Self:
+        """The problem with its present typical sizes, whatever start it is later given."""
+        return self._replace(system=dataclasses.replace(self.system, scale=self.size))
 
     @property
     def is_autonomous(self) -> bool:

@@ -87,7 +87,7 @@ def test_the_least_vaccination_when_the_total_is_conserved():
         s, i, r = y
         return jnp.array([0.5 * r - 2 * s * i, (2 * s - 1) * i, i - 0.5 * r])
 
-    pulse = ji.TimedImpulse(1.0, lambda t, y, a: y + a["u"] * y[0] * jnp.array([-1, 0, 1]))
+    pulse = ji.TimedImpulse(1.0, lambda t, y, a: y + a["u"] * y[0] * jnp.array([-1.0, 0, 1]))
     problem = (
         ji.System(field, pulse),
         jnp.array([0.9, 0.1, 0]),

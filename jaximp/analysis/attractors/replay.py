@@ -42,6 +42,8 @@ _ON_IT = 1e-8
 _TOLERANCES = 100
 # A state is absent from the cycle if it is below this fraction of its largest value in the run.
 _ABSENT = 1e-9
+# A run whose distance from a cycle falls by this factor in its second half has not settled.
+_CREEPING = 0.9
 # These statuses are true fates of the path. Any other says only that it could not be followed.
 _ENDINGS = (status.NO_IMPULSE, status.BLOW_UP, status.ZENO)
 
@@ -220,6 +222,9 @@ def _at_rest(approach: _Convergence, order: int, tolerance: float) -> Replay | N
     # Steps within the tolerance can add up to a gap this large, and so can the cycle's own error.
     if approach.widest[-1] <= tolerance**0.5:
         return None if approach.is_closing_in() else Replay(True if approach.cycle.stable else None)
+    # Beside a bifurcation, a run creeps towards the cycle in steps that are smaller still.
+    if approach.is_closing_in() and approach.widest[-1] < _CREEPING * approach.widest[0]:
+        return None
     if underflows(approach.run.y):
         return Replay(None, "was not seen to lead to the cycle: a population underflows on the way")
     is_worth_a_warning = approach.cycle.stable or order == len(approach.states)

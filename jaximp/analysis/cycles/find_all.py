@@ -106,6 +106,9 @@ def _solve_each(posed: Problem, seeds: PyTree, order: int) -> list[Cycle]:
 
 def _different_cycles(posed: Problem, seeds: np.ndarray, order: int) -> list[Cycle]:
     size = np.max(np.abs(seeds), axis=0, initial=0, where=np.isfinite(seeds))
+    if posed.system._section.free:
+        # At a peak or at rest, a state that is otherwise large may well be zero.
+        size = 100 * np.maximum(size, posed.size)
     close = max(1e-8, 100 * posed.settings.rtol)
 
     def repeats(cycle: Cycle, other: Cycle) -> bool:

@@ -21,7 +21,7 @@ from ...core.impulses.initial_events import initial_events
 from ...core.integrate.flight import after
 from ...core.jacobian import Orbit, blank_orbit, follow
 from ...core.poincare import Leg, advance
-from ...core.pointwise import motions
+from ...core.pointwise import linearised_field, motions
 from ...core.system import clocks
 from ..cycles.cycle import distances, neutral
 from ..cycles.orbits import FROM_GUESS, SearchOptions
@@ -43,7 +43,7 @@ _ON_THE_FOCUS = 1e-5
 # A state that is absent, or that moves this much more slowly than the others, does not oscillate.
 _NEGLIGIBLE = 1e-8
 # A peak recurs within this distance: for a guess, and after a long run.
-_RECURS_ROUGHLY = 1e-2
+_RECURS_ROUGHLY = 4e-2
 _RECURS = 1e-6
 # The approach to an equilibrium is followed for up to `_APPROACHES` flights, each of this many of
 # its slowest time constants.
@@ -179,7 +179,10 @@ def approached_equilibrium(problem: Problem) -> tuple[FreeOrbit | None, bool]:
 def marker_weights(problem: Problem) -> Iterator[np.ndarray]:
     """For each state that may oscillate, in turn, the weights that pick it out."""
     system, y, args, _ = problem
-    speeds = np.nan_to_num(abs(motions(system, 0.0, y, args)) / _size(problem))
+    size, velocity = _size(problem), motions(system, 0.0, y, args)
+    # A state that is at its peak just now has no speed, but has an acceleration.
+    change = linearised_field(system, y, args)[1] @ velocity * time_scale(problem, size)
+    speeds = np.nan_to_num((abs(velocity) + abs(change)) / size)
     is_slow = speeds <= _NEGLIGIBLE * speeds.max()
     if y.size > 1:
         yield from np.eye(y.size, dtype=y.dtype)[np.argsort(is_slow, stable=True)[:_MOST_MARKERS]]
@@ -309,7 +312,8 @@ def _near_guess(problem: Problem, is_thorough: bool) -> FreeOrbit | None:
 def _search(problem: Problem, options: SearchOptions) -> FreeOrbit:
     if not (options.active and np.isfinite(problem.y).all()):
         return no_orbit(problem.y)
-    problem = problem._replace(settings=dataclasses.replace(problem.settings, adjoint=None))
+    settings = dataclasses.replace(problem.settings, adjoint=None)
+    problem = problem.with_fixed_scale()._replace(settings=settings)
     fires = lambda x: first_impulse(problem.starting_at(x.orbit.y[-1]), float(x.orbit.times[-1]))
     is_thorough = bool(options.resolve == FROM_GUESS.resolve)
     if options.trust and (found := _near_guess(problem, is_thorough)) and not fires(found):

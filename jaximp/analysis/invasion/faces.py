@@ -125,11 +125,6 @@ def _decay(problem: Problem, absent: np.ndarray) -> Array:
     return as_real(np.sqrt(0.5) * float(usual))
 
 
-def with_fixed_scale(problem: Problem) -> Problem:
-    """The problem with its present typical sizes, whatever start it is later given."""
-    return problem._replace(system=dataclasses.replace(problem.system, scale=problem.size))
-
-
 def on_face(problem: Problem, absent: np.ndarray) -> Problem:
     """The problem without the absent states."""
     face = _Face(problem.system, absent, _decay(problem, absent))

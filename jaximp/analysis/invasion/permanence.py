@@ -19,7 +19,6 @@ from ...tables import Table
 from ..phase_space import Box
 from ..problem import Problem
 from .communities import Boundary, Community, find_communities
-from .faces import with_fixed_scale
 from .rare import slowest_contraction, turn_of
 from .starts import box_of, stays_bounded, stretch_for
 from .structure import listed, sources, species_of
@@ -170,7 +169,7 @@ def _verdict(
 
 @on_host
 def solve_permanence(problem: Problem, names: tuple[str, ...], box: Box | None) -> Permanence:
-    problem = with_fixed_scale(problem)
+    problem = problem.with_fixed_scale()
     species = species_of(problem)
     if not (count := len(species.members)):
         raise BadInput(

@@ -18,7 +18,7 @@ from ..cycles.cycle import Cycle, distance_to_cycle, in_family, is_equilibrium, 
 from ..limits.regime import regime_of_start
 from ..phase_space import Box
 from ..problem import Problem, parameters_used
-from .faces import as_resident, on_face, with_fixed_scale
+from .faces import as_resident, on_face
 from .growth import Invader, per_turn, sizes_with
 from .reproduction import reproduction_number
 from .starts import Starts, box_of, count_extinctions, stretch_for
@@ -136,7 +136,7 @@ def resident_of(problem: Problem, absent: np.ndarray) -> Cycle:
 @on_host
 def solve_invasion(given: Problem, question: Question) -> Invasion:
     absent, names, births = question
-    given = with_fixed_scale(given)
+    given = given.with_fixed_scale()
     require_populations(given, absent, names)
     try:
         resident = resident_of(given, absent)
@@ -189,7 +189,7 @@ def with_starts(
     """The result with the fate of this many starts, and with warnings of what limits its
     meaning."""
     absent, names, births = question
-    problem = with_fixed_scale(problem)
+    problem = problem.with_fixed_scale()
     resident = found.resident
     assert resident is not None
     if in_family(resident):
