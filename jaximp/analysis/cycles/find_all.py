@@ -26,7 +26,7 @@ from .scan import roots_of, scan_phase_set
 _SEEDS = 256
 # With no impulse, these look only for the oscillations.
 _FREE_SEEDS = 32
-_BETWEEN = 12
+_BETWEEN = 24
 _MOST_PAIRS = 6
 # More searches than this are worth compiling.
 _MOST_ON_HOST = 16

@@ -192,12 +192,13 @@ def _recurrence(marked: Problem, most: int, within: float) -> tuple[Array, int] 
     """The last of up to `most` peaks, and the lag at which it best recurs: 0 if it does not even
     roughly. It is None if the peaks give out."""
     system, y, args, settings = marked
-    peaks, misses = [], np.zeros(0)
-    while len(peaks) < most and not (misses <= within).any():
+    # The start may be a peak itself, and an unstable oscillation is soon left.
+    peaks, misses = [y], np.zeros(0)
+    while len(peaks) <= most and not (misses <= within).any():
         if (orbit := follow(system, y, args, 1, settings)).code != status.OK:
             return None
         y = orbit.y[-1]
-        earlier = np.reshape(peaks[::-1][:MOST_PEAKS], (-1, y.size))
+        earlier = np.array(peaks[::-1][:MOST_PEAKS])
         misses = distances(earlier, y, np.maximum(marked.size, abs(y)))
         peaks.append(y)
     lag = 1 + int(np.argmax(misses <= max(within, 2 * misses.min())))

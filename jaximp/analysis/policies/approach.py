@@ -159,7 +159,7 @@ def _active(best: AtEdge, inward: list[AtEdge | None]) -> tuple[tuple[str, float
     problem, u = line.search.problem, line.u(edge.place)
     active = dict.fromkeys(itertools.compress(line.search.labels, _binds(best)), np.nan)
     is_alone = not active and _ON_BOUND < edge.place < 1 - _ON_BOUND
-    beside = dict(zip(np.delete(np.arange(len(u)), line.axis), inward))
+    beside = dict(zip((i for i in range(len(u)) if i != line.axis), inward))
     for i, (name, value) in enumerate(problem.parameters(np.round(u)).items()):
         if abs(u[i] - round(u[i])) < _ON_BOUND:
             other = beside.get(i) if is_alone else None
