@@ -2,18 +2,19 @@
 
 import itertools
 import json
+import tomllib
 
 import numpy as np
 import pytest
 
 import jaximp as ji
-from experiments.audit import generate, judges, long_run, random_paths, run
+from experiments.audit import flows, generate, judges, long_run, random_paths, run
 from experiments.audit.ask import ask
 from experiments.audit.cases import as_toml, cases_in
 from experiments.audit.formulas import Model
 from experiments.audit.shrink import shrink
 from experiments.audit.simulator import Simulator
-from tests.helpers import ROOT, close, hitting, within_errors
+from tests.helpers import DATA, ROOT, close, hitting, within_errors
 
 KNOWN = ROOT / "experiments" / "audit" / "known"
 HARVESTED = {
@@ -97,3 +98,35 @@ def test_the_audit_resumes_after_a_line_that_was_cut_short(tmp_path, monkeypatch
     log.write_text(json.dumps({"seed": 0, "command": "cycle"}) + '\n{"seed": 1, "comm')
     run.audit_seeds([0, 1], ["cycle"], log)
     assert len(asked) == 1 and run.saved(log).keys() == {(0, "cycle"), (1, "cycle")}
+
+
+def test_the_flows_of_the_audit_find_a_circle_and_its_exponent():
+    # Round (2, 2), since the audit's states are populations, and so are positive.
+    growth = "(1 - (x - 2)^2 - (y - 2)^2)"
+    rates = {"x": f"(x - 2)*{growth} - 2*(y - 2)", "y": f"(y - 2)*{growth} + 2*(x - 2)"}
+    simulator = Simulator(
+        Model({"state": {"x": 2.5, "y": 2.1}, "equations": rates, "impulse": []}), 0.1
+    )
+    found = flows.settle(simulator, simulator.model.start, np.ones(2))
+    close([found.period, flows.leading(simulator, found, np.ones(2))], [np.pi, -2], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "file, question, lie",
+    [
+        ("rivals", {"command": "invasion"}, {"permanent": False}),
+        ("quota", {"command": "cycle"}, {"reached": False}),
+        ("quota", {"command": "attractor"}, {"state": {"x": 11.27}}),
+        (
+            "sterile",
+            {"command": "optimize", "minimize": "b", "vary": "b=0.001:0.1", "from-start": True}
+            | {"require": ["mean(w) <= 0.01"]},
+            {"parameters": {"b": 0.02}},
+        ),
+    ],
+)
+def test_the_judges_of_regimes_and_invasion_can_fail(file, question, lie):
+    tables = {"impulse": []} | tomllib.loads((DATA / "cases" / f"{file}.toml").read_text())
+    assert judges.judge(tables, question)[0] in ("right", "unchecked")
+    assert judges.judge(tables, question, lambda *case: ask(*case) | lie)[0] == "wrong"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erf, erfc
 
-from . import bifurcations, connections, examples, kolmogorov
+from . import bifurcations, connections, eradication, examples, kolmogorov
 from .calculus import derivative
 from .models import CATALOG
 
@@ -62,6 +62,17 @@ TABLE = {
         ("-1.29024855733", lambda: derivative(examples.opening_stock, 0.4, 1e-3)),
         ("0.508235128556", examples.least_seasonal_coverage),
     ],
+    "analysis/test_from_start.py": [
+        ("0.03057135949", eradication.least_sterile_release),
+        ("0.005584116394", eradication.least_wolbachia_release),
+    ],
+    "analysis/test_invasion.py": [
+        ("0.5279642721", eradication.seir_multiplier),
+        ("0.8869872878", eradication.seir_reproduction_number),
+        ("0.243325056", lambda: 0.6 + np.log(0.7)),
+        ("0.542669978", lambda: 0.4 - 0.4 * np.log(0.7)),
+    ],
+    "analysis/test_regimes.py": [("7.156919921", eradication.brusselator_period)],
     "analysis/test_harvest.py": [
         ("0.206618591051", best_logistic_profit),
         ("0.708282", lambda: best_logistic_policy()[0]),
