@@ -16,8 +16,11 @@ from ...core.options import Options
 from ...core.status import as_status, code_of, is_ok
 from ...core.system import System
 from ...errors import doubt
+from ..free.orbit import FreeOrbit
+from ..free.oscillation import marker_weights
 from ..free.regime import free_cycle_on
-from ..free.search import FreeOrbit, approached_equilibrium, is_left_again, marker_weights, settle
+from ..free.rest import approached_equilibrium, is_left_again
+from ..free.search import settle
 from ..host_call import call_host
 from ..problem import Problem, examine
 from ..sections.markers import at_peaks

@@ -8,7 +8,7 @@ from ...core.jacobian import follow
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System, clocks
-from ..free.search import marker_weights
+from ..free.oscillation import marker_weights
 from ..problem import examine
 from ..sections.markers import at_peaks
 from ..sections.section import is_free, stroboscopic

@@ -13,8 +13,9 @@ from ...core.jacobian import Orbit
 from ...core.options import Options
 from ...core.status import is_ok
 from ...core.system import System
+from ..free.orbit import FreeOrbit
 from ..free.regime import free_cycle_on
-from ..free.search import FreeOrbit, find_free_orbit
+from ..free.search import find_free_orbit
 from ..problem import Problem, examine
 from ..sections.section import check_impulses, on_section
 from .cycle import Cycle, neutral, own_multipliers

@@ -16,7 +16,7 @@ from ...core.compile.closures import Selection
 from ...core.compile.host import on_host, row
 from ...core.compile.jit import compiled
 from ...core.jacobian import Orbit
-from ..free.search import FreeOrbit
+from ..free.orbit import FreeOrbit
 from ..problem import Problem
 from .cycle import Cycle
 from .find import any_cycle_on, any_orbit

@@ -17,7 +17,9 @@ from ..cycles.cycle import Cycle, FreeRegime, distances, is_equilibrium
 from ..cycles.orbits import cycle_on
 from ..problem import Problem
 from ..sections.markers import after_one_turn, at_peaks
-from .search import MOST_IMPULSES, MOST_PEAKS, FreeOrbit, follow_start
+from .orbit import FreeOrbit
+from .oscillation import MOST_PEAKS
+from .search import MOST_IMPULSES, follow_start
 
 # Over one time scale, a multiplier below this is that across a switch on which the state slides.
 _ACROSS = 1e-6

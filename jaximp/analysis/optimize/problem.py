@@ -26,7 +26,7 @@ from ..cycles.find import any_cycle_on
 from ..cycles.many import WIDTH, Starts, compiled_orbits, find_orbits
 from ..cycles.measures import Measures, NeedsMargin, largest_modulus, measures_of
 from ..cycles.orbits import SearchOptions
-from ..free.search import FreeOrbit, no_orbit
+from ..free.orbit import FreeOrbit, no_orbit
 from ..problem import Problem
 from ..sections.frames import frame_of
 from .margins import Margins, blank_margins

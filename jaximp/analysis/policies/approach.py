@@ -70,12 +70,15 @@ def at_edge(line: Line, end: float) -> AtEdge | None:
         return None
     if edge is None or (edge.kind not in (*_LOCAL, "basin") and not line.search.from_start):
         return None
-    points = line.search.problem.sample(_approach(line, edge.place, _INSIDE), _seed_by(line, edge))
-    values = _EXTRAPOLATION @ points.values[:, :-1]
-    is_smooth = abs(values - points.values[0, :-1]) <= 0.01 * (
-        abs(values) + abs(line.start.values[:-1])
-    )
-    return AtEdge(line, edge, values) if is_smooth.all() and points.cycle.stable.all() else None
+    seed = _seed_by(line, edge)
+    # So near a crossing, Newton's method may fail to tell its two branches apart.
+    for offset in (_INSIDE, 100 * _INSIDE):
+        points = line.search.problem.sample(_approach(line, edge.place, offset), seed)
+        values, nearest = _EXTRAPOLATION @ points.values[:, :-1], points.values[0, :-1]
+        is_smooth = abs(values - nearest) <= 0.01 * (abs(values) + abs(line.start.values[:-1]))
+        if is_smooth.all() and points.cycle.stable.all():
+            return AtEdge(line, edge, values)
+    return None
 
 
 def _seed_by(line: Line, edge: Edge) -> np.ndarray:
@@ -189,7 +192,8 @@ def better_beyond(found: AtEdge) -> Points | None:
     """A better policy just past the edge, on the regime that takes over there."""
     line, edge, values, _ = found
     search = line.search
-    for offset in BESIDE[:3]:
+    # The furthest comes first, since from there a search is least likely to fall back.
+    for offset in BESIDE[::-1]:
         if 0 <= (place := edge.place + line.way * offset * line.unit(edge.place)) <= 1:
             point = search.problem.sample(line.u(place)[None], search.posed.y, trust=False).row(0)
             if (

@@ -15,7 +15,7 @@ from ..optimize.surroundings import with_replay
 from ..phase_space import latin_hypercube
 from ..sections.section import start_on_section
 from .approach import AtEdge, at_edge, best_along, better_beyond, is_optimal, optimum_on, works
-from .edges import Line, try_policy
+from .edges import BESIDE, Line, try_policy
 
 # The policies tried from the start, for each varied parameter.
 _POLICIES = 33
@@ -66,11 +66,21 @@ def _with_limit(search: Search, best: Optimum, sensitivity: bool) -> Optimum:
             return best
         if (better := better_beyond(found)) is None:
             return _refined(best, optimum_on(found, sensitivity))
-        beyond = dataclasses.replace(search, problem=search.problem.following_invasions())
-        best = find_optimum(beyond.near(better), sensitivity)
+        best = find_optimum(_beyond(search, found, better), sensitivity)
     if is_ok(best.status) and "stable" in best.active:
         doubt("a better policy lies just past this limit, on a regime that the search lost again.")
     return best
+
+
+def _beyond(search: Search, found: AtEdge, better: Points) -> Search:
+    """The local search from a `better` policy past an edge. It is kept from falling back across."""
+    line, problem = found.line, search.problem
+    edge = found.edge.place + line.way * BESIDE[0] * line.unit(found.edge.place) / 2
+    first, last = sorted(map(line.value, (edge, float(line.way > 0))))
+    low, span = problem.low.copy(), problem.span.copy()
+    low[line.axis], span[line.axis] = first, last - first
+    local = dataclasses.replace(search, problem=problem.following_invasions()).near(better)
+    return local.at(low=low, span=span)
 
 
 def _may_have_limit(search: Search, best: Optimum) -> bool:
