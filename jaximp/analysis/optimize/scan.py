@@ -19,6 +19,21 @@ def _feasible_values(points: Points) -> np.ndarray:
     return np.where(points.is_feasible, points.values[:, 0], -np.inf)
 
 
+def _has_no_jump(point: Points) -> bool:
+    cycle = point.cycle
+    return bool(np.allclose(cycle.y, cycle.y_before, rtol=1e-6, atol=1e-9 * abs(cycle.y).max()))
+
+
+def _from_start(problem: OptimizationProblem, centre: Points) -> Points:
+    """The regimes that the start leads to on the same lines, from bound to bound. A state of rest,
+    such as one without the stock, may be stable all along them, and so hide every other regime."""
+    count = len(centre.u)
+    axes = np.repeat(np.eye(count), _POINTS, axis=0)
+    places = np.tile(np.linspace(0, 1, _POINTS), count)
+    u = np.where(axes, places[:, None], centre.u)
+    return problem.sample(u, np.asarray(problem.posed.y), trust=False)
+
+
 def point_above(problem: OptimizationProblem, centre: Points, level: float) -> Points | None:
     """One row with a feasible point whose objective is above `level`, if such a point is found on
     the lines through `centre`."""
@@ -39,5 +54,7 @@ def point_above(problem: OptimizationProblem, centre: Points, level: float) -> P
         new = problem.sample(np.clip(old.u + moves, 0, 1), old.seed)
         points = jax.tree.map(lambda *parts: np.concatenate(parts), old, new)
         axes = np.tile(axes[rows], (2, 1))
+    if _feasible_values(points).max() <= level and _has_no_jump(centre):
+        points = _from_start(problem, centre)
     values = _feasible_values(points)
     return points.row(np.argmax(values, keepdims=True)) if values.max() > level else None
