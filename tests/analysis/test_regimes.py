@@ -228,13 +228,14 @@ def test_a_tiny_multiplier_keeps_its_digits_in_the_plane():
 
 
 @pytest.mark.slow
-def test_extinction_does_not_hide_a_harvest_that_works_only_near_a_bound():
+@pytest.mark.parametrize("price", [1, 1e-9])
+def test_extinction_does_not_hide_a_harvest_that_works_only_near_a_bound(price):
     # The stock rests where (1 - x)(x - 0.2) = E, so the yield is greatest at x = 0.4 +
     # sqrt(0.84)/3.
     system = ji.System(lambda t, y, a: y * ((1 - y) * (y - 0.2) - a["E"]))
-    catch = lambda cycle, args: args["E"] * cycle.mean(0)
+    catch = lambda cycle, args: price * args["E"] * cycle.mean(0)
     best = ji.optimize(
         system, jnp.array([0.9]), {"E": 4.0}, catch, {"E": (0.01, 9)}, collapse=False
     )
     x = 0.4 + np.sqrt(0.84) / 3
-    close(best.value, x * (1 - x) * (x - 0.2), 1e-8)
+    close(best.value, price * x * (1 - x) * (x - 0.2), 1e-8)

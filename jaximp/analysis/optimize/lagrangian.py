@@ -73,6 +73,10 @@ def _scales(sample: Points) -> np.ndarray:
     if sizes[:, 0].any():
         slopes[0] = min(slopes[0], _STEEPEST * sizes[:, 0].max())
     scales = np.maximum(slopes, 0.1 * np.median(sizes, axis=0))
+    # If most starts have lost the stock, the median is zero or mere noise, and the best sets it.
+    best = abs(sample.values[has_cycle, 0].max())
+    if scales[0] < best / _STEEPEST:
+        scales[0] = best
     return np.where(scales > 0, scales, 1)
 
 

@@ -165,7 +165,9 @@ def _climb(search: Search, here: Points) -> tuple[Points, Penalty, np.ndarray]:
     for _ in range(_SCANS):
         best, violation = _best_row(here, penalty)
         value = here.values[best, 0] if violation <= ROUGH else -np.inf
-        level = value + ROUGH * penalty.scales[best, 0]
+        # An objective that is zero at every start has no scale, and any gain counts.
+        has_scale = here.values[here.has_cycle, 0].any()
+        level = value + ROUGH * penalty.scales[best, 0] * has_scale
         if (better := point_above(search.problem, here.row(best), level)) is None:
             return here, penalty, unfinished
         is_best = np.arange(len(here.u)) == best
