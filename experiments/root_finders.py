@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 import jaximp as ji
 from jaximp.analysis.cycles import scan
-from jaximp.analysis.fit import profile, refit
+from jaximp.analysis.fit.intervals import profile, refit
 
 
 def interval_end(problem, centre, index, way, tolerance):
@@ -32,12 +32,12 @@ def interval_end(problem, centre, index, way, tolerance):
     while excess(far) < 0:
         near, far = far, 2 * far
     reach = brentq(lambda reach: excess(reach) if reach else -1, near, far, xtol=tolerance)
-    return profile.End(best[index] + way * first * reach, True)
+    return profile.End(best[index] + way * first * reach, True, best)
 
 
 def intervals_by_brentq(tolerance=refit.CLOSE):
     end = functools.partial(interval_end, tolerance=tolerance)
-    return mock.patch.object(profile, "_interval_end", end)
+    return mock.patch.object(profile, "interval_end", end)
 
 
 def reaches(times, states):

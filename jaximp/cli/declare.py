@@ -72,7 +72,7 @@ def analysis(
             handler,
             call,
             example,
-            [*flags, *MODEL, *FIGURE, *([click.argument(reads)] if reads else [])],
+            [*flags, *MODEL, *FIGURE, *([click.argument(reads, required=False)] if reads else [])],
         )
         return handler
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,9 +22,9 @@ class Analysis(NamedTuple):
     """A command's handler, and how `execute` treats it.
 
     `from_start`: the result depends on the model's start, so a start on or beyond a threshold gives
-    a warning.
+    a warning. A command that reads records gives that itself, once it has them.
     `stores`: the handler writes `--out` itself, as a sweep's store, and takes the path as `out`.
-    `reads`: the name of a second positional argument, which is an input file.
+    `reads`: the name of a second positional argument, which is an optional file of records.
     """
 
     handler: Callable[..., Report]
@@ -40,6 +40,8 @@ _EXTEND_IT = ' An .ode file cannot hold a period: put it in a TOML file with ext
 
 def execute(name: str, flags: dict[str, Any]) -> Report:
     from ..core.compile.cache import set_up_process
+    from ..model.data.keys import is_same_file
+    from ..model.model import data_of
     from .job import FigureOptions, make_job
 
     set_up_process()
@@ -47,12 +49,11 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
     plot = destination("--plot", flags.pop("plot"), (".png", ".pdf", ".svg"))
     suffixes = (".csv", ".nc") if analysis.stores else (".json", ".csv")
     out = destination("--out", flags.pop("out"), suffixes)
-    if analysis.reads and out and _is_same_file(out, Path(flags[analysis.reads])):
-        raise BadInput(
-            f"--out {out}: the {analysis.reads} are read from there. Choose another name."
-        )
     with collected_doubts() as doubts:
         job = make_job(flags)
+    records = data_of(job.model), analysis.reads and flags[analysis.reads]
+    if out and any(is_same_file(out, Path(each)) for each in records if each):
+        raise BadInput(f"--out {out}: the data are read from there. Choose another name.")
     with progress(f"jaximp {name}", None):
         report = _answer(analysis, job, flags | {"out": out} if analysis.stores else flags)
         report.warnings += doubts
@@ -100,7 +101,25 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
             f"this is the model at its plain values, with no draws from {listed}. For those, use "
             "risk or --paths."
         )
+    if not (is_random or analysis.reads):
+        report.warnings += _of_records(job, flags)
     return report
+
+
+def _of_records(job: Job, flags: dict[str, Any]) -> Iterator[str]:
+    """The warnings of an analysis that does not follow the records."""
+    from ..model.model import data_of, equations_of, names_in_start
+    from ..model.parser import canonical
+
+    equations, values = equations_of(job.model), job.model.parameters
+    effects = [f"{name} = {values[name]:g}" for name in equations.inputs if data_of(job.model)]
+    if effects := effects + [f"no {name}" for name in equations.doses]:
+        yield f"this is the model after its records have ended, with {', '.join(effects)}."
+    texts = (flags.get(key) or () for key in ("vary", "over"))
+    texts = (text for each in texts for text in ([each] if isinstance(each, str) else each))
+    varied = {canonical(text.partition("=")[0].strip()) for text in texts}
+    for name in sorted(varied & names_in_start(job.model)):
+        yield f"the start is a formula of {name}, but here it stays put while {name} varies."
 
 
 def destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path | None:
@@ -114,10 +133,6 @@ def destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path 
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise BadInput(f"{flag} {text}: cannot write in {folder}. Choose another place.")
     return path
-
-
-def _is_same_file(one: Path, other: Path) -> bool:
-    return one.exists() and other.exists() and one.samefile(other)
 
 
 def _save_result(report: Report, path: Path) -> None:

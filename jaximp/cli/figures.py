@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure, SubFigure
 import jaximp as ji
 
 from ..core.autonomy import is_autonomous
+from ..core.records.driven import has_records
 from ..plot.style import GREY, most_varying, plain
 from .job import FigureOptions, Job
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # More states than this share one pair of axes.
 _MOST_PANELS = 4
+_MOST_INPUTS = 2
 PLANE = "plane"
 
 
@@ -94,13 +96,36 @@ def _series(figure: Figure | SubFigure, job: Job, path: ji.Path) -> None:
     names = job.model.states
     drawn = job.figure_options.states_to_draw(range(len(names)))
     groups = [[i] for i in drawn] if len(drawn) <= _MOST_PANELS else [drawn]
-    for ax, states in zip(stack(figure, len(groups)), groups):
-        ji.plot.time_series(path, states=states, names=names, ax=ax).label_outer()
+    inputs, calendar = varying_inputs([job.model.system.inputs]), job.model.calendar
+    axes = stack(
+        figure, len(groups) + len(inputs), height_ratios=[2] * len(groups) + [1] * len(inputs)
+    )
+    for ax, states in zip(axes, groups):
+        ji.plot.time_series(
+            path, states=states, names=names, calendar=calendar, ax=ax
+        ).label_outer()
+    draw_inputs(job, axes[len(groups) :], inputs, float(np.nanmax(path.t)), calendar)
+
+
+def varying_inputs(series: Sequence[Mapping[str, Any]]) -> dict[str, list[ji.Input]]:
+    """The first few inputs that are worth a panel, which a constant such as a weight is not, each
+    with its table in every series."""
+    varies = lambda table: table and (table.between is None or np.ptp(table.values) > 0)
+    names = [name for name in series[0] if any(varies(each[name]) for each in series)]
+    return {name: [each[name] for each in series] for name in names[:_MOST_INPUTS]}
+
+
+def draw_inputs(
+    job: Job, axes: Sequence[Axes], inputs: Mapping[str, Any], until: float, calendar: ji.Calendar
+) -> None:
+    for ax, (name, tables) in zip(axes, inputs.items()):
+        own = job.model.parameters[name]
+        ji.plot.inputs(tables, name, until=until, own=own, calendar=calendar, ax=ax).label_outer()
 
 
 def has_portrait(job: Job, system: ji.System) -> bool:
     _, y, args = job.problem
-    return len(y) == 2 and is_autonomous(system, y, args)
+    return len(y) == 2 and not has_records(system) and is_autonomous(system, y, args)
 
 
 def portrait(job: Job, system: ji.System, ax: Axes, **on_top: Any) -> None:
@@ -118,7 +143,7 @@ def series_and_phase_plane(job: Job, system: ji.System, series: ji.Path, **on_to
     """The time series, beside the phase plane of the first two states that are drawn."""
     first, *others = job.figure_options.states_to_draw(range(len(job.model.states)))
     if not others:
-        figure = blank(7, 3.6)
+        figure = blank(7, 3.6 + 1.2 * len(varying_inputs([job.model.system.inputs])))
         _series(figure, job, series)
         return figure
     figure = blank(11.5, 4.6)

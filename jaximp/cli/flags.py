@@ -95,3 +95,20 @@ SAMPLING = (
         "--step", type=float, metavar="DT", help="Time step of noisy paths; chosen by default."
     ),
 )
+READING = (
+    click.option("--time-unit", metavar="UNIT", help="The model's unit of time: second to year."),
+    click.option("--origin", metavar="T", help="The time or date of the model's start."),
+    click.option("--series", metavar="COLUMN", help="The column that names the series, or none."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, if the data do not show it.",
+    ),
+    click.option(
+        "--date-order",
+        type=click.Choice(["dmy", "mdy", "ymd"]),
+        help="The order of day, month and year, if the data do not show it.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold data."),
+)
+PICK = click.option("--pick", metavar="LABEL", help="The series to follow, if there are several.")

@@ -13,7 +13,8 @@ from ..core.scales import scaled_atol
 from ..core.system import System
 from ..model.errors import ModelError, brief, located, unknown
 from ..model.expressions import constant
-from ..model.model import Model, load, spelling
+from ..model.loading import load, read_data
+from ..model.model import Model, after_records, data_of, spelling, takes_records
 from ..parallel.grid import check_fits
 from ..ranges import Range, check_range, range_of
 
@@ -45,6 +46,8 @@ class FigureOptions:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """The `model` is that after its records, unless the job comes from `recorded`."""
+
     model: Model
     options: Options
     figure_options: FigureOptions = dataclasses.field(default_factory=FigureOptions)
@@ -64,6 +67,24 @@ class Job:
 
     def with_values(self, values: Mapping[str, float]) -> "Job":
         return dataclasses.replace(self, model=self.model.with_values(values))
+
+    def recorded(self, data: str | None = None, pick: str | None = None, **reading: Any) -> "Job":
+        """The job with its model driven by the records in the file `data`, or else by its own."""
+        if data is None and not (data_of(self.model) and takes_records(self.model)):
+            given = {"pick": pick, **reading}
+            for key in (key for key, value in given.items() if value is not None):
+                raise ModelError(f"--{key.replace('_', '-')} needs records. Name a data file.")
+            return dataclasses.replace(self, model=self.model.with_records(None))
+        series = {each.name: each for each in read_data(data, self.model, **reading)}
+        if pick is None and len(series) > 1:
+            raise ModelError(
+                f"the records hold {len(series)} series. In simulate or risk, choose one, as in "
+                f"--pick {brief(next(iter(series)))}."
+            )
+        if pick is not None and pick not in series:
+            raise unknown("series", pick, series)
+        chosen = next(iter(series.values())) if pick is None else series[pick]
+        return dataclasses.replace(self, model=self.model.with_records(chosen))
 
     def parameter(
         self, flag: str, text: str, need_range: bool = True, states: bool = False
@@ -131,7 +152,7 @@ def grid_values(text: str) -> np.ndarray:
 
 def make_job(flags: dict[str, Any]) -> Job:
     """Build the job from the flags that analyses share, and remove those from `flags`."""
-    model = load(flags.pop("model"))
+    model = after_records(load(flags.pop("model")))
     for text in flags.pop("settings"):
         name, equals, value = text.partition("=")
         with located(f"--set {brief(text)}"):

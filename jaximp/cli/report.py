@@ -1,5 +1,7 @@
 """What a command has to say, and printing it as tables or as JSON."""
 
+from __future__ import annotations
+
 import dataclasses
 import errno
 import json
@@ -12,10 +14,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import BadInput
-from ..tables import Table, as_columns
+from ..tables import Table, as_columns, cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ..core.records.calendar import Calendar
 
 _CODES = {"ok": 0, "bad_input": 2, "interrupted": 130}
 
@@ -50,6 +54,23 @@ def gradient_table(
 def fields(result: object, *names: str) -> dict[str, Any]:
     """Some of a result's fields, under their own names."""
     return {name: getattr(result, name) for name in names}
+
+
+def with_own_time(table: Table, calendar: Calendar, column: int = 0) -> Table:
+    """The table with a last column that gives its times as the records do, unless those are the
+    same."""
+    if calendar.is_plain:
+        return table
+    written = calendar.written([row[column] for row in table.rows])
+    title = calendar.label if calendar.label not in table.header else f"recorded {calendar.label}"
+    rows = [[*row, time] for row, time in zip(table.rows, written)]
+    return Table(table.title, [*table.header, title], rows)
+
+
+def time_in_words(time: float, calendar: Calendar, digits: int = 6) -> str:
+    """The model's time, followed by the records' own if that differs."""
+    own = "" if calendar.is_plain else f" ({cell(calendar.written(time)[0])})"
+    return f"time {time:.{digits}g}{own}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -16,6 +16,7 @@ _TRIGGERS = {
     "every": "every",
     "first": "first at",
     "at": "at",
+    "rows": "at each recorded",
     "only_if": "only if",
 }
 _GAP = '<mspace width="0.17em"/>'
@@ -122,6 +123,8 @@ def _lines(tables: Mapping[str, Any]) -> Iterator[str]:
     for key, text in tables["define"].items():
         yield "where " + _math(_formula(parse(key)), "=", text)
     yield from map(_impulse, tables["impulse"])
+    for name in tables.get("input", {}):
+        yield f"with {_tag('math', _name(name))} from the records, while they last"
     if "period" in tables:
         yield "with forcing of period " + _math("", "", tables["period"])
     for name, text in tables.get("noise", {}).items():

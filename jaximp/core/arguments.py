@@ -14,6 +14,8 @@ from ..errors import BadInput
 from .compile.closures import is_traced
 from .compile.host import transforming, xp
 from .options import Options, Settings, make_settings
+from .records.driven import doubt_missing, without_records
+from .records.inputs import check_inputs
 from .switching.hidden_jumps import doubt_hidden_jumps
 from .system import System, real_valued
 
@@ -24,7 +26,10 @@ Parameters = dict[str, Any]
 def prepare(
     system: System, y: ArrayLike | Sequence[float], args: PyTree, options: Options
 ) -> tuple[System, Array, PyTree, Settings]:
-    """Check the arguments that the public functions share, and make them fit for `jit`."""
+    """Check the arguments that the public functions share, and make them fit for `jit`.
+
+    The system comes back without its records. A caller that follows them uses `recorded`.
+    """
     if not isinstance(system, System):
         raise TypeError("The first argument must be a jaximp.System; for a model, its `.system`.")
     if isinstance(y, Mapping):
@@ -36,9 +41,16 @@ def prepare(
             f"The state must be a 1-D array, not of shape {state.shape}. "
             "Write jnp.array([x]) for one state, and use jaximp.batch for many starts."
         )
-    system, args = as_arrays(system), as_arrays(args)
+    system, args = as_arrays(without_records(system)), as_arrays(args)
     doubt_hidden_jumps(system, state, args)
     return system, state, args, settings
+
+
+def recorded(system: System, args: PyTree, t0: ArrayLike) -> System:
+    """The system with its records, checked for a path from the time `t0`."""
+    check_inputs(system.inputs, args, t0)
+    doubt_missing(system)
+    return as_arrays(system)
 
 
 def prepare_model(system: System, y: ArrayLike, args: PyTree) -> tuple[System, Array, PyTree]:

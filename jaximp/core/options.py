@@ -97,6 +97,11 @@ def epsilon() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
+def time_rounding(time: Any) -> Any:
+    """A time that is this close to `time` is the same."""
+    return 32 * epsilon() * abs(time)
+
+
 def next_to_nothing() -> float:
     """The smallest normal float divided by `epsilon`: about 1e-292 in float64.
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..errors import BadInput
 from ..ranges import check_range
 from .derivatives.kinks import one_sided
+from .records.inputs import Input, Inputs
 
 # A function of the time, the state and the parameters.
 Function = Callable[[Any, Array, Any], Any]
@@ -81,7 +82,8 @@ def _as_dates(at: Any) -> Any:
 
 
 class TimedImpulse(eqx.Module):
-    """A jump made at the times `first`, `first + every` and so on, or `at` some dates.
+    """A jump made at the times `first`, `first + every` and so on, `at` some dates, or at the
+    `rows` of a table.
 
     Each time is a number, or a function of `args` that gives one. A 0 in `first` or `at` fires at
     the start.
@@ -94,11 +96,13 @@ class TimedImpulse(eqx.Module):
         at: in place of `every`: a list of dates, or a function of `args` that gives an array of
             them. A repeated date fires twice.
         only_if: a date counts only if this function of `(t, y, args)` is true on it.
+        rows: in place of `every`: the name of one of the system's `inputs`. The impulse fires at
+            each of its rows, and finds that row's values in `args`.
 
     Raises:
         TypeError: if `jump` or `only_if` is not a function.
-        ValueError: unless there is either `every` or `at`, if `every` is a number that is not
-            positive, or if `at` is empty or comes with `first`.
+        ValueError: unless there is one of `every`, `at` and `rows`, if `every` is a number that is
+            not positive, if `at` is empty, or if `first` comes without `every`.
     """
 
     every: Time | None = None
@@ -106,13 +110,14 @@ class TimedImpulse(eqx.Module):
     first: Time | None = None
     at: Sequence[Time] | Time | None = eqx.field(default=None, converter=_as_dates)
     only_if: Function | None = None
+    rows: str | None = eqx.field(static=True, default=None)
 
     def __check_init__(self):
         if not (callable(self.jump) and (self.only_if is None or callable(self.only_if))):
             raise TypeError("jump and only_if must be functions of (t, y, args).")
-        if (self.every is None) == (self.at is None):
-            raise BadInput("A timed impulse needs either every or at.")
-        if self.at is not None and self.first is not None:
+        if sum(each is not None for each in (self.every, self.at, self.rows)) != 1:
+            raise BadInput("A timed impulse needs either every or at, or else rows.")
+        if self.every is None and self.first is not None:
             raise BadInput("first goes with every. Put the date in at.")
         if isinstance(self.at, np.ndarray) and not self.at.size:
             raise BadInput("at needs at least one date.")
@@ -124,8 +129,10 @@ class TimedImpulse(eqx.Module):
         return time_at(np.nan if self.every is None else self.every, args)
 
     def dates(self, args: PyTree) -> Float[Array, " dates"]:
-        """The dates in `at`, or else the time of the first jump, at the parameters `args`."""
-        given: Any = next(each for each in (self.at, self.first, self.every) if each is not None)
+        """The dates in `at`, or else the time of the first jump, at the parameters `args`. The
+        dates of `rows` are in the system's table, and here there are none."""
+        known = self.at, self.first, self.every, np.zeros(0)
+        given: Any = next(each for each in known if each is not None)
         listed = given if isinstance(given, tuple) else (given,)
         return jnp.concatenate([time_at(date, args).ravel() for date in listed])
 
@@ -167,6 +174,9 @@ class System(eqx.Module):
             use it.
         ranges: for any parameters in a dict `args`, the `(low, high)` in which each makes sense.
             An end may be infinite. Searches and fits keep inside them.
+        inputs: for any parameters in a dict `args`, the `Input` that replaces each while its
+            records last. Simulations, fits and risks follow them. All other analyses are of the
+            system after the records, in which each parameter has its own value.
 
     Raises:
         TypeError: if the field or an impulse is of another type.
@@ -178,6 +188,7 @@ class System(eqx.Module):
     scale: Float[ArrayLike, " n"] | None
     period: Time | None
     noise: Function | None
+    inputs: Inputs
     ranges: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     _section: Section = eqx.field(static=True)
 
@@ -190,6 +201,7 @@ class System(eqx.Module):
         period: Time | None = None,
         noise: Function | diffrax.ControlTerm | None = None,
         ranges: Mapping[str, Sequence[float]] | Sequence[tuple[str, Sequence[float]]] = (),
+        inputs: Inputs | None = None,
         _section: Section = Section(),  # noqa: B008
     ):
         listed = (*impulses, *more) if isinstance(impulses, Sequence) else (impulses, *more)
@@ -211,6 +223,9 @@ class System(eqx.Module):
             raise BadInput(f"period must be positive and finite, not {period}.")
         self.period = period
         self.ranges = tuple((k, check_range(k, x, finite=False)) for k, x in dict(ranges).items())
+        self.inputs = dict(inputs or {})
+        if not all(isinstance(table, Input | None) for table in self.inputs.values()):
+            raise TypeError("inputs must be a dict with a jaximp.Input for each name.")
         self._section = _section
 
     def velocity(self, t: ArrayLike, y: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:

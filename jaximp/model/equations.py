@@ -42,6 +42,9 @@ class Equations:
         self.definitions = self._ordered(document["define"])
         # For each key of the file, such as "[equations] x", the names that its formula depends on.
         self.uses: dict[str, set[str]] = {}
+        # For each column whose rows fire an impulse, the parameters that the impulse reads.
+        self.doses: dict[str, list[str]] = {}
+        self.inputs = [self._parameter("[input]", name) for name in document.get("input", ())]
         rates = self._by_state("[equations]", document["equations"])
         for state in self.states:
             if state not in rates:
@@ -56,7 +59,25 @@ class Equations:
         noise = self._noise(document["noise"]) if "noise" in document else None
         ranges = self._ranges(document.get("range", {}))
         self.system = System(
-            self._vector(rates), impulses, scale=scale, period=period, noise=noise, ranges=ranges
+            self._vector(rates),
+            impulses,
+            scale=scale,
+            period=period,
+            noise=noise,
+            ranges=ranges,
+            inputs=dict.fromkeys([*self.inputs, *self.doses]),
+        )
+
+    def _parameter(self, place: str, name: str) -> str:
+        """The parameter that a column of this name replaces, as the file spells it."""
+        for known in self.parameters:
+            if canonical(known) == canonical(name):
+                return known
+        if canonical(name) in self.names:
+            raise ModelError(f"{place} {name}: that is no parameter. Give the column its own name.")
+        raise ModelError(
+            f"{place}: {unknown('parameter', name, self.parameters)} An input needs a value in "
+            "[parameters], which holds once its records have ended."
         )
 
     def _ranges(self, given: Mapping[str, list[float]]) -> dict[str, list[float]]:
@@ -223,6 +244,15 @@ class Equations:
 
         return self.identified(vector, "vector", *entries)
 
+    def of_parameters(self, text: str) -> tuple[Identified, set[str]]:
+        """A formula of parameters as a function of `args`, and the names that it depends on."""
+        tree = self.checked(parse(text))
+        if names := self.varies(tree):
+            raise ModelError(f"uses {min(names)}. Use parameters and numbers only.")
+        needed = self.depends_on(tree)
+        value = lambda args: evaluate(tree, self.scope(None, None, args, needed), jnp)
+        return self.identified(value, "of parameters", tree), needed
+
     def _time(self, place: str, texts: str | list[str]) -> Identified:
         """One time, or a list of them, as a function of `args`."""
         listed = isinstance(texts, list)
@@ -231,6 +261,8 @@ class Equations:
         if names := self.varies(whole):
             raise ModelError(f"{place}: uses {min(names)}. Use parameters and numbers only.")
         needed = self.uses[place] = self.depends_on(whole)
+        for name in (name for name in self.inputs if canonical(name) in needed):
+            raise ModelError(f"{place}: uses the input {name}. For recorded dates, use rows.")
 
         def times(args: Any) -> Array:
             if listed or self.is_large:
@@ -246,9 +278,17 @@ class Equations:
         if "only_if" in table:
             condition = self._formula(f"{place}: only_if", table["only_if"], truth=True)
             only_if = self.function(condition)
+        if "rows" in table:
+            rows = self._parameter(f"{place}: rows", table["rows"])
+            read = set().union(*(x for k, x in self.uses.items() if k.startswith(f"{place}:")))
+            self.uses[f"{place}: rows"] = {canonical(rows)}
+            self.doses.setdefault(rows, []).extend(
+                k for k in self.parameters if canonical(k) in read
+            )
+            return TimedImpulse(jump=jump, only_if=only_if, rows=rows)
         if "when" not in table:
             keys = (key for key in ("every", "first", "at") if key in table)
-            times = {key: self._time(f"{place}: {key}", table[key]) for key in keys}
+            times: dict[str, Any] = {key: self._time(f"{place}: {key}", table[key]) for key in keys}
             return TimedImpulse(jump=jump, only_if=only_if, **times)
         when = self._formula(f"{place}: when", table["when"], truth=True)
         with located(f"{place}: when"):

@@ -3,9 +3,7 @@
 import dataclasses
 import functools
 import json
-import os
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +13,27 @@ from jaxtyping import Array, Float
 
 from ..core.chance.distributions import standard_error
 from ..core.display import shown, summary
+from ..core.records.calendar import Calendar
+from ..core.records.driven import with_inputs, without_records
+from ..core.records.inputs import padded
+from ..core.records.series import Series
+from ..core.records.starts import started
 from ..core.system import System, TimedImpulse, time_at
 from ..errors import doubt
 from ..tables import Table, facts
+from .data.columns import columns_of
+from .data.keys import Reading, reading_of
+from .data.times import Axis, calendar_from, unit_of_time
 from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
 from .parser import canonical
-from .schema import CHANCES, FORMAT, Document, find, read_document, without_uncertainty
+from .schema import (
+    CHANCES,
+    FORMAT,
+    Document,
+    without_uncertainty,
+)
 from .uncertainty import correlations, distributions
 
 
@@ -42,7 +53,7 @@ def _impulses(model: "Model") -> Table:
 
 
 def _forcing_and_chance(model: "Model") -> Table:
-    sections = _period_of(model) | chances_of(model)
+    sections = _period_of(model) | _sections(model, "input", "observe") | chances_of(model)
     return facts("", {key: summary(section) for key, section in sections.items()})
 
 
@@ -53,15 +64,19 @@ class Model:
 
     Attributes:
         name: the title given in the file, or else the name or path that was loaded.
-        system: the flow and its impulses.
+        system: the flow and its impulses, with the inputs of the model's records.
         states: the names of the state's entries, in order.
-        start: the state at time 0.
+        start: the state at time 0, at the model's own parameters.
         parameters: a dict of values, usable as `args`.
         chances: what is uncertain or random, as keywords for `risk`; see `Chances`.
+        calendar: how its records write the time.
     """
 
     _document: Document
     _source: str
+    # Gives the one series that drives the model, if there is one. Its file is read on demand.
+    _series: Callable[[], Series | None] = dataclasses.field(default=lambda: None, compare=False)
+    _records_have_ended: bool = False
 
     @property
     def name(self) -> str:
@@ -69,7 +84,11 @@ class Model:
 
     @property
     def system(self) -> System:
-        return equations_of(self).system
+        system = equations_of(self).system
+        if self._records_have_ended:
+            return without_records(system)
+        series = self._series()
+        return with_inputs(system, {**system.inputs, **series.inputs}) if series else system
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -77,7 +96,25 @@ class Model:
 
     @property
     def start(self) -> Float[Array, " n"]:
-        return jax.device_put(np.array(list(self._document["state"].values())))
+        return jax.device_put(self.start_at(self.parameters))
+
+    def start_at(self, args: Mapping[str, Any]) -> Float[Array, " n"]:
+        """The start at the parameters `args`, which may be traced."""
+        numbers = [0.0 if isinstance(x, str) else x for x in self._document["state"].values()]
+        y: Any = np.array(numbers)
+        if not (formulas := start_formulas(self)):
+            return y
+        return started(y, args, self.states, formulas, padded(self.system.inputs, exactly=True))
+
+    @property
+    def calendar(self) -> Calendar:
+        if series := self._series():
+            return series.calendar
+        keys = self._document["records"]
+        axis = Axis(unit_of_time(keys.get("time_unit")), keys.get("origin"), keys.get("date_order"))
+        found = calendar_from(axis)
+        # Numbers in the records may have another unit than the model, which only they can show.
+        return Calendar() if axis.unit and data_of(self) and not found.is_dated else found
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -87,7 +124,8 @@ class Model:
     def chances(self) -> dict[str, Any]:
         document, names = self._document, [*self.parameters, *self.states]
         uncertain = distributions("uncertain", document["uncertain"], names, "parameter or state")
-        return {
+        start = start_formulas(self)
+        return ({"start": start} if start else {}) | {
             "uncertain": uncertain,
             "correlation": correlations(document["correlation"], uncertain),
             "random": distributions("random", document["random"], self.parameters, "parameter"),
@@ -122,41 +160,54 @@ class Model:
             with located(name):
                 document["state" if name in self.states else "parameters"][name] = constant(value)
             document["changed"] = [*document.get("changed", ()), name]
-        return _checked(Model(without_uncertainty(document, map(str.strip, values)), self._source))
+        document = without_uncertainty(document, map(str.strip, values))
+        return checked(dataclasses.replace(self, _document=document))
+
+    def with_records(self, series: Series | None) -> "Model":
+        """A copy that is driven by the inputs of this series, or by none. It shares compiled code
+        with this one.
+
+        Args:
+            series: one of those that `read_data` gives.
+
+        Returns:
+            The new model.
+        """
+        if not isinstance(series, Series | None):
+            raise TypeError("with_records takes one jaximp.Series, such as read_data(...)[0].")
+        return dataclasses.replace(self, _series=lambda: series, _records_have_ended=False)
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, parameters={self.parameters})"
 
 
-def load(name_or_path: str | os.PathLike[str]) -> Model:
-    """Read a model from the catalog or from a file.
-
-    Args:
-        name_or_path: a name that `jaximp models` lists, or the path of a model file.
-
-    Returns:
-        The model's system, start and parameters.
-
-    Raises:
-        ModelError: for any mistake, with the file, the key and the remedy.
-
-    >>> ji.load("pei-wang").states
-    ('x', 'y')
-    """
-    source = os.fspath(name_or_path)
-    model = Model(read_document(find(source)), source)
-    with located(source):
-        _check_added(model)
-        for name in model.chances["uncertain"].keys() & model.chances["random"]:
-            raise ModelError(f"{name} is in both [uncertain] and [random]. Choose one.")
-        return _checked(model)
+def start_formulas(model: Model) -> dict[str, Any]:
+    """For each state whose start is a formula, that function of `args`."""
+    return {name: function for name, (function, _) in _compiled_starts(model).items()}
 
 
-def _checked(model: Model) -> Model:
+def _compiled_starts(model: Model) -> dict[str, tuple[Any, set[str]]]:
+    found = {}
+    for name, text in model._document["state"].items():
+        if isinstance(text, str):
+            with located(f"[state] {name}"):
+                found[name] = equations_of(model).of_parameters(text)
+    return found
+
+
+def names_in_start(model: Model) -> set[str]:
+    """The names that the formulas of the start depend on, in their canonical form."""
+    return set().union(*(names for _, names in _compiled_starts(model).values()))
+
+
+def checked(model: Model) -> Model:
     """Return the model, after checking its ranges, period, intervals and dates at its values."""
-    system, args = model.system, model.parameters
+    system, args = after_records(model).system, model.parameters
+    start = dict(zip(model.states, after_records(model).start_at(args).tolist()))
+    for name in (name for name, value in start.items() if not np.isfinite(value)):
+        raise ModelError(f"[state] {name}: the formula gives {start[name]}. Check its parameters.")
     for name, (low, high) in system.ranges:
-        if not low <= (value := (args | model._document["state"])[name]) <= high:
+        if not low <= (value := (args | start)[name]) <= high:
             doubt(f"{name} = {value:g} lies outside its range, which is {low:g} to {high:g}.")
     if system.period is not None:
         _check_times("period", time_at(system.period, args), zero=False)
@@ -178,17 +229,6 @@ def _check_times(place: str, times: Array, zero: bool) -> None:
             raise ModelError(f"{place}: must be {wanted}, not {time:g}.")
 
 
-def _check_added(model: Model) -> None:
-    """A parameter that an extending file adds and never uses is taken for a misspelt override."""
-    document = model._document
-    used = set().union(*equations_of(model).uses.values())
-    used |= set(re.findall(r"\w+", canonical(str([document["analysis"], document["define"]]))))
-    for name in document["added"]:
-        if canonical(name) not in used:
-            others = [other for other in model.parameters if other not in document["added"]]
-            raise ModelError(f"[parameters]: nothing uses this {unknown('name', name, others)}")
-
-
 def _period_of(model: Model) -> dict[str, str]:
     return {"period": model._document["period"]} if "period" in model._document else {}
 
@@ -206,7 +246,7 @@ def chances_of(model: Model) -> dict[str, Any]:
 def structure_of(model: Model) -> str:
     """The names, formulas and scales as JSON, without the values of the start and parameters."""
     formulas = {key: model._document[key] for key in ("define", "equations", "impulse", "scale")}
-    formulas |= _period_of(model) | _sections(model, "noise", "range")
+    formulas |= _period_of(model) | _sections(model, "noise", "range", "input")
     return json.dumps({"state": model.states, "parameters": [*model.parameters], **formulas})
 
 
@@ -233,9 +273,28 @@ def tables_of(model: Model) -> dict[str, Any]:
     """The deterministic part of the model, as the tables of one file that extends nothing.
     `chances_of` gives the random part."""
     keys = ["state", "parameters", "define", "equations", "impulse"]
-    keys += ["scale"] if model._document["scale"] else []
+    keys += [key for key in ("scale", "input") if model._document[key]]
     head = {"format": FORMAT, "name": model.name, **_period_of(model)}
     return head | {key: model._document[key] for key in keys}
+
+
+def after_records(model: Model) -> Model:
+    """The model once its records have ended; see `without_records`."""
+    return dataclasses.replace(model.with_records(None), _records_have_ended=True)
+
+
+def takes_records(model: Model) -> bool:
+    """Whether records may drive the model, and do not only observe it."""
+    return columns_of(model._document, equations_of(model)).is_driven
+
+
+def data_of(model: Model) -> Path | None:
+    """The file of records that the model names."""
+    return model._document["records"].get("data")
+
+
+def reading_for(model: Model, path: Path, given: Reading) -> Reading:
+    return reading_of(model._document["records"], path, given)
 
 
 def description_of(model: Model) -> str:

@@ -48,6 +48,15 @@ def compile_condition(model: Model, text: str) -> Callable[[Any, Any, Any], Any]
         return equations.function(tree)
 
 
+def compile_report(model: Model, text: str) -> Callable[[Any], Any]:
+    """The expression as a function of the parameters alone."""
+    with located(brief(text)):
+        function, names = equations_of(model).of_parameters(text)
+        for name in names & {*model._document["columns"]}:
+            raise ModelError(f"uses {name}, which has a value only in the rows of the records.")
+    return function
+
+
 def _outside_forms(tree: Node) -> Node:
     if tree.kind == "call" and tree.text in _FORMS:
         return Node("number", "0")

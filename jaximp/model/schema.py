@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from .data import keys as records
 from .errors import ModelError, brief, located, unknown
-from .expressions import constant
+from .expressions import CONSTANTS, constant, names_in
 from .functions import defined_name, signature
-from .parser import canonical, is_name
+from .parser import canonical, is_name, parse
 from .reading import read_tables
 from .xpp.translate import is_ode_file, read_ode
 
@@ -20,9 +21,10 @@ CATALOG = Path(__file__).parent / "catalog"
 
 CHANCES = ("noise", "uncertain", "correlation", "random")
 SECTIONS = ("state", "parameters", "define", "equations", "scale", "range", *CHANCES)
+SECTIONS += ("input", "observe", "prior")
 _TEXTS = ("name", "description")
-_KEYS = ("format", "extends", *_TEXTS, "period", *SECTIONS, "impulse", "analysis")
-_TRIGGERS = ("when", "every", "at")
+_KEYS = ("format", "extends", *_TEXTS, "period", *records.KEYS, *SECTIONS, "impulse", "analysis")
+_TRIGGERS = ("when", "every", "at", "rows")
 _FLAGS = ("at_start", "after_jump")
 _IMPULSE_KEYS = (*_TRIGGERS, "jump", "only_if", "first", *_FLAGS)
 
@@ -55,6 +57,7 @@ def read_document(path: Path, children: tuple[Path, ...] = ()) -> Document:
             raise ModelError(f"extends is circular, or over {MAX_EXTENDS} files long. Shorten it.")
         tables = read_ode(path) if is_ode_file(path) else read_tables(path)
         own = _normalise(tables) | {"files": [path.resolve()]}
+        own["records"] = records.source_keys(tables, path.parent)
         if "extends" not in tables:
             return own
         with located("extends"):
@@ -70,6 +73,12 @@ def _text(value: Any) -> str:
 
 def _formula(value: Any) -> str:
     return value if isinstance(value, str) else repr(constant(value))
+
+
+def _start(value: Any) -> float | str:
+    """A number, or the text of a formula that has names in it."""
+    is_formula = isinstance(value, str) and names_in(parse(value)) - {*CONSTANTS, "inf", "nan"}
+    return value if is_formula else constant(value)
 
 
 def _range(value: Any) -> list[float]:
@@ -128,7 +137,9 @@ def _impulse(table: dict[str, Any]) -> dict[str, Any]:
     for key in table.keys() - set(_IMPULSE_KEYS):
         raise unknown("key", key, _IMPULSE_KEYS)
     if len(table.keys() & set(_TRIGGERS)) != 1:
-        raise ModelError('give either when = "x >= h", every = "T" or at = [2, 5].')
+        raise ModelError('give either when = "x >= h", every = "T", at = [2, 5] or rows = "dose".')
+    if "rows" in table and not (isinstance(table["rows"], str) and is_name(table["rows"])):
+        raise ModelError('rows: give the name of a column, as in rows = "dose".')
     if "first" in table and "every" not in table:
         raise ModelError("first: goes with every. Remove it.")
     for key in table.keys() & set(_FLAGS):
@@ -167,8 +178,9 @@ def _normalise(tables: Document) -> Document:
         with located("period"):
             document["period"] = _formula(tables["period"])
     row = lambda table: _table("with", table, constant)
-    converters = constant, constant, _formula, _formula, constant, _range
+    converters = _start, constant, _formula, _formula, constant, _range
     converters += _formula, _text, row, _text
+    converters += records.input_kind, records.measurement, _text
     for key, convert in zip(SECTIONS, converters):
         document[key] = _table(f"[{key}]", tables.get(key, {}), convert)
     for number, table in enumerate(_tables(tables, "impulse"), 1):
@@ -187,6 +199,21 @@ def _overlaid_section(base: dict[str, Any], own: dict[str, Any]) -> dict[str, An
     return dict(entries.values())
 
 
+def with_row_columns(document: Document) -> Document:
+    """The document, with a parameter for each undeclared name that an impulse with `rows` reads.
+    Those are listed as its `columns`."""
+    declared = {defined_name(k) for key in ("state", "parameters", "define") for k in document[key]}
+    names = set()
+    for number, table in enumerate(document["impulse"], 1):
+        if "rows" in table:
+            texts = [table["rows"], table.get("only_if", "0"), *table["jump"].values()]
+            with located(f"[[impulse]] {number}"):
+                names.update(*(names_in(parse(text)) for text in texts))
+    columns = sorted(names - declared - {"t", *CONSTANTS})
+    parameters = document["parameters"] | dict.fromkeys(columns, 0.0)
+    return document | {"parameters": parameters, "columns": columns}
+
+
 def without_uncertainty(document: Document, names: Iterable[str]) -> Document:
     """The document with these names no longer uncertain, or random."""
     fixed = set(map(canonical, names))
@@ -203,6 +230,10 @@ def _overlay(base: Document, own: Document) -> Document:
     )
     merged = {**base, **own, "impulse": own["impulse"] or base["impulse"]}
     merged["files"] = own["files"] + base["files"]
+    kept = (
+        records.for_another_file(base["records"]) if "data" in own["records"] else base["records"]
+    )
+    merged["records"] = kept | own["records"]
     for key in SECTIONS:
         merged[key] = _overlaid_section(base[key], own[key])
     # `load` checks that these are used, or a misspelt override would pass as a new parameter.

@@ -4,6 +4,7 @@ from .bifurcations import branches, curves, orbit_diagram
 from .fits import fit, residuals
 from .graphs import invasion_graph
 from .harvest import objective, trade_off
+from .inputs import inputs
 from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
 from .paths import phase_path, time_series
@@ -20,6 +21,7 @@ __all__ = [
     "fit",
     "survival",
     "yield_against_risk",
+    "inputs",
     "invasion_graph",
     "objective",
     "orbit_diagram",

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from ..analysis.fit.problem import DATES
 from ..analysis.fit.result import Fit, Fitted
 from ..errors import BadInput
-from .style import GREY, canvas, colour, label_axes, legend, plain
+from .style import GREY, canvas, colour, legend, plain, time_axis
 
 # The band reaches this many standard errors to either side, which holds 95%.
 _WIDTH = 1.96
@@ -17,7 +17,7 @@ _MOST_NAMED = 8
 def _points_of(found: Fit, column: str | None) -> list[Fitted]:
     points = [each for each in found.points if each.column == (column or found.points[0].column)]
     if not points:
-        raise BadInput(f"The fit has no column {column!r}. It has: {', '.join(found.noise)}.")
+        raise BadInput(f"The fit has no column {column!r}. It has: {', '.join(found.columns)}.")
     return points
 
 
@@ -45,29 +45,31 @@ def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axe
     points = _points_of(found, column)
     for i, each in enumerate(points):
         name = plain(each.series) or "observed"
-        shade = colour(i)
+        shade, at = colour(i), time_axis(ax, found.calendar(each.series))
         if each.column == DATES:
             counts = np.arange(1, len(each.times) + 1)
-            _dots(ax, each.observed, counts, shade, name)
-            ax.step([0, *each.fitted], np.append(0, counts), where="post", color=shade, linewidth=1)
+            _dots(ax, at(each.observed), counts, shade, name)
+            ax.step(
+                at([0, *each.fitted]), np.append(0, counts), where="post", color=shade, linewidth=1
+            )
             continue
         times, values, errors = found.band(each.column, each.series)
-        _dots(ax, each.times, each.observed, "black" if len(points) == 1 else shade, name)
+        times = at(times)
+        _dots(ax, at(each.times), each.observed, "black" if len(points) == 1 else shade, name)
         ax.plot(times, values, color=shade, linewidth=1.2, label="fitted" * (len(points) == 1))
         edges = values - _WIDTH * errors, values + _WIDTH * errors
         ax.fill_between(
             times, *edges, color=shade, alpha=0.25, linewidth=0, label="95% band" * (not i)
         )
-    label_axes(
-        ax, "time", "impulses so far" if points[0].column == DATES else plain(points[0].column)
-    )
+    ax.set_ylabel("impulses so far" if points[0].column == DATES else plain(points[0].column))
     if len(points) <= _MOST_NAMED:
         legend(ax)
     return ax
 
 
 def residuals(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A column's residuals against time, in units of the standard deviation of its noise.
+    """A column's residuals against time, in units of the standard deviation of its noise. Those of
+    counts are deviance residuals.
 
     Args:
         found, column, ax: as in `fit`.
@@ -82,7 +84,8 @@ def residuals(found: Fit, column: str | None = None, *, ax: Axes | None = None) 
     points = _points_of(found, column)
     for i, each in enumerate(points):
         shade = "black" if len(points) == 1 else colour(i)
-        _dots(ax, each.times, each.residuals / found.noise[each.column], shade, "")
+        times = time_axis(ax, found.calendar(each.series))(each.times)
+        _dots(ax, times, each.residuals / found.noise.get(each.column, 1), shade, "")
     ax.axhline(0, color=GREY, linewidth=0.7)
-    label_axes(ax, "time", "residual / noise")
+    ax.set_ylabel("residual\n/ noise")
     return ax

@@ -1,5 +1,6 @@
 """Simulated paths, with the flow solid and the jumps dotted."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.paths.simulate import Path
-from .style import BLUE, GREY, Names, canvas, colour, label_axes, legend, state_name
+from ..core.records.calendar import Calendar
+from .style import BLUE, GREY, Names, canvas, colour, label_axes, legend, state_name, time_axis
 
 
 def _flow_and_jumps(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +30,12 @@ def draw_path(ax: Axes, path: Path, columns: tuple[int, int], label: str, **styl
 
 
 def time_series(
-    path: Path, *, states: Sequence[int] | None = None, names: Names = None, ax: Axes | None = None
+    path: Path,
+    *,
+    states: Sequence[int] | None = None,
+    names: Names = None,
+    calendar: Calendar | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The states against time.
 
@@ -36,6 +43,7 @@ def time_series(
         path: a result of `simulate`.
         states: the indices of those to draw; by default all.
         names: the names of the states.
+        calendar: how to write the time; by default as the model counts it.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -43,9 +51,10 @@ def time_series(
     """
     ax = canvas(ax)
     states = range(path.y.shape[1]) if states is None else states
+    path = dataclasses.replace(path, t=time_axis(ax, calendar)(path.t))
     for i in states:
         draw_path(ax, path, (0, i + 1), state_name(names, i), color=colour(i))
-    label_axes(ax, "time", state_name(names, states[0]) if len(states) == 1 else "state")
+    ax.set_ylabel(state_name(names, states[0]) if len(states) == 1 else "state")
     if len(states) > 1:
         legend(ax)
     return ax

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from ..analysis.risk.find import Fan
 from ..analysis.risk.optimum import Policy
 from ..analysis.risk.result import Risk
+from ..core.records.calendar import Calendar
 from .style import (
     BLUE,
     GREY,
@@ -17,19 +18,28 @@ from .style import (
     legend,
     plain,
     state_name,
+    time_axis,
     with_margin,
 )
 
 _DRAWN_PATHS = 3
 
 
-def fan(found: Fan, state: int = 0, *, names: Names = None, ax: Axes | None = None) -> Axes:
+def fan(
+    found: Fan,
+    state: int = 0,
+    *,
+    names: Names = None,
+    calendar: Calendar | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """One state's median and quantiles over time, with a few of the paths.
 
     Args:
         found: a result of `ji.simulate_paths`.
         state: the index of the state to draw.
         names: the names of the states.
+        calendar: how to write the time; by default as the model counts it.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -39,25 +49,25 @@ def fan(found: Fan, state: int = 0, *, names: Names = None, ax: Axes | None = No
         IndexError: if there is no such state.
     """
     ax = canvas(ax)
+    times = time_axis(ax, calendar)(found.t)
     at = lambda share: found.quantiles[share][:, state]
     for low, high, alpha in ((0.05, 0.95, 0.15), (0.25, 0.75, 0.3)):
         label = f"middle {high - low:.0%}"
-        ax.fill_between(
-            found.t, at(low), at(high), color=BLUE, alpha=alpha, linewidth=0, label=label
-        )
+        ax.fill_between(times, at(low), at(high), color=BLUE, alpha=alpha, linewidth=0, label=label)
     for i, path in enumerate(found.y[:_DRAWN_PATHS]):
-        ax.plot(found.t, path[:, state], color=colour(i + 1), linewidth=0.6, label=f"path {i + 1}")
-    ax.plot(found.t, at(0.5), color=BLUE, linewidth=1.8, label="median")
-    label_axes(ax, "time", state_name(names, state))
+        ax.plot(times, path[:, state], color=colour(i + 1), linewidth=0.6, label=f"path {i + 1}")
+    ax.plot(times, at(0.5), color=BLUE, linewidth=1.8, label="median")
+    ax.set_ylabel(state_name(names, state))
     legend(ax)
     return ax
 
 
-def survival(found: Risk, *, ax: Axes | None = None) -> Axes:
+def survival(found: Risk, *, calendar: Calendar | None = None, ax: Axes | None = None) -> Axes:
     """The share of the paths that have not collapsed, over time, with its 95% band.
 
     Args:
         found: a result of `ji.risk`.
+        calendar: how to write the time; by default as the model counts it.
         ax: where to draw; by default a new figure.
 
     Returns:
@@ -69,6 +79,7 @@ def survival(found: Risk, *, ax: Axes | None = None) -> Axes:
     ax = canvas(ax)
     times = np.linspace(0, found.until, 600)
     share = found.survival(times)
+    times = time_axis(ax, calendar)(times)
     # Agresti and Coull's interval, which has a width even where no path has collapsed.
     middle = (share * found.paths + 2) / (found.paths + 4)
     reach = 1.96 * np.sqrt(middle * (1 - middle) / (found.paths + 4))
@@ -76,7 +87,7 @@ def survival(found: Risk, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(times, *edges, color=BLUE, alpha=0.25, linewidth=0, label="95% band")
     ax.plot(times, share, color=BLUE, label=f"{found.paths:,} paths")
     ax.ticklabel_format(axis="y", useOffset=False)
-    label_axes(ax, "time", "chance of no collapse so far")
+    ax.set_ylabel("chance of no collapse so far")
     legend(ax)
     return ax
 

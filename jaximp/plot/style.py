@@ -1,10 +1,14 @@
 """What all pictures share: colours, labels and legends."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+
+from ..core.records.calendar import Calendar
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, RED, GREEN, PINK, ORANGE, SKY, YELLOW = COLOURS = (
@@ -36,6 +40,19 @@ def state_name(names: Names, index: int) -> str:
 
 def label_axes(ax: Axes, x: object, y: object) -> None:
     ax.set(xlabel=x, ylabel=y)
+
+
+def time_axis(ax: Axes, calendar: Calendar | None) -> Callable[[Any], np.ndarray]:
+    """Make the horizontal axis the records' own time. The result converts the model's to that."""
+    own = calendar or Calendar()
+    ax.set_xlabel(plain(own.label))
+    if own.is_dated:
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return lambda times: np.asarray(dates.date2num(own.at(times)))
+    if not own.is_plain:
+        ax.ticklabel_format(axis="x", useOffset=False)
+    return own.at
 
 
 def legend(ax: Axes, extra: Sequence[Artist] = ()) -> None:

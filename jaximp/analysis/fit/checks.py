@@ -1,8 +1,9 @@
-"""Residual diagnostics: the Durbin-Watson and runs tests for autocorrelation, and outliers."""
+"""Residual diagnostics: the Durbin-Watson and runs tests for autocorrelation, overdispersion,
+and outliers."""
 
 import numpy as np
 
-from .identify import decomposed
+from .identify import column_freedom, decomposed
 from .problem import DATES, FitProblem
 from .result import Fitted
 from .settle import Best, least_noise, spreads
@@ -13,10 +14,13 @@ _LEVEL = 0.05
 _FOR_RUNS = 0.05
 # A correlation of neighbours below this does little harm, however many observations prove it.
 _HARMLESS = 0.2
+# The significance level of the test for overdispersion, and a ratio of variances that does no harm.
+_OVERDISPERSED = 0.01
+_HARMLESS_RATIO = 1.2
 # A residual of more than this many standard deviations is an outlier.
 _OUTLIER = 6
 # With log errors, so is an observation more than a thousand times its prediction.
-_FAR_ABOVE = np.log(1e3)
+_FAR_ABOVE = 1e3
 # A column is fitted exactly if its noise is below both `_ROUNDING` times what the solver resolves
 # and `_NEGLIGIBLE` times the column's spread.
 _ROUNDING = 1e3
@@ -26,7 +30,7 @@ _NEGLIGIBLE = 1e-5
 def exact_columns(problem: FitProblem, noise: np.ndarray) -> np.ndarray:
     """The columns that are empty, or whose residuals are so small that they are mostly rounding."""
     limit = np.minimum(_ROUNDING * least_noise(problem), _NEGLIGIBLE * spreads(problem))
-    return (noise <= limit) | (problem.count() == 0)
+    return ((noise <= limit) & ~problem.has_known_scale) | (problem.counts == 0)
 
 
 def _noisy_columns(problem: FitProblem, best: Best) -> dict[str, int]:
@@ -107,6 +111,31 @@ def _chance_below(statistic: float, linked: np.ndarray, basis: np.ndarray) -> fl
     return float(chdtrc(freedom, max(freedom + shift, 0)))
 
 
+def overdispersed_columns(
+    problem: FitProblem, best: Best, points: list[Fitted]
+) -> dict[str, float]:
+    """The columns that scatter more than their known variance allows, by Pearson's chi-squared
+    test, each with the ratio of the variances."""
+    from scipy.special import chdtrc
+
+    found, ratios = best.estimate.misfit, {}
+    freedom = column_freedom(decomposed(found.jacobian)[0], found.column, len(problem.counts))
+    for i, (name, model) in enumerate(zip(problem.columns, problem.errors)):
+        if model.has_deviations or model.kind == "poisson":
+            own = (each for each in points if each.column == name)
+            squares = sum(np.sum(_pearson(each, model.is_count) ** 2) for each in own)
+            ratio = squares / max(freedom[i], 1)
+            if chdtrc(max(freedom[i], 1), squares) < _OVERDISPERSED and ratio > _HARMLESS_RATIO:
+                ratios[name] = float(ratio)
+    return ratios
+
+
+def _pearson(points: Fitted, is_count: bool) -> np.ndarray:
+    """Pearson's residuals. Means below 1 count as 1, since a single count would else dominate."""
+    spread = np.sqrt(np.maximum(points.fitted, 1))
+    return (points.observed - points.fitted) / spread if is_count else points.residuals
+
+
 def outliers(problem: FitProblem, best: Best, points: list[Fitted]) -> list[tuple[Fitted, float]]:
     """Each outlier, as its series of points and its time.
 
@@ -115,12 +144,13 @@ def outliers(problem: FitProblem, best: Best, points: list[Fitted]) -> list[tupl
     the spread is not used, and only the test of `_FAR_ABOVE` applies.
     """
     found = []
+    logarithms = [name for name, each in zip(problem.columns, problem.errors) if each.kind == "log"]
     for column in _noisy_columns(problem, best):
         own = [each for each in points if each.column == column]
         alike = np.concatenate([each.residuals for each in own])
         spread = max(1.4826 * np.median(abs(alike)), np.std(alike) / 2)
         for each in own:
             far = (abs(each.residuals) > _OUTLIER * spread) & (len(alike) >= 20)
-            far |= (each.residuals > _FAR_ABOVE) & (problem.log and column != DATES)
+            far |= (each.observed > _FAR_ABOVE * each.fitted) & (column in logarithms)
             found += [(each, float(time)) for time in each.times[far]]
     return found

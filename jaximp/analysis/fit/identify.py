@@ -57,17 +57,37 @@ def column_freedom(basis: np.ndarray, column: np.ndarray, count: int) -> np.ndar
     return np.bincount(column, 1 - np.sum(basis**2, axis=1), count)
 
 
-def degrees_of_freedom(problem: FitProblem, estimate: Estimate) -> np.ndarray:
-    """The degrees of freedom of each unknown's variance, by Satterthwaite's approximation. An
-    unknown that depends on a column with few observations has few, since that column's noise is
-    poorly known."""
-    basis, root, _ = decomposed(estimate.misfit.jacobian)
-    column, count = estimate.misfit.column, len(problem.count())
+def degrees_of_freedom(
+    problem: FitProblem, estimate: Estimate, gradients: np.ndarray
+) -> np.ndarray:
+    """The degrees of freedom of the variance of each function with these `gradients`, by
+    Satterthwaite's approximation. One that depends on a column with few observations has few, since
+    that column's noise is poorly known. A known noise has infinitely many."""
+    count = len(problem.counts)
+    observed = estimate.misfit.column < count
+    basis, root, _ = decomposed(estimate.misfit.jacobian[observed])
+    column = estimate.misfit.column[observed]
     freedom = np.maximum(column_freedom(basis, column, count), 1)
-    # What each column adds to each unknown's variance.
-    parts = np.array([np.bincount(column, pull**2, count) for pull in root @ basis.T])
+    freedom[problem.has_known_scale] = np.inf
+    # What each column adds to each function's variance.
+    parts = np.array([np.bincount(column, pull**2, count) for pull in gradients @ root @ basis.T])
     found = 1 / ((parts / parts.sum(axis=1, keepdims=True)) ** 2 @ (1 / freedom))
-    return np.where(np.isfinite(found), found, len(column) - basis.shape[1])
+    is_all_known = problem.has_known_scale[problem.counts > 0].all()
+    return np.where(
+        np.isnan(found), np.inf if is_all_known else len(column) - basis.shape[1], found
+    )
+
+
+def is_determined(jacobian: np.ndarray, gradient: np.ndarray) -> bool:
+    """Whether the data fix a function with this gradient, as they may fix a product of unknowns
+    that they cannot tell apart."""
+    lengths = np.linalg.norm(jacobian, axis=0)
+    if gradient[lengths == 0].any():
+        return False
+    scaled = gradient / np.where(lengths > 0, lengths, 1)
+    return bool(
+        np.linalg.norm(decomposed(jacobian)[2] @ scaled) <= _TAKES_PART * np.linalg.norm(scaled)
+    )
 
 
 def undetermined(

@@ -75,7 +75,7 @@ def _survivors(
 
 
 def _first_noise(problem: FitProblem) -> np.ndarray:
-    return _FIRST_NOISE * spreads(problem)
+    return np.where(problem.has_known_scale, 1, _FIRST_NOISE * spreads(problem))
 
 
 def _followed(
@@ -90,7 +90,7 @@ def _followed(
         found = [(descend(problem, x, early, ROUGH, ridge=_RIDGE), votes) for x, votes in alive]
         alive = [(each.values, votes) for each, votes in _survivors(problem, found, _TOGETHER)]
     # A short horizon can mislead too, and with few data the residuals would not show it.
-    if whole_too or problem.count().sum() < _INFORMATIVE * len(problem.unknowns.names):
+    if whole_too or problem.counts.sum() < _INFORMATIVE * len(problem.unknowns.names):
         alive.append((problem.unknowns.guess, 0))
     found = [
         (descend(problem, x, weighting, FAIR if votes else ROUGH), votes) for x, votes in alive
@@ -123,27 +123,24 @@ def _best_settled(
 def _looks_right(problem: FitProblem, best: Best) -> bool:
     if not best.estimate.misfit.complete:
         return False
-    points = fitted_points(problem, best.estimate.values)
+    points = fitted_points(problem, best.estimate)
     return not (autocorrelated_columns(problem, best, points) or outliers(problem, best, points))
 
 
 def is_multimodal(problem: FitProblem, values: np.ndarray, noise: np.ndarray) -> bool:
     """Whether to expect many local minima: jumps move among observations that are noisier than the
-    first search assumed.
+    first search assumed, or that have a known noise.
 
     Each way to share such observations among the flights has its own minimum. The jumps of the
     guess count too, since one such minimum is to have no jumps at all.
     """
-    is_noisy = (noise > _NOISY * _first_noise(problem)) & (problem.count() > 0)
+    is_noisy = (noise > _NOISY * _first_noise(problem)) | problem.has_known_scale
     points = values, problem.unknowns.guess
     return any(is_noisy[:-1]) and any(has_moving_jumps(problem, each) for each in points)
 
 
 def has_moving_jumps(problem: FitProblem, values: np.ndarray) -> bool:
-    return any(
-        problem.predict(values, index, records).jump_times[:, 1:].any()
-        for index, records in enumerate(problem.series)
-    )
+    return any(each.jump_times[:, 1:].any() for each in problem.predict(values))
 
 
 def search(problem: FitProblem, starts: int) -> tuple[Best, int]:

@@ -31,6 +31,8 @@ _REWEIGHTINGS = 30
 _UNSTEADY = 1e-3
 # One degree of freedom, allowing for rounding.
 _ONE = 0.999
+# The spread of a column whose noise is known, in standard deviations.
+_KNOWN_SPREAD = 10
 # Starts agree if their log-likelihoods differ by less than this.
 _AS_GOOD = 1e-3
 
@@ -60,10 +62,10 @@ def spreads(problem: FitProblem) -> np.ndarray:
     values = np.concatenate([each.values for each in problem.series])
     waits = np.concatenate([np.diff(each.dates, prepend=0) for each in problem.series])
     spread = np.ones(values.shape[1])
-    if not problem.log and len(values):
-        spread = np.maximum(np.nanstd(values, axis=0), 0.1 * np.nanmax(abs(values), axis=0))
+    for i in (i for i, each in enumerate(problem.errors) if each.kind == "additive"):
+        spread[i] = max(np.nanstd(values[:, i]), 0.1 * np.nanmax(abs(values[:, i])))
     spread = np.append(spread, waits.mean() if len(waits) else 1)
-    return np.where(spread > 0, spread, 1)
+    return np.where(problem.has_known_scale, _KNOWN_SPREAD, np.where(spread > 0, spread, 1))
 
 
 def better_of(problem: FitProblem, best: Best, other: Best) -> Best:
@@ -82,17 +84,25 @@ def negative_log_likelihood(problem: FitProblem, best: Best) -> float:
     The variances' correction for degrees of freedom is undone. Otherwise a fit in which some
     unknowns have no effect would beat one that fits more closely.
     """
-    found, count = best.estimate.misfit, problem.count()
+    found, count = best.estimate.misfit, problem.counts
     if not found.complete:
         return np.inf
-    squares = np.bincount(found.column, found.residuals**2, len(count))[: len(count)]
+    *squares, prices = np.bincount(found.column, found.residuals**2, len(count) + 1)
+    squares = np.array(squares)
     share = np.where(squares > _ONE, squares / np.maximum(count, 1), 1)
     noise = np.maximum(best.weighting.noise * np.sqrt(share), least_noise(problem))
-    return float(count @ np.log(noise))
+    return float(
+        np.where(problem.has_known_scale, squares / 2, count * np.log(noise)).sum() + prices / 2
+    )
 
 
 def noise_of(problem: FitProblem, found: Misfit, weighting: Weighting) -> np.ndarray:
-    """Each column's standard deviation, from its residuals and its residual degrees of freedom."""
+    """Each column's standard deviation, from its residuals and its residual degrees of freedom.
+
+    Beside a column whose scale is known it is the maximum-likelihood value, with no correction for
+    those, since it then decides how the two are weighed.
+    """
+    known = problem.has_known_scale
     observed = found.column < len(weighting.noise)
     column, residuals = found.column[observed], found.residuals[observed]
     basis = decomposed(found.jacobian[observed])[0]
@@ -100,8 +110,9 @@ def noise_of(problem: FitProblem, found: Misfit, weighting: Weighting) -> np.nda
     freedom = column_freedom(basis, column, len(weighting.noise))
     # A column that the fit can match exactly says nothing of its noise, and takes that of the rest.
     pooled = residuals @ residuals / freedom.sum()
-    ratio = np.where(freedom > _ONE, by_column(residuals**2) / np.maximum(freedom, _ONE), pooled)
-    return np.maximum(weighting.noise * np.sqrt(ratio), least_noise(problem))
+    divisor = np.maximum(by_column(None) if known.any() else freedom, _ONE)
+    ratio = np.where(freedom > _ONE, by_column(residuals**2) / divisor, pooled)
+    return np.where(known, 1, np.maximum(weighting.noise * np.sqrt(ratio), least_noise(problem)))
 
 
 def least_noise(problem: FitProblem) -> np.ndarray:
@@ -153,8 +164,9 @@ def _pins(problem: FitProblem, estimate: Estimate, margin: float) -> tuple[Pin, 
     """A pin at `margin` from the observation, for each jump that has stopped on one or across which
     one was matched. A stopped jump keeps its side, and the other kind moves to the far side."""
     pins, stuck = {}, not is_stationary(problem, estimate)
-    for series, records in enumerate(problem.series):
-        jumps = problem.predict(estimate.values, series, records, spacing(problem)).jump_times
+    predictions = problem.predict(estimate.values, wait=spacing(problem))
+    for series, (records, found) in enumerate(zip(problem.series, predictions)):
+        jumps = found.jump_times
         for jump in (
             np.flatnonzero(jumps[:, 1:].any(axis=1)) if stuck and len(records.times) else ()
         ):
@@ -173,7 +185,7 @@ def _reweighted(
 ) -> tuple[Estimate, Weighting]:
     """Iteratively reweighted least squares. The estimate is `finished` if the variances settle."""
     effort = FINE if steady <= _STEADY else FAIR
-    used = problem.count() > 0
+    used = problem.counts > 0
     estimate, change = Estimate(values, misfit(problem, values, weighting)), np.inf
     for round_ in range(_REWEIGHTINGS):
         noise = noise_of(problem, estimate.misfit, weighting)

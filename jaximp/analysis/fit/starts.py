@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import BadInput
 from ..phase_space import latin_hypercube
 from .misfit import Weighting, misfit
-from .problem import FitProblem, Records, Unknowns, place
+from .problem import FitProblem, Records, Unknowns
 from .settle import spreads
 
 # Other starts lie within this factor of the guess. If both bounds are given, half of the starts
@@ -60,25 +60,29 @@ def with_units_from_data(problem: FitProblem) -> FitProblem:
 
 
 def check_logarithms(problem: FitProblem) -> None:
-    """Refuse an observation whose prediction is positive for none of the values tried."""
-    for index, records in enumerate(problem.series if problem.log else ()):
-        for row, column in np.argwhere(_never_positive(problem, index, records)).tolist():
+    """Refuse a positive count, or a value with log errors, whose prediction is positive for none of
+    the values tried."""
+    needs_log = np.array([each.kind != "additive" for each in problem.errors], bool)
+    first = problem.predict(problem.unknowns.guess) if needs_log.any() else ()
+    for records, found in zip(problem.series, first):
+        suspect = needs_log & (records.values > 0) & (found.seen[..., 0] <= 0)
+        for row, column in np.argwhere(_never_positive(problem, records, suspect)).tolist():
+            cause = (
+                "cannot give that count" if problem.errors[column].is_count else "has no logarithm"
+            )
             raise BadInput(
-                f"{place(problem.columns[column], records.name, records.times[row])} is observed "
-                f"as {records.values[row, column]:g}, but the model is 0 or negative there for all "
-                "values tried, and so has no logarithm. Leave that observation out, or use "
-                "additive errors."
+                f"{records.place(problem.columns[column], records.times[row])} is observed as "
+                f"{records.values[row, column]:g}, but the model is 0 or negative there for all "
+                f"values tried, and so {cause}. Leave that observation out, or use additive errors."
             )
 
 
-def _never_positive(problem: FitProblem, index: int, records: Records) -> np.ndarray:
-    seen = problem.predict(problem.unknowns.guess, index, records).seen[..., 0]
-    suspect = np.isfinite(records.values) & (seen <= 0)
+def _never_positive(problem: FitProblem, records: Records, suspect: np.ndarray) -> np.ndarray:
     for values in _probes(problem.unknowns):
         if not suspect.any():
             break
         early = records.until(records.times[suspect.any(axis=1)].max())
-        suspect[: len(early.times)] &= ~(problem.predict(values, index, early).seen[..., 0] > 0)
+        suspect[: len(early.times)] &= ~(problem.predict(values, [early])[0].seen[..., 0] > 0)
     return suspect
 
 

@@ -12,11 +12,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ...core import status
 from ...core.arguments import (
+    as_arrays,
     as_real,
     check_state_names,
     filled_in,
     named_numbers,
     prepare,
+    recorded,
     state_names,
 )
 from ...core.chance.distributions import Correlation, Distribution
@@ -29,6 +31,9 @@ from ...core.compile.jit import default_devices
 from ...core.impulses.initial_events import doubt_start
 from ...core.options import Settings
 from ...core.paths.conditions import side_of
+from ...core.records.driven import with_inputs, without_records
+from ...core.records.inputs import padded, values_at
+from ...core.records.starts import Start, check_start, started
 from ...core.system import Function, System, clocks
 from ...errors import BadInput
 from ...parallel.progress import progress
@@ -53,23 +58,27 @@ class Chances(TypedDict, total=False):
             correlations of a Gaussian copula.
         random: the `Distribution` of each parameter that is drawn afresh after each jump.
         states: the names of the states; by default `y0`, `y1` and so on.
+        start: for any states whose start follows from the parameters, that function of `args`.
     """
 
     uncertain: Mapping[str, Distribution]
     correlation: Correlation
     random: Mapping[str, Distribution]
     states: tuple[str, ...]
+    start: Start
 
 
 class Ensemble(eqx.Module):
     """A model with its sources of chance, from which any number of paths can be drawn.
 
     The paths are recorded at `times`, and end at the last of them. `surveyed` sets `signs`, which
-    stays None if there is no noise. `step` and `substeps` are as in `PathModel`.
+    stays None if there is no noise. `step` and `substeps` are as in `PathModel`. `start` overrides
+    entries of `y`.
     """
 
     system: System
     y: Array
+    start: Start
     args: PyTree
     uncertain: Draws
     random: Draws
@@ -91,11 +100,15 @@ class Ensemble(eqx.Module):
 
     def given(self, values: Mapping[str, Any]) -> tuple[Array, PyTree]:
         """The start and the parameters, with these values of some of them."""
-        return filled_in(self.y, self.args, self.states, values)
+        y, args = filled_in(self.y, self.args, self.states, values)
+        return started(y, args, self.states, self._start_without(values), self.system.inputs), args
+
+    def _start_without(self, names: Collection[str]) -> Start:
+        return {name: formula for name, formula in self.start.items() if name not in names}
 
     def at(self, values: Mapping[str, Any]) -> "Ensemble":
         y, args = self.given(values)
-        return dataclasses.replace(self, y=y, args=args)
+        return dataclasses.replace(self, y=y, args=args, start=self._start_without(values))
 
     def typical(self, side: int) -> tuple[Array, PyTree]:
         return self.given(self.uncertain.typical(side) | self.random.typical(side))
@@ -125,7 +138,8 @@ def _collapse_side(ensemble: Ensemble, own: dict[str, Array]) -> Array:
     if ensemble.collapse is None:
         return zero
     medians = ensemble.uncertain.at([zero] * len(ensemble.uncertain.names))
-    return side_of(ensemble.collapse, zero, *ensemble.given(medians | own))
+    y, args = ensemble.given(medians | own)
+    return side_of(ensemble.collapse, zero, y, values_at(ensemble.system.inputs, zero, args))
 
 
 def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outcome:
@@ -158,6 +172,7 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     end, states = jax.lax.scan(onward, start_path(model, widen(y)), ensemble.times)
     integrals = iter(end.y[n:])
     integral = lambda *_: next(integrals)
+    args = values_at(ensemble.system.inputs, end.t, args)
     sums = PathSums(end.y[:n], end.t, end.collapsed, end.impulses, end.removed, integral, args)
     values = values_of(ensemble.reports, sums, args)
     collapsed = end.collapsed & (end.code == status.OK)
@@ -220,14 +235,18 @@ def pose(
         raise BadInput(f"{name} is given two ways, of uncertain, random and varied. Choose one.")
     _check_correlated(correlation, {*states, *(args if isinstance(args, Mapping) else ())}, random)
     named = [*(name for name in (*uncertain, *varied) if name not in states), *random]
-    system, y, args, settings = prepare(
+    start = options.pop("start", None) or {}
+    _, y, args, settings = prepare(
         system, y, named_numbers(args, *named) if named else args, options
     )
+    system = recorded(system, args, 0.0)
     check_state_names(states, y)
+    check_start(start, states)
     doubt_start(system, y, args)
     ensemble = Ensemble(
-        system=system,
+        system=with_inputs(system, padded(system.inputs)),
         y=y,
+        start=as_arrays(dict(start)),
         args=to_host(args),
         uncertain=Draws.of(uncertain, correlation),
         random=Draws.of(random, {}),
@@ -254,7 +273,7 @@ def _check_correlated(correlation: Correlation, known: set[str], random: Collect
 
 def _require_fixed_dates(ensemble: Ensemble) -> None:
     sides = [ensemble.given(ensemble.random.typical(side))[1] for side in (-1, 1)]
-    for clock in clocks(ensemble.system) if ensemble.random.names else ():
+    for clock in clocks(without_records(ensemble.system)) if ensemble.random.names else ():
         low, high = (np.append(clock.dates(args), clock.interval(args)) for args in sides)
         if not np.array_equal(low, high, equal_nan=True):
             raise BadInput(

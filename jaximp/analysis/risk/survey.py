@@ -13,6 +13,7 @@ from ...core.chance.noise import diffusion_of, is_silent, variances
 from ...core.chance.path_state import Positivity
 from ...core.paths.conditions import Condition
 from ...core.pointwise import at_points
+from ...core.records.driven import without_records
 from ...core.scales import typical_size
 from ...core.system import Function, System, clocks
 from .ensemble import Ensemble
@@ -145,6 +146,20 @@ def _signs_and_rate(
     )
 
 
+def _extremes(system: System) -> list[dict[str, np.ndarray]]:
+    """The inputs' values at which to look: none, all the lowest, and all the highest."""
+    lasting = {name: x for name, x in system.inputs.items() if x and x.between}
+    rows = {name: np.asarray(x.values)[np.isfinite(x.times)] for name, x in lasting.items()}
+    picks = (np.min, np.max) if rows else ()
+    return [{}, *({name: pick(values) for name, values in rows.items()} for pick in picks)]
+
+
+def _knot_rate(ensemble: Ensemble) -> float:
+    """The rows of an input in a unit of time. Steps end at those as they do at dates."""
+    until, tables = float(ensemble.times[-1]), filter(None, ensemble.system.inputs.values())
+    return max((float(np.sum(table.times < until)) / until for table in tables), default=0.0)
+
+
 def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensemble, float]:
     """The ensemble with its `signs` set if it is noisy, and its fastest typical rate.
 
@@ -153,7 +168,17 @@ def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensem
     """
     sides = (-1, 1) if ensemble.uncertain.names or ensemble.random.names else (0,)
     models = [(each, *each.typical(side)) for each in others or [ensemble] for side in sides]
-    if all(is_silent(ensemble.system, y, args) for _, y, args in models):
+    plain = without_records(ensemble.system)
+    models = [
+        (
+            dataclasses.replace(each, system=plain, y=y, start={}),
+            y,
+            args | extreme if extreme else args,
+        )
+        for each, y, args in models
+        for extreme in _extremes(ensemble.system)
+    ]
+    if all(is_silent(plain, y, args) for _, y, args in models):
         return dataclasses.replace(ensemble, signs=None), 0.0
     with np.errstate(all="ignore"):
         in_logarithms, nonnegative, rate_scales = zip(
@@ -162,5 +187,5 @@ def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensem
     everywhere: PyTree = np.all(in_logarithms, axis=0)
     floors = np.all(np.array(nonnegative) | in_logarithms, axis=0) & ~everywhere
     signs = Positivity(everywhere, floors if floors.any() else None)
-    rate_scale = max(rate_scales) * (_ROOT_FACTOR if floors.any() else 1)
+    rate_scale = max(*rate_scales, _knot_rate(ensemble)) * (_ROOT_FACTOR if floors.any() else 1)
     return dataclasses.replace(ensemble, signs=signs), rate_scale

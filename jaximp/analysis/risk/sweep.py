@@ -13,6 +13,8 @@ from ... import defaults
 from ...core.arguments import Parameters
 from ...core.chance.noise import diffusion_of
 from ...core.options import options_of
+from ...core.records.driven import during, has_records
+from ...core.records.starts import started
 from ...core.status import status_name
 from ...core.system import Function, System
 from ...errors import kept_apart
@@ -98,8 +100,8 @@ def _probes(grid: Grid) -> list[dict[str, float]]:
 
 
 def _traced(ensemble: Ensemble, problem: Problem) -> PyTree:
-    """The noise, the collapse and the reports at one point. The problem's fingerprint leaves these
-    functions out, so the store identifies them by the trace of this one."""
+    """The noise, the collapse, the reports and the records at one point. The problem's fingerprint
+    leaves these out, so the store identifies them by the trace of this function."""
     assert ensemble.collapse is not None
     y, args = problem.y, problem.args
     t = y[0]
@@ -112,7 +114,15 @@ def _traced(ensemble: Ensemble, problem: Problem) -> PyTree:
         noise,
         jnp.asarray(ensemble.collapse(t, y, args)),
         values_of(ensemble.reports, sums, args),
+        started(y, args, ensemble.states, ensemble.start, {}) if ensemble.start else None,
+        _with_records(ensemble.system, problem) if has_records(ensemble.system) else None,
     )
+
+
+def _with_records(system: System, problem: Problem) -> PyTree:
+    """The system's functions as its inputs drive them, and the inputs' tables."""
+    driven = problem._replace(system=during(system, problem.y[0]).system)
+    return driven.all_functions(), system.inputs
 
 
 def sweep_risk(
@@ -157,7 +167,8 @@ def sweep_risk(
     def analysis() -> dict[str, Any]:
         functions = fingerprint(lambda row: _traced(ensemble, template.fill(row)), grid.axes)
         numbers = {"until": until, "paths": paths, "seed": seed, "discount": discount, "step": step}
-        return {"of": "risk", "reports": list(report), **functions, **numbers, **chances}
+        stated = {key: value for key, value in chances.items() if key != "start"}
+        return {"of": "risk", "reports": list(report), **functions, **numbers, **stated}
 
     study = RiskStudy(template, grid.size, ensemble, tuple(report), paths, step, _probes(grid))
     return run_study(study, grid, analysis, **keywords)

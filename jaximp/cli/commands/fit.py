@@ -12,11 +12,12 @@ import jaximp as ji
 from ... import defaults
 from ...errors import BadInput
 from ...files import atomic
+from ...model.errors import located
 from ...tables import Table, facts, to_digits
 from ..declare import analysis
 from ..execute import destination
-from ..flags import OVERWRITE, SOLVER, count
-from ..report import Report, counted, fields
+from ..flags import OVERWRITE, READING, SOLVER, count
+from ..report import Report, counted, fields, with_own_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,21 +27,6 @@ if TYPE_CHECKING:
 _MOST_PANELS = 4
 _MOST_CORRELATED = 10
 _STAMP = "# Written by jaximp fit, which may replace it.\n"
-_READING = (
-    click.option("--time-unit", metavar="UNIT", help="The model's unit of time: second to year."),
-    click.option("--origin", metavar="T", help="The time or date of the model's start."),
-    click.option(
-        "--decimal",
-        type=click.Choice([".", ","]),
-        help="The decimal mark, if the data do not show it.",
-    ),
-    click.option(
-        "--date-order",
-        type=click.Choice(["dmy", "mdy", "ymd"]),
-        help="The order of day, month and year, if the data do not show it.",
-    ),
-    click.option("--sheet", metavar="NAME", help="The sheet to read, if several hold data."),
-)
 
 
 @analysis(
@@ -54,43 +40,57 @@ _READING = (
     ),
     click.option(
         "--errors",
-        type=click.Choice(["additive", "log"]),
+        type=click.Choice(["additive", "log", "poisson", "negative-binomial"]),
         default="additive",
         show_default=True,
         help="Observation errors; log errors are in proportion to the values.",
     ),
+    click.option(
+        "--report",
+        multiple=True,
+        metavar="EXPR",
+        help="A formula of the parameters to estimate as well. Repeatable.",
+    ),
     count("--starts", 1024, defaults.STARTS, "First guesses to follow."),
     click.option("--save", metavar="FILE.toml", help="Write the model with its estimates."),
     OVERWRITE,
-    *_READING,
+    *READING,
     *SOLVER,
     example="xiao-dai-holling1 counts.csv --vary m --vary p=0:1 --errors log",
-    from_start=True,
     reads="data",
 )
 def fit(
     job: Job,
-    data: str,
+    data: str | None,
     vary: tuple[str, ...],
     errors: str,
+    report: tuple[str, ...],
     starts: int,
     save: str | None,
     overwrite: bool,
     **reading: Any,
 ) -> Report:
-    """Fit parameters and starts to the observations in DATA, a CSV, TSV or xlsx file."""
+    """Fit parameters and starts to the observations in DATA, a CSV, TSV or xlsx file. By
+    default it is the file that the model names as its data."""
+    from ...core.impulses.initial_events import doubt_start
+    from ...model.objectives import compile_report
     from ..job import once_each
 
     ranges = once_each("--vary", (job.parameter("--vary", text, False, True) for text in vary))
     path = _model_file(job, save, overwrite)
-    series = ji.read_data(data, job.model, positive=errors == "log", **reading)
+    with located("--report"):
+        reports = {text: compile_report(job.model, text) for text in report}
+    series = ji.read_data(data, job.model, errors=errors, **reading)
     how: dict[str, Any] = {"states": job.model.states, "errors": errors, "starts": starts}
-    found = ji.fit(*job.problem, series, ranges, throw=False, **how, **job.options)
-    report = _report(found)
-    report.figure = lambda: _figure(job, found)
-    if path and report.status == "ok":
-        _save(job, found, path, report)
-    return report
+    first = job.model.with_records(series[0])
+    problem = first.system, first.start, first.parameters
+    doubt_start(*problem, check_all=True)
+    found = ji.fit(*problem, series, ranges, report=reports, throw=False, **how, **job.options)
+    answer = _report(found)
+    answer.figure = lambda: _figure(job, found)
+    if path and answer.status == "ok":
+        _save(job, found, path, answer, _records_keys(job, found, data, reading))
+    return answer
 
 
 def _report(found: ji.Fit) -> Report:
@@ -101,6 +101,8 @@ def _report(found: ji.Fit) -> Report:
     data = {
         **fields(found, "parameters", "standard_errors", "intervals", "correlation"),
         **fields(found, "residual_sum", "noise", "on_bound"),
+        **fields(found, "log_likelihood", "aic", "dispersion"),
+        "reports": {name: each._asdict() for name, each in found.reports.items()},
         "undetermined": [group._asdict() for group in found.undetermined],
         "observations": count,
         "starts": dict(zip(("agreed", "tried"), found.starts)),
@@ -112,7 +114,9 @@ def _report(found: ji.Fit) -> Report:
         ]
         tables.append(Table("Correlation", ["", *found.parameters], cells))
     noise = {f"noise in {name}": to_digits(value, 3) for name, value in found.noise.items()}
-    tables.append(facts("Residuals", {"sum of squares": found.residual_sum, **noise}))
+    sizes = {f"size of {name}": to_digits(value, 6) for name, value in found.dispersion.items()}
+    tables.append(facts("Residuals", {"sum of squares": found.residual_sum, **noise, **sizes}))
+    tables.append(facts("Likelihood", {"logarithm": found.log_likelihood, "AIC": found.aic}))
     agreed, tried = found.starts
     starts = f"{agreed} of {counted(tried, 'start')}"
     message = f"The best fit to {counted(count, 'observation')}, from {starts}."
@@ -121,7 +125,11 @@ def _report(found: ji.Fit) -> Report:
 
 def _csv(found: ji.Fit) -> Table:
     rows = [[each.series, each.column, *row] for each in found.points for row in zip(*each[2:])]
-    return Table("", ["series", "column", "time", "observed", "fitted", "residual"], rows)
+    header = ["series", "column", "time", "observed", "fitted", "residual"]
+    inputs = [found.inputs_at(each.times, each.series) for each in found.points]
+    values = [row for each in inputs for row in zip(*each.values())] or [()] * len(rows)
+    table = Table("", [*header, *inputs[0]], [[*a, *b] for a, b in zip(rows, values)])
+    return with_own_time(table, found.calendar(), header.index("time"))
 
 
 def _is_saved_fit(path: Path) -> bool:
@@ -143,7 +151,22 @@ def _model_file(job: Job, save: str | None, overwrite: bool) -> Path | None:
     return path
 
 
-def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
+def _records_keys(
+    job: Job, found: ji.Fit, data: str | None, given: dict[str, Any]
+) -> dict[str, Any]:
+    """The keys by which a saved fit finds its records again, and reads them as they were read."""
+    from ...model.data.keys import Reading
+    from ...model.model import data_of, reading_for
+
+    path: Any = data_of(job.model) if data is None else Path(data)
+    keys = {"data": path, **reading_for(job.model, path, Reading(**given))._asdict()}
+    origin: Any = found.calendar().origin
+    if found.calendar().is_dated:
+        return keys | {"origin": origin.isoformat().removesuffix("T00:00:00")}
+    return keys if keys["origin"] is None else keys | {"origin": origin}
+
+
+def _save(job: Job, found: ji.Fit, path: Path, report: Report, records: dict[str, Any]) -> None:
     from ...model.model import changed_values, source_of
     from ...model.uncertainty import estimates_file
 
@@ -162,7 +185,7 @@ def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
         report.warnings.append(f"{path} has the model's own start, and not that of any series.")
     values = changed_values(model) | own
     text = estimates_file(
-        source_of(model), path, model.states, values, deviations, found.correlation
+        source_of(model), path, model.states, values, deviations, found.correlation, records
     )
     with atomic(path) as scratch:
         scratch.write_text(_STAMP + text, encoding="utf-8")
@@ -170,14 +193,18 @@ def _save(job: Job, found: ji.Fit, path: Path, report: Report) -> None:
 
 
 def _figure(job: Job, found: ji.Fit) -> Figure:
-    from ..figures import blank, stack
+    from ..figures import blank, draw_inputs, stack, varying_inputs
 
-    columns = [job.model.states[i] for i in job.figure_options.states_to_draw(())] or list(
-        found.noise
-    )[:_MOST_PANELS]
-    figure = blank(9, 0.8 + 3.2 * len(columns))
-    axes = stack(figure, 2 * len(columns), height_ratios=[3, 1] * len(columns))
+    chosen = [job.model.states[i] for i in job.figure_options.states_to_draw(())]
+    columns = chosen or found.columns[:_MOST_PANELS]
+    series = dict.fromkeys(each.series for each in found.points)
+    inputs = varying_inputs(list(map(found.inputs, series)))
+    heights = [2.4, 0.8] * len(columns) + [1.1] * len(inputs)
+    figure = blank(9, 0.8 + sum(heights))
+    axes = stack(figure, len(heights), height_ratios=heights)
     for column, top, bottom in zip(columns, axes[::2], axes[1::2]):
         ji.plot.fit(found, column, ax=top).label_outer()
         ji.plot.residuals(found, column, ax=bottom).label_outer()
+    until = max(each.times.max() for each in found.points)
+    draw_inputs(job, axes[2 * len(columns) :], inputs, until, found.calendar())
     return figure

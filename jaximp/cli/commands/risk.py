@@ -12,8 +12,8 @@ from ...errors import BadInput
 from ...model.errors import located
 from ...tables import Table, facts
 from ..declare import analysis
-from ..flags import DISCOUNT, SAMPLING, SOLVER
-from ..report import Report, counted, fields
+from ..flags import DISCOUNT, PICK, READING, SAMPLING, SOLVER
+from ..report import Report, counted, fields, time_in_words, with_own_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,14 +41,21 @@ _MOST_PANELS = 3
     *HORIZON,
     REPORT,
     DISCOUNT,
+    PICK,
+    *READING,
     *SOLVER,
     example='stock.toml --until 100 --collapse "x <= 0.05" --report "removed(x)"',
-    from_start=True,
+    reads="data",
 )
 def risk(job: Job, report: tuple[str, ...], **flags: Any) -> Report:
-    """Find the chance of collapse by Monte Carlo, under noise and uncertain values."""
+    """Find the chance of collapse by Monte Carlo, under noise and uncertain values. DATA is a
+    file of records that drive the model."""
     from ...analysis.risk.result import statistics_table
+    from ...core.impulses.initial_events import doubt_start
+    from ...model.data.keys import Reading
 
+    job = job.recorded(**{key: flags.pop(key) for key in ("data", "pick", *Reading._fields)})
+    doubt_start(*job.problem, check_all=True)
     how: dict[str, Any] = read_horizon(job, **flags) | {"report": read_reports(job, report)}
     found = ji.risk(*job.problem, **how, throw=False, **job.options)
     status = str(ji.status_name(found.status))
@@ -56,8 +63,8 @@ def risk(job: Job, report: tuple[str, ...], **flags: Any) -> Report:
         status,
         risk_data(found),
         risk_tables(found),
-        found.message or in_words(found),
-        figure=lambda: _figure(found),
+        found.message or in_words(found, job.model.calendar),
+        figure=lambda: _figure(job, found),
         csv=lambda: statistics_table(found),
     )
 
@@ -85,13 +92,14 @@ def read_reports(job: Job, texts: tuple[str, ...]) -> dict[str, Any]:
         return {text: compile_objective(job.model, text, of_path=True) for text in texts}
 
 
-def in_words(found: ji.Risk) -> str:
+def in_words(found: ji.Risk, calendar: ji.Calendar) -> str:
+    until = time_in_words(found.until, calendar)
     paths, (low, high) = counted(found.paths, "path"), found.interval
     if not found.probability:
         bound = f"The chance is below {high:.2g} (95%)."
-        return f"None of {paths} collapsed by time {found.until:g}. {bound}"
+        return f"None of {paths} collapsed by {until}. {bound}"
     return (
-        f"The chance of collapse by time {found.until:g} is {found.probability:.4g} "
+        f"The chance of collapse by {until} is {found.probability:.4g} "
         f"(95%: {low:.4g} to {high:.4g}), from {paths}."
     )
 
@@ -112,11 +120,11 @@ def risk_tables(found: ji.Risk) -> list[Table]:
     return [rounded_table(found), facts("Paths that failed", found.failures)]
 
 
-def _figure(found: ji.Risk) -> Figure:
+def _figure(job: Job, found: ji.Risk) -> Figure:
     from ..figures import blank
 
     figure = blank(height=4.2)
-    ji.plot.survival(found, ax=figure.add_subplot())
+    ji.plot.survival(found, calendar=job.model.calendar, ax=figure.add_subplot())
     return figure
 
 
@@ -141,27 +149,32 @@ def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
         str(ji.status_name(found.status)),
         data,
         [
-            Table(f"State at time {until:g}", ["", *titles], last),
+            Table(f"State at {time_in_words(until, job.model.calendar)}", ["", *titles], last),
             facts("Paths that failed", found.failures),
         ],
         found.message or f"{counted(found.paths, 'path')}{stopped}.",
         figure=lambda: _fan_figure(job, found),
-        csv=lambda: Table("", header, rows()),
+        csv=lambda: with_own_time(Table("", header, rows()), job.model.calendar),
     )
 
 
 def _fan_figure(job: Job, found: ji.Fan) -> Figure:
-    from ..figures import blank, stack
+    from ..figures import blank, draw_inputs, stack, varying_inputs
 
     states = job.figure_options.states_to_draw(range(len(job.model.states))[:_MOST_PANELS])
-    figure = blank(9, 1.6 + 2.4 * len(states))
-    for state, ax in zip(states, stack(figure, len(states))):
-        ji.plot.fan(found, state, names=job.model.states, ax=ax).label_outer()
+    inputs, calendar = varying_inputs([job.model.system.inputs]), job.model.calendar
+    heights = [2.4] * len(states) + [1.2] * len(inputs)
+    figure = blank(9, 1.6 + sum(heights))
+    axes = stack(figure, len(heights), height_ratios=heights)
+    for state, ax in zip(states, axes):
+        ji.plot.fan(found, state, names=job.model.states, calendar=calendar, ax=ax).label_outer()
+    draw_inputs(job, axes[len(states) :], inputs, found.t[-1], calendar)
     return figure
 
 
 def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) -> Report:
     """The report of `optimize --risk`."""
+    job = job.recorded()
     how = {key: goal[key] for key in ("objective", "vary", "require", "minimize", "discount")}
     found = ji.optimize_risk(
         *job.problem, **how, **read_horizon(job, **horizon), throw=False, **job.options
@@ -190,7 +203,7 @@ def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) ->
         status,
         data,
         [Table(title, ["", "value", "error"], rows), *risk_tables(found.risk)],
-        found.message or in_words(found.risk) + binding,
+        found.message or in_words(found.risk, job.model.calendar) + binding,
         figure=figure,
         csv=lambda: Table(
             "",

@@ -156,10 +156,8 @@ def _section(
         stores, reads = ANALYSES[name].stores, ANALYSES[name].reads
         home = find(config).parent
         source = _source(model, config, folder, taken, done)
-        if reads and reads not in table:
-            raise ModelError(f'{reads} is missing. Add it, as in {reads} = "counts.csv".')
-        inputs = [str(table.pop(reads))] if reads else []
-        saved = [_file_name(table, "save", "", taken)] if "save" in table and reads else []
+        inputs = [str(table.pop(reads))] if reads and reads in table else []
+        saved = [_file_name(table, "save", "", taken)] if "save" in table and name == "fit" else []
         out = _file_name(table, "out", stem + (".csv" if stores else ".json"), taken)
         plot = _file_name(table, "plot", stem + ".png", taken)
         arguments = _arguments(commands.commands[name], table)

@@ -13,8 +13,8 @@ from ...errors import BadInput
 from ...model.errors import located
 from ...tables import Table, facts
 from ..declare import analysis
-from ..flags import SAMPLING, SOLVER, count
-from ..report import Report, counted
+from ..flags import PICK, READING, SAMPLING, SOLVER, count
+from ..report import Report, counted, time_in_words, with_own_time
 from .risk import fan_report
 
 if TYPE_CHECKING:
@@ -46,9 +46,11 @@ _MOST_POINTS = 200_000
     click.option("--stop", metavar='"COND"', help='End once this holds, as in "x <= 0.05".'),
     click.option("--no-impulses", is_flag=True, help="Follow the flow alone."),
     *SAMPLING,
+    PICK,
+    *READING,
     *SOLVER,
     example="pei-wang --until 20",
-    from_start=True,
+    reads="data",
 )
 def simulate(
     job: Job,
@@ -57,18 +59,23 @@ def simulate(
     times: tuple[str, ...],
     stop: str | None,
     no_impulses: bool,
-    **sampling: Any,
+    **flags: Any,
 ) -> Report:
-    """Follow the model from its start."""
+    """Follow the model from its start. DATA is a file of records that drive it."""
     import numpy as np
 
+    from ...core.impulses.initial_events import doubt_start
+    from ...core.records.inputs import values_along
     from ...model.objectives import compile_condition
     from ..job import grid_values
 
     if not 0 < until < np.inf:
         raise BadInput(f"--until must be a positive, finite time, not {until:g}.")
-    system, y, args = job.problem
-    system = ji.System(system.field, noise=system.noise) if no_impulses else system
+    sampling = {key: flags.pop(key) for key in ("paths", "seed", "step")}
+    job = job.recorded(**flags)
+    (system, y, args), calendar = job.problem, job.model.calendar
+    if no_impulses:
+        system = ji.System(system.field, noise=system.noise, inputs=system.inputs)
     with located("--times"):
         asked = [time for text in times for time in grid_values(text).tolist()]
     with located("--stop"):
@@ -80,6 +87,7 @@ def simulate(
     how: dict[str, Any] = {"times": asked, "stop": condition, "throw": False, **job.options}
     run = lambda count: ji.simulate(system, y, args, until, samples=count, **how)
     path = run(samples or defaults.SAMPLES)
+    doubt_start(*job.problem, check_all=True)
     columns = path.impulse_times, path.impulses, path.y_before, path.y_after
     jumps = list(zip(*map(np.asarray, columns)))
     end, last = np.asarray(path.t)[-1], np.asarray(path.y)[-1]
@@ -90,19 +98,30 @@ def simulate(
 
     def table() -> Table:
         whole = fine()
-        return Table("", ["t", *job.model.states], np.column_stack([whole.t, whole.y]).tolist())
+        inputs = values_along(system.inputs, whole.t, args)
+        rows = np.column_stack([whole.t, whole.y, *inputs.values()]).tolist()
+        return with_own_time(Table("", ["t", *job.model.states, *inputs], rows), calendar)
 
     impulses = [
         {"time": t, "impulse": i, "before": job.named(a), "after": job.named(b)}
         for t, i, a, b in jumps
     ]
     sides = [f"{name} {side}" for side in ("before", "after") for name in job.model.states]
-    message = f"{counted(len(jumps), 'impulse')} until time {until:g}."
+    message = f"{counted(len(jumps), 'impulse')} until {time_in_words(until, calendar)}."
     if path.stopped:
-        message = f"{counted(len(jumps), 'impulse')} until {stop} came true, at time {end:.10g}."
+        when = time_in_words(end, calendar, 10)
+        message = f"{counted(len(jumps), 'impulse')} until {stop} came true, at {when}."
     at_times = np.asarray(path.at_times).tolist()
     if (status := str(ji.status_name(path.status))) != "ok":
-        message = f"{ji.Status[path.status]} The path stops at time {end:.8g}."
+        message = f"{ji.Status[path.status]} The path stops at {time_in_words(end, calendar, 8)}."
+    timed = [
+        Table("Impulses", ["time", *sides], [[t, *a, *b] for t, _, a, b in jumps]),
+        Table(
+            "At the times asked for",
+            ["time", *job.model.states],
+            [[t, *y] for t, y in zip(asked, at_times)],
+        ),
+    ]
     return Report(
         status,
         {
@@ -113,13 +132,8 @@ def simulate(
             "stopped": path.stopped,
         },
         [
-            Table("Impulses", ["time", *sides], [[t, *a, *b] for t, _, a, b in jumps]),
-            Table(
-                "At the times asked for",
-                ["time", *job.model.states],
-                [[t, *y] for t, y in zip(asked, at_times)],
-            ),
-            facts(f"State at time {end:.8g}", job.named(last)),
+            *(with_own_time(each, calendar) for each in timed),
+            facts(f"State at {time_in_words(end, calendar, 8)}", job.named(last)),
         ],
         message,
         figure=lambda: _figure(job, system, fine()),

@@ -99,6 +99,7 @@ def sweep(
     from ..job import once_each
 
     flags = _own_flags(of, flags)
+    job = job.recorded() if of == "risk" else job
     axes = once_each("--over", (_axis(job, text) for text in over))
     run = _library_call(job, of, flags)
     with dask_executor(scheduler) as executor:
@@ -170,6 +171,8 @@ def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
     # These are left out unless they are set, to match stores that were written before they existed.
     flags = {k: x for k, x in flags.items() if k not in ("discount", "from_start") or x}
     chances = chances_of(job.model) if of == "risk" else {}
+    if tables := {name: table for name, table in job.model.system.inputs.items() if table}:
+        chances["records"] = {name: table.digest for name, table in tables.items()}
     return {
         "model": tables_of(job.model) | {"order of states": job.model.states} | chances,
         "settings": settings_record(job.options),

@@ -9,19 +9,25 @@ import numpy as np
 from ...errors import BadInput
 
 # The meaning of each kind's two numbers.
-KINDS = {"normal": "mean, deviation", "uniform": "low, high", "lognormal": "median, sigma"}
+KINDS = {
+    "normal": "mean, deviation",
+    "uniform": "low, high",
+    "lognormal": "median, sigma",
+    "loguniform": "low, high",
+}
 _RULES = {
     "normal": "no negative spread",
     "uniform": "the lower end first",
     "lognormal": "a positive median and no negative spread",
+    "loguniform": "the lower end first, and positive",
 }
 # For pairs of names, the correlation of their normal scores in a Gaussian copula.
 Correlation = Mapping[str, Mapping[str, float]]
 
 
 class Distribution(NamedTuple):
-    """`("normal", mean, deviation)`, `("uniform", low, high)` or `("lognormal", median, sigma)`,
-    where `sigma` is the standard deviation of the logarithm."""
+    """`("normal", mean, deviation)`, `("uniform", low, high)`, `("loguniform", low, high)` or
+    `("lognormal", median, sigma)`, where `sigma` is the standard deviation of the logarithm."""
 
     kind: str
     first: float
@@ -35,6 +41,7 @@ class Distribution(NamedTuple):
             "normal": second >= 0,
             "uniform": first <= second,
             "lognormal": first > 0 and second >= 0,
+            "loguniform": 0 < first < second,
         }
         if not (valid[kind] and math.isfinite(first + second)):
             raise BadInput(f"{kind}({KINDS[kind]}) needs finite numbers, with {_RULES[kind]}.")
@@ -43,6 +50,9 @@ class Distribution(NamedTuple):
     @property
     def deviation(self) -> float:
         """The standard deviation."""
+        if self.kind == "loguniform":
+            mean = (self.second - self.first) / math.log(self.second / self.first)
+            return math.sqrt(max(mean * ((self.first + self.second) / 2 - mean), 0))
         if self.kind == "lognormal":
             return self.first * math.sqrt(math.expm1(self.second**2) * math.exp(self.second**2))
         return self.second if self.kind == "normal" else (self.second - self.first) / math.sqrt(12)

@@ -39,6 +39,8 @@ class Draws(eqx.Module):
         for name, kind, (a, b), z in zip(self.names, self.kinds, self.numbers, scores):
             if kind == "uniform":
                 found[name] = a + (b - a) * ndtr(z)
+            elif kind == "loguniform":
+                found[name] = a * (b / a) ** ndtr(z)
             else:
                 found[name] = a + b * z if kind == "normal" else a * jnp.exp(b * z)
         return found
@@ -55,6 +57,7 @@ class Draws(eqx.Module):
             "normal": lambda a, b, z: a + z * b,
             "lognormal": lambda a, b, z: a * np.exp(z * b),
             "uniform": lambda a, b, z: a + (b - a) * np.clip(0.5 + 0.37 * z, 0, 1),
+            "loguniform": lambda a, b, z: a * (b / a) ** np.clip(0.5 + 0.37 * z, 0, 1),
         }
         scores = np.broadcast_to(scores, len(self.names))
         rows = zip(self.names, self.kinds, np.asarray(self.numbers), scores.tolist())

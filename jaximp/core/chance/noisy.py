@@ -13,7 +13,7 @@ from ..compile.host import choose
 from ..compile.scalarize import by_scalars, hidden_one
 from ..impulses.cascade import cascade
 from ..impulses.saltation import jumps_in_turn
-from ..options import epsilon
+from ..options import time_rounding
 from ..system import Impulse, allowed
 from .barriers import BarrierStep, StepPlace, barriers, over_step
 from .bridge import Level
@@ -86,7 +86,7 @@ def _counted(model: PathModel, path: PathState, end: Array) -> PathState:
 
 
 def _is_due(date: Array, t: Array) -> Array:
-    return date - t <= 32 * epsilon() * abs(t)
+    return date - t <= time_rounding(t)
 
 
 def _plain_steps(model: PathModel, path: PathState, until: Array) -> PathState:

@@ -142,4 +142,5 @@ def with_integrals(system: System, n: int, integrands: list[Function]) -> System
         jump = lambda t, y, args: jnp.concatenate([jumped(impulse, t, y[:n], args), y[n:]])
         return dataclasses.replace(impulse, jump=jump, only_if=own(impulse.only_if), **parts)
 
-    return System(field, list(map(widened, system.impulses)), noise=system.noise and noise)
+    impulses = list(map(widened, system.impulses))
+    return System(field, impulses, noise=system.noise and noise, inputs=system.inputs)

@@ -9,15 +9,24 @@ from ..compile.host import choose
 from ..impulses.initial_events import initial_events
 from ..integrate.flight import after
 from ..poincare import advance
+from ..records.driven import during
 from ..system import thresholds
 from .noisy import noisy_steps
 from .path_state import PathModel, PathState, args_on, arrived
 from .streams import JUMP
 
 
+def _from(model: PathModel, t: Array, is_start: bool = False) -> tuple[PathModel, Array]:
+    """The model with the inputs that hold from the time `t`, and the knot at which they change."""
+    interval = during(model.system, t, is_start)
+    collapse = interval.driven(model.collapse)
+    return model._replace(system=interval.system, collapse=collapse), interval.knot
+
+
 def start_path(model: PathModel, y: Array) -> PathState:
     """The path at time 0, after any impulses that fire there."""
     zero, none = jnp.zeros((), y.dtype), jnp.zeros((), jnp.uint32)
+    model = _from(model, zero, is_start=True)[0]
     path = PathState(
         t=zero,
         y=y,
@@ -53,8 +62,20 @@ def _flight(model: PathModel, path: PathState, until: Array) -> PathState:
     return choose(ok, arrived(model, moved, time, leg.y_before, leg.y, fired), failed)
 
 
+def _onward(whole: PathModel, path: PathState, until: Array) -> PathState:
+    """The path a flight or a few steps later, and at most at the next knot of an input."""
+    model, knot = _from(whole, path.t)
+    move = _flight if model.signs is None else noisy_steps
+    if not whole.system.inputs:
+        return move(model, path, until)
+    path = move(model, path, jnp.minimum(until, knot))
+    # The next row of an input may itself make the condition true.
+    condition = _from(whole, path.t)[0].collapse_condition(args_on(model, path))
+    has_collapsed = condition is not None and condition.holds(path.t, path.y)
+    return path._replace(collapsed=path.collapsed | has_collapsed)
+
+
 def follow(model: PathModel, path: PathState, until: Array) -> PathState:
     """Advance the path to the time `until`, unless it collapses or fails first."""
-    onward = _flight if model.signs is None else noisy_steps
     going = lambda path: path.alive & (path.t < until)
-    return jax.lax.while_loop(going, lambda path: onward(model, path, until), path)
+    return jax.lax.while_loop(going, lambda path: _onward(model, path, until), path)

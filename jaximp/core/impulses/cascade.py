@@ -10,6 +10,8 @@ from ..compile.blocks import in_any_row
 from ..compile.closures import frozen
 from ..options import epsilon
 from ..pointwise import at_points
+from ..records.driven import during, with_inputs
+from ..records.inputs import padded
 from ..system import AnyImpulse, Impulse, System, allowed, level, thresholds
 from .saltation import jumps_in_turn
 
@@ -68,7 +70,7 @@ def cascade(
 
 def _skipped(jump: Array, system: System, args: PyTree) -> Array:
     t, (before, after) = jump[0], jump[1:].reshape(2, -1)
-    flags = [_carried(each, t, before, after, args) for each in system.impulses]
+    flags = [_carried(each, t, before, after, args) for each in during(system, t).system.impulses]
     return jnp.stack(flags) & ~np.array(list(map(_follows_jumps, system.impulses)))
 
 
@@ -77,6 +79,7 @@ def doubt_skipped(system: System, times: Array, before: Array, after: Array, arg
     if len(system.impulses) < 2 or not len(times) or all(map(_follows_jumps, thresholds(system))):
         return
     jumps: PyTree = np.column_stack([times, before, after])
+    system = with_inputs(system, padded(system.inputs))
     skipped = np.asarray(at_points(_skipped, jumps, system, args))
     for index in np.flatnonzero(skipped.any(axis=0)):
         doubt(

@@ -8,12 +8,14 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ...errors import doubt
 from .. import status
-from ..arguments import as_real, prepare_model
+from ..arguments import as_arrays, as_real, prepare_model
 from ..compile.closures import frozen
 from ..compile.host import xp
 from ..compile.jit import compiled
 from ..options import epsilon
 from ..pointwise import guard_motions, guards
+from ..records.driven import during, with_inputs
+from ..records.inputs import window
 from ..switching.motion import motion
 from ..system import AnyImpulse, Impulse, System, allowed, level, thresholds
 from .cascade import cascade
@@ -98,7 +100,9 @@ def doubt_start(
     `at_start` are checked, unless `check_all` is set."""
     if not any(check_all or each.at_start for each in thresholds(system)):
         return
-    system, y, args = prepare_model(system, y, args)
+    _, y, args = prepare_model(system, y, args)
+    system = during(with_inputs(system, window(system.inputs, t0, 1)), as_real(t0)).system
+    system = as_arrays(system)
     places = [i for i, impulse in enumerate(system.impulses, 1) if isinstance(impulse, Impulse)]
     found = zip(places, thresholds(system), *guards(system, y, args, t0))
     for k, (i, impulse, value, gradient, counts) in enumerate(found):

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..compile.closures import frozen
-from ..options import epsilon
+from ..options import time_rounding
 from ..system import System, TimedImpulse
 
 
 def _rounding(*times: Array) -> Array:
     """Times this close are the same."""
-    return 32 * epsilon() * functools.reduce(jnp.add, map(abs, frozen(times)))
+    return time_rounding(functools.reduce(jnp.add, map(abs, frozen(times))))
 
 
 def _origin(clock: TimedImpulse, args: PyTree) -> Array:

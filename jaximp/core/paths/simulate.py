@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ... import defaults
 from ...errors import BadInput, doubt
 from .. import status
-from ..arguments import as_arrays, as_real, prepare
+from ..arguments import as_arrays, as_real, prepare, recorded
 from ..compile.closures import frozen, hoist, is_traced
 from ..compile.host import transforming, xp
 from ..compile.jit import compiled, traced_once
@@ -23,6 +23,8 @@ from ..failure import nan_unless, raise_if_failed, stop_gradient_unless
 from ..impulses.cascade import doubt_skipped
 from ..impulses.initial_events import doubt_start
 from ..options import Options, epsilon, least_population, next_to_nothing
+from ..records.driven import has_records, with_inputs, without_records
+from ..records.inputs import padded, window
 from ..scales import populations
 from ..status import Status, as_status
 from ..system import Function, System, clocks
@@ -88,14 +90,14 @@ def simulate(
     `hessian`.
 
     Args:
-        system: the flow and its impulses.
+        system: the flow, its impulses and its inputs.
         y: the start.
         args: the parameters.
         t1: the time of the end.
         t0: the time of the start.
         samples: the number of equal intervals in the path.
         max_impulses: the most jumps. By default 1,000 under a JAX transformation, where it fixes
-            the size of the arrays, and otherwise a million.
+            the size of the arrays, and otherwise a million; and one more for each row of an input.
         times: those at which to give the state as `at_times`, in any order.
         stop: a function of `(t, y, args)`. The path ends once it is true, as `y[0] <= 0.05` may
             be, or if it is a number, once it changes sign.
@@ -114,7 +116,7 @@ def simulate(
     >>> path.impulse_times.tolist(), path.final.tolist()
     ([1.0, 2.0], [2.0])
     """
-    system, y, args, settings = prepare(system, y, args, options)
+    _, y, args, settings = prepare(system, y, args, options)
     _refuse_rounded_integers(t0, t1, times, settings.rtol)
     t0, t1 = as_real(t0), as_real(t1)
     forwards = is_traced((t0, t1)) or 0 <= float(t1) - float(t0) < np.inf
@@ -124,8 +126,10 @@ def simulate(
         raise BadInput(f"samples must be a whole number, not {samples:g}.")
     if not (stop is None or callable(stop)):
         raise TypeError("stop must be a function of (t, y, args).")
-    traced = transforming()
-    most = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)
+    system, traced = recorded(system, args, t0), transforming()
+    rows = sum(len(table.times) + 1 for table in system.inputs.values() if table)
+    usual = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)
+    most = max_impulses or usual + rows
     asked, stop = _checked_times(times, t0, t1), as_arrays(stop)
     if not traced:
         doubt_start(system, y, args, t0)
@@ -133,16 +137,16 @@ def simulate(
     t0, t1, asked = t0 - origin, t1 - origin, asked - origin
     counts = _resolvable(samples, t0, t1), as_real(most)
     plan = Simulation(system, args, settings, t0, t1, *counts, _in_order(asked, t0, t1), stop)
-    cursor, first = begin(plan, y)
     if traced:
-        path = _traced_path(plan, cursor, first, asked, samples + most + 1 + asked.size)
+        plan = plan._replace(system=with_inputs(system, padded(system.inputs, exactly=True)))
+        path = _traced_path(plan, *begin(plan, y), asked, samples + usual + rows + 1 + asked.size)
     else:
-        path = _host_path(plan, cursor, first, asked)
+        path = _host_path(plan, y, asked)
     dates = {name: getattr(path, name) + origin for name in ("t", "impulse_times", "time")}
     path = dataclasses.replace(path, **dates)
     if not traced:
         doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
-        _doubt_underflow(system, y, args, path)
+        _doubt_underflow(without_records(system), y, args, path)
     return raise_if_failed(path, throw)
 
 
@@ -185,7 +189,8 @@ def _origin(
     but it serves only if nothing reads the time."""
     if not is_traced(t0) and float(t0) == 0:
         return t0
-    if not (clocks(system) or uses_time(system, y, args) or (stop and _reads_time(stop, y, args))):
+    has_dates = has_records(system) or clocks(system)
+    if not (has_dates or uses_time(system, y, args) or (stop and _reads_time(stop, y, args))):
         return t0
     span = 0 if is_traced((t0, t1)) else float(t1) - float(t0)
     if span and (share := epsilon() * abs(float(t0)) / span) > _TOLERANCES * rtol:
@@ -203,14 +208,18 @@ def _resolvable(samples: int, t0: Array, t1: Array) -> Array:
     return xp.clip(xp.floor((t1 - t0) / spacing), 1, samples)
 
 
-def _host_path(plan: Simulation, cursor: Cursor, first: LegRecord, asked: Array) -> Path:
+def _host_path(plan: Simulation, y: Array, asked: Array) -> Path:
+    def near(t: Array) -> Simulation:
+        return plan._replace(system=with_inputs(plan.system, window(plan.system.inputs, t, _CHUNK)))
+
+    cursor, first = begin(near(plan.t0), y)
     records = [first]
     while int(cursor.code) == status.RUNNING:
-        cursor, record = walk(plan, cursor, _CHUNK)
+        cursor, record = walk(near(cursor.t), cursor, _CHUNK)
         records.append(record)
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
     if cursor.code == status.OK and not cursor.stopped and _is_apart(plan.t1, cursor.t):
-        cursor = _at_the_end(plan, cursor)
+        cursor = _at_the_end(near(cursor.t), cursor)
     return _path(plan, cursor, joined, asked, lambda mask, x, filler: x[mask])
 
 

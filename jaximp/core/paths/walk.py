@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .. import status
-from ..compile.closures import frozen
+from ..compile.closures import frozen, with_derivative_of
 from ..compile.host import choose, xp
 from ..compile.jit import compiled
 from ..derivatives.event_time import midpoint_step
@@ -20,6 +20,7 @@ from ..impulses.zeno import are_crowded, were_piling_up
 from ..integrate.flight import after
 from ..options import Settings, epsilon
 from ..poincare import Leg, advance, instant_leg
+from ..records.driven import during
 from ..switching.motion import motion
 from ..system import Function, System
 from .conditions import Condition, side_of
@@ -80,6 +81,12 @@ def _first(fired: Array) -> Array:
     return xp.where(fired.any(), xp.argmax(xp.append(fired, True)), -1).astype(int)
 
 
+def _from(plan: Simulation, t: Array, is_start: bool = False) -> tuple[Simulation, Array]:
+    """The plan with the inputs that hold from the time `t`, and the knot at which they change."""
+    interval = during(plan.system, t, is_start)
+    return plan._replace(system=interval.system, stop=interval.driven(plan.stop)), interval.knot
+
+
 def _stop(plan: Simulation, side: Array) -> Condition:
     assert plan.stop is not None
     return Condition(plan.stop, side, plan.system, plan.args)
@@ -116,6 +123,7 @@ def blank_cursor(system: System, y: Array) -> Cursor:
 
 
 def begin(plan: Simulation, y: Array) -> tuple[Cursor, LegRecord]:
+    plan = _from(plan, plan.t0, is_start=True)[0]
     system, t0 = plan.system, plan.t0
     first = initial_events(system, y, plan.args, t0, cascades=False)
     no = xp.asarray(False)
@@ -169,11 +177,24 @@ def _with_jump(cursor: Cursor) -> Cursor:
     return cursor._replace(jumps=cursor.jumps + 1, recent=recent, longest=longest)
 
 
-def _next_leg(plan: Simulation, cursor: Cursor, until: Array, running: Array) -> Leg:
-    """The next leg. Its `fired` ends with any flags for the stop, and one for the time `until`."""
+def _leg_to_knot(
+    plan: Simulation, cursor: Cursor, until: Array, knot: Array, running: Array
+) -> Leg:
+    """`_next_leg`, which ends at the `knot` if that comes first."""
+    is_cut = ~_has_come(until, knot) & jnp.isfinite(knot)
+    leg = _next_leg(plan, cursor, until, jnp.where(is_cut, knot, until), running)
+    # A leg that ended short of the knot by rounding would be followed by one of no length.
+    time = jnp.where(is_cut & leg.fired[-1], jnp.maximum(knot, leg.time), leg.time)
+    fired = jnp.append(leg.fired[:-1], leg.fired[-1] & ~is_cut)
+    return leg._replace(time=with_derivative_of(leg.time, time), fired=fired)
+
+
+def _next_leg(plan: Simulation, cursor: Cursor, until: Array, end: Array, running: Array) -> Leg:
+    """The next leg on the way to the time `until`, which goes no further than the time `end`. Its
+    `fired` ends with any flags for the stop, and one for that time."""
     system, args, t, y = plan.system, plan.args, cursor.t, cursor.y
     stops = [] if plan.stop is None else _stop(plan, cursor.stop_side).guards(t, y)
-    extra = [*stops, after(until - t)]
+    extra = [*stops, after(end - t)]
     fly = lambda active: advance(
         system, y, args, t, plan.settings, extra=extra, active=active, cascades=False
     )
@@ -185,14 +206,19 @@ def _next_leg(plan: Simulation, cursor: Cursor, until: Array, running: Array) ->
     return choose(at_once, instant, fly(running & ~at_once))
 
 
-def _leg(plan: Simulation, cursor: Cursor) -> tuple[Cursor, LegRecord]:
+def _leg(whole: Simulation, cursor: Cursor) -> tuple[Cursor, LegRecord]:
+    plan, knot = _from(whole, cursor.t)
     system, args, count = plan.system, plan.args, len(plan.system.impulses)
     running = cursor.code == status.RUNNING
     next_sample = plan.t1 - (plan.t1 - plan.t0) * (1 - cursor.sample / plan.samples)
     next_asked = _time_asked(plan, cursor)
     sample_first = (cursor.sample <= plan.samples) & _has_come(next_sample, next_asked)
     until = next_sample if plan.times is None else jnp.where(sample_first, next_sample, next_asked)
-    leg = _next_leg(plan, cursor, jnp.where(jnp.isinf(until), plan.t1, until), running)
+    goal = jnp.where(jnp.isinf(until), plan.t1, until)
+    if whole.system.inputs:
+        leg = _leg_to_knot(plan, cursor, goal, knot, running)
+    else:
+        leg = _next_leg(plan, cursor, goal, goal, running)
 
     ok = running & (leg.code == status.OK)
     impulse = jnp.where(ok, _first(leg.fired[:count]), -1)
@@ -203,7 +229,8 @@ def _leg(plan: Simulation, cursor: Cursor) -> tuple[Cursor, LegRecord]:
     asked = arrived & _has_come(next_asked, until) & (plan.times is not None)
     stopped = cursor.stopped
     if plan.stop is not None:
-        stopped |= leg.fired[count:-1].any() | _stop(plan, cursor.stop_side).holds(leg.time, leg.y)
+        stop = _stop(_from(whole, leg.time)[0], cursor.stop_side)
+        stopped |= leg.fired[count:-1].any() | stop.holds(leg.time, leg.y)
     moved = cursor._replace(
         t=leg.time,
         y=leg.y,
@@ -235,7 +262,8 @@ def _leg(plan: Simulation, cursor: Cursor) -> tuple[Cursor, LegRecord]:
 @compiled
 def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Array, Array]:
     """The state after a `wait` of up to an `instant`, and whether that is within the tolerance."""
-    velocity = jax.jit(lambda t, y: motion(plan.system, t, y, plan.args))
+    system = during(plan.system, t).system
+    velocity = jax.jit(lambda t, y: motion(system, t, y, plan.args))
     later = midpoint_step(velocity, t, y, wait)
     # Relative to the state, the midpoint rule's error is about the power 3/2 of its difference from
     # Euler's method.
@@ -248,3 +276,20 @@ def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Ar
 def walk(plan: Simulation, cursor: Cursor, length: int) -> tuple[Cursor, LegRecord]:
     """The next `length` legs. Those after the end of the simulation do nothing."""
     return jax.lax.scan(lambda cursor, _: _leg(plan, cursor), cursor, length=length)
+
+
+def walk_at_most(plan: Simulation, cursor: Cursor, length: int) -> tuple[Cursor, LegRecord]:
+    """`walk`, which spends no time on legs after the end, and has forward derivatives only."""
+    leg = jax.jit(lambda cursor: _leg(plan, cursor))
+
+    def step(state: tuple[Array, Cursor, LegRecord]) -> tuple[Array, Cursor, LegRecord]:
+        i, cursor, records = state
+        cursor, record = leg(cursor)
+        put = lambda column, x: jax.lax.dynamic_update_index_in_dim(column, x, i, 0)
+        return i + 1, cursor, jax.tree.map(put, records, record)
+
+    like = jax.eval_shape(leg, cursor)[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), like)
+    first = jnp.int32(0), cursor, blank._replace(impulse=blank.impulse - 1)
+    going = lambda state: (state[0] < length) & (state[1].code == status.RUNNING)
+    return jax.lax.while_loop(going, step, first)[1:]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from ..errors import ModelError, brief
+from ..errors import ModelError, brief, unknown
 from ..parser import canonical
 from .sheets import Cell, Sheet
 
@@ -17,6 +17,10 @@ _UNITS_OF_TIME = tuple(
     for ending in ("", "s")
 )
 _SERIES = ("series", "replicate", "site")
+# These name the series only if their values repeat, since they may just number the rows.
+_SUBJECTS = ("subject", "id")
+# In place of the name of the series' column: all rows are one series.
+NO_SERIES = "none"
 _IMPULSES = (
     "impulse",
     "impulses",
@@ -31,7 +35,8 @@ _MOST_TITLES = 100
 
 class Header(NamedTuple):
     """The index of the header among a sheet's rows (`place`), and of each column that is used.
-    `observed` is keyed by the model's own names, and `ignored` holds the other headings."""
+    `named` is keyed by the model's own names. The other columns with a heading are `unused`, and
+    of those the `subjects` may name the series."""
 
     sheet: Sheet
     place: int
@@ -39,8 +44,9 @@ class Header(NamedTuple):
     time: int | None
     series: int | None
     impulse: int | None
-    observed: dict[str, int]
-    ignored: list[str]
+    named: dict[str, int]
+    unused: list[int]
+    subjects: list[int]
 
 
 def _bare(cell: Cell) -> str:
@@ -62,6 +68,12 @@ def _own_name(title: str, names: Collection[str], where: str) -> str | None:
     return next(iter(exact or alike), None)
 
 
+def named_after(header: Header, names: Collection[str]) -> dict[str, int]:
+    """The unused columns whose headings are just these names."""
+    titles = {_bare(header.titles[place]): place for place in header.unused}
+    return {name: titles[canonical(name)] for name in names if canonical(name) in titles}
+
+
 def _read(sheet: Sheet, place: int, names: Collection[str]) -> Header | None:
     number, cells = sheet.rows[place]
     titles, where = list(map(_bare, cells)), f"row {number}"
@@ -72,8 +84,8 @@ def _read(sheet: Sheet, place: int, names: Collection[str]) -> Header | None:
 
     times, series, impulse = find(_TIMES) or find(_UNITS_OF_TIME), find(_SERIES), find(_IMPULSES)
     used = {*times, *series[:1], *impulse, *(i for i, name in enumerate(own) if name)}
-    ignored = [str(cells[i]) for i, title in enumerate(titles) if title and i not in used]
-    only_dates = bool(times) and not ignored
+    unused = [i for i, title in enumerate(titles) if title and i not in used]
+    only_dates = bool(times) and not unused
     if not (impulse or only_dates or (times and any(own))):
         return None
     repeated = [[i for i, other in enumerate(own) if other == name] for name in set(own) - {None}]
@@ -82,9 +94,9 @@ def _read(sheet: Sheet, place: int, names: Collection[str]) -> Header | None:
             listed = " and ".join(brief(cells[i]) for i in places)
             raise ModelError(f"{where}: the columns {listed} may mean the same. Keep one.")
     first = lambda places: next(iter(places), None)
-    observed = {name: i for i, name in enumerate(own) if name}
+    named = {name: i for i, name in enumerate(own) if name}
     roles = first(times), first(series), first(impulse)
-    return Header(sheet, place, list(map(str, cells)), *roles, observed, ignored)
+    return Header(sheet, place, list(map(str, cells)), *roles, named, unused, find(_SUBJECTS))
 
 
 def _header_of(sheet: Sheet, names: Collection[str]) -> Header | None:
@@ -95,7 +107,7 @@ def _header_of(sheet: Sheet, names: Collection[str]) -> Header | None:
 
 
 def _width(header: Header) -> int:
-    return len(header.observed) + sum(
+    return len(header.named) + sum(
         i is not None for i in (header.time, header.series, header.impulse)
     )
 
@@ -104,10 +116,10 @@ def _refuse_other_tables(header: Header, names: Collection[str]) -> None:
     """The data under a header with other columns would be dropped, or read as the wrong ones."""
     sheet = header.sheet
     has_digit = [any(re.match(r"[-+.]?\d", str(cell)) for cell in row) for _, row in sheet.rows]
-    roles = lambda each: (each.time, each.series, each.impulse, each.observed)
+    roles = lambda each: (each.time, each.series, each.impulse, each.named)
     for place, (here, below) in enumerate(itertools.pairwise(has_digit)):
         other = _read(sheet, place, names) if below and not here else None
-        if other and other.observed and roles(other) != roles(header):
+        if other and other.named and roles(other) != roles(header):
             first, second = sheet.rows[header.place][0], sheet.rows[place][0]
             raise ModelError(
                 f"rows {first} and {second} are headers with different "
@@ -115,7 +127,21 @@ def _refuse_other_tables(header: Header, names: Collection[str]) -> None:
             )
 
 
-def find_header(sheets: Sequence[Sheet], names: Collection[str], chosen: str | None) -> Header:
+def _with_series(header: Header, title: str) -> Header:
+    """The header, with the series named by the column that the user chose."""
+    others = header.unused if header.series is None else [header.series, *header.unused]
+    found = _own_name(_bare(title), [_bare(header.titles[i]) for i in others], "--series")
+    if found is None and title != NO_SERIES:
+        raise unknown("column for the series:", title, [header.titles[i] for i in others])
+    series = next((i for i in others if _bare(header.titles[i]) == found), None)
+    return header._replace(series=series, unused=[i for i in others if i != series])
+
+
+def find_header(
+    sheets: Sequence[Sheet], names: Collection[str], chosen: str | None, series: str | None
+) -> Header:
+    """The header in the `chosen` sheet, or in the only one with data. `series` is the heading of
+    the column that names the series."""
     if chosen is not None:
         known = [sheet.name for sheet in sheets if sheet.name]
         if chosen not in known:
@@ -128,11 +154,11 @@ def find_header(sheets: Sequence[Sheet], names: Collection[str], chosen: str | N
         shown = ", ".join(list(names)[:12])
         raise ModelError(
             "no header was found. One row must name a column t, time or date, and columns named "
-            f"after the model's states or [define] names ({shown}) or a column impulse."
+            f"after the model's states, [define] names or inputs ({shown}) or a column impulse."
         )
     if len(found) > 1 and found[0].sheet.name:
         listed = " and ".join(brief(header.sheet.name) for header in found)
         raise ModelError(f"the sheets {listed} each hold data. Choose one with --sheet.")
     header = max(found, key=_width)
     _refuse_other_tables(header, names)
-    return header
+    return header if series is None else _with_series(header, series)

@@ -1,192 +1,192 @@
-"""A data file as the series that a fit takes."""
+"""A data file as series: what was observed, and what drove it."""
 
-import os
-import re
-import unicodedata
-from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from ...core.paths.series import Series
+from ...core.records.inputs import Input
+from ...core.records.series import COUNTS, Measurement, Series
 from ...errors import doubt
-from ..errors import ModelError, brief, located, unknown
-from ..model import Model, equations_of
-from ..parser import Node, canonical
-from .date_formats import ORDERS, date_readings
-from .header import Header, find_header
-from .numbers import MARKS, Entry, decimal_mark, is_missing, number, readings
-from .sheets import Cell, sheets_of
-from .times import UNITS, Axis, model_times
+from ..errors import ModelError, brief, unknown
+from ..parser import canonical
+from .columns import Columns
+from .date_formats import ORDERS
+from .header import NO_SERIES, find_header, named_after
+from .inputs import Column, dose_rows, lasting_input, row_input
+from .keys import Reading
+from .labels import refuse_several_series, series_rows, subject_column
+from .numbers import MARKS, decimal_mark, is_missing, number, readings
+from .sheets import sheets_of
+from .table import NO, YES, DataRows, rows_under, time_column
+from .times import Axis, model_times, unit_of_time
 
-_YES, _NO = {"1", "x", "y", "yes", "true"}, {"0", "n", "no", "false"}
-# A comment starts with #, but so does a spreadsheet's error, such as #DIV/0! or #N/A.
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count)s?\b", re.IGNORECASE)
-
-
-class _Row(NamedTuple):
-    number: int
-    cells: list[Cell]
+_MOST_LISTED = 12
 
 
-class _DataRows(NamedTuple):
-    header: Header
-    rows: list[_Row]
-
-    def column(self, place: int | None) -> list[Entry]:
-        if place is None:
-            return []
-        return [Entry(row.number, self.header.titles[place], row.cells[place]) for row in self.rows]
-
-
-def read_data(
-    path: str | os.PathLike[str],
-    model: Model,
-    *,
-    time_unit: str | None = None,
-    origin: float | str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    sheet: str | None = None,
-    positive: bool = False,
-) -> list[Series]:
-    """Read observations of a model from a CSV, TSV or xlsx file; see docs/fit.md.
-
-    Args:
-        path: the path of the data file.
-        model: the model whose states and `[define]` names the columns have.
-        time_unit: the model's unit, from `"second"` to `"year"`. Dates need it, and times whose
-            heading names another unit are converted to it.
-        origin: the time or date that is the model's time 0; by default 0, or the earliest date.
-        decimal: `"."` or `","`, where the file does not show which.
-        date_order: `"dmy"`, `"mdy"` or `"ymd"`, likewise.
-        sheet: the name of the sheet to read, if several hold data.
-        positive: whether to refuse zero and negative values, which have no logarithm.
-
-    Returns:
-        One `Series` for each label in the column `series`, or just one. A `Doubt` names the unknown
-        columns and the summary rows that were left out. Comments, rows above the header, rows with
-        neither a time nor a number, and columns with no heading are passed over without one.
-
-    Raises:
-        ModelError: for anything that is unreadable or ambiguous, with its row and column.
-    """
-    unit = time_unit and time_unit.lower().removesuffix("s")
-    if unit not in (None, *UNITS):
-        raise unknown("unit of time", str(time_unit), UNITS)
-    if decimal not in (None, *MARKS) or date_order not in (None, *ORDERS):
+def check_reading(reading: Reading) -> None:
+    unit_of_time(reading.time_unit)
+    if reading.decimal not in (None, *MARKS) or reading.date_order not in (None, *ORDERS):
         raise ModelError('decimal must be "." or ",", and date_order "dmy", "mdy" or "ymd".')
-    equations = equations_of(model)
-    with located(os.fspath(path)):
-        header = find_header(sheets_of(Path(path)), [*model.states, *equations.definitions], sheet)
-        table = _DataRows(header, list(_rows(header)))
-        if not table.rows:
-            raise ModelError(
-                f"there are no data under the header in row {header.sheet.rows[header.place][0]}."
-            )
-        columns = {name: table.column(place) for name, place in header.observed.items()}
-        stamps = table.column(_time_column(header))
-        numeric = (entry for column in (stamps, *columns.values()) for entry in column)
-        mark = decimal or decimal_mark(numeric, header.sheet.delimiter)
-        times = model_times(stamps, mark, Axis(unit, origin, date_order))
-        values = {name: _values(column, mark, positive) for name, column in columns.items()}
-        marked, labels = _impulse_rows(table), _labels(table)
-    if header.ignored:
-        doubt(
-            "these columns have no name of the model, and are left out: "
-            f"{', '.join(map(brief, header.ignored[:12]))}."
+
+
+def read_series(path: Path, wanted: Columns, reading: Reading, errors: str) -> list[Series]:
+    """The series in a file, without the model's functions. `errors` are those of each observed
+    column for which the model names none."""
+    table = _table(path, wanted, reading)
+    places = table.header.named | _parameter_columns(table, wanted)
+    stamps = table.column(time_column(table.header))
+    cells = {name: table.column(place) for name, place in places.items()}
+    numeric = (entry for column in (stamps, *cells.values()) for entry in column)
+    mark = reading.decimal or decimal_mark(numeric, table.header.sheet.delimiter)
+    axis = Axis(unit_of_time(reading.time_unit), reading.origin, reading.date_order)
+    times, calendar = model_times(stamps, mark, axis)
+    columns = {
+        name: Column(entries, np.array([number(entry, mark) for entry in entries]), times)
+        for name, entries in cells.items()
+    }
+    observed = [name for name in columns if name in wanted.observable]
+    measured = {name: _measurement(name, columns, wanted, errors) for name in observed}
+    marked = _impulse_rows(table)
+    label, groups = _groups(table, reading, columns, wanted)
+    kinds = wanted.inputs | _undeclared_inputs(columns, groups, wanted)
+    read = [name for name in columns if name in table.header.named or _is_read(name, kinds, wanted)]
+    _doubt_unused(table, wanted, {label, *(places[name] for name in read)})
+    _doubt_zeros(columns, wanted)
+
+    def series(name: str, rows: np.ndarray) -> Series:
+        own = {key: columns[key].take(rows) for key in read}
+        return Series(
+            times[rows],
+            {key: own[key].values for key in observed},
+            times[rows[marked[rows]]],
+            name=name,
+            inputs=_inputs(own, kinds, wanted),
+            measured={k: _in_rows(x, rows) for k, x in measured.items() if k in wanted.observe},
+            calendar=calendar,
         )
-    observe = {k: equations.function(Node("name", k)) for k in values if k not in model.states}
 
-    def series(label: str) -> Series:
-        own = labels == label
-        seen = {name: column[own] for name, column in values.items()}
-        return Series(times[own], seen, times[own & marked], observe, label)
-
-    return [series(label) for label in dict.fromkeys(labels.tolist())]
+    return [series(*each) for each in groups.items()]
 
 
-def _time_column(header: Header) -> int:
-    """The column of times. In a table that has none, the column of impulses holds their dates."""
-    if header.time is None and header.observed:
-        raise ModelError("the observations have no times. Name their column t, time or date.")
-    return header.time if header.time is not None else header.impulse or 0
+def _table(path: Path, wanted: Columns, reading: Reading) -> DataRows:
+    names = [*wanted.observable, *wanted.needed, *wanted.deviations]
+    header = find_header(sheets_of(path), list(dict.fromkeys(names)), reading.sheet, reading.series)
+    for name in (name for name in wanted.needed if name not in header.named):
+        error = unknown("column", name, filter(None, header.titles))
+        raise ModelError(f"the model reads a column that is not in this file: {error}")
+    return rows_under(header)
 
 
-def _is_datum(cell: Cell) -> bool:
-    return bool(readings(cell) or date_readings(cell))
+def _parameter_columns(table: DataRows, wanted: Columns) -> dict[str, int]:
+    """The columns that have a parameter's name, and may drive the model without being declared."""
+    found = named_after(table.header, wanted.parameters) if wanted.is_driven else {}
+    return {name: place for name, place in found.items() if name not in table.header.named}
 
 
-def _rows(header: Header) -> Iterator[_Row]:
-    """The rows that hold data, each padded to the length of the header."""
-    width, time = len(header.titles), _time_column(header)
-    named = max(i for i, title in enumerate(header.titles) if title) + 1
-    measured = [*header.observed.values(), *([] if header.impulse is None else [header.impulse])]
-    for line, cells in header.sheet.rows[header.place + 1 :]:
-        cells = [*cells, *[""] * (width - len(cells))]
-        stamp = Entry(line, header.titles[time], cells[time])
-        is_comment = _COMMENT.match(str(cells[0])) and not (time and _is_datum(stamp.cell))
-        if is_comment or list(map(str, cells[:width])) == header.titles:
-            continue
-        if not _is_datum(stamp.cell):
-            _skip(stamp, cells, measured, header)
-            continue
-        if header.sheet.delimiter in (",", " ") and any(map(readings, cells[named:])):
-            raise ModelError(
-                f"row {line} has more cells than the header. If its numbers have decimal commas, "
-                "save the file with semicolons between the cells."
+def _groups(
+    table: DataRows, reading: Reading, columns: dict[str, Column], wanted: Columns
+) -> tuple[int | None, dict[str, np.ndarray]]:
+    """The column that names the series, if there is one, and the rows of each series."""
+    label = table.header.series
+    if label is None and reading.series != NO_SERIES:
+        label = subject_column(table)
+        if label is None and table.header.named:
+            # A dose of 0 is none, and two rows may state the same value of an input.
+            doses = [
+                np.where(columns[k].values == 0, np.nan, columns[k].values) for k in wanted.doses
+            ]
+            values = [each.values for name, each in columns.items() if name in wanted.observable]
+            stamps, times = table.column(table.header.time), next(iter(columns.values())).times
+            refuse_several_series(table, stamps, times, [*values, *doses])
+    return label, series_rows(table.column(label), len(table.rows))
+
+
+def _is_read(name: str, kinds: dict[str, str], wanted: Columns) -> bool:
+    return name in kinds or any(name in names for names in wanted.doses.values())
+
+
+def _undeclared_inputs(
+    columns: dict[str, Column], groups: dict[str, np.ndarray], wanted: Columns
+) -> dict[str, str]:
+    """A parameter's column that has one value in each series, such as a weight, is an input."""
+    others = [k for k in columns if k in wanted.parameters and k not in wanted.needed]
+    is_fixed = lambda name: all(columns[name].take(rows).is_constant for rows in groups.values())
+    return dict.fromkeys(filter(is_fixed, others), "hold over gaps")
+
+
+def _inputs(own: dict[str, Column], kinds: dict[str, str], wanted: Columns) -> dict[str, Input]:
+    """The inputs of one series, from its `own` rows of the columns."""
+    found = {name: lasting_input(own[name], kind) for name, kind in kinds.items()}
+    rows = {dose: dose_rows(own[dose]) for dose in wanted.doses}
+    for name in own.keys() - found.keys():
+        doses = [name] if name in rows else [k for k in rows if name in wanted.doses[k]]
+        if doses:
+            found[name] = row_input(own[name], np.concatenate([rows[dose] for dose in doses]))
+    return found
+
+
+def _measurement(
+    name: str, columns: dict[str, Column], wanted: Columns, errors: str
+) -> Measurement:
+    """How a column was measured, once its values are seen to allow that."""
+    found, column = Measurement(**wanted.observe.get(name, {})), columns[name]
+    errors, values = found.errors_or(errors), column.values
+    if errors == "log":
+        column.refuse(values <= 0, "has no logarithm. Leave it empty, or use additive errors.")
+    if errors in COUNTS:
+        column.refuse(
+            (values < 0) | (values % 1 > 0),
+            f"is not a whole number from 0 up, as a count with {errors} errors must be. Use "
+            "additive or log errors.",
+        )
+    if not isinstance(found.deviation, str):
+        return found
+    if (deviations := columns.get(canonical(found.deviation))) is None:
+        raise ModelError(f"there is no column {brief(found.deviation)}, the deviation of {name}.")
+    is_lacking = np.isfinite(values) & ~(deviations.values > 0)
+    deviations.refuse(is_lacking, f"is no standard error of {name}. Give a positive one.")
+    return found._replace(deviation=deviations.values)
+
+
+def _in_rows(measured: Measurement, rows: np.ndarray) -> Measurement:
+    known = measured.deviation
+    return measured._replace(deviation=known[rows]) if isinstance(known, np.ndarray) else measured
+
+
+def _doubt_zeros(columns: dict[str, Column], wanted: Columns) -> None:
+    for dose in wanted.doses:
+        zeros = np.flatnonzero(columns[dose].values == 0)
+        if len(zeros) and dose not in wanted.inputs and wanted.acts_at_zero(dose):
+            row = columns[dose].entries[zeros[0]].row
+            doubt(
+                f"{dose} is 0 in row {row}, which fires no impulse, though the jump would change "
+                "the state. If it should fire, let rows name a column of marks."
             )
-        if header.sheet.delimiter == " " and "" in cells:
-            raise ModelError(f"row {line} has fewer cells than the header. Write NA for a gap.")
-        yield _Row(line, cells)
 
 
-def _skip(stamp: Entry, cells: list[Cell], measured: list[int], header: Header) -> None:
-    """Pass over a row with no time, but raise if it holds data and is not a summary."""
-    if any(isinstance(cell, str) and _SUMMARY.match(cell) for cell in cells):
-        doubt(f"row {stamp.row} is a summary, and is left out.")
-    elif any(readings(cells[i]) or str(cells[i]).casefold() in _YES for i in measured):
-        raise stamp.error("is no time, though the row has data. Give a number or a date.")
-    elif not header.observed and re.match(r"[-+]?\d", str(stamp.cell)):
-        raise stamp.error("is no time. Give a number or a date.")
-    elif not header.observed and re.search(r"\d", str(stamp.cell)):
-        doubt(f"row {stamp.row}, {brief(stamp.cell)}, is no time or date, and is left out.")
+def _doubt_unused(table: DataRows, wanted: Columns, used: set[int | None]) -> None:
+    header = table.header
+    parameters = [i for i in named_after(header, wanted.parameters).values() if i not in used]
+    others = [i for i in header.unused if i not in used and i not in parameters]
+    listed = lambda places: ", ".join(brief(header.titles[i]) for i in places[:_MOST_LISTED])
+    if others:
+        doubt(f"these columns have no name of the model, and are left out: {listed(others)}.")
+    if parameters:
+        doubt(
+            f"these columns have the name of a parameter, and are left out: {listed(parameters)}. "
+            "To drive the model with one, name it in [input]."
+        )
 
 
-def _values(column: list[Entry], mark: str, positive: bool) -> np.ndarray:
-    values = np.array([number(entry, mark) for entry in column])
-    for i in np.flatnonzero(positive & (values <= 0)):
-        raise column[i].error("has no logarithm. Leave it empty, or use additive errors.")
-    return values
-
-
-def _impulse_rows(table: _DataRows) -> np.ndarray:
+def _impulse_rows(table: DataRows) -> np.ndarray:
     header = table.header
     if header.time is None or header.impulse is None:
-        return np.full(len(table.rows), not header.observed)
+        return np.full(len(table.rows), not header.named)
     marked = []
     for entry in table.column(header.impulse):
         found = set(readings(entry.cell).values())
         word = f"{found.pop():g}" if len(found) == 1 else str(entry.cell).casefold()
-        if not (is_missing(entry.cell) or word in _YES | _NO):
+        if not (is_missing(entry.cell) or word in YES | NO):
             raise entry.error("is no mark. Write 1 or yes in the row of an impulse's date.")
-        marked.append(word in _YES)
+        marked.append(word in YES)
     return np.array(marked)
-
-
-def _labels(table: _DataRows) -> np.ndarray:
-    entries = table.column(table.header.series)
-    spelled: dict[str, str] = {}
-    labels = []
-    for entry in entries:
-        if entry.cell == "":
-            raise entry.error("is empty. Name the series in every row.")
-        text = f"{entry.cell:.15g}" if isinstance(entry.cell, float) else str(entry.cell)
-        label = " ".join(unicodedata.normalize("NFC", text).split())
-        key = canonical(label).casefold().rstrip(".,;")
-        if spelled.setdefault(key, label) != label:
-            raise entry.error(f"may be the series {brief(spelled[key])}. Spell it one way.")
-        labels.append(label)
-    return np.array(labels or [""] * len(table.rows))

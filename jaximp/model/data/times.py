@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.records.calendar import MONTHS, SECONDS, Calendar
 from ...errors import doubt
-from ..errors import ModelError, brief, located
+from ..errors import ModelError, brief, located, unknown
 from ..expressions import constant
 from .date_formats import date_readings, may_be_partial_date
 from .dates import read_dates
 from .numbers import Entry, number, readings
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
-_MONTHS = {"month": 1, "year": 12}
-UNITS = (*_SECONDS, *_MONTHS)
+UNITS = (*SECONDS, *MONTHS)
 _ABBREVIATIONS = {
     "second": "s sec secs",
     "minute": "min mins",
@@ -51,13 +50,31 @@ class Axis(NamedTuple):
     order: str | None
 
 
-def model_times(stamps: Sequence[Entry], mark: str, axis: Axis) -> np.ndarray:
-    """The model's time in each row. `mark` is the decimal mark."""
+def unit_of_time(text: str | None) -> str | None:
+    unit = text and text.lower().removesuffix("s")
+    if unit not in (None, *UNITS):
+        raise unknown("unit of time", str(text), UNITS)
+    return unit
+
+
+def calendar_from(axis: Axis) -> Calendar:
+    """The calendar of a model that has an origin, but no records to show how they are written."""
+    if not (isinstance(axis.origin, str) and axis.unit and date_readings(axis.origin)):
+        return Calendar(_number_origin(axis.origin))
+    return Calendar(
+        read_dates([Entry(0, "origin", axis.origin)], None, axis.order)[1], axis.unit, "date"
+    )
+
+
+def model_times(stamps: Sequence[Entry], mark: str, axis: Axis) -> tuple[np.ndarray, Calendar]:
+    """The model's time in each row, and the way back to the records' own. `mark` is the decimal
+    mark."""
     is_dated = _are_dates(stamps, axis)
-    times = np.array(_of_dates(stamps, axis) if is_dated else _of_numbers(stamps, mark, axis))
+    listed, own = _of_dates(stamps, axis) if is_dated else _of_numbers(stamps, mark, axis)
+    times = np.array(listed)
     for i in np.flatnonzero(times < 0).tolist():
         raise stamps[i].error("is before the model's start. Give an earlier --origin.")
-    return times
+    return times, own
 
 
 def _are_dates(stamps: Sequence[Entry], axis: Axis) -> bool:
@@ -82,7 +99,7 @@ def _are_dates(stamps: Sequence[Entry], axis: Axis) -> bool:
     return True
 
 
-def _of_dates(stamps: Sequence[Entry], axis: Axis) -> list[float]:
+def _of_dates(stamps: Sequence[Entry], axis: Axis) -> tuple[list[float], Calendar]:
     """The model's time at each date. Months and years are those of the calendar, in the time zone
     of the origin."""
     origin = axis.origin if isinstance(axis.origin, float | None) else str(axis.origin)
@@ -94,11 +111,12 @@ def _of_dates(stamps: Sequence[Entry], axis: Axis) -> list[float]:
             f"time 0 is the first date, {zero.isoformat().removesuffix('T00:00:00')}. For "
             "another, give --origin."
         )
-    if axis.unit in _SECONDS:
-        return [(date - zero).total_seconds() / _SECONDS[axis.unit] for date in dates]
+    own = Calendar(zero, axis.unit, "date")
+    if axis.unit in SECONDS:
+        return [(date - zero).total_seconds() / SECONDS[axis.unit] for date in dates], own
     count = _months if axis.unit == "month" else _years
     local = [date.astimezone(zero.tzinfo) for date in dates] if zero.tzinfo else dates
-    return [_elapsed(count(zero), count(date)) for date in local]
+    return [_elapsed(count(zero), count(date)) for date in local], own
 
 
 def _months(date: datetime.datetime) -> float:
@@ -112,7 +130,7 @@ def _years(date: datetime.datetime) -> float:
     return date.year + since / datetime.timedelta(365 + calendar.isleap(date.year))
 
 
-def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
+def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> tuple[list[float], Calendar]:
     """The model's time for each number. The origin is in the column's unit, not the model's."""
     _refuse_partial_dates(stamps, axis)
     times = [number(stamp, mark) for stamp in stamps]
@@ -121,7 +139,9 @@ def _of_numbers(stamps: Sequence[Entry], mark: str, axis: Axis) -> list[float]:
             f"is long after the model's start at 0. Add --origin {min(times):.15g}, or --origin 0."
         )
     zero, scale = _number_origin(axis.origin), _scale(stamps[0].column, axis.unit)
-    return [_elapsed(zero, time, scale) for time in times]
+    title = stamps[0].column.lstrip("# ")
+    own = Calendar(zero, float(1 / scale), "time" if title == "t" else title)
+    return [_elapsed(zero, time, scale) for time in times], own
 
 
 def _refuse_partial_dates(stamps: Sequence[Entry], axis: Axis) -> None:
@@ -154,7 +174,7 @@ def _scale(heading: str, unit: str | None) -> Fraction:
     if own not in UNITS:
         doubt(f"the unit in the heading {brief(heading)} is not known, and is taken as the {unit}.")
         return Fraction(1)
-    for lengths in (_SECONDS, _MONTHS):
+    for lengths in (SECONDS, MONTHS):
         if own in lengths and unit in lengths:
             return Fraction(lengths[own], lengths[unit])
     raise ModelError(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...parallel.progress import track
-from .problem import FitProblem
+from ....parallel.progress import track
+from ..problem import FitProblem
 from .refit import CLOSE, ProfileCentre, ProfilePoint, profile_point
 
 # The most trials for one end: in all, and after the end has been bracketed.
@@ -39,29 +39,33 @@ _LOPSIDED = 4
 
 
 class End(NamedTuple):
-    """One end of an interval, and whether both its search and its last refit converged."""
+    """One end of an interval, and whether both its search and its last refit converged. `nearest`
+    holds the unknowns in that refit."""
 
     value: float
     confirmed: bool
+    nearest: np.ndarray
 
 
 def profile_intervals(
     problem: FitProblem, centre: ProfileCentre, which: list[int]
-) -> dict[int, list[End]]:
-    """The lower and the upper end for each of these unknowns."""
+) -> tuple[dict[int, list[End]], ProfileCentre]:
+    """The lower and the upper end for each of these unknowns, and the centre with the second starts
+    that they showed to be needed."""
 
     def intervals(centre: ProfileCentre, indices: list[int]) -> dict[int, list[End]]:
-        both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
+        both = lambda i: [interval_end(problem, centre, i, way) for way in (-1, 1)]
         return {i: both(i) for i in track(indices, "Profiles")}
 
     found = intervals(centre, which)
     ends = {i: np.array([end.value for end in both]) for i, both in found.items()}
     values = {i: _second_start(problem, centre, i, ends[i]) for i in which}
     second_starts = {i: value for i, value in values.items() if value is not None}
+    centre = centre._replace(second_starts=second_starts)
     # An unknown is held in its own profile, so only the second starts of others matter there.
     if affected := [i for i in which if second_starts.keys() - {i}]:
-        found |= intervals(centre._replace(second_starts=second_starts), affected)
-    return found
+        found |= intervals(centre, affected)
+    return found, centre
 
 
 def _second_start(
@@ -80,7 +84,7 @@ def _second_start(
     return best + 0.8 * long if is_set.all() and abs(long) > _LOPSIDED * abs(short) else None
 
 
-def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
+def interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
     """The lower or upper end of an unknown's interval. If the data do not limit the unknown, it
     is the unknown's bound."""
     unknowns, best = problem.unknowns, centre.estimate.values
@@ -99,13 +103,16 @@ def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: i
         end, reach = _secant(last, trial), abs(value - origin)
         last = trial
         if abs(trial.height - 1) < CLOSE and abs(end - value) < CLOSE * reach:
-            return End(float(np.clip(end, unknowns.low[index], unknowns.high[index])), trial.sure)
+            end = float(np.clip(end, unknowns.low[index], unknowns.high[index]))
+            return End(end, trial.sure, trial.values)
         if trial.height > 1 and bracketed == _WITHIN_BRACKET:
-            return End(value, trial.sure and abs(value - inside.value) < _NARROW * reach)
+            return End(
+                value, trial.sure and abs(value - inside.value) < _NARROW * reach, trial.values
+            )
         if trial.height > 1:
             outside = trial
         elif value == bound or (outside is None and reach > _FURTHEST * first):
-            return End(bound, True)
+            return End(bound, True, trial.values)
         else:
             inside, slopes = trial, (trial.values - inside.values) / (value - inside.value)
         if outside is None or outside.value == inside.value:
@@ -115,7 +122,7 @@ def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: i
         else:
             # That trial may only have started badly, so it is made again from close by.
             value, bracketed = outside.value, _WITHIN_BRACKET
-    return End(bound if outside is None else outside.value, False)
+    return End(bound if outside is None else outside.value, False, (outside or inside).values)
 
 
 def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, np.ndarray]:

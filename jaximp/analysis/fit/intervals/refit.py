@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .descent import Effort, Estimate, descend
-from .misfit import Weighting
-from .problem import FitProblem
+from ..descent import Effort, Estimate, descend
+from ..misfit import Weighting
+from ..problem import FitProblem
 
 # A trial is at an interval's end once its height is this near 1.
 CLOSE = 2e-3
@@ -114,8 +114,10 @@ def _tried(
     ]
     fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
     found = min(fits, key=lambda each: each.misfit.cost)
-    if found.misfit.cost < centre.floor - _BETTER:
+    # A penalty only steers the fit, and is no part of the likelihood.
+    cost = found.misfit.cost - (found.misfit.residuals[-1] ** 2 if problem.penalty else 0)
+    if cost < centre.floor - _BETTER:
         raise BetterFit(found.values)
-    rise = max(found.misfit.cost - centre.estimate.misfit.cost, 0)
+    rise = max(cost - centre.estimate.misfit.cost, 0)
     sure = found.finished and found.misfit.complete
     return ProfilePoint(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values, sure)

@@ -1,0 +1,1 @@
+"""What was recorded: the inputs that drive a system, the observations of it, and their dates."""

@@ -1,0 +1,248 @@
+"""A recorded column that drives a system, and its value at any time.
+
+The times of its rows are the knots of a piecewise constant or piecewise linear function. No flight
+passes a knot, so a flight needs only the one `Segment` in which it lies, and never the table.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ...errors import BadInput
+from ..compile.closures import frozen, is_traced
+from ..compile.host import xp
+from ..options import time_rounding
+from ..switching.staircase import is_above
+
+Between = Literal["hold", "linear"] | None
+# Tables of up to `_FEW_ROWS` rows share one compiled program, and so do those of up to `_STRIDE`
+# times as many, and so on.
+_FEW_ROWS = 2**14
+_STRIDE = 16
+
+
+class Input(eqx.Module):
+    """A column of records that replaces a parameter for as long as they last.
+
+    The last row lasts for as long as the one before it, and a single row lasts for ever. After that
+    the parameter has its own value again. Every row's time is located, and `times` and `values` may
+    be traced.
+
+    Args:
+        times: the time of each row, in rising order.
+        values: the value in each row.
+        between: `"hold"` keeps each value until the next row, and `"linear"` interpolates. With
+            `None` the column has a value only in its rows, as a dose does, and only an impulse with
+            `rows` reads it.
+
+    Raises:
+        ValueError: if the times do not rise, a number is not finite, or the lengths differ.
+
+    >>> catches = ji.Input([0, 1, 2], [3.0, 1.0, 2.0])
+    >>> stock = ji.System(lambda t, y, a: -a["catch"], inputs={"catch": catches})
+    >>> round(float(ji.simulate(stock, jnp.array([10.0]), {"catch": 0.5}, 5).final[0]), 9)
+    3.0
+    """
+
+    times: Float[Array, " rows"]
+    values: Float[Array, " rows"]
+    end: Float[Array, ""]
+    between: Between = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Float[ArrayLike, " rows"] | Any,
+        values: Float[ArrayLike, " rows"] | Any,
+        between: Between = "hold",
+    ):
+        if between not in ("hold", "linear", None):
+            raise BadInput(f'between must be "hold", "linear" or None, not {between!r}.')
+        self.times, self.values, self.between = _column(times), _column(values), between
+        _check_rows(self.times, self.values, between)
+        is_endless = between is None or len(self.times) < 2
+        self.end = _column(np.inf) if is_endless else 2 * self.times[-1] - self.times[-2]
+
+    @property
+    def digest(self) -> str:
+        """The SHA-256 of its rows, by which a store knows them again."""
+        return hashlib.sha256(np.array([self.times, self.values]).tobytes()).hexdigest()
+
+
+# For each name, its records. None stands for records that the model expects, and was not given.
+Inputs = Mapping[str, Input | None]
+
+
+def _column(numbers: Any) -> Any:
+    if any(map(np.iscomplexobj, jax.tree.leaves(numbers))):
+        raise BadInput("An input is complex, and jaximp works in real numbers.")
+    real = jax.dtypes.canonicalize_dtype(float)
+    return (jnp if is_traced(numbers) else np).asarray(numbers, real)
+
+
+def _check_rows(times: Any, values: Any, between: Between) -> None:
+    if times.ndim != 1 or times.shape != values.shape or (between and not times.size):
+        raise BadInput("An input needs a list of times, and one value for each.")
+    for name, column in (("time", times), ("value", values)):
+        for i in () if is_traced(column) else np.flatnonzero(~np.isfinite(column)):
+            raise BadInput(
+                f"The {name} at index {i} of an input is {column[i]}. Give a number, or leave that "
+                "row out."
+            )
+    for i in () if is_traced(times) else np.flatnonzero(are_together(times[:-1], times[1:])):
+        raise BadInput(
+            f"The times of an input must rise, but {times[i + 1]:.15g} at index {i + 1} follows "
+            f"{times[i]:.15g}. Sort the rows, and join those at one time."
+        )
+
+
+def are_together(earlier: Any, later: Any) -> Any:
+    """Whether a flight could not tell the `later` time from the `earlier` one."""
+    return later - earlier <= 4 * time_rounding(later)
+
+
+class Segment(eqx.Module):
+    """An input from the row at the time `start` until the next `knot`, which may be infinite.
+
+    It is `recorded` unless the records have ended, and `continues` if another row lies at the knot.
+    """
+
+    start: Array
+    value: Array
+    knot: Array
+    next_value: Array
+    recorded: Array
+    continues: Array
+    between: Between = eqx.field(static=True)
+
+    def within(self, t: Any, own: Any) -> Array:
+        """The value at `t`, continued smoothly past the knot. `own` is that of the parameter."""
+        if self.between != "linear":
+            return xp.where(self.recorded, self.value, own)
+        start, knot = (
+            xp.where(self.continues, self.start, 0),
+            xp.where(self.continues, self.knot, 1),
+        )
+        slope = xp.where(self.continues, self.next_value - self.value, 0) / (knot - start)
+        return xp.where(self.recorded, self.value + slope * (t - start), own)
+
+    def up_to_knot(self, t: Any, own: Any) -> Array:
+        """The value at a time up to and including the knot, at which the next row takes over."""
+        knot = jnp.where(jnp.isinf(self.knot), 0, self.knot)
+        # A switch, so that a threshold which moves across the state at the knot fires.
+        is_there = is_above(jnp.where(jnp.isinf(self.knot), -1, t - knot + time_rounding(knot) / 2))
+        return jnp.where(is_there, self._next(own), self.within(t, own))
+
+    def in_row(self, t: Any, own: Any) -> Array:
+        """The value in the row at the time `t`, for an input that has none between its rows."""
+        value = jnp.where(self.begins_at(t), self.value, own)
+        return jnp.where(has_come(self.knot, t), self._next(own), value)
+
+    def begins_at(self, t: Any) -> Array:
+        start, t = frozen((self.start, t))
+        return t - start <= time_rounding(t)
+
+    def _next(self, own: Any) -> Array:
+        return jnp.where(self.continues, self.next_value, own)
+
+
+def has_come(time: Any, now: Any) -> Array:
+    """Whether `time` is past, or within rounding of `now`."""
+    time, now = frozen((time, now))
+    return time <= now + time_rounding(now)
+
+
+def _rows_past(table: Input, t: Any) -> Any:
+    times, t = frozen((table.times, t))
+    return xp.searchsorted(times, t + time_rounding(t), side="right")
+
+
+def segment_at(table: Input, t: Any) -> Segment:
+    """The segment in which `t` lies. The table must come from `window` or `padded`."""
+    ahead = _rows_past(table, t)
+    row, recorded = xp.maximum(ahead - 1, 0), ~has_come(table.end, t)
+    # Before its first row an input has no value. That must not pass for the parameter's own.
+    missing = np.nan if table.between else 0.0
+    return Segment(
+        start=xp.where(ahead > 0, table.times[row], -np.inf),
+        value=xp.where(ahead > 0, table.values[row], missing),
+        knot=xp.where(recorded, xp.minimum(table.times[ahead], table.end), np.inf),
+        next_value=table.values[ahead],
+        recorded=recorded,
+        continues=xp.isfinite(table.times[ahead]),
+        between=table.between,
+    )
+
+
+def _rows(table: Input, first: int, count: int) -> Input:
+    """`count` rows from the `first`, and one more. Those that are not the table's own lie at an
+    infinite time."""
+    times, values, end = jax.tree.leaves(table)
+    times, values = times[first : first + count], values[first : first + count]
+    blank = np.zeros(count + 1 - len(times), times.dtype)
+    leaves = xp.concatenate([times, blank + np.inf]), xp.concatenate([values, blank]), end
+    return jax.tree.unflatten(jax.tree.structure(table), leaves)
+
+
+def _each(function: Any, inputs: Inputs) -> dict[str, Any]:
+    return {name: table and function(table) for name, table in inputs.items()}
+
+
+def window(inputs: Inputs, t: Any, legs: int) -> dict[str, Input | None]:
+    """On the host, the rows that so many legs from the time `t` can reach. Their number is fixed,
+    so a table of any length shares one compiled program, and a call copies only what it needs."""
+    first = lambda table: max(int(_rows_past(table, t)) - 1, 0)
+    return _each(lambda table: _rows(table, first(table), legs + 3), inputs)
+
+
+def windows(several: Sequence[Inputs], times: Any, legs: int) -> dict[str, Input | None]:
+    """The `window` of each of these inputs at its own time, stacked along a first axis."""
+    each = [window(inputs, t, legs) for inputs, t in zip(several, times)]
+    return jax.tree.map(lambda *parts: np.array(parts), *each)
+
+
+def padded(inputs: Inputs, exactly: bool = False) -> dict[str, Input | None]:
+    """The whole tables, filled up to one of a few lengths unless `exactly`."""
+
+    def filled(table: Input) -> Input:
+        count = len(table.times) if exactly else _FEW_ROWS
+        while count < len(table.times):
+            count *= _STRIDE
+        return _rows(table, 0, count)
+
+    return _each(filled, inputs)
+
+
+def values_at(inputs: Inputs, t: Any, args: PyTree) -> PyTree:
+    """The parameters at the time `t`. The tables must come from `window` or `padded`."""
+    lasting = {name: table for name, table in inputs.items() if table and table.between}
+    now = {name: segment_at(table, t).within(t, args[name]) for name, table in lasting.items()}
+    return args | now if now else args
+
+
+def values_along(inputs: Inputs, times: Any, args: PyTree) -> dict[str, np.ndarray]:
+    """On the host, the value at these times of each input that has one between its rows."""
+    tables = padded(inputs, exactly=True).items()
+    at = lambda name, table: segment_at(table, np.asarray(times)).within(times, args[name])
+    return {name: np.asarray(at(name, table)) for name, table in tables if table and table.between}
+
+
+def check_inputs(inputs: Inputs, args: PyTree, t0: Any) -> None:
+    """Refuse inputs that cannot drive a path from the time `t0`."""
+    for name, table in inputs.items():
+        if not isinstance(args, Mapping) or name not in args:
+            raise BadInput(
+                f"The input {name} replaces a parameter, so args must be a dict with that key. Its "
+                "value there holds once the records have ended."
+            )
+        is_known = table and table.between and not is_traced((table.times, t0))
+        if table and is_known and not has_come(np.asarray(table.times)[0], np.asarray(t0)):
+            raise BadInput(
+                f"The input {name} begins at time {table.times[0]:g}, after the start at "
+                f"{float(t0):g}. Give it a row for the start."
+            )
