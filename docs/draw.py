@@ -16,7 +16,7 @@ def draw(page):
     text = page.read_text("utf-8")
     shutil.copytree(DOCS.parent / "configs", "configs")
     for content, name in re.findall(
-        r"^```toml\n(# (.*?)\n.*?)^```", text, re.DOTALL | re.MULTILINE
+        r"^```(?:toml|text)\n(# (.*?)\n.*?)^```", text, re.DOTALL | re.MULTILINE
     ):
         Path(name).write_text(content, "utf-8")
     for line in re.findall(r"^\$ jaximp (.*)", text, re.MULTILINE):
@@ -27,6 +27,6 @@ def draw(page):
 
 
 if __name__ == "__main__":
-    for name in ("tutorial.md", "gallery.md", "regimes.md", "invasion.md"):
+    for name in ("tutorial.md", "gallery.md", "regimes.md", "invasion.md", "records.md"):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             draw(DOCS / name)

@@ -9,9 +9,10 @@ from scipy.signal import lfilter
 from scipy.stats import t as student
 
 import jaximp as ji
-from jaximp.analysis.fit import profile, refit, settle
+from jaximp.analysis.fit import settle
 from jaximp.analysis.fit.checks import is_autocorrelated
 from jaximp.analysis.fit.descent import Effort
+from jaximp.analysis.fit.intervals import profile, refit
 from jaximp.errors import collected_doubts
 from tests.helpers import DATA, close, name
 
