@@ -168,13 +168,13 @@ def misfit(problem: FitProblem, values: np.ndarray, weighting: Weighting) -> Mis
     whole, predictions = _joined(series), problem.predict(values, series, wait)
     seen = [each.seen for each in predictions]
     sizes = _sizes(problem, whole.values, np.concatenate(seen), weighting.floor)
-    parts, crossings = [], []
+    # Every time has a price, even one of zero, since a descent needs a fixed number of residuals.
+    price, parts, crossings = [np.zeros((len(x), x.shape[-1])) for x in seen], [], []
     for index, (records, found) in enumerate(zip(series, predictions)):
         if len(records.dates):
             parts.append(_Rows(date_errors(records, found) / weighting.noise[-1], index, dates))
         if weighting.time_error and found.jump_times[:, 1:].any():
-            seen[index], price, across = _matched(problem, records, found, weighting, sizes)
-            parts.append(_Rows(price, index, prices))
+            seen[index], price[index], across = _matched(problem, records, found, weighting, sizes)
             crossings += [Pin(index, int(x), t) for x, t in zip(across, records.times) if x >= 0]
         if pins := [pin for pin in weighting.pins if pin.series == index]:
             parts.append(_Rows(_pinned(pins, found, weighting.pin_time_error), index, prices))
@@ -183,6 +183,8 @@ def misfit(problem: FitProblem, values: np.ndarray, weighting: Weighting) -> Mis
     times, columns = np.nonzero(np.isfinite(whole.values))
     weighted = errors(problem, whole, np.concatenate(seen), weighting, sizes)[times, columns]
     owners = np.repeat(np.arange(len(series)), list(map(len, seen)))
+    if weighting.time_error:
+        parts.append(_Rows(np.concatenate(price), owners, prices))
     rows, column = _stacked(problem, [_Rows(weighted, owners[times], columns), *parts], len(values))
     more = _further_rows(problem, values, whole, sizes)
     rows, column = np.vstack([rows, *more]), np.append(column, np.full(len(more), prices))
