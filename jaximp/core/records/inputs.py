@@ -157,14 +157,9 @@ def has_come(time: Any, now: Any) -> Array:
     return time <= now + time_rounding(now)
 
 
-def _rows_past(table: Input, t: Any) -> Any:
-    times, t = frozen((table.times, t))
-    return xp.searchsorted(times, t + time_rounding(t), side="right")
-
-
 def segment_at(table: Input, t: Any) -> Segment:
     """The segment in which `t` lies. The table must come from `window` or `padded`."""
-    ahead = _rows_past(table, t)
+    ahead = xp.searchsorted(*frozen((table.times, t + time_rounding(t))), side="right")
     row, recorded = xp.maximum(ahead - 1, 0), ~has_come(table.end, t)
     # Before its first row an input has no value. That must not pass for the parameter's own.
     missing = np.nan if table.between else 0.0
@@ -179,43 +174,51 @@ def segment_at(table: Input, t: Any) -> Segment:
     )
 
 
-def _rows(table: Input, first: int, count: int) -> Input:
-    """`count` rows from the `first`, and one more. Those that are not the table's own lie at an
-    infinite time."""
-    times, values, end = jax.tree.leaves(table)
-    times, values = times[first : first + count], values[first : first + count]
-    blank = np.zeros(count + 1 - len(times), times.dtype)
-    leaves = xp.concatenate([times, blank + np.inf]), xp.concatenate([values, blank]), end
-    return jax.tree.unflatten(jax.tree.structure(table), leaves)
-
-
-def _each(function: Any, inputs: Inputs) -> dict[str, Any]:
-    return {name: table and function(table) for name, table in inputs.items()}
-
-
-def window(inputs: Inputs, t: Any, legs: int) -> dict[str, Input | None]:
-    """On the host, the rows that so many legs from the time `t` can reach. Their number is fixed,
-    so a table of any length shares one compiled program, and a call copies only what it needs."""
-    first = lambda table: max(int(_rows_past(table, t)) - 1, 0)
-    return _each(lambda table: _rows(table, first(table), legs + 3), inputs)
+def _with_rows(table: Input, times: Any, values: Any, end: Any) -> Input:
+    """A table of this kind with other rows, which are not checked."""
+    return jax.tree.unflatten(jax.tree.structure(table), (times, values, end))
 
 
 def windows(several: Sequence[Inputs], times: Any, legs: int) -> dict[str, Input | None]:
-    """The `window` of each of these inputs at its own time, stacked along a first axis."""
-    each = [window(inputs, t, legs) for inputs, t in zip(several, times)]
-    return jax.tree.map(lambda *parts: np.array(parts), *each)
+    """On the host, the rows that so many legs can reach, for each of `several` paths from its own
+    time. The paths are stacked along a first axis.
+
+    The number of rows is fixed, so tables of any length share one compiled program, and a call
+    copies only what it needs. Rows that are not a table's own lie at an infinite time.
+    """
+    count, past = legs + 3, times + time_rounding(times)
+
+    def stacked(tables: list[Any]) -> Input:
+        shape = len(tables), count + 1
+        knots, values = np.full(shape, np.inf, past.dtype), np.zeros(shape, past.dtype)
+        for i, table in enumerate(tables):
+            first = max(np.searchsorted(table.times, past[i], side="right") - 1, 0)
+            own = slice(first, min(first + count, len(table.times)))
+            knots[i, : own.stop - first] = np.asarray(table.times)[own]
+            values[i, : own.stop - first] = np.asarray(table.values)[own]
+        return _with_rows(tables[0], knots, values, np.array([each.end for each in tables]))
+
+    return {name: x and stacked([each[name] for each in several]) for name, x in several[0].items()}
+
+
+def window(inputs: Inputs, t: Any, legs: int) -> dict[str, Input | None]:
+    """`windows` for one path."""
+    return jax.tree.map(lambda x: x[0], windows([inputs], np.atleast_1d(_column(t)), legs))
 
 
 def padded(inputs: Inputs, exactly: bool = False) -> dict[str, Input | None]:
-    """The whole tables, filled up to one of a few lengths unless `exactly`."""
+    """The whole tables, with a last row at an infinite time. Unless `exactly`, more such rows fill
+    each up to one of a few lengths."""
 
     def filled(table: Input) -> Input:
         count = len(table.times) if exactly else _FEW_ROWS
         while count < len(table.times):
             count *= _STRIDE
-        return _rows(table, 0, count)
+        blank = np.zeros(count + 1 - len(table.times), table.times.dtype)
+        times, values = xp.append(table.times, blank + np.inf), xp.append(table.values, blank)
+        return _with_rows(table, times, values, table.end)
 
-    return _each(filled, inputs)
+    return {name: table and filled(table) for name, table in inputs.items()}
 
 
 def values_at(inputs: Inputs, t: Any, args: PyTree) -> PyTree:
