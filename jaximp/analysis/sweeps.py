@@ -1,7 +1,7 @@
 """What the sweeps of all analyses share: filling in a row, retrying, and the store's record."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -75,6 +75,11 @@ class Study:
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         """The results for these rows, whose indices along each axis are `places`."""
         raise NotImplementedError
+
+    def problems(self, columns: Rows) -> Iterator[Problem]:
+        """The problem of each row in turn, for a search on the host."""
+        count = len(next(iter(columns.values())))
+        return (self.template.fill(take_rows(columns, i)) for i in range(count))
 
     def over_rows(
         self, function: RowFunction, more: PyTree, rows: PyTree, unroll: bool, numbers: int = 0
@@ -157,6 +162,11 @@ def settings_record(options: Options) -> dict[str, Any]:
     settings = make_settings(options)
     numbers = {k: getattr(settings, k) for k in ("rtol", "atol", "max_steps", "max_step_size")}
     return numbers | {"atol": float(settings.atol), "solver": type(settings.solver).__name__}
+
+
+def as_columns(table: Mapping[str, list]) -> Columns:
+    """Lists with one number or word for each row, as the columns of a sweep."""
+    return {name: ((), np.array(values)) for name, values in table.items()}
 
 
 def take_rows(tree: PyTree, index: np.ndarray | slice | int) -> PyTree:

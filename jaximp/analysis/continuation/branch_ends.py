@@ -12,7 +12,6 @@ from ...core.status import is_ok
 from ...core.system import clocks
 from ...errors import collected_doubts
 from ..free.ends import hopf_at
-from ..problem import Problem
 from ..sections.markers import at_peaks
 from .arclength import Point
 from .bifurcations import SpecialPoint
@@ -55,7 +54,7 @@ def _end_of_oscillation(family: Family, last: Point, direction: np.ndarray) -> S
     if hopf := hopf_at(family, last):
         return hopf
     # With no weights the marker never fires, so nothing interrupts the flow.
-    posed = Problem(family.system, as_real(family.size), family.args, family.settings)
+    posed = family.problem()
     flow = dataclasses.replace(family, system=at_peaks(posed, 0 * family.size).system)
     t, y, jumps, speed = _sampled(flow, last)
     # The samples must not start or end by a saddle, or that visit would be cut in two.

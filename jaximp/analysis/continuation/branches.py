@@ -196,7 +196,7 @@ def _first_cycles(family: Family, y: Array, order: int) -> list[tuple[Cycle, flo
     """A cycle at each of several values of the parameter, with that value."""
     found = []
     for x in np.array(seed_places(family))[:, None]:
-        cycle = cycle_anywhere(Problem(family.system, y, family.args_at(x), family.settings), order)
+        cycle = cycle_anywhere(family.problem(y, x), order)
         if is_ok(cycle.status):
             found.append((cycle, family.value(x)))
     return found

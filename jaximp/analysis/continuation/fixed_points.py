@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ...core import status
-from ...core.arguments import real_names
+from ...core.arguments import as_real, real_names
 from ...core.compile.closures import Selection
 from ...core.jacobian import follow_with_sensitivities, transverse, with_counters_reset
 from ...core.options import Settings
 from ...core.system import System
 from ..cycles.orbits import drifts
+from ..problem import Problem
 from ..sections.forcing import in_step
 from ..sections.markers import weights_of
 from .arclength import Equations, Point, correct, last_axis
@@ -81,6 +82,12 @@ class Family:
     @property
     def n(self) -> int:
         return len(self.size)
+
+    def problem(self, y: Any = None, x: np.ndarray | None = None) -> Problem:
+        """The problem from the start `y`, at the parameters of the point `x`. By default the start
+        is the typical state, and the parameters are the model's own."""
+        args = self.args if x is None else self.args_at(x)
+        return Problem(self.system, as_real(self.size) if y is None else y, args, self.settings)
 
     @property
     def tolerance(self) -> float:

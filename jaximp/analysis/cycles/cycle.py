@@ -88,6 +88,11 @@ def cycle_from(leaves: list[Any]) -> Cycle:
     return Cycle(*fields, status=as_status(code), _phase=phase, _free=free, _reached=leaves[-1])
 
 
+def turn_of(cycle: Cycle) -> float:
+    """Its period, or at rest the model's time scale."""
+    return float(cycle._free.duration if cycle._free and is_equilibrium(cycle) else cycle.period)
+
+
 def is_equilibrium(cycle: Cycle) -> Any:
     """Whether the cycle (or each of a batch) is an equilibrium of order 0."""
     return np.False_ if cycle._free is None else ~xp.isnan(cycle._free.eigenvalues[..., 0].real)

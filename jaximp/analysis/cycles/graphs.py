@@ -16,7 +16,7 @@ from ..problem import examine
 from ..saddles.saddle import require_planar
 from ..sections.frames import frame_of
 from ..sections.section import long_run
-from .cycle import Cycle, examine_cycle, first_state, is_equilibrium
+from .cycle import Cycle, examine_cycle, first_state, turn_of
 from .scan import scan_phase_set
 
 _SAMPLES_IN_A_TURN = 2000
@@ -43,8 +43,7 @@ def cycle_path(
     posed, _, args, _ = examine_cycle(system, cycle, args, options)
     y, t0 = with_counters_reset(posed, first_state(cycle)), float(np.asarray(cycle.times)[0])
     system = long_run(posed, y.size) if frame_of(posed) else system
-    period = cycle._free.duration if cycle._free and is_equilibrium(cycle) else cycle.period
-    until = t0 + float(period) * (turns + 1e-6)
+    until = t0 + turn_of(cycle) * (turns + 1e-6)
     samples = _SAMPLES_IN_A_TURN * turns
     return simulate(system, y, args, until, t0=t0, samples=samples, throw=False, **options)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -17,7 +16,6 @@ from ..cycles.cycle import Cycle, is_equilibrium
 from ..cycles.find import solve_cycle
 from ..cycles.orbits import FROM_START
 from ..equilibria.find import equilibria_in
-from ..problem import Problem
 from ..sections.markers import at_peaks, time_scale
 from .ends import flow_over
 from .regime import posed_for_continuation
@@ -37,13 +35,9 @@ def first_regimes(family: Family, y: Array) -> list[tuple[Cycle, float]]:
     """What the start leads to at several values of the parameter, with each value."""
     found = []
     for x in np.array(seed_places(family))[:, None]:
-        cycle = solve_cycle(_problem(family, y, x), 0, FROM_START)
+        cycle = solve_cycle(family.problem(y, x), 0, FROM_START)
         found += [(cycle, family.value(x))] if is_ok(cycle.status) else []
     return found
-
-
-def _problem(family: Family, y: Any, x: np.ndarray) -> Problem:
-    return Problem(family.system, y, family.args_at(x), family.settings)
 
 
 def trace_free(
@@ -55,10 +49,10 @@ def trace_free(
 ) -> list[BranchTracer]:
     """The tracer of the equilibria, and that of the oscillations if there are any."""
     places = np.array(seed_places(family))[:, None]
-    duration = min(time_scale(_problem(family, y, x), family.size) for x in places)
+    duration = min(time_scale(family.problem(y, x), family.size) for x in places)
     rests = [(cycle.y[0], value) for cycle, value in seeds if is_equilibrium(cycle)]
     for x in places[:_SEARCHED]:
-        rests += [(each, family.value(x)) for each in equilibria_in(_problem(family, y, x))]
+        rests += [(each, family.value(x)) for each in equilibria_in(family.problem(y, x))]
     resting = BranchTracer(flow_over(family, duration), y, 1, advance)
     for state, value in rests:
         resting.trace_from(resting.family.cycle_at(family.coordinates(state, value), 1))
@@ -82,7 +76,7 @@ def _trace_oscillations(
 ) -> BranchTracer:
     weights = _common_marker(swings, hopfs)
     marked = dataclasses.replace(
-        family, system=at_peaks(_problem(family, y, np.zeros(1)), weights).system
+        family, system=at_peaks(family.problem(y, np.zeros(1)), weights).system
     )
     firsts = [_on_marker(marked, family, cycle, value, weights) for cycle, value in swings]
     peaks = min((len(x.info.y) for x in firsts if x), default=1)
@@ -96,7 +90,7 @@ def _trace_oscillations(
         if first is None:
             doubt(f"the cycle born at the Hopf point {verdict.value:.6g} could not be followed.")
     for point in filter(None, firsts):
-        start = _problem(marked, point.info.y[-1], point.x)
+        start = marked.problem(point.info.y[-1], point.x)
         if first_impulse(start, float(point.info.times[-1])) is None:
             tracer.trace_from(point)
     tracer.check()
@@ -133,7 +127,7 @@ def _on_marker(
     if (first := marked.legs(x, 1, closed=False)) is None:
         return None
     cycle = dataclasses.replace(cycle, y=first.y, _free=cycle._free._replace(weights=weights))
-    peaks = posed_for_continuation(_problem(family, first.y[0], x), cycle)[1]
+    peaks = posed_for_continuation(family.problem(first.y[0], x), cycle)[1]
     return marked.cycle_at(family.coordinates(first.y[0], value), peaks)
 
 

@@ -40,13 +40,12 @@ _TOUCHED = 1e-6
 
 
 def _problem(family: Family, x: np.ndarray) -> Problem:
-    y = as_real(x[: family.n] * family.size)
-    return Problem(family.system, y, family.args_at(x), family.settings)
+    return family.problem(as_real(x[: family.n] * family.size), x)
 
 
 def flow_over(family: Family, duration: float) -> Family:
     """The family whose map is the flow over this time."""
-    posed = Problem(family.system, as_real(family.size), family.args, family.settings)
+    posed = family.problem()
     return dataclasses.replace(family, system=after_one_turn(posed, 0 * posed.y, duration).system)
 
 

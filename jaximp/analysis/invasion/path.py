@@ -6,9 +6,10 @@ from jaxtyping import ArrayLike, PyTree
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
 from ...core.system import System
+from ..cycles.cycle import turn_of
 from ..problem import examine
 from ..sections.section import long_run
-from .rare import Invasion, turn_of
+from .rare import Invasion
 
 # The invaders start at this fraction of their size.
 _RARE = 1e-8

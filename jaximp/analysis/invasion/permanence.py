@@ -16,10 +16,11 @@ from ...core.switching.motion import has_switches
 from ...core.system import Impulse, thresholds
 from ...errors import BadInput
 from ...tables import Table
+from ..cycles.cycle import turn_of
 from ..phase_space import Box
 from ..problem import Problem
 from .communities import Boundary, Community, find_communities
-from .rare import slowest_contraction, turn_of
+from .rare import slowest_contraction
 from .starts import box_of, stays_bounded, stretch_for
 from .structure import listed, sources, species_of
 

@@ -14,7 +14,13 @@ from ...core.compile.host import on_host
 from ...core.display import shown
 from ...core.status import SolveError, Status, as_status
 from ...errors import BadInput, doubt
-from ..cycles.cycle import Cycle, distance_to_cycle, in_family, is_equilibrium, own_multipliers
+from ..cycles.cycle import (
+    Cycle,
+    distance_to_cycle,
+    in_family,
+    own_multipliers,
+    turn_of,
+)
 from ..limits.regime import regime_of_start
 from ..phase_space import Box
 from ..problem import Problem, parameters_used
@@ -168,13 +174,6 @@ def solve_invasion(given: Problem, question: Question) -> Invasion:
 
 def is_same(one: Cycle, other: Cycle, size: np.ndarray) -> bool:
     return one.order == other.order and bool(distance_to_cycle(one.y, other.y[0], size) < _SAME)
-
-
-def turn_of(resident: Cycle) -> float:
-    """Its period, or at rest the model's time scale."""
-    return float(
-        resident._free.duration if resident._free and is_equilibrium(resident) else resident.period
-    )
 
 
 def slowest_contraction(resident: Cycle) -> float:

@@ -12,7 +12,7 @@ from ...core.status import status_name
 from ...core.system import System
 from ...parallel.grid import Columns
 from ..sections.section import require_periodic
-from ..sweeps import Rows, Study, pose_sweep, run_study, take_rows
+from ..sweeps import Rows, Study, as_columns, pose_sweep, run_study
 from .find import States, ask, search, search_row
 from .rare import Question
 
@@ -27,13 +27,13 @@ class InvasionStudy(Study):
     rows: ClassVar[int] = 64
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
-        problems = (self.template.fill(take_rows(columns, i)) for i in range(len(places)))
+        problems = self.problems(columns)
         found = [search_row(problem, self.question) for problem in problems]
         table: dict[str, list] = {"status": [status_name(each.status) for each in found]}
         for name in ("multiplier", "growth_rate", *["R0"] * bool(self.question.births)):
             table[name] = [getattr(each, name) for each in found]
         table["period"] = [each.resident.period if each.resident else np.nan for each in found]
-        return {key: ((), np.array(values)) for key, values in table.items()}
+        return as_columns(table)
 
 
 def sweep_invasion(

@@ -13,7 +13,7 @@ from ...core.system import System
 from ...parallel.grid import Columns
 from ...ranges import Range
 from ..sections.section import check_impulses, require_periodic
-from ..sweeps import Rows, Study, pose_sweep, require_unswept, run_study, take_rows
+from ..sweeps import Rows, Study, as_columns, pose_sweep, require_unswept, run_study
 from .find import Ranges, ranges_of, require_inside, solve_limits
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class LimitStudy(Study):
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         (name,) = self.ranges
-        problems = (self.template.fill(take_rows(columns, i)) for i in range(len(places)))
+        problems = self.problems(columns)
         solved = [solve_limits(problem, self.ranges, self.order) for problem in problems]
         found = [limits[name] for limits, _ in solved]
         table: dict[str, list] = {"status": [status_name(each.status) for each in found]}
@@ -42,7 +42,7 @@ class LimitStudy(Study):
         table["margin"] = [np.asarray(each.margin) for each in found]
         reached = (present and present.replay().reached for _, present in solved)
         table["reached"] = [np.nan if each is None else float(each) for each in reached]
-        return {key: ((), np.array(values)) for key, values in table.items()}
+        return as_columns(table)
 
 
 def sweep_limits(

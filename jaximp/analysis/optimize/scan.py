@@ -24,13 +24,16 @@ def _has_no_jump(point: Points) -> bool:
     return bool(np.allclose(cycle.y, cycle.y_before, rtol=1e-6, atol=1e-9 * abs(cycle.y).max()))
 
 
+def _on_lines(centre: Points, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points at these places on the line through `centre` along each axis, and those axes."""
+    axes = np.repeat(np.eye(len(centre.u)), len(places), axis=0)
+    return np.where(axes, np.tile(places, len(centre.u))[:, None], centre.u), axes
+
+
 def _from_start(problem: OptimizationProblem, centre: Points) -> Points:
     """The regimes that the start leads to on the same lines, from bound to bound. A state of rest,
     such as one without the stock, may be stable all along them, and so hide every other regime."""
-    count = len(centre.u)
-    axes = np.repeat(np.eye(count), _POINTS, axis=0)
-    places = np.tile(np.linspace(0, 1, _POINTS), count)
-    u = np.where(axes, places[:, None], centre.u)
+    u, _ = _on_lines(centre, np.linspace(0, 1, _POINTS))
     return problem.sample(u, np.asarray(problem.posed.y), trust=False)
 
 
@@ -38,10 +41,9 @@ def point_above(problem: OptimizationProblem, centre: Points, level: float) -> P
     """One row with a feasible point whose objective is above `level`, if such a point is found on
     the lines through `centre`."""
     problem = problem.following_invasions()
-    count, spacing = len(centre.u), 1 / _POINTS
-    axes = np.repeat(np.eye(count), _POINTS, axis=0)
-    places = np.tile((np.arange(_POINTS) + 0.5) * spacing, count)
-    points = problem.sample(np.where(axes, places[:, None], centre.u), centre.seed)
+    spacing = 1 / _POINTS
+    u, axes = _on_lines(centre, (np.arange(_POINTS) + 0.5) * spacing)
+    points = problem.sample(u, centre.seed)
     for _ in range(_BISECTIONS):
         values = _feasible_values(points)
         slopes = np.nan_to_num(np.sum(points.slopes[:, 0] * axes, axis=1))

@@ -85,7 +85,7 @@ class OffPlaneStudy(Study):
 
     def __call__(self, columns: Rows, places: np.ndarray) -> Columns:
         bounds = tuple(self.limits.tolist()) if np.isfinite(self.limits).all() else None
-        problems = (self.template.fill(take_rows(columns, i)) for i in range(len(places)))
+        problems = self.problems(columns)
         found = [follow_to_threshold(problem, self.vary, bounds) for problem in problems]
         return _columns(jax.tree.map(lambda *x: np.stack(x), *found))
 
