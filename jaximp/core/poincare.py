@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .. import defaults
+from ..errors import doubt
 from . import status
 from .arguments import as_real, check_order, prepare
 from .compile.closures import with_derivative_of
@@ -182,6 +183,16 @@ def _first_leg(
     return choose(at_once, instant._replace(code=first.code), leg)
 
 
+def _prepared(
+    system: System, y: ArrayLike, args: PyTree, options: Options
+) -> tuple[System, Array, PyTree, Settings]:
+    found = prepare(system, y, args, options)
+    require_impulses(found[0])
+    if any(system.inputs.values()):
+        doubt("the return map is that after the records have ended. To follow them, use simulate.")
+    return found
+
+
 def poincare_map(
     system: System,
     y: Float[ArrayLike, " n"],
@@ -215,8 +226,7 @@ def poincare_map(
     >>> round(float(ji.poincare_map(growth, jnp.array([1.0]), 2.0).time), 9)  # ln 2
     0.693147181
     """
-    system, y, args, settings = prepare(system, y, args, options)
-    require_impulses(system)
+    system, y, args, settings = _prepared(system, y, args, options)
     return raise_if_failed(_poincare_map(system, y, args, as_real(t0), settings), throw)
 
 
@@ -269,8 +279,7 @@ def successor(
         TypeError, ValueError: if an argument is malformed, or the system has no impulse.
     """
     check_order(order)
-    system, y, args, settings = prepare(system, y, args, options)
-    require_impulses(system)
+    system, y, args, settings = _prepared(system, y, args, options)
     return raise_if_failed(_successor(system, y, args, int(order), settings), throw).shift
 
 

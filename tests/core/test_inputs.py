@@ -137,8 +137,10 @@ def test_a_row_whose_condition_fails_is_passed_over():
 
 
 def test_a_regime_is_that_after_the_records():
-    found = ji.search_cycle(tank([0, 1], [9, 9], doses=([1], [9])), ONE, ARGS)
+    system = tank([0, 1], [9, 9], doses=([1], [9]))
+    found = ji.search_cycle(system, ONE, ARGS)
     close(found.y[0], 0.5 / 0.3, 1e-9)
+    close(ji.cycle_path(system, found, ARGS).y, 0.5 / 0.3, 1e-8)
 
 
 @pytest.mark.slow
@@ -185,6 +187,11 @@ def test_a_noisy_path_meets_a_threshold_that_an_input_moves():
 def test_a_table_that_cannot_drive_the_path_is_refused(times, values, message):
     with pytest.raises(ValueError, match=message):
         ji.simulate(tank(times, values), ONE, ARGS, 3)
+
+
+def test_the_return_map_says_that_it_leaves_the_records_out():
+    with pytest.warns(ji.Doubt, match="after the records have ended"):
+        close(ji.poincare_map(quota(), ONE, ARGS | {"u": 2.75}).time, 1.75, 1e-10)
 
 
 def test_records_that_are_expected_and_missing_get_a_warning():

@@ -11,6 +11,7 @@ from ...core.impulses.initial_events import initial_events
 from ...core.jacobian import follow, with_counters_reset
 from ...core.options import Options
 from ...core.paths.simulate import Path, simulate
+from ...core.records.driven import without_records
 from ...core.system import System
 from ..problem import examine
 from ..saddles.saddle import require_planar
@@ -42,7 +43,7 @@ def cycle_path(
     """
     posed, _, args, _ = examine_cycle(system, cycle, args, options)
     y, t0 = with_counters_reset(posed, first_state(cycle)), float(np.asarray(cycle.times)[0])
-    system = long_run(posed, y.size) if frame_of(posed) else system
+    system = long_run(posed, y.size) if frame_of(posed) else without_records(system)
     until = t0 + turn_of(cycle) * (turns + 1e-6)
     samples = _SAMPLES_IN_A_TURN * turns
     return simulate(system, y, args, until, t0=t0, samples=samples, throw=False, **options)
