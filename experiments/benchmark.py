@@ -28,7 +28,7 @@ import peers
 import risks
 import root_finders
 from c_peer import c_returns
-from latency import latency
+from latency import latency, records
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
@@ -534,6 +534,7 @@ def commands():
 SECTIONS = [
     commands,
     latency,
+    records,
     returns,
     cycles,
     gradients,

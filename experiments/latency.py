@@ -13,6 +13,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 HERE = Path(__file__).resolve().parent
 
 # Each model, its harvested state, and other values for the second run.
@@ -127,11 +129,47 @@ def rows(clock):
         )
 
 
+def catches(rows):
+    """The text of a table of catches, with an index of the stock at each of ten times."""
+    times = np.linspace(0, 22, rows)
+    index = np.where(np.arange(rows) % (rows // 10), np.nan, 60 - 1.5 * times + np.sin(9 * times))
+    lines = (f"{t},{25 + 5 * np.sin(t)},{x}" for t, x in zip(times, index))
+    return "\n".join(["t,catch,CPUE", *lines])
+
+
+def record_rows(clock):
+    kept = HERE.parent / "tests" / "data" / "records"
+    files = lambda *paths: shlex.join(map(str, paths))
+    stock, fitting = kept / "albacore.toml", "--errors log --vary r --vary K --vary q"
+    albacore = files(stock, HERE.parent / "configs" / "albacore.csv")
+    infants = files(kept / "phenobarbital.toml", kept / "phenobarbital.csv")
+    with tempfile.TemporaryDirectory() as folder:
+        lines = {
+            "`fit` of the albacore": f"fit {albacore} --origin 1967 {fitting} --report MSY",
+            "`fit` of 59 infants": f"fit {infants} --errors log --vary CL --vary V",
+        }
+        for rows in (10, 10_000, 100_000):
+            (table := Path(folder) / f"{rows}.csv").write_text(catches(rows))
+            lines[f"`simulate` of {rows:,} catches"] = f"simulate {files(stock, table)} --until 22"
+        for title, line in lines.items():
+            yield title, *clock.in_turn(line, line)
+
+
+def records(repeats=2):
+    clock = Clock(repeats)
+    print("\n### Records, in yardsticks\n\n| command | empty cache | again |\n|---|---|---|")
+    print_rows(record_rows(clock), clock)
+
+
 def latency(repeats=2):
     clock = Clock(repeats)
     print("\n### Time to an answer, in yardsticks: with an empty cache, and with other values\n")
     print("| command | " + " | ".join(MODELS) + " |\n|---|---|---|---|")
-    for row in rows(clock):
+    print_rows(rows(clock), clock)
+
+
+def print_rows(table, clock):
+    for row in table:
         print("| " + " | ".join(row) + " |", flush=True)
     print(
         f"\nThe yardstick took from {min(clock.yardsticks):.1f} to {max(clock.yardsticks):.1f} s."

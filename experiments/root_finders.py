@@ -37,7 +37,7 @@ def interval_end(problem, centre, index, way, tolerance):
 
 def intervals_by_brentq(tolerance=refit.CLOSE):
     end = functools.partial(interval_end, tolerance=tolerance)
-    return mock.patch.object(profile, "interval_end", end)
+    return mock.patch.object(profile, "_interval_end", end)
 
 
 def reaches(times, states):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # More states than this share one pair of axes.
 _MOST_PANELS = 4
-_MOST_INPUTS = 2
+_MOST_INPUTS = 4
 PLANE = "plane"
 
 

@@ -70,7 +70,10 @@ class Job:
 
     def recorded(self, data: str | None = None, pick: str | None = None, **reading: Any) -> "Job":
         """The job with its model driven by the records in the file `data`, or else by its own."""
-        if data is None and not (data_of(self.model) and takes_records(self.model)):
+        is_wanted = takes_records(self.model) or any(
+            x is not None for x in (pick, *reading.values())
+        )
+        if data is None and not (data_of(self.model) and is_wanted):
             given = {"pick": pick, **reading}
             for key in (key for key, value in given.items() if value is not None):
                 raise ModelError(f"--{key.replace('_', '-')} needs records. Name a data file.")

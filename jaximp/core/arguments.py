@@ -15,7 +15,7 @@ from .compile.closures import is_traced
 from .compile.host import transforming, xp
 from .options import Options, Settings, make_settings
 from .records.driven import doubt_missing, without_records
-from .records.inputs import check_inputs
+from .records.inputs import check_inputs, doubt_reverting
 from .switching.hidden_jumps import doubt_hidden_jumps
 from .system import System, real_valued
 
@@ -46,10 +46,11 @@ def prepare(
     return system, state, args, settings
 
 
-def recorded(system: System, args: PyTree, t0: ArrayLike) -> System:
-    """The system with its records, checked for a path from the time `t0`."""
+def recorded(system: System, args: PyTree, t0: ArrayLike, t1: ArrayLike) -> System:
+    """The system with its records, checked for a path from the time `t0` until `t1`."""
     check_inputs(system.inputs, args, t0)
     doubt_missing(system)
+    doubt_reverting(system.inputs, args, t1)
     return as_arrays(system)
 
 

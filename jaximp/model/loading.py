@@ -52,7 +52,9 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
             raise ModelError(f"{name} is in both [uncertain] and [random]. Choose one.")
         checked(model)
     doubt_changed(document["records"])
-    return dataclasses.replace(model, _series=functools.cache(lambda: _own_series(model)))
+    if not (data_of(model) and takes_records(model)):
+        return model
+    return dataclasses.replace(model, _records=functools.cache(lambda: _own_series(model)))
 
 
 def read_data(
@@ -111,9 +113,7 @@ def read_data(
 
 
 def _own_series(model: Model) -> Series | None:
-    """The series in the model's own file of records, if it holds just one and drives the model."""
-    if not (data_of(model) and takes_records(model)):
-        return None
+    """The series in the model's own file of records, if it holds just one."""
     first, *others = read_data(None, model)
     return None if others else first
 

@@ -74,9 +74,14 @@ class Model:
 
     _document: Document
     _source: str
-    # Gives the one series that drives the model, if there is one. Its file is read on demand.
-    _series: Callable[[], Series | None] = dataclasses.field(default=lambda: None, compare=False)
+    # The one series that drives the model, or a function that reads it from its file on demand.
+    _records: Series | Callable[[], Series | None] | None = dataclasses.field(
+        default=None, compare=False
+    )
     _records_have_ended: bool = False
+
+    def _series(self) -> Series | None:
+        return self._records() if callable(self._records) else self._records
 
     @property
     def name(self) -> str:
@@ -111,7 +116,8 @@ class Model:
         if series := self._series():
             return series.calendar
         keys = self._document["records"]
-        axis = Axis(unit_of_time(keys.get("time_unit")), keys.get("origin"), keys.get("date_order"))
+        unit = unit_of_time(keys.get("time_unit"))
+        axis = Axis(unit, keys.get("origin"), keys.get("date_order"), takes_records(self))
         found = calendar_from(axis)
         # Numbers in the records may have another unit than the model, which only they can show.
         return Calendar() if axis.unit and data_of(self) and not found.is_dated else found
@@ -175,7 +181,7 @@ class Model:
         """
         if not isinstance(series, Series | None):
             raise TypeError("with_records takes one jaximp.Series, such as read_data(...)[0].")
-        return dataclasses.replace(self, _series=lambda: series, _records_have_ended=False)
+        return dataclasses.replace(self, _records=series, _records_have_ended=False)
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, parameters={self.parameters})"

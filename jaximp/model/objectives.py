@@ -51,6 +51,10 @@ def compile_condition(model: Model, text: str) -> Callable[[Any, Any, Any], Any]
 def compile_report(model: Model, text: str) -> Callable[[Any], Any]:
     """The expression as a function of the parameters alone."""
     with located(brief(text)):
+        for name in names_in(parse(text)) & set(map(canonical, model.states)):
+            raise ModelError(
+                f'{name} is a state. To use its start, write {name} = "{name}0" in [state].'
+            )
         function, names = equations_of(model).of_parameters(text)
         for name in names & {*model._document["columns"]}:
             raise ModelError(f"uses {name}, which has a value only in the rows of the records.")

@@ -109,11 +109,39 @@ NOISY = mean(0.3, 30) + 3 * np.random.default_rng(4).normal(size=17)
 
 
 def test_the_interval_of_a_monotone_report_is_the_image_of_its_parameters():
-    shapes = {"steep": lambda k: k**-12, "bounded": lambda k: jnp.tanh(20 * (k - 0.3))}
+    shapes = {
+        "steep": lambda k: k**-12,
+        "bounded": lambda k: jnp.tanh(20 * (k - 0.3)),
+    }
     report = {name: lambda a, f=f: f(a["k"]) for name, f in shapes.items()}
-    found, _ = fit({"u": NOISY}, report=report)
+    found, _ = fit({"u": NOISY}, report=report | {"vast": lambda a: jnp.exp(600 * a["k"])})
+    close(np.log(found.reports["vast"].interval) / 600, found.intervals["k"], 1e-4)
     for name, shape in shapes.items():
         close(found.reports[name].interval, sorted(map(shape, found.intervals["k"])), 2e-3)
+
+
+def test_a_report_with_a_pole_or_a_plateau_inside_the_interval():
+    plain = fit({"u": NOISY})[0]
+    best, (low, high) = plain.parameters["k"], plain.intervals["k"]
+    inner = (low + best) / 2
+    shapes = {
+        "pole": lambda k: 1 / (k - inner),
+        "logarithm": lambda k: jnp.log(k - inner),
+        "plateau": lambda k: jnp.minimum(k, inner),
+    }
+    found, doubts = fit(
+        {"u": NOISY}, report={n: lambda a, f=f: f(a["k"]) for n, f in shapes.items()}
+    )
+    close(found.reports["logarithm"].interval, [-np.inf, np.log(high - inner)], 1e-3)
+    assert found.reports["pole"].interval[1] == np.inf
+    close(found.reports["plateau"].interval, [low, inner], 1e-3)
+    assert "lower end of the interval of plateau is not confirmed" in doubts
+
+
+def test_bounds_limit_a_report_that_the_data_leave_open():
+    vary, report = {"k": None, "c": None, "idle": (0.5, 2)}, {"g": lambda a: a["k"] * a["idle"]}
+    found, _ = fit({"u": NOISY}, vary=vary, report=report)
+    close(found.reports["g"].interval, np.multiply(found.intervals["k"], [0.5, 2]), 1e-3)
 
 
 def test_a_report_ends_where_its_parameter_meets_a_bound():

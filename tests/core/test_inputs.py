@@ -79,16 +79,17 @@ def test_a_very_short_row_is_not_stepped_over():
 @pytest.mark.slow
 @pytest.mark.parametrize("between", ["hold", "linear"])
 def test_gradients_in_the_values_the_times_and_the_parameters(between):
-    times, values, (dates, sizes) = random_table(5, 6)
-    point = times[1:], values, dates[1:] + 0.003, sizes[1:], 0.3, 0.5
-    until = times[-1] + 2
+    # Rows coincide with samples and with a dose, and the records end before the path does.
+    lists = [1, 2.5, 1.73], [0.3, 0.5, 0.2, 0.9], [2.5, 0.61], [0.4, 0.7]
+    point, until = (*map(np.array, lists), 0.3, 0.5), 5.0
 
     def simulated(times, values, dates, sizes, k, own):
         system = tank(jnp.append(0.0, times), values, between, (dates, sizes))
         return ji.simulate(system, ONE, ARGS | {"k": k, "u": own}, until, max_impulses=9).final[0]
 
     def closed(times, values, dates, sizes, k, own):
-        return exact(until, jnp.append(0.0, times), values, between, (dates, sizes), k, own)
+        times, order = jnp.append(0.0, times), np.array([0, 1, 3, 2])
+        return exact(until, times[order], values[order], between, (dates, sizes), k, own)
 
     for found, wanted in zip(*(jax.grad(f, range(6))(*point) for f in (simulated, closed))):
         close(found, wanted, 1e-7, 1e-9)
@@ -100,6 +101,22 @@ def test_a_batch_of_tables():
     rows = np.random.default_rng(0).normal(size=(300, 8))
     final = lambda u: ji.simulate(tank(times, u, doses=doses), ONE, ARGS, 5, samples=1).final[0]
     close(ji.batch(final)(rows), jax.vmap(lambda u: exact(5, times, u, doses=doses))(rows), 0, 1e-8)
+
+
+@pytest.mark.slow
+def test_traced_rows_are_sorted_and_a_repeated_one_fails():
+    def final(dates):
+        system = tank([0, 1], [1, 2], doses=(dates, [1, 2, 4]))
+        return ji.simulate(system, ONE, ARGS, 3, max_impulses=4, throw=False).final[0]
+
+    found = jax.vmap(final)(jnp.array([[5, 2.5, 1], [1, 2, 1]]))
+    close(found[0], exact(3, [0, 1], [1, 2], doses=([2.5, 1], [2, 4])), 1e-9)
+    assert np.isnan(found[1])
+
+
+def test_a_constant_that_ends_before_the_path_gets_a_warning():
+    with pytest.warns(ji.Doubt, match="u is 2 throughout.*0.5 from time 2"):
+        ji.simulate(tank([0, 1], [2, 2]), ONE, ARGS, 3)
 
 
 def test_a_clock_at_a_rows_time_reads_that_row():
@@ -177,8 +194,7 @@ def test_a_noisy_path_meets_a_threshold_that_an_input_moves():
 @pytest.mark.parametrize(
     ("times", "values", "message"),
     [
-        ([0, 2, 1], [1, 1, 1], "1 at index 2 follows 2"),
-        ([0, 1, 1], [1, 1, 1], "1 at index 2 follows 1"),
+        ([1, 0, 1], [1, 1, 1], "two rows at the time 1"),
         ([0, 1, 2], [1, np.nan, 1], "value at index 1"),
         ([0, 1], [1], "one value for each"),
         ([1, 2], [1, 2], "begins at time 1"),

@@ -1,6 +1,7 @@
 """Columns that drive a model, as they are read, and what a model file says of its records."""
 
 import datetime
+import pickle
 
 import numpy as np
 import pytest
@@ -71,6 +72,8 @@ def test_an_input_is_read(kind, rows, expected):
         (STOCK, "t,B,catches 0,1,5", "column 'catch'. Did you mean 'catches'"),
         (DRUG, "ID,t,dose 1,0,5 1,0,6", "row 3, column 'dose'.*same time as row 2"),
         (DRUG, "t,dose,share 0,5,1 1,5,0.5 2,5,", "row 4, column 'share'.*gap"),
+        (DRUG, "t,dose,ADDL 0,5,0 1,5,3", "row 3, column 'ADDL'"),
+        (DRUG, "t,dose,A,MDV 0,5,,1 1,5,0,1", "row 3, column 'MDV'"),
         (PLAIN, "t,x 1,5 2,4 1,6", "row 4, column 't'.*repeats the time of row 2"),
         (PLAIN, "t,x 1,5 2,4 3,3 1.5,6 2.5,5 3.5,4", "row 5, column 't'.*goes back"),
         (PLAIN, "pond,t,x a,1,5 a,2,4 b,0.5,6", "row 4, column 't'.*--series 'pond'"),
@@ -120,7 +123,9 @@ def test_rows_that_are_one_series():
 
 
 def test_a_parameters_column_that_is_constant_in_each_series_sets_its_start():
-    found = read(STOCK, "ID,t,catch,K a,0,1,4 a,1,2, b,0,1,6")
+    with pytest.warns(ji.Doubt, match="replaces the parameter K"):
+        found = read(STOCK, "ID,t,catch,K a,0,1,4 a,1,2, b,0,1,6")
+    assert found[0].inputs["K"].end == np.inf
     assert [model(STOCK).with_records(each).start.tolist() for each in found] == [[2], [3]]
 
 
@@ -141,6 +146,10 @@ def test_a_start_follows_its_parameters_until_it_is_set():
     assert stock.start_at({"K": 8.0, "catch": 0.0}).tolist() == [4]
 
 
+def test_a_model_without_records_can_still_be_sent_to_another_process():
+    assert pickle.loads(pickle.dumps(model(PLAIN))).parameters == {"k": 1}
+
+
 def test_the_records_are_found_from_the_file_that_names_them(tmp_path):
     (tmp_path / "a").mkdir()
     (tmp_path / "a" / "c.csv").write_text("date,catch\n2020-01-31,1\n2020-02-07,2\n")
@@ -150,12 +159,28 @@ def test_the_records_are_found_from_the_file_that_names_them(tmp_path):
     assert driven.calendar.written([0, 2]) == ["2020-01-31", "2020-02-14"]
 
 
+@pytest.mark.parametrize(
+    ("unit", "dates"),
+    [
+        ("month", "2024-01-15 2024-02-15 2024-03-15 2024-04-15"),
+        ("month", "2023-11-30 2023-12-31 2024-01-31 2024-02-29"),
+        ("month", "2023-01-30 2023-02-28 2023-03-30 2023-04-30"),
+        ("year", "2022-07-01 2023-07-01 2024-07-01 2025-07-01"),
+    ],
+)
+def test_rows_a_month_or_a_year_apart_lie_at_whole_times(unit, dates):
+    rows = " ".join(["date,catch", *(f"{date},{i}" for i, date in enumerate(dates.split()))])
+    (series,) = read(STOCK, rows, time_unit=unit, origin=dates[:10])
+    assert series.inputs["catch"].times.tolist() == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize("unit", ["hour", "day", "month", "year"])
-def test_the_calendar_gives_back_the_dates_that_were_read(unit):
+@pytest.mark.parametrize("text", [PLAIN, PLAIN.replace("x = 1", 'x = "k"')])
+def test_the_calendar_gives_back_the_dates_that_were_read(unit, text):
     days = np.cumsum(np.random.default_rng(0).integers(1, 400, 40))
     dates = [str(datetime.date(1995, 3, 17) + datetime.timedelta(int(x))) for x in days]
     rows = " ".join(["date,x", *(f"{date},1" for date in dates)])
-    (series,) = read(PLAIN, rows, time_unit=unit, origin="1995-03-17")
+    (series,) = read(text, rows, time_unit=unit, origin="1995-03-17")
     assert series.calendar.written(series.times) == dates
 
 

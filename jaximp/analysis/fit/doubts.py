@@ -32,9 +32,9 @@ def _of_unknowns(found: Fit, confirmed: np.ndarray) -> Iterator[str]:
         if not np.isfinite(each.value):
             yield f"the report {name} has no finite value at this fit."
         elif np.isinf(each.standard_error):
-            yield f"the report {name} is not determined by the data."
+            yield f"the report {name} is not determined, so it has no standard error."
         elif each.standard_error == 0 and any(found.standard_errors.values()):
-            yield f"at this fit no unknown changes the report {name}, so it has no interval."
+            yield f"the report {name} has no slope at this fit, so its interval may be too narrow."
     estimates = [(name, found.standard_errors[name], x) for name, x in found.intervals.items()]
     estimates += [(name, x.standard_error, x.interval) for name, x in found.reports.items()]
     for (name, error, ends), is_sure in zip(estimates, confirmed):

@@ -239,7 +239,7 @@ def pose(
     _, y, args, settings = prepare(
         system, y, named_numbers(args, *named) if named else args, options
     )
-    system = recorded(system, args, 0.0)
+    system = recorded(system, args, 0.0, times[-1])
     check_state_names(states, y)
     check_start(start, states)
     doubt_start(system, y, args)

@@ -126,7 +126,7 @@ def simulate(
         raise BadInput(f"samples must be a whole number, not {samples:g}.")
     if not (stop is None or callable(stop)):
         raise TypeError("stop must be a function of (t, y, args).")
-    system, traced = recorded(system, args, t0), transforming()
+    system, traced = recorded(system, args, t0, t1), transforming()
     rows = sum(len(table.times) + 1 for table in system.inputs.values() if table)
     usual = max_impulses or (_TRACED_IMPULSES if traced else _EAGER_IMPULSES)
     most = max_impulses or usual + rows
@@ -215,7 +215,7 @@ def _host_path(plan: Simulation, y: Array, asked: Array) -> Path:
     cursor, first = begin(near(plan.t0), y)
     records = [first]
     while int(cursor.code) == status.RUNNING:
-        cursor, record = walk(near(cursor.t), cursor, _CHUNK)
+        cursor, record = walk(near(cursor.t), cursor, _CHUNK, False)
         records.append(record)
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
     if cursor.code == status.OK and not cursor.stopped and _is_apart(plan.t1, cursor.t):
@@ -273,7 +273,7 @@ def _in_order(asked: Array, t0: Array, t1: Array) -> Array | None:
 def _traced_path(
     plan: Simulation, cursor: Cursor, first: LegRecord, asked: Array, length: int
 ) -> Path:
-    end, record = walk(plan, cursor, length)
+    end, record = walk(plan, cursor, length, True)
 
     def pack(mask: Array, x: Array, filler: float) -> Array:
         order = jnp.argsort(~mask, stable=True)

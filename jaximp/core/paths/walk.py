@@ -20,7 +20,7 @@ from ..impulses.zeno import are_crowded, were_piling_up
 from ..integrate.flight import after
 from ..options import Settings, epsilon
 from ..poincare import Leg, advance, instant_leg
-from ..records.driven import during
+from ..records.driven import during, past_knots
 from ..switching.motion import motion
 from ..system import Function, System
 from .conditions import Condition, side_of
@@ -273,9 +273,17 @@ def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Ar
 
 
 @compiled
-def walk(plan: Simulation, cursor: Cursor, length: int) -> tuple[Cursor, LegRecord]:
-    """The next `length` legs. Those after the end of the simulation do nothing."""
-    return jax.lax.scan(lambda cursor, _: _leg(plan, cursor), cursor, length=length)
+def walk(plan: Simulation, cursor: Cursor, length: int, traced: bool) -> tuple[Cursor, LegRecord]:
+    """The next `length` legs. Those after the end of the simulation do nothing. A `traced` walk may
+    be differentiated in the times of an input."""
+
+    def step(old: Cursor, _: None) -> tuple[Cursor, LegRecord]:
+        new, record = _leg(plan, old)
+        if traced and any(table and table.between for table in plan.system.inputs.values()):
+            new = new._replace(y=past_knots(plan.system, old.t, new.t, new.y, plan.args))
+        return new, record
+
+    return jax.lax.scan(step, cursor, length=length)
 
 
 def walk_at_most(plan: Simulation, cursor: Cursor, length: int) -> tuple[Cursor, LegRecord]:

@@ -1,6 +1,7 @@
 """The model's time in the records' own terms: as their years, say, or as dates."""
 
 import datetime
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,7 @@ from jaxtyping import ArrayLike
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 MONTHS = {"month": 1, "year": 12}
-# NumPy's code for each unit whose length varies.
-_CODES = {"month": "M", "year": "Y"}
+_DAY = np.timedelta64(1, "D")
 
 
 class Calendar(NamedTuple):
@@ -20,11 +20,14 @@ class Calendar(NamedTuple):
         unit: for dates, the model's unit of time, from `"second"` to `"year"`. For numbers, how
             much they rise in one unit of the model's time.
         label: the name of the records' column of times.
+        anniversaries: whether a month or a year runs from the origin's day to the same day of the
+            next. If not, each runs from the first, and a date is the part of it that has passed.
     """
 
     origin: float | datetime.datetime = 0.0
     unit: float | str = 1.0
     label: str = "time"
+    anniversaries: bool = False
 
     @property
     def is_dated(self) -> bool:
@@ -43,10 +46,32 @@ class Calendar(NamedTuple):
         zero = np.datetime64(self.origin.replace(tzinfo=None), "ms")
         if self.unit in SECONDS:
             return zero + _duration(1000 * SECONDS[str(self.unit)] * times)
-        first = zero.astype(f"datetime64[{_CODES[str(self.unit)]}]")
-        whole, part = np.divmod(times + (zero - first) / _length(first), 1)
-        start = first + np.nan_to_num(whole).astype(int)
-        return start + _duration(part * _length(start).astype(float))
+        whole, part = np.divmod(np.nan_to_num(times) + self.periods([self.origin])[0], 1)
+        start, end = (self._boundary(whole.astype(int) + i) for i in (0, 1))
+        return start + _duration(part * (end - start).astype(float))
+
+    def periods(self, dates: Sequence[Any]) -> np.ndarray:
+        """The months or years from the start of the origin's own to each of these dates."""
+        days = np.array([date.replace(tzinfo=None) for date in dates], "datetime64[ms]")
+        months = days.astype("datetime64[M]") - self._boundary(0).astype("datetime64[M]")
+        whole = months.astype(int) // MONTHS[str(self.unit)]
+        whole -= days < self._boundary(whole)
+        start, end = (self._boundary(whole + i) for i in (0, 1))
+        return whole + (days - start) / (end - start)
+
+    def _boundary(self, periods: Any) -> Any:
+        """The start of the month or year that comes so many after the origin's own."""
+        origin: Any = self.origin
+        zero, is_monthly = np.datetime64(origin.replace(tzinfo=None), "ms"), self.unit == "month"
+        if not self.anniversaries:
+            unit = "datetime64[M]" if is_monthly else "datetime64[Y]"
+            return (zero.astype(unit) + periods).astype("datetime64[ms]")
+        month, day = zero.astype("datetime64[M]"), zero.astype("datetime64[D]")
+        later = month + periods * MONTHS[str(self.unit)]
+        last_day = (later + 1).astype("datetime64[D]") - _DAY
+        is_last = is_monthly and (day + _DAY).astype("datetime64[M]") > month
+        same_day = last_day if is_last else np.minimum(later + (day - month), last_day)
+        return same_day + (zero - day)
 
     def written(self, times: ArrayLike | Any) -> list[Any]:
         """These times for a table: numbers, or dates as text with no more detail than they need."""
@@ -60,8 +85,3 @@ class Calendar(NamedTuple):
 
 def _duration(milliseconds: np.ndarray) -> np.ndarray:
     return np.round(milliseconds).astype("timedelta64[ms]")
-
-
-def _length(period: Any) -> Any:
-    """The length of this month or year."""
-    return (period + 1).astype("datetime64[ms]") - period.astype("datetime64[ms]")

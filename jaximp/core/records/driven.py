@@ -15,8 +15,9 @@ from jaxtyping import Array, PyTree
 from ...errors import doubt
 from ..compile.closures import frozen
 from ..compile.host import xp
+from ..switching.motion import motion
 from ..system import AnyImpulse, Function, Impulse, System, TimedImpulse
-from .inputs import Inputs, Segment, segment_at
+from .inputs import Inputs, Segment, has_come, segment_at
 
 Reading = Literal["within", "up to knot", "in row"]
 
@@ -102,6 +103,27 @@ def during(system: System, t: Any, is_start: bool = False) -> Interval:
     )
     knot = functools.reduce(xp.minimum, (each.knot for each in segments.values()), np.inf)
     return Interval(plain, knot, segments)
+
+
+def past_knots(system: System, since: Array, t: Array, y: Array, args: PyTree) -> Array:
+    """The state `y` at the end of a leg from `since` to `t`, with a derivative that follows each
+    knot there.
+
+    The leg's own derivative follows one event. If a knot coincides with that, a small change moves
+    them apart, and in between the state flows with the input's other value.
+    """
+    segments = {k: segment_at(x, since) for k, x in system.inputs.items() if x and x.between}
+    rate = lambda now: motion(System(system.field), *frozen((t, y, args | now)))
+    now = {name: segment.within(t, args[name]) for name, segment in segments.items()}
+    old, change = rate(now), 0
+    for name, segment in segments.items():
+        is_there = has_come(segment.knot, t)
+        now = now | {name: xp.where(is_there, segment.after_knot(args[name]), now[name])}
+        # The delay is zero, but has the derivative of the knot less that of the leg's end.
+        delay, new = xp.where(is_there, segment.knot, t) - t, rate(now)
+        change += (delay - frozen(delay)) * xp.where(xp.isfinite(old - new), old - new, 0)
+        old = new
+    return y + change
 
 
 def has_records(system: System) -> bool:

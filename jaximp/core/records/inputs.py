@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ...errors import BadInput
+from ...errors import BadInput, doubt
 from ..compile.closures import frozen, is_traced
 from ..compile.host import xp
 from ..options import time_rounding
@@ -35,14 +35,15 @@ class Input(eqx.Module):
     be traced.
 
     Args:
-        times: the time of each row, in rising order.
+        times: the time of each row, in any order.
         values: the value in each row.
         between: `"hold"` keeps each value until the next row, and `"linear"` interpolates. With
             `None` the column has a value only in its rows, as a dose does, and only an impulse with
             `rows` reads it.
 
     Raises:
-        ValueError: if the times do not rise, a number is not finite, or the lengths differ.
+        ValueError: if two times are the same, a number is not finite, or the lengths differ. If the
+            times are traced, a path fails at two that are the same.
 
     >>> catches = ji.Input([0, 1, 2], [3.0, 1.0, 2.0])
     >>> stock = ji.System(lambda t, y, a: -a["catch"], inputs={"catch": catches})
@@ -63,8 +64,9 @@ class Input(eqx.Module):
     ):
         if between not in ("hold", "linear", None):
             raise BadInput(f'between must be "hold", "linear" or None, not {between!r}.')
-        self.times, self.values, self.between = _column(times), _column(values), between
-        _check_rows(self.times, self.values, between)
+        times, values = _column(times), _column(values)
+        _check_rows(times, values, between)
+        (self.times, self.values), self.between = _in_order(times, values), between
         is_endless = between is None or len(self.times) < 2
         self.end = _column(np.inf) if is_endless else 2 * self.times[-1] - self.times[-2]
 
@@ -94,11 +96,18 @@ def _check_rows(times: Any, values: Any, between: Between) -> None:
                 f"The {name} at index {i} of an input is {column[i]}. Give a number, or leave that "
                 "row out."
             )
-    for i in () if is_traced(times) else np.flatnonzero(are_together(times[:-1], times[1:])):
-        raise BadInput(
-            f"The times of an input must rise, but {times[i + 1]:.15g} at index {i + 1} follows "
-            f"{times[i]:.15g}. Sort the rows, and join those at one time."
-        )
+
+
+def _in_order(times: Any, values: Any) -> tuple[Any, Any]:
+    order = times.argsort()
+    times, values = times[order], (jnp.asarray(values) if is_traced(order) else values)[order]
+    repeats = are_together(times[:-1], times[1:])
+    if is_traced(times):
+        is_shared = jnp.pad(repeats, (0, 1)) | jnp.pad(repeats, (1, 0))
+        return times, jnp.where(is_shared[: len(times)], np.nan, values)
+    for time in times[1:][repeats]:
+        raise BadInput(f"An input has two rows at the time {time:.15g}. Join them in one.")
+    return times, values
 
 
 def are_together(earlier: Any, later: Any) -> Any:
@@ -136,18 +145,18 @@ class Segment(eqx.Module):
         knot = jnp.where(jnp.isinf(self.knot), 0, self.knot)
         # A switch, so that a threshold which moves across the state at the knot fires.
         is_there = is_above(jnp.where(jnp.isinf(self.knot), -1, t - knot + time_rounding(knot) / 2))
-        return jnp.where(is_there, self._next(own), self.within(t, own))
+        return jnp.where(is_there, self.after_knot(own), self.within(t, own))
 
     def in_row(self, t: Any, own: Any) -> Array:
         """The value in the row at the time `t`, for an input that has none between its rows."""
         value = jnp.where(self.begins_at(t), self.value, own)
-        return jnp.where(has_come(self.knot, t), self._next(own), value)
+        return jnp.where(has_come(self.knot, t), self.after_knot(own), value)
 
     def begins_at(self, t: Any) -> Array:
         start, t = frozen((self.start, t))
         return t - start <= time_rounding(t)
 
-    def _next(self, own: Any) -> Array:
+    def after_knot(self, own: Any) -> Array:
         return jnp.where(self.continues, self.next_value, own)
 
 
@@ -233,6 +242,18 @@ def values_along(inputs: Inputs, times: Any, args: PyTree) -> dict[str, np.ndarr
     tables = padded(inputs, exactly=True).items()
     at = lambda name, table: segment_at(table, np.asarray(times)).within(times, args[name])
     return {name: np.asarray(at(name, table)) for name, table in tables if table and table.between}
+
+
+def doubt_reverting(inputs: Inputs, args: PyTree, until: Any) -> None:
+    """Warn if a constant, such as a weight, gives way to another value before the time `until`."""
+    for name, table in inputs.items():
+        if table is None or is_traced((table, args[name], until)) or table.end >= until:
+            continue
+        if np.ptp(values := np.asarray(table.values)) == 0 and values[0] != args[name]:
+            doubt(
+                f"{name} is {values[0]:g} throughout its records, and has its own value of "
+                f"{args[name]:g} from time {table.end:g} on. To keep it, set that value too."
+            )
 
 
 def check_inputs(inputs: Inputs, args: PyTree, t0: Any) -> None:

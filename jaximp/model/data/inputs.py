@@ -9,12 +9,19 @@ from ...core.records.inputs import Input, are_together
 from ...errors import doubt
 from ..errors import brief
 from .keys import between_rows, bridges_gaps
-from .numbers import Entry
+from .numbers import Entry, readings
+from .table import DataRows
 
 # Rows are evenly spaced if this share of their spacings is the same, to this relative tolerance,
 # which lets months and years vary in length.
 _MOSTLY = 0.75
 _EVEN = 0.11
+_CODES = {
+    "ADDL": "Give each further dose a row of its own.",
+    "SS": "Give the earlier doses their own rows.",
+    "RATE": "Write an infusion as an input.",
+    "MDV": "Leave an observation that is missing empty.",
+}
 
 
 class Column(NamedTuple):
@@ -109,9 +116,19 @@ def dose_rows(column: Column) -> np.ndarray:
         earlier, later = (column.entries[row] for row in rows[i : i + 2])
         raise later.error(
             f"has the same time as row {earlier.row}. Join the two in one row, or name the column "
-            "of the series with --series."
+            "of the series with --series. Doses of two kinds need a column each."
         )
     return rows
+
+
+def refuse_coded_rows(table: DataRows, observed: Sequence[Column]) -> None:
+    """Refuse a table in NONMEM's style whose codes, if left unread, would change its meaning."""
+    is_observed = np.isfinite([each.values for each in observed]).any(axis=0)
+    for place in table.header.unused:
+        code = table.header.titles[place].upper()
+        for entry, seen in zip(table.column(place), np.broadcast_to(is_observed, len(table.rows))):
+            if code in _CODES and any(readings(entry.cell).values()) and (seen or code != "MDV"):
+                raise entry.error(f"is a code that is not read. {_CODES[code]}")
 
 
 def row_input(column: Column, rows: np.ndarray) -> Input:

@@ -1,5 +1,6 @@
 """A data file as series: what was observed, and what drove it."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..parser import canonical
 from .columns import Columns
 from .date_formats import ORDERS
 from .header import NO_SERIES, find_header, named_after
-from .inputs import Column, dose_rows, lasting_input, row_input
+from .inputs import Column, dose_rows, lasting_input, refuse_coded_rows, row_input
 from .keys import Reading
 from .labels import refuse_several_series, series_rows, subject_column
 from .numbers import MARKS, decimal_mark, is_missing, number, readings
@@ -38,7 +39,10 @@ def read_series(path: Path, wanted: Columns, reading: Reading, errors: str) -> l
     cells = {name: table.column(place) for name, place in places.items()}
     numeric = (entry for column in (stamps, *cells.values()) for entry in column)
     mark = reading.decimal or decimal_mark(numeric, table.header.sheet.delimiter)
-    axis = Axis(unit_of_time(reading.time_unit), reading.origin, reading.date_order)
+    # A clock that fires each month must meet monthly rows, on whatever day they fall.
+    axis = Axis(
+        unit_of_time(reading.time_unit), reading.origin, reading.date_order, wanted.is_driven
+    )
     times, calendar = model_times(stamps, mark, axis)
     columns = {
         name: Column(entries, np.array([number(entry, mark) for entry in entries]), times)
@@ -48,8 +52,11 @@ def read_series(path: Path, wanted: Columns, reading: Reading, errors: str) -> l
     measured = {name: _measurement(name, columns, wanted, errors) for name in observed}
     marked = _impulse_rows(table)
     label, groups = _groups(table, reading, columns, wanted)
-    kinds = wanted.inputs | _undeclared_inputs(columns, groups, wanted)
-    read = [name for name in columns if name in table.header.named or _is_read(name, kinds, wanted)]
+    constants = _constants(columns, groups, wanted)
+    used = {*table.header.named, *constants, *itertools.chain(*wanted.doses.values())}
+    read = [name for name in columns if name in used]
+    if wanted.doses:
+        refuse_coded_rows(table, [columns[name] for name in observed])
     _doubt_unused(table, wanted, {label, *(places[name] for name in read)})
     _doubt_zeros(columns, wanted)
 
@@ -60,7 +67,7 @@ def read_series(path: Path, wanted: Columns, reading: Reading, errors: str) -> l
             {key: own[key].values for key in observed},
             times[rows[marked[rows]]],
             name=name,
-            inputs=_inputs(own, kinds, wanted),
+            inputs=_inputs(own, constants, wanted),
             measured={k: _in_rows(x, rows) for k, x in measured.items() if k in wanted.observe},
             calendar=calendar,
         )
@@ -91,32 +98,28 @@ def _groups(
     if label is None and reading.series != NO_SERIES:
         label = subject_column(table)
         if label is None and table.header.named:
-            # A dose of 0 is none, and two rows may state the same value of an input.
-            doses = [
-                np.where(columns[k].values == 0, np.nan, columns[k].values) for k in wanted.doses
-            ]
             values = [each.values for name, each in columns.items() if name in wanted.observable]
             stamps, times = table.column(table.header.time), next(iter(columns.values())).times
-            refuse_several_series(table, stamps, times, [*values, *doses])
+            refuse_several_series(table, stamps, times, values)
     return label, series_rows(table.column(label), len(table.rows))
 
 
-def _is_read(name: str, kinds: dict[str, str], wanted: Columns) -> bool:
-    return name in kinds or any(name in names for names in wanted.doses.values())
-
-
-def _undeclared_inputs(
+def _constants(
     columns: dict[str, Column], groups: dict[str, np.ndarray], wanted: Columns
-) -> dict[str, str]:
-    """A parameter's column that has one value in each series, such as a weight, is an input."""
+) -> list[str]:
+    """The undeclared inputs: parameters' columns with one value in each series, as a weight has."""
     others = [k for k in columns if k in wanted.parameters and k not in wanted.needed]
     is_fixed = lambda name: all(columns[name].take(rows).is_constant for rows in groups.values())
-    return dict.fromkeys(filter(is_fixed, others), "hold over gaps")
+    found = list(filter(is_fixed, others))
+    for name in found:
+        doubt(f"the column {name} replaces the parameter {name}, though it is not in [input].")
+    return found
 
 
-def _inputs(own: dict[str, Column], kinds: dict[str, str], wanted: Columns) -> dict[str, Input]:
+def _inputs(own: dict[str, Column], constants: list[str], wanted: Columns) -> dict[str, Input]:
     """The inputs of one series, from its `own` rows of the columns."""
-    found = {name: lasting_input(own[name], kind) for name, kind in kinds.items()}
+    found = {name: lasting_input(own[name], kind) for name, kind in wanted.inputs.items()}
+    found |= {name: Input([0], [np.nanmax(own[name].values)]) for name in constants}
     rows = {dose: dose_rows(own[dose]) for dose in wanted.doses}
     for name in own.keys() - found.keys():
         doses = [name] if name in rows else [k for k in rows if name in wanted.doses[k]]

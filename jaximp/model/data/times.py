@@ -43,11 +43,13 @@ _LATE = 1000
 
 
 class Axis(NamedTuple):
-    """The model's `unit` of time and its `origin`, and the `order` of a date's fields."""
+    """The model's `unit` of time and its `origin`, the `order` of a date's fields, and
+    whether months and years count by `anniversaries`, as in `Calendar`."""
 
     unit: str | None
     origin: float | str | None
     order: str | None
+    anniversaries: bool
 
 
 def unit_of_time(text: str | None) -> str | None:
@@ -61,9 +63,8 @@ def calendar_from(axis: Axis) -> Calendar:
     """The calendar of a model that has an origin, but no records to show how they are written."""
     if not (isinstance(axis.origin, str) and axis.unit and date_readings(axis.origin)):
         return Calendar(_number_origin(axis.origin))
-    return Calendar(
-        read_dates([Entry(0, "origin", axis.origin)], None, axis.order)[1], axis.unit, "date"
-    )
+    zero = read_dates([Entry(0, "origin", axis.origin)], None, axis.order)[1]
+    return Calendar(zero, axis.unit, "date", axis.anniversaries)
 
 
 def model_times(stamps: Sequence[Entry], mark: str, axis: Axis) -> tuple[np.ndarray, Calendar]:
@@ -111,11 +112,13 @@ def _of_dates(stamps: Sequence[Entry], axis: Axis) -> tuple[list[float], Calenda
             f"time 0 is the first date, {zero.isoformat().removesuffix('T00:00:00')}. For "
             "another, give --origin."
         )
-    own = Calendar(zero, axis.unit, "date")
+    own = Calendar(zero, axis.unit, "date", axis.anniversaries)
     if axis.unit in SECONDS:
         return [(date - zero).total_seconds() / SECONDS[axis.unit] for date in dates], own
-    count = _months if axis.unit == "month" else _years
     local = [date.astimezone(zero.tzinfo) for date in dates] if zero.tzinfo else dates
+    if axis.anniversaries:
+        return own.periods(local).tolist(), own
+    count = _months if axis.unit == "month" else _years
     return [_elapsed(count(zero), count(date)) for date in local], own
 
 

@@ -40,7 +40,7 @@ _LOPSIDED = 4
 
 class End(NamedTuple):
     """One end of an interval, and whether both its search and its last refit converged. `nearest`
-    holds the unknowns in that refit."""
+    holds the unknowns in the refit that came nearest to it."""
 
     value: float
     confirmed: bool
@@ -54,7 +54,7 @@ def profile_intervals(
     that they showed to be needed."""
 
     def intervals(centre: ProfileCentre, indices: list[int]) -> dict[int, list[End]]:
-        both = lambda i: [interval_end(problem, centre, i, way) for way in (-1, 1)]
+        both = lambda i: [_interval_end(problem, centre, i, way) for way in (-1, 1)]
         return {i: both(i) for i in track(indices, "Profiles")}
 
     found = intervals(centre, which)
@@ -84,7 +84,7 @@ def _second_start(
     return best + 0.8 * long if is_set.all() and abs(long) > _LOPSIDED * abs(short) else None
 
 
-def interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
+def _interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: int) -> End:
     """The lower or upper end of an unknown's interval. If the data do not limit the unknown, it
     is the unknown's bound."""
     unknowns, best = problem.unknowns, centre.estimate.values
@@ -107,7 +107,7 @@ def interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: in
             return End(end, trial.sure, trial.values)
         if trial.height > 1 and bracketed == _WITHIN_BRACKET:
             return End(
-                value, trial.sure and abs(value - inside.value) < _NARROW * reach, trial.values
+                value, trial.sure and abs(value - inside.value) < _NARROW * reach, inside.values
             )
         if trial.height > 1:
             outside = trial
@@ -122,7 +122,7 @@ def interval_end(problem: FitProblem, centre: ProfileCentre, index: int, way: in
         else:
             # That trial may only have started badly, so it is made again from close by.
             value, bracketed = outside.value, _WITHIN_BRACKET
-    return End(bound if outside is None else outside.value, False, (outside or inside).values)
+    return End(bound if outside is None else outside.value, False, inside.values)
 
 
 def _first_move(centre: ProfileCentre, index: int, unit: float) -> tuple[float, np.ndarray]:

@@ -90,34 +90,44 @@ def _guess(
 
 
 def _refitted(
-    problem: FitProblem, centre: ProfileCentre, values: np.ndarray, index: int
+    problem: FitProblem,
+    centre: ProfileCentre,
+    values: np.ndarray,
+    held: int | None,
+    quantile: float,
 ) -> Estimate:
-    """The best fit with one unknown held. A descent is scaled by its start, so one that has gone
-    far is restarted."""
-    goal = centre.estimate.misfit.cost + (centre.quantiles[index] * (1 - CLOSE)) ** 2
-    found = descend(problem, values, centre.weighting, _REFIT, held=index)
+    """The best fit near `values`. A descent is scaled by its start, so one that has gone far is
+    restarted."""
+    goal = centre.estimate.misfit.cost + (quantile * (1 - CLOSE)) ** 2
+    found = descend(problem, values, centre.weighting, _REFIT, held)
     for _ in range(_RESTARTS):
         moves = abs(found.values - values) / np.maximum(problem.unknowns.unit, abs(values))
         if found.misfit.cost < goal or (found.finished and moves.max() < _FAR):
             return found._replace(finished=True)
         values = found.values
-        found = descend(problem, values, centre.weighting, _REFIT, held=index)
+        found = descend(problem, values, centre.weighting, _REFIT, held)
     return found._replace(finished=False)
+
+
+def refit(
+    problem: FitProblem, centre: ProfileCentre, guess: np.ndarray, held: int | None, quantile: float
+) -> tuple[np.ndarray, float, bool]:
+    """The best fit with the unknown at the index `held` fixed, or else under the problem's penalty:
+    its `values`, `height` and `sure`, as in `ProfilePoint`."""
+    places = np.arange(len(guess))
+    others = [np.where(places == i, x, guess) for i, x in centre.second_starts.items() if i != held]
+    fits = (_refitted(problem, centre, x, held, quantile) for x in (guess, *others))
+    found = min(fits, key=lambda each: each.misfit.cost)
+    # A penalty only steers the fit, and is no part of the likelihood.
+    residuals = found.misfit.residuals[: -1 if problem.penalty else None]
+    if (cost := residuals @ residuals) < centre.floor - _BETTER:
+        raise BetterFit(found.values)
+    rise = max(cost - centre.estimate.misfit.cost, 0)
+    return found.values, np.sqrt(rise) / quantile, found.finished and found.misfit.complete
 
 
 def _tried(
     problem: FitProblem, centre: ProfileCentre, guess: np.ndarray, index: int
 ) -> ProfilePoint:
-    places = np.arange(len(guess))
-    others = [
-        np.where(places == i, x, guess) for i, x in centre.second_starts.items() if i != index
-    ]
-    fits = (_refitted(problem, centre, x, index) for x in (guess, *others))
-    found = min(fits, key=lambda each: each.misfit.cost)
-    # A penalty only steers the fit, and is no part of the likelihood.
-    cost = found.misfit.cost - (found.misfit.residuals[-1] ** 2 if problem.penalty else 0)
-    if cost < centre.floor - _BETTER:
-        raise BetterFit(found.values)
-    rise = max(cost - centre.estimate.misfit.cost, 0)
-    sure = found.finished and found.misfit.complete
-    return ProfilePoint(guess[index], np.sqrt(rise) / centre.quantiles[index], found.values, sure)
+    values, height, sure = refit(problem, centre, guess, index, centre.quantiles[index])
+    return ProfilePoint(guess[index], height, values, sure)

@@ -24,7 +24,7 @@ from ..result import Fit, Fitted, fitted_points, likelihood_and_aic
 from ..settle import Best, spacing
 from .profile import profile_intervals
 from .refit import ProfileCentre
-from .reports import Expression, Reported, evaluated, report_interval
+from .reports import Expression, Reported, ReportProfile, evaluated, report_interval
 
 # The time error (see `misfit`) while profiling, as a fraction of the time between observations. It
 # can only widen an interval.
@@ -151,9 +151,13 @@ def _uncertainty(
     centre = _centre(problem, best, covariance * ~is_idle[:, None], quantiles[:count], wanted)
     which = np.flatnonzero(np.isfinite(errors[:count]) | is_idle).tolist()
     profiles, centre = profile_intervals(problem, centre, which)
+    others = [end for both in profiles.values() for end in both]
     for i, expression in track(list(enumerate(wanted.reports.values(), count)), "Reports"):
-        if 0 < errors[i] < np.inf:
-            profiles[i] = report_interval(problem, centre, expression, quantiles[i])
+        if np.isfinite(values[i]):
+            # What the data leave open is stepped by the unknowns' units, and bounds may end it.
+            scale = covariance if errors[i] < np.inf else np.diag(unknowns.unit**2)
+            profile = ReportProfile(problem, centre, expression, quantiles[i], scale)
+            profiles[i] = report_interval(profile, others)
     for i, both in profiles.items():
         ends[i], found.confirmed[i], _ = zip(*both)
     return found
