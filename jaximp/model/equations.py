@@ -244,6 +244,11 @@ class Equations:
 
         return self.identified(vector, "vector", *entries)
 
+    def uses_between_rows(self) -> dict[str, set[str]]:
+        """`uses`, without the impulses that fire at rows."""
+        own = tuple(place.removesuffix("rows") for place in self.uses if place.endswith(": rows"))
+        return {place: names for place, names in self.uses.items() if not place.startswith(own)}
+
     def of_parameters(self, text: str) -> tuple[Identified, set[str]]:
         """A formula of parameters as a function of `args`, and the names that it depends on."""
         tree = self.checked(parse(text))

@@ -124,9 +124,10 @@ def _check_records(model: Model) -> None:
     for name in document["observe"]:
         if canonical(name) not in map(canonical, observable):
             raise ModelError(f"[observe]: {unknown('state or definition', name, observable)}")
-    with_rows = [f"[[impulse]] {i}:" for i, x in enumerate(document["impulse"], 1) if "rows" in x]
-    for place, names in {**equations.uses, "[state]": names_in_start(model)}.items():
-        for name in () if place.startswith(tuple(with_rows)) else names & {*document["columns"]}:
+    for place, names in (
+        equations.uses_between_rows() | {"[state]": names_in_start(model)}
+    ).items():
+        for name in names & {*document["columns"]}:
             raise ModelError(
                 f"{place}: uses {name}, which has a value only in the rows that fire an impulse. "
                 "Give it one in [parameters]."

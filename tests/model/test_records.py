@@ -134,6 +134,11 @@ def test_such_a_column_does_not_drive_a_model_that_takes_no_records():
         assert not read(PLAIN, "t,x,k 1,5,2 2,4,2")[0].inputs
 
 
+def test_a_column_that_the_equations_would_need_too_gets_a_warning():
+    with pytest.warns(ji.Doubt, match="only the jumps read the column share"):
+        read(DRUG.replace("-k*A", "-k*share*A"), "t,dose,share 0,5,1 1,5,2")
+
+
 def test_a_dose_of_zero_that_would_change_the_state_gets_a_warning():
     with pytest.warns(ji.Doubt, match="dose is 0 in row 3"):
         read(DRUG.replace("A + share*dose", "dose"), "t,dose 0,5 1,0")

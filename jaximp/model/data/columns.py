@@ -8,6 +8,7 @@ import numpy as np
 
 from ..equations import Equations
 from ..errors import ModelError, brief
+from ..expressions import names_in
 from ..parser import canonical
 from ..schema import Document
 
@@ -18,7 +19,8 @@ class Columns(NamedTuple):
     `observable` are its states and definitions, and `observe` says how some were measured. `inputs`
     has the kind of each input. `doses` has, for each column whose rows fire an impulse, the
     parameters that the impulse reads; of these the `required` ones have no value of their own.
-    `starts` says whether a start is a formula.
+    `lasting` are the names that are read at other times too. `starts` says whether a start is a
+    formula, and `acts_at_zero` whether a dose of 0 would change the state.
     """
 
     observable: list[str]
@@ -27,6 +29,7 @@ class Columns(NamedTuple):
     doses: dict[str, list[str]]
     required: list[str]
     parameters: list[str]
+    lasting: set[str]
     starts: bool
     acts_at_zero: Callable[[str], bool]
 
@@ -66,6 +69,9 @@ def columns_of(document: Document, equations: Equations) -> Columns:
         doses=equations.doses,
         required=document["columns"],
         parameters=list(equations.parameters),
+        lasting=set().union(
+            *equations.uses_between_rows().values(), *map(names_in, equations.definitions.values())
+        ),
         starts=any(isinstance(value, str) for value in document["state"].values()),
         acts_at_zero=functools.partial(_acts_at_zero, equations, document["parameters"]),
     )

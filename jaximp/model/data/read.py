@@ -59,6 +59,8 @@ def read_series(path: Path, wanted: Columns, reading: Reading, errors: str) -> l
         refuse_coded_rows(table, [columns[name] for name in observed])
     _doubt_unused(table, wanted, {label, *(places[name] for name in read)})
     _doubt_zeros(columns, wanted)
+    for name in sorted({*read} & wanted.lasting - {*table.header.named, *constants}):
+        doubt(f"only the jumps read the column {name}. To use it between them, name it in [input].")
 
     def series(name: str, rows: np.ndarray) -> Series:
         own = {key: columns[key].take(rows) for key in read}

@@ -61,8 +61,10 @@ def unit_of_time(text: str | None) -> str | None:
 
 def calendar_from(axis: Axis) -> Calendar:
     """The calendar of a model that has an origin, but no records to show how they are written."""
-    if not (isinstance(axis.origin, str) and axis.unit and date_readings(axis.origin)):
+    if not (isinstance(axis.origin, str) and date_readings(axis.origin)):
         return Calendar(_number_origin(axis.origin))
+    if axis.unit is None:
+        return Calendar()
     zero = read_dates([Entry(0, "origin", axis.origin)], None, axis.order)[1]
     return Calendar(zero, axis.unit, "date", axis.anniversaries)
 

@@ -123,7 +123,7 @@ def refit(
     if (cost := residuals @ residuals) < centre.floor - _BETTER:
         raise BetterFit(found.values)
     rise = max(cost - centre.estimate.misfit.cost, 0)
-    return found.values, np.sqrt(rise) / quantile, found.finished and found.misfit.complete
+    return found.values, float(np.sqrt(rise) / quantile), found.finished and found.misfit.complete
 
 
 def _tried(

@@ -98,7 +98,7 @@ class ReportProfile(NamedTuple):
         value, *gradient = evaluated(self.problem, self.expression, values)
         largest = np.abs(gradient).max() or 1
         slopes = np.array(gradient) / largest
-        error = largest * np.sqrt(slopes @ self.covariance @ slopes)
+        error = float(largest * np.sqrt(slopes @ self.covariance @ slopes))
         return _Point(values, value, error, height, sure)
 
     def trial(self, start: _Point, step: float) -> _Point:
