@@ -6,7 +6,7 @@ if SciPy has an answer, and otherwise counts as none. To audit a new command, ad
 
 import numpy as np
 
-from . import free_judges, invasion_judges, long_run, random_paths
+from . import flows, free_judges, invasion_judges, long_run, random_paths
 from .ask import ask
 from .cases import as_toml
 from .claims import Wrong, range_in, require, require_close, vector
@@ -209,13 +209,21 @@ def judge_limits(simulator, question, answer):
     fate, (name, low, high) = fate_of(simulator), range_in(question)
     if not fate or is_warned:
         return "unchecked"
-    require(fate.orbit, "these are the limits of a cycle, and SciPy comes to rest")
-    if not (first := long_run.cycle_near(simulator, fate.orbit.y, fate.orbit.turns, fate.size)):
+    first = fate.orbit and long_run.cycle_near(simulator, fate.orbit.y, fate.orbit.turns, fate.size)
+    if fate.orbit and not first:
         return "unchecked"
+
+    def verdict(limit):
+        if first:
+            return judge_limit(simulator, name, first, limit, fate.size, high - low)
+        # A state of rest is judged as that of the flow alone, which knows no threshold or switch.
+        if simulator.model.switches or limit["kind"] not in ("range", "hopf", *LOCAL_KINDS):
+            return "unchecked"
+        rest = flows.Regime(fate.states[0], None)
+        return free_judges.judge_limit(simulator, name, rest, limit, high - low)
+
     verdicts = {
-        judge_limit(simulator, name, first, limit, fate.size, high - low)
-        if limit["status"] == "ok"
-        else "unanswered"
+        verdict(limit) if limit["status"] == "ok" else "unanswered"
         for limit in (answer["limits"][name][side] for side in ("below", "above"))
     }
     return next(each for each in ("unanswered", "unchecked", "right") if each in verdicts)
@@ -243,10 +251,21 @@ def judge_optimize(simulator, question, answer):
         # A supremum at which the cycle is lost is an answer too, but not one that is checked.
         is_possible = has_cycle(simulator) and slack(simulator, fate_of(simulator).orbit) > 0
         return "unanswered" if is_possible and answer["status"] != "not_attained" else "none"
-    best = simulator.at(**answer["parameters"])
+    best = simulator.at(**answer["cycle_parameters"])
     cycle, size = confirmed(best, answer["cycle"])
-    value = gain(best, cycle.orbit)
-    tolerance = 1e-5 * abs(value) + (1e-9 * size[0] / cycle.orbit.period if sign > 0 else 0)
+    value, blur = gain(best, cycle.orbit), 0
+    if answer["at_limit"]:
+        # The cycle is followed nearly to the limit. At a fold a quarter of the last change remains.
+        inner, limit = (answer[key][name] for key in ("cycle_parameters", "parameters"))
+        close_by = limit + (inner - limit) * np.array([0.25, 0.01])
+        gains = [
+            gain(best.at(**{name: x}), found.orbit) if found else None
+            for x, found in long_run.branch(best, name, cycle, close_by, size)
+        ]
+        if None in gains:
+            return "unchecked"
+        value, blur = gains[1], abs(gains[1] - gains[0]) / 2
+    tolerance = 1e-5 * abs(value) + (1e-9 * size[0] / cycle.orbit.period if sign > 0 else 0) + blur
     require_close(sign * answer["value"], value, tolerance, "the objective")
     require(slack(best, cycle.orbit) > -1e-5, "the optimum breaks a requirement")
     present = best.model.values[name]

@@ -92,7 +92,7 @@ def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
     data = {
         **_summary(best),
         "cycle": best.cycle and cycle_data(job.with_values(best.cycle_parameters), best.cycle),
-        **fields(best, "sensitivity", "shifts"),
+        **fields(best, "cycle_parameters", "sensitivity", "shifts"),
         "collapse": collapse,
         "collapse_unknown": best.collapse_unknown,
         "limits": limits_data(job, best.limits),
