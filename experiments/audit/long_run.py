@@ -91,6 +91,8 @@ def fate(simulator):
 
 def _nearly_there(simulator, states, size):
     """The stable cycle that a slow run has all but reached."""
+    # A state that is absent throughout has no size of its own.
+    size = np.where(size > 0, size, size.max())
     if abs((states[-1] - states[-2]) / size).max() > 1e-4:
         return None
     cycle = cycle_near(simulator, states[-1], 1, size)
