@@ -32,3 +32,7 @@ ROTATION_POINTS = 201
 # Random paths in an estimate, and the equal intervals in a fan of them.
 PATHS = 10_000
 FAN_SAMPLES = 400
+
+# The kinds of error of an observation. The first is the default.
+COUNTS = ("poisson", "negative-binomial")
+ERRORS = ("additive", "log", *COUNTS)

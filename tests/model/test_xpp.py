@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaximp as ji
+from jaximp.errors import collected_doubts
 from jaximp.model.expressions import evaluate
 from jaximp.model.parser import parse
 from jaximp.model.writing import formula_text
@@ -168,14 +169,15 @@ def test_a_damaged_file_loads_or_gives_a_model_error(load, edits):
     text = NETWORK + HARVEST.replace("set other", "y'=k(1)\nset other")
     for place, length, piece in edits:
         text = text[:place] + piece + text[place + length :]
-    with contextlib.suppress(ji.ModelError):
+    # A file may also load with a warning, as it does if an aux must be left out.
+    with contextlib.suppress(ji.ModelError), collected_doubts():
         assert load(text).states
 
 
 @settings(max_examples=400, derandomize=True, deadline=None)
 @given(st.lists(st.sampled_from(FORMULA_PIECES), max_size=12))
 def test_any_formula_loads_or_gives_a_model_error(load, pieces):
-    with contextlib.suppress(ji.ModelError):
+    with contextlib.suppress(ji.ModelError), collected_doubts():
         assert load(NETWORK + "f(u)=u\nx'=" + "".join(pieces) + "\ny'=1").states
 
 

@@ -13,7 +13,7 @@ from ... import defaults
 from ...core.arguments import Parameters, named_numbers, state_names
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
-from ...core.records.series import ERRORS, Series
+from ...core.records.series import Series
 from ...core.status import SolveError, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
@@ -90,10 +90,9 @@ def fit(
     """
     if transforming():
         raise TypeError("fit does not work under jit, vmap or grad. Use simulate(times=...) there.")
-    if errors not in ERRORS or starts < 1 or not vary or isinstance(vary, str):
-        raise BadInput(
-            f"fit needs a list of names to vary, starts >= 1, and errors from {', '.join(ERRORS)}."
-        )
+    if errors not in defaults.ERRORS or starts < 1 or not vary or isinstance(vary, str):
+        kinds = ", ".join(defaults.ERRORS)
+        raise BadInput(f"fit needs a list of names to vary, starts >= 1, and errors from {kinds}.")
     if not (isinstance(report := report or {}, Mapping) and all(map(callable, report.values()))):
         raise TypeError("report must be a dict of functions of args, by name.")
     listed = [data] if isinstance(data, Series) else list(data)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.records.series import COUNTS
+from ...defaults import COUNTS
 
 # The size of a negative binomial is sought above this. It counts as infinite beyond `_POISSON`
 # times the largest count, where the variance is within that fraction of Poisson's.

@@ -12,9 +12,10 @@ from ...core.compile.closures import Selection
 from ...core.compile.host import to_host
 from ...core.records.driven import doubt_missing, with_inputs
 from ...core.records.inputs import Input, check_inputs, window
-from ...core.records.series import COUNTS, Measurement, Series
+from ...core.records.series import Measurement, Series
 from ...core.records.starts import check_start, started
 from ...core.system import Function, System
+from ...defaults import COUNTS
 from ...errors import BadInput, doubt
 from ...parallel.identity import digest
 from ...ranges import Range

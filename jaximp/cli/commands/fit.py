@@ -40,7 +40,7 @@ _STAMP = "# Written by jaximp fit, which may replace it.\n"
     ),
     click.option(
         "--errors",
-        type=click.Choice(["additive", "log", "poisson", "negative-binomial"]),
+        type=click.Choice(defaults.ERRORS),
         default="additive",
         show_default=True,
         help="Observation errors; log errors are in proportion to the values.",

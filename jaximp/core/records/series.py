@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ...defaults import COUNTS, ERRORS
 from ...errors import BadInput
 from ..system import Function, real_valued
 from .calendar import Calendar
 from .inputs import Input
 from .starts import Start
-
-COUNTS = ("poisson", "negative-binomial")
-ERRORS = ("additive", "log", *COUNTS)
 
 
 class Measurement(NamedTuple):

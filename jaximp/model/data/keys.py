@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...core.records.series import COUNTS, ERRORS
+from ...defaults import COUNTS, ERRORS
 from ...errors import doubt
 from ..errors import ModelError, brief, located, unknown
 from ..expressions import constant

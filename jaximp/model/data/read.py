@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...core.records.inputs import Input
-from ...core.records.series import COUNTS, Measurement, Series
+from ...core.records.series import Measurement, Series
+from ...defaults import COUNTS
 from ...errors import doubt
 from ..errors import ModelError, brief, unknown
 from ..parser import canonical
