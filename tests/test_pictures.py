@@ -222,11 +222,11 @@ def test_yield_against_risk(ax):
     assert (np.diff(value) < 0).all() and chance[0] > 0.6 > 0.2 > chance[-1]
 
 
-def test_inputs():
+def test_inputs(ax):
     years = ji.Calendar(1990.0, label="year")
-    ax = ji.plot.inputs(ji.Input([0, 1], [3, 5]), "catch", until=4, own=2, calendar=years)
+    ji.plot.inputs(ji.Input([0, 1], [3, 5]), "catch", until=4, own=2, calendar=years, ax=ax)
     recorded, later = (line.get_xydata().tolist() for line in ax.lines)
     assert recorded == [[1990, 3], [1991, 5], [1992, 5]] and later == [[1992, 2], [1994, 2]]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("year", "catch")
-    doses = ji.plot.inputs(ji.Input([1, 6], [3, 5], None), until=4)
-    assert doses.lines[0].get_xydata().tolist() == [[1, 3]]
+    ji.plot.inputs(ji.Input([1, 6], [3, 5], None), until=4, ax=ax)
+    assert ax.lines[-1].get_xydata().tolist() == [[1, 3]]
