@@ -91,12 +91,17 @@ def _may_have_limit(search: Search, best: Optimum) -> bool:
 
 
 def _refined(best: Optimum, at_limit: Optimum) -> Optimum:
-    """An optimum that the margin of stability held keeps its prices. It keeps its derivatives too,
-    except at a fold, where the differences behind them fail."""
+    """An optimum that the margin of stability held keeps its prices.
+
+    Its own derivatives are differences taken beside the bifurcation, which lose digits there and
+    fail at a fold. They are kept only where several parameters vary, since the limit does not say
+    how those move.
+    """
     if not is_ok(best.status):
         return at_limit
     is_fold = at_limit.at_limit and at_limit.at_limit.kind == "fold"
-    kept = ("residual", "active", *(() if is_fold else ("sensitivity", "shifts")))
+    is_exact = len(at_limit.parameters) == 1 and at_limit.sensitivity
+    kept = ("residual", "active", *(() if is_fold or is_exact else ("sensitivity", "shifts")))
     return dataclasses.replace(at_limit, **{name: getattr(best, name) for name in kept})
 
 
