@@ -57,9 +57,9 @@ class Interval(NamedTuple):
     knot: Any
     segments: dict[str, Segment]
 
-    def driven(self, function: Any, reading: Reading = "within") -> Any:
+    def driven(self, function: Any) -> Any:
         """The function, if there is one, with the inputs of this interval."""
-        return _driven(function, self.segments, reading)
+        return _driven(function, self.segments, "within")
 
 
 def _driven(function: Any, segments: dict[str, Segment], reading: Reading) -> Any:
