@@ -23,6 +23,7 @@ from .analysis.cycles.sweep import sweep_cycles as sweep_cycles
 from .analysis.equilibria.find import Equilibrium as Equilibrium
 from .analysis.equilibria.find import find_equilibria as find_equilibria
 from .analysis.fit.find import fit as fit
+from .analysis.fit.find import posterior as posterior
 from .analysis.fit.result import Fit as Fit
 from .analysis.invasion.communities import Community as Community
 from .analysis.invasion.find import invasion as invasion
@@ -32,6 +33,9 @@ from .analysis.invasion.sweep import sweep_invasion as sweep_invasion
 from .analysis.limits.find import find_limits as find_limits
 from .analysis.limits.limit import Limit as Limit
 from .analysis.limits.limit import Limits as Limits
+from .analysis.limits.quantiles import Spread as Spread
+from .analysis.limits.quantiles import limit_quantiles as limit_quantiles
+from .analysis.limits.quantiles import threshold_quantiles as threshold_quantiles
 from .analysis.limits.region import SafeRegion as SafeRegion
 from .analysis.limits.region import safe_region as safe_region
 from .analysis.limits.sweep import sweep_limits as sweep_limits
@@ -41,6 +45,7 @@ from .analysis.optimize.optimum import Optimum as Optimum
 from .analysis.optimize.surface import Surface as Surface
 from .analysis.optimize.surface import objective_surface as objective_surface
 from .analysis.optimize.sweep import sweep_optima as sweep_optima
+from .analysis.posterior.result import Posterior as Posterior
 from .analysis.risk.ensemble import Chances as Chances
 from .analysis.risk.find import Fan as Fan
 from .analysis.risk.find import risk as risk
@@ -84,6 +89,7 @@ from .model.errors import ModelError as ModelError
 from .model.loading import load as load
 from .model.loading import read_data as read_data
 from .model.model import Model as Model
+from .model.saved.forecast import at_end_of_records as at_end_of_records
 from .parallel.batch import batch as batch
 from .parallel.sweep import sweep as sweep
 from .parallel.tables import open_sweep as open_sweep

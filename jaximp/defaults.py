@@ -32,6 +32,12 @@ ROTATION_POINTS = 201
 # Random paths in an estimate, and the equal intervals in a fan of them.
 PATHS = 10_000
 FAN_SAMPLES = 400
+# The quantiles that describe a random quantity.
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+# Draws from a posterior, and those of them at which a limit is found.
+DRAWS = 4000
+LIMIT_DRAWS = 400
 
 # The kinds of error of an observation. The first is the default.
 COUNTS = ("poisson", "negative-binomial")

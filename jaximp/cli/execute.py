@@ -78,7 +78,7 @@ def execute(name: str, flags: dict[str, Any]) -> Report:
 def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     from ..core.autonomy import TimeDependent, WrongPeriod
     from ..core.impulses.initial_events import doubt_start
-    from ..model.model import chances_of, place_of_time, source_of
+    from ..model.model import place_of_time, source_of
     from ..model.xpp.translate import is_ode_file
 
     try:
@@ -95,15 +95,27 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
     # Of warnings that differ only in an error estimate such as 3e-05, the last is the best.
     report.warnings += {re.sub(r"\de-\d+", "", each): each for each in doubts}.values()
     is_random = "probability" in report.data or "paths" in report.data or flags.get("of") == "risk"
-    if not is_random and (unread := [key for key in chances_of(job.model) if key != "correlation"]):
+    if not is_random and (unread := _unread_chances(job, flags, report)):
+        is_unfitted = "noise" in unread and "process_noise" in flags
         listed = " and ".join(f"[{key}]" for key in unread)
         report.warnings.append(
             f"this is the model at its plain values, with no draws from {listed}. For those, use "
-            "risk or --paths."
+            "risk or --paths." + " To fit the noise, add --process-noise." * is_unfitted
         )
     if not (is_random or analysis.reads):
         report.warnings += _of_records(job, flags)
     return report
+
+
+def _unread_chances(job: Job, flags: dict[str, Any], report: Report) -> list[str]:
+    """The model's sources of chance on which an answer with no random paths has not drawn."""
+    from ..model.model import chances_of
+
+    sections, read = chances_of(job.model), {"correlation"}
+    read |= {"uncertain"} if "posterior" in sections else set()
+    read |= {"posterior"} if report.data.get("draws") or "process_noise" in flags else set()
+    read |= {"noise"} if flags.get("process_noise") else set()
+    return [key for key in sections if key not in read]
 
 
 def _of_records(job: Job, flags: dict[str, Any]) -> Iterator[str]:

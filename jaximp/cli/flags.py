@@ -84,13 +84,23 @@ DISCOUNT = click.option(
     metavar="RATE",
     help="Take removed, impulses and total as present values, from the start.",
 )
+SEED = click.option(
+    "--seed", type=click.IntRange(0, 2**32 - 1), metavar="S", help="Random seed.  [default: 0]"
+)
+AHEAD = click.option(
+    "--ahead",
+    type=float,
+    metavar="T",
+    help="In place of --until: forecast so far beyond the records.",
+)
+LIMIT_DRAWS = count(
+    "--draws", 10**6, defaults.LIMIT_DRAWS, "Draws of a saved fit to take for quantiles.", least=0
+)
 SAMPLING = (
     count(
         "--paths", 10**9, None, f"Random paths; for a risk, {defaults.PATHS:,} or more by default."
     ),
-    click.option(
-        "--seed", type=click.IntRange(0, 2**32 - 1), metavar="S", help="Random seed.  [default: 0]"
-    ),
+    SEED,
     click.option(
         "--step", type=float, metavar="DT", help="Time step of noisy paths; chosen by default."
     ),

@@ -15,6 +15,7 @@ from ..model.errors import ModelError, brief, located, unknown
 from ..model.expressions import constant
 from ..model.loading import load, read_data
 from ..model.model import Model, after_records, data_of, spelling, takes_records
+from ..model.saved.forecast import at_end_of_records, end_of
 from ..parallel.grid import check_fits
 from ..ranges import Range, check_range, range_of
 
@@ -81,13 +82,25 @@ class Job:
         series = {each.name: each for each in read_data(data, self.model, **reading)}
         if pick is None and len(series) > 1:
             raise ModelError(
-                f"the records hold {len(series)} series. In simulate or risk, choose one, as in "
+                f"the records hold {len(series)} series. Choose one, as in "
                 f"--pick {brief(next(iter(series)))}."
             )
         if pick is not None and pick not in series:
             raise unknown("series", pick, series)
         chosen = next(iter(series.values())) if pick is None else series[pick]
         return dataclasses.replace(self, model=self.model.with_records(chosen))
+
+    def with_horizon(self, until: float | None, ahead: float | None) -> tuple["Job", float | None]:
+        """The job and its end time. For a forecast it starts at the end of its records."""
+        if ahead is None:
+            return self, until
+        if until is not None or not 0 < ahead < np.inf:
+            raise ModelError(
+                "--ahead takes a positive, finite time, and stands in place of --until."
+            )
+        with located("--ahead"):
+            model = at_end_of_records(self.model, **self.options)
+        return dataclasses.replace(self, model=model), end_of(model).time + ahead
 
     def parameter(
         self, flag: str, text: str, need_range: bool = True, states: bool = False

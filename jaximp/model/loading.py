@@ -19,11 +19,11 @@ from .model import (
     names_in_start,
     reading_for,
     start_formulas,
+    stated_chances,
     takes_records,
 )
 from .parser import Node, canonical
 from .schema import find, read_document, with_row_columns
-from .uncertainty import distributions
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Model:
@@ -47,8 +47,8 @@ def load(name_or_path: str | os.PathLike[str]) -> Model:
         model = Model(with_row_columns(document), source)
         _check_added(model)
         _check_records(model)
-        distributions("prior", document["prior"], [*model.parameters, *model.states], "parameter")
-        for name in model.chances["uncertain"].keys() & model.chances["random"]:
+        stated, _ = stated_chances(model), model.prior
+        for name in stated["uncertain"].keys() & stated["random"]:
             raise ModelError(f"{name} is in both [uncertain] and [random]. Choose one.")
         checked(model)
     doubt_changed(document["records"])

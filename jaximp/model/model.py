@@ -11,10 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.chance.distributions import standard_error
+from ..core.chance.distributions import Distribution, standard_error
+from ..core.chance.table import doubt_tied
 from ..core.display import shown, summary
 from ..core.records.calendar import Calendar
 from ..core.records.driven import with_inputs, without_records
+from ..core.records.ends import RecordsEnd
 from ..core.records.inputs import padded
 from ..core.records.series import Series
 from ..core.records.starts import started
@@ -28,6 +30,8 @@ from .equations import Equations
 from .errors import ModelError, located, unknown
 from .expressions import constant
 from .parser import canonical
+from .saved.draws import read_draws
+from .saved.table import end_name
 from .schema import (
     CHANCES,
     FORMAT,
@@ -66,9 +70,11 @@ class Model:
         name: the title given in the file, or else the name or path that was loaded.
         system: the flow and its impulses, with the inputs of the model's records.
         states: the names of the state's entries, in order.
-        start: the state at time 0, at the model's own parameters.
+        start: the state at the time `t0`, at the model's own parameters.
+        t0: 0, unless the model comes from `at_end_of_records`.
         parameters: a dict of values, usable as `args`.
         chances: what is uncertain or random, as keywords for `risk`; see `Chances`.
+        prior: the distributions in `[prior]`, as `fit` takes them.
         calendar: how its records write the time.
     """
 
@@ -79,6 +85,8 @@ class Model:
         default=None, compare=False
     )
     _records_have_ended: bool = False
+    # For a forecast: the end of the records, and the name of their series.
+    _end: tuple[RecordsEnd, str] | None = None
 
     def _series(self) -> Series | None:
         return self._records() if callable(self._records) else self._records
@@ -102,6 +110,10 @@ class Model:
     @property
     def start(self) -> Float[Array, " n"]:
         return jax.device_put(self.start_at(self.parameters))
+
+    @property
+    def t0(self) -> float:
+        return self._end[0].t0 if self._end else 0.0
 
     def start_at(self, args: Mapping[str, Any]) -> Float[Array, " n"]:
         """The start at the parameters `args`, which may be traced."""
@@ -128,20 +140,26 @@ class Model:
 
     @property
     def chances(self) -> dict[str, Any]:
-        document, names = self._document, [*self.parameters, *self.states]
-        uncertain = distributions("uncertain", document["uncertain"], names, "parameter or state")
-        start = start_formulas(self)
-        return ({"start": start} if start else {}) | {
-            "uncertain": uncertain,
-            "correlation": correlations(document["correlation"], uncertain),
-            "random": distributions("random", document["random"], self.parameters, "parameter"),
-            "states": self.states,
-        }
+        optional = {"start": start_formulas(self), "draws": draws_of(self), "t0": self.t0}
+        stated = stated_chances(self)
+        if self._end:
+            stated["uncertain"] = {
+                k: x for k, x in stated["uncertain"].items() if k in self.parameters
+            }
+        return {k: x for k, x in optional.items() if x} | stated | {"states": self.states}
+
+    @property
+    def prior(self) -> dict[str, Distribution]:
+        columns = [*self.states, *self._document["define"], "impulse_dates"]
+        errors = [f"{kind}_{column}" for kind in ("noise", "size") for column in columns]
+        names = [*self.parameters, *self.states, *errors]
+        return distributions("prior", self._document["prior"], names, "parameter")
 
     def standard_error(self, gradient: Mapping[str, Any]) -> float:
         """The standard error of a quantity with this gradient in the parameters, by the delta
         method."""
-        return standard_error(gradient, self.chances["uncertain"], self.chances["correlation"])
+        stated = stated_chances(self)
+        return standard_error(gradient, stated["uncertain"], stated["correlation"])
 
     def with_values(self, values: Mapping[str, float | str]) -> "Model":
         """A copy with other parameter or start values. It shares compiled code with this one.
@@ -185,6 +203,52 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.name!r}, states={self.states}, parameters={self.parameters})"
+
+
+def stated_chances(model: Model) -> dict[str, Any]:
+    """The distributions in the model's own tables."""
+    document, names = model._document, [*model.parameters, *model.states]
+    uncertain = distributions("uncertain", document["uncertain"], names, "parameter or state")
+    return {
+        "uncertain": uncertain,
+        "correlation": correlations(document["correlation"], uncertain),
+        "random": distributions("random", document["random"], model.parameters, "parameter"),
+    }
+
+
+def posterior_of(model: Model) -> dict[str, Any]:
+    return model._document["posterior"]
+
+
+def own_records(model: Model) -> Series | None:
+    return model._series()
+
+
+def draws_of(model: Model) -> dict[str, np.ndarray]:
+    """The saved draws of the parameters and the start, but for those that have since been fixed."""
+    if not (posterior := posterior_of(model)):
+        return {}
+    saved, series = read_draws(posterior), model._series()
+    columns = {canonical(name): name for name in saved}
+    wanted = {name: canonical(name) for name in (*model.parameters, *model.states)}
+    if not (wanted.values() & columns.keys() or posterior["ends"]):
+        raise ModelError(f"no column of {posterior['draws']} names a parameter or a state.")
+    if model._end:
+        wanted |= {name: canonical(end_name(name, model._end[1])) for name in model.states}
+    elif series and len(posterior["ends"]) > 1:
+        wanted |= {name: canonical(f"{name}[{series.name}]") for name in model.states}
+    is_fixed = lambda name: canonical(name) in posterior["fixed"]
+    if model._end:
+        is_fixed = lambda name, was=is_fixed: (
+            name in changed_values(model) if name in model.states else was(name)
+        )
+    found = {k: saved[columns[x]] for k, x in wanted.items() if x in columns}
+    for each in posterior["warnings"]:
+        doubt(f"in the fit, {each}")
+    kept = {name: column for name, column in found.items() if not is_fixed(name)}
+    for name in found.keys() - kept.keys():
+        doubt_tied(name, found[name], kept)
+    return kept
 
 
 def start_formulas(model: Model) -> dict[str, Any]:
@@ -246,7 +310,10 @@ def _sections(model: Model, *keys: str) -> dict[str, Any]:
 
 def chances_of(model: Model) -> dict[str, Any]:
     """The sections on noise, uncertainty and random values that the model has."""
-    return _sections(model, *CHANCES)
+    sections = _sections(model, *CHANCES)
+    if posterior := posterior_of(model):
+        return sections | {"posterior": {"draws": posterior["draws"].name}}
+    return sections
 
 
 def structure_of(model: Model) -> str:

@@ -12,6 +12,7 @@ from .expressions import CONSTANTS, constant, names_in
 from .functions import defined_name, signature
 from .parser import canonical, is_name, parse
 from .reading import read_tables
+from .saved.table import posterior_table
 from .xpp.translate import is_ode_file, read_ode
 
 FORMAT = 1
@@ -24,6 +25,7 @@ SECTIONS = ("state", "parameters", "define", "equations", "scale", "range", *CHA
 SECTIONS += ("input", "observe", "prior")
 _TEXTS = ("name", "description")
 _KEYS = ("format", "extends", *_TEXTS, "period", *records.KEYS, *SECTIONS, "impulse", "analysis")
+_KEYS += ("posterior",)
 _TRIGGERS = ("when", "every", "at", "rows")
 _FLAGS = ("at_start", "after_jump")
 _IMPULSE_KEYS = (*_TRIGGERS, "jump", "only_if", "first", *_FLAGS)
@@ -58,8 +60,10 @@ def read_document(path: Path, children: tuple[Path, ...] = ()) -> Document:
         tables = read_ode(path) if is_ode_file(path) else read_tables(path)
         own = _normalise(tables) | {"files": [path.resolve()]}
         own["records"] = records.source_keys(tables, path.parent)
+        if "posterior" in tables:
+            own["posterior"] = posterior_table(tables["posterior"], path.parent)
         if "extends" not in tables:
-            return own
+            return {"posterior": {}} | own
         with located("extends"):
             parent = find(_text(tables["extends"]), path.parent)
             return _overlay(read_document(parent, (*children, path.resolve())), own)
@@ -220,6 +224,8 @@ def without_uncertainty(document: Document, names: Iterable[str]) -> Document:
     others = lambda table: {k: v for k, v in table.items() if canonical(k) not in fixed}
     correlation = {name: others(row) for name, row in others(document["correlation"]).items()}
     known = {key: others(document[key]) for key in ("uncertain", "random")}
+    if posterior := document["posterior"]:
+        known["posterior"] = posterior | {"fixed": sorted({*posterior["fixed"], *fixed})}
     return document | known | {"correlation": correlation}
 
 

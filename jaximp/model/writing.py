@@ -1,6 +1,7 @@
 """Formulas and tables as the text of a model file."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +10,8 @@ from .parser import Node
 
 # How tightly each kind of operation binds, in the grammar of `parser`.
 _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
+# A longer list gets a line for each item.
+_WIDEST = 70
 
 
 def precedence(tree: Node) -> int:
@@ -50,7 +53,17 @@ def _key(name: str) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(_entries(value)) + " }"
-    # JSON writes strings, numbers, booleans and lists as TOML does.
+    if isinstance(value, list):
+        items = list(map(_value, value))
+        is_long = len("".join(items)) > _WIDEST and "\n" not in "".join(items)
+        return (
+            "[\n" + "".join(f"    {x},\n" for x in items) + "]"
+            if is_long
+            else f"[{', '.join(items)}]"
+        )
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    # JSON writes strings, other numbers and booleans as TOML does.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", " ")
 
 

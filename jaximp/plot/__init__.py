@@ -1,6 +1,7 @@
 """Pictures: one function each. All take `ax=None`, and return the Matplotlib axes they drew on."""
 
 from .bifurcations import branches, curves, orbit_diagram
+from .draws import draws
 from .fits import fit, residuals
 from .graphs import invasion_graph
 from .harvest import objective, trade_off
@@ -9,7 +10,7 @@ from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
 from .paths import phase_path, time_series
 from .portrait import phase_portrait
-from .risks import fan, survival, yield_against_risk
+from .risks import fan, forecast, risk_curve, survival, yield_against_risk
 from .sweeps import basins, regime_map, sweep
 
 __all__ = [
@@ -17,8 +18,11 @@ __all__ = [
     "branches",
     "cobweb",
     "curves",
+    "draws",
     "fan",
     "fit",
+    "forecast",
+    "risk_curve",
     "survival",
     "yield_against_risk",
     "inputs",

@@ -27,8 +27,8 @@ def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, shade: str, label: str) -> Non
 
 
 def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The observations over the fitted path, with its 95% band. For the column of impulse dates,
-    the number of impulses so far against time.
+    """The observations over the fitted path, with its 95% band, which is that of the draws if
+    there are any. For the column of impulse dates, the number of impulses so far against time.
 
     Args:
         found: a result of `ji.fit`.
@@ -57,10 +57,11 @@ def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axe
         times = at(times)
         _dots(ax, at(each.times), each.observed, "black" if len(points) == 1 else shade, name)
         ax.plot(times, values, color=shade, linewidth=1.2, label="fitted" * (len(points) == 1))
-        edges = values - _WIDTH * errors, values + _WIDTH * errors
-        ax.fill_between(
-            times, *edges, color=shade, alpha=0.25, linewidth=0, label="95% band" * (not i)
-        )
+        edges, label = (values - _WIDTH * errors, values + _WIDTH * errors), "95% band"
+        if found.posterior:
+            times, quantiles = found.posterior.bands(each.series)[each.column]
+            times, edges, label = at(times), (quantiles[0.025], quantiles[0.975]), "95% of draws"
+        ax.fill_between(times, *edges, color=shade, alpha=0.25, linewidth=0, label=label * (not i))
     ax.set_ylabel("impulses so far" if points[0].column == DATES else plain(points[0].column))
     if len(points) <= _MOST_NAMED:
         legend(ax)
@@ -69,7 +70,7 @@ def fit(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axe
 
 def residuals(found: Fit, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A column's residuals against time, in units of the standard deviation of its noise. Those of
-    counts are deviance residuals.
+    counts are deviance residuals. With process noise they are the errors of prediction.
 
     Args:
         found, column, ax: as in `fit`.
@@ -85,7 +86,8 @@ def residuals(found: Fit, column: str | None = None, *, ax: Axes | None = None) 
     for i, each in enumerate(points):
         shade = "black" if len(points) == 1 else colour(i)
         times = time_axis(ax, found.calendar(each.series))(each.times)
-        _dots(ax, times, each.residuals / found.noise.get(each.column, 1), shade, "")
+        noise = 1 if found.has_process_noise else found.noise.get(each.column, 1)
+        _dots(ax, times, each.residuals / noise, shade, "")
     ax.axhline(0, color=GREY, linewidth=0.7)
-    ax.set_ylabel("residual\n/ noise")
+    ax.set_ylabel("innovation\n/ deviation" if found.has_process_noise else "residual\n/ noise")
     return ax

@@ -16,14 +16,14 @@ def doubts(problem: FitProblem, best: Best, found: Fit, confirmed: np.ndarray) -
     """`confirmed` says, for both ends of the interval of each unknown and then of each report,
     whether its profile could finish."""
     return [
-        *_of_unknowns(found, confirmed),
+        *doubts_of_unknowns(found, confirmed),
         *_of_search(problem, best, found),
         *_of_residuals(problem, best, found),
         *_of_variances(problem, best, found),
     ]
 
 
-def _of_unknowns(found: Fit, confirmed: np.ndarray) -> Iterator[str]:
+def doubts_of_unknowns(found: Fit, confirmed: np.ndarray) -> Iterator[str]:
     for name in found.on_bound:
         yield f"{name} rests on a bound, so its standard error means little. See its interval."
     yield from (group.message for group in found.undetermined)

@@ -3,6 +3,7 @@
 It fits parameters and initial states to observations, and to the dates of the impulses.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
@@ -11,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from ... import defaults
 from ...core.arguments import Parameters, named_numbers, state_names
+from ...core.chance.distributions import Distribution
 from ...core.compile.host import to_host, transforming
 from ...core.options import Options
 from ...core.records.series import Series
@@ -18,21 +20,19 @@ from ...core.status import SolveError, is_ok
 from ...core.system import System
 from ...errors import BadInput, doubt
 from ...ranges import Range, range_of, within_range
+from ..posterior.draw import Asked, check_asked
+from ..posterior.fitters import Filtered, LeastSquares, with_draws
+from ..posterior.likelihood import Likelihood
+from ..posterior.result import Posterior
 from ..problem import examine
-from .intervals.refit import BetterFit
 from .intervals.reports import Expression, evaluated
-from .intervals.summary import Wanted, summary
+from .intervals.summary import Wanted
 from .pose import pose
 from .problem import FitProblem
 from .result import Fit
-from .search import search
-from .settle import negative_log_likelihood, settle
 from .starts import check_logarithms, with_units_from_data
 
-# How often the fit may restart from a better point that a profile likelihood finds.
-_RESTARTS = 3
-# Two fits whose log-likelihoods differ by less than this are as good as each other.
-_SAME_FIT = 1e-6
+_EXACT = "the data are fitted exactly, so there is no noise to draw from, and there are no draws."
 
 
 def fit(
@@ -47,6 +47,10 @@ def fit(
     report: Mapping[str, Expression] | None = None,
     starts: int = defaults.STARTS,
     intervals: bool = True,
+    process_noise: bool = False,
+    draws: int = 0,
+    prior: Mapping[str, Distribution] | None = None,
+    seed: int = 0,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Fit:
@@ -70,6 +74,13 @@ def fit(
             three more rounds follow, unless this is 1.
         intervals: whether the 95% intervals profile the likelihood. If not, they are Wald
             intervals, from the standard errors.
+        process_noise: whether the system's noise moves the state between observations. The
+            likelihood is then that of an extended Kalman filter.
+        draws: how many to take from the posterior. If one beats the best fit, the fit goes on
+            from it.
+        prior: for the draws, the `Distribution` of any unknowns; see `Posterior` for the names of
+            the errors. A wide one is assumed for the others. It does not change the best fit.
+        seed: the same one gives the same draws, on any number of cores.
         throw: whether finding no best fit raises. If not, the result has a `status`.
         options: the solver's keywords; see `Options`.
 
@@ -109,18 +120,64 @@ def fit(
     ranges = {name: _bounds(system, name, bounds, guesses[name]) for name, bounds in asked.items()}
     # Trials far from the best fit overflow or fail, and are then given a large misfit.
     with np.errstate(all="ignore"):
-        problem = pose(given, system, listed, ranges, states, errors)
+        problem = pose(given, system, listed, ranges, states, errors, not process_noise)
         for expression in report.values():
             # A mistake in a report should not wait for the end of the search.
             evaluated(problem, expression, problem.unknowns.guess)
-        problem = with_units_from_data(problem)
-        check_logarithms(problem)
-        found, messages = _solve(problem, starts, Wanted(report, intervals))
+        sampling = Asked(draws, seed, prior or {}, report)
+        if draws:
+            check_asked(sampling, Likelihood(problem))
+        found, messages = _solve(
+            problem, starts, Wanted(report, intervals), sampling, process_noise
+        )
     if throw and not is_ok(found.status):
         raise SolveError(found.message)
     for message in messages:
         doubt(message)
     return found
+
+
+def posterior(
+    system: System,
+    y: Float[ArrayLike, " n"],
+    args: Parameters | None,
+    data: Series | Sequence[Series],
+    vary: Sequence[str] | Mapping[str, Range | None],
+    *,
+    draws: int = defaults.DRAWS,
+    **keywords: Any,
+) -> Posterior:
+    """Draw parameters, starts and the noise of the observations from their posterior distribution.
+
+    Args:
+        system, y, args, data, vary, draws, keywords: as in `fit`, which also gives the best fit.
+
+    Returns:
+        The draws. A `Doubt` says if they have not mixed, or rest on an end of a prior.
+
+    Raises:
+        SolveError, TypeError, ValueError: as `fit` does, and if the data are fitted exactly.
+    """
+    found = fit(system, y, args, data, vary, draws=draws, **keywords)
+    if found.posterior is None:
+        raise SolveError(found.message or "There are no draws. They need data with some noise.")
+    return found.posterior
+
+
+def _solve(
+    problem: FitProblem, starts: int, wanted: Wanted, sampling: Asked, process_noise: bool
+) -> tuple[Fit, list[str]]:
+    """The fit, and the doubts about it."""
+    if process_noise:
+        fitter = Filtered.of(problem, starts, wanted)
+    else:
+        problem = with_units_from_data(problem)
+        check_logarithms(problem)
+        fitter = LeastSquares.of(problem, starts, wanted)
+    if not (sampling.draws and np.isfinite(fitter.fit.log_likelihood)) or fitter.is_exact:
+        return fitter.fit, fitter.doubts + [_EXACT] * bool(sampling.draws and fitter.is_exact)
+    fitter, drawn = with_draws(fitter, sampling)
+    return dataclasses.replace(fitter.fit, posterior=drawn), fitter.doubts + drawn.doubts
 
 
 def _bounds(system: System, name: str, bounds: Sequence[float] | None, guess: Any) -> Range | None:
@@ -129,19 +186,3 @@ def _bounds(system: System, name: str, bounds: Sequence[float] | None, guess: An
         return within_range(system.ranges, name, bounds, finite=False)
     own = range_of(system.ranges, name, float(guess))
     return own if np.isfinite(own).any() else None
-
-
-def _solve(problem: FitProblem, starts: int, wanted: Wanted) -> tuple[Fit, list[str]]:
-    """The fit, and the doubts about it."""
-    best, tried = search(problem, starts)
-    for _ in range(_RESTARTS):
-        try:
-            return summary(problem, best, tried, wanted)
-        except BetterFit as better:
-            other = settle(problem, better.values, best.weighting)
-        gain = negative_log_likelihood(problem, best) - negative_log_likelihood(problem, other)
-        if abs(gain) < _SAME_FIT:
-            # The profile's point was better only because a profile allows a time error.
-            return summary(problem, best, tried, wanted._replace(may_improve=False))
-        best = other if gain > 0 else best
-    return summary(problem, best._replace(is_minimum=False), tried, wanted)

@@ -32,13 +32,15 @@ def pose(
     vary: Mapping[str, Range | None],
     states: tuple[str, ...],
     errors: str,
+    will_predict: bool = True,
 ) -> FitProblem:
     """`given` is the problem without its records, and `system` has them."""
     is_seen = lambda name: any(np.isfinite(s.values.get(name, np.nan)).any() for s in data)
     columns = tuple(filter(is_seen, dict.fromkeys(k for series in data for k in series.values)))
     inputs = _inputs(system, given, data)
     model = _observed_model(given, system, data, vary, states, columns)
-    compile_ahead(model, np.asarray(given.y), inputs[0])
+    if will_predict:
+        compile_ahead(model, np.asarray(given.y), inputs[0])
     names = [each.name or (str(i) if len(data) > 1 else "") for i, each in enumerate(data, 1)]
     if len(set(names)) < len(names):
         raise BadInput("Two series have the same name. Rename one.")

@@ -16,7 +16,7 @@ from .predict import ObservedModel, Prediction, Request, predict
 # The name under which the dates of the impulses count as one more column.
 DATES = "impulse dates"
 # To find the dated impulses, a path is followed for up to this many times the last date.
-_WAIT_FACTOR = 2.0
+WAIT_FACTOR = 2.0
 
 
 class Records(NamedTuple):
@@ -98,7 +98,7 @@ class FitProblem:
         y = records.y.copy()
         y[list(self.starts)] = values[self.places[self.index(records.name), : len(self.starts)]]
         enough = records.times[-1] + wait if len(records.times) else 0
-        until = max(enough, wait, _WAIT_FACTOR * records.dates[-1] if len(records.dates) else 0)
+        until = max(enough, wait, WAIT_FACTOR * records.dates[-1] if len(records.dates) else 0)
         return Request(y, records.inputs, records.times, until, len(records.dates), enough)
 
     def _as_observed(self, found: Prediction, records: Records) -> Prediction:

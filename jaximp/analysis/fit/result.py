@@ -11,6 +11,8 @@ from ...core.records.calendar import Calendar
 from ...core.records.inputs import Inputs, values_along
 from ...core.status import Status, is_ok
 from ...tables import Table, to_digits
+from ..posterior.likelihood import Likelihood
+from ..posterior.result import Posterior
 from .descent import Estimate
 from .identify import Undetermined
 from .intervals.reports import Reported
@@ -24,7 +26,9 @@ _POINTS = 1200
 
 class Fitted(NamedTuple):
     """One column of one series. A residual is observed less fitted, on the scale of the errors.
-    It is in standard deviations if those are known, and for counts it is the deviance residual."""
+    It is in standard deviations if those are known, and for counts it is the deviance residual.
+    With process noise, the fitted value is predicted from the observations before it, and the
+    residual is in standard deviations of that prediction."""
 
     series: str
     column: str
@@ -87,6 +91,7 @@ class Fit:
         aic: Akaike's criterion, which counts the variances and sizes among the unknowns.
         dispersion: the size k of each column of negative binomial counts, whose variance is
             m + m^2/k at the mean m.
+        posterior: the draws, if any were asked for.
     """
 
     status: Status
@@ -107,6 +112,14 @@ class Fit:
     log_likelihood: float = np.nan
     aic: float = np.nan
     dispersion: dict[str, float] = dataclasses.field(default_factory=dict)
+    posterior: Posterior | None = None
+    # With process noise: the filter's likelihood, and the values at which it is greatest.
+    _filter: tuple[Likelihood, np.ndarray] | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def has_process_noise(self) -> bool:
+        """Whether the model's noise was part of the fit."""
+        return self._filter is not None
 
     @property
     def columns(self) -> list[str]:
@@ -134,11 +147,31 @@ class Fit:
         return longer > 2 * shorter or longer == np.inf
 
     @np.errstate(all="ignore")
+    def end_state(self, series: str | None = None) -> Float[np.ndarray, " n"]:
+        """The state at the end of the records, at the estimates. With process noise it is the
+        filter's mean."""
+        if self._filter:
+            likelihood, values = self._filter
+        else:
+            # The errors of observation do not move the path, so any scales will do.
+            likelihood = Likelihood(self._problem)
+            values = np.append(list(self.parameters.values()), np.ones(len(likelihood.scales)))
+        return likelihood.end_states(values[None], self._index(series), None)[0]
+
+    @np.errstate(all="ignore")
     def band(self, column: str, series: str | None = None) -> Band:
-        """The fitted path of an observed column, in the first series unless one is named."""
+        """The fitted path of an observed column, in the first series unless one is named. With
+        process noise it is the filter's mean and standard deviation, at the estimates."""
         problem, index = self._problem, self._index(series)
         records = problem.series[index]
         times = np.linspace(0, records.times.max(initial=0), _POINTS)
+        if self._filter:
+            i, (likelihood, values) = problem.columns.index(column), self._filter
+            mean, error = (x[0, :, i] for x in likelihood.seen(values[None], index, times)[:2])
+            factor = np.exp(mean) if problem.errors[i].kind == "log" else None
+            return (
+                Band(times, mean, error) if factor is None else Band(times, factor, factor * error)
+            )
         fine = records._replace(times=times, dates=np.zeros(0))
         (found,) = problem.predict(np.array(list(self.parameters.values())), [fine])
         seen, places = found.seen[:, problem.columns.index(column)], problem.places[index]

@@ -115,13 +115,18 @@ class Wanted(NamedTuple):
     beyond: bool = True
 
 
+def search_ends(regime: Regime, name: str, bounds: Range | None, unit: float) -> list[float]:
+    """How far the search goes below and above the parameter's present value."""
+    present = float(regime.args[name])
+    ends = bounds or [present + reach * unit for reach in _REACH]
+    return np.clip(ends, *range_of(regime.posed.system.ranges, name, present)).tolist()
+
+
 def follow_both_ways(
     regime: Regime, name: str, bounds: Range | None, unit: float
 ) -> list[BranchEnd]:
     """The ends of the cycle's branch below and above the parameter's present value."""
-    present = float(regime.args[name])
-    ends = bounds or [present + reach * unit for reach in _REACH]
-    ends = np.clip(ends, *range_of(regime.posed.system.ranges, name, present)).tolist()
+    ends = search_ends(regime, name, bounds, unit)
     return [follow_to_limit(regime, name, end, unit) for end in ends]
 
 

@@ -26,9 +26,10 @@ from ...core.chance.draws import Draws
 from ...core.chance.path_state import PathModel, PathState, Positivity, with_integrals
 from ...core.chance.paths import follow, start_path
 from ...core.chance.streams import START, Stream
+from ...core.chance.table import DrawTable, doubt_tied
 from ...core.compile.host import to_host, transforming
 from ...core.compile.jit import default_devices
-from ...core.impulses.initial_events import doubt_start
+from ...core.impulses.initial_events import doubt_start, is_beyond_threshold
 from ...core.options import Settings
 from ...core.paths.conditions import side_of
 from ...core.records.driven import with_inputs, without_records
@@ -38,6 +39,7 @@ from ...core.system import Function, System, clocks
 from ...errors import BadInput
 from ...parallel.progress import progress
 from ...parallel.rows import RowProgram
+from ..cycles.measures import quantity_function
 from .summary import PathSums, Report, integrands_of, values_of
 
 # The noisy paths in one block on a CPU, divided by the number of states. A step is so cheap that
@@ -45,7 +47,7 @@ from .summary import PathSums, Report, integrands_of, values_of
 _NOISY_BLOCK = 1024
 # Paths between two moves of the progress bar.
 _PORTION = 2**16
-_SOURCES = ("uncertain", "correlation", "random")
+_SOURCES = ("uncertain", "correlation", "random", "draws")
 
 
 class Chances(TypedDict, total=False):
@@ -59,6 +61,9 @@ class Chances(TypedDict, total=False):
         random: the `Distribution` of each parameter that is drawn afresh after each jump.
         states: the names of the states; by default `y0`, `y1` and so on.
         start: for any states whose start follows from the parameters, that function of `args`.
+        draws: joint draws of parameters and starts, as an array for each name. The paths take them
+            in turn, in place of any `uncertain` of those names. Neighbours may be correlated.
+        t0: the time of the start, for a forecast. Sums run from there, and are discounted to it.
     """
 
     uncertain: Mapping[str, Distribution]
@@ -66,6 +71,8 @@ class Chances(TypedDict, total=False):
     random: Mapping[str, Distribution]
     states: tuple[str, ...]
     start: Start
+    draws: Mapping[str, ArrayLike]
+    t0: float
 
 
 class Ensemble(eqx.Module):
@@ -73,7 +80,7 @@ class Ensemble(eqx.Module):
 
     The paths are recorded at `times`, and end at the last of them. `surveyed` sets `signs`, which
     stays None if there is no noise. `step` and `substeps` are as in `PathModel`. `start` overrides
-    entries of `y`.
+    entries of `y`. The `observed` functions are recorded after the states.
     """
 
     system: System
@@ -91,12 +98,23 @@ class Ensemble(eqx.Module):
     settings: Settings
     step: Array
     substeps: Array
+    draws: DrawTable
+    t0: Array
     signs: Positivity | None = None
+    observed: tuple[Function, ...] = ()
+
+    @property
+    def has_drawn_values(self) -> bool:
+        return bool(self.uncertain.names or self.random.names or self.draws.columns)
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1] - self.t0)
 
     @property
     def is_certain(self) -> bool:
         """Whether all paths are alike. This is valid only for an ensemble from `surveyed`."""
-        return self.signs is None and not (self.uncertain.names or self.random.names)
+        return self.signs is None and not self.has_drawn_values
 
     def given(self, values: Mapping[str, Any]) -> tuple[Array, PyTree]:
         """The start and the parameters, with these values of some of them."""
@@ -111,12 +129,15 @@ class Ensemble(eqx.Module):
         return dataclasses.replace(self, y=y, args=args, start=self._start_without(values))
 
     def typical(self, side: int) -> tuple[Array, PyTree]:
-        return self.given(self.uncertain.typical(side) | self.random.typical(side))
+        return self.given(
+            self.uncertain.typical(side) | self.random.typical(side) | self.draws.typical(side)
+        )
 
 
 class Outcome(NamedTuple):
     """The result of one path, or of many: how and when it ended, the `values` of its reports, and
-    its states `y` at the ensemble's times. `unresolved` is as in `PathState`."""
+    its states `y` at the ensemble's times. `unresolved` is as in `PathState`. `began_beyond` says
+    that a forecast began beyond a threshold."""
 
     code: Any
     collapsed: Any
@@ -125,6 +146,7 @@ class Outcome(NamedTuple):
     values: Any
     y: Any
     unresolved: Any
+    began_beyond: Any
 
     @property
     def failed(self) -> np.ndarray:
@@ -138,8 +160,8 @@ def _collapse_side(ensemble: Ensemble, own: dict[str, Array]) -> Array:
     if ensemble.collapse is None:
         return zero
     medians = ensemble.uncertain.at([zero] * len(ensemble.uncertain.names))
-    y, args = ensemble.given(medians | own)
-    return side_of(ensemble.collapse, zero, y, values_at(ensemble.system.inputs, zero, args))
+    (y, args), t0 = ensemble.given(medians | ensemble.draws.medians | own), ensemble.t0
+    return side_of(ensemble.collapse, t0, y, values_at(ensemble.system.inputs, t0, args))
 
 
 def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outcome:
@@ -147,8 +169,9 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     own values for some parameters."""
     number, own = row
     stream, n = Stream(ensemble.seed, number), ensemble.y.size
-    y, args = ensemble.given(ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | own)
-    integrands = integrands_of(ensemble.reports, y, args, ensemble.discount)
+    drawn = ensemble.uncertain.draw(stream, START, jnp.uint32(0)) | ensemble.draws.row(number)
+    (y, args), t0, inputs = ensemble.given(drawn | own), ensemble.t0, ensemble.system.inputs
+    integrands = integrands_of(ensemble.reports, y, args, ensemble.discount, t0)
     widen = lambda x: jnp.pad(x, (0, len(integrands)))
     model = PathModel(
         with_integrals(ensemble.system, n, integrands),
@@ -163,20 +186,24 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
         ensemble.step,
         ensemble.substeps,
         jax.tree.map(widen, ensemble.signs),
+        t0,
     )
 
     def onward(path: PathState, until: Array) -> tuple[PathState, Array]:
         path = follow(model, path, until)
-        return path, path.y[:n]
+        now = path.t, path.y[:n], values_at(inputs, path.t, args) if ensemble.observed else args
+        seen = [quantity_function(each, n)(*now) for each in ensemble.observed]
+        return path, jnp.hstack([path.y[:n], *seen])
 
     end, states = jax.lax.scan(onward, start_path(model, widen(y)), ensemble.times)
     integrals = iter(end.y[n:])
     integral = lambda *_: next(integrals)
-    args = values_at(ensemble.system.inputs, end.t, args)
-    sums = PathSums(end.y[:n], end.t, end.collapsed, end.impulses, end.removed, integral, args)
-    values = values_of(ensemble.reports, sums, args)
+    last = values_at(inputs, end.t, args)
+    sums = PathSums(end.y[:n], end.t, end.collapsed, end.impulses, end.removed, integral, last, t0)
+    values = values_of(ensemble.reports, sums, last)
+    beyond = (t0 > 0) & is_beyond_threshold(ensemble.system, t0, y, values_at(inputs, t0, args))
     collapsed = end.collapsed & (end.code == status.OK)
-    return Outcome(end.code, collapsed, end.t, end.impulses, values, states, end.unresolved)
+    return Outcome(end.code, collapsed, end.t, end.impulses, values, states, end.unresolved, beyond)
 
 
 def run(
@@ -218,8 +245,10 @@ def pose(
         raise TypeError(
             "Random paths are a batch already, and do not work under jit, vmap or grad."
         )
-    if not 0 < times[-1] < np.inf:
-        raise BadInput(f"until must be a positive, finite time, not {times[-1]:g}.")
+    options: Any = dict(keywords)
+    if not 0 <= (t0 := options.pop("t0", None) or 0.0) < times[-1] < np.inf:
+        wanted = f"finite time after t0 = {t0:g}" if t0 else "positive, finite time"
+        raise BadInput(f"until must be a {wanted}, not {times[-1]:g}.")
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
         raise BadInput(f"The seed must be a whole number from 0 to {2**32 - 1}.")
     if not 0 <= (discount or 0) < np.inf:
@@ -228,28 +257,29 @@ def pose(
         raise TypeError(
             "collapse must be a function of (t, y, args), and a report of (path, args)."
         )
-    options: Any = dict(keywords)
-    uncertain, correlation, random = (options.pop(k, None) or {} for k in _SOURCES)
+    uncertain, correlation, random, draws = (options.pop(k, None) or {} for k in _SOURCES)
+    draws = _without(draws, varied)
+    uncertain = {name: each for name, each in uncertain.items() if name not in draws}
     states = state_names(options.pop("states", None), np.size(y))
-    for name in {*uncertain, *varied} & set(random) | set(uncertain) & set(varied):
+    for name in {*uncertain, *draws, *varied} & set(random) | set(uncertain) & set(varied):
         raise BadInput(f"{name} is given two ways, of uncertain, random and varied. Choose one.")
     _check_correlated(correlation, {*states, *(args if isinstance(args, Mapping) else ())}, random)
-    named = [*(name for name in (*uncertain, *varied) if name not in states), *random]
+    named = [*(name for name in (*uncertain, *draws, *varied) if name not in states), *random]
     start = options.pop("start", None) or {}
     _, y, args, settings = prepare(
         system, y, named_numbers(args, *named) if named else args, options
     )
-    system = recorded(system, args, 0.0, times[-1])
+    system = recorded(system, args, t0, times[-1])
     check_state_names(states, y)
     check_start(start, states)
-    doubt_start(system, y, args)
+    doubt_start(system, y, args, t0)
     ensemble = Ensemble(
         system=with_inputs(system, padded(system.inputs)),
         y=y,
         start=as_arrays(dict(start)),
         args=to_host(args),
-        uncertain=Draws.of(uncertain, correlation),
-        random=Draws.of(random, {}),
+        uncertain=Draws.of(uncertain, correlation, system.ranges),
+        random=Draws.of(random, {}, system.ranges),
         states=states,
         collapse=collapse,
         reports=tuple(reports),
@@ -259,9 +289,18 @@ def pose(
         settings=dataclasses.replace(settings, adjoint=None),
         step=as_real(0.0),
         substeps=np.uint32(1),  # pyright: ignore[reportArgumentType]
+        draws=DrawTable.of(draws, system.ranges),
+        t0=as_real(t0),
     )
     _require_fixed_dates(ensemble)
     return ensemble
+
+
+def _without(draws: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:
+    kept = {name: column for name, column in draws.items() if name not in varied}
+    for name in draws.keys() & set(varied):
+        doubt_tied(name, draws[name], kept)
+    return kept
 
 
 def _check_correlated(correlation: Correlation, known: set[str], random: Collection[str]) -> None:

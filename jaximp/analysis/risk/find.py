@@ -11,9 +11,10 @@ from ... import defaults
 from ...core.display import shown
 from ...core.status import SolveError, Status, is_ok, status_name
 from ...core.system import Function, System
+from ...defaults import QUANTILES
 from ...errors import BadInput, doubt
 from .ensemble import Ensemble, pose
-from .result import QUANTILES, Risk, failures_of, summarise, verdict
+from .result import Risk, failures_of, summarise, verdict
 from .sample import Sample, first_step, sample
 from .summary import Report
 from .survey import surveyed
@@ -77,7 +78,7 @@ def risk(
     ensemble = pose(
         system, y, args, [until], collapse, [*report.values()], seed, discount, keywords
     )
-    found = summarise(_doubted(ensemble, paths, step), list(report), until)
+    found = summarise(_doubted(ensemble, paths, step), list(report), until, float(ensemble.t0))
     raise_unless_ok(found.status, found.message, throw)
     return found
 
@@ -106,6 +107,11 @@ def doubt_bias(found: Sample) -> None:
             f"at a step of {found.step:.3g} the bias is still above the sampling error. Give a "
             "shorter step."
         )
+    if found.outcome.began_beyond.any():
+        doubt(
+            "some paths of the forecast begin beyond a threshold, which fires only once they have "
+            "come back and cross it. To fire it at once, add at_start = true."
+        )
 
 
 def doubt_sample(found: Sample) -> None:
@@ -129,6 +135,7 @@ class Fan:
         y: the first five paths.
         stopped: the share of the paths that had met the condition `stop` by each time.
         paths, failures, step: as in `Risk`.
+        observed: for each name in `observe`, its quantiles at each time.
     """
 
     status: Status
@@ -141,6 +148,9 @@ class Fan:
     paths: int
     failures: dict[str, int]
     step: float | None
+    observed: dict[str, dict[float, Float[np.ndarray, " times"]]] = dataclasses.field(
+        default_factory=dict
+    )
 
 
 def simulate_paths(
@@ -152,6 +162,7 @@ def simulate_paths(
     paths: int = defaults.PATHS,
     samples: int = defaults.FAN_SAMPLES,
     stop: Function | None = None,
+    observe: Mapping[str, Function] | None = None,
     seed: int = 0,
     step: float | None = None,
     throw: bool = True,
@@ -163,6 +174,7 @@ def simulate_paths(
         system, y, args, until, paths, seed, step, throw, keywords: as in `risk`.
         samples: the number of equal intervals.
         stop: a condition at which a path stops.
+        observe: by name, functions of `(t, y, args)` whose quantiles are wanted too.
 
     Returns:
         The fan.
@@ -175,20 +187,31 @@ def simulate_paths(
         raise BadInput(
             "A fan holds from 1 to 1e8 numbers. Change the number of paths, or of samples."
         )
-    times = np.linspace(0, until, samples + 1)
-    found = _doubted(
-        pose(system, y, args, times.tolist(), stop, [], seed, None, keywords), paths, step
-    )
+    times, observe = np.linspace(keywords.get("t0") or 0, until, samples + 1), observe or {}
+    ensemble = pose(system, y, args, times.tolist(), stop, [], seed, None, keywords)
+    found = _doubted(dataclasses.replace(ensemble, observed=tuple(observe.values())), paths, step)
     code, message = verdict(found, paths / 1000)
     raise_unless_ok(code, message, throw)
     outcome = found.outcome
     with np.errstate(all="ignore"):
         # Time by time, so that nothing the size of all paths is copied.
         at_times = [np.nanquantile(outcome.y[:, i], QUANTILES, axis=0) for i in range(len(times))]
-        mean = outcome.y.mean(axis=0)
-    quantiles = dict(zip(QUANTILES, np.stack(at_times, axis=1)))
+        mean = outcome.y[..., : (n := np.size(y))].mean(axis=0)
+    table = np.stack(at_times, axis=1)
+    quantiles = dict(zip(QUANTILES, table[..., :n]))
+    observed = {name: dict(zip(QUANTILES, table[..., i])) for i, name in enumerate(observe, n)}
     stopped = np.searchsorted(np.sort(outcome.time[outcome.collapsed]), times, side="right") / paths
-    kept = outcome.y[:_KEPT].copy()
+    kept = outcome.y[:_KEPT, :, :n].copy()
     return Fan(
-        code, message, times, quantiles, mean, kept, stopped, paths, failures_of(found), found.step
+        code,
+        message,
+        times,
+        quantiles,
+        mean,
+        kept,
+        stopped,
+        paths,
+        failures_of(found),
+        found.step,
+        observed,
     )

@@ -164,7 +164,7 @@ def optimize_risk(
             found = response_surface_search(with_step(ensemble, length), goal, count, place)
         unseen = dataclasses.replace(at(found.place), seed=np.uint32(fresh_seed))
         fresh = sample(unseen, count, length, step is None)
-        return found, fresh, summarise(fresh, list(reports), until)
+        return found, fresh, summarise(fresh, list(reports), until, float(ensemble.t0))
 
     found, fresh, replay = solved(paths, seed ^ 2**31)
     # Fresh paths may contradict the search either way.

@@ -185,8 +185,9 @@ def _sampled(
 ) -> _Box:
     low, high = np.maximum(place - radius, 0), np.minimum(place + radius, 1)
     outcome = run(ensemble, len(points), goal.values_at(low + (high - low) * (points + 1) / 2))
-    objective, *needs = (mean_model(points, column) for column in _values(outcome).T)
-    models = _Models(objective, log_odds_model(points, _lost(outcome)), needs)
+    batches = ensemble.draws.batches(len(points))
+    objective, *needs = (mean_model(points, column, batches) for column in _values(outcome).T)
+    models = _Models(objective, log_odds_model(points, _lost(outcome), batches), needs)
     resampled = (models.resampled(random) for _ in range(_RESAMPLINGS))
     replicates = np.array([_best_of(each, goal, points).point for each in resampled])
     return _Box(low, high, models, _best_of(models, goal, points), replicates)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.chance.batches import batch_sums
+
 # The standard deviation of the normal prior on a logistic model's coefficients. It matters only if
 # events are few or none.
 _PRIOR = 12.0
@@ -76,7 +78,20 @@ def _fits(
     return bool(excess < _MISFIT * np.sqrt(2 * len(score)))
 
 
-def mean_model(points: np.ndarray, values: np.ndarray) -> Polynomial:
+def _with_draws(
+    covariance: np.ndarray, inverse: np.ndarray, scores: np.ndarray, batches: np.ndarray | None
+) -> np.ndarray:
+    """The covariance of the coefficients if the paths share finitely many draws: the sandwich
+    estimate over the `batches` of those, unless that is the smaller."""
+    if batches is None:
+        return covariance
+    pulls = batch_sums(scores, batches) @ inverse
+    return max(covariance, pulls.T @ pulls, key=np.trace)
+
+
+def mean_model(
+    points: np.ndarray, values: np.ndarray, batches: np.ndarray | None = None
+) -> Polynomial:
     """A cubic by least squares. Its covariance is the sandwich estimate, since the variance of the
     values may differ from place to place."""
     powers = monomials(points.shape[1], 3)
@@ -88,11 +103,14 @@ def mean_model(points: np.ndarray, values: np.ndarray) -> Polynomial:
     # lets a harmless amount of that pass the test.
     variances = residuals**2 + len(values) * (1e-7 * abs(values).max()) ** 2
     covariance = inverse @ (design.T * residuals**2) @ design @ inverse
+    covariance = _with_draws(covariance, inverse, design * residuals[:, None], batches)
     fits = _fits(points, design, 3, np.ones(len(values)), residuals, variances)
     return Polynomial(powers, coefficients, _root(covariance), fits)
 
 
-def log_odds_model(points: np.ndarray, events: np.ndarray) -> Polynomial:
+def log_odds_model(
+    points: np.ndarray, events: np.ndarray, batches: np.ndarray | None = None
+) -> Polynomial:
     """A quadratic for the logarithm of the odds, by logistic regression."""
     from scipy.optimize import minimize
     from scipy.special import expit
@@ -118,4 +136,6 @@ def log_odds_model(points: np.ndarray, events: np.ndarray) -> Polynomial:
     chance = expit(design @ coefficients)
     weights = chance * (1 - chance)
     fits = _fits(points, design, 2, weights, events - chance, weights + 1 / len(events))
-    return Polynomial(powers, coefficients, _root(np.linalg.inv(curvature(chance))), fits)
+    inverse = np.linalg.inv(curvature(chance))
+    covariance = _with_draws(inverse, inverse, design * (events - chance)[:, None], batches)
+    return Polynomial(powers, coefficients, _root(covariance), fits)

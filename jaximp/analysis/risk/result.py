@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core import status
+from ...core.chance.batches import effective_count, error_of_mean
 from ...core.display import shown
 from ...core.status import NAMES, Status, as_status, explain
+from ...defaults import QUANTILES
 from ...tables import Table
 from .sample import Sample, chance_error
-
-QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 class Statistic(NamedTuple):
@@ -54,7 +54,8 @@ class Risk:
             `no_convergence` if no step that was tried brought the bias within the error.
         message: what that means.
         probability: the share of the paths that collapsed.
-        probability_error: its standard error, which is never 0.
+        probability_error: its standard error, which is never 0. It includes the error of having
+            finitely many draws, as do all errors and the interval.
         interval: its exact 95% interval, widened so that failed paths may count either way. If no
             path collapsed, the upper end is a bound on the chance.
         bias: an estimate of the size of the error that the time step has left in `probability`.
@@ -64,6 +65,8 @@ class Risk:
         failures: for each status, how many paths ended in it.
         step: the length of a step; None without noise, when flights are adaptive.
         until: the end time.
+        t0: the time of the start.
+        effective_paths: how many independent paths these are worth, if they share draws.
     """
 
     status: Status
@@ -78,6 +81,8 @@ class Risk:
     failures: dict[str, int]
     step: float | None
     until: float
+    t0: float = 0.0
+    effective_paths: float | None = None
 
     def survival(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
         """The share of the paths that had not collapsed by each of these times."""
@@ -85,15 +90,16 @@ class Risk:
         return 1 - np.searchsorted(ends, times, side="right") / self.paths
 
 
-def statistic(values: np.ndarray, bias: float) -> Statistic:
+def statistic(values: np.ndarray, bias: float, batches: np.ndarray | None) -> Statistic:
     with np.errstate(all="ignore"):
-        error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+        error = error_of_mean(values, batches)
         quantiles = dict(zip(QUANTILES, np.quantile(values, QUANTILES).tolist()))
         return Statistic(float(values.mean()), float(error), float(bias), quantiles, values)
 
 
-def _interval(least: int, most: int, count: int) -> tuple[float, float]:
-    """The exact binomial interval of Clopper and Pearson, with from `least` to `most` events."""
+def _interval(least: float, most: float, count: float) -> tuple[float, float]:
+    """The exact binomial interval of Clopper and Pearson, with from `least` to `most` events.
+    For correlated paths the counts are effective ones, after Korn and Graubard (1998)."""
     from scipy.special import betaincinv
 
     low = betaincinv(least, count - least + 1, 0.025) if least else 0
@@ -126,24 +132,38 @@ def verdict(sample: Sample, tolerable: float) -> tuple[Status, str]:
     return as_status(status.OK), ""
 
 
-def summarise(sample: Sample, names: Sequence[str], until: float) -> Risk:
-    outcome = sample.outcome
+def _effective_paths(sample: Sample) -> float:
+    """The number of independent paths that would give the chance of collapse as well as these."""
+    collapsed = sample.outcome.collapsed
+    if sample.batches is None or collapsed.all() or not collapsed.any():
+        return min(len(collapsed), sample.draws)
+    return effective_count(collapsed + 0.0, sample.batches)
+
+
+def summarise(sample: Sample, names: Sequence[str], until: float, t0: float = 0.0) -> Risk:
+    outcome, batches = sample.outcome, sample.batches
     count, events = len(outcome.code), int(outcome.collapsed.sum())
-    error = chance_error(events, count)
+    weight = _effective_paths(sample) / count
+    error = chance_error(weight * events, weight * count)
     code, message = verdict(sample, error * count)
     columns = zip(names, outcome.values.T, sample.bias[1:])
     times = outcome.time[outcome.collapsed]
+    own = None if batches is None else batches[outcome.collapsed]
     return Risk(
         status=code,
         message=message,
         probability=events / count,
         probability_error=error,
-        interval=_interval(events, events + int(outcome.failed.sum()), count),
+        interval=_interval(
+            *(weight * x for x in (events, events + int(outcome.failed.sum()), count))
+        ),
         bias=float(sample.bias[0]),
-        time_to_collapse=statistic(times, sample.time_bias) if events else None,
-        reports={name: statistic(values, bias) for name, values, bias in columns},
+        time_to_collapse=statistic(times, sample.time_bias, own) if events else None,
+        reports={name: statistic(values, bias, batches) for name, values, bias in columns},
         paths=count,
         failures=failures_of(sample),
         step=sample.step,
         until=until,
+        t0=t0,
+        effective_paths=None if batches is None else weight * count,
     )

@@ -42,7 +42,8 @@ class Sample(NamedTuple):
 
     `bias` holds the bias of the chance of collapse, and then that of each report's mean.
     `time_bias` is the bias of the mean time to collapse. The sample is `settled` if every bias is
-    within its allowance, and has `run_out` if shortening the step did not achieve that.
+    within its allowance, and has `run_out` if shortening the step did not achieve that. If the
+    paths share a finite number of `draws`, `batches` has the batch of each path's.
     """
 
     outcome: Outcome
@@ -51,9 +52,11 @@ class Sample(NamedTuple):
     time_bias: float
     settled: bool
     run_out: bool = False
+    batches: np.ndarray | None = None
+    draws: float = np.inf
 
 
-def chance_error(events: int, count: int) -> float:
+def chance_error(events: float, count: float) -> float:
     """The standard error of a frequency, which even with no events is not zero."""
     chance = (events + 1) / (count + 2)
     return float(np.sqrt(chance * (1 - chance) / count))
@@ -103,7 +106,7 @@ def with_step(ensemble: Ensemble, step: float, substeps: int = 1) -> Ensemble:
 def first_step(ensemble: Ensemble, rate_scale: float) -> float:
     longest = float(ensemble.settings.max_step_size or np.inf)
     by_pace = _OF_THE_FASTEST / rate_scale if rate_scale else np.inf
-    return min(_OF_THE_WHOLE * float(ensemble.times[-1]), by_pace, longest)
+    return min(_OF_THE_WHOLE * ensemble.duration, by_pace, longest)
 
 
 def sample(
@@ -113,12 +116,19 @@ def sample(
     the bias is small enough. With `timed`, that includes the bias of the time to collapse."""
     if not isinstance(paths, int | np.integer) or not 2 <= paths < 2**32:
         raise BadInput(f"paths must be a whole number of at least 2, not {paths!r}.")
+    found = _sample(ensemble, paths, step, refine, timed)
+    return found._replace(
+        batches=ensemble.draws.batches(paths), draws=ensemble.draws.count or np.inf
+    )
+
+
+def _sample(ensemble: Ensemble, paths: int, step: float, refine: bool, timed: bool) -> Sample:
     if ensemble.signs is None:
         outcome = run(ensemble, 1 if ensemble.is_certain else paths)
         if ensemble.is_certain:
             outcome = Outcome(*(np.broadcast_to(x, (paths, *x.shape[1:])) for x in outcome))
         return Sample(outcome, None, np.zeros(1 + len(ensemble.reports)), 0.0, True)
-    until = float(ensemble.times[-1])
+    until = ensemble.duration
     if not until / _MOST_STEPS <= step < np.inf:
         raise BadInput(
             f"A step of {step:.3g} is not finite, or takes over {_MOST_STEPS:.0e} to the end. "

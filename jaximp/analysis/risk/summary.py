@@ -37,10 +37,11 @@ class PathSums:
         removed: Array,
         integral: Callable[[Quantity, bool], Array],
         args: PyTree = None,
+        t0: Any = 0.0,
     ):
         self.y, self.time, self.collapsed = y, time, collapsed
         self.impulses = self.count = impulses
-        self._removed, self._integral, self._args = removed, integral, args
+        self._removed, self._integral, self._args, self._t0 = removed, integral, args, t0
 
     def removed(self, state: int) -> Float[Array, ""]:
         """The amount of a state that the jumps took."""
@@ -53,9 +54,10 @@ class PathSums:
     def mean(self, quantity: Quantity) -> Float[Array, ""]:
         """The average of a quantity over the time that the path lasted, with no discount. For a
         path that collapses at once, it is the value there."""
-        average = self._integral(quantity, False) / jnp.where(self.time > 0, self.time, 1)
+        lasted = self.time - self._t0
+        average = self._integral(quantity, False) / jnp.where(lasted > 0, lasted, 1)
         last = quantity_function(quantity, self.y.size)(self.time, self.y, self._args)
-        return jnp.where(self.time > 0, average, last)
+        return jnp.where(lasted > 0, average, last)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _OF_CYCLES:
@@ -75,13 +77,15 @@ def values_of(reports: Sequence[Report], sums: PathSums, args: PyTree) -> Array:
     return jnp.asarray([value.reshape(()) for value in found], sums.y.dtype)
 
 
-def integrands_of(reports: Sequence[Report], y: Array, args: PyTree, rate: Array) -> list[Function]:
+def integrands_of(
+    reports: Sequence[Report], y: Array, args: PyTree, rate: Array, t0: Array
+) -> list[Function]:
     """One integrand for each call that the reports make to `total` or `mean`, in that order."""
     found = []
 
     def note(quantity: Quantity, discounted: bool) -> Array:
         value = quantity_function(quantity, y.size)
-        weight = lambda t: jnp.exp(-rate * t) if discounted else 1
+        weight = lambda t: jnp.exp(-rate * (t - t0)) if discounted else 1
         found.append(lambda t, y, args: weight(t) * value(t, y, args))
         return y[0]
 

@@ -67,7 +67,9 @@ def _switch_levels(point: Array, system: System, args: PyTree) -> Array:
     return surfaces.nudged(point[0], point[1:], jnp.zeros(len(surfaces)))[0][surfaces.single]
 
 
-def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: float) -> np.ndarray:
+def _seasons(
+    system: System, y: Array, args: PyTree, grid: np.ndarray, span: tuple[float, float]
+) -> np.ndarray:
     """The seasons, which are the combinations of sides that the switches take as time passes at the
     state `y`. The first row holds a time in each season, and the second the length of that
     spell."""
@@ -78,12 +80,12 @@ def _seasons(system: System, y: Array, args: PyTree, grid: np.ndarray, until: fl
         points = points_of(times, np.array([y]))
         return np.asarray(at_points(_switch_levels, points, system, args))[:, 0]
 
-    whole = np.concatenate([[0], grid, [until]])
+    whole = np.concatenate([span[:1], grid, span[1:]])
     levels = levels_at(whole)
     cell, switch = np.nonzero(np.diff(levels > 0, axis=0))
     old, new = levels[cell, switch], levels[cell + 1, switch]
     crossings = whole[cell] + np.diff(whole)[cell] * np.nan_to_num(old / (old - new))
-    edges = np.unique(np.append(crossings, [0, until]))
+    edges = np.unique(np.append(crossings, span))
     longest_first = np.argsort(-np.diff(edges))
     middles, lengths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
     # Interpolation misplaces a crossing if the level jumps, so the grid's own times are tried too.
@@ -110,7 +112,7 @@ def _pulses(values: np.ndarray, slopes: np.ndarray, grid: np.ndarray) -> np.ndar
 def _signs_and_rate(
     ensemble: Ensemble, y: Array, args: PyTree
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    system, until = ensemble.system, float(ensemble.times[-1])
+    system, t0, duration = ensemble.system, float(ensemble.t0), ensemble.duration
     size = np.asarray(typical_size(system, y, args))
     usual = np.where(y < 0, -size, size)
 
@@ -118,10 +120,10 @@ def _signs_and_rate(
         found = at_points(_changes, points_of(times, states), system, args, size, ensemble.collapse)
         return list(map(np.asarray, found))
 
-    grid = until * (np.arange(_SCAN) + 0.5) / _SCAN
-    seasons, lengths = _seasons(system, y, args, grid, until)
+    grid = t0 + duration * (np.arange(_SCAN) + 0.5) / _SCAN
+    seasons, lengths = _seasons(system, y, args, grid, (t0, t0 + duration))
     _, values, slopes = changes(grid, usual[None])
-    any_times = until * np.random.default_rng(0).random(_MOMENTS)
+    any_times = t0 + duration * np.random.default_rng(0).random(_MOMENTS)
     times = np.concatenate([seasons, _pulses(values[:, 0], slopes[:, 0], grid), any_times])
     in_logarithms, nonnegative, variance = signs_kept(ensemble, args, usual, times)
 
@@ -130,7 +132,8 @@ def _signs_and_rate(
     # Steps end at dates, so all steps longer than the gap between dates would give the same paths,
     # and would seem to have no bias.
     dates = [
-        1 / x.interval(args) if x.at is None else x.dates(args).size / until for x in clocks(system)
+        1 / x.interval(args) if x.at is None else x.dates(args).size / duration
+        for x in clocks(system)
     ]
     # The same goes for a season in which much happens.
     speeds = np.hstack([rates, variance / size**2])
@@ -138,7 +141,7 @@ def _signs_and_rate(
     rate_scales = np.concatenate(
         [speeds.ravel(), forcing.ravel(), np.array(dates), 1 / lengths[is_busy]]
     )
-    rate_scales = np.append(rate_scales, len(ensemble.times) / until)
+    rate_scales = np.append(rate_scales, len(ensemble.times) / duration)
     return (
         in_logarithms,
         nonnegative,
@@ -157,7 +160,8 @@ def _extremes(system: System) -> list[dict[str, np.ndarray]]:
 def _knot_rate(ensemble: Ensemble) -> float:
     """The rows of an input in a unit of time. Steps end at those as they do at dates."""
     until, tables = float(ensemble.times[-1]), filter(None, ensemble.system.inputs.values())
-    return max((float(np.sum(table.times < until)) / until for table in tables), default=0.0)
+    rows = (np.sum((table.times >= ensemble.t0) & (table.times < until)) for table in tables)
+    return float(max(rows, default=0)) / ensemble.duration
 
 
 def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensemble, float]:
@@ -166,7 +170,7 @@ def surveyed(ensemble: Ensemble, others: Sequence[Ensemble] = ()) -> tuple[Ensem
     `others` are copies of the ensemble at other parameter values. If any are given, they are
     examined in its place, and the results hold for all of them.
     """
-    sides = (-1, 1) if ensemble.uncertain.names or ensemble.random.names else (0,)
+    sides = (-1, 1) if ensemble.has_drawn_values else (0,)
     models = [(each, *each.typical(side)) for each in others or [ensemble] for side in sides]
     plain = without_records(ensemble.system)
     models = [

@@ -167,7 +167,11 @@ def sweep_risk(
     def analysis() -> dict[str, Any]:
         functions = fingerprint(lambda row: _traced(ensemble, template.fill(row)), grid.axes)
         numbers = {"until": until, "paths": paths, "seed": seed, "discount": discount, "step": step}
-        stated = {key: value for key, value in chances.items() if key != "start"}
+        stated = {key: x for key, x in chances.items() if key not in ("start", "draws", "t0")}
+        # These are left out unless they are set, to match stores from before they existed.
+        stated |= {
+            k: x for k, x in {"draws": ensemble.draws.digest, "t0": chances["t0"]}.items() if x
+        }
         return {"of": "risk", "reports": list(report), **functions, **numbers, **stated}
 
     study = RiskStudy(template, grid.size, ensemble, tuple(report), paths, step, _probes(grid))

@@ -10,9 +10,10 @@ import click
 
 import jaximp as ji
 
-from ...tables import Table
+from ... import defaults
+from ...tables import Table, to_digits
 from ..declare import analysis
-from ..flags import SOLVER, count
+from ..flags import LIMIT_DRAWS, SOLVER, count
 from ..report import Report, gradient_table
 
 if TYPE_CHECKING:
@@ -41,11 +42,12 @@ _MOST_WITH_GRADIENTS = 2
         "K",
         0,
     ),
+    LIMIT_DRAWS,
     *SOLVER,
     example="pei-wang --vary q",
     from_start=True,
 )
-def limits(job: Job, vary: tuple[str, ...], order: int | None) -> Report:
+def limits(job: Job, vary: tuple[str, ...], order: int | None, draws: int) -> Report:
     """Find how far each parameter can go before the stable cycle is lost."""
     from ..job import once_each
 
@@ -56,14 +58,46 @@ def limits(job: Job, vary: tuple[str, ...], order: int | None) -> Report:
     if len(found) <= _MOST_WITH_GRADIENTS:
         gradients = {f"{k} {side}": _gradient(job, x) for k, side, x in _each(found)}
         tables.append(gradient_table(gradients, job.model.parameters))
+    data: dict[str, Any] = {"limits": limits_data(job, found)}
+    if drawn := read_draws(job, draws if ranges else 0):
+        spreads = {}
+        for name, bounds in ranges.items():
+            how = {"bounds": bounds, "order": order, **drawn, **job.options}
+            for side, each in ji.limit_quantiles(*job.problem, name, **how).items():
+                data["limits"][name][side] |= spread_data(each)
+                data["draws"], spreads[f"{name} {side}"] = len(each.values), each
+        tables.insert(1, spread_table(spreads))
     return Report(
         "ok",
-        {"limits": limits_data(job, found)},
+        data,
         tables,
         "Where the stable regime is first lost, on either side of each present value.",
         figure=lambda: _figure(job, found, ranges, order),
         csv=lambda: table,
     )
+
+
+def read_draws(job: Job, count: int) -> dict[str, Any]:
+    """The keywords for quantiles over the draws of a saved fit; empty if there are to be none."""
+    chances = job.model.chances if count else {}
+    given = {key: chances[key] for key in ("draws", "states", "start") if key in chances}
+    return given | {"count": count} if "draws" in given else {}
+
+
+def spread_data(found: ji.Spread) -> dict[str, Any]:
+    return {"quantiles": found.quantiles, "quantile_errors": found.errors, "passed": found.beyond}
+
+
+def spread_table(spreads: Mapping[str, ji.Spread]) -> Table:
+    rows = []
+    for name, each in spreads.items():
+        rows.append(
+            [name, *(to_digits(x, 4) for x in each.quantiles.values()), f"{each.beyond:.1%}"]
+        )
+        rows.append(["  error", *(to_digits(x, 1) for x in each.errors.values()), None])
+    count = max((len(each.values) for each in spreads.values()), default=0)
+    header = ["", *(f"{share:.0%}" for share in defaults.QUANTILES), "already passed"]
+    return Table(f"Over {count:,} draws", header, rows)
 
 
 def _each(found: Mapping[str, ji.Limits]) -> list[tuple[str, str, ji.Limit]]:
@@ -77,6 +111,12 @@ def _is_solved(limit: ji.Limit) -> bool:
 def _gradient(job: Job, limit: ji.Limit) -> dict[str, float] | None:
     slopes = {k: float(limit.gradient[k]) for k in job.model.parameters if k in limit.gradient}
     return slopes if _is_solved(limit) else None
+
+
+def is_uncertain(job: Job) -> bool:
+    from ...model.model import chances_of
+
+    return "uncertain" in chances_of(job.model)
 
 
 def _standard_error(job: Job, limit: ji.Limit) -> float:
@@ -93,7 +133,7 @@ def limits_data(job: Job, found: Mapping[str, ji.Limits]) -> dict[str, Any]:
             "status": ji.status_name(limit.status),
             "beyond": _beyond_data(job, limit),
         }
-        if job.model.chances["uncertain"]:
+        if is_uncertain(job):
             data[name][side]["standard_error"] = _standard_error(job, limit)
     return data
 
@@ -133,12 +173,10 @@ def limits_table(job: Job, found: Mapping[str, ji.Limits]) -> Table:
         estimate = limit.found and not _is_solved(limit)
         kind = f"{limit.kind} (estimate)" if estimate else limit.kind
         value = float(f"{limit.value:.4g}") if estimate else float(limit.value)
-        error = (
-            [float(f"{_standard_error(job, limit):.2g}")] if job.model.chances["uncertain"] else []
-        )
+        error = [float(f"{_standard_error(job, limit):.2g}")] if is_uncertain(job) else []
         beyond = _beyond_in_words(job, limit)
         rows.append([name, found[name].present, side, kind, value, *error, beyond])
-    more = ["standard error"] if job.model.chances["uncertain"] else []
+    more = ["standard error"] if is_uncertain(job) else []
     return Table("Limits", ["parameter", "now", "side", "kind", "value", *more, "beyond"], rows)
 
 

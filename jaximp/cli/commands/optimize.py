@@ -69,7 +69,8 @@ GOAL = (
 def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
     """Find the best harvest, or the cheapest control."""
     horizon = {
-        key: flags.pop(key) for key in ("risk", "until", "collapse", "paths", "seed", "step")
+        key: flags.pop(key)
+        for key in ("risk", "until", "ahead", "pick", "collapse", "paths", "seed", "step")
     }
     is_random = any(value is not None for value in horizon.values())
     goal = read_goal(job, **flags, of_path=is_random)

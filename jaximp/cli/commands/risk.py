@@ -12,7 +12,7 @@ from ...errors import BadInput
 from ...model.errors import located
 from ...tables import Table, facts
 from ..declare import analysis
-from ..flags import DISCOUNT, PICK, READING, SAMPLING, SOLVER
+from ..flags import AHEAD, DISCOUNT, PICK, READING, SAMPLING, SOLVER
 from ..report import Report, counted, fields, time_in_words, with_own_time
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 HORIZON = (
     click.option("--until", type=float, metavar="T", help="The end time of a random path."),
+    AHEAD,
+    PICK,
     click.option(
         "--collapse", metavar='"COND"', help='What counts as collapse, as in "x <= 0.05".'
     ),
@@ -41,7 +43,6 @@ _MOST_PANELS = 3
     *HORIZON,
     REPORT,
     DISCOUNT,
-    PICK,
     *READING,
     *SOLVER,
     example='stock.toml --until 100 --collapse "x <= 0.05" --report "removed(x)"',
@@ -55,7 +56,8 @@ def risk(job: Job, report: tuple[str, ...], **flags: Any) -> Report:
     from ...model.data.keys import Reading
 
     job = job.recorded(**{key: flags.pop(key) for key in ("data", "pick", *Reading._fields)})
-    doubt_start(*job.problem, check_all=True)
+    job, flags["until"] = job.with_horizon(flags["until"], flags.pop("ahead"))
+    doubt_start(*job.problem, job.model.t0, check_all=True)
     how: dict[str, Any] = read_horizon(job, **flags) | {"report": read_reports(job, report)}
     found = ji.risk(*job.problem, **how, throw=False, **job.options)
     status = str(ji.status_name(found.status))
@@ -95,6 +97,8 @@ def read_reports(job: Job, texts: tuple[str, ...]) -> dict[str, Any]:
 def in_words(found: ji.Risk, calendar: ji.Calendar) -> str:
     until = time_in_words(found.until, calendar)
     paths, (low, high) = counted(found.paths, "path"), found.interval
+    if found.effective_paths:
+        paths += f" (worth {found.effective_paths:,.0f}, since they share draws)"
     if not found.probability:
         bound = f"The chance is below {high:.2g} (95%)."
         return f"None of {paths} collapsed by {until}. {bound}"
@@ -110,7 +114,7 @@ def risk_data(found: ji.Risk) -> dict[str, Any]:
         **fields(found, "probability", "probability_error", "interval", "bias"),
         "time_to_collapse": summary(found.time_to_collapse),
         "reports": {name: summary(each) for name, each in found.reports.items()},
-        **fields(found, "paths", "failures", "step"),
+        **fields(found, "paths", "failures", "step", "until", "effective_paths"),
     }
 
 
@@ -130,7 +134,11 @@ def _figure(job: Job, found: ji.Risk) -> Figure:
 
 def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
     """The report of `simulate --paths`."""
+    from ...model.saved.forecast import observations_of
+
     given = {key: value for key, value in how.items() if value is not None}
+    if records := observations_of(job.model) if job.model.t0 else None:
+        given["observe"] = records.observe
     found = ji.simulate_paths(
         system, *job.problem[1:], until, **given, **job.model.chances, throw=False, **job.options
     )
@@ -140,8 +148,12 @@ def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
         **fields(found, "t", "paths", "failures", "step", "stopped"),
         "mean": job.named(found.mean),
         "quantiles": {share: job.named(states) for share, states in found.quantiles.items()},
+        **({"observed": found.observed} if found.observed else {}),
     }
     last = [[name, *(f"{x[-1, i]:.4g}" for x in spread.values())] for i, name in enumerate(names)]
+    last += [
+        [k, None, *(f"{x[-1]:.4g}" for x in each.values())] for k, each in found.observed.items()
+    ]
     header = ["t", *(f"{name} {title}" for title in titles for name in names)]
     rows = lambda: [[t, *(x for y in spread.values() for x in y[i])] for i, t in enumerate(found.t)]
     stopped = f", of which {found.stopped[-1]:.1%} stopped" if "stop" in given else ""
@@ -153,28 +165,37 @@ def fan_report(job: Job, system: ji.System, until: float, **how: Any) -> Report:
             facts("Paths that failed", found.failures),
         ],
         found.message or f"{counted(found.paths, 'path')}{stopped}.",
-        figure=lambda: _fan_figure(job, found),
+        figure=lambda: _fan_figure(job, found, records),
         csv=lambda: with_own_time(Table("", header, rows()), job.model.calendar),
     )
 
 
-def _fan_figure(job: Job, found: ji.Fan) -> Figure:
+def _fan_figure(job: Job, found: ji.Fan, records: ji.Series | None) -> Figure:
+    from ...model.saved.forecast import bands_of
     from ..figures import blank, draw_inputs, stack, varying_inputs
 
     states = job.figure_options.states_to_draw(range(len(job.model.states))[:_MOST_PANELS])
     inputs, calendar = varying_inputs([job.model.system.inputs]), job.model.calendar
-    heights = [2.4] * len(states) + [1.2] * len(inputs)
+    names = job.model.states
+    panels = [*(names[i] for i in states), *list(found.observed)[:_MOST_PANELS]]
+    heights = [2.4] * len(panels) + [1.2] * len(inputs)
     figure = blank(9, 1.6 + sum(heights))
     axes = stack(figure, len(heights), height_ratios=heights)
-    for state, ax in zip(states, axes):
-        ji.plot.fan(found, state, names=job.model.states, calendar=calendar, ax=ax).label_outer()
-    draw_inputs(job, axes[len(states) :], inputs, found.t[-1], calendar)
+    past = bands_of(job.model)
+    for name, ax in zip(panels, axes):
+        if job.model.t0:
+            ji.plot.forecast(found, name, names=names, past=past.get(name), records=records, ax=ax)
+        else:
+            ji.plot.fan(found, names.index(name), names=names, calendar=calendar, ax=ax)
+        ax.label_outer()
+    draw_inputs(job, axes[len(panels) :], inputs, found.t[-1], calendar)
     return figure
 
 
 def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) -> Report:
     """The report of `optimize --risk`."""
-    job = job.recorded()
+    job = job.recorded(pick=horizon.pop("pick"))
+    job, horizon["until"] = job.with_horizon(horizon["until"], horizon.pop("ahead"))
     how = {key: goal[key] for key in ("objective", "vary", "require", "minimize", "discount")}
     found = ji.optimize_risk(
         *job.problem, **how, **read_horizon(job, **horizon), throw=False, **job.options
@@ -195,8 +216,14 @@ def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) ->
     def figure() -> Figure:
         from ..figures import blank
 
-        drawn = blank()
-        ji.plot.yield_against_risk(found, label=label, ax=drawn.add_subplot())
+        # If the objective is the varied parameter itself, both pictures say the same.
+        is_single, is_own = len(scan.parameters) == 1, [label.strip()] == list(scan.parameters)
+        drawn = blank(11.5 if is_single and not is_own else 7.6)
+        axes = iter(drawn.subplots(1, 1 + (is_single and not is_own), squeeze=False)[0])
+        if not is_own:
+            ji.plot.yield_against_risk(found, label=label, ax=next(axes))
+        if is_single:
+            ji.plot.risk_curve(found, ax=next(axes))
         return drawn
 
     return Report(

@@ -13,7 +13,7 @@ from ...errors import BadInput
 from ...model.errors import located
 from ...tables import Table, facts
 from ..declare import analysis
-from ..flags import PICK, READING, SAMPLING, SOLVER, count
+from ..flags import AHEAD, PICK, READING, SAMPLING, SOLVER, count
 from ..report import Report, counted, time_in_words, with_own_time
 from .risk import fan_report
 
@@ -30,7 +30,8 @@ _MOST_POINTS = 200_000
 
 @analysis(
     "simulate",
-    click.option("--until", type=float, required=True, metavar="T", help="The end time."),
+    click.option("--until", type=float, metavar="T", help="The end time."),
+    AHEAD,
     count(
         "--samples",
         10**7,
@@ -43,7 +44,13 @@ _MOST_POINTS = 200_000
         metavar="A,B,C",
         help="Give the state at these times; also LO:HI:N.",
     ),
-    click.option("--stop", metavar='"COND"', help='End once this holds, as in "x <= 0.05".'),
+    click.option(
+        "--stop",
+        "--collapse",
+        "stop",
+        metavar='"COND"',
+        help='End once this holds, as in "x <= 0.05".',
+    ),
     click.option("--no-impulses", is_flag=True, help="Follow the flow alone."),
     *SAMPLING,
     PICK,
@@ -54,7 +61,8 @@ _MOST_POINTS = 200_000
 )
 def simulate(
     job: Job,
-    until: float,
+    until: float | None,
+    ahead: float | None,
     samples: int | None,
     times: tuple[str, ...],
     stop: str | None,
@@ -69,10 +77,12 @@ def simulate(
     from ...model.objectives import compile_condition
     from ..job import grid_values
 
+    sampling = {key: flags.pop(key) for key in ("paths", "seed", "step")}
+    job, until = job.recorded(**flags).with_horizon(until, ahead)
+    if until is None:
+        raise BadInput("Give the end time with --until, or for a forecast with --ahead.")
     if not 0 < until < np.inf:
         raise BadInput(f"--until must be a positive, finite time, not {until:g}.")
-    sampling = {key: flags.pop(key) for key in ("paths", "seed", "step")}
-    job = job.recorded(**flags)
     (system, y, args), calendar = job.problem, job.model.calendar
     if no_impulses:
         system = ji.System(system.field, noise=system.noise, inputs=system.inputs)
@@ -85,9 +95,9 @@ def simulate(
             raise BadInput("For random paths, give --paths, and --samples in place of --times.")
         return fan_report(job, system, until, samples=samples, stop=condition, **sampling)
     how: dict[str, Any] = {"times": asked, "stop": condition, "throw": False, **job.options}
-    run = lambda count: ji.simulate(system, y, args, until, samples=count, **how)
+    run = lambda count: ji.simulate(system, y, args, until, t0=job.model.t0, samples=count, **how)
     path = run(samples or defaults.SAMPLES)
-    doubt_start(*job.problem, check_all=True)
+    doubt_start(*job.problem, job.model.t0, check_all=True)
     columns = path.impulse_times, path.impulses, path.y_before, path.y_after
     jumps = list(zip(*map(np.asarray, columns)))
     end, last = np.asarray(path.t)[-1], np.asarray(path.y)[-1]

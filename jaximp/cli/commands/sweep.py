@@ -38,7 +38,7 @@ _FLAGS = {
     "threshold": ("vary",),
     "limits": ("vary",),
     "invasion": ("absent", "births"),
-    "risk": ("until", "collapse", "report", "discount", "paths", "seed", "step"),
+    "risk": ("until", "ahead", "pick", "collapse", "report", "discount", "paths", "seed", "step"),
     "optimum": (
         "vary",
         "maximize",
@@ -99,7 +99,9 @@ def sweep(
     from ..job import once_each
 
     flags = _own_flags(of, flags)
-    job = job.recorded() if of == "risk" else job
+    if of == "risk":
+        job = job.recorded(pick=flags.pop("pick"))
+        job, flags["until"] = job.with_horizon(flags["until"], flags.pop("ahead"))
     axes = once_each("--over", (_axis(job, text) for text in over))
     run = _library_call(job, of, flags)
     with dask_executor(scheduler) as executor:
@@ -166,11 +168,16 @@ def _library_call(job: Job, of: str, flags: dict[str, Any]) -> Callable[..., Dat
 def _record(job: Job, of: str, flags: dict[str, Any]) -> dict[str, Any]:
     """All that decides the results, in a form that later releases can compare."""
     from ...analysis.sweeps import settings_record
+    from ...core.chance.table import DrawTable
     from ...model.model import chances_of, tables_of
 
     # These are left out unless they are set, to match stores that were written before they existed.
     flags = {k: x for k, x in flags.items() if k not in ("discount", "from_start") or x}
     chances = chances_of(job.model) if of == "risk" else {}
+    if of == "risk" and (draws := job.model.chances.get("draws")):
+        chances["posterior"] = DrawTable.of(draws, ()).digest
+    if job.model.t0:
+        chances["t0"] = job.model.t0
     if tables := {name: table for name, table in job.model.system.inputs.items() if table}:
         chances["records"] = {name: table.digest for name, table in tables.items()}
     return {

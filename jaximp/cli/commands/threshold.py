@@ -12,9 +12,9 @@ from ...errors import collected_doubts
 from ...model.errors import located
 from ...tables import facts, records
 from ..declare import analysis
-from ..flags import BOX, SOLVER
+from ..flags import BOX, LIMIT_DRAWS, SOLVER
 from ..report import Report, fields
-from .limits import limits_data
+from .limits import is_uncertain, limits_data, read_draws, spread_data, spread_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,10 +39,13 @@ _SIDES = {-1: "below", 0: None, 1: "above"}
         help="Solve instead for where the unstable manifold lands on this state's nullcline.",
     ),
     BOX,
+    LIMIT_DRAWS,
     *SOLVER,
     example="xiao-dai-holling1 --vary p",
 )
-def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) -> Report:
+def threshold(
+    job: Job, vary: str, nullcline: str | None, box: tuple[str, ...], draws: int
+) -> Report:
     """Find where the cycle runs into a saddle and collapses."""
     from ...analysis.saddles.threshold import NoThreshold
 
@@ -74,9 +77,13 @@ def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) 
         "after": job.named(found.y),
     }
     where = f"{name} = {found.value:.9g}"
-    if job.model.chances["uncertain"]:
+    if is_uncertain(job):
         data["standard_error"] = error = job.model.standard_error(gradient)
         where += f" (standard error {error:.2g})"
+    spreads = {}
+    if drawn := read_draws(job, draws if nullcline is None else 0):
+        spreads[name] = spread = ji.threshold_quantiles(*job.problem, name, **drawn, **how)
+        data |= spread_data(spread) | {"draws": len(spread.values)}
     points = {"leaves the saddle": source, "fires at": found.y_before, "lands at": found.y}
     if side:
         cycle = "a stable" if found.stable else "an unstable"
@@ -94,7 +101,7 @@ def threshold(job: Job, vary: str, nullcline: str | None, box: tuple[str, ...]) 
     return Report(
         "ok",
         data,
-        [loop, facts(f"Derivative of that {name} in", gradient)],
+        [spread_table(spreads), loop, facts(f"Derivative of that {name} in", gradient)],
         message,
         figure=lambda: _figure(job, found, name),
         csv=lambda: records([row | {f"d/d{k}": slope for k, slope in gradient.items()}]),

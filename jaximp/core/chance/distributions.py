@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,23 @@ class Distribution(NamedTuple):
         if not (valid[kind] and math.isfinite(first + second)):
             raise BadInput(f"{kind}({KINDS[kind]}) needs finite numbers, with {_RULES[kind]}.")
         return Distribution(kind, float(first), float(second))
+
+    def score(self, value: float) -> float:
+        """The standard normal score that has the same rank as this value."""
+        kind, first, second = self
+        if kind.startswith("log"):
+            value, first = math.log(value) if value > 0 else -math.inf, math.log(first)
+        if not kind.endswith("uniform"):
+            return (value - first) / second
+        share = (value - first) / ((math.log(second) if kind == "loguniform" else second) - first)
+        return (
+            NormalDist().inv_cdf(share) if 0 < share < 1 else math.copysign(math.inf, share - 0.5)
+        )
+
+    @property
+    def text(self) -> str:
+        """As a model file has it."""
+        return f"{self.kind}({self.first:.10g}, {self.second:.10g})"
 
     @property
     def deviation(self) -> float:

@@ -35,7 +35,8 @@ class PathModel(NamedTuple):
 
     The first `n` states are the user's, and any others are integrals. `side` is what `side_of`
     gives for `collapse`. The Brownian increment of one `step` is the sum of those of its
-    `substeps`, so that paths with a longer step follow the same Brownian motion.
+    `substeps`, so that paths with a longer step follow the same Brownian motion. The path starts at
+    the time `t0`, to which its sums are discounted.
     """
 
     system: System
@@ -50,6 +51,7 @@ class PathModel(NamedTuple):
     step: Array
     substeps: Array
     signs: Positivity | None
+    t0: Array
 
     def collapse_condition(self, args: PyTree) -> Condition | None:
         if (collapse := self.collapse) is None:
@@ -97,7 +99,7 @@ def arrived(
 ) -> PathState:
     """The path moved to the time `t` and the state `after`. If `fired`, it jumped there from
     `before`."""
-    weight = jnp.where(fired, jnp.exp(-model.discount * t), 0)
+    weight = jnp.where(fired, jnp.exp(-model.discount * (t - model.t0)), 0)
     jumps = path.jumps + fired.astype(jnp.uint32)
     close_jumps = jnp.where(t - path.last_jump <= _CLOSE * t, path.close_jumps + 1, 0)
     code = jnp.where(path.close_jumps > _MOST_CLOSE_JUMPS, status.ZENO, path.code)

@@ -24,17 +24,17 @@ def _from(model: PathModel, t: Array, is_start: bool = False) -> tuple[PathModel
 
 
 def start_path(model: PathModel, y: Array) -> PathState:
-    """The path at time 0, after any impulses that fire there."""
+    """The path at its start, after any impulses that fire there."""
     zero, none = jnp.zeros((), y.dtype), jnp.zeros((), jnp.uint32)
-    model = _from(model, zero, is_start=True)[0]
+    model = _from(model, model.t0, is_start=True)[0]
     path = PathState(
-        t=zero,
+        t=model.t0,
         y=y,
         removed=jnp.zeros(model.n, y.dtype),
         impulses=zero,
         jumps=none,
         drawn=model.random.draw(model.stream, JUMP, none),
-        last_jump=zero,
+        last_jump=model.t0,
         close_jumps=jnp.zeros((), jnp.int32),
         steps=none,
         cell=none,
@@ -44,8 +44,8 @@ def start_path(model: PathModel, y: Array) -> PathState:
         collapsed=jnp.asarray(False),
         code=jnp.asarray(status.OK),
     )
-    first = initial_events(model.system, y, args_on(model, path), zero)
-    return arrived(model, path._replace(code=first.code), zero, y, first.y, first.fired.any())
+    first = initial_events(model.system, y, args_on(model, path), model.t0)
+    return arrived(model, path._replace(code=first.code), model.t0, y, first.y, first.fired.any())
 
 
 def _flight(model: PathModel, path: PathState, until: Array) -> PathState:

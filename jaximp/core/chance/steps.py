@@ -38,7 +38,7 @@ class StepSpan(NamedTuple):
 
 
 def cell_end(model: PathModel, path: PathState) -> Array:
-    return (path.cell + 1).astype(path.t.dtype) * model.step
+    return model.t0 + (path.cell + 1).astype(path.t.dtype) * model.step
 
 
 def span_from(model: PathModel, path: PathState, args: PyTree, until: Array) -> StepSpan:

@@ -61,6 +61,12 @@ def _fires(impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
     return _is_past(impulse, value, gradient, y) & allowed(impulse, t, y, args)
 
 
+def is_beyond_threshold(system: System, t: Array, y: Array, args: PyTree) -> Array:
+    """Whether the state is past a threshold that does not fire at the start."""
+    waiting = [each for each in thresholds(system) if not each.at_start]
+    return jnp.asarray([_fires(each, t, y, args) for each in waiting], bool).any()
+
+
 def may_fire_at_start(system: System, dates: bool) -> bool:
     return any(_may_fire(impulse, dates) for impulse in system.impulses)
 

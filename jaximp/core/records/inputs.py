@@ -215,12 +215,12 @@ def window(inputs: Inputs, t: Any, legs: int) -> dict[str, Input | None]:
     return jax.tree.map(lambda x: x[0], windows([inputs], np.atleast_1d(_column(t)), legs))
 
 
-def padded(inputs: Inputs, exactly: bool = False) -> dict[str, Input | None]:
+def padded(inputs: Inputs, exactly: bool = False, rows: int = _FEW_ROWS) -> dict[str, Input | None]:
     """The whole tables, with a last row at an infinite time. Unless `exactly`, more such rows fill
-    each up to one of a few lengths."""
+    each up to so many `rows`, or if it is longer to one of a few lengths."""
 
     def filled(table: Input) -> Input:
-        count = len(table.times) if exactly else _FEW_ROWS
+        count = len(table.times) if exactly else rows
         while count < len(table.times):
             count *= _STRIDE
         blank = np.zeros(count + 1 - len(table.times), table.times.dtype)

@@ -1,0 +1,1 @@
+"""Process noise, estimated apart from the errors of observation by an extended Kalman filter."""

@@ -1,0 +1,1 @@
+"""Draws from the posterior distribution of the unknowns of a fit."""

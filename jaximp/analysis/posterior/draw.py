@@ -1,0 +1,155 @@
+"""From a best fit to draws around it, with the checks that they need."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ...core.chance.batches import batches_of, effective_count
+from ...core.compile.closures import Selection
+from ...core.compile.jit import compiled
+from ...errors import BadInput
+from ...ranges import range_of
+from ..fit.intervals.reports import Expression
+from .likelihood import Likelihood
+from .priors import Known, Prior, prior_of
+from .result import SHARES, Posterior
+from .tempering import Chains, Peak, Sampler
+
+# The draws reach an end of a prior if over `_AT_THE_END` of them lie within `_NEAR` of it, as a part
+# of the width of their middle 90%. A prior that went so much further would gain about that share.
+_NEAR, _AT_THE_END = 0.25, 0.004
+# The draws conflict with a normal prior if their median lies this many deviations from its own.
+_CONFLICT = 3
+# Fewer effective draws than this say little of a tail of 5%.
+_TOO_FEW = 400
+
+
+class Estimate(NamedTuple):
+    """A best fit, as the sampler needs it: the `likelihood`, what is `known` of each of its
+    unknowns, and the `information` about them."""
+
+    likelihood: Likelihood
+    known: list[Known]
+    information: np.ndarray
+
+
+class Asked(NamedTuple):
+    draws: int
+    seed: int
+    prior: Mapping[str, Any]
+    reports: Mapping[str, Expression]
+
+
+class Drawn(NamedTuple):
+    """The `posterior`, and the values of greatest likelihood that were tried, with its logarithm."""
+
+    posterior: Posterior
+    best: np.ndarray
+    log_likelihood: float
+
+
+def check_asked(asked: Asked, likelihood: Likelihood) -> None:
+    if not (isinstance(asked.draws, int | np.integer) and asked.draws >= 0):
+        raise BadInput(f"draws must be a whole number from 0 up, not {asked.draws!r}.")
+    if not (isinstance(asked.seed, int | np.integer) and asked.seed >= 0):
+        raise BadInput(f"The seed must be a whole number from 0 up, not {asked.seed!r}.")
+    model = likelihood.problem.model
+    for name in asked.prior.keys() - {*model.args, *model.states, *likelihood.names}:
+        if not name.startswith(("noise_", "size_")):
+            raise BadInput(f"The prior names {name!r}, which is no parameter or state.")
+    # A prior that cannot be met should not wait for the end of the search.
+    unknowns = likelihood.problem.unknowns
+    bounds = zip(unknowns.guess, unknowns.low, unknowns.high, unknowns.unit)
+    known = [Known(x, (x, x), (low, high), unit) for x, low, high, unit in bounds]
+    prior_of(unknowns.names, known, asked.prior)
+
+
+def draw(estimate: Estimate, asked: Asked) -> Drawn:
+    likelihood, known, information = estimate
+    prior = prior_of(likelihood.names, known, asked.prior)
+    values = np.array([each.estimate for each in known])
+    # The estimate may lie outside the prior.
+    point = np.clip(np.nan_to_num(prior.points(values), nan=-np.inf), prior.low, prior.high)
+    point = np.where(np.isfinite(point), point, prior.mean)
+    slopes = np.where(prior.in_logarithms, prior.values(point), 1)
+    peak = Peak(point, np.nan_to_num(information * np.outer(slopes, slopes), posinf=0, neginf=0))
+    if (chains := Sampler(prior, likelihood, peak, asked.seed).run(asked.draws)) is None:
+        raise BadInput(
+            "No values that the priors allow were found to give the records: their paths fail, or "
+            "cannot give an observation. Check [prior], or widen it."
+        )
+    best = prior.values(chains.best.points), float(chains.best.log_likelihood)
+    return Drawn(_posterior(likelihood, prior, chains, asked), *best)
+
+
+@compiled
+def _reported(expression: Expression, args: PyTree, varied: Selection, rows: Array) -> Array:
+    value = lambda z: jnp.asarray(expression(varied.put(args, z)), z.dtype).reshape(())
+    return jax.vmap(value)(rows)
+
+
+def _posterior(likelihood: Likelihood, prior: Prior, chains: Chains, asked: Asked) -> Posterior:
+    values, model = prior.values(chains.draws.points), likelihood.problem.model
+    draws = dict(zip(likelihood.names, values.T))
+    for name, expression in asked.reports.items():
+        found = _reported(expression, model.args, model.varied, values[:, : model.varied.size])  # pyright: ignore[reportArgumentType]
+        draws.setdefault(name, np.asarray(found))
+    effective = _effective(values)
+    return Posterior(
+        draws=draws,
+        quantiles={k: dict(zip(SHARES, np.quantile(x, SHARES).tolist())) for k, x in draws.items()},
+        effective=effective,
+        priors=dict(zip(likelihood.names, prior.texts)),
+        doubts=[
+            *_doubts_of_mixing(chains, effective),
+            *_doubts_of_prior(likelihood, prior, chains),
+        ],
+        _likelihood=likelihood,
+        _seed=asked.seed,
+    )
+
+
+def _effective(values: np.ndarray) -> float:
+    """The least over the unknowns, for the chances of lying below three of their quantiles."""
+    below = values[:, None] <= np.quantile(values, (0.05, 0.5, 0.95), axis=0)
+    batches = batches_of(len(values))
+    return round(min(effective_count(x + 0.0, batches) for x in below.reshape(len(values), -1).T))
+
+
+def _doubts_of_mixing(chains: Chains, effective: float) -> Iterator[str]:
+    if not chains.has_mixed:
+        yield (
+            f"the draws have not mixed: a correlation of {chains.correlation:.2f} was left between "
+            "them. They may miss a tail, or give a mode the wrong weight, by more than any error "
+            "says. Narrow the priors, vary fewer, or compare another seed."
+        )
+    elif effective < _TOO_FEW:
+        yield f"the draws are worth only {effective:.0f}, which is few for a tail. Take more."
+
+
+def _doubts_of_prior(likelihood: Likelihood, prior: Prior, chains: Chains) -> Iterator[str]:
+    points, problem = chains.draws.points, likelihood.problem
+    low, middle, high = np.quantile(points, (0.05, 0.5, 0.95), axis=0)
+    for side, ends in (("lower", prior.low), ("upper", prior.high)):
+        shares = np.mean(abs(points - ends) < _NEAR * (high - low), axis=0)
+        for name, share, end in zip(likelihood.names, shares, prior.values(ends)):
+            # Nothing lies beyond 0, or beyond a range. Nor does a size matter once it is large.
+            own = 0, *range_of(problem.model.system.ranges, name.partition("[")[0])
+            is_size = any(
+                name == k and problem.errors[i].is_count
+                for k, i in likelihood.scales
+                if i < len(problem.errors)
+            )
+            is_natural = np.isclose(end, own, 1e-9, 0).any() or (is_size and side == "upper")
+            if share > _AT_THE_END and not is_natural:
+                yield (
+                    f"the draws of {name} reach the {side} end of its prior, {end:.3g}. Its {side} "
+                    "tail, and any risk that depends on it, rest on that end and not on the data."
+                )
+    for name, score in zip(likelihood.names, abs(middle - prior.mean) / prior.deviation):
+        if score > _CONFLICT:
+            yield f"the draws of {name} lie {score:.1f} deviations from its prior. Check that prior."
