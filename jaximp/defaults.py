@@ -37,7 +37,7 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 # Draws from a posterior, and those of them at which a limit is found.
 DRAWS = 4000
-LIMIT_DRAWS = 400
+LIMIT_DRAWS = 100
 
 # The kinds of error of an observation. The first is the default.
 COUNTS = ("poisson", "negative-binomial")

@@ -58,7 +58,8 @@ class RowProgram:
     """`function` over any number of rows, from one compilation on a CPU.
 
     New values in what the rows share compile nothing. `row_bytes` is roughly the size of a row and
-    its result, and the other arguments are those of `batch`.
+    its result, and the other arguments are those of `batch`. `is_grouped` says that similar
+    rows come together already.
     """
 
     def __init__(
@@ -69,18 +70,20 @@ class RowProgram:
         block: int | None = None,
         threads: int | None = None,
         devices: Sequence[Any] | None = None,
+        is_grouped: bool = False,
     ):
         self.function = function
         self.row_bytes = row_bytes
         self.unroll = unroll
         self.block = block
+        self.is_grouped = is_grouped
         self.threads = threads or core_count()
         self.devices = list(devices or default_devices())
 
     def __call__(self, shared: PyTree, rows: PyTree) -> PyTree:
         """The results as NumPy arrays. There must be at least one row."""
         rows = jax.tree.map(np.asarray, rows)
-        order = morton_order(jax.tree.leaves(rows))
+        order = None if self.is_grouped else morton_order(jax.tree.leaves(rows))
         if order is not None:
             rows = jax.tree.map(lambda x: x[order], rows)
         count = len(jax.tree.leaves(rows)[0])

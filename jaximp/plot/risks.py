@@ -150,8 +150,8 @@ def survival(found: Risk, *, calendar: Calendar | None = None, ax: Axes | None =
 
 
 def risk_curve(found: Policy, *, ax: Axes | None = None) -> Axes:
-    """The chance of collapse against the first varied parameter, such as a catch, with the risk that
-    was accepted and the best policy.
+    """The chance of collapse against the first varied parameter, such as a catch, with the risk
+    that was accepted and the best policy.
 
     Args:
         found: a result of `ji.optimize_risk`.

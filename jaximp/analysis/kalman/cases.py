@@ -55,8 +55,8 @@ class NextJump(NamedTuple):
     """A threshold ahead of the mean, linearised at its most likely point.
 
     `score` is the mean's level in standard deviations, and minus infinity if the threshold cannot
-    fire. `after` is the state as it would be if it had fired. `by_noise` says that the noise carries
-    the state there faster than the flow does.
+    fire. `after` is the state as it would be if it had fired. `by_noise` says that the noise
+    carries the state there faster than the flow does.
     """
 
     score: Array

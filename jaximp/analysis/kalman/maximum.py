@@ -1,8 +1,8 @@
 """The greatest value of a smooth likelihood, its curvature, and profile intervals.
 
 The filter's likelihood is no sum of squares, so SciPy's SLSQP takes the place of Gauss-Newton. The
-derivatives are finite differences, since one batch gives them all, and with no program of their own.
-Steps are measured in standard errors, which makes every problem look alike to the solver.
+derivatives are finite differences, since one batch gives them all, and with no program of their
+own. Steps are measured in standard errors, which makes every problem look alike to the solver.
 """
 
 import functools

@@ -13,7 +13,7 @@ from ...parallel.progress import track
 from ..fit.problem import FitProblem
 from ..fit.settle import spreads
 from ..fit.starts import starting_points
-from ..posterior.likelihood import Likelihood
+from ..posterior.likelihood import MOST_JUMPS, Likelihood
 from .maximum import Summit, Surface, climbed
 from .moments import Coordinates
 
@@ -144,7 +144,7 @@ def best_fit(problem: FitProblem, starts: int) -> Search:
 
 def settled(search: Search, values: np.ndarray) -> Search:
     """The search, with the maximum above these values."""
-    likelihood = dataclasses.replace(search.likelihood, most_legs=Likelihood.most_legs)
+    likelihood = dataclasses.replace(search.likelihood, most_jumps=MOST_JUMPS)
     if (height := float(likelihood(values[None])[0])) > -np.inf:
         likelihood = likelihood.near(values)
     surface = search.surface._replace(log_likelihood=likelihood)

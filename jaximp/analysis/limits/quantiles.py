@@ -1,5 +1,6 @@
 """A limit, or a collapse threshold, found anew for each of some draws of the other parameters."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Unpack
 
@@ -9,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 from ... import defaults
 from ...core.arguments import Parameters, filled_in, named_numbers, state_names
 from ...core.chance.table import DrawTable
-from ...core.options import Options
+from ...core.options import Options, take_options
 from ...core.records.starts import Start, started
 from ...core.status import SolveError, is_ok
 from ...core.system import System
@@ -17,6 +18,7 @@ from ...errors import BadInput, collected_doubts, doubt
 from ...parallel.progress import track
 from ...ranges import Range, range_of
 from ..problem import Problem, examine
+from ..saddles.derivatives import threshold_gradient
 from ..saddles.threshold import find_threshold
 from .follow import follow_to_limit
 from .limit import Limits, Wanted, limit_at, limits_in, search_ends
@@ -48,37 +50,70 @@ class Spread(NamedTuple):
     values: Float[np.ndarray, " draws"]
 
 
-def _spread(values: np.ndarray, present: float, side: int, what: str) -> Spread:
+def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Hazen's quantiles, of values that may be infinite."""
+    ordered, places = np.sort(values), np.clip(shares * len(values) - 0.5, 0, len(values) - 1)
+    between = np.interp(places, np.arange(len(values)), ordered)
+    return np.where(np.isfinite(between), between, ordered[np.round(places).astype(int)])
+
+
+def _spread(values: np.ndarray, total: int, present: float, side: int, what: str) -> Spread:
+    """`values` are those of a systematic sample, in its order, from `total` draws."""
     solved, shares = values[~np.isnan(values)], np.array(defaults.QUANTILES)
     if lost := len(values) - len(solved):
         doubt(f"{what} was not found for {lost} of {len(values)} draws, which its quantiles lack.")
-    if not len(solved):
+    if len(solved) < 2:
         return Spread(*[dict.fromkeys(defaults.QUANTILES, np.nan)] * 2, np.nan, values)
-    at = lambda x: np.quantile(solved, np.clip(x, 0, 1), method="inverted_cdf")
-    reach = np.sqrt(shares * (1 - shares) / len(solved))
-    is_open = lost / len(values) > np.minimum(shares, 1 - shares) / 4
     with np.errstate(invalid="ignore"):
-        rows = at(shares), (at(shares + reach) - at(shares - reach)) / 2
-    quantiles, errors = (
-        dict(zip(defaults.QUANTILES, np.where(is_open, np.nan, x).tolist())) for x in rows
-    )
-    return Spread(quantiles, errors, float(np.mean(side * (present - solved) > 0)), values)
+        found = _quantiles(solved, shares)
+        # The variance of the share below a quantile, by successive differences (Wolter 1984).
+        changes = np.sum(np.diff(solved[:, None] <= found, axis=0), axis=0)
+        reach = np.sqrt(changes / (2 * len(solved) ** 2) + shares * (1 - shares) / total)
+        errors = (_quantiles(solved, shares + reach) - _quantiles(solved, shares - reach)) / 2
+    is_open = lost / len(values) > np.minimum(shares, 1 - shares) / 4
+    by_share = lambda x: dict(zip(defaults.QUANTILES, np.where(is_open, np.nan, x).tolist()))
+    beyond = float(np.mean(side * (present - solved) > 0))
+    return Spread(by_share(found), by_share(errors), beyond, values)
 
 
-def _drawn(
-    problem: Problem, vary: str, draws: Mapping[str, Any], count: int, states: Any, start: Any
-) -> Iterator[Problem]:
-    """The problem for each of `count` draws. The varied parameter keeps its present value."""
-    states = state_names(states, problem.y.size)
-    table = DrawTable.of(draws, problem.system.ranges)
-    named_numbers(problem.args, *(name for name in table.columns if name not in states))
-    if not table.count or count < 2:
-        raise BadInput("Quantiles need draws, and a count of at least 2.")
-    formulas = {name: x for name, x in (start or {}).items() if name not in table.columns}
-    for i in track(range(min(count, table.count)), f"Draws of {vary}"):
-        row = {name: column[i] for name, column in table.columns.items() if name != vary}
-        y, args = filled_in(problem.y, problem.args, states, row)
-        yield problem._replace(y=started(y, args, states, formulas, {}), args=args)
+def _chosen(table: DrawTable, count: int, args: Parameters, gradient: Mapping[str, Any]) -> Any:
+    """The rows of a systematic sample, in the order that the `gradient` predicts for their values.
+    It is as fair as a random one, and far steadier if the prediction is any good."""
+    guess = np.zeros(table.count)
+    for name in sorted(table.columns.keys() & gradient.keys()):
+        own, column = float(args[name]), np.asarray(table.columns[name])
+        # Ridges are straighter in logarithms.
+        change = own * np.log(column / own) if (column * own > 0).all() else column - own
+        guess += np.nan_to_num(float(gradient[name]) * change)
+    count = min(count, table.count)
+    places = (np.arange(count) + 0.5) * table.count / count
+    return np.argsort(guess, kind="stable")[places.astype(int)]
+
+
+class _Draws(NamedTuple):
+    """A `table` of draws, and what else it takes to make a problem of each."""
+
+    table: DrawTable
+    count: int
+    states: tuple[str, ...]
+    formulas: Start
+
+    @staticmethod
+    def of(problem: Problem, draws: Any, count: int, states: Any, start: Start | None) -> "_Draws":
+        states = state_names(states, problem.y.size)
+        table = DrawTable.of(draws, problem.system.ranges)
+        named_numbers(problem.args, *(name for name in table.columns if name not in states))
+        if not table.count or count < 2:
+            raise BadInput("Quantiles need draws, and a count of at least 2.")
+        formulas = {name: x for name, x in (start or {}).items() if name not in table.columns}
+        return _Draws(table, count, states, formulas)
+
+    def problems(self, problem: Problem, vary: str, gradient: Any) -> Iterator[Problem]:
+        """The varied parameter keeps its present value."""
+        for i in track(_chosen(self.table, self.count, problem.args, gradient), f"Draws of {vary}"):
+            row = {name: column[i] for name, column in self.table.columns.items() if name != vary}
+            y, args = filled_in(problem.y, problem.args, self.states, row)
+            yield problem._replace(y=started(y, args, self.states, self.formulas, {}), args=args)
 
 
 def _kind(regime: Regime) -> tuple:
@@ -114,7 +149,9 @@ def _same_regime(
     return None
 
 
-def _limit(regime: Regime, vary: str, end: float, unit: float, side: int) -> float:
+def _limit(regime: Regime | None, vary: str, end: float, unit: float, side: int) -> float:
+    if regime is None:
+        return np.nan
     limit = limit_at(follow_to_limit(regime, vary, end, unit), unit, Wanted(False, False))
     if not is_ok(limit.status):
         return np.nan
@@ -152,21 +189,22 @@ def limit_quantiles(
         SolveError, TypeError, ValueError: as `find_limits` does.
     """
     problem = examine(system, y, named_numbers(args, vary), options)
+    drawn = _Draws.of(problem, draws, count, states, start)
     regime, present = find_regime(problem, order).regime, float(args[vary])
-    own = limits_in(regime, vary, bounds, Wanted(False, False))
+    own = limits_in(regime, vary, bounds, Wanted(beyond=False))
+    if not (limits := {name: x for name in _SIDES if (x := getattr(own, name)).found}):
+        return {}
     ends = dict(zip(_SIDES, search_ends(regime, vary, bounds, float(own.unit))))
     values = _trial_values(own, bounds or range_of(system.ranges, vary, present))
-    found: dict[str, list[float]] = {name: [] for name in _SIDES if getattr(own, name).found}
-    order = 0 if regime.posed.system._section.free else order
+    nearest = min(limits.values(), key=lambda limit: abs(limit.value - present))
+    order, rows = 0 if regime.posed.system._section.free else order, []
     with collected_doubts():
-        for each in _drawn(problem, vary, draws, count, states, start) if found else ():
+        for each in drawn.problems(problem, vary, nearest.gradient):
             same = _same_regime(each, vary, values, order, _kind(regime))
-            for name, limits in found.items():
-                way = ends[name], float(own.unit), _SIDES[name]
-                limits.append(_limit(same, vary, *way) if same else np.nan)
+            rows.append([_limit(same, vary, ends[k], float(own.unit), _SIDES[k]) for k in limits])
     return {
-        k: _spread(np.array(x), present, _SIDES[k], f"the limit {k} {vary}")
-        for k, x in found.items()
+        name: _spread(x, drawn.table.count, present, _SIDES[name], f"the limit {name} {vary}")
+        for name, x in zip(limits, np.transpose(rows))
     }
 
 
@@ -194,16 +232,15 @@ def threshold_quantiles(
     Raises:
         SolveError, TypeError, ValueError: as `find_threshold` does.
     """
-    own, values = find_threshold(system, y, args, vary, **keywords), []
     problem = examine(system, y, named_numbers(args, vary), {})
+    drawn = _Draws.of(problem, draws, count, states, start)
+    own, values = find_threshold(system, y, args, vary, **keywords), []
+    gradient = threshold_gradient(system, own, args, vary, **take_options(dict(keywords)))
     with collected_doubts():
-        for each in _drawn(problem, vary, draws, count, states, start):
-            tries = (
-                find_threshold(
-                    system, each.y, each.args, vary, guess=guess, throw=False, **keywords
-                )
-                for guess in (own, None)
-            )
+        for each in drawn.problems(problem, vary, gradient):
+            search = functools.partial(find_threshold, system, each.y, each.args, vary, **keywords)
+            tries = (search(guess=guess, throw=False) for guess in (own, None))
             same = (x.value for x in tries if is_ok(x.status) and x.side == own.side)
             values.append(float(next(same, np.nan)))
-    return _spread(np.array(values), float(args[vary]), -int(own.side), f"the threshold of {vary}")
+    present, what = float(args[vary]), f"the threshold of {vary}"
+    return _spread(np.array(values), drawn.table.count, present, -int(own.side), what)

@@ -19,13 +19,18 @@ from .priors import Known, Prior, prior_of
 from .result import SHARES, Posterior
 from .tempering import Chains, Peak, Sampler
 
-# The draws reach an end of a prior if over `_AT_THE_END` of them lie within `_NEAR` of it, as a part
-# of the width of their middle 90%. A prior that went so much further would gain about that share.
-_NEAR, _AT_THE_END = 0.25, 0.004
+# The draws reach an end of a prior if over `_AT_THE_END` of them lie within `_NEAR` of it, as a
+# part of the width of their middle 90%. A prior that went so much further would gain about that
+# share.
+_NEAR, _AT_THE_END = 0.1, 0.003
 # The draws conflict with a normal prior if their median lies this many deviations from its own.
 _CONFLICT = 3
 # Fewer effective draws than this say little of a tail of 5%.
 _TOO_FEW = 400
+# The draws have separate modes if a gap holds next to none, and is this part of their whole width.
+_GAP = 0.25
+# A negative binomial of this size is hard to tell from Poisson counts.
+_POISSON_SIZE = 100
 
 
 class Estimate(NamedTuple):
@@ -45,7 +50,8 @@ class Asked(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """The `posterior`, and the values of greatest likelihood that were tried, with its logarithm."""
+    """The `posterior`, and the values of greatest likelihood that were tried, with its
+    logarithm."""
 
     posterior: Posterior
     best: np.ndarray
@@ -107,6 +113,8 @@ def _posterior(likelihood: Likelihood, prior: Prior, chains: Chains, asked: Aske
         doubts=[
             *_doubts_of_mixing(chains, effective),
             *_doubts_of_prior(likelihood, prior, chains),
+            *_doubts_of_modes(likelihood.names, chains.draws.points),
+            *_doubts_of_jumps(likelihood, values),
         ],
         _likelihood=likelihood,
         _seed=asked.seed,
@@ -131,25 +139,46 @@ def _doubts_of_mixing(chains: Chains, effective: float) -> Iterator[str]:
         yield f"the draws are worth only {effective:.0f}, which is few for a tail. Take more."
 
 
+def _doubts_of_modes(names: tuple[str, ...], points: np.ndarray) -> Iterator[str]:
+    inner = np.quantile(points, np.linspace(0.02, 0.98, 193), axis=0)
+    is_split = np.diff(inner, axis=0).max(axis=0) > _GAP * (inner[-1] - inner[0])
+    if len(points) >= _TOO_FEW and is_split.any():
+        yield (
+            f"the draws of {', '.join(np.array(names)[is_split])} fall into separate groups. The "
+            "best fit and its intervals show only one. A prior or bounds can rule out the others."
+        )
+
+
+def _doubts_of_jumps(likelihood: Likelihood, values: np.ndarray) -> Iterator[str]:
+    if not likelihood.problem.model.system.impulses:
+        return
+    if np.mean(likelihood.jumps(values) > likelihood.most_jumps / 2) > _AT_THE_END:
+        yield (
+            "some draws make far more jumps than the best fit, and values with over "
+            f"{likelihood.most_jumps} were left out. If those are plausible, the draws lack a tail."
+        )
+
+
+def _is_natural(likelihood: Likelihood, name: str, end: float) -> bool:
+    """Whether nothing could lie beyond an end of a prior: it is 0, or that of a range. So is a size
+    that is large enough to give Poisson counts."""
+    ranges = likelihood.problem.model.system.ranges
+    is_size = name.startswith("size_") and name not in likelihood.problem.unknowns.names
+    own = 0, *range_of(ranges, name.partition("[")[0])
+    return bool(np.isclose(end, own, 1e-9, 0).any()) or (is_size and end > _POISSON_SIZE)
+
+
 def _doubts_of_prior(likelihood: Likelihood, prior: Prior, chains: Chains) -> Iterator[str]:
-    points, problem = chains.draws.points, likelihood.problem
+    points = chains.draws.points
     low, middle, high = np.quantile(points, (0.05, 0.5, 0.95), axis=0)
     for side, ends in (("lower", prior.low), ("upper", prior.high)):
         shares = np.mean(abs(points - ends) < _NEAR * (high - low), axis=0)
         for name, share, end in zip(likelihood.names, shares, prior.values(ends)):
-            # Nothing lies beyond 0, or beyond a range. Nor does a size matter once it is large.
-            own = 0, *range_of(problem.model.system.ranges, name.partition("[")[0])
-            is_size = any(
-                name == k and problem.errors[i].is_count
-                for k, i in likelihood.scales
-                if i < len(problem.errors)
-            )
-            is_natural = np.isclose(end, own, 1e-9, 0).any() or (is_size and side == "upper")
-            if share > _AT_THE_END and not is_natural:
+            if share > _AT_THE_END and not _is_natural(likelihood, name, end):
                 yield (
-                    f"the draws of {name} reach the {side} end of its prior, {end:.3g}. Its {side} "
-                    "tail, and any risk that depends on it, rest on that end and not on the data."
+                    f"the draws of {name} reach the {side} end of its prior, {end:.3g}. So that "
+                    "tail, and any risk that lies in it, rests on the prior as well as the data."
                 )
     for name, score in zip(likelihood.names, abs(middle - prior.mean) / prior.deviation):
         if score > _CONFLICT:
-            yield f"the draws of {name} lie {score:.1f} deviations from its prior. Check that prior."
+            yield f"the draws of {name} lie {score:.1f} deviations from its prior. Check that."

@@ -13,6 +13,7 @@ from ...core.records.driven import with_inputs
 from ...core.records.ends import JUST, RecordsEnd, end_of_records
 from ...core.records.inputs import padded
 from ...errors import BadInput
+from ...parallel.grouping import morton_order
 from ...parallel.rows import RowProgram
 from ..fit.problem import DATES, WAIT_FACTOR, FitProblem, Records
 from ..kalman.moments import Coordinates
@@ -30,22 +31,23 @@ from .paths import (
 
 # A row counts as this large, so that a call's buffer holds only a few blocks.
 _ROW_BYTES = 2**14
-# Until the legs of a good fit are known, a path may take so many besides those of its records.
-_MOST_LEGS = 20_000
-# After that it may take this many times those of the fit, and a few more.
-_LEG_FACTOR, _SPARE_LEGS = 4, 50
+# A path may make so many jumps besides those of its records. Once a good fit is known, it may make
+# `_JUMP_FACTOR` times those of the fit, and a few more.
+MOST_JUMPS = 20_000
+_JUMP_FACTOR, _SPARE_JUMPS = 4, 50
 
 
 class Scale(NamedTuple):
-    """An unknown of the errors: the standard deviation or the size of the `column` at this index."""
+    """An unknown of the errors: the standard deviation or the size of the `column` at this
+    index."""
 
     name: str
     column: int
 
 
 class Timeline(NamedTuple):
-    """The times at which a path is looked at, in order, as in `Stretch`. `sources` are the places of
-    the rows before they were sorted."""
+    """The times at which a path is looked at, in order, as in `Stretch`. `sources` are the places
+    of the rows before they were sorted."""
 
     times: np.ndarray
     values: np.ndarray
@@ -73,7 +75,7 @@ class Likelihood:
 
     problem: FitProblem
     coordinates: Coordinates | None = None
-    most_legs: int = _MOST_LEGS
+    most_jumps: int = MOST_JUMPS
 
     @functools.cached_property
     def scales(self) -> tuple[Scale, ...]:
@@ -85,15 +87,22 @@ class Likelihood:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The log-likelihood of each row, with all constants; minus infinity if its path fails."""
-        total = sum(self._of_series(values, i) for i in range(len(self.problem.series)))
+        order = morton_order([values])
+        order = np.arange(len(values)) if order is None else order
+        total = np.empty(len(values))
+        total[order] = sum(self._of_series(values[order], i) for i in range(len(self._timelines)))
         return np.where(np.isfinite(total), total - self._log_jacobian, -np.inf)
 
     def near(self, values: np.ndarray) -> "Likelihood":
         """The likelihood that gives up on paths with far more jumps than that of these values. A
         whole block of rows would wait for such a path."""
+        most = _JUMP_FACTOR * self.jumps(values[None])[0] + _SPARE_JUMPS
+        return dataclasses.replace(self, most_jumps=int(most))
+
+    def jumps(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the most jumps in any series."""
         lines = enumerate(self._timelines)
-        legs = max(self._followed(values[None], i, line)[0].legs[0] for i, line in lines)
-        return dataclasses.replace(self, most_legs=int(_LEG_FACTOR * legs + _SPARE_LEGS))
+        return np.max([self._followed(values, i, line)[0].jumps for i, line in lines], axis=0)
 
     def end(self, series: int) -> RecordsEnd:
         records = self.problem.series[series]
@@ -132,7 +141,8 @@ class Likelihood:
 
     @functools.cached_property
     def _log_jacobian(self) -> float:
-        """With log errors, the density of the values is that of their logarithms over the values."""
+        """With log errors, the density of the values is that of their logarithms over the
+        values."""
         logarithms = np.array([each.kind == "log" for each in self.problem.errors], bool)
         return sum(np.nansum(np.log(each.values[:, logarithms])) for each in self.problem.series)
 
@@ -175,7 +185,7 @@ class Likelihood:
                 kinds,
                 np.append(each.dates, np.full(most_dates + 1 - len(each.dates), np.nan)),  # pyright: ignore[reportArgumentType]
                 self.coordinates,
-                np.int32(self.most_legs + len(each.times) + rows),  # pyright: ignore[reportArgumentType]
+                np.int32(self.most_jumps + rows),  # pyright: ignore[reportArgumentType]
             )
             for each in series
         ]
@@ -198,10 +208,8 @@ class Likelihood:
         self, values: np.ndarray, series: int, line: Timeline
     ) -> Iterator[tuple[Progress, Seen]]:
         course, trial = self._courses[series], self._trial(values, series)
-        path, program = (
-            blank_progress(course, len(values)),
-            RowProgram(through_stretch, _ROW_BYTES, True),
-        )
+        path = blank_progress(course, len(values))
+        program = RowProgram(through_stretch, _ROW_BYTES, True, is_grouped=True)
         for first in range(0, len(line.times), LENGTH):
             parts = [x[first : first + LENGTH] for x in line[:3]]
             count = len(parts[0])

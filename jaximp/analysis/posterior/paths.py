@@ -40,13 +40,13 @@ _LEAST_VARIANCE = 1 / 12
 class Course(eqx.Module):
     """What all rows share: the model with the inputs of one series, the `kinds` of its columns'
     errors, the `dates` of its impulses, and the filter's `coordinates` if there is process noise. A
-    path that takes more than `most_legs` is given up."""
+    path that makes more than `most_jumps` is given up."""
 
     model: ObservedModel
     kinds: tuple[str, ...] = eqx.field(static=True)
     dates: Array
     coordinates: Coordinates | None
-    most_legs: Array
+    most_jumps: Array
 
 
 class Stretch(NamedTuple):
@@ -76,7 +76,6 @@ class Progress(NamedTuple):
     y: Any
     has_begun: Any
     code: Any
-    legs: Any
     jumps: Any
     date_squares: Any
     log_likelihood: Any
@@ -84,9 +83,9 @@ class Progress(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """At one time: the `means` of the columns and then of the states, and their `deviations`, on the
-    scale of the errors or of the filter. With process noise they are given the observations up to
-    then, and the rest is as in `Update` and `nonlinearity`."""
+    """At one time: the `means` of the columns and then of the states, and their `deviations`, on
+    the scale of the errors or of the filter. With process noise they are given the observations up
+    to then, and the rest is as in `Update` and `nonlinearity`."""
 
     means: Any
     deviations: Any = None
@@ -102,7 +101,7 @@ def blank_progress(course: Course, rows: int) -> Progress:
     zero, count = np.zeros(rows), np.zeros(rows, np.int32)
     y = np.zeros((rows, size or len(course.model.states)))
     last = LastJump(y, zero, count - 1) if coordinates else None
-    return Progress(zero, y, zero > 0, count + status.OK, count, count, zero, zero, last)
+    return Progress(zero, y, zero > 0, count + status.OK, count, zero, zero, last)
 
 
 def _leg(course: Course, system: System, args: PyTree, path: Progress, until: Array) -> Progress:
@@ -112,8 +111,8 @@ def _leg(course: Course, system: System, args: PyTree, path: Progress, until: Ar
     leg = advance(interval.system, path.y, args, path.t, course.model.settings, **how)
     t = jnp.where(leg.fired[count], jnp.maximum(end, leg.time), leg.time)
     has_jumped = leg.fired[:count].any()
-    code = jnp.where(path.legs < course.most_legs, leg.code, status.STEP_LIMIT)
-    moved = path._replace(t=t, y=leg.y, code=code.astype(jnp.int32), legs=path.legs + 1)
+    code = jnp.where(path.jumps <= course.most_jumps, leg.code, status.STEP_LIMIT)
+    moved = path._replace(t=t, y=leg.y, code=code.astype(jnp.int32))
     last = path.last and LastJump(leg.y_before, t, jnp.argmax(leg.fired).astype(jnp.int32))
     return choose(has_jumped, _with_jump(course, moved)._replace(last=last), moved)
 

@@ -19,8 +19,8 @@ _WIDTHS = 10
 
 
 class Known(NamedTuple):
-    """What a fit knows of one unknown: its `estimate`, the ends of its 95% `interval`, its `bounds`,
-    and a `unit` by which it changes the model noticeably."""
+    """What a fit knows of one unknown: its `estimate`, the ends of its 95% `interval`, its
+    `bounds`, and a `unit` by which it changes the model noticeably."""
 
     estimate: float
     interval: tuple[float, float]

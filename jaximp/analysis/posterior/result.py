@@ -1,6 +1,7 @@
 """Draws from a posterior, and what follows from them."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from ...errors import BadInput
 from ...tables import Table, to_digits
 from .likelihood import Likelihood
 
-# A band has so many equal intervals besides the times of observation, and takes so many draws.
+# A band has so many equal intervals besides the times of observation, and takes so many draws. The
+# bands of many series share `_ALL_POINTS`, down to `_FEWEST_POINTS` each.
 _POINTS, _BAND_DRAWS = 400, 1000
+_ALL_POINTS, _FEWEST_POINTS = 2000, 40
 SHARES = (0.025, *QUANTILES, 0.975)
 
 
@@ -59,6 +62,7 @@ class Posterior:
     doubts: list[str]
     _likelihood: Likelihood = dataclasses.field(repr=False)
     _seed: int = dataclasses.field(repr=False)
+    _bands: dict[int, dict[str, Envelope]] = dataclasses.field(default_factory=dict, repr=False)
 
     @property
     def count(self) -> int:
@@ -95,27 +99,34 @@ class Posterior:
     def bands(self, series: str | None = None) -> dict[str, Envelope]:
         """The quantiles of each observed column and of each state while the records last. With
         process noise, each time has those that follow from the observations until then."""
-        likelihood, index = self._likelihood, self._index(series)
-        problem, coordinates = likelihood.problem, likelihood.coordinates
-        even = np.linspace(0, likelihood.end(index).t0, _POINTS + 1)
-        observed = problem.series[index].times
-        times = np.union1d(even, observed) if len(observed) < _POINTS else even
-        seen = likelihood.seen(self._values[:: -(-self.count // _BAND_DRAWS)], index, times)
-        paths, in_logarithms = seen.means, [each.kind == "log" for each in problem.errors]
+        if (index := self._index(series)) not in self._bands:
+            times = self._band_times(index)
+            paths, problem = self._paths(index, times), self._likelihood.problem
+            quantile = np.nanquantile if np.isnan(paths).any() else np.quantile
+            is_lost = np.isnan(paths).all(axis=0)
+            ends = np.where(is_lost, np.nan, quantile(np.where(is_lost, 0, paths), SHARES, axis=0))
+            self._bands[index] = {
+                name: Envelope(times, dict(zip(SHARES, ends[..., i])))
+                for i, name in enumerate((*problem.columns, *problem.model.states))
+            }
+        return self._bands[index]
+
+    def _band_times(self, index: int) -> np.ndarray:
+        count = np.clip(_ALL_POINTS // len(self.series), _FEWEST_POINTS, _POINTS)
+        even = np.linspace(0, self._likelihood.end(index).t0, count + 1)
+        observed = self._likelihood.problem.series[index].times
+        return np.union1d(even, observed) if len(observed) < _POINTS else even
+
+    def _paths(self, index: int, times: np.ndarray) -> np.ndarray:
+        """For some of the draws, the columns and the states at these times."""
+        likelihood, coordinates = self._likelihood, self._likelihood.coordinates
+        seen = likelihood.seen(self._values[:: math.ceil(self.count / _BAND_DRAWS)], index, times)
+        paths, of_states = seen.means, [False] * len(likelihood.problem.model.states)
         if coordinates:
             scores = self._random(index).standard_normal((len(paths), 1, 1))
-            paths = paths + scores * seen.deviations
-        in_logarithms += (
-            coordinates.logarithms if coordinates else [False] * len(problem.model.states)
-        )
-        # A quantity with log errors that has fallen to 0 has no logarithm.
-        paths = np.where(in_logarithms, np.exp(paths), paths)
-        is_lost = np.isnan(paths).all(axis=0)
-        ends = np.nanquantile(np.where(is_lost, 0, paths), SHARES, axis=0)
-        return {
-            name: Envelope(times, dict(zip(SHARES, np.where(is_lost, np.nan, ends)[..., i])))
-            for i, name in enumerate((*problem.columns, *problem.model.states))
-        }
+            paths, of_states = paths + scores * seen.deviations, coordinates.logarithms
+        in_logarithms = [*(each.kind == "log" for each in likelihood.problem.errors), *of_states]
+        return np.where(in_logarithms, np.exp(paths), paths)
 
     @property
     def _values(self) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Sequential Monte Carlo with adaptive tempering (Del Moral, Doucet and Jasra 2006).
 
-Particles from the prior are reweighted and resampled while the likelihood's power rises from 0 to 1.
-After each rise emcee moves them: by independent proposals from a mixture that is fitted to them, and
-by differential evolution. No gradient is used, so a likelihood may jump, and every move is one batch.
+Particles from the prior are reweighted and resampled while the likelihood's power rises from 0 to
+1. After each rise emcee moves them: by independent proposals from a mixture that is fitted to them,
+and by differential evolution. No gradient is used, so a likelihood may jump, and every move is one
+batch.
 """
 
 from collections.abc import Callable
@@ -136,8 +137,8 @@ class Sampler:
         return found
 
     def _from_the_prior(self) -> Particles | None:
-        """Particles with a likelihood. If the prior gives too few, more come from around the fit, and
-        the moves must then set them right."""
+        """Particles with a likelihood. If the prior gives too few, more come from around the fit,
+        and the moves must then set them right."""
         count = max(_PARTICLES, _PER_UNKNOWN * len(self.peak.point))
         sources = [self.prior] * _MOST_TRIES + [self.peak.tempered(self.prior, 1.0)]
         parts = []

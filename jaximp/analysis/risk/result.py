@@ -137,7 +137,9 @@ def _effective_paths(sample: Sample) -> float:
     collapsed = sample.outcome.collapsed
     if sample.batches is None or collapsed.all() or not collapsed.any():
         return min(len(collapsed), sample.draws)
-    return effective_count(collapsed + 0.0, sample.batches)
+    # Batches show the correlation of the draws, but the draws themselves give the steadier figure.
+    groups = sample.batches, np.arange(len(collapsed)) % sample.draws
+    return min(effective_count(collapsed + 0.0, each) for each in groups)
 
 
 def summarise(sample: Sample, names: Sequence[str], until: float, t0: float = 0.0) -> Risk:

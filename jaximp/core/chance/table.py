@@ -79,6 +79,6 @@ def doubt_tied(name: str, column: Any, others: Mapping[str, Any]) -> None:
         tied = [other for other, x in others.items() if is_tied(x)]
     if tied:
         doubt(
-            f"{name} is given a value in place of its draws, but those of {', '.join(tied)} are tied "
-            f"to them and stay as they are. If {name} always had that value, fit again with it."
+            f"{name} is given a value in place of its draws, but those of {', '.join(tied)} are "
+            f"tied to them and stay as they are. If {name} always had that value, fit again."
         )

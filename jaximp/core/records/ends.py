@@ -25,8 +25,8 @@ class RecordsEnd(NamedTuple):
 
 def end_of_records(times: np.ndarray, inputs: Inputs) -> RecordsEnd:
     """The last of these times of observation, or of the inputs' rows. If the last row of an input
-    lasts for longer, it is the end of that row; a jump at that time reads the parameter's own value,
-    and so belongs to the future."""
+    lasts for longer, it is the end of that row; a jump at that time reads the parameter's own
+    value, and so belongs to the future."""
     tables = [table for table in inputs.values() if table]
     last = float(np.concatenate([[0], times, *(table.times for table in tables)]).max())
     end = max((float(table.end) for table in tables if np.isfinite(table.end)), default=0.0)

@@ -39,8 +39,8 @@ def _simulated_end(model: Model, series: str | None, options: Any) -> tuple[Reco
     """With no saved state, the plain model is followed through its records."""
     if {"uncertain", "posterior"} & chances_of(model).keys():
         raise ModelError(
-            "a forecast needs each draw's own state at the end of the records, which this file does "
-            "not have. Make it anew with fit --save, or use --until."
+            "a forecast needs each draw's own state at the end of the records, which this file "
+            "does not have. Make it anew with fit --save, or use --until."
         )
     if (records := own_records(model)) is None:
         if data_of(model) is None:
