@@ -224,29 +224,36 @@ def own_records(model: Model) -> Series | None:
     return model._series()
 
 
+def _draw_column(model: Model, name: str) -> str:
+    """The column of the saved draws that holds a parameter, or the start of a state."""
+    if name in model.states and model._end:
+        return end_name(name, model._end[1])
+    is_own = name in model.states and len(posterior_of(model)["ends"]) > 1
+    if is_own and (series := own_records(model)):
+        return f"{name}[{series.name}]"
+    return name
+
+
+def _is_fixed(model: Model, name: str) -> bool:
+    """A start that a later file gives is for time 0, and so leaves a forecast its own."""
+    if name in model.states and model._end:
+        return name in changed_values(model)
+    return canonical(name) in posterior_of(model)["fixed"]
+
+
 def draws_of(model: Model) -> dict[str, np.ndarray]:
     """The saved draws of the parameters and the start, but for those that have since been fixed."""
     if not (posterior := posterior_of(model)):
         return {}
-    saved, series = read_draws(posterior), model._series()
-    columns = {canonical(name): name for name in saved}
-    wanted = {name: canonical(name) for name in (*model.parameters, *model.states)}
-    if not (wanted.values() & columns.keys() or posterior["ends"]):
+    saved = {canonical(name): column for name, column in read_draws(posterior).items()}
+    columns = {k: canonical(_draw_column(model, k)) for k in (*model.parameters, *model.states)}
+    found = {name: saved[column] for name, column in columns.items() if column in saved}
+    if not (found or posterior["ends"]):
         raise ModelError(f"no column of {posterior['draws']} names a parameter or a state.")
-    if model._end:
-        wanted |= {name: canonical(end_name(name, model._end[1])) for name in model.states}
-    elif series and len(posterior["ends"]) > 1:
-        wanted |= {name: canonical(f"{name}[{series.name}]") for name in model.states}
-    is_fixed = lambda name: canonical(name) in posterior["fixed"]
-    if model._end:
-        is_fixed = lambda name, was=is_fixed: (
-            name in changed_values(model) if name in model.states else was(name)
-        )
-    found = {k: saved[columns[x]] for k, x in wanted.items() if x in columns}
     for each in posterior["warnings"]:
         doubt(f"in the fit, {each}")
-    kept = {name: column for name, column in found.items() if not is_fixed(name)}
-    for name in found.keys() - kept.keys():
+    kept = {name: column for name, column in found.items() if not _is_fixed(model, name)}
+    for name in sorted(found.keys() - kept.keys()):
         doubt_tied(name, found[name], kept)
     return kept
 

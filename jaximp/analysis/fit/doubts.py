@@ -1,6 +1,7 @@
 """What may mislead in a best fit, in words."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,16 @@ from .search import ENOUGH, has_moving_jumps, is_multimodal
 from .settle import Best, least_noise
 
 
-def doubts(problem: FitProblem, best: Best, found: Fit, confirmed: np.ndarray) -> list[str]:
-    """`confirmed` says, for both ends of the interval of each unknown and then of each report,
-    whether its profile could finish."""
+class Doubts(NamedTuple):
+    """The doubts about a fit: those `of_intervals`, and those `of_model`."""
+
+    of_intervals: list[str]
+    of_model: list[str]
+
+
+def doubts_of_model(problem: FitProblem, best: Best, found: Fit) -> list[str]:
+    """Those that hold for the draws as well as for the intervals."""
     return [
-        *doubts_of_unknowns(found, confirmed),
         *_of_search(problem, best, found),
         *_of_residuals(problem, best, found),
         *_of_variances(problem, best, found),
@@ -24,6 +30,8 @@ def doubts(problem: FitProblem, best: Best, found: Fit, confirmed: np.ndarray) -
 
 
 def doubts_of_unknowns(found: Fit, confirmed: np.ndarray) -> Iterator[str]:
+    """`confirmed` says, for both ends of the interval of each unknown and then of each report,
+    whether its profile could finish."""
     for name in found.on_bound:
         yield f"{name} rests on a bound, so its standard error means little. See its interval."
     yield from (group.message for group in found.undetermined)

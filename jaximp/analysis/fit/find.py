@@ -175,9 +175,12 @@ def _solve(
         check_logarithms(problem)
         fitter = LeastSquares.of(problem, starts, wanted)
     if not (sampling.draws and np.isfinite(fitter.fit.log_likelihood)) or fitter.is_exact:
-        return fitter.fit, fitter.doubts + [_EXACT] * bool(sampling.draws and fitter.is_exact)
+        exact = [_EXACT] * bool(sampling.draws and fitter.is_exact)
+        return fitter.fit, fitter.doubts.of_intervals + fitter.doubts.of_model + exact
     fitter, drawn = with_draws(fitter, sampling)
-    return dataclasses.replace(fitter.fit, posterior=drawn), fitter.doubts + drawn.doubts
+    drawn = dataclasses.replace(drawn, doubts=fitter.doubts.of_model + drawn.doubts)
+    found = dataclasses.replace(fitter.fit, posterior=drawn)
+    return found, fitter.doubts.of_intervals + drawn.doubts
 
 
 def _bounds(system: System, name: str, bounds: Sequence[float] | None, guess: Any) -> Range | None:

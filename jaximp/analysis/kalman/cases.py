@@ -7,7 +7,7 @@ last. Each is a normal distribution, cut off where that case does not hold.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +29,9 @@ class LastJump(NamedTuple):
     """The packed `moments` just before the mean's last jump, its `time`, and the index of its
     `impulse`. That is -1 if there has been none since the last observation."""
 
-    moments: Array
-    time: Array
-    impulse: Array
+    moments: Any
+    time: Any
+    impulse: Any
 
 
 class HalfSpace(NamedTuple):

@@ -1,9 +1,10 @@
 """The best fit of a model with process noise: where to start, and which maximum to take."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ...core.chance.noise import diffusion_of, is_silent, variances
 from ...core.compile.jit import compiled
@@ -39,7 +40,7 @@ class Search(NamedTuple):
 
 
 @compiled
-def _may_take_logarithms(system: System, y: np.ndarray, args: dict) -> list:
+def _may_take_logarithms(system: System, y: Any, args: PyTree) -> list[Any]:
     """For each state: whether its noise is in proportion to it, and no jump from here ends it."""
     t, found = 0 * y[0], []
     variance = lambda y: variances(diffusion_of(system, t, y, args))
@@ -55,7 +56,7 @@ def _may_take_logarithms(system: System, y: np.ndarray, args: dict) -> list:
 def _coordinates(problem: FitProblem) -> Coordinates:
     """They suit the first guess, except that nothing to be fitted is zero there."""
     model, unknowns = problem.model, problem.unknowns
-    guess = np.where(unknowns.guess == 0, unknowns.unit, unknowns.guess)
+    guess: Any = np.where(unknowns.guess == 0, unknowns.unit, unknowns.guess)
     args = model.varied.put(model.args, guess[: model.varied.size])
     if is_silent(model.system, problem.series[0].y, args):  # pyright: ignore[reportArgumentType]
         raise BadInput(
@@ -85,7 +86,7 @@ def _scattered(likelihood: Likelihood, count: int) -> np.ndarray:
     points = [
         x for width in _WIDTHS for x in starting_points(problem.unknowns, count, width - 1, width)
     ]
-    ends = [
+    ends: Any = [
         _FIRST_SIZES
         if problem.errors[i].is_count
         else np.multiply(_FIRST_NOISE, spreads(problem)[i])

@@ -9,7 +9,7 @@ from ...core.status import Status
 from ...core.switching.surfaces import Surfaces
 from ...parallel.progress import track
 from ..fit.checks import is_autocorrelated
-from ..fit.doubts import doubts_of_unknowns
+from ..fit.doubts import Doubts, doubts_of_unknowns
 from ..fit.identify import Undetermined
 from ..fit.intervals.reports import Reported, evaluated
 from ..fit.intervals.summary import Wanted
@@ -84,7 +84,7 @@ def _points(search: Search, seen: list[Seen]) -> list[Fitted]:
     """Each observation with its prediction from those before it."""
     problem, points = search.likelihood.problem, []
     for series, (records, each) in enumerate(zip(problem.series, seen)):
-        places = np.isfinite(search.likelihood.observed(series).values)
+        places = np.isfinite(search.likelihood.timeline(series).values)
         for i, (column, model) in enumerate(zip(problem.columns, problem.errors)):
             if (kept := np.isfinite(records.values[:, i])).any():
                 fitted, residuals = (
@@ -96,7 +96,7 @@ def _points(search: Search, seen: list[Seen]) -> list[Fitted]:
     return points
 
 
-def summary(search: Search, tried: int, wanted: Wanted) -> tuple[Fit, list[Reported], list[str]]:
+def summary(search: Search, tried: int, wanted: Wanted) -> tuple[Fit, list[Reported], Doubts]:
     """The fit, the estimates of the errors' scales, and the doubts."""
     likelihood, surface, summit, agree = search
     problem, values, count = likelihood.problem, summit.values, len(summit.values)
@@ -142,13 +142,12 @@ def summary(search: Search, tried: int, wanted: Wanted) -> tuple[Fit, list[Repor
         _filter=(likelihood, values),
     )
     if failure:
-        return fit, estimates[own:count], []
-    doubts = [
+        return fit, estimates[own:count], Doubts([], [])
+    of_intervals = [
         *doubts_of_unknowns(fit, np.delete(confirmed, range(own, count), axis=0)),
         *_doubts_of_errors(search, estimates[own:count]),
-        *_doubts_of_filter(search, fit, seen),
     ]
-    return fit, estimates[own:count], doubts
+    return fit, estimates[own:count], Doubts(of_intervals, [*_doubts_of_filter(search, fit, seen)])
 
 
 def _doubts_of_errors(search: Search, scales: list[Reported]) -> Iterator[str]:

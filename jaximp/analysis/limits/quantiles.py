@@ -63,7 +63,8 @@ def _spread(values: np.ndarray, total: int, present: float, side: int, what: str
     if lost := len(values) - len(solved):
         doubt(f"{what} was not found for {lost} of {len(values)} draws, which its quantiles lack.")
     if len(solved) < 2:
-        return Spread(*[dict.fromkeys(defaults.QUANTILES, np.nan)] * 2, np.nan, values)
+        blank = dict.fromkeys(defaults.QUANTILES, np.nan)
+        return Spread(blank, blank, np.nan, values)
     with np.errstate(invalid="ignore"):
         found = _quantiles(solved, shares)
         # The variance of the share below a quantile, by successive differences (Wolter 1984).
@@ -91,10 +92,10 @@ def _chosen(table: DrawTable, count: int, args: Parameters, gradient: Mapping[st
 
 
 class _Draws(NamedTuple):
-    """A `table` of draws, and what else it takes to make a problem of each."""
+    """A `table` of draws, how many are `taken`, and what else makes a problem of each."""
 
     table: DrawTable
-    count: int
+    taken: int
     states: tuple[str, ...]
     formulas: Start
 
@@ -110,7 +111,7 @@ class _Draws(NamedTuple):
 
     def problems(self, problem: Problem, vary: str, gradient: Any) -> Iterator[Problem]:
         """The varied parameter keeps its present value."""
-        for i in track(_chosen(self.table, self.count, problem.args, gradient), f"Draws of {vary}"):
+        for i in track(_chosen(self.table, self.taken, problem.args, gradient), f"Draws of {vary}"):
             row = {name: column[i] for name, column in self.table.columns.items() if name != vary}
             y, args = filled_in(problem.y, problem.args, self.states, row)
             yield problem._replace(y=started(y, args, self.states, self.formulas, {}), args=args)
@@ -132,8 +133,8 @@ def _trial_values(limits: Limits, ranges: Range) -> list[float]:
                 margin = max(abs(limit.value - present), _LEAST_MARGIN * limits.unit)
                 found.append(float(present - side * factor * margin))
     # One that would leave the range goes most of the way to its end.
-    inside = [x + (present - x) / 100 if np.isfinite(x) else x for x in ranges]
-    return list(dict.fromkeys(np.clip(found, *inside).tolist()))
+    low, high = [x + (present - x) / 100 if np.isfinite(x) else x for x in ranges]
+    return list(dict.fromkeys(np.clip(found, low, high).tolist()))
 
 
 def _same_regime(

@@ -14,11 +14,15 @@ from ...core.compile.jit import compiled
 from ...errors import BadInput
 from ...ranges import range_of
 from ..fit.intervals.reports import Expression
+from ..fit.problem import Unknowns
 from .likelihood import Likelihood
+from .mixture import Mixture, single
 from .priors import Known, Prior, prior_of
 from .result import SHARES, Posterior
 from .tempering import Chains, Peak, Sampler
 
+# A first guess is taken to be off by about this part of itself.
+_GUESSED = 0.2
 # The draws reach an end of a prior if over `_AT_THE_END` of them lie within `_NEAR` of it, as a
 # part of the width of their middle 90%. A prior that went so much further would gain about that
 # share.
@@ -74,16 +78,23 @@ def check_asked(asked: Asked, likelihood: Likelihood) -> None:
     prior_of(unknowns.names, known, asked.prior)
 
 
+def _around_guess(prior: Prior, unknowns: Unknowns, values: np.ndarray) -> Mixture:
+    """The scales of the errors have no guess, and so take their fitted `values`."""
+    guess = np.append(unknowns.guess, values[len(unknowns.guess) :])
+    unit = np.append(unknowns.unit, values[len(unknowns.guess) :])
+    size = np.where(prior.in_logarithms, 1, np.maximum(abs(guess), unit))
+    return single(prior.nearest(guess), np.diag(np.minimum(_GUESSED * size, prior.spread) ** 2))
+
+
 def draw(estimate: Estimate, asked: Asked) -> Drawn:
     likelihood, known, information = estimate
     prior = prior_of(likelihood.names, known, asked.prior)
     values = np.array([each.estimate for each in known])
-    # The estimate may lie outside the prior.
-    point = np.clip(np.nan_to_num(prior.points(values), nan=-np.inf), prior.low, prior.high)
-    point = np.where(np.isfinite(point), point, prior.mean)
+    point = prior.nearest(values)
     slopes = np.where(prior.in_logarithms, prior.values(point), 1)
     peak = Peak(point, np.nan_to_num(information * np.outer(slopes, slopes), posinf=0, neginf=0))
-    if (chains := Sampler(prior, likelihood, peak, asked.seed).run(asked.draws)) is None:
+    guess = _around_guess(prior, likelihood.problem.unknowns, values)
+    if (chains := Sampler(prior, likelihood, peak, guess, asked.seed).run(asked.draws)) is None:
         raise BadInput(
             "No values that the priors allow were found to give the records: their paths fail, or "
             "cannot give an observation. Check [prior], or widen it."

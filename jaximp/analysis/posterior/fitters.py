@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.status import is_ok
 from ..fit.checks import exact_columns
+from ..fit.doubts import Doubts
 from ..fit.intervals.refit import BetterFit
 from ..fit.intervals.summary import Wanted, summary
 from ..fit.misfit import misfit
@@ -45,7 +46,7 @@ def _known(found: Fit, problem: FitProblem, low: np.ndarray) -> list[Known]:
 
 class LeastSquares(NamedTuple):
     fit: Fit
-    doubts: list[str]
+    doubts: Doubts
     problem: FitProblem
     best: Best
     wanted: Wanted
@@ -73,9 +74,8 @@ class LeastSquares(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        return (
-            is_ok(self.fit.status) and exact_columns(self.problem, self.best.weighting.noise).all()
-        )
+        are_exact = exact_columns(self.problem, self.best.weighting.noise)
+        return is_ok(self.fit.status) and bool(are_exact.all())
 
     def improved_from(self, values: np.ndarray) -> "LeastSquares | None":
         problem, best = self.problem, self.best
@@ -103,12 +103,13 @@ class LeastSquares(NamedTuple):
             rates.append(rate / scale**2)
         if found.complete:
             likelihood = likelihood.near(np.array([each.estimate for each in known]))
-        return Estimate(likelihood, known, block_diag(found.jacobian.T @ found.jacobian, *rates))
+        information = block_diag(found.jacobian.T @ found.jacobian, *rates)
+        return Estimate(likelihood, known, np.asarray(information))
 
 
 class Filtered(NamedTuple):
     fit: Fit
-    doubts: list[str]
+    doubts: Doubts
     search: filtering.Search
     scales: list[Known]
     wanted: Wanted

@@ -19,9 +19,9 @@ from ..fit.problem import DATES, WAIT_FACTOR, FitProblem, Records
 from ..kalman.moments import Coordinates
 from .paths import (
     LENGTH,
-    Course,
     Progress,
     Seen,
+    Shared,
     Stretch,
     Trial,
     blank_progress,
@@ -119,7 +119,7 @@ class Likelihood:
             return jax.tree.map(lambda x: x[:, places], whole)
         return whole
 
-    def observed(self, series: int) -> Timeline:
+    def timeline(self, series: int) -> Timeline:
         """The times at which `seen` looks by default."""
         return self._timeline(self.problem.series[series])
 
@@ -136,7 +136,7 @@ class Likelihood:
             variances, axes = np.linalg.eigh(covariance)
             scores = random.standard_normal(mean.shape) if random else np.zeros(mean.shape)
             z = mean + np.einsum("rij,rj->ri", axes, np.sqrt(np.maximum(variances, 0)) * scores)
-            y = RowProgram(drawn_state, _ROW_BYTES, False)(self._courses[series], (trial, path, z))
+            y = RowProgram(drawn_state, _ROW_BYTES, False)(self._shared[series], (trial, path, z))
         return np.where((path.code == status.OK)[:, None], y, np.nan)
 
     @functools.cached_property
@@ -172,7 +172,7 @@ class Likelihood:
         return [self._timeline(x, WAIT_FACTOR * x.dates[-1:]) for x in self.problem.series]
 
     @functools.cached_property
-    def _courses(self) -> list[Course]:
+    def _shared(self) -> list[Shared]:
         series, model = self.problem.series, self.problem.model
         model = model._replace(settings=dataclasses.replace(model.settings, in_blocks=True))
         rows = max((len(x.times) for each in series for x in each.inputs.values() if x), default=0)
@@ -180,7 +180,7 @@ class Likelihood:
         kinds = tuple(each.kind for each in self.problem.errors)
         # All series have tables of one length, so that they share a program.
         return [
-            Course(
+            Shared(
                 model._replace(system=with_inputs(model.system, padded(each.inputs, rows=rows))),
                 kinds,
                 np.append(each.dates, np.full(most_dates + 1 - len(each.dates), np.nan)),  # pyright: ignore[reportArgumentType]
@@ -207,19 +207,19 @@ class Likelihood:
     def _stretches(
         self, values: np.ndarray, series: int, line: Timeline
     ) -> Iterator[tuple[Progress, Seen]]:
-        course, trial = self._courses[series], self._trial(values, series)
-        path = blank_progress(course, len(values))
+        shared, trial = self._shared[series], self._trial(values, series)
+        path = blank_progress(shared, len(values))
         program = RowProgram(through_stretch, _ROW_BYTES, True, is_grouped=True)
         for first in range(0, len(line.times), LENGTH):
             parts = [x[first : first + LENGTH] for x in line[:3]]
             count = len(parts[0])
-            filled = (np.resize(x, (LENGTH, *x.shape[1:])) for x in parts)
-            stretch = Stretch(*filled, np.int32(count), np.bool_(first == 0))
-            path, seen = program((course, stretch), (trial, path))
+            times, values_seen, deviations = (np.resize(x, (LENGTH, *x.shape[1:])) for x in parts)
+            stretch = Stretch(times, values_seen, deviations, np.int32(count), np.bool_(first == 0))
+            path, seen = program((shared, stretch), (trial, path))
             yield path, jax.tree.map(lambda x, count=count: x[:, :count], seen)
 
     def _followed(self, values: np.ndarray, series: int, line: Timeline) -> tuple[Progress, Trial]:
-        path = blank_progress(self._courses[series], len(values))
+        path = blank_progress(self._shared[series], len(values))
         for path, _ in self._stretches(values, series, line):  # noqa: B007
             pass
         return path, self._trial(values, series)

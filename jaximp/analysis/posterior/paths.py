@@ -37,7 +37,7 @@ _ROUNDING = 1e-6
 _LEAST_VARIANCE = 1 / 12
 
 
-class Course(eqx.Module):
+class Shared(eqx.Module):
     """What all rows share: the model with the inputs of one series, the `kinds` of its columns'
     errors, the `dates` of its impulses, and the filter's `coordinates` if there is process noise. A
     path that makes more than `most_jumps` is given up."""
@@ -95,30 +95,30 @@ class Seen(NamedTuple):
     nonlinearity: Any = None
 
 
-def blank_progress(course: Course, rows: int) -> Progress:
-    coordinates = course.coordinates
+def blank_progress(shared: Shared, rows: int) -> Progress:
+    coordinates = shared.coordinates
     size = coordinates.size * (coordinates.size + 3) // 2 if coordinates else 0
     zero, count = np.zeros(rows), np.zeros(rows, np.int32)
-    y = np.zeros((rows, size or len(course.model.states)))
+    y = np.zeros((rows, size or len(shared.model.states)))
     last = LastJump(y, zero, count - 1) if coordinates else None
     return Progress(zero, y, zero > 0, count + status.OK, count, zero, zero, last)
 
 
-def _leg(course: Course, system: System, args: PyTree, path: Progress, until: Array) -> Progress:
+def _leg(shared: Shared, system: System, args: PyTree, path: Progress, until: Array) -> Progress:
     interval = during(system, path.t)
     end, count = jnp.minimum(until, interval.knot), len(system.impulses)
     how: dict[str, Any] = {"extra": [after(end - path.t)], "active": _is_short(path, until)}
-    leg = advance(interval.system, path.y, args, path.t, course.model.settings, **how)
+    leg = advance(interval.system, path.y, args, path.t, shared.model.settings, **how)
     t = jnp.where(leg.fired[count], jnp.maximum(end, leg.time), leg.time)
     has_jumped = leg.fired[:count].any()
-    code = jnp.where(path.jumps <= course.most_jumps, leg.code, status.STEP_LIMIT)
+    code = jnp.where(path.jumps <= shared.most_jumps, leg.code, status.STEP_LIMIT)
     moved = path._replace(t=t, y=leg.y, code=code.astype(jnp.int32))
     last = path.last and LastJump(leg.y_before, t, jnp.argmax(leg.fired).astype(jnp.int32))
-    return choose(has_jumped, _with_jump(course, moved)._replace(last=last), moved)
+    return choose(has_jumped, _with_jump(shared, moved)._replace(last=last), moved)
 
 
-def _with_jump(course: Course, path: Progress) -> Progress:
-    date = course.dates[jnp.minimum(path.jumps, len(course.dates) - 1)]
+def _with_jump(shared: Shared, path: Progress) -> Progress:
+    date = shared.dates[jnp.minimum(path.jumps, len(shared.dates) - 1)]
     squares = path.date_squares + jnp.where(jnp.isnan(date), 0, (path.t - date) ** 2)
     return path._replace(jumps=path.jumps + 1, date_squares=squares)
 
@@ -127,19 +127,19 @@ def _is_short(path: Progress, until: Array) -> Array:
     return (path.code == status.OK) & (until - path.t > instant(until))
 
 
-def _begun(course: Course, args: PyTree, path: Progress, y: Array) -> Progress:
+def _begun(shared: Shared, args: PyTree, path: Progress, y: Array) -> Progress:
     """The path from the start `y`, after any impulses that fire there."""
-    system = during(course.model.system, path.t, is_start=True).system
+    system = during(shared.model.system, path.t, is_start=True).system
     first = initial_events(system, y, args, path.t)
-    y = course.coordinates.certain(first.y) if course.coordinates else first.y
+    y = shared.coordinates.certain(first.y) if shared.coordinates else first.y
     path = path._replace(y=y, has_begun=jnp.asarray(True), code=first.code.astype(jnp.int32))
-    return choose(first.fired.any(), _with_jump(course, path), path)
+    return choose(first.fired.any(), _with_jump(shared, path), path)
 
 
-def _columns(course: Course, t: Array, y: Array, args: PyTree) -> Array:
+def _columns(shared: Shared, t: Array, y: Array, args: PyTree) -> Array:
     """What each column would show with no error, on the scale of its errors."""
-    found = [quantity_function(each, y.size)(t, y, args) for each in course.model.quantities]
-    scaled = [jnp.log(x) if kind == "log" else x for x, kind in zip(found, course.kinds)]
+    found = [quantity_function(each, y.size)(t, y, args) for each in shared.model.quantities]
+    scaled = [jnp.log(x) if kind == "log" else x for x, kind in zip(found, shared.kinds)]
     return jnp.array(scaled, y.dtype)
 
 
@@ -160,28 +160,28 @@ def _variance(kind: str, mean: Array, scale: Array) -> Array:
 
 
 def _observed(
-    course: Course, path: Progress, args: PyTree, values: Array, scales: Array
+    shared: Shared, path: Progress, args: PyTree, values: Array, scales: Array
 ) -> tuple[Progress, Seen]:
     """The path with the likelihood of these `values`, if the model has no process noise."""
-    means = _columns(course, path.t, path.y, args)
-    each = zip(course.kinds, values, means, scales)
+    means = _columns(shared, path.t, path.y, args)
+    each = zip(shared.kinds, values, means, scales)
     total = sum(jnp.where(jnp.isnan(row[1]), 0, _log_density(*row)) for row in each)
     seen = Seen(jnp.concatenate([means, path.y]))
     return path._replace(log_likelihood=path.log_likelihood + total), seen
 
 
 def _filtered(
-    course: Course, path: Progress, args: PyTree, values: Array, scales: Array, wait: Array
+    shared: Shared, path: Progress, args: PyTree, values: Array, scales: Array, wait: Array
 ) -> tuple[Progress, Seen]:
     """`_observed` with process noise. `wait` is the time since the last look."""
-    coordinates, t, last = course.coordinates, path.t, path.last
+    coordinates, t, last = shared.coordinates, path.t, path.last
     assert coordinates and last
-    system, state = in_coordinates(course.model.system, coordinates), coordinates.unpacked(path.y)
-    columns = lambda z: _columns(course, t, coordinates.state(z), args)
+    system, state = in_coordinates(shared.model.system, coordinates), coordinates.unpacked(path.y)
+    columns = lambda z: _columns(shared, t, coordinates.state(z), args)
 
     def predicted(z: Array) -> tuple[Array, Array]:
         means = columns(z)
-        return means, jnp.stack(list(map(_variance, course.kinds, means, scales)))
+        return means, jnp.stack(list(map(_variance, shared.kinds, means, scales)))
 
     update = updated(system, coordinates, t, state, last, args, Observation(values, predicted))
     forgotten = last._replace(impulse=jnp.int32(-1))
@@ -202,30 +202,30 @@ def _filtered(
 
 
 def through_stretch(
-    shared: tuple[Course, Stretch], row: tuple[Trial, Progress]
+    given: tuple[Shared, Stretch], row: tuple[Trial, Progress]
 ) -> tuple[Progress, Seen]:
     """The path at the end of the stretch, and what was seen at each of its times."""
-    (course, stretch), (trial, path) = shared, row
-    model, coordinates = course.model, course.coordinates
+    (shared, stretch), (trial, path) = given, row
+    model, coordinates = shared.model, shared.coordinates
     system, args = model.system, model.varied.put(model.args, trial.parameters)
     start = started(trial.start, args, model.states, model.start, system.inputs)
-    path = path._replace(y=jnp.where(stretch.is_first, _certain(course, start), path.y))
-    begun = _begun(course, args, path._replace(t=0 * path.t), start)
+    path = path._replace(y=jnp.where(stretch.is_first, _certain(shared, start), path.y))
+    begun = _begun(shared, args, path._replace(t=0 * path.t), start)
     if coordinates:
         system = moment_system(in_coordinates(system, coordinates), coordinates)
 
     @jax.jit
     def look(i: Array, path: Progress, since: Array) -> tuple[Progress, Seen]:
-        given = course, path, values_at(system.inputs, path.t, args), stretch.values[i]
+        here = shared, path, values_at(system.inputs, path.t, args), stretch.values[i]
         scales = trial.scale * stretch.deviations[i]
         if coordinates:
-            return _filtered(*given, scales, path.t - since)
-        return _observed(*given, scales)
+            return _filtered(*here, scales, path.t - since)
+        return _observed(*here, scales)
 
     def visit(i: Array, so_far: tuple[Progress, Seen]) -> tuple[Progress, Seen]:
         (path, seen), until = so_far, stretch.times[i]
         path = choose(~path.has_begun & (until >= 0) & (path.code == status.OK), begun, path)
-        onward = lambda path: _leg(course, system, args, path, until)
+        onward = lambda path: _leg(shared, system, args, path, until)
         there = jax.lax.while_loop(lambda path: _is_short(path, until), onward, path)
         path, now = look(i, there, path.t)
         # A path that cannot give an observation is followed no further.
@@ -239,13 +239,13 @@ def through_stretch(
     return jax.lax.fori_loop(jnp.int32(0), stretch.count, visit, (path, blank))
 
 
-def _certain(course: Course, y: Array) -> Array:
-    return course.coordinates.certain(y) if course.coordinates else y
+def _certain(shared: Shared, y: Array) -> Array:
+    return shared.coordinates.certain(y) if shared.coordinates else y
 
 
-def drawn_state(course: Course, row: tuple[Trial, Progress, Array]) -> Array:
+def drawn_state(shared: Shared, row: tuple[Trial, Progress, Array]) -> Array:
     """The model's state for a draw of the filter's coordinates at the end of a path."""
-    (trial, path, z), model, coordinates = row, course.model, course.coordinates
+    (trial, path, z), model, coordinates = row, shared.model, shared.coordinates
     assert coordinates
     args = values_at(model.system.inputs, path.t, model.varied.put(model.args, trial.parameters))
     system = in_coordinates(with_inputs(model.system, {}), coordinates)

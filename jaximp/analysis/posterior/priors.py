@@ -68,8 +68,11 @@ class Prior(NamedTuple):
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.in_logarithms, np.exp(np.where(self.in_logarithms, points, 0)), points)
 
-    def points(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.in_logarithms, np.log(np.where(self.in_logarithms, values, 1)), values)
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        """The point of these values, or if the prior rules them out one that it allows."""
+        point = np.where(self.in_logarithms, np.log(np.maximum(values, 0)), values)
+        point = np.clip(point, self.low, self.high)
+        return np.where(np.isfinite(point), point, self.mean)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant."""

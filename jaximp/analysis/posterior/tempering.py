@@ -26,8 +26,8 @@ _MOST_TRIES = 20
 # between two draws that are kept. They get at most so many rounds of moves for that.
 _LOOSELY, _WELL = 0.5, 0.15
 _ROUNDS_ON_THE_WAY, _ROUNDS_AT_THE_END = 8, 40
-# The share of the proposals that come from around the best fit.
-_NEAR_THE_FIT = 0.1
+# The shares of the proposals that come from around the best fit, and from around the first guess.
+_NEAR_THE_FIT, _NEAR_THE_GUESS = 0.1, 0.1
 _TAILS = (0.05, 0.95)
 
 
@@ -69,16 +69,18 @@ class Chains(NamedTuple):
 
 
 class Sampler:
-    """`log_likelihood` takes rows of the unknowns' values."""
+    """`log_likelihood` takes rows of the unknowns' values. `guess` is a distribution around the
+    user's first guess, near which a peak that the fit has missed is the likeliest to lie."""
 
     def __init__(
         self,
         prior: Prior,
         log_likelihood: Callable[[np.ndarray], np.ndarray],
         peak: Peak,
+        guess: Mixture,
         seed: int,
     ):
-        self.prior, self.peak = prior, peak
+        self.prior, self.peak, self.guess = prior, peak, guess
         self._log_likelihood = log_likelihood
         self._random = np.random.default_rng(seed)
         self._best = Particles(peak.point, np.array(-np.inf))
@@ -157,6 +159,7 @@ class Sampler:
 
         mixture = fitted_mixture(particles.points, self._random)
         mixture = mixture.joined(self.peak.tempered(self.prior, power), _NEAR_THE_FIT)
+        mixture = mixture.joined(self.guess, _NEAR_THE_GUESS) if power < 1 else mixture
         usual = 2.38 / np.sqrt(2 * len(self.peak.point))
         independent = moves.MHMove(mixture.propose)
         # The spread of the lengths lets some steps follow a ridge that is thin and curved.
@@ -170,11 +173,11 @@ class Sampler:
             found = self._evaluated(points).log_likelihood
             return np.column_stack([self.prior.log_density(points) + power * found, found])
 
-        points, found = particles
+        (points, found), (count, size) = particles, particles.points.shape
         seeded = np.random.RandomState(self._random.integers(2**32)).get_state()
         state = emcee.State(points, self.prior.log_density(points) + power * found, found, seeded)
         for move in moves:
-            sampler = emcee.EnsembleSampler(*points.shape, target, moves=move, vectorize=True)
+            sampler = emcee.EnsembleSampler(count, size, target, moves=move, vectorize=True)
             state: Any = sampler.run_mcmc(state, 1, store=False, skip_initial_state_check=True)
         return Particles(state.coords, state.blobs)
 

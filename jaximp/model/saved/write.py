@@ -103,7 +103,7 @@ def _write_bands(path: Path, draws: SavedDraws) -> None:
 def save_fit(path: Path, tables: dict[str, Any], draws: SavedDraws | None) -> list[Path]:
     """Write the files, and give their paths. None replaces an older one until all are on the disk,
     and the model's own comes last. Its checksum tells if the draws are another fit's."""
-    beside = files_beside(path) if draws else ()
+    beside = list(files_beside(path)) if draws else []
     with contextlib.ExitStack() as stack:
         own, *others = (stack.enter_context(atomic(each)) for each in (path, *beside))
         if draws:

@@ -9,7 +9,7 @@ from ....core.status import Status
 from ....parallel.progress import track
 from ..checks import exact_columns
 from ..descent import FAIR, descend
-from ..doubts import doubts, doubts_of_timing
+from ..doubts import Doubts, doubts_of_model, doubts_of_timing, doubts_of_unknowns
 from ..identify import (
     decomposed,
     degrees_of_freedom,
@@ -76,7 +76,7 @@ def _failure(problem: FitProblem, best: Best, points: list[Fitted]) -> str:
     return "" if best.is_minimum else _STALLED
 
 
-def summary(problem: FitProblem, best: Best, tried: int, wanted: Wanted) -> tuple[Fit, list[str]]:
+def summary(problem: FitProblem, best: Best, tried: int, wanted: Wanted) -> tuple[Fit, Doubts]:
     """The fit at `best`, and the doubts about it."""
     estimate, weighting = best.estimate, best.weighting
     names, values, count = problem.unknowns.names, estimate.values, len(estimate.values)
@@ -117,7 +117,10 @@ def summary(problem: FitProblem, best: Best, tried: int, wanted: Wanted) -> tupl
         dispersion={name: size for name, size, each in sizes if each.kind == "negative-binomial"},
     )
     timing = list(doubts_of_timing(problem, values))
-    return fit, timing if failure else timing + doubts(problem, best, fit, found.confirmed)
+    if failure:
+        return fit, Doubts([], timing)
+    of_intervals = list(doubts_of_unknowns(fit, found.confirmed))
+    return fit, Doubts(of_intervals, timing + doubts_of_model(problem, best, fit))
 
 
 def _uncertainty(
