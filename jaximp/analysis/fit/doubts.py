@@ -20,10 +20,10 @@ class Doubts(NamedTuple):
     of_model: list[str]
 
 
-def doubts_of_model(problem: FitProblem, best: Best, found: Fit) -> list[str]:
+def doubts_of_model(problem: FitProblem, best: Best, found: Fit, will_draw: bool) -> list[str]:
     """Those that hold for the draws as well as for the intervals."""
     return [
-        *_of_search(problem, best, found),
+        *_of_search(problem, best, found, will_draw),
         *_of_residuals(problem, best, found),
         *_of_variances(problem, best, found),
     ]
@@ -57,19 +57,19 @@ def doubts_of_unknowns(found: Fit, confirmed: np.ndarray) -> Iterator[str]:
             )
 
 
-def _of_search(problem: FitProblem, best: Best, found: Fit) -> Iterator[str]:
+def _of_search(problem: FitProblem, best: Best, found: Fit, will_draw: bool) -> Iterator[str]:
     if not best.finished:
         yield "the search ran out of steps while the fit still changed. Fit again from here."
     if not is_multimodal(problem, best.estimate.values, best.weighting.noise):
         return
     agree, tried = found.starts
     advice = (
-        "Noisy counts among moving jumps have many minima, so try more starts, or give the "
-        "impulses' dates."
+        "Noisy counts among moving jumps have many minima, so take draws, try more starts, or give "
+        "the impulses' dates."
     )
     if not has_moving_jumps(problem, best.estimate.values):
         yield f"this fit has no jumps, unlike the first guess. {advice}"
-    elif agree < ENOUGH:
+    elif agree < ENOUGH and not will_draw:
         yield f"too few starts reached this fit: {agree} of {tried}. {advice}"
 
 

@@ -71,7 +71,7 @@ def fit(
             `measured` overrides this for single columns.
         report: by name, functions of `args` to estimate as well, such as a yield.
         starts: how many first guesses to follow in one round. If the result is in doubt, up to
-            three more rounds follow, unless this is 1.
+            three more rounds follow, unless this is 1. Draws spare most of those.
         intervals: whether the 95% intervals profile the likelihood. If not, they are Wald
             intervals, from the standard errors.
         process_noise: whether the system's noise moves the state between observations. The
@@ -127,9 +127,8 @@ def fit(
         sampling = Asked(draws, seed, prior or {}, report)
         if draws:
             check_asked(sampling, Likelihood(problem))
-        found, messages = _solve(
-            problem, starts, Wanted(report, intervals), sampling, process_noise
-        )
+        wanted = Wanted(report, intervals, will_draw=draws > 0)
+        found, messages = _solve(problem, starts, wanted, sampling, process_noise)
     if throw and not is_ok(found.status):
         raise SolveError(found.message)
     for message in messages:

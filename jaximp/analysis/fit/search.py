@@ -143,8 +143,9 @@ def has_moving_jumps(problem: FitProblem, values: np.ndarray) -> bool:
     return any(each.jump_times[:, 1:].any() for each in problem.predict(values))
 
 
-def search(problem: FitProblem, starts: int) -> tuple[Best, int]:
-    """The best fit from as many sets of starts as it needs, and how many starts that was."""
+def search(problem: FitProblem, starts: int, will_draw: bool) -> tuple[Best, int]:
+    """The best fit from as many sets of starts as it needs, and how many starts that was. If draws
+    will follow, the search among many minima is left to them."""
     assumed = _first_noise(problem)
     best = _followed(problem, starting_points(problem.unknowns, starts, 0, 1), assumed, False)
     tried = starts
@@ -153,7 +154,7 @@ def search(problem: FitProblem, starts: int) -> tuple[Best, int]:
         has_many_minima = found.complete and is_multimodal(problem, values, best.weighting.noise)
         # Many starts fall into a fit with no jumps, so their agreement proves nothing.
         is_confirmed = seed > 1 and best.agree >= ENOUGH and has_moving_jumps(problem, values)
-        if looks_right and (is_confirmed or not has_many_minima):
+        if looks_right and (will_draw or is_confirmed or not has_many_minima):
             break
         points = starting_points(problem.unknowns, starts, seed, 1 if looks_right else 1 + seed)
         # Residuals that do not look like noise overstate the noise, so only the last set uses them.

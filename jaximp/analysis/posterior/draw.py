@@ -15,11 +15,12 @@ from ...errors import BadInput
 from ...ranges import range_of
 from ..fit.intervals.reports import Expression
 from ..fit.problem import Unknowns
+from .laplace import Peak
 from .likelihood import Likelihood
 from .mixture import Mixture, single
 from .priors import Known, Prior, prior_of
 from .result import SHARES, Posterior
-from .tempering import Chains, Peak, Sampler
+from .tempering import Chains, Sampler
 
 # A first guess is taken to be off by about this part of itself.
 _GUESSED = 0.2
@@ -141,10 +142,12 @@ def _effective(values: np.ndarray) -> float:
 
 def _doubts_of_mixing(chains: Chains, effective: float) -> Iterator[str]:
     if not chains.has_mixed:
+        left = f"a correlation of {chains.correlation:.2f} was left between them"
+        sign = "they were still drifting" if chains.is_drifting else left
         yield (
-            f"the draws have not mixed: a correlation of {chains.correlation:.2f} was left between "
-            "them. They may miss a tail, or give a mode the wrong weight, by more than any error "
-            "says. Narrow the priors, vary fewer, or compare another seed."
+            f"the draws have not mixed: {sign}. They may miss a tail, or give a mode the wrong "
+            "weight, by more than any error says. Narrow the priors, vary fewer, or compare "
+            "another seed."
         )
     elif effective < _TOO_FEW:
         yield f"the draws are worth only {effective:.0f}, which is few for a tail. Take more."

@@ -53,7 +53,7 @@ class LeastSquares(NamedTuple):
 
     @staticmethod
     def of(problem: FitProblem, starts: int, wanted: Wanted) -> "LeastSquares":
-        return LeastSquares._from(problem, *search(problem, starts), wanted)
+        return LeastSquares._from(problem, *search(problem, starts, wanted.will_draw), wanted)
 
     @staticmethod
     def _from(problem: FitProblem, best: Best, tried: int, wanted: Wanted) -> "LeastSquares":

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...parallel.progress import progress
-from .mixture import Mixture, fitted_mixture, single
+from .laplace import Peak
+from .mixture import Mixture, fitted_mixture
 from .priors import Prior
 
 # The particles: at least this many, and so many for each unknown.
@@ -28,23 +29,10 @@ _LOOSELY, _WELL = 0.5, 0.15
 _ROUNDS_ON_THE_WAY, _ROUNDS_AT_THE_END = 8, 40
 # The shares of the proposals that come from around the best fit, and from around the first guess.
 _NEAR_THE_FIT, _NEAR_THE_GUESS = 0.1, 0.1
+# The particles still drift if their mean log-likelihood has changed by so many standard errors. The
+# proposals are then fitted anew, at most so often.
+_DRIFT, _MOST_REFITS = 3.5, 6
 _TAILS = (0.05, 0.95)
-
-
-class Peak(NamedTuple):
-    """The best fit in the sampler's coordinates, and the likelihood's curvature there."""
-
-    point: np.ndarray
-    information: np.ndarray
-
-    def tempered(self, prior: Prior, power: float) -> Mixture:
-        """Laplace's approximation to the tempered posterior. It lets particles into a peak that is
-        too narrow for any of them to have found."""
-        spread = prior.spread
-        scaled = power * self.information * np.outer(spread, spread)
-        covariance = np.linalg.inv(scaled + np.eye(len(spread))) * np.outer(spread, spread)
-        pull = np.einsum("ij,j->i", covariance, (prior.mean - self.point) / prior.deviation**2)
-        return single(np.clip(self.point + pull, prior.low, prior.high), covariance)
 
 
 class Particles(NamedTuple):
@@ -57,15 +45,17 @@ class Particles(NamedTuple):
 
 class Chains(NamedTuple):
     """The `draws`, with those of one particle next to each other. `correlation` is what was left
-    between two of them, and `best` is the most likely point that was tried."""
+    between two of them, `is_drifting` whether their distribution still changed, and `best` is the
+    most likely point that was tried."""
 
     draws: Particles
     correlation: float
+    is_drifting: bool
     best: Particles
 
     @property
     def has_mixed(self) -> bool:
-        return self.correlation <= 2 * _WELL
+        return self.correlation <= 2 * _WELL and not self.is_drifting
 
 
 class Sampler:
@@ -87,6 +77,7 @@ class Sampler:
 
     def run(self, draws: int) -> Chains | None:
         """None if no values were found that the prior allows and that can give the records."""
+        self.peak = self.peak.narrowed(self.prior, lambda x: self._evaluated(x).log_likelihood)
         if (particles := self._from_the_prior()) is None:
             return None
         power = 0.0
@@ -113,8 +104,7 @@ class Sampler:
         with progress("Draws", 2 + lengths) as advance:
             particles = self._mixed(particles, 1.0, _WELL, _ROUNDS_AT_THE_END)[0]
             advance(1)
-            moves = self._moves(particles, 1.0)
-            particles, rounds, left = self._mixed(particles, 1.0, _WELL, _ROUNDS_AT_THE_END, moves)
+            particles, moves, rounds, left, is_drifting = self._stationary(particles)
             advance(1)
             for _ in range(lengths):
                 for _ in range(rounds if kept else 0):
@@ -125,7 +115,19 @@ class Sampler:
         order = self._random.permutation(len(particles.points))
         chains = (np.stack(x, axis=1)[order] for x in zip(*kept))
         joined = Particles(*(x.reshape(-1, *x.shape[2:]) for x in chains))
-        return Chains(joined.take(slice(draws)), left, self._best)
+        return Chains(joined.take(slice(draws)), left, is_drifting, self._best)
+
+    def _stationary(self, particles: Particles) -> tuple[Particles, list[Any], int, float, bool]:
+        """The particles once their distribution no longer changes. The rest is about their last
+        run: its moves, its rounds, the correlation that it left, and whether they drifted."""
+        refits = 0
+        while True:
+            old, moves, refits = particles, self._moves(particles, 1.0), refits + 1
+            particles, rounds, left = self._mixed(old, 1.0, _WELL, _ROUNDS_AT_THE_END, moves)
+            change = particles.log_likelihood - old.log_likelihood
+            is_drifting = bool(abs(change.mean()) > _DRIFT * change.std() / np.sqrt(len(change)))
+            if not is_drifting or refits == _MOST_REFITS:
+                return particles, moves, rounds, left, is_drifting
 
     def _evaluated(self, points: np.ndarray) -> Particles:
         is_allowed = self.prior.log_density(points) > -np.inf

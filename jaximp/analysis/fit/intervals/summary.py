@@ -42,11 +42,12 @@ _STALLED = (
 
 class Wanted(NamedTuple):
     """The `reports` to give, and whether intervals are to be `profiles`. If `may_improve`, a
-    profile that finds a better fit raises `BetterFit`."""
+    profile that finds a better fit raises `BetterFit`. `will_draw` says that draws will follow."""
 
     reports: Mapping[str, Expression]
     profiles: bool
     may_improve: bool = True
+    will_draw: bool = False
 
 
 class _Uncertainty(NamedTuple):
@@ -120,7 +121,7 @@ def summary(problem: FitProblem, best: Best, tried: int, wanted: Wanted) -> tupl
     if failure:
         return fit, Doubts([], timing)
     of_intervals = list(doubts_of_unknowns(fit, found.confirmed))
-    return fit, Doubts(of_intervals, timing + doubts_of_model(problem, best, fit))
+    return fit, Doubts(of_intervals, timing + doubts_of_model(problem, best, fit, wanted.will_draw))
 
 
 def _uncertainty(
