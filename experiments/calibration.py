@@ -56,6 +56,7 @@ def from_prior(model, random):
     return {name: uniform(*each) for name, each in model.prior.items()}
 
 
+@np.errstate(invalid="ignore")
 def schaefer(r, K, catches):
     """The stock at the start of each year, from Riccati's equation; NaN once it has run out."""
     stock = [K]

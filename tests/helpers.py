@@ -96,6 +96,27 @@ SADDLE_FLOW = ji.System(
     lambda t, y, a: y * jnp.array([1.0, -1.0]),
     rises_to("h", lambda t, y, a: jnp.array([1.0, y[1] + 1])),
 )
+SAWTOOTH = ji.System(
+    lambda t, y, a: a["r"] * y,
+    ji.Impulse(lambda t, y, a: y[0] - a["h"], lambda t, y, a: (1 - a["p"]) * y),
+)
+
+
+def sawtooth(t, r, h, p):
+    first, period = np.log(h / 600) / r, -np.log(1 - p) / r
+    return np.where(
+        t < first, 600 * np.exp(r * t), h * (1 - p) * np.exp(r * ((t - first) % period))
+    )
+
+
+def schaefer(r, K, catches, start=None):
+    """The stock at the start of each year and at the end, by solving Riccati's equation."""
+    stock = [K if start is None else start]
+    for catch in catches:
+        rate = np.emath.sqrt(r**2 - 4 * r * catch / K)
+        width, turn, excess = rate * K / (2 * r), np.tanh(rate / 2), stock[-1] - K / 2
+        stock.append(K / 2 + np.real((excess + width * turn) / (1 + excess * turn / width)))
+    return np.array(stock)
 
 
 def scipy_return(field, guard, y, direction=1, until=1e4):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaximp as ji
-from tests.helpers import HARVESTED, LOGISTIC_MAP, SADDLE_FLOW, clock, close, reference
+from tests.helpers import HARVESTED, LOGISTIC_MAP, SADDLE_FLOW, clock, close, hitting, reference
 
 START, ARGS = jnp.array([0.3]), {"h": 0.6, "p": 0.4}
 period = lambda h, p: np.log((1 - (1 - p) * h) / ((1 - p) * (1 - h)))
@@ -193,6 +193,19 @@ def test_residuals(ax, halving):
     close(np.sum(ax.lines[0].get_ydata() ** 2), 3, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the draws of")
+def test_draws(ax):
+    """The start and the slope of a line are tied as in any regression."""
+    times, line = np.arange(1.0, 21), ji.System(lambda t, y, a: 0 * y + a["v"])
+    data = ji.Series(times, {"y0": np.random.default_rng(1).normal(size=20)})
+    found = ji.posterior(line, jnp.ones(1), {"v": 1.0}, data, ["y0", "v"])
+    drawn = points(ji.plot.draws(found, "y0", "v", ax=ax))
+    close(np.corrcoef(drawn)[0, 1], -times.mean() / np.sqrt(np.mean(times**2)), atol=0.02)
+    ax.clear()
+    assert sum(bar.get_height() for bar in ji.plot.draws(found, "v", ax=ax).patches) == 4000
+
+
 WANDERING = ji.System(lambda t, y, a: 0 * y + a["v"], noise=lambda t, y, a: 1 + 0 * y)
 ADRIFT = WANDERING, jnp.array([1.0]), {"v": 0.0}
 
@@ -212,12 +225,34 @@ def test_survival(ax):
     close(points(ax, "10,000 paths")[1][[0, -1]], [1, 0.6827], atol=0.02)
 
 
+def test_forecast(ax):
+    """A third of the paths sink, and stay where they did."""
+    ahead = ji.simulate_paths(*ADRIFT, 3, t0=2, samples=10, stop=sunk)
+    records = ji.Series([1, 2], {"y0": [1.2, 0.9]})
+    ji.plot.forecast(ahead, "y0", records=records, ax=ax)
+    close(points(ax, "observed"), [[1, 2], [1.2, 0.9]])
+    close(points(ax, "median")[0][[0, -1]], [2, 3])
+    lowest = min(path.vertices[:, 1].min() for x in ax.collections for path in x.get_paths())
+    close(lowest, 0, atol=0.05)
+    with pytest.raises(ValueError, match="It has: y0"):
+        ji.plot.forecast(ahead, "x", ax=ax)
+
+
+@pytest.fixture(scope="module")
+def thriftiest():
+    return ji.optimize_risk(*ADRIFT, lambda path, a: -a["v"], {"v": (-1, 1)}, 1, sunk, 0.3173)
+
+
 @pytest.mark.slow
-def test_yield_against_risk(ax):
-    thrift = lambda path, a: -a["v"]
-    best = ji.optimize_risk(*ADRIFT, thrift, {"v": (-1, 1)}, 1, sunk, 0.3173)
-    ji.plot.yield_against_risk(best, ax=ax)
-    close(best.parameters["v"], 0, atol=0.04)
+def test_risk_curve(ax, thriftiest):
+    drift, chance = points(ji.plot.risk_curve(thriftiest, ax=ax))
+    close(chance, hitting(1, drift, 1, 1), atol=0.04)
+
+
+@pytest.mark.slow
+def test_yield_against_risk(ax, thriftiest):
+    ji.plot.yield_against_risk(thriftiest, ax=ax)
+    close(thriftiest.parameters["v"], 0, atol=0.04)
     chance, value = points(ax, "as v rises")
     assert (np.diff(value) < 0).all() and chance[0] > 0.6 > 0.2 > chance[-1]
 

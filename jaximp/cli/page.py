@@ -1,14 +1,17 @@
 """A study as one self-contained HTML page."""
 
 import base64
+import contextlib
 import shlex
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from ..model.model import Model, chances_of, description_of, tables_of
+from ..errors import collected_doubts
+from ..model.errors import ModelError
+from ..model.model import Model, chances_of, description_of, draws_of, tables_of
 from ..tables import Table, as_html, facts
 from .report import Report
 from .typeset import typeset
@@ -49,10 +52,19 @@ def _tables(tables: Sequence[Table]) -> str:
     return f'<div class="tables">{shown}</div>'
 
 
+def _chances(model: Model) -> dict[str, Any]:
+    """Saved draws take the place of the normal approximation that is kept beside them."""
+    chances, drawn = chances_of(model), {}
+    with contextlib.suppress(ModelError), collected_doubts():
+        drawn = draws_of(model)
+    stated = chances.get("uncertain", {})
+    return chances | {"uncertain": {k: x for k, x in stated.items() if k not in drawn}}
+
+
 def _equations(model: Model) -> str:
     parameters = Table("Parameters", list(model.parameters), [list(model.parameters.values())])
     values = [facts("Start", tables_of(model)["state"]), parameters]
-    formulas = typeset(tables_of(model) | chances_of(model))
+    formulas = typeset(tables_of(model) | _chances(model))
     return f'<div class="equations">{formulas}</div>{_tables(values)}'
 
 

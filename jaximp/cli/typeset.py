@@ -129,6 +129,8 @@ def _lines(tables: Mapping[str, Any]) -> Iterator[str]:
         yield "with forcing of period " + _math("", "", tables["period"])
     for name, text in tables.get("noise", {}).items():
         yield f"with noise {_math('', '', f'({text})*dW')} in {_tag('math', d(name))}"
+    if "posterior" in tables:
+        yield f"for each path, one of the draws in {escape(tables['posterior']['draws'])}"
     for key, words in (("uncertain", "for each path"), ("random", "for each jump")):
         for name, text in tables.get(key, {}).items():
             rounded = re.sub(r"\d*\.\d{6,}(e[-+]?\d+)?", lambda m: f"{float(m[0]):.5g}", text)

@@ -12,7 +12,7 @@ from scipy.stats import t as student
 
 import jaximp as ji
 from jaximp.errors import collected_doubts
-from tests.helpers import DATA, HARVESTED, answer, close, compilations, name
+from tests.helpers import DATA, HARVESTED, SAWTOOTH, answer, close, compilations, name, sawtooth
 
 PASTURE = DATA / "cases" / "pasture.toml", DATA / "pasture.csv"
 GROWTH = ji.System(lambda t, y, a: a["r"] * y * (1 - y / a["K"]))
@@ -149,7 +149,7 @@ def test_a_saved_fit_gives_a_limit_its_standard_error(tmp_path):
     data, saved = tmp_path / "counts.csv", tmp_path / "fitted.toml"
     np.savetxt(data, np.c_[t, counts], delimiter=",", header="t,x", comments="")
     source = DATA / "cases" / "allee.toml"
-    line = "fit", source, data, "--vary=A", "--vary=h", f"--save={saved}"
+    line = "fit", source, data, "--vary=A", "--vary=h", f"--save={saved}", "--draws=0"
     # By chance, this noise has an autocorrelation of 0.26.
     found = answer(*line, warns=["lopsided", "streaks"])
     (A, h), errors = found["parameters"].values(), list(found["standard_errors"].values())
@@ -168,7 +168,7 @@ def test_a_fit_in_a_study_hands_its_model_on(tmp_path):
     config.write_text(
         f"extends = '{PASTURE[0]}'\n"
         f"[[analysis]]\ncommand = 'fit'\ndata = '{PASTURE[1]}'\nvary = ['K', 'r', 'x']\n"
-        "save = 'fitted.toml'\n"
+        "save = 'fitted.toml'\ndraws = 0\n"
         "[[analysis]]\ncommand = 'equilibria'\nmodel = 'fitted.toml'\n"
     )
     answer("run", config, f"--out={tmp_path / 'results'}")
@@ -277,19 +277,6 @@ def test_the_intervals_where_the_best_period_puts_a_dose_against_an_observation(
     inside = misfit <= misfit.min() * (1 + student.ppf(0.975, 17) ** 2 / 17)
     allowed = D.ravel()[inside.any(axis=(0, 2))]
     close(found.intervals["D"], allowed[[0, -1]], atol=0.015)
-
-
-SAWTOOTH = ji.System(
-    lambda t, y, a: a["r"] * y,
-    ji.Impulse(lambda t, y, a: y[0] - a["h"], lambda t, y, a: (1 - a["p"]) * y),
-)
-
-
-def sawtooth(t, r, h, p):
-    first, period = np.log(h / 600) / r, -np.log(1 - p) / r
-    return np.where(
-        t < first, 600 * np.exp(r * t), h * (1 - p) * np.exp(r * ((t - first) % period))
-    )
 
 
 def least_on_grid(path, times, counts, ranges, points):

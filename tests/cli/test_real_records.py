@@ -7,23 +7,13 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from tests.helpers import DATA, ROOT, answer, close, command, within_errors
+from tests.helpers import DATA, ROOT, answer, close, command, schaefer, within_errors
 
 RECORDS = DATA / "records"
 ALBACORE = RECORDS / "albacore.toml", ROOT / "configs" / "albacore.csv"
 SCHAEFER = "--origin 1967 --errors log --vary r --vary K --vary q --report MSY".split()  # noqa: SIM905
 UNUSED, STREAKS = "are left out", "streaks"
 _, CATCH, CPUE = np.loadtxt(ALBACORE[1], delimiter=",", skiprows=1).T
-
-
-def schaefer(r, K, catches):
-    """The stock at the start of each year and at the end, by solving Riccati's equation."""
-    stock = [K]
-    for catch in catches:
-        rate = np.emath.sqrt(r**2 - 4 * r * catch / K)
-        width, turn, excess = rate * K / (2 * r), np.tanh(rate / 2), stock[-1] - K / 2
-        stock.append(K / 2 + np.real((excess + width * turn) / (1 + excess * turn / width)))
-    return np.array(stock)
 
 
 def rounds_to(found, digits):
@@ -36,7 +26,7 @@ def test_the_albacore_from_its_catches_to_a_saved_fit(tmp_path, monkeypatch):
     (tmp_path / "old").mkdir()
     monkeypatch.chdir(tmp_path / "old")
     files = [shutil.copy(each, ".") for each in ALBACORE]
-    saving = "--save", "fits/best.toml", "--out", "points.csv", "--plot", "fit.png"
+    saving = "--save", "fits/best.toml", "--draws=0", "--out", "points.csv", "--plot", "fit.png"
     found = answer("fit", *files, *SCHAEFER, *saving, warns="lopsided")
     misfit = lambda p: np.log(p[2] * schaefer(p[0], p[1], CATCH[:-1]) / CPUE)
     tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)

@@ -146,14 +146,15 @@ def settle(problem: FitProblem, values: np.ndarray, weighting: Weighting) -> Bes
 def _made_plain(problem: FitProblem, estimate: Estimate, weighting: Weighting) -> Best:
     """The fit with no time error. A jump that presses against an observation is pinned beside
     it."""
-    values, margin = estimate.values, _PINNED * spacing(problem)
-    pins = _pins(problem, estimate, margin)
-    plain = weighting._replace(time_error=0.0, pins=pins, pin_time_error=margin / 30)
-    if pins:
-        values = descend(
-            problem, values, plain._replace(time_error=weighting.time_error), FAIR
-        ).values
-    estimate, plain = _reweighted(problem, values, plain, _STEADY)
+    margin = _PINNED * spacing(problem)
+    held, pins = weighting._replace(pin_time_error=margin / 30), _pins(problem, estimate, margin)
+    # With some jumps pinned, the descent may press others against their observations.
+    while pins:
+        held = held._replace(pins=held.pins + pins)
+        estimate = descend(problem, estimate.values, held, FAIR)
+        crossed = {pin[:2] for pin in estimate.misfit.crossings} - {pin[:2] for pin in held.pins}
+        pins = tuple(pin for pin in _pins(problem, estimate, margin) if pin[:2] in crossed)
+    estimate, plain = _reweighted(problem, estimate.values, held._replace(time_error=0.0), _STEADY)
     is_minimum = is_stationary(problem, estimate)
     plain = plain._replace(pins=())
     found = Estimate(estimate.values, misfit(problem, estimate.values, plain))

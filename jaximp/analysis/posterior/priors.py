@@ -70,7 +70,8 @@ class Prior(NamedTuple):
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
         """The point of these values, or if the prior rules them out one that it allows."""
-        point = np.where(self.in_logarithms, np.log(np.maximum(values, 0)), values)
+        with np.errstate(divide="ignore"):
+            point = np.where(self.in_logarithms, np.log(np.maximum(values, 0)), values)
         point = np.clip(point, self.low, self.high)
         return np.where(np.isfinite(point), point, self.mean)
 
@@ -87,10 +88,10 @@ class Prior(NamedTuple):
         # The lower tail of the normal distribution keeps its digits, and the upper does not.
         side = np.where(self.low > self.mean, -1, 1)
         least, most = (ndtr(side * (x - self.mean) / self.deviation) for x in (self.low, self.high))
-        normal = self.mean + side * self.deviation * ndtri(least + (most - least) * shares)
-        return np.where(
-            np.isinf(self.deviation), self.low + (self.high - self.low) * shares, normal
-        )
+        with np.errstate(invalid="ignore"):
+            normal = self.mean + side * self.deviation * ndtri(least + (most - least) * shares)
+            flat = self.low + (self.high - self.low) * shares
+        return np.where(np.isinf(self.deviation), flat, normal)
 
     @property
     def spread(self) -> np.ndarray:

@@ -1,0 +1,132 @@
+"""Fits with process noise, against the exact Kalman filter of linear models."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.stats import norm
+
+import jaximp as ji
+from jaximp.errors import collected_doubts
+from tests.helpers import ROOT, answer, close
+
+RIVER = """
+state = { x = 1000 }
+parameters = { sigma = 10 }
+define = { flow = "x" }
+equations = { x = "0" }
+noise = { x = "sigma" }
+"""
+FLOWS = np.loadtxt(ROOT / "configs" / "nile.csv", delimiter=",", skiprows=1)[:, 1]
+
+
+def kalman(start, steps, observations, error):
+    """The log-likelihood of one state, and its last mean and variance. Before each observation a
+    step multiplies it by a, adds b, and adds the variance q."""
+    mean, variance, total = start, 0.0, 0.0
+    for (a, b, q), seen in zip(steps, observations):
+        mean, variance = a * mean + b, a * a * variance + q
+        total = total + norm.logpdf(seen, mean, np.sqrt(variance + error**2))
+        gain = variance / (variance + error**2)
+        mean, variance = mean + gain * (seen - mean), (1 - gain) * variance
+    return total, mean, variance
+
+
+def maximum(function, guess):
+    tight = {"xatol": 1e-8, "fatol": 1e-11}
+    found = minimize(lambda x: -function(*x), guess, method="Nelder-Mead", options=tight)
+    return abs(found.x), -found.fun
+
+
+def nile(start, sigma, error):
+    return kalman(start, [(1, 0, 0)] + [(1, 0, sigma**2)] * 99, FLOWS, error)
+
+
+@pytest.fixture
+def river(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.toml").write_text(RIVER)
+    records = ROOT / "configs" / "nile.csv"
+    return "fit", "m.toml", records, "--origin=1871", "--vary=x", "--vary=sigma", "--process-noise"
+
+
+def test_the_nile(river):
+    found = answer(*river)
+    estimates = [*map(found["parameters"].get, ("x", "sigma")), found["noise"]["flow"]]
+    close(estimates, [1110.976, 35.7719, 123.610], rtol=5e-6)
+    close(found["log_likelihood"], -637.602932, atol=1e-6)
+    for end in found["intervals"]["sigma"]:
+        profile = maximum(lambda x, error, end=end: nile(x, end, error)[0], [1100, 120])[1]
+        close(found["log_likelihood"] - profile, norm.ppf(0.975) ** 2 / 2, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_forecast_of_the_nile_starts_from_the_filter_and_carries_its_noise(river, tmp_path):
+    priors = 'x = "uniform(500, 1700)"\nsigma = "loguniform(2, 200)"'
+    (tmp_path / "m.toml").write_text(
+        f'{RIVER}[prior]\n{priors}\nnoise_flow = "loguniform(30, 300)"'
+    )
+    answer(*river, "--save=fit.toml")
+    grid = np.ix_(np.linspace(500, 1700, 40), np.geomspace(2, 200, 60), np.geomspace(30, 300, 60))
+    total, mean, variance = nile(*grid)
+    # The chance of reaching 650 within ten years, from the normal state there.
+    starts = mean + np.sqrt(variance) * norm.ppf((np.arange(50) + 0.5) / 50)[:, None, None, None]
+    chances = np.minimum(1, 2 * norm.cdf((650 - starts) / (grid[1] * np.sqrt(10)))).mean(axis=0)
+    found = answer("risk", "fit.toml", "--ahead=10", "--collapse=x <= 650")
+    exact = np.average(chances, weights=np.exp(total - total.max()))
+    assert abs(found["probability"] - exact) < 3 * found["probability_error"] < 0.03
+
+
+@pytest.mark.slow
+def test_the_filter_is_exact_through_timed_jumps():
+    """The state decays, and at each whole time it is halved and raised by 3."""
+    times, random = np.arange(1, 61) / 2 + 0.25, np.random.default_rng(0)
+
+    def steps(k, sigma):
+        a, q = lambda t: np.exp(-k * t), lambda t: sigma**2 * -np.expm1(-2 * k * t) / (2 * k)
+        dosed = a(0.5) / 2, 3 * a(0.25), q(0.25) * (1 + a(0.5) / 4)
+        return [(a(0.75), 0, q(0.75)), *[dosed, (a(0.5), 0, q(0.5))] * 30][:60]
+
+    path = [4.0]
+    for a, b, q in steps(0.4, 0.5):
+        path.append(a * path[-1] + b + np.sqrt(q) * random.normal())
+    seen = path[1:] + 0.3 * random.normal(size=60)
+    dose = ji.TimedImpulse(1.0, lambda t, y, a: y / 2 + 3)
+    system = ji.System(lambda t, y, a: -a["k"] * y, dose, noise=lambda t, y, a: a["s"] + 0 * y)
+    problem = system, jnp.array([4.0]), {"k": 0.3, "s": 0.3}, ji.Series(times, {"y0": seen})
+    found = ji.fit(*problem, ["k", "s"], process_noise=True, intervals=False)
+    best, height = maximum(lambda k, s, e: kalman(4, steps(k, s), seen, e)[0], [0.4, 0.5, 0.3])
+    close([*found.parameters.values(), found.noise["y0"]], best, rtol=1e-4)
+    close(found.log_likelihood, height, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_filter_passes_a_threshold_and_says_when_the_noise_sets_its_time():
+    """A drifting state falls back by 1 whenever it reaches 1. If it is seen only well away from
+    there, the whole numbers can be put back, and that leaves a linear model."""
+    reset = ji.Impulse(lambda t, y, a: y[0] - 1, lambda t, y, a: y - 1)
+    system = ji.System(lambda t, y, a: a["v"] + 0 * y, reset, noise=lambda t, y, a: a["s"] + 0 * y)
+
+    def fitted(sigma):
+        random = np.random.default_rng(1)
+        path = np.cumsum(0.0025 + sigma * np.sqrt(0.0025) * random.normal(size=8000))
+        resets = np.floor(np.maximum.accumulate(path).clip(0))[79::80]
+        times, seen = np.arange(1, 101) / 5, path[79::80] + 0.02 * random.normal(size=100)
+        kept = abs(path[79::80] - resets - 0.5) < 0.35
+        data = ji.Series(times[kept], {"y0": (seen - resets)[kept]})
+        problem = system, jnp.zeros(1), {"v": 1.0, "s": sigma}, data, ["v", "s"]
+        with collected_doubts() as doubts:
+            found = ji.fit(*problem, process_noise=True, intervals=False, throw=False)
+        return found, times[kept], seen[kept], "\n".join(doubts)
+
+    found, times, seen, doubts = fitted(0.05)
+    steps = lambda v, s: [(1, v * gap, s**2 * gap) for gap in np.diff(times, prepend=0)]
+    best, height = maximum(lambda v, s, e: kalman(0, steps(v, s), seen, e)[0], [1, 0.05, 0.02])
+    close([*found.parameters.values(), found.noise["y0"]], best, rtol=2e-3)
+    close(found.log_likelihood, height, atol=0.01)
+    assert "poor" not in doubts and "poor" in fitted(0.7)[3]
+
+
+def test_process_noise_needs_noise_in_the_model(river, tmp_path):
+    (tmp_path / "m.toml").write_text(RIVER.replace('noise = { x = "sigma" }', ""))
+    assert "[noise]" in answer(*river, code=2)["message"]
