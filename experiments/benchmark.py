@@ -27,6 +27,7 @@ import numpy as np
 import peers
 import risks
 import root_finders
+import samplers
 from c_peer import c_returns
 from latency import latency, records
 from scipy.integrate import solve_ivp
@@ -402,6 +403,22 @@ def fits():
     table("The same with more rows", ["rows", "s", "compile, s"], map(longer, (100, 1000, 10000)))
 
 
+def draws():
+    def rows():
+        first = None
+        for label, method in samplers.METHODS.items():
+            found, seconds, extra = timed(method, 1)
+            bulk, tail = samplers.effective(found)
+            first = first or tail / seconds
+            rates = figure(bulk / seconds), figure(tail / seconds), figure(first * seconds / tail)
+            quantiles = ", ".join(f"{x:.2f}" for x in samplers.yields(found))
+            yield label, figure(seconds), *rates, quantiles, f"{extra:.1f}"
+
+    rates = "effective draws a second", "in the tails", "ratio"
+    header = ["method", "s", *rates, "5% and 50% of MSY", "compile, s"]
+    table("4,000 draws of the albacore", header, rows())
+
+
 def risk():
     """Half of the 0.002 goes to the bias, and half to one standard error."""
     paths = 90_000
@@ -546,6 +563,7 @@ SECTIONS = [
     solvers,
     roots,
     fits,
+    draws,
     risk,
     adjoint,
     sweeps,

@@ -144,8 +144,10 @@ def record_rows(clock):
     albacore = files(stock, HERE.parent / "configs" / "albacore.csv")
     infants = files(kept / "phenobarbital.toml", kept / "phenobarbital.csv")
     with tempfile.TemporaryDirectory() as folder:
+        fit = f"fit {albacore} --origin 1967 {fitting} --report MSY"
         lines = {
-            "`fit` of the albacore": f"fit {albacore} --origin 1967 {fitting} --report MSY",
+            "`fit` of the albacore": fit,
+            "the same, saved with 4,000 draws": f"{fit} --save fitted.toml",
             "`fit` of 59 infants": f"fit {infants} --errors log --vary CL --vary V",
         }
         for rows in (10, 10_000, 100_000):

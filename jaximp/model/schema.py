@@ -12,7 +12,7 @@ from .expressions import CONSTANTS, constant, names_in
 from .functions import defined_name, signature
 from .parser import canonical, is_name, parse
 from .reading import read_tables
-from .saved.table import posterior_table
+from .saved.table import doubt_edited, posterior_table
 from .xpp.translate import is_ode_file, read_ode
 
 FORMAT = 1
@@ -58,15 +58,23 @@ def read_document(path: Path, children: tuple[Path, ...] = ()) -> Document:
         if path.resolve() in children or len(children) > MAX_EXTENDS:
             raise ModelError(f"extends is circular, or over {MAX_EXTENDS} files long. Shorten it.")
         tables = read_ode(path) if is_ode_file(path) else read_tables(path)
-        own = _normalise(tables) | {"files": [path.resolve()]}
-        own["records"] = records.source_keys(tables, path.parent)
+        document = document_of(tables, path, children)
         if "posterior" in tables:
-            own["posterior"] = posterior_table(tables["posterior"], path.parent)
-        if "extends" not in tables:
-            return {"posterior": {}} | own
-        with located("extends"):
-            parent = find(_text(tables["extends"]), path.parent)
-            return _overlay(read_document(parent, (*children, path.resolve())), own)
+            doubt_edited(document, path)
+        return document
+
+
+def document_of(tables: dict[str, Any], path: Path, children: tuple[Path, ...] = ()) -> Document:
+    """The document that a file at `path` with these tables would give."""
+    own = _normalise(tables) | {"files": [path.resolve()]}
+    own["records"] = records.source_keys(tables, path.parent)
+    if "posterior" in tables:
+        own["posterior"] = posterior_table(tables["posterior"], path.parent)
+    if "extends" not in tables:
+        return {"posterior": {}} | own
+    with located("extends"):
+        parent = find(_text(tables["extends"]), path.parent)
+        return _overlay(read_document(parent, (*children, path.resolve())), own)
 
 
 def _text(value: Any) -> str:

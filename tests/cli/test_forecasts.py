@@ -80,7 +80,12 @@ def test_a_forecast_goes_on_from_the_end_and_keeps_a_collapsed_path(albacore, tm
     assert model.t0 == pytest.approx(23)
     flags = "--paths=4000", f"--plot={tmp_path}/a.png"
     fan = answer("simulate", saved, *AHEAD, *flags, warns=ON_THE_PRIOR)
-    print(fan)
+    draws = saved_draws(saved)
+    stock = np.maximum(schaefer(draws["r"], draws["K"], [15] * 20, draws["B[end]"]), 0)
+    is_lost = (stock <= 0.1 * draws["K"]).any(axis=0)
+    assert [fan["t"][0], fan["t"][-1]] == [23, 43]
+    close(fan["stopped"][-1], is_lost.mean(), atol=1e-3)
+    close(fan["mean"]["B"][-1], np.where(is_lost, 0.1 * draws["K"], stock[-1]).mean(), rtol=1e-3)
 
 
 def test_the_limit_of_the_catch_over_the_draws_is_their_sustainable_yield(albacore):
@@ -91,6 +96,16 @@ def test_the_limit_of_the_catch_over_the_draws_is_their_sustainable_yield(albaco
         close(found["quantiles"][share], np.quantile(yields, float(share)), atol=0.3)
 
 
+def test_a_limit_is_passed_by_the_draws_own_value_of_the_varied_parameter():
+    """A stock that keeps the part 1 - p each year lasts only if r > -log(1 - p)."""
+    cull = ji.TimedImpulse(1.0, lambda t, y, a: (1 - a["p"]) * y)
+    system = ji.System(lambda t, y, a: a["r"] * y * (1 - y), cull)
+    draws = {"r": np.linspace(0.3, 0.7, 8), "p": np.array([0.3, 0.1, 0.4, 0.2] * 2)}
+    found = ji.limit_quantiles(system, np.array([0.5]), {"r": 0.5, "p": 0.25}, "r", draws)["below"]
+    close(np.sort(found.values), np.sort(-np.log(1 - draws["p"])), rtol=1e-6)
+    assert found.beyond == np.mean(draws["r"] < -np.log(1 - draws["p"])) == 0.25
+
+
 def test_the_files_of_a_fit_belong_together(albacore, tmp_path):
     saved = albacore[0].with_name("copy.toml")
     saved.write_text(albacore[0].read_text().replace("fit.draws", "copy.draws"))
@@ -98,6 +113,12 @@ def test_the_files_of_a_fit_belong_together(albacore, tmp_path):
     lines = albacore[0].with_suffix(".draws.csv").read_text().splitlines()
     saved.with_suffix(".draws.csv").write_text("\n".join(lines[:-1]))
     assert "not those of this fit" in answer("risk", saved, *AHEAD, code=2)["message"]
+
+
+def test_a_fit_whose_model_has_been_edited_says_so(albacore):
+    saved = albacore[0].with_name("edited.toml")
+    saved.write_text(albacore[0].read_text() + '[equations]\nB = "r*B*(1 - (B/K)^2) - catch"')
+    answer("simulate", saved, "--ahead=1", warns=[PLAIN, "edited since edited.toml was fitted"])
 
 
 def test_a_page_says_that_paths_take_the_draws(albacore, tmp_path):
@@ -110,7 +131,7 @@ def test_a_page_says_that_paths_take_the_draws(albacore, tmp_path):
 
 def test_the_risk_of_a_yearly_map_with_assumed_priors(tmp_path):
     model, saved = DATA / "records" / "yearly-stock.toml", tmp_path / "fit.toml"
-    answer("fit", model, DATA / "albacore-cpue.csv", *SCHAEFER[1:], f"--save={saved}", warns=None)
+    answer("fit", model, DATA / "albacore-cpue.csv", *SCHAEFER, f"--save={saved}", warns=None)
     risk = lambda catch: answer(
         "risk", saved, "--until=43", "--collapse=P <= 0.1", f"--set=later={catch}", warns=None
     )["probability"]

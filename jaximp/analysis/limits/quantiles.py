@@ -39,7 +39,8 @@ class Spread(NamedTuple):
     Attributes:
         quantiles: those of the value. One is NaN if the draws that were not solved could decide it.
         errors: their standard errors, from having finitely many draws.
-        beyond: the share of the solved draws for which the present value is already past it.
+        beyond: the share of the solved draws for which the present value is already past it. If
+            the varied parameter is drawn too, each draw has its own present value.
         values: that of each draw: infinite if no limit was found that far, and NaN if the draw was
             not solved.
     """
@@ -57,8 +58,9 @@ def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(between), between, ordered[np.round(places).astype(int)])
 
 
-def _spread(values: np.ndarray, total: int, present: float, side: int, what: str) -> Spread:
-    """`values` are those of a systematic sample, in its order, from `total` draws."""
+def _spread(values: np.ndarray, total: int, present: np.ndarray, side: int, what: str) -> Spread:
+    """`values` are those of a systematic sample, in its order, from `total` draws. `present` is the
+    varied parameter in each of them."""
     solved, shares = values[~np.isnan(values)], np.array(defaults.QUANTILES)
     if lost := len(values) - len(solved):
         doubt(f"{what} was not found for {lost} of {len(values)} draws, which its quantiles lack.")
@@ -73,7 +75,7 @@ def _spread(values: np.ndarray, total: int, present: float, side: int, what: str
         errors = (_quantiles(solved, shares + reach) - _quantiles(solved, shares - reach)) / 2
     is_open = lost / len(values) > np.minimum(shares, 1 - shares) / 4
     by_share = lambda x: dict(zip(defaults.QUANTILES, np.where(is_open, np.nan, x).tolist()))
-    beyond = float(np.mean(side * (present - solved) > 0))
+    beyond = float(np.mean(side * (present - values)[~np.isnan(values)] > 0))
     return Spread(by_share(found), by_share(errors), beyond, values)
 
 
@@ -109,9 +111,16 @@ class _Draws(NamedTuple):
         formulas = {name: x for name, x in (start or {}).items() if name not in table.columns}
         return _Draws(table, count, states, formulas)
 
-    def problems(self, problem: Problem, vary: str, gradient: Any) -> Iterator[Problem]:
-        """The varied parameter keeps its present value."""
-        for i in track(_chosen(self.table, self.taken, problem.args, gradient), f"Draws of {vary}"):
+    def rows(self, problem: Problem, gradient: Any) -> np.ndarray:
+        return _chosen(self.table, self.taken, problem.args, gradient)
+
+    def present(self, problem: Problem, vary: str, rows: np.ndarray) -> np.ndarray:
+        column = self.table.columns.get(vary, np.full(self.table.count, problem.args[vary]))
+        return np.asarray(column)[rows]
+
+    def problems(self, problem: Problem, vary: str, rows: np.ndarray) -> Iterator[Problem]:
+        """The varied parameter keeps its plain value, from which each search sets out."""
+        for i in track(rows, f"Draws of {vary}"):
             row = {name: column[i] for name, column in self.table.columns.items() if name != vary}
             y, args = filled_in(problem.y, problem.args, self.states, row)
             yield problem._replace(y=started(y, args, self.states, self.formulas, {}), args=args)
@@ -199,12 +208,14 @@ def limit_quantiles(
     values = _trial_values(own, bounds or range_of(system.ranges, vary, present))
     nearest = min(limits.values(), key=lambda limit: abs(limit.value - present))
     order, rows = 0 if regime.posed.system._section.free else order, []
+    chosen = drawn.rows(problem, nearest.gradient)
     with collected_doubts():
-        for each in drawn.problems(problem, vary, nearest.gradient):
+        for each in drawn.problems(problem, vary, chosen):
             same = _same_regime(each, vary, values, order, _kind(regime))
             rows.append([_limit(same, vary, ends[k], float(own.unit), _SIDES[k]) for k in limits])
+    presents = drawn.present(problem, vary, chosen)
     return {
-        name: _spread(x, drawn.table.count, present, _SIDES[name], f"the limit {name} {vary}")
+        name: _spread(x, drawn.table.count, presents, _SIDES[name], f"the limit {name} {vary}")
         for name, x in zip(limits, np.transpose(rows))
     }
 
@@ -237,11 +248,12 @@ def threshold_quantiles(
     drawn = _Draws.of(problem, draws, count, states, start)
     own, values = find_threshold(system, y, args, vary, **keywords), []
     gradient = threshold_gradient(system, own, args, vary, **take_options(dict(keywords)))
+    chosen = drawn.rows(problem, gradient)
     with collected_doubts():
-        for each in drawn.problems(problem, vary, gradient):
+        for each in drawn.problems(problem, vary, chosen):
             search = functools.partial(find_threshold, system, each.y, each.args, vary, **keywords)
             tries = (search(guess=guess, throw=False) for guess in (own, None))
             same = (x.value for x in tries if is_ok(x.status) and x.side == own.side)
             values.append(float(next(same, np.nan)))
-    present, what = float(args[vary]), f"the threshold of {vary}"
+    present, what = drawn.present(problem, vary, chosen), f"the threshold of {vary}"
     return _spread(np.array(values), drawn.table.count, present, -int(own.side), what)

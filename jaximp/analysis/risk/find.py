@@ -187,8 +187,10 @@ def simulate_paths(
         raise BadInput(
             "A fan holds from 1 to 1e8 numbers. Change the number of paths, or of samples."
         )
-    times, observe = np.linspace(keywords.get("t0") or 0, until, samples + 1), observe or {}
-    ensemble = pose(system, y, args, times.tolist(), stop, [], seed, None, keywords)
+    # A forecast starts just beside the end of its records, and its times should still be round.
+    t0, observe = keywords.get("t0") or 0, observe or {}
+    times = np.linspace(float(f"{t0:.10g}"), until, samples + 1)
+    ensemble = pose(system, y, args, [t0, *times[1:].tolist()], stop, [], seed, None, keywords)
     found = _doubted(dataclasses.replace(ensemble, observed=tuple(observe.values())), paths, step)
     code, message = verdict(found, paths / 1000)
     raise_unless_ok(code, message, throw)

@@ -139,7 +139,8 @@ def _effective_paths(sample: Sample) -> float:
         return min(len(collapsed), sample.draws)
     # Batches show the correlation of the draws, but the draws themselves give the steadier figure.
     groups = sample.batches, np.arange(len(collapsed)) % sample.draws
-    return min(effective_count(collapsed + 0.0, each) for each in groups)
+    found = min(effective_count(collapsed + 0.0, each) for each in groups)
+    return min(found, sample.draws) if sample.step is None else found
 
 
 def summarise(sample: Sample, names: Sequence[str], until: float, t0: float = 0.0) -> Risk:

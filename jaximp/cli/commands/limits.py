@@ -91,9 +91,8 @@ def spread_data(found: ji.Spread) -> dict[str, Any]:
 def spread_table(spreads: Mapping[str, ji.Spread]) -> Table:
     rows = []
     for name, each in spreads.items():
-        rows.append(
-            [name, *(to_digits(x, 4) for x in each.quantiles.values()), f"{each.beyond:.1%}"]
-        )
+        passed = f"{each.beyond:.1%}" if each.beyond >= 0 else "-"
+        rows.append([name, *(to_digits(x, 4) for x in each.quantiles.values()), passed])
         rows.append(["  error", *(to_digits(x, 1) for x in each.errors.values()), None])
     count = max((len(each.values) for each in spreads.values()), default=0)
     header = ["", *(f"{share:.0%}" for share in defaults.QUANTILES), "already passed"]

@@ -11,9 +11,9 @@ import numpy as np
 from ...core.chance.distributions import Correlation
 from ...files import as_text, atomic, write_csv
 from ..data.keys import digest_of, for_another_file
-from ..schema import catalog_names
+from ..schema import catalog_names, document_of
 from ..writing import toml_text
-from .table import end_name
+from .table import end_name, model_digest
 
 STAMP = "# Written by jaximp fit, which may replace it.\n"
 _NORMAL = "# This normal approximation gives only standard errors. Random paths use the draws.\n"
@@ -113,6 +113,7 @@ def save_fit(path: Path, tables: dict[str, Any], draws: SavedDraws | None) -> li
                 "draws": beside[0].name,
                 "draws_sha256": digest_of(others[0]),
                 "bands": beside[1].name,
+                "model_sha256": model_digest(document_of(tables, path)),
             }
             ends = [dict(zip(end._fields, end[:4])) for end in draws.ends]
             tables = tables | {"posterior": files | {"ends": ends, "warnings": draws.warnings}}
