@@ -7,6 +7,7 @@ tests/data/kept/.
 import dataclasses
 import inspect
 import json
+import re
 import shlex
 
 import jaximp as ji
@@ -85,7 +86,12 @@ def classes():
 def flags(name):
     """The long options in a command's help."""
     lines = command(name, "--help")[1].split("Options:")[1].splitlines()
-    return sorted(line.split()[0] for line in lines if line.startswith("  --"))
+    return sorted(
+        flag
+        for line in lines
+        if (names := re.match(r"  (--[\w-]+(?:, --[\w-]+)*)", line))
+        for flag in names[1].split(", ")
+    )
 
 
 def key_paths(value, path=""):

@@ -10,6 +10,7 @@ import jaximp as ji
 from ..errors import BadInput
 from ..model.data.keys import Reading, is_same_file
 from ..model.model import changed_values, data_of, files_of, posterior_of, reading_for, source_of
+from ..model.saved.held import held_in_fit
 from ..model.saved.write import (
     STAMP,
     SavedDraws,
@@ -62,7 +63,7 @@ def records_keys(
     return keys if keys["origin"] is None else keys | {"origin": origin}
 
 
-def _draws(job: Job, found: ji.Fit) -> SavedDraws | None:
+def _draws(job: Job, found: ji.Fit, doubts: list[str]) -> SavedDraws | None:
     if (posterior := found.posterior) is None:
         return None
 
@@ -72,7 +73,7 @@ def _draws(job: Job, found: ji.Fit) -> SavedDraws | None:
         state = dict(zip(job.model.states, found.end_state(series).tolist()))
         return SavedEnd(series, *posterior.end(series), state, states, posterior.bands(series))
 
-    return SavedDraws(posterior.draws, list(map(end, posterior.series)), posterior.doubts)
+    return SavedDraws(posterior.draws, list(map(end, posterior.series)), posterior.doubts + doubts)
 
 
 def _doubts_of_normal(path: Path, found: ji.Fit, names: list[str]) -> list[str]:
@@ -99,11 +100,13 @@ def save(job: Job, found: ji.Fit, path: Path, report: Report, records: dict[str,
             if found.posterior
             else f"{path} has the model's own start, and not that of any series."
         )
-    values = changed_values(model) | own
+    held, doubts = held_in_fit(model, found.parameters, found.posterior is not None)
+    report.warnings += doubts
+    values = held | changed_values(model) | own
     tables = estimates_tables(
         source_of(model), path, model.states, values, deviations, found.correlation, records
     )
     if posterior_of(model):
         # The draws of the fit that this one extends no longer hold.
         tables["posterior"] = {"draws": ""}
-    report.saved += map(str, save_fit(path, tables, _draws(job, found)))
+    report.saved += map(str, save_fit(path, tables, _draws(job, found, doubts)))

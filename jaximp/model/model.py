@@ -27,7 +27,7 @@ from .data.columns import columns_of
 from .data.keys import Reading, reading_of
 from .data.times import Axis, calendar_from, unit_of_time
 from .equations import Equations
-from .errors import ModelError, located, unknown
+from .errors import ModelError, brief, located, unknown
 from .expressions import constant
 from .parser import canonical
 from .saved.draws import read_draws
@@ -250,6 +250,8 @@ def draws_of(model: Model) -> dict[str, np.ndarray]:
     found = {name: saved[column] for name, column in columns.items() if column in saved}
     if not (found or posterior["ends"]):
         raise ModelError(f"no column of {posterior['draws']} names a parameter or a state.")
+    if not posterior["ends"] and (unused := saved.keys() - {*columns.values(), "chain", "draw"}):
+        doubt(f"the draws of {brief(', '.join(sorted(unused)))} name nothing, and are left out.")
     for each in posterior["warnings"]:
         doubt(f"in the fit, {each}")
     kept = {name: column for name, column in found.items() if not _is_fixed(model, name)}

@@ -94,12 +94,13 @@ def test_draws_that_cannot_be_taken(how, cause):
         ji.posterior(*LINE, {"v": (0, 2)}, **how)
 
 
-def sampled(log_likelihood, peak):
+def sampled(log_likelihood, peak, seed=0):
     """Draws of two unknowns that are uniform on [-10, 10], from a fit at `peak`."""
     known = [Known(x, (x, x), (-np.inf, np.inf), 1) for x in peak]
     prior = prior_of("ab", known, dict.fromkeys("ab", ("uniform", -10, 10)))
     point, of_rows = np.array(peak, float), lambda x: log_likelihood(*x.T)
-    chains = Sampler(prior, of_rows, Peak(point, np.eye(2)), single(point, np.eye(2)), 0).run(4000)
+    near = Peak(point, np.eye(2)), single(point, np.eye(2))
+    chains = Sampler(prior, of_rows, *near, seed).run(4000)
     assert chains.has_mixed
     return chains.draws.points.T
 
@@ -108,6 +109,15 @@ def test_the_sampler_follows_a_curved_ridge():
     a, b = sampled(lambda a, b: -(a**2) / 2 - ((b - a**2 / 2) / 0.05) ** 2 / 2, (0, 0))
     follows(a, stats.norm.cdf, 800)
     follows((b - a**2 / 2) / 0.05, stats.norm.cdf, 800)
+
+
+def test_the_sampler_keeps_a_thin_tail_that_turns_away_from_the_ridge():
+    """The tail a < -3 holds 2%, as when the records allow a rate to be next to 0."""
+    grid = np.linspace(-10, 10, 4001)
+    density = lambda a: stats.norm.pdf(a, 0, 0.5) + 0.003 * (a < 0)
+    ridge = lambda a, b: np.log(density(a)) - ((b - np.logaddexp(a, -1)) / 0.02) ** 2 / 2
+    shares = [np.mean(sampled(ridge, (0, 0.313), seed)[0] < -3) for seed in range(4)]
+    close(shares, cdf_on(grid, density(grid))(-3), atol=0.009)
 
 
 def test_the_sampler_weighs_a_mode_that_the_fit_has_missed():
@@ -133,9 +143,11 @@ def test_draws_among_harvests_find_the_mode_that_one_round_of_starts_may_miss(se
     problem = SAWTOOTH, jnp.array([600.0]), guess, data, [*ranges]
     with collected_doubts():
         found = ji.fit(*problem, intervals=False, draws=2000, prior=prior)
-    grid = [np.linspace(*each, 160) for each in ranges.values()]
-    misfit = sum((sawtooth(t, *np.ix_(*grid)) - x) ** 2 for t, x in zip(times, counts))
+    # Random points, since a grid would alias the thin cells between the observations.
+    points = random.uniform((0.12, 800, 0.3), (0.3, 1250, 0.7), (2_000_000, 3)).T
+    misfit = sum((sawtooth(t, *points) - x) ** 2 for t, x in zip(times, counts))
     assert found.residual_sum <= misfit.min()
-    weights = (misfit / misfit.min()) ** -12
-    follows(found.posterior.draws["r"], cdf_on(grid[0], weights.sum(axis=(1, 2))), 500)
-    follows(found.posterior.draws["p"], cdf_on(grid[2], weights.sum(axis=(0, 1))), 500)
+    for name, values in zip(ranges, points):
+        order = np.argsort(values)
+        exact = cdf_on(values[order], (misfit[order] / misfit.min()) ** -12)
+        follows(found.posterior.draws[name], exact, 500)

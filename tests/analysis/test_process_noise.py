@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import norm
+from scipy.stats import nbinom, norm
 
 import jaximp as ji
 from jaximp.errors import collected_doubts
@@ -125,6 +125,30 @@ def test_the_filter_passes_a_threshold_and_says_when_the_noise_sets_its_time():
     close([*found.parameters.values(), found.noise["y0"]], best, rtol=2e-3)
     close(found.log_likelihood, height, atol=0.01)
     assert "poor" not in doubts and "poor" in fitted(0.7)[3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", ["poisson", "negative-binomial"])
+def test_counts_of_a_population_with_proportional_noise(errors):
+    """Against the filter on a grid of the logarithm. One linearised update would overshoot."""
+    random = np.random.default_rng(3)
+    means = 3000 * np.exp(np.cumsum(np.append(0.3 * random.normal(size=39), 0.7)))
+    counts = random.poisson(means * (1 if errors == "poisson" else random.gamma(8, 1 / 8, 40)))
+    system = ji.System(lambda t, y, a: 0 * y, noise=lambda t, y, a: a["s"] * y)
+    problem = system, jnp.array([3000.0]), {"s": 0.2}, ji.Series(range(1, 41), {"y0": counts})
+    with collected_doubts():
+        found = ji.fit(*problem, ["s"], errors=errors, process_noise=True, intervals=False)
+    s, size = found.parameters["s"], found.dispersion.get("y0", 1e9)
+    logs = np.arange(-2500, 2501) / 500
+    step, density, total = norm.pdf(logs, -(s**2) / 2, s) / 500, (logs == 0) + 0.0, 0
+    for count in counts:
+        seen = nbinom.pmf(count, size, size / (size + 3000 * np.exp(logs)))
+        density = np.convolve(density, step, "same") * seen
+        density, total = density / density.sum(), total + np.log(density.sum())
+    # The state is the mode, and large Poisson counts leave it far less skewed.
+    is_sharp = errors == "poisson"
+    close(found.log_likelihood, total, atol=0.01 if is_sharp else 0.5)
+    close(found.end_state(), 3000 * np.exp(density @ logs), rtol=1e-3 if is_sharp else 0.05)
 
 
 def test_process_noise_needs_noise_in_the_model(river, tmp_path):

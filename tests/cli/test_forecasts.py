@@ -121,6 +121,39 @@ def test_a_fit_whose_model_has_been_edited_says_so(albacore):
     answer("simulate", saved, "--ahead=1", warns=[PLAIN, "edited since edited.toml was fitted"])
 
 
+def test_a_forecast_does_not_pass_over_other_records(albacore, tmp_path):
+    (other := tmp_path / "d.csv").write_text(RECORDS.read_text())
+    line = "risk", albacore[0], other, "--origin=1967", *AHEAD
+    close(answer(*line, warns=ON_THE_PRIOR)["probability"], 0.32, atol=0.02)
+    other.write_text(RECORDS.read_text().replace("25.3", "45.3"))
+    assert "these are others" in answer(*line, code=2)["message"]
+
+
+def test_a_second_fit_holds_what_it_does_not_vary(albacore, tmp_path):
+    """Every q gives the same stock, so all paths are that of the first fit's r and K."""
+    saved, (r, K, _) = tmp_path / "again.toml", albacore[1]["parameters"].values()
+    held = "the earlier estimates of r, K were taken as exact"
+    answer("fit", albacore[0], "--errors=log", "--vary=q", f"--save={saved}", warns=held)
+    stock = answer("risk", saved, *AHEAD, "--report=B", warns=held)["reports"]["B"]["quantiles"]
+    close(list(stock.values()), schaefer(r, K, [*CATCH, *[15] * 20])[-1], rtol=1e-6)
+
+
+def test_a_fit_says_if_it_took_an_uncertain_value_as_exact(albacore, tmp_path):
+    stated = "uncertain = { r = 'uniform(0.2, 0.4)', catch = 'uniform(10, 15)' }"
+    (tmp_path / "m.toml").write_text(f"extends = '{albacore[0]}'\nparameters.K = 300\n{stated}")
+    line = "fit", tmp_path / "m.toml", "--errors=log", "--vary=q", f"--save={tmp_path}/again.toml"
+    assert "the plain values of r were taken as exact" in str(answer(*line, warns=None)["warnings"])
+
+
+def test_draws_from_another_program(tmp_path):
+    (tmp_path / "mine.csv").write_text("chain,r,k\n0,0.1,1\n0,0.9,2")
+    text = f"extends = '{DATA}/records/albacore.toml'\nposterior.draws = 'mine.csv'"
+    (tmp_path / "m.toml").write_text(text)
+    line = "risk", tmp_path / "m.toml", RECORDS, "--origin=1967", "--until=23", AHEAD[1]
+    found = answer(*line, warns="the draws of 'k' name nothing")
+    assert found["probability"] == 0.5 and found["effective_paths"] == pytest.approx(2, abs=0.1)
+
+
 def test_a_page_says_that_paths_take_the_draws(albacore, tmp_path):
     analysis = "[[analysis]]\ncommand = 'risk'\nahead = 20\ncollapse = 'B <= 0.1*K'"
     (tmp_path / "s.toml").write_text(f"extends = '{albacore[0]}'\n{analysis}")

@@ -16,14 +16,19 @@ from .moments import Coordinates, Gaussian
 
 # A threshold is near if the mean is within this many standard deviations of it.
 _NEAR = 2.0
+# The iterated update: its longest step and the change at which it ends, both in standard deviations
+# of the predicted state, and its most steps.
+_LONGEST_STEP, _SETTLED, _MOST_STEPS = 2.0, 1e-8, 20
 
 
 class Observation(NamedTuple):
     """The `values` at one time, on the scale of their errors, with NaN for a gap. `predicted` gives
-    their means and their variances if the state is known."""
+    their means and their variances if the state is known. `beyond_normal` gives the excess of their
+    log-likelihood over a normal one, which makes the update Laplace's approximation for counts."""
 
     values: Array
     predicted: Callable[[Array], tuple[Array, Array]]
+    beyond_normal: Callable[[Array], Array]
 
 
 class Update(NamedTuple):
@@ -41,12 +46,11 @@ class Update(NamedTuple):
     timing: Array
 
 
-def _conditioned(case: Case, observation: Observation) -> tuple[Update, Array]:
-    """The update within one case, and the logarithm of that case's chance beforehand."""
-    (anchor, _), log_chance = confined(case, case.state)
+def _linearised(case: Case, observation: Observation, anchor: Array) -> Update:
+    """The update within one case, with the observation linearised at the state `anchor`."""
     means, variances = observation.predicted(anchor)
     gradients = jax.jacfwd(lambda z: observation.predicted(z)[0])(anchor)
-    state, log_density, innovations = case.state, 0.0, []
+    state, log_density, innovations = case.state, observation.beyond_normal(anchor), []
     # The errors are independent, so the columns can be taken one at a time.
     for value, mean, gradient, noise in zip(observation.values, means, gradients, variances):
         is_seen = ~jnp.isnan(value)
@@ -62,9 +66,32 @@ def _conditioned(case: Case, observation: Observation) -> tuple[Update, Array]:
             jnp.where(is_seen, innovations[-1] ** 2 + jnp.log(2 * np.pi * variance), 0) / 2
         )
     state, log_inside = confined(case, state)
+    log_density += log_inside + 0 * state.packed().sum()
+    return Update(state, log_density, means, jnp.stack(innovations), jnp.zeros_like(log_density))
+
+
+def _conditioned(case: Case, observation: Observation) -> tuple[Update, Array]:
+    """The update within one case, and the logarithm of that case's chance beforehand.
+
+    The update is iterated, each time linearised nearer to its own result. One step alone would
+    overshoot, as where a precise count meets a state that is kept in its logarithm."""
+    (anchor, _), log_chance = confined(case, case.state)
+    deviations = jnp.sqrt(jnp.maximum(jnp.diag(case.state.covariance), next_to_nothing()))
+    size = lambda move: jnp.max(abs(move) / deviations)
+
+    def again(so_far: tuple) -> tuple:
+        count, anchor, old, _ = so_far
+        move = old.state.mean - anchor
+        anchor = anchor + move / jnp.maximum(size(move) / _LONGEST_STEP, 1)
+        new = _linearised(case, observation, anchor)
+        return count + 1, anchor, new, size(new.state.mean - old.state.mean)
+
+    first = _linearised(case, observation, anchor)
+    goes_on = lambda so_far: case.possible & (so_far[0] < _MOST_STEPS) & (so_far[-1] > _SETTLED)
+    start = jnp.int32(0), anchor, first, jnp.ones_like(log_chance)
+    update = jax.lax.while_loop(goes_on, again, start)[2]
     usable = lambda x: jnp.where(case.possible & ~jnp.isnan(x), x, -np.inf)
-    log_density = usable(log_density + log_inside + 0 * state.packed().sum())
-    update = Update(state, log_density, means, jnp.stack(innovations), jnp.zeros_like(log_density))
+    update = update._replace(log_density=usable(update.log_density), predicted=first.predicted)
     return update, usable(log_chance)
 
 

@@ -73,6 +73,10 @@ def _spread(values: np.ndarray, total: int, present: np.ndarray, side: int, what
         changes = np.sum(np.diff(solved[:, None] <= found, axis=0), axis=0)
         reach = np.sqrt(changes / (2 * len(solved) ** 2) + shares * (1 - shares) / total)
         errors = (_quantiles(solved, shares + reach) - _quantiles(solved, shares - reach)) / 2
+    if np.isinf(found).any():
+        doubt(
+            f"for {np.isinf(solved).sum()} draws, {what} lies beyond the search, if there is one."
+        )
     is_open = lost / len(values) > np.minimum(shares, 1 - shares) / 4
     by_share = lambda x: dict(zip(defaults.QUANTILES, np.where(is_open, np.nan, x).tolist()))
     beyond = float(np.mean(side * (present - values)[~np.isnan(values)] > 0))

@@ -64,8 +64,8 @@ class Drawn(NamedTuple):
 
 
 def check_asked(asked: Asked, likelihood: Likelihood) -> None:
-    if not (isinstance(asked.draws, int | np.integer) and asked.draws >= 0):
-        raise BadInput(f"draws must be a whole number from 0 up, not {asked.draws!r}.")
+    if not (isinstance(asked.draws, int | np.integer) and asked.draws >= 2):
+        raise BadInput(f"draws must be 0, or a whole number from 2 up, not {asked.draws!r}.")
     if not (isinstance(asked.seed, int | np.integer) and asked.seed >= 0):
         raise BadInput(f"The seed must be a whole number from 0 up, not {asked.seed!r}.")
     model = likelihood.problem.model

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_PARTS = 8
+_MOST_PARTS = 12
 # A part is fitted to at least this many points for each of its numbers.
-_POINTS_PER_NUMBER = 4
-_EM_ROUNDS = 12
+_POINTS_PER_NUMBER = 1
+# More rounds would draw the parts out of the tails.
+_EM_ROUNDS = 4
 # The degrees of freedom are this many more than the dimension, which gives heavy tails.
 _FREEDOM = 4
 
@@ -81,7 +82,8 @@ def _with_shares(points: np.ndarray, shares: np.ndarray) -> Mixture:
 
 
 def fitted_mixture(points: np.ndarray, random: np.random.Generator) -> Mixture:
-    """By expectation and maximisation, from the centres that k-means++ chooses."""
+    """By expectation and maximisation, from the centres that k-means++ chooses. Light parts are
+    then given more weight, so that particles move in and out of the tails often."""
     count, size = points.shape
     parts = np.clip(count // (_POINTS_PER_NUMBER * (size + 1) * (size + 2) // 2), 1, _MOST_PARTS)
     whole = _with_shares(points, np.ones((count, 1)))
@@ -95,4 +97,4 @@ def fitted_mixture(points: np.ndarray, random: np.random.Generator) -> Mixture:
     for _ in range(_EM_ROUNDS * (parts > 1)):
         each = found.log_parts(points)
         found = _with_shares(points, np.exp(each - np.logaddexp.reduce(each, 1, keepdims=True)))
-    return found
+    return found._replace(weights=np.sqrt(found.weights) / np.sqrt(found.weights).sum())

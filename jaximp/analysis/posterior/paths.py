@@ -159,6 +159,13 @@ def _variance(kind: str, mean: Array, scale: Array) -> Array:
     return jnp.maximum(mean if kind == "poisson" else mean * (1 + mean / scale), _LEAST_VARIANCE)
 
 
+def _beyond_normal(kind: str, value: Array, mean: Array, scale: Array) -> Array:
+    if kind in ("additive", "log"):
+        return jnp.zeros_like(mean)
+    normal = _log_density("additive", value, mean, jnp.sqrt(_variance(kind, mean, scale)))
+    return _log_density(kind, value, jnp.maximum(mean, _ROUNDING), scale) - normal
+
+
 def _observed(
     shared: Shared, path: Progress, args: PyTree, values: Array, scales: Array
 ) -> tuple[Progress, Seen]:
@@ -183,18 +190,23 @@ def _filtered(
         means = columns(z)
         return means, jnp.stack(list(map(_variance, shared.kinds, means, scales)))
 
-    update = updated(system, coordinates, t, state, last, args, Observation(values, predicted))
+    def beyond_normal(z: Array) -> Array:
+        each = jnp.stack(list(map(_beyond_normal, shared.kinds, values, columns(z), scales)))
+        return jnp.where(jnp.isnan(values), 0, each).sum()
+
+    observation = Observation(values, predicted, beyond_normal)
+    update = updated(system, coordinates, t, state, last, args, observation)
     forgotten = last._replace(impulse=jnp.int32(-1))
     total = path.log_likelihood + update.log_density
     moved = path._replace(y=update.state.packed(), last=forgotten, log_likelihood=total)
     path = choose(jnp.isnan(values).all(), path, moved)
 
-    deviations, noise = jnp.sqrt(abs(jnp.diag(state.covariance))), predicted(state.mean)[1]
+    now, n = coordinates.unpacked(path.y), len(coordinates.logarithms)
+    deviations, noise = jnp.sqrt(abs(jnp.diag(state.covariance))), predicted(now.mean)[1]
     bends = (
         nonlinearity(lambda z: wait * system.velocity(t, z, args), state, deviations),
-        nonlinearity(columns, state, jnp.where(jnp.isnan(values), 0, jnp.sqrt(noise))),
+        nonlinearity(columns, now, jnp.where(jnp.isnan(values), 0, jnp.sqrt(noise))),
     )
-    now, n = coordinates.unpacked(path.y), len(coordinates.logarithms)
     shown = lambda z: jnp.concatenate([columns(z), z[:n]])
     spreads = jax.vmap(now.deviation_along)(jax.jacfwd(shown)(now.mean))
     checks = update.predicted, update.innovations, update.timing, jnp.maximum(*bends)

@@ -25,7 +25,7 @@ _MOST_STAGES = 200
 _MOST_TRIES = 20
 # Particles are moved until their correlation with where they were is below these: on the way, and
 # between two draws that are kept. They get at most so many rounds of moves for that.
-_LOOSELY, _WELL = 0.5, 0.15
+_LOOSELY, _WELL = 0.3, 0.15
 _ROUNDS_ON_THE_WAY, _ROUNDS_AT_THE_END = 8, 40
 # The shares of the proposals that come from around the best fit, and from around the first guess.
 _NEAR_THE_FIT, _NEAR_THE_GUESS = 0.1, 0.1
@@ -156,14 +156,24 @@ class Sampler:
             return None
         return found.take(np.arange(count) % len(found.points))
 
+    def _mixture(self, points: np.ndarray, power: float) -> Mixture:
+        mixture = fitted_mixture(points, self._random)
+        mixture = mixture.joined(self.peak.tempered(self.prior, power), _NEAR_THE_FIT)
+        return mixture.joined(self.guess, _NEAR_THE_GUESS) if power < 1 else mixture
+
     def _moves(self, particles: Particles, power: float) -> list[Any]:
         from emcee import moves
 
-        mixture = fitted_mixture(particles.points, self._random)
-        mixture = mixture.joined(self.peak.tempered(self.prior, power), _NEAR_THE_FIT)
-        mixture = mixture.joined(self.guess, _NEAR_THE_GUESS) if power < 1 else mixture
+        # Each half takes its proposals from the other. A mixture that was fitted to a particle is
+        # too dense there, which would let it out of a thin tail more easily than back in.
+        mixtures = [self._mixture(x, power) for x in np.array_split(particles.points, 2)[::-1]]
+
+        def propose(points: np.ndarray, random: Any) -> tuple[np.ndarray, ...]:
+            halves = zip(mixtures, np.array_split(points, 2))
+            return tuple(map(np.concatenate, zip(*(q.propose(x, random) for q, x in halves))))
+
         usual = 2.38 / np.sqrt(2 * len(self.peak.point))
-        independent = moves.MHMove(mixture.propose)
+        independent = moves.MHMove(propose)
         # The spread of the lengths lets some steps follow a ridge that is thin and curved.
         return [independent, moves.DEMove(sigma=0.7, gamma0=usual / 2), independent]
 

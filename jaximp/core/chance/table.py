@@ -80,5 +80,6 @@ def doubt_tied(name: str, column: Any, others: Mapping[str, Any]) -> None:
     if tied:
         doubt(
             f"{name} is given a value in place of its draws, but those of {', '.join(tied)} are "
-            f"tied to them and stay as they are. If {name} always had that value, fit again."
+            "tied to them and stay as they are. That suits a change after the records. To change "
+            "the past, fit again."
         )

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from ...core.paths.simulate import simulate
@@ -26,7 +27,24 @@ def _chosen(names: list[str], series: str | None) -> int:
     return 0 if series is None else names.index(series)
 
 
+def _is_fitted_to(model: Model, given: Series) -> bool:
+    """If the fit's own records can no longer be read, loading it has warned of that."""
+    numbers = lambda x: jax.tree.leaves((x.times, dict(x.values), x.impulses, dict(x.inputs)))
+    try:
+        own = [numbers(x) for x in read_data(None, model) if x.name == given.name]
+    except ModelError:
+        return True
+    if not own or len(own[0]) != len(numbers(given)):
+        return False
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(own[0], numbers(given)))
+
+
 def _saved_end(model: Model, series: str | None) -> tuple[RecordsEnd, str, dict[str, float]]:
+    if isinstance(model._records, Series) and not _is_fitted_to(model, model._records):
+        raise ModelError(
+            "a saved fit goes on from the end of its own records, and these are others. Fit the "
+            "model to them, or use --until to follow them from time 0."
+        )
     ends = posterior_of(model)["ends"]
     end = ends[_chosen([each["series"] for each in ends], series)]
     if end["state"].keys() != set(model.states):
@@ -40,7 +58,7 @@ def _simulated_end(model: Model, series: str | None, options: Any) -> tuple[Reco
     if {"uncertain", "posterior"} & chances_of(model).keys():
         raise ModelError(
             "a forecast needs each draw's own state at the end of the records, which this file "
-            "does not have. Make it anew with fit --save, or use --until."
+            "does not have. Use fit --save without --draws 0, or use --until."
         )
     if (records := own_records(model)) is None:
         if data_of(model) is None:
@@ -74,7 +92,8 @@ def at_end_of_records(model: Model, series: str | None = None, **options: Any) -
         The new model.
 
     Raises:
-        ModelError: if there are no records, or uncertain values have no saved states.
+        ModelError: if there are no records, or others than a saved fit's own, or uncertain values
+            have no saved states.
     """
     if model._end:
         return model
