@@ -40,6 +40,9 @@ from .schema import (
 )
 from .uncertainty import correlations, distributions
 
+# The columns of a file of draws that only number its rows.
+_INDEX_COLUMNS = "chain", "draw", ""
+
 
 def _formulas(model: "Model") -> Table:
     document = model._document
@@ -250,7 +253,7 @@ def draws_of(model: Model) -> dict[str, np.ndarray]:
     found = {name: saved[column] for name, column in columns.items() if column in saved}
     if not (found or posterior["ends"]):
         raise ModelError(f"no column of {posterior['draws']} names a parameter or a state.")
-    if not posterior["ends"] and (unused := saved.keys() - {*columns.values(), "chain", "draw"}):
+    if not posterior["ends"] and (unused := saved.keys() - {*columns.values(), *_INDEX_COLUMNS}):
         doubt(f"the draws of {brief(', '.join(sorted(unused)))} name nothing, and are left out.")
     for each in posterior["warnings"]:
         doubt(f"in the fit, {each}")

@@ -146,7 +146,7 @@ def test_a_fit_says_if_it_took_an_uncertain_value_as_exact(albacore, tmp_path):
 
 
 def test_draws_from_another_program(tmp_path):
-    (tmp_path / "mine.csv").write_text("chain,r,k\n0,0.1,1\n0,0.9,2")
+    (tmp_path / "mine.csv").write_text("chain,r,k\n0,0.1,1\n0,0.9,2\n,,")
     text = f"extends = '{DATA}/records/albacore.toml'\nposterior.draws = 'mine.csv'"
     (tmp_path / "m.toml").write_text(text)
     line = "risk", tmp_path / "m.toml", RECORDS, "--origin=1967", "--until=23", AHEAD[1]

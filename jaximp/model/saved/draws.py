@@ -15,7 +15,8 @@ from ..errors import ModelError, brief, located
 def _rows(path: Path) -> list[list[str]]:
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
-            return [row for row in csv.reader(file) if row and not row[0].startswith("#")]
+            rows = (row for row in csv.reader(file) if "".join(row).strip())
+            return [row for row in rows if not row[0].startswith("#")]
     except (OSError, ValueError, csv.Error) as error:
         cause = getattr(error, "strerror", None) or "it is not a CSV file in UTF-8"
         raise ModelError(f"cannot be read: {cause}. Put it back, or fit again.") from None
@@ -30,7 +31,8 @@ def _numbers(header: list[str], rows: list[list[str]]) -> dict[str, np.ndarray]:
             (table[i],) = [[float(cell or "nan") for cell, _ in zip(row, header, strict=True)]]
         except ValueError:
             raise ModelError(
-                f"draw {i + 1}: expected {len(header)} numbers: {brief(row)}."
+                f"draw {i + 1}: expected a number under each heading, with commas between them, "
+                f"but found {brief(','.join(row))}."
             ) from None
     table.flags.writeable = False
     return dict(zip(header, table.T))
