@@ -65,7 +65,7 @@ def _nuts():
 
     best = {"r": 0.3266, "K": 238.6, "q": 0.2633, "noise_CPUE": 0.11}
     start = infer.init_to_value(values=best)
-    # At the default acceptance of 0.8 its steps diverge on the ridge, and it mixes worse.
+    # Shorter steps than those of the default acceptance, 0.8, guard against divergences.
     kernel = infer.NUTS(_model, dense_mass=True, target_accept_prob=0.95, init_strategy=start)
     how = {"num_chains": CHAINS, "chain_method": "sequential", "progress_bar": False}
     return infer.MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, **how)

@@ -17,6 +17,7 @@ from .model import (
     data_of,
     equations_of,
     names_in_start,
+    names_in_use,
     reading_for,
     start_formulas,
     stated_chances,
@@ -138,7 +139,7 @@ def _check_records(model: Model) -> None:
 def _check_added(model: Model) -> None:
     """A parameter that an extending file adds and never uses is taken for a misspelt override."""
     document = model._document
-    used = set().union(*equations_of(model).uses.values(), names_in_start(model))
+    used = names_in_use(model)
     used |= set(re.findall(r"\w+", canonical(str([document["analysis"], document["define"]]))))
     for name in document["added"]:
         if canonical(name) not in used:

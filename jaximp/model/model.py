@@ -282,6 +282,11 @@ def names_in_start(model: Model) -> set[str]:
     return set().union(*(names for _, names in _compiled_starts(model).values()))
 
 
+def names_in_use(model: Model) -> set[str]:
+    """The names that the equations, the impulses or the start depend on, likewise."""
+    return set().union(*equations_of(model).uses.values(), names_in_start(model))
+
+
 def checked(model: Model) -> Model:
     """Return the model, after checking its ranges, period, intervals and dates at its values."""
     system, args = after_records(model).system, model.parameters

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_PARTS = 12
-# A part is fitted to at least this many points for each of its numbers.
-_POINTS_PER_NUMBER = 1
 # More rounds would draw the parts out of the tails.
 _EM_ROUNDS = 4
 # The degrees of freedom are this many more than the dimension, which gives heavy tails.
@@ -85,7 +83,8 @@ def fitted_mixture(points: np.ndarray, random: np.random.Generator) -> Mixture:
     """By expectation and maximisation, from the centres that k-means++ chooses. Light parts are
     then given more weight, so that particles move in and out of the tails often."""
     count, size = points.shape
-    parts = np.clip(count // (_POINTS_PER_NUMBER * (size + 1) * (size + 2) // 2), 1, _MOST_PARTS)
+    # A part needs at least one point for each number in its weight, mean and covariance.
+    parts = np.clip(count // ((size + 1) * (size + 2) // 2), 1, _MOST_PARTS)
     whole = _with_shares(points, np.ones((count, 1)))
     white = np.einsum("ij,nj->ni", np.linalg.inv(whole.roots[0]), points - whole.means)
     distances, chances = [], np.ones(count)

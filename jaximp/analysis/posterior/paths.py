@@ -131,7 +131,7 @@ def _begun(shared: Shared, args: PyTree, path: Progress, y: Array) -> Progress:
     """The path from the start `y`, after any impulses that fire there."""
     system = during(shared.model.system, path.t, is_start=True).system
     first = initial_events(system, y, args, path.t)
-    y = shared.coordinates.certain(first.y) if shared.coordinates else first.y
+    y = _certain(shared, first.y)
     path = path._replace(y=y, has_begun=jnp.asarray(True), code=first.code.astype(jnp.int32))
     return choose(first.fired.any(), _with_jump(shared, path), path)
 

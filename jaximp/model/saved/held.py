@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from ...errors import collected_doubts
 from ..errors import ModelError
-from ..model import Model, chances_of, draws_of, equations_of, names_in_start, tables_of
+from ..model import Model, chances_of, draws_of, equations_of, names_in_use, tables_of
 from ..parser import canonical
 
 
@@ -17,9 +17,8 @@ def _drawn(model: Model) -> Collection[str]:
 
 
 def _shapes_the_past(model: Model, name: str) -> bool:
-    equations = equations_of(model)
-    used = set().union(*equations.uses.values(), names_in_start(model))
-    return name in model.states or canonical(name) in used - set(map(canonical, equations.inputs))
+    recorded = set(map(canonical, equations_of(model).inputs))
+    return name in model.states or canonical(name) in names_in_use(model) - recorded
 
 
 def held_in_fit(
