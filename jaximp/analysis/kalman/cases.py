@@ -1,9 +1,9 @@
-"""A noisy state near a threshold, as a sum of truncated normal distributions.
+"""A noisy state near a threshold, as a sum of three cases.
 
 The mean jumps at one time, and the true path at another. An observation in between would be an
-outlier to a plain extended Kalman filter, by the whole size of the jump. So there are three cases:
-the path has made the same jumps as the mean, it has made the next one early, or it is late for the
-last. Each is a normal distribution, cut off where that case does not hold.
+outlier to a plain extended Kalman filter, by the whole size of the jump. So the path has made the
+same jumps as the mean, or it has made the next one early, or it is late for the last. The first
+passage through the threshold gives each case its chance and its shape.
 """
 
 import functools
@@ -12,43 +12,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, PyTree
 
 from ...core.compile.host import choose
+from ...core.options import next_to_nothing
 from ...core.system import Impulse, System, allowed, level
-from .moments import Crossing, Gaussian, crossing_at, linearised_jump, noise_covariance
+from .moments import Gaussian, crossing_at, has_crossed, linearised_jump, noise_covariance
+from .passage import Barrier, barrier_of, no_barrier, time_since_passage, untouched
 
 # The steps of Newton's method towards the most likely point of a threshold.
 _NEWTON_STEPS = 3
-# Beyond this many standard deviations a normal tail is near underflow, and its asymptote is used.
+# A threshold this many standard deviations away cannot have fired.
 _FAR = 30.0
 
 
 class LastJump(NamedTuple):
     """The packed `moments` just before the mean's last jump, its `time`, and the index of its
-    `impulse`. That is -1 if there has been none since the last observation."""
+    `impulse`. If there has been none since the last observation, the time is that observation's and
+    the index is -1. `earlier` is the time of the jump or observation before."""
 
     moments: Any
     time: Any
     impulse: Any
-
-
-class HalfSpace(NamedTuple):
-    """The states z at which `offset + gradient @ z` is negative."""
-
-    offset: Array
-    gradient: Array
+    earlier: Any
 
 
 class Case(NamedTuple):
-    """A normal `state` that is confined to two half-spaces: the last jump has been made, and the
-    next has not."""
+    """A normal `state` less the paths that have touched a `barrier`, and the logarithm of the
+    chance of this case before the observation."""
 
     state: Gaussian
-    made: HalfSpace
-    unmade: HalfSpace
-    possible: Array
+    barrier: Barrier
+    log_chance: Array
 
 
 class NextJump(NamedTuple):
@@ -60,25 +55,24 @@ class NextJump(NamedTuple):
     """
 
     score: Array
-    unmade: HalfSpace
+    barrier: Barrier
     after: Gaussian
     by_noise: Array
 
 
-def _everywhere(state: Gaussian) -> HalfSpace:
-    return HalfSpace(-jnp.ones_like(state.mean[0]), jnp.zeros_like(state.mean))
+def _with_age(state: Gaussian, mean: Array, variance: Array, noise: Array) -> Gaussian:
+    """The state if its age had this mean and variance. The rest follows by its regression on the
+    age, and gains the `noise` of each further unit of time since the jump."""
+    old_mean, old_variance = state.mean[-1], state.covariance[-1, -1]
+    slope = state.covariance[-1] / jnp.maximum(old_variance, next_to_nothing())
+    covariance = state.covariance + (variance - old_variance) * jnp.outer(slope, slope)
+    further = jnp.maximum(mean - jnp.maximum(old_mean, 0), 0)
+    return Gaussian(state.mean + (mean - old_mean) * slope, covariance + further * noise)
 
 
-def _aged(state: Gaussian) -> HalfSpace:
-    """Where the age is positive."""
-    return HalfSpace(jnp.zeros_like(state.mean[0]), jnp.zeros_like(state.mean).at[-1].set(-1))
-
-
-def _short_of(crossing: Crossing, point: Array) -> HalfSpace:
-    return HalfSpace(crossing.level - crossing.gradient @ point, crossing.gradient)
-
-
-def _ahead(system: System, impulse: Impulse, t: Array, state: Gaussian, args: PyTree) -> NextJump:
+def _ahead(
+    system: System, impulse: Impulse, t: Array, state: Gaussian, since: Array, args: PyTree
+) -> NextJump:
     value = level(impulse, t, state.mean, args)
     side = impulse.direction or -jnp.sign(value)
 
@@ -91,84 +85,69 @@ def _ahead(system: System, impulse: Impulse, t: Array, state: Gaussian, args: Py
     point = jax.lax.fori_loop(0, _NEWTON_STEPS, nearer, state.mean)
     crossing = crossing_at(system, impulse, t, state._replace(mean=point), args, side)
     delay = -crossing.gradient / crossing.speed
-    landing, saltation = linearised_jump(system, impulse, t, point, args, delay)
+    landing, saltation = linearised_jump(system, impulse, t, point, args, delay, crossing.velocity)
     after = Gaussian(
         landing + saltation @ (state.mean - point), saltation @ state.covariance @ saltation.T
     )
-    unmade = _short_of(crossing, point)
-    score = (unmade.offset + unmade.gradient @ state.mean) / state.deviation_along(unmade.gradient)
+    own_level = crossing.level + crossing.gradient @ (state.mean - point)
+    age = time_since_passage(crossing, own_level, state, t - since)
+    after = _with_age(after, *age, noise_covariance(system, t, landing, args))
+    score = own_level / state.deviation_along(crossing.gradient)
     can_fire = (side * value < 0) & (crossing.speed > 0) & allowed(impulse, t, point, args)
     score = jnp.where(can_fire & (score > -_FAR), score, -np.inf)
-    return NextJump(score, unmade, after, crossing.speed > crossing.rate)
+    barrier = barrier_of(crossing, own_level, state)
+    return NextJump(score, barrier, after, crossing.speed > crossing.rate)
 
 
-def next_jump(system: System, t: Array, state: Gaussian, args: PyTree) -> NextJump:
-    """Of the thresholds, the one that the state is most likely to have passed."""
-    found = [_ahead(system, x, t, state, args) for x in system.impulses if isinstance(x, Impulse)]
+def next_jump(system: System, t: Array, state: Gaussian, since: Array, args: PyTree) -> NextJump:
+    """Of the thresholds, the one that the state is most likely to have passed `since` a time."""
+    impulses = [each for each in system.impulses if isinstance(each, Impulse)]
+    found = [_ahead(system, each, t, state, since, args) for each in impulses]
     nearest = functools.reduce(lambda a, b: choose(a.score >= b.score, a, b), found)
-    unmade = choose(nearest.score > -np.inf, nearest.unmade, _everywhere(state))
-    return nearest._replace(unmade=unmade)
+    barrier = choose(nearest.score > -np.inf, nearest.barrier, no_barrier(state))
+    return nearest._replace(barrier=barrier)
 
 
-def _late(system: System, t: Array, before: Gaussian, last: LastJump, args: PyTree) -> Case:
-    """The path that has gone on past the mean's last jump, if that was at a threshold."""
-    wait, anywhere = t - last.time, _everywhere(before)
-    state = Gaussian(
+def around_last_jump(
+    system: System, t: Array, state: Gaussian, before: Gaussian, last: LastJump, args: PyTree
+) -> tuple[Case, Gaussian]:
+    """The path that is late for the mean's `last` jump, and the `state` given that it has made that
+    jump. `before` is the state just before it. Only a threshold that the flow crosses can be late.
+    """
+    wait = t - last.time
+    unjumped = Gaussian(
         before.mean + wait * system.velocity(last.time, before.mean, args),
         before.covariance + wait * noise_covariance(system, last.time, before.mean, args),
     )
-    found = Case(state, anywhere, anywhere, jnp.asarray(False))
+    found = Case(unjumped, no_barrier(state), jnp.full_like(t, -np.inf)), state
     for index, impulse in enumerate(system.impulses):
         if isinstance(impulse, Impulse):
             crossing = crossing_at(system, impulse, last.time, before, args)
-            unmade = _short_of(crossing._replace(level=wait * crossing.rate), state.mean)
-            own = Case(state, anywhere, unmade, jnp.asarray(True))
-            found = choose(last.impulse == index, own, found)
+            barrier = barrier_of(crossing, wait * crossing.rate, unjumped)
+            late = Case(unjumped, barrier, untouched(unjumped, barrier)[1])
+            age = time_since_passage(crossing, wait * crossing.rate, unjumped, t - last.earlier)
+            made = _with_age(state, *age, noise_covariance(system, t, state.mean, args))
+            is_own = (last.impulse == index) & has_crossed(crossing, before)
+            found = choose(is_own, (late, made), found)
     return found
 
 
-def cases_of(
-    system: System,
-    t: Array,
-    state: Gaussian,
-    ahead: NextJump,
-    before: Gaussian,
-    last: LastJump,
-    args: PyTree,
-) -> Case:
-    """The three cases, stacked. `before` is the state just before the `last` jump."""
-    late, anywhere = _late(system, t, before, last, args), _everywhere(state)
-    made = choose(late.possible, _aged(state), anywhere)
-    alike = Case(state, made, ahead.unmade, jnp.asarray(True))
-    early = Case(ahead.after, _aged(state), anywhere, ahead.score > -np.inf)
+def _log_complement(log_chance: Array) -> Array:
+    return jnp.log(-jnp.expm1(jnp.minimum(log_chance, 0)))
+
+
+def cases_of(late: Case, made: Gaussian, ahead: NextJump) -> Case:
+    """The three cases, stacked, from the results of `around_last_jump` and `next_jump`."""
+    log_made, log_untouched = _log_complement(late.log_chance), untouched(made, ahead.barrier)[1]
+    alike = Case(made, ahead.barrier, log_made + log_untouched)
+    early = Case(ahead.after, no_barrier(made), log_made + _log_complement(log_untouched))
     return jax.tree.map(lambda *each: jnp.stack(each), alike, early, late)
 
 
 def only_case(state: Gaussian) -> Case:
     """For a system with no threshold."""
-    anywhere = _everywhere(state)
-    return jax.tree.map(lambda x: x[None], Case(state, anywhere, anywhere, jnp.asarray(True)))
-
-
-def truncated(state: Gaussian, part: HalfSpace) -> tuple[Gaussian, Array]:
-    """The moments of the state within a half-space, and the logarithm of its chance to be there."""
-    deviation = state.deviation_along(part.gradient)
-    score = -(part.offset + part.gradient @ state.mean) / deviation
-    near = jnp.clip(score, -_FAR, _FAR)
-    chance = ndtr(near)
-    mills = jnp.exp(-(near**2) / 2) / (np.sqrt(2 * np.pi) * chance)
-    way = state.covariance @ part.gradient / deviation
-    shrunk = state.covariance - mills * (mills + near) * jnp.outer(way, way)
-    mean = state.mean - (mills + jnp.maximum(near - score, 0)) * way
-    beyond = (jnp.minimum(score, near) ** 2 - near**2) / 2
-    return Gaussian(mean, shrunk), jnp.log(chance) - beyond
-
-
-def confined(case: Case, state: Gaussian) -> tuple[Gaussian, Array]:
-    """`truncated` to both half-spaces of the case."""
-    state, first = truncated(state, case.made)
-    state, second = truncated(state, case.unmade)
-    return state, first + second
+    case = Case(state, no_barrier(state), jnp.zeros_like(state.mean[0]))
+    return jax.tree.map(lambda x: x[None], case)
 
 
 def merged(states: Gaussian, log_weights: Array) -> Gaussian:

@@ -112,14 +112,17 @@ def noise_covariance(system: System, t: Array, z: Array, args: PyTree) -> Array:
 class Crossing(NamedTuple):
     """A threshold, linearised at a point. Its `level` rises through 0 as the path crosses.
 
-    `rate` is that of the level along the flow. `speed` is the same, or if it is greater, that at
-    which the noise spreads the state across the threshold.
+    `rate` is that of the level along the flow, and `diffusion` the variance that the noise adds to
+    it in a unit of time. `speed` is the rate, or if it is greater, that at which the noise spreads
+    the state across the threshold. `velocity` is that of a state which arrives at this speed.
     """
 
     level: Array
     gradient: Array
     rate: Array
+    diffusion: Array
     speed: Array
+    velocity: Array
 
 
 def crossing_at(
@@ -129,20 +132,36 @@ def crossing_at(
     default it is that of the flow."""
     guard = lambda t, z: level(impulse, t, z, args)
     value, (in_time, gradient) = jax.value_and_grad(guard, (0, 1))(t, state.mean)
-    rate = in_time + gradient @ system.velocity(t, state.mean, args)
+    velocity = system.velocity(t, state.mean, args)
+    rate = in_time + gradient @ velocity
     side = impulse.direction or (jnp.sign(rate) if side is None else side)
-    variance = gradient @ noise_covariance(system, t, state.mean, args) @ gradient
-    speed = jnp.maximum(side * rate, variance / state.deviation_along(gradient))
-    return Crossing(side * value, side * gradient, side * rate, speed)
+    value, gradient, rate = side * value, side * gradient, side * rate
+    diffusion = gradient @ noise_covariance(system, t, state.mean, args) @ gradient
+    deviation = state.deviation_along(gradient)
+    speed = jnp.maximum(rate, diffusion / deviation)
+    velocity += (speed - rate) * (state.covariance @ gradient) / deviation**2
+    return Crossing(value, gradient, rate, diffusion, speed, velocity)
+
+
+def has_crossed(crossing: Crossing, state: Gaussian) -> Array:
+    """Whether a jump from the mean of this state comes from the crossing."""
+    is_on_guard = abs(crossing.level) <= _ON_GUARD * state.deviation_along(crossing.gradient)
+    return is_on_guard & (crossing.speed > 0)
 
 
 def linearised_jump(
-    system: System, impulse: AnyImpulse, t: Array, z: Array, args: PyTree, delay: Array
+    system: System,
+    impulse: AnyImpulse,
+    t: Array,
+    z: Array,
+    args: PyTree,
+    delay: Array,
+    velocity: Array,
 ) -> tuple[Array, Array]:
     """The state after a jump from `z`, and its saltation matrix. `delay` is the gradient of the
-    time of the jump in the state."""
+    time of the jump in the state, which arrives with this `velocity`."""
     jump = lambda t, z: jumped(impulse, t, z, args)
-    after, moved = jax.jvp(jump, (t, z), (jnp.ones_like(t), system.velocity(t, z, args)))
+    after, moved = jax.jvp(jump, (t, z), (jnp.ones_like(t), velocity))
     shift = jnp.outer(moved - system.velocity(t, after, args), delay)
     return after, jax.jacfwd(jump, 1)(t, z) + jnp.where(delay == 0, 0, shift)
 
@@ -159,8 +178,8 @@ def moment_system(system: System, coordinates: Coordinates) -> System:
     def changed(impulse: AnyImpulse) -> AnyImpulse:
         def jump(t: Array, moments: Array, args: PyTree) -> Array:
             state = coordinates.unpacked(moments)
-            delay = _delay(system, impulse, t, frozen(state), args)
-            after, saltation = linearised_jump(system, impulse, t, state.mean, args, delay)
+            arrival = _arrival(system, impulse, t, frozen(state), args)
+            after, saltation = linearised_jump(system, impulse, t, state.mean, args, *arrival)
             return Gaussian(after, saltation @ state.covariance @ saltation.T).packed()
 
         return _with_functions(impulse, jump, at_mean)
@@ -169,9 +188,12 @@ def moment_system(system: System, coordinates: Coordinates) -> System:
     return System(field, list(map(changed, system.impulses)), inputs=system.inputs)
 
 
-def _delay(system: System, impulse: AnyImpulse, t: Array, state: Gaussian, args: PyTree) -> Array:
+def _arrival(
+    system: System, impulse: AnyImpulse, t: Array, state: Gaussian, args: PyTree
+) -> tuple[Array, Array]:
+    """The `delay` and the `velocity` of `linearised_jump`."""
     if not isinstance(impulse, Impulse):
-        return jnp.zeros_like(state.mean)
+        return jnp.zeros_like(state.mean), jnp.zeros_like(state.mean)
     crossing = crossing_at(system, impulse, t, state, args)
-    has_crossed = abs(crossing.level) <= _ON_GUARD * state.deviation_along(crossing.gradient)
-    return jnp.where(has_crossed & (crossing.speed > 0), -crossing.gradient / crossing.speed, 0)
+    delay = jnp.where(has_crossed(crossing, state), -crossing.gradient / crossing.speed, 0)
+    return delay, crossing.velocity

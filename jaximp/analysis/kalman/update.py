@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from ...core.options import next_to_nothing
 from ...core.system import System
-from .cases import Case, LastJump, cases_of, confined, merged, next_jump, only_case
+from .cases import Case, LastJump, around_last_jump, cases_of, merged, next_jump, only_case
 from .moments import Coordinates, Gaussian
+from .passage import untouched
 
 # A threshold is near if the mean is within this many standard deviations of it.
 _NEAR = 2.0
@@ -65,17 +66,18 @@ def _linearised(case: Case, observation: Observation, anchor: Array) -> Update:
         log_density -= (
             jnp.where(is_seen, innovations[-1] ** 2 + jnp.log(2 * np.pi * variance), 0) / 2
         )
-    state, log_inside = confined(case, state)
+    state, log_inside = untouched(state, case.barrier)
     log_density += log_inside + 0 * state.packed().sum()
     return Update(state, log_density, means, jnp.stack(innovations), jnp.zeros_like(log_density))
 
 
-def _conditioned(case: Case, observation: Observation) -> tuple[Update, Array]:
-    """The update within one case, and the logarithm of that case's chance beforehand.
+def _conditioned(case: Case, observation: Observation) -> Update:
+    """The update within one case. Its density is that of the case and the observation together.
 
     The update is iterated, each time linearised nearer to its own result. One step alone would
     overshoot, as where a precise count meets a state that is kept in its logarithm."""
-    (anchor, _), log_chance = confined(case, case.state)
+    (anchor, _), log_inside = untouched(case.state, case.barrier)
+    is_possible = case.log_chance > -np.inf
     deviations = jnp.sqrt(jnp.maximum(jnp.diag(case.state.covariance), next_to_nothing()))
     size = lambda move: jnp.max(abs(move) / deviations)
 
@@ -87,12 +89,12 @@ def _conditioned(case: Case, observation: Observation) -> tuple[Update, Array]:
         return count + 1, anchor, new, size(new.state.mean - old.state.mean)
 
     first = _linearised(case, observation, anchor)
-    goes_on = lambda so_far: case.possible & (so_far[0] < _MOST_STEPS) & (so_far[-1] > _SETTLED)
-    start = jnp.int32(0), anchor, first, jnp.ones_like(log_chance)
+    goes_on = lambda so_far: is_possible & (so_far[0] < _MOST_STEPS) & (so_far[-1] > _SETTLED)
+    start = jnp.int32(0), anchor, first, jnp.ones_like(log_inside)
     update = jax.lax.while_loop(goes_on, again, start)[2]
-    usable = lambda x: jnp.where(case.possible & ~jnp.isnan(x), x, -np.inf)
-    update = update._replace(log_density=usable(update.log_density), predicted=first.predicted)
-    return update, usable(log_chance)
+    log_density = case.log_chance + update.log_density - log_inside
+    log_density = jnp.where(is_possible & ~jnp.isnan(log_density), log_density, -np.inf)
+    return update._replace(log_density=log_density, predicted=first.predicted)
 
 
 def updated(
@@ -107,16 +109,18 @@ def updated(
     """The update of a state of the `system`, which is in these `coordinates`."""
     cases, timing = only_case(state), jnp.zeros_like(t)
     if coordinates.has_age:
-        ahead, before = next_jump(system, t, state, args), coordinates.unpacked(last.moments)
-        cases = cases_of(system, t, state, ahead, before, last, args)
+        before = coordinates.unpacked(last.moments)
+        late, made = around_last_jump(system, t, state, before, last, args)
+        ahead = next_jump(system, t, made, last.time, args)
+        cases = cases_of(late, made, ahead)
         spread = jnp.sqrt(abs(state.covariance[-1, -1])) / before.mean[-1]
-        timing = jnp.where(cases.possible[-1], spread, 0)
+        timing = jnp.where(late.log_chance > -np.inf, spread, 0)
         timing = jnp.where(ahead.by_noise & (ahead.score > -_NEAR), 1, timing)
-    each, log_chances = jax.vmap(lambda case: _conditioned(case, observation))(cases)
+    each = jax.vmap(lambda case: _conditioned(case, observation))(cases)
     favoured = jnp.argmax(each.log_density)
     return Update(
         merged(each.state, each.log_density),
-        logsumexp(each.log_density) - logsumexp(log_chances),
+        logsumexp(each.log_density),
         each.predicted[favoured],
         each.innovations[favoured],
         timing,
@@ -140,7 +144,7 @@ def drawn(
     """A draw `z` of the state, in the model's own terms. One that lies beyond a threshold which has
     not fired is reflected to its near side."""
     if coordinates.has_age:
-        offset, gradient = next_jump(system, t, state, args).unmade
-        way = state.covariance @ gradient / state.deviation_along(gradient) ** 2
-        z = z - 2 * jnp.maximum(offset + gradient @ z, 0) * way
+        barrier = next_jump(system, t, state, t, args).barrier
+        way = state.covariance @ barrier.gradient / state.deviation_along(barrier.gradient) ** 2
+        z = z - 2 * jnp.maximum(barrier.level(z), 0) * way
     return coordinates.state(z)

@@ -100,7 +100,7 @@ def blank_progress(shared: Shared, rows: int) -> Progress:
     size = coordinates.size * (coordinates.size + 3) // 2 if coordinates else 0
     zero, count = np.zeros(rows), np.zeros(rows, np.int32)
     y = np.zeros((rows, size or len(shared.model.states)))
-    last = LastJump(y, zero, count - 1) if coordinates else None
+    last = LastJump(y, zero, count - 1, zero) if coordinates else None
     return Progress(zero, y, zero > 0, count + status.OK, count, zero, zero, last)
 
 
@@ -113,7 +113,8 @@ def _leg(shared: Shared, system: System, args: PyTree, path: Progress, until: Ar
     has_jumped = leg.fired[:count].any()
     code = jnp.where(path.jumps <= shared.most_jumps, leg.code, status.STEP_LIMIT)
     moved = path._replace(t=t, y=leg.y, code=code.astype(jnp.int32))
-    last = path.last and LastJump(leg.y_before, t, jnp.argmax(leg.fired).astype(jnp.int32))
+    impulse = jnp.argmax(leg.fired).astype(jnp.int32)
+    last = path.last and LastJump(leg.y_before, t, impulse, path.last.time)
     return choose(has_jumped, _with_jump(shared, moved)._replace(last=last), moved)
 
 
@@ -196,7 +197,7 @@ def _filtered(
 
     observation = Observation(values, predicted, beyond_normal)
     update = updated(system, coordinates, t, state, last, args, observation)
-    forgotten = last._replace(impulse=jnp.int32(-1))
+    forgotten = last._replace(time=t, impulse=jnp.int32(-1))
     total = path.log_likelihood + update.log_density
     moved = path._replace(y=update.state.packed(), last=forgotten, log_likelihood=total)
     path = choose(jnp.isnan(values).all(), path, moved)
