@@ -3,10 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.integrate import quad
+from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import nbinom, norm
 
 import jaximp as ji
+from jaximp.analysis.kalman.moments import Gaussian
+from jaximp.analysis.kalman.passage import Barrier, untouched
 from jaximp.errors import collected_doubts
 from tests.helpers import ROOT, answer, close
 
@@ -154,3 +157,70 @@ def test_counts_of_a_population_with_proportional_noise(errors):
 def test_process_noise_needs_noise_in_the_model(river, tmp_path):
     (tmp_path / "m.toml").write_text(RIVER.replace('noise = { x = "sigma" }', ""))
     assert "[noise]" in answer(*river, code=2)["message"]
+
+
+@pytest.mark.parametrize(
+    ("mean", "deviation", "decay"),
+    [(-1, 1, 2), (0.5, 1, 0.3), (12, 1, 0.5), (-3, 1, 40), (-1e-2, 1e-4, 50), (-1e-5, 1e-5, 1)],
+)
+def test_paths_that_touched_a_threshold_are_taken_out(mean, deviation, decay):
+    ends = min(mean, 0) - 12 * deviation, min(mean + 12 * deviation, 0)
+    score = lambda x: (x - mean) / deviation
+    peak = norm.logpdf(score(min(mean, 0)))
+    density = lambda x: np.exp(norm.logpdf(score(x)) - peak) * -np.expm1(decay * x) / deviation
+    moment = lambda k: quad(lambda x: score(x) ** k * density(x), *ends, epsabs=0, epsrel=1e-9)[0]
+    mass, first, second = map(moment, range(3))
+    state = Gaussian(jnp.array([mean], float), jnp.array([[deviation**2]], float))
+    found, log_chance = untouched(state, Barrier(0.0, jnp.ones(1), float(decay)))
+    close(log_chance, np.log(mass) + peak, atol=1e-7)
+    close(score(found.mean[0]), first / mass, atol=1e-6)
+    close(found.covariance[0, 0] / deviation**2, second / mass - (first / mass) ** 2, rtol=1e-4)
+
+
+def on_a_grid(seen, gap, h, sigma, error):
+    """The log-likelihood of x' = 1.6 - x with noise, which falls to 0 at h. Within each short step
+    a Brownian bridge gives the chance of a touch."""
+    x, dt = h - (np.arange(300) + 0.5) * 0.005, gap / 8
+
+    def step(start, dt):
+        spread = sigma * np.sqrt(-np.expm1(-2 * dt) / 2)
+        free = norm.pdf(x[:, None], 1.6 + (start - 1.6) * np.exp(-dt), spread) * 0.005
+        return free * -np.expm1(-2 * (h - x[:, None]) * (h - start) / (sigma**2 * dt))
+
+    short = step(x, dt)
+    short += step(np.zeros(1), dt / 2) * (1 - short.sum(axis=0)) * (x > h / 2)
+    density, total = np.linalg.matrix_power(short, 7) @ step(np.zeros(1), dt)[:, 0], 0
+    whole = np.linalg.matrix_power(short, 8)
+    for value in seen:
+        density = density * norm.pdf(value, x, error)
+        density, total = whole @ density / density.sum(), total + np.log(density.sum())
+    return total
+
+
+@pytest.mark.slow
+def test_a_fitted_threshold_is_that_of_the_exact_filter_and_sparse_records_are_doubted():
+    """A filter that overlooks the paths which touch and come back puts h too low."""
+    random, x, path = np.random.default_rng(0), 0.0, []
+    for shock in 0.2 * np.sqrt(2e-4) * random.normal(size=300_000):
+        x = 0.0 if x >= 1 else x + (1.6 - x) * 2e-4 + shock
+        path.append(x)
+    times, seen = np.arange(1, 301) / 5, path[999::1000] + 0.03 * random.normal(size=300)
+    reset = ji.Impulse(lambda t, y, a: y[0] - a["h"], lambda t, y, a: 0 * y)
+    system = ji.System(lambda t, y, a: 1.6 - y, reset, noise=lambda t, y, a: a["s"] + 0 * y)
+
+    def fitted(rows):
+        problem = (
+            system,
+            jnp.zeros(1),
+            {"h": 1.0, "s": 0.2},
+            ji.Series(times[rows], {"y0": seen[rows]}),
+        )
+        with collected_doubts() as doubts:
+            found = ji.fit(*problem, ["h"], process_noise=True, intervals=False, starts=2)
+        return found, "\n".join(doubts)
+
+    found, doubts = fitted(slice(None))
+    exact = lambda h: -on_a_grid(seen, 0.2, h, 0.2, found.noise["y0"])
+    best = minimize_scalar(exact, bounds=(0.9, 1.1), options={"xatol": 1e-4}).x
+    assert abs(found.parameters["h"] - best) < 0.5 * found.standard_errors["h"] < 0.006
+    assert "two thresholds" not in doubts and "two thresholds" in fitted(slice(7, None, 8))[1]

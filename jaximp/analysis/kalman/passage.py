@@ -19,9 +19,9 @@ from .moments import Crossing, Gaussian
 # From this many standard deviations a normal tail is given by so many terms of Laplace's continued
 # fraction. Its usual formulas cancel there, and then underflow.
 _TAIL, _TERMS = 8.0, 9
-# In standard deviations: the furthest that a state can be from a threshold, and the least and the
-# greatest `decay`. They keep the arithmetic finite.
-_FURTHEST, _DECAYS = 1e6, (0.1, 1e12)
+# In standard deviations: the greatest distance or `decay`, and the least `decay` of a prediction
+# and of any state. They keep the arithmetic finite.
+_GREATEST, _LEAST_PREDICTED, _LEAST = 1e100, 1e-3, 1e-7
 # The time of passage is integrated over this many standard deviations, by Gauss-Legendre.
 _SPAN = 6.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -46,11 +46,12 @@ def no_barrier(state: Gaussian) -> Barrier:
 
 def barrier_of(crossing: Crossing, level: Array, state: Gaussian) -> Barrier:
     """For a `state` that has been followed as if nothing fired, and whose mean has this `level`."""
-    variance = state.deviation_along(crossing.gradient) ** 2
-    approach = crossing.rate - crossing.diffusion * level / variance
+    deviation = state.deviation_along(crossing.gradient)
+    approach = crossing.rate - crossing.diffusion * level / deviation**2
     # Where the flow leads away the images would overshoot, and the stationary value stands.
     approach = jnp.maximum(approach, -crossing.rate)
     decay = jnp.where(crossing.diffusion > 0, 2 * approach / crossing.diffusion, np.inf)
+    decay = jnp.maximum(decay, _LEAST_PREDICTED / deviation)
     return Barrier(level - crossing.gradient @ state.mean, crossing.gradient, decay)
 
 
@@ -84,16 +85,20 @@ def untouched(state: Gaussian, barrier: Barrier) -> tuple[Gaussian, Array]:
     """The moments of the paths that never touched the barrier, and the logarithm of their chance.
     Their density is a truncated normal one, less its image."""
     deviation = state.deviation_along(barrier.gradient)
-    limit = jnp.clip(-barrier.level(state.mean) / deviation, -_FURTHEST, _FURTHEST)
-    decay = jnp.clip(barrier.decay * deviation, *_DECAYS)
+    limit = jnp.clip(-barrier.level(state.mean) / deviation, -_GREATEST, _GREATEST)
+    decay = jnp.clip(barrier.decay * deviation, _LEAST / jnp.maximum(limit, 1), _GREATEST)
     short, image = _truncated(limit), _truncated(limit - decay)
-    touched = jnp.exp(short.log_mills - image.log_mills)
-    odds, apart = touched / (1 - touched), short.depth - image.depth
+    # Two forms of the image's share. Each would cancel where the other is used.
+    by_chances = image.log_chance - short.log_chance - decay * (limit - decay / 2)
+    share = jnp.where(limit - decay > -_TAIL, by_chances, short.log_mills - image.log_mills)
+    rest = -jnp.expm1(share)
+    odds, apart = jnp.exp(share) / rest, short.depth - image.depth
     shift = jnp.exp(short.log_mills) + odds * apart
-    variance = short.variance + odds * (short.variance - image.variance - apart**2 / (1 - touched))
+    variance = short.variance + odds * (short.variance - image.variance - apart**2 / rest)
+    log_rest = jnp.where(rest < 0.5, jnp.log(rest), jnp.log1p(-jnp.exp(share)))
     way = state.covariance @ barrier.gradient / deviation
     covariance = state.covariance - (1 - variance) * jnp.outer(way, way)
-    return Gaussian(state.mean - shift * way, covariance), short.log_chance + jnp.log1p(-touched)
+    return Gaussian(state.mean - shift * way, covariance), short.log_chance + log_rest
 
 
 def time_since_passage(

@@ -169,8 +169,8 @@ def _doubts_of_errors(search: Search, scales: list[Reported]) -> Iterator[str]:
 
 def _doubts_of_filter(search: Search, found: Fit, seen: list[Seen]) -> Iterator[str]:
     problem = search.likelihood.problem
-    bends, timings = (
-        np.hstack([getattr(x, k)[0] for x in seen]) for k in ("nonlinearity", "timing")
+    bends, timings, is_sparse = (
+        np.hstack([getattr(x, k)[0] for x in seen]) for k in ("nonlinearity", "timing", "is_sparse")
     )
     often = lambda flags: _OFTEN * np.sum(flags) >= len(flags)
     share = lambda flags: f"at {np.sum(flags)} of {len(flags)} times"
@@ -178,6 +178,8 @@ def _doubts_of_filter(search: Search, found: Fit, seen: list[Seen]) -> Iterator[
         yield f"{share(flags)} the model is far from linear across the state's spread. {_POOR}"
     if often(flags := timings > _UNTIMED):
         yield f"{share(flags)} the noise, more than the flow, sets the time of a jump. {_POOR}"
+    if often(flags := is_sparse > 0):
+        yield f"{share(flags)} two thresholds have fired since the observation before. {_POOR}"
     field = lambda t, y: problem.model.system.velocity(t, y, problem.model.args)
     if Surfaces(field, problem.series[0].y).on_state:  # pyright: ignore[reportArgumentType]
         yield "the filter does not see how the noise moves the time of a switch in the equations."

@@ -37,7 +37,8 @@ class Update(NamedTuple):
 
     `predicted` and `innovations` are those of the case that it favours, the latter in standard
     deviations. `timing` is the standard deviation of the time of a nearby jump, as a part of the
-    flight that leads to it; it is 1 if the noise decides when that comes.
+    flight that leads to it; it is 1 if the noise decides when that comes. `flight` is the time
+    since that flight began, and infinite if the mean has crossed no threshold.
     """
 
     state: Gaussian
@@ -45,6 +46,7 @@ class Update(NamedTuple):
     predicted: Array
     innovations: Array
     timing: Array
+    flight: Array
 
 
 def _linearised(case: Case, observation: Observation, anchor: Array) -> Update:
@@ -68,7 +70,9 @@ def _linearised(case: Case, observation: Observation, anchor: Array) -> Update:
         )
     state, log_inside = untouched(state, case.barrier)
     log_density += log_inside + 0 * state.packed().sum()
-    return Update(state, log_density, means, jnp.stack(innovations), jnp.zeros_like(log_density))
+    return Update(
+        state, log_density, means, jnp.stack(innovations), *[jnp.zeros_like(log_density)] * 2
+    )
 
 
 def _conditioned(case: Case, observation: Observation) -> Update:
@@ -107,15 +111,17 @@ def updated(
     observation: Observation,
 ) -> Update:
     """The update of a state of the `system`, which is in these `coordinates`."""
-    cases, timing = only_case(state), jnp.zeros_like(t)
+    cases, timing, flight = only_case(state), jnp.zeros_like(t), jnp.full_like(t, np.inf)
     if coordinates.has_age:
         before = coordinates.unpacked(last.moments)
         late, made = around_last_jump(system, t, state, before, last, args)
         ahead = next_jump(system, t, made, last.time, args)
         cases = cases_of(late, made, ahead)
         spread = jnp.sqrt(abs(state.covariance[-1, -1])) / before.mean[-1]
-        timing = jnp.where(late.log_chance > -np.inf, spread, 0)
+        is_own = late.log_chance > -np.inf
+        timing = jnp.where(is_own, spread, 0)
         timing = jnp.where(ahead.by_noise & (ahead.score > -_NEAR), 1, timing)
+        flight = jnp.where(is_own, state.mean[-1] + before.mean[-1], flight)
     each = jax.vmap(lambda case: _conditioned(case, observation))(cases)
     favoured = jnp.argmax(each.log_density)
     return Update(
@@ -124,6 +130,7 @@ def updated(
         each.predicted[favoured],
         each.innovations[favoured],
         timing,
+        flight,
     )
 
 

@@ -85,7 +85,8 @@ class Progress(NamedTuple):
 class Seen(NamedTuple):
     """At one time: the `means` of the columns and then of the states, and their `deviations`, on
     the scale of the errors or of the filter. With process noise they are given the observations up
-    to then, and the rest is as in `Update` and `nonlinearity`."""
+    to then, and the rest is as in `Update` and `nonlinearity`. It `is_sparse` if two thresholds
+    have fired since the last look."""
 
     means: Any
     deviations: Any = None
@@ -93,6 +94,7 @@ class Seen(NamedTuple):
     innovations: Any = None
     timing: Any = None
     nonlinearity: Any = None
+    is_sparse: Any = None
 
 
 def blank_progress(shared: Shared, rows: int) -> Progress:
@@ -211,7 +213,9 @@ def _filtered(
     shown = lambda z: jnp.concatenate([columns(z), z[:n]])
     spreads = jax.vmap(now.deviation_along)(jax.jacfwd(shown)(now.mean))
     checks = update.predicted, update.innovations, update.timing, jnp.maximum(*bends)
-    return path, Seen(shown(now.mean), spreads, *checks)
+    return path, Seen(
+        shown(now.mean), spreads, *checks, (update.flight < 0.99 * wait).astype(t.dtype)
+    )
 
 
 def through_stretch(
