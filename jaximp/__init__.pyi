@@ -22,6 +22,8 @@ from .analysis.cycles.search import search_cycle as search_cycle
 from .analysis.cycles.sweep import sweep_cycles as sweep_cycles
 from .analysis.equilibria.find import Equilibrium as Equilibrium
 from .analysis.equilibria.find import find_equilibria as find_equilibria
+from .analysis.feedback.find import feedback as feedback
+from .analysis.feedback.result import Feedback as Feedback
 from .analysis.fit.find import fit as fit
 from .analysis.fit.find import posterior as posterior
 from .analysis.fit.result import Fit as Fit
@@ -45,6 +47,9 @@ from .analysis.optimize.optimum import Optimum as Optimum
 from .analysis.optimize.surface import Surface as Surface
 from .analysis.optimize.surface import objective_surface as objective_surface
 from .analysis.optimize.sweep import sweep_optima as sweep_optima
+from .analysis.plans.find import optimize_path as optimize_path
+from .analysis.plans.result import Plan as Plan
+from .analysis.plans.sums import PlanSums as PlanSums
 from .analysis.posterior.result import Posterior as Posterior
 from .analysis.risk.ensemble import Chances as Chances
 from .analysis.risk.find import Fan as Fan

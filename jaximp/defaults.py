@@ -22,6 +22,8 @@ KEEP = 64
 # The starts of an optimisation, and the most steps from each.
 STARTS = 8
 STEPS = 300
+# The most steps of one solver in the search for a plan.
+PLAN_STEPS = 1000
 
 # The starts from which a population is followed, to see whether it dies out.
 INVASION_STARTS = 64
@@ -42,3 +44,6 @@ LIMIT_DRAWS = 100
 # The kinds of error of an observation. The first is the default.
 COUNTS = ("poisson", "negative-binomial")
 ERRORS = ("additive", "log", *COUNTS)
+
+# Noisy paths in the simulation of a feedback.
+FEEDBACK_PATHS = 4096

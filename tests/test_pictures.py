@@ -265,3 +265,35 @@ def test_inputs(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("year", "catch")
     ji.plot.inputs(ji.Input([1, 6], [3, 5], None), until=4, ax=ax)
     assert ax.lines[-1].get_xydata().tolist() == [[1, 3]]
+
+
+@pytest.mark.slow
+def test_plan(ax):
+    """Each harvest but the last leaves the stock whose growth in a year is the greatest."""
+    cull = ji.TimedImpulse(1.0, lambda t, y, a: (1 - a["u"]) * y)
+    problem = ji.System(lambda t, y, a: y * (1 - y), cull), [0.5], {"u": 0.3}
+    best = ji.optimize_path(*problem, lambda path, a: path.removed(0), {"u": (0, 1)}, 4, each=["u"])
+    close(
+        points(ji.plot.plan(best, "u", ax=ax))[:, 1:],
+        [[2, 3, 4], [1 - np.exp(-0.5)] * 2 + [1]],
+        rtol=1e-5,
+    )
+
+
+@pytest.fixture(scope="module")
+def best_feedback():
+    gain = lambda path, a: path.removed(0) - 0.05 * path.impulses
+    return ji.feedback(HARVESTED, [0.1], ARGS, gain, {"p": (0, 1)}, 0.2)
+
+
+@pytest.mark.slow
+def test_feedback(ax, best_feedback):
+    x, landing = points(ji.plot.feedback(best_feedback, ax=ax), "lands at")
+    close([x[0], landing.min(), landing.max()], [0.617742, 0.206579, 0.206579], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_value_function(ax, best_feedback):
+    close(
+        np.interp(0.1, *points(ji.plot.value_function(best_feedback, ax=ax))), 0.691186, atol=1e-5
+    )

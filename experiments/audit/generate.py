@@ -190,6 +190,15 @@ def optimize_question(draft, vary):
     return {"command": "optimize", "vary": vary, **goal}
 
 
+def plan_question(draft, vary, until):
+    """Each harvest has its own size, and the stock must end above a level."""
+    draft.parameter("price", 0.002 * draft.small**2, 0.03 * draft.small**2, "x")
+    draft.parameter("left", 0.1, 0.4, "x")
+    level = [f"h={0.56 * draft.units['x']:g}:{0.8 * draft.units['x']:g}"] * draft.has("threshold")
+    goal = {"maximize": "removed(x) - price*impulses", "require": ["x >= left"]}
+    return {"command": "optimize", "until": until, "vary": [vary, *level], "each": "p", **goal}
+
+
 def generate(seed):
     draft = Draft(seed)
     add_stock(draft)
@@ -210,5 +219,6 @@ def generate(seed):
         {"command": "limits", "vary": vary},
         optimize_question(draft, vary),
         *([risk_question(draft)] if draft.has("noise") else []),
+        plan_question(draft, vary, until / 2),
     ]
     return draft.tables | {"analysis": questions}

@@ -6,7 +6,7 @@ if SciPy has an answer, and otherwise counts as none. To audit a new command, ad
 
 import numpy as np
 
-from . import flows, free_judges, invasion_judges, long_run, random_paths
+from . import flows, free_judges, invasion_judges, long_run, plan_judges, random_paths
 from .ask import ask
 from .cases import as_toml
 from .claims import Wrong, range_in, require, require_close, vector
@@ -329,6 +329,7 @@ JUDGES = {
     "attractor": judge_attractor,
     "limits": judge_limits,
     "optimize": judge_optimize,
+    "optimize --until": plan_judges.judge_plan,
     "risk": judge_risk,
     "cycle, no impulse": free_judges.judge_cycle,
     "attractor, no impulse": free_judges.judge_attractor,
@@ -346,6 +347,8 @@ def name_of(tables, question):
     """The key of the question's judge."""
     if flags := question.keys() & {"from-start", "absent"}:
         return f"{question['command']} --{flags.pop()}"
+    if question["command"] == "optimize" and "until" in question:
+        return "optimize --until"
     is_free = not tables["impulse"] and question["command"] in OF_THE_LONG_RUN
     return question["command"] + ", no impulse" * is_free
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
@@ -112,9 +113,18 @@ def parameters_used(problem: Problem, names: Sequence[str]) -> list[str]:
 
 @traced_once
 def _are_read(problem: Problem, names: tuple[str, ...]) -> list[bool]:
-    def functions(values: list[Array]) -> PyTree:
-        return problem._replace(args=problem.args | dict(zip(names, values))).all_functions()
+    functions = lambda args: problem._replace(args=args).all_functions()
+    read = parameters_read(functions, problem.args, names)
+    return [name in read for name in names]
 
-    closed = jax.make_jaxpr(functions)([problem.args[name] for name in names])
-    live = live_variables(jaxpr_of(closed))
-    return [each in live for each in jaxpr_of(closed).invars[-len(names) :]]
+
+def parameters_read(
+    function: Callable[[Any], PyTree], args: PyTree, names: Sequence[str]
+) -> list[str]:
+    """Of these keys of `args`, those on whose arrays the result of `function(args)` depends."""
+    arrays, rest = eqx.partition([args[name] for name in names], eqx.is_array_like)
+    call = lambda own: function(args | dict(zip(names, eqx.combine(own, rest))))
+    jaxpr = jaxpr_of(jax.make_jaxpr(call)(arrays))
+    owners = [name for name, tree in zip(names, arrays) for _ in jax.tree.leaves(tree)]
+    live, variables = live_variables(jaxpr), jaxpr.invars[len(jaxpr.invars) - len(owners) :]
+    return [*dict.fromkeys(name for name, each in zip(owners, variables) if each in live)]

@@ -102,7 +102,7 @@ def _answer(analysis: Analysis, job: Job, flags: dict[str, Any]) -> Report:
             f"this is the model at its plain values, with no draws from {listed}. For those, use "
             "risk or --paths." + " To fit the noise, add --process-noise." * is_unfitted
         )
-    if not (is_random or analysis.reads):
+    if not (is_random or analysis.reads or "until" in report.data):
         report.warnings += _of_records(job, flags)
     return report
 
@@ -114,7 +114,7 @@ def _unread_chances(job: Job, flags: dict[str, Any], report: Report) -> list[str
     sections, read = chances_of(job.model), {"correlation"}
     read |= {"uncertain"} if "posterior" in sections else set()
     read |= {"posterior"} if report.data.get("draws") or "process_noise" in flags else set()
-    read |= {"noise"} if flags.get("process_noise") else set()
+    read |= {"noise"} if flags.get("process_noise") or "rule_value" in report.data else set()
     return [key for key in sections if key not in read]
 
 

@@ -106,7 +106,7 @@ def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
     return time
 
 
-def advance(
+def flight_from(
     system: System,
     y: Array,
     args: PyTree,
@@ -117,16 +117,14 @@ def advance(
     integrand: Callable[[Array, Array, PyTree], Array] | None = None,
     active: ArrayLike = True,
     sign: PyTree = None,
-    cascades: bool = True,
     leader: int | None = None,
     **more: Any,
-) -> Leg:
-    """One leg from `(t0, y)`, which `extra` guards may end early with no jump.
+) -> tuple[Flight, Array]:
+    """The flight from `(t0, y)` to the next impulse or `extra` guard, and the time of its end.
 
     With a `sign` of -1 an autonomous system runs backwards, to where an impulse would have fired.
-    If `cascades` is false, the jumps that the first one triggers are not made. If several impulses
-    fire at once, the derivative of the leg's end follows the one with the index `leader`, or else
-    the first listed. `more` are further keywords of `fly`.
+    If several impulses fire at once, the derivative of the flight's end follows the one with the
+    index `leader`, or else the first listed. `more` are further keywords of `fly`.
     """
 
     def directed(function: Closure) -> Closure:
@@ -148,8 +146,23 @@ def advance(
     )
     if leader:
         flight = flight._replace(fired=flight.fired[np.argsort(order)])
+    return flight, _end_time(system, flight, t0, args)
+
+
+def advance(
+    system: System,
+    y: Array,
+    args: PyTree,
+    t0: Array,
+    settings: Settings,
+    *,
+    cascades: bool = True,
+    **how: Any,
+) -> Leg:
+    """One leg: `flight_from` with these keywords, and its jump. If `cascades` is false, the jumps
+    that the first one triggers are not made."""
+    flight, time = flight_from(system, y, args, t0, settings, **how)
     ok = flight.code == status.OK
-    time = _end_time(system, flight, t0, args)
     end = apply_jumps(system, flight.fired & ok, time, flight.y, args)
     code = flight.code
     if cascades and most_rounds(system):

@@ -9,6 +9,7 @@ from .inputs import inputs
 from .limits import safe_ranges, safe_region
 from .maps import cobweb, successor
 from .paths import phase_path, time_series
+from .policies import feedback, plan, value_function
 from .portrait import phase_portrait
 from .risks import fan, forecast, risk_curve, survival, yield_against_risk
 from .sweeps import basins, regime_map, sweep
@@ -20,6 +21,7 @@ __all__ = [
     "curves",
     "draws",
     "fan",
+    "feedback",
     "fit",
     "forecast",
     "risk_curve",
@@ -31,6 +33,7 @@ __all__ = [
     "orbit_diagram",
     "phase_path",
     "phase_portrait",
+    "plan",
     "regime_map",
     "residuals",
     "safe_ranges",
@@ -39,4 +42,5 @@ __all__ = [
     "sweep",
     "time_series",
     "trade_off",
+    "value_function",
 ]

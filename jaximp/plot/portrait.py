@@ -180,3 +180,15 @@ def phase_portrait(
     label_axes(ax, state_name(names, 0), state_name(names, 1))
     legend(ax)
     return ax
+
+
+def draw_eigenvalues(ax: Axes, equilibria: Sequence[Equilibrium]) -> None:
+    """What stands for the portrait of a model that has none."""
+    ax = canvas(ax)
+    for each in equilibria:
+        where = ", ".join(f"{x:.3g}" for x in each.y.tolist())
+        values = np.asarray(each.eigenvalues)
+        ax.plot(np.real(values), np.imag(values), "o", label=f"({where}): {each.kind}")
+    ax.axvline(0, color=GREY, linewidth=0.7)
+    label_axes(ax, "real part of an eigenvalue", "imaginary part")
+    legend(ax)

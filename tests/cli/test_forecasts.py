@@ -127,6 +127,8 @@ def test_a_forecast_does_not_pass_over_other_records(albacore, tmp_path):
     close(answer(*line, warns=ON_THE_PRIOR)["probability"], 0.32, atol=0.02)
     other.write_text(RECORDS.read_text().replace("25.3", "45.3"))
     assert "these are others" in answer(*line, code=2)["message"]
+    (newer := tmp_path / "newer.toml").write_text(f"extends = '{albacore[0]}'\ndata = 'd.csv'")
+    assert "these are others" in answer("risk", newer, *AHEAD, code=2)["message"]
 
 
 def test_a_second_fit_holds_what_it_does_not_vary(albacore, tmp_path):

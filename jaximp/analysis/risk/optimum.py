@@ -14,15 +14,16 @@ from ...core.arguments import Parameters
 from ...core.display import shown
 from ...core.status import Status, is_ok
 from ...core.system import Function, System
-from ...errors import BadInput, doubt
+from ...errors import BadInput
 from ...ranges import Range, within_range
-from .ensemble import pose
+from ..plans.find import NO_COLLAPSE, solve
+from ..plans.result import Plan
+from .ensemble import Ensemble, pose
 from .find import doubt_sample, raise_unless_ok
 from .policy import (
     PolicyEstimate,
     PolicyGoal,
     Scan,
-    best_for_certain,
     response_surface_search,
     scan,
 )
@@ -69,6 +70,8 @@ class Policy:
         accepted: the risk that was allowed.
         active: what binds: `"risk"`, a requirement's name, or a bound such as `"p <= 1"`.
         scan: the `value` and the `probability` at `parameters` across the bounds.
+        plan: if nothing is left to chance, the result of `optimize_path`, which found the policy.
+            Nothing is sampled then, and its `residual` takes the place of the errors.
     """
 
     status: Status
@@ -82,6 +85,7 @@ class Policy:
     accepted: float
     active: list[str]
     scan: Scan
+    plan: Plan | None = None
 
 
 def optimize_risk(
@@ -152,16 +156,12 @@ def optimize_risk(
     if 4 * length < rough:
         points, place = scan(with_step(ensemble, 4 * length), goal, paths)
     if ensemble.is_certain:
-        doubt(
-            "nothing is left to chance, so this is the best of many trial points, with no test of "
-            "optimality. It may fall short of the optimum, whatever its errors say."
-        )
+        policy = _planned(ensemble, goal, list(reports), paths, points)
+        raise_unless_ok(policy.status, policy.message, throw)
+        return policy
 
     def solved(count: int, fresh_seed: int) -> tuple[PolicyEstimate, Sample, Risk]:
-        if ensemble.is_certain:
-            found = best_for_certain(ensemble, goal)
-        else:
-            found = response_surface_search(with_step(ensemble, length), goal, count, place)
+        found = response_surface_search(with_step(ensemble, length), goal, count, place)
         unseen = dataclasses.replace(at(found.place), seed=np.uint32(fresh_seed))
         fresh = sample(unseen, count, length, step is None)
         return found, fresh, summarise(fresh, list(reports), until, float(ensemble.t0))
@@ -174,6 +174,37 @@ def optimize_risk(
     policy = _policy(goal, found, replay, points)
     raise_unless_ok(policy.status, policy.message, throw)
     return policy
+
+
+def _planned(
+    ensemble: Ensemble, goal: PolicyGoal, names: list[str], paths: int, points: Scan
+) -> Policy:
+    """With no source of chance, any risk below 1 asks for a plan that does not collapse."""
+    plan = solve(
+        ensemble, dict(zip(goal.names, zip(goal.low, goal.high))), names[1:], goal.sign < 0
+    )
+    values = plan.parameters or dict(zip(goal.names, goal.low.tolist()))
+    until, t0 = float(ensemble.times[-1]), float(ensemble.t0)
+    fresh = summarise(sample(ensemble.at(values), paths, 0.0), names, until, t0)
+    verdict = plan.status, plan.message
+    if is_ok(plan.status) and (fresh.probability or not is_ok(fresh.status)):
+        verdict = (
+            Status.no_convergence,
+            "The best plan that was found collapses when it is replayed.",
+        )
+    return Policy(
+        *verdict,
+        parameters=values,
+        parameter_errors=dict.fromkeys(values, 0.0),
+        value=fresh.reports["objective"].mean,
+        value_error=float(np.nan_to_num(abs(plan.value - fresh.reports["objective"].mean))),
+        probability=fresh.probability,
+        risk=fresh,
+        accepted=goal.risk,
+        active=["risk" if name == NO_COLLAPSE else name for name in plan.active],
+        scan=points,
+        plan=plan,
+    )
 
 
 def _is_refuted(goal: PolicyGoal, fresh: Risk) -> bool:

@@ -33,7 +33,6 @@ _RESAMPLINGS = 24
 _OFTEN = 0.1
 # SLSQP starts from the best of this many points in the box.
 _STARTS = 2000
-_CERTAIN_POINTS = 2048
 
 
 class PolicyGoal(NamedTuple):
@@ -224,25 +223,3 @@ def response_surface_search(
     spread = lambda f: np.sqrt(np.mean((f(box.replicates) - f(point)) ** 2, axis=0))
     errors = spread(box.place), spread(box.models.objective)
     return PolicyEstimate(box.place(point), *errors, feasible, binding, converged)
-
-
-def best_for_certain(ensemble: Ensemble, goal: PolicyGoal) -> PolicyEstimate:
-    """The best policy for a model with no source of chance.
-
-    The objective then jumps whenever an impulse moves past the end time, so no smooth model fits
-    it. The search takes the best of many points, in ever smaller boxes.
-    """
-    dimension = len(goal.names)
-    points = 2 * latin_hypercube(_CERTAIN_POINTS, dimension) - 1
-    place, radius = np.full(dimension, 0.5), 0.5
-    while True:
-        places = np.clip(np.vstack([place, place + radius * points]), 0, 1)
-        outcome = run(ensemble, len(places), goal.values_at(places))
-        values = _values(outcome)
-        broken = np.column_stack([_lost(outcome), values[:, 1:] < 0])
-        best = np.lexsort((-goal.sign * values[:, 0], broken.sum(axis=1)))[0]
-        place, radius = places[best], radius * min(0.6, 8 * _CERTAIN_POINTS ** (-1 / dimension))
-        if radius < _NARROWEST:
-            return PolicyEstimate(
-                place, 0 * place, 0.0, not broken[best].any(), broken.sum(0) > 0, True
-            )

@@ -64,7 +64,8 @@ class PathSums:
             raise AttributeError(name)
         raise BadInput(
             f"{name} belongs to a cycle, and a random path has none. Use removed, impulses, total, "
-            "mean or the last state; for the chance of reaching a level, make that the collapse."
+            "mean or the last state; for the chance of reaching a level, make that the collapse. "
+            "A plan with no risk may also use lowest and highest."
         )
 
 
@@ -77,6 +78,13 @@ def values_of(reports: Sequence[Report], sums: PathSums, args: PyTree) -> Array:
     return jnp.asarray([value.reshape(()) for value in found], sums.y.dtype)
 
 
+def weighted(quantity: Quantity, n: int, rate: Array | None, t0: Array) -> Function:
+    """The quantity, discounted to the time `t0` if there is a `rate`."""
+    value = quantity_function(quantity, n)
+    weight = lambda t: 1 if rate is None else jnp.exp(-rate * (t - t0))
+    return lambda t, y, args: weight(t) * value(t, y, args)
+
+
 def integrands_of(
     reports: Sequence[Report], y: Array, args: PyTree, rate: Array, t0: Array
 ) -> list[Function]:
@@ -84,9 +92,7 @@ def integrands_of(
     found = []
 
     def note(quantity: Quantity, discounted: bool) -> Array:
-        value = quantity_function(quantity, y.size)
-        weight = lambda t: jnp.exp(-rate * (t - t0)) if discounted else 1
-        found.append(lambda t, y, args: weight(t) * value(t, y, args))
+        found.append(weighted(quantity, y.size, rate if discounted else None, t0))
         return y[0]
 
     sums = lambda: PathSums(y, y[0], y[0] > 0, y[0], y, note, args)

@@ -54,7 +54,7 @@ def _csv_row(job: Job, equilibrium: ji.Equilibrium) -> dict[str, Any]:
 
 
 def _figure(job: Job, found: list[ji.Equilibrium], box: np.ndarray | None) -> Figure:
-    from ...plot.spectra import draw_eigenvalues
+    from ...plot.portrait import draw_eigenvalues
     from ..figures import blank, has_portrait, portrait
 
     system, y, _ = job.problem

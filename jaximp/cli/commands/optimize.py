@@ -14,6 +14,7 @@ from ...model.errors import ModelError, brief, located
 from ...tables import Table, facts, records
 from ..declare import analysis
 from ..flags import DISCOUNT, ORDER, SOLVER, count
+from ..plans import plan_report
 from ..report import Report, fields
 from .cycle import cycle_data, cycle_tables
 from .limits import limits_data, limits_table
@@ -59,6 +60,12 @@ GOAL = (
         metavar="EXPR=LO:HI:N",
         help="Optimise again under EXPR >= each of these levels.",
     ),
+    click.option(
+        "--each",
+        multiple=True,
+        metavar="NAME",
+        help="With --until: a varied parameter that has its own value at every firing. Repeatable.",
+    ),
     click.option("--risk", type=float, metavar="CHANCE", help="The chance of collapse accepted."),
     *HORIZON,
     ORDER,
@@ -66,18 +73,27 @@ GOAL = (
     example='xiao-dai-holling1 --maximize "(removed(x) - 0.05)/period" --vary p=0:1',
     from_start=True,
 )
-def optimize(job: Job, trade_off: str | None, **flags: Any) -> Report:
-    """Find the best harvest, or the cheapest control."""
+def optimize(job: Job, trade_off: str | None, each: tuple[str, ...], **flags: Any) -> Report:
+    """Find the best harvest, or the cheapest control. With --until, find the best plan up to that
+    time."""
     horizon = {
         key: flags.pop(key)
         for key in ("risk", "until", "ahead", "pick", "collapse", "paths", "seed", "step")
     }
-    is_random = any(value is not None for value in horizon.values())
-    goal = read_goal(job, **flags, of_path=is_random)
+    given = {key for key, value in horizon.items() if value is not None}
+    is_plan = bool(given & {"until", "ahead"}) and not given & {"risk", "paths", "seed", "step"}
+    if each and not is_plan:
+        raise BadInput("--each is for a plan. Give --until, and no --risk.")
+    goal = read_goal(job, **flags, of_path=bool(given))
     label = flags["maximize"] or flags["minimize"]
-    if is_random:
+    if is_plan and trade_off is None:
+        return plan_report(job, goal, each, **{key: horizon[key] for key in given})
+    if given:
         if horizon["risk"] is None or trade_off is not None:
-            raise BadInput("Over random paths, give --risk, as in --risk 0.05, and no --trade-off.")
+            raise BadInput(
+                "Over random paths, give --risk, as in --risk 0.05; for a plan, give --until. "
+                "Neither takes --trade-off."
+            )
         is_default = goal["starts"] == defaults.STARTS and goal["order"] == defaults.ORDER
         if not (is_default and goal["stable"]):
             doubt("--starts, --order and --allow-unstable have no effect with --risk.")

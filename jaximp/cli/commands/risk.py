@@ -13,6 +13,7 @@ from ...model.errors import located
 from ...tables import Table, facts
 from ..declare import analysis
 from ..flags import AHEAD, DISCOUNT, PICK, READING, SAMPLING, SOLVER
+from ..plans import plan_tables
 from ..report import Report, counted, fields, time_in_words, with_own_time
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from ..job import Job
 
 HORIZON = (
-    click.option("--until", type=float, metavar="T", help="The end time of a random path."),
+    click.option("--until", type=float, metavar="T", help="The end time of a path."),
     AHEAD,
     PICK,
     click.option(
@@ -212,6 +213,11 @@ def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) ->
     title = "Best policy" if status == "ok" else "Last policy reached, which is no optimum"
     binding = f" What binds: {', '.join(found.active)}." if found.active else " Nothing binds."
     scan = found.scan
+    tables = [Table(title, ["", "value", "error"], rows), *risk_tables(found.risk)]
+    message = found.message or in_words(found.risk, job.model.calendar) + binding
+    if found.plan:
+        data |= {"residual": found.plan.residual, "shadow_prices": found.plan.active}
+        tables, message = plan_tables(job, found.plan), f"Nothing is left to chance. {message}"
 
     def figure() -> Figure:
         from ..figures import blank
@@ -229,8 +235,8 @@ def policy_report(job: Job, goal: dict[str, Any], label: str, **horizon: Any) ->
     return Report(
         status,
         data,
-        [Table(title, ["", "value", "error"], rows), *risk_tables(found.risk)],
-        found.message or in_words(found.risk, job.model.calendar) + binding,
+        tables,
+        message,
         figure=figure,
         csv=lambda: Table(
             "",

@@ -71,6 +71,11 @@ def may_fire_at_start(system: System, dates: bool) -> bool:
     return any(_may_fire(impulse, dates) for impulse in system.impulses)
 
 
+def due_at_start(system: System, y: Array, args: PyTree, t0: Array, dates: bool = True) -> Array:
+    flags = [_may_fire(each, dates) and _fires(each, t0, y, args) for each in system.impulses]
+    return jnp.asarray(flags, bool)
+
+
 def initial_events(
     system: System, y: Array, args: PyTree, t0: Array, dates: bool = True, cascades: bool = True
 ) -> InitialEvents:
@@ -84,8 +89,7 @@ def initial_events(
 def _initial_events(
     system: System, y: Array, args: PyTree, t0: Array, dates: bool, cascades: bool
 ) -> InitialEvents:
-    flags = [_may_fire(each, dates) and _fires(each, t0, y, args) for each in system.impulses]
-    fired = jnp.asarray(flags, bool)
+    fired = due_at_start(system, y, args, t0, dates)
     end, endless = jumps_at_start(system, fired, t0, y, args), jnp.asarray(False)
     if cascades:
         end, endless = cascade(system, fired, t0, y, end, args)

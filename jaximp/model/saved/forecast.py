@@ -40,7 +40,10 @@ def _is_fitted_to(model: Model, given: Series) -> bool:
 
 
 def _saved_end(model: Model, series: str | None) -> tuple[RecordsEnd, str, dict[str, float]]:
-    if isinstance(model._records, Series) and not _is_fitted_to(model, model._records):
+    # A file that extends the fit and names records of its own has no checksum for them.
+    is_renamed = data_of(model) and "data_sha256" not in model._document["records"]
+    is_given = isinstance(model._records, Series) and not _is_fitted_to(model, model._records)
+    if is_renamed or is_given:
         raise ModelError(
             "a saved fit goes on from the end of its own records, and these are others. Fit the "
             "model to them, or use --until to follow them from time 0."

@@ -1,0 +1,1 @@
+"""The best of all policies for one or two states, by dynamic programming on a grid."""
