@@ -27,6 +27,13 @@ def draw(page):
 
 
 if __name__ == "__main__":
-    for name in ("tutorial.md", "gallery.md", "regimes.md", "invasion.md", "records.md"):
+    for name in (
+        "tutorial.md",
+        "gallery.md",
+        "regimes.md",
+        "invasion.md",
+        "records.md",
+        "plans.md",
+    ):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             draw(DOCS / name)

@@ -73,7 +73,7 @@ def test_a_harvest_for_each_of_200_years(saved, tmp_path):
     for share in found["parameters"]["u"]:
         left.append(x := (1 - share) * grown(x, 0.5))
     close(left, [*grown(0.1, 0.5 * np.arange(1, 4)), *[0.41812896] * 196, 0], atol=2e-5)
-    rows = list(csv.reader((tmp_path / "plan.csv").open()))
+    rows = list(csv.reader((tmp_path / "plan.csv").read_text().splitlines()))
     close(np.array(rows[1:], float).T, [np.arange(1, 201), found["parameters"]["u"]], rtol=1e-12)
 
 
@@ -124,7 +124,8 @@ def test_a_peak_inside_a_flight_and_one_at_a_switch_are_lowered_together(saved):
 def test_dates_that_meet_are_an_optimum_at_a_kink(saved):
     """Pulses of 1 decay at the rate 1, and each is rewarded for the level to which it leads."""
     pulse = 'jump = { x = "x + 1", gain = "gain + x - (t - 2)^2" }'
-    model = 'state = { x = 0, gain = 0 }\nparameters = { a = 1, b = 3 }\nequations = { x = "-x", gain = "0" }\n'
+    model = "state = { x = 0, gain = 0 }\nparameters = { a = 1, b = 3 }\n"
+    model += 'equations = { x = "-x", gain = "0" }\n'
     path = saved(model + f'impulse = [{{ at = ["a", "b"], {pulse} }}]')
     found = answer("optimize", path, "--maximize=gain", "--vary=a=0:4", "--vary=b=0:4", "--until=5")
     close([found["value"], *found["parameters"].values()], [1, 2, 2], atol=1e-5)

@@ -1,4 +1,4 @@
-"""The best rule of the model's own form, by differential evolution over its simulated paths.
+"""The best rule of the model's own form, by a search over its simulated paths.
 
 They are the random paths of `risk`, with two more states: what has been earned, and the number of
 thresholds that have fired.
@@ -22,6 +22,7 @@ from ...core.system import AnyImpulse, Impulse, System, allowed, jumped, level, 
 from ...ranges import Range, range_of
 from ..phase_space import latin_hypercube
 from ..risk.ensemble import Ensemble, pose, run
+from ..risk.policy import PolicyGoal, response_surface_search, scan
 from ..risk.sample import first_step, with_step
 from ..risk.survey import surveyed
 from .grid import Grid
@@ -37,9 +38,11 @@ _SUBSTEPS = 6
 _LOOKS = 4
 # A rule that fires more often than this is passed over.
 _MOST_FIRINGS = 5000
-# The members of the population for each parameter, the generations without noise and with it, and
-# the noisy paths of each member.
-_MEMBERS, _GENERATIONS, _NOISY_GENERATIONS, _SEARCH_PATHS = 10, 60, 12, 384
+# Without noise: for each parameter the points of a scan and the members of the population, and the
+# most generations.
+_SCANNED, _MEMBERS, _GENERATIONS = 256, 16, 60
+# With noise: the paths of an estimate, and the share of them that may fail.
+_SEARCH_PATHS, _FAILING = 6000, 1e-3
 
 
 class _Part(eqx.Module):
@@ -109,31 +112,45 @@ def rule_earnings(ensemble: Ensemble, rules: Mapping[str, Any], paths: int) -> n
 
 
 def best_rule(ensemble: Ensemble, bounds: Mapping[str, Range]) -> dict[str, float]:
-    """With noise the search has shorter and coarser paths, and other random numbers, than those
-    that will judge it."""
-    from scipy.optimize import differential_evolution
-
     if not bounds:
         return {}
-    paths, generations = (_SEARCH_PATHS, _NOISY_GENERATIONS) if ensemble.step else (1, _GENERATIONS)
-    if ensemble.step:
-        times, seed = (
-            ensemble.times * _SEARCH_HORIZON / _NOISY_HORIZON,
-            ensemble.seed ^ np.uint32(2**31),
-        )
-        ensemble = dataclasses.replace(ensemble, times=times, seed=seed)
-        ensemble = with_step(ensemble, _SUBSTEPS * float(ensemble.step))
+    goal = PolicyGoal(tuple(bounds), *np.array([*bounds.values()]).T, 1, _FAILING)
+    place = _by_regression(ensemble, goal) if ensemble.step else _by_evolution(ensemble, goal)
+    return {name: float(x) for name, x in goal.values_at(place).items()}
 
-    def cost(members: np.ndarray) -> np.ndarray:
-        means = rule_earnings(ensemble, dict(zip(bounds, members)), paths).mean(axis=1)
-        return np.where(np.isnan(means), np.inf, -means)
 
-    (low, high), size = np.array([*bounds.values()]).T, _MEMBERS * len(bounds)
-    tried = low + (high - low) * latin_hypercube(3 * size, len(low))
-    tried[0] = np.clip([ensemble.args[name] for name in bounds], low, high)
-    how: Any = {"init": tried[np.argsort(cost(tried.T))[:size]], "maxiter": generations, "rng": 0}
-    how |= {"tol": 1e-8, "polish": False, "vectorized": True, "updating": "deferred"}
-    return dict(zip(bounds, differential_evolution(cost, [*bounds.values()], **how).x.tolist()))
+def _by_regression(ensemble: Ensemble, goal: PolicyGoal) -> np.ndarray:
+    """As `optimize_risk` searches. The paths are shorter and coarser than those that will judge the
+    rule, and have other random numbers."""
+    times, seed = (
+        ensemble.times * _SEARCH_HORIZON / _NOISY_HORIZON,
+        ensemble.seed ^ np.uint32(2**31),
+    )
+    rough = with_step(
+        dataclasses.replace(ensemble, times=times, seed=seed), _SUBSTEPS * float(ensemble.step)
+    )
+    place = scan(rough, goal, _SEARCH_PATHS // 2)[1]
+    return response_surface_search(rough, goal, _SEARCH_PATHS, place).place
+
+
+def _by_evolution(ensemble: Ensemble, goal: PolicyGoal) -> np.ndarray:
+    """SciPy's differential evolution, from the best of a scan and the model's own values."""
+    from scipy.optimize import differential_evolution
+
+    def cost(places: np.ndarray) -> np.ndarray:
+        earned = rule_earnings(ensemble, goal.values_at(places.T), 1)[:, 0]
+        return np.where(np.isnan(earned), np.inf, -earned)
+
+    dimension = len(goal.names)
+    # The best rule often lies on a bound, so some of the scan does too.
+    tried = np.clip(1.1 * latin_hypercube(_SCANNED * dimension, dimension) - 0.05, 0, 1)
+    own = np.array([ensemble.args[name] for name in goal.names])
+    tried[0] = np.clip((own - goal.low) / (goal.high - goal.low), 0, 1)
+    first = tried[np.argsort(cost(tried.T))[: _MEMBERS * dimension]]
+    how: Any = {"init": first, "maxiter": _GENERATIONS, "rng": 0, "tol": 1e-8, "polish": False}
+    return differential_evolution(
+        cost, [(0, 1)] * dimension, vectorized=True, updating="deferred", **how
+    ).x
 
 
 def _through(y: Array, control: Control, names: tuple[str, ...]) -> Array:

@@ -122,7 +122,9 @@ def _date(impulse: AnyImpulse, t: Array, left: Array, args: PyTree) -> Array:
     if impulse.at is None:
         return nearest_date(impulse, t, args)
     due = are_due(impulse, t, args)
-    return impulse.dates(args)[jnp.argmax(due & (jnp.cumsum(due) == due.sum() - left + 1))]
+    return impulse.dates(args)[
+        jnp.argmax(due & (jnp.cumsum(due) == due.sum() - left.astype(int) + 1))
+    ]
 
 
 def _peak(system: System, quantity: Function, now: Totals, args: PyTree, span: Array) -> Guard:

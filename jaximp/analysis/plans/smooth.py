@@ -7,7 +7,8 @@ the epigraph form.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from .problem import PlanProblem
 # A variable's unit is this many times its size, but no less than this fraction of its range, and no
 # more than all of it.
 _UNITS, _LEAST_UNIT = 10.0, 1e-3
-_MOST_UNDISCOUNTED = 30.0
+# The most by which a discount enlarges a unit, and the fraction of one that is only rounding.
+_MOST_UNDISCOUNTED, _ROUNDING = 30.0, 1e-13
 # The objective's unit is its size, but no less than this fraction of its spread over the bounds.
 _LEAST_SCALE = 1e-4
 # What the solver sees where the path fails, in units.
@@ -27,6 +29,9 @@ _FAILED = 1e6
 _SPARE = 10
 # With no constraints and more variables than this, L-BFGS-B is faster than SLSQP.
 _MOST_FOR_SLSQP = 40
+# SLSQP may take so many steps without progress, and one more for every four variables. A violation
+# then counts this many times as much as the objective.
+_PATIENCE, _PENALTY = 15, 10.0
 
 LAST_FIRING, NEXT_FIRING = "last impulse by the end", "next impulse after the end"
 
@@ -106,10 +111,10 @@ class SmoothProblem:
         return *self.problem.labels, *timing
 
     def plan_at(self, point: np.ndarray) -> np.ndarray:
-        plan = (point * self.unit)[: self.size]
-        return np.clip(
-            plan, *(self.problem.like(plan, x) for x in (self.problem.low, self.problem.high))
-        )
+        """An entry that is within rounding of a bound is put on it."""
+        plan, rounding = (point * self.unit)[: self.size], _ROUNDING * self.unit[: self.size]
+        low, high = (self.problem.like(plan, x) for x in (self.problem.low, self.problem.high))
+        return np.where(plan < low + rounding, low, np.where(plan > high - rounding, high, plan))
 
     def _trajectory(self, plan: np.ndarray) -> Trajectory:
         path = trajectory(self.problem, plan, self.firings)
@@ -164,26 +169,41 @@ class SmoothProblem:
         """The plan at which the solver ends."""
         from scipy.optimize import Bounds, minimize
 
-        count = len(self.scale)
+        count, offset = len(self.scale), self.values[0] / self.scale[0]
         failed = Rows(np.full(count, -_FAILED), np.zeros((count, len(self.start))))
-        offset = self.values[0] / self.scale[0]
         failed.values[0] += offset
         remembered = functools.lru_cache(2)(lambda key: self.rows(np.frombuffer(key)) or failed)
         at = lambda point: remembered(point.tobytes())
         cost = lambda point: (offset - at(point).values[0], -at(point).slopes[0])
-        how = {"jac": True, "bounds": Bounds(self.low, self.high)}  # pyright: ignore[reportArgumentType]
-        tolerance, most = 1e-4 * self.problem.rtol, self.effort.steps
+        options: Any = {"maxiter": self.effort.steps, "ftol": 1e-4 * self.problem.rtol}
+        how: Any = {"jac": True, "bounds": Bounds(self.low, self.high)}  # pyright: ignore[reportArgumentType]
         if count == 1 and self.size > _MOST_FOR_SLSQP:
-            options = {"maxiter": most, "ftol": tolerance, "gtol": 1e7 * tolerance, "maxcor": 30}
-            found = minimize(cost, self.start, method="L-BFGS-B", options=options, **how)
+            options |= {"gtol": 1e3 * self.problem.rtol, "maxcor": 30}
+            how |= {"method": "L-BFGS-B"}
         else:
-            needs = {
-                "type": "ineq",
-                "fun": lambda x: at(x).values[1:],
-                "jac": lambda x: at(x).slopes[1:],
-            }
-            options = {"maxiter": most, "ftol": tolerance}
-            found = minimize(
-                cost, self.start, method="SLSQP", constraints=needs, options=options, **how
+            needs = {"fun": lambda x: at(x).values[1:], "jac": lambda x: at(x).slopes[1:]}
+            watch = _until_stalled(
+                lambda x: at(x).values, self.problem.rtol, _PATIENCE + self.size // 4
             )
-        return self.plan_at(found.x if np.isfinite(found.x).all() else self.start)
+            how |= {"method": "SLSQP", "constraints": needs | {"type": "ineq"}, "callback": watch}
+        found = minimize(cost, self.start, options=options, **how).x
+        return self.plan_at(found if np.isfinite(found).all() else self.start)
+
+
+def _until_stalled(values: Callable[[np.ndarray], np.ndarray], gain: float, patience: int) -> Any:
+    """A callback that stops the solver after so many steps in which neither the objective nor the
+    violation has set a record by this `gain`. With no feasible point SLSQP would wander for
+    long."""
+    records, idle = np.full(2, -np.inf), 0
+
+    def watch(point: np.ndarray) -> None:
+        nonlocal records, idle
+        found = values(point)
+        violation = -found[1:].min(initial=0)
+        now = np.array([found[0] - _PENALTY * violation, -violation])
+        idle = 0 if (now > records + max(gain, 1e-3 * violation)).any() else idle + 1
+        records = np.maximum(records, now)
+        if idle > patience:
+            raise StopIteration
+
+    return watch

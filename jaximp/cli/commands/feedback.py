@@ -88,7 +88,9 @@ def _in_words(job: Job, found: ji.Feedback, is_cost: bool) -> str:
     words = f"The best possible is {_rounded(found.value, found.value_error)}."
     if found.value > 0 and found.rule_value >= 0:
         verb = "costs" if is_cost else "earns"
-        words += f" Your {rule}, at its best, {verb} {found.rule_value / found.value:.1%} of that."
+        words += (
+            f" The best {rule} that was found {verb} {found.rule_value / found.value:.1%} of that."
+        )
     if found.active:
         words += f" The best action lies on a bound: {', '.join(found.active)}."
     return words
