@@ -25,11 +25,12 @@ import jax.numpy as jnp
 import libraries
 import numpy as np
 import peers
+import plans
 import risks
 import root_finders
 import samplers
 from c_peer import c_returns
-from latency import latency, records
+from latency import latency, policies, records
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
@@ -318,6 +319,23 @@ def optimum():
     table("The best p and q of Holling I", ["method", "ms", "ratio", "error", "compile, s"], rows)
 
 
+def plan():
+    found, seconds, extra = timed(plans.by_jaximp)
+    paths, reached = plans.paths_for_scipy()
+    one = timed(lambda: plans.value_of(np.full(plans.YEARS, plans.GUESS), plans.integrated_year))[1]
+    row = lambda label, value, time: (
+        label,
+        figure(time),
+        figure(time / seconds),
+        f"{abs(value / plans.best_value() - 1):.0e}",
+    )
+    rows = [
+        (*row("jaximp", found, seconds), f"{extra:.1f}"),
+        (*row(f"SciPy SLSQP over `solve_ivp`, {paths:,} paths", reached, paths * one), ""),
+    ]
+    table("A harvest for each of 200 years", ["method", "s", "ratio", "error", "compile, s"], rows)
+
+
 def solvers():
     def row(case, label, solve, truth):
         found, seconds, _ = timed(solve)
@@ -552,6 +570,7 @@ SECTIONS = [
     commands,
     latency,
     records,
+    policies,
     returns,
     cycles,
     gradients,
@@ -560,6 +579,7 @@ SECTIONS = [
     single,
     thresholds,
     optimum,
+    plan,
     solvers,
     roots,
     fits,

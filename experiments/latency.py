@@ -157,6 +157,30 @@ def record_rows(clock):
             yield title, *clock.in_turn(line, line)
 
 
+def policy_rows(clock):
+    files = "../tests/data/cases/doses.toml", "models/yearly.toml", "models/logistic.toml"
+    doses, yearly, stock = (shlex.quote(str(HERE / each)) for each in files)
+    doses += "".join(f" --vary t{i}=0:10 --vary u{i}=0:3" for i in (1, 2, 3))
+    doses += ' --minimize "u1^2 + u2^2 + u3^2" --require "highest(x) <= 0.7" --until 10'
+    yearly += ' --maximize "removed(x)" --vary u=0:1 --each u --until 200 --discount 0.02'
+    profit = '--maximize "removed(x) - 0.05*impulses" --vary p=0:1 --discount'
+    lines = {
+        "a plan of three dates and doses": f"optimize {doses}",
+        "a plan of 200 harvests": f"optimize {yearly}",
+        "`feedback` of a noisy stock": f"feedback {stock} {profit} 0.2",
+        "`feedback` of Xiao-Dai's two states": f"feedback xiao-dai-holling1 {profit} 0.05",
+    }
+    for title, line in lines.items():
+        yield title, *clock.in_turn(line, line)
+
+
+def policies(repeats=2):
+    clock = Clock(repeats)
+    print("\n### Plans and feedback, in yardsticks\n")
+    print("| command | empty cache | again |\n|---|---|---|")
+    print_rows(policy_rows(clock), clock)
+
+
 def records(repeats=2):
     clock = Clock(repeats)
     print("\n### Records, in yardsticks\n\n| command | empty cache | again |\n|---|---|---|")

@@ -84,6 +84,19 @@ def test_a_true_answer_is_right_and_a_false_one_wrong(file, lie):
     assert judges.judge(tables, question, lambda *case: ask(*case) | lie)[0] == "wrong"
 
 
+@pytest.mark.slow
+def test_the_judge_of_plans_finds_a_wrong_value_and_a_better_neighbour():
+    clock = [{"every": 1, "jump": {"x": "(1 - p)*x"}}]
+    tables = HARVESTED | {"parameters": {"p": 0.4, "price": 0.01, "left": 0.2}, "impulse": clock}
+    question = {"command": "optimize", "until": 3.5, "vary": ["p=0:0.9"], "each": "p"}
+    question |= {"maximize": "removed(x) - price*impulses", "require": ["x >= left"]}
+    verdict = lambda ask: judges.judge(tables, question, ask)
+    assert verdict(ask)[0] == "right"
+    assert "the objective" in verdict(lambda *case: ask(*case) | {"value": 0.5})[1]
+    narrower = lambda tables, question: ask(tables, question | {"vary": ["p=0:0.3"]})
+    assert "earns" in verdict(narrower)[1]
+
+
 def test_a_failure_shrinks_to_what_causes_it():
     tables, question = cases_in(generate.generate(0))[0]
     fails = lambda tables, _: any("only_if" in each for each in tables["impulse"])

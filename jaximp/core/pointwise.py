@@ -32,7 +32,7 @@ class Guards(NamedTuple):
     allowed: Array
 
 
-def at_points(function: Callable[..., PyTree], y: Array, *rest: Any) -> PyTree:
+def at_points(function: Callable[..., PyTree], y: Any, *rest: Any) -> PyTree:
     """`function(y, *rest)` at each point. On the host one program serves any number of them."""
     points = y.reshape(-1, y.shape[-1])
     if transforming():

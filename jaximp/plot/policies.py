@@ -85,7 +85,7 @@ def _draw_plane(ax: Axes, found: Feedback) -> None:
     rows, columns = (np.searchsorted(each, each[0] + np.ptp(each) * shares) for each in found.axes)
     for i, j in ((i, j) for i in rows for j in columns if acts[i, j]):
         style = {"arrowstyle": "->", "color": GREY, "linewidth": 0.5}
-        ax.annotate("", found.landings[i, j], (x[i], y[j]), arrowprops=style)
+        ax.annotate("", tuple(found.landings[i, j]), (x[i], y[j]), arrowprops=style)
     ax.plot(*found.start, ">", color="black", label="start", clip_on=False)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
 

@@ -150,14 +150,16 @@ def solution_on(
     values = np.zeros(grid.size)
     if near:
         values = near.grid.interpolated(near.decisions[near.loop].value, grid.nodes)
-    for _ in range(_MOST_ITERATIONS):
+    count = 0
+    while True:
         maps = improve(values, range(loop, len(stages)))
         offset = functools.reduce(
             lambda x, each: each.offset + each.matrix @ x, maps[::-1], 0 * values
         )
         solve, old = _loop_solver(maps), values
-        values = solve(offset)
-        if not abs(values - old).max() > _SETTLED * abs(values).max():
+        values, count = solve(offset), count + 1
+        has_moved = abs(values - old).max() > _SETTLED * abs(values).max()
+        if not has_moved or count == _MOST_ITERATIONS:
             break
     decisions[loop] = decisions[loop]._replace(value=values)
     maps = improve(values, range(loop)) + maps

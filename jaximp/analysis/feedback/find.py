@@ -128,7 +128,7 @@ def _result(search: Search, solutions: list[Solution], states: tuple[str, ...]) 
     control, found, error = search.control, solutions[-1], value_error(solutions)
     name, message = verdict(search, solutions, error, states)
     stage, shaped = shown_stage(found), found.grid.shaped
-    decisions, constant = found.decisions[stage], at_points(_constant, search.domain.y, control)  # pyright: ignore[reportArgumentType]
+    decisions, constant = found.decisions[stage], at_points(_constant, search.domain.y, control)
     actions = np.where((decisions.impulse != WAIT)[:, None], decisions.action, np.nan)
     return Feedback(
         status=getattr(Status, name),

@@ -1,5 +1,6 @@
 """The problem of a feedback: what may be chosen, and what each jump and each moment earn."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.arguments import real_names, require_float64
+from ...core.arguments import as_real, real_names, require_float64
 from ...core.chance.noise import diffusion_of
 from ...core.compile.jit import traced_once
 from ...core.options import Settings
@@ -140,7 +141,7 @@ def _require_a_sum(control: Control, size: np.ndarray) -> None:
         10 ** (4 * places[:, [2 * n]] - 2),
     )
     actions = control.low + (control.high - control.low) * places[:, 2 * n + 1 :]
-    one, other = np.moveaxis(at_points(_defects, np.hstack([*scaled, actions]), control), -1, 0)  # pyright: ignore[reportArgumentType]
+    one, other = np.moveaxis(at_points(_defects, np.hstack([*scaled, actions]), control), -1, 0)
     rounding = 1e-9 * (
         abs(one) + abs(other) + np.nanmax(abs(one), axis=1, initial=0, keepdims=True)
     )
@@ -166,8 +167,10 @@ def pose_control(
             "A feedback needs a positive discount rate. Without one its value is unbounded."
         )
     bounds = {name: within_range(system.ranges, name, each) for name, each in vary.items()}
-    numbers = np.zeros(0), np.zeros(0), np.float64(-1 if minimize else 1), np.float64(discount)
-    control = Control(system, args or {}, settings, objective, (), *numbers)  # pyright: ignore[reportArgumentType]
+    none, sign = as_real([]), as_real(-1 if minimize else 1)
+    control = Control(
+        system, args or {}, settings, objective, (), none, none, sign, as_real(discount)
+    )
     readers = _readers(control, y)
     for name in bounds:
         if name in readers.flow or name not in readers.jumps + readers.guards:
@@ -178,8 +181,8 @@ def pose_control(
     names = tuple(name for name in bounds if name in readers.jumps)
     if len(names) > _MOST_CHOSEN:
         raise BadInput(f"A feedback chooses at most {_MOST_CHOSEN} parameters. Vary fewer.")
-    ends = np.reshape([bounds[name] for name in names], (-1, 2)).T
-    control = Control(system, control.args, settings, objective, names, *ends, *numbers[2:])  # pyright: ignore[reportArgumentType]
+    low, high = np.reshape([bounds[name] for name in names], (-1, 2)).T
+    control = dataclasses.replace(control, names=names, low=low, high=high)
     _require_a_sum(control, np.asarray(problem.size))
     others = {*readers.jumps, *readers.flow, *readers.objective}
     return control, dict.fromkeys(name for name in readers.guards if name not in others) | bounds

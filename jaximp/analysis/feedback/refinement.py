@@ -86,7 +86,8 @@ def pressed_sides(control: Control, domain: Domain, found: Solution) -> np.ndarr
 
 def _grid(domain: Domain, box: np.ndarray, cells: int) -> Grid:
     fine = np.where(domain.y != 0, np.minimum(abs(domain.y), domain.size), domain.size)
-    return Grid(*np.where(np.isnan(domain.box), box, domain.box).T, fine, cells)
+    low, high = np.where(np.isnan(domain.box), box, domain.box).T
+    return Grid(low, high, fine, cells)
 
 
 def _widened(domain: Domain, grid: Grid, sides: np.ndarray, growth: float) -> Grid:

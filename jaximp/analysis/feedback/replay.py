@@ -72,7 +72,7 @@ def policy_of(found: Solution) -> Policy:
 
 
 class _Replay(NamedTuple):
-    """A simulation of `count` stages. Each has a `kind` of impulse, a `wait` and its `place` in the
+    """A simulation of `total` stages. Each has a `kind` of impulse, a `wait` and its `place` in the
     table, and after `length` of them it goes back to `loop`. No state goes below its `floor`."""
 
     control: Control
@@ -85,7 +85,7 @@ class _Replay(NamedTuple):
     places: Array
     length: Array
     loop: Array
-    count: Array
+    total: Array
 
 
 def _jump(plan: _Replay, stage: Array, t: Array, y: Array) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ def _earnings(plan: _Replay, number: Array) -> Array:
 
     zero = jnp.zeros((), plan.y.dtype)
     *_, y, earned = jax.lax.fori_loop(
-        np.int32(0), plan.count, onward, (jnp.int32(0), jnp.uint32(0), zero, plan.y, zero)
+        np.int32(0), plan.total, onward, (jnp.int32(0), jnp.uint32(0), zero, plan.y, zero)
     )
     return jnp.where(jnp.isfinite(y).all(), earned, np.nan)
 

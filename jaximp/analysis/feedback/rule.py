@@ -114,7 +114,8 @@ def rule_earnings(ensemble: Ensemble, rules: Mapping[str, Any], paths: int) -> n
 def best_rule(ensemble: Ensemble, bounds: Mapping[str, Range]) -> dict[str, float]:
     if not bounds:
         return {}
-    goal = PolicyGoal(tuple(bounds), *np.array([*bounds.values()]).T, 1, _FAILING)
+    low, high = np.array([*bounds.values()]).T
+    goal = PolicyGoal(tuple(bounds), low, high, 1, _FAILING)
     place = _by_regression(ensemble, goal) if ensemble.step else _by_evolution(ensemble, goal)
     return {name: float(x) for name, x in goal.values_at(place).items()}
 
@@ -170,15 +171,12 @@ def rule_bounds(
 ) -> dict[str, Range]:
     """A threshold's parameter that has no bounds gets those which move it across the grid, and
     across twice the typical size of the states."""
-    low, high = (
-        np.minimum(grid.low, domain.y - 2 * domain.size),
-        np.maximum(grid.high, domain.y + 2 * domain.size),
-    )
+    low = np.minimum(grid.low, domain.y - 2 * domain.size)
+    high = np.maximum(grid.high, domain.y + 2 * domain.size)
     low, high = np.where(domain.natural, 0, np.column_stack([low, high])).T
     names, found = tuple(name for name, each in asked.items() if each is None), {}
-    values = (
-        at_points(_through, Grid(low, high, grid.fine, 2).nodes, control, names) if names else []
-    )  # pyright: ignore[reportArgumentType]
+    nodes = Grid(low, high, grid.fine, 2).nodes
+    values = at_points(_through, nodes, control, names) if names else []
     for name, column in zip(names, np.transpose(values)):
         least, most = range_of(control.system.ranges, name, control.args[name])
         ends = np.clip(np.append(column[np.isfinite(column)], control.args[name]), least, most)

@@ -161,7 +161,7 @@ def trajectory(problem: PlanProblem, plan: np.ndarray, firings: int | None = Non
 
 
 @compiled
-def reported(model: PlanModel, z: Array, maxima: Array, vector: Array) -> tuple[Array, Any]:
+def reported(model: PlanModel, z: Any, maxima: Any, vector: Any) -> tuple[Array, Any]:
     """The objective and the requirements, and their Jacobians in these three arrays."""
     ensemble, n = model.ensemble, model.ensemble.y.size
 
@@ -173,7 +173,8 @@ def reported(model: PlanModel, z: Array, maxima: Array, vector: Array) -> tuple[
         sums = PlanSums(
             lambda _: next(heights), *facts, lambda *_: next(integrals), args, ensemble.t0
         )
-        return (values_of(ensemble.reports, sums, args),) * 2
+        values = values_of(ensemble.reports, sums, args)
+        return values, values
 
     jacobians, values = jax.jacfwd(function, (0, 1, 2), has_aux=True)(z, maxima, vector)
     return values, jacobians

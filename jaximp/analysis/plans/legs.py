@@ -104,13 +104,15 @@ def blank_cursor(model: PlanModel, integrals: int) -> Cursor:
     return Cursor(z, due, due > 0, y, t0, np.False_, np.False_, counts, np.int32(0), status.OK)
 
 
-def _has_list(impulse: AnyImpulse) -> bool:
-    return not isinstance(impulse, Impulse) and impulse.at is not None
+def _repeats(impulse: AnyImpulse, t: Array, args: PyTree) -> Any:
+    """How often it jumps if it fires at `t`. A repeated date counts twice."""
+    has_list = not isinstance(impulse, Impulse) and impulse.at is not None
+    return are_due(impulse, t, args).sum() if has_list else 1  # pyright: ignore[reportArgumentType]
 
 
 def _with_due(system: System, cursor: Cursor, fired: Array, now: Totals, args: PyTree) -> Cursor:
-    """The cursor once these impulses have come due. A repeated date is due twice."""
-    times = [are_due(x, now.t, args).sum() if _has_list(x) else 1 for x in system.impulses]
+    """The cursor once these impulses have come due."""
+    times = [_repeats(each, now.t, args) for each in system.impulses]
     due = jnp.where(fired, jnp.array(times, jnp.int32), 0)
     return cursor._replace(due=due, fired=fired, before=frozen(now.y))
 
@@ -226,7 +228,7 @@ def is_there(cursor: Cursor, goal: Goal) -> Array:
 
 @compiled
 def legs(
-    model: PlanModel, vector: Array, table: Array, goal: Goal, cursor: Cursor
+    model: PlanModel, vector: Any, table: Any, goal: Goal, cursor: Cursor
 ) -> tuple[Array, Cursor, LegRecord]:
     """How many of the next `LENGTH` legs lead to the goal, the cursor after them, and their
     records. The `table` has a row for each schedule, with its values from the present one on."""

@@ -44,7 +44,7 @@ class PlanModel(eqx.Module):
     varied: Selection
     schedules: tuple[Schedule, ...] = eqx.field(static=True)
 
-    def given(self, vector: Array) -> tuple[Array, PyTree]:
+    def given(self, vector: Any) -> tuple[Array, PyTree]:
         """The start and the parameters."""
         values = self.varied.put(self.guess, vector)
         trees = {name: x for name, x in values.items() if not is_scalar(x)}
@@ -198,7 +198,8 @@ def pose_plan(
 ) -> PlanProblem:
     require_float64(ensemble.y, "A plan needs")
     own = dict(zip(ensemble.states, ensemble.y)) | (ensemble.args or {})
-    guess = {name: as_real(x) if is_scalar(x := own.get(name)) else x for name in vary}
+    guess: dict[str, Any] = {name: own.get(name) for name in vary}
+    guess |= {name: as_real(x) for name, x in guess.items() if is_scalar(x)}
     for name in (name for name, tree in guess.items() if not Selection.of_all(tree).size):
         raise BadInput(f"args must be a dict with real numbers under {name!r}.")
     for name in (name for name in each if not is_scalar(guess.get(name))):

@@ -109,5 +109,5 @@ def replay(problem: PlanProblem, plan: np.ndarray, maxima: np.ndarray) -> tuple[
         # Of the points at one instant, only the first and the last are on the path.
         gaps = np.diff(whole.t, prepend=-np.inf, append=np.inf) > 0
         points = np.column_stack([whole.t, whole.y])[gaps[:-1] | gaps[1:]]
-        maxima = np.maximum(maxima, at_points(_heights, points, model, args).max(axis=0))  # pyright: ignore[reportArgumentType]
-    return path, np.asarray(reported(model, z, maxima, vector)[0])  # pyright: ignore[reportArgumentType]
+        maxima = np.maximum(maxima, at_points(_heights, points, model, args).max(axis=0))
+    return path, np.asarray(reported(model, z, maxima, vector)[0])
