@@ -45,5 +45,5 @@ LIMIT_DRAWS = 100
 COUNTS = ("poisson", "negative-binomial")
 ERRORS = ("additive", "log", *COUNTS)
 
-# Noisy paths in the simulation of a feedback.
+# Noisy paths in the simulation of a feedback, unless they are long.
 FEEDBACK_PATHS = 4096

@@ -64,6 +64,11 @@ def latin_hypercube(count: int, dimension: int) -> np.ndarray:
     return (ranks.T + 0.5) / count
 
 
+def with_bounds(places: np.ndarray) -> np.ndarray:
+    """The points stretched so that some lie on the cube's faces, where an optimum often does."""
+    return np.clip(1.1 * places - 0.05, 0, 1)
+
+
 def scattered(count: int, box: Array, size: Array) -> Array:
     """Points spread through the box, some of them on the planes where a state is zero."""
     unit = latin_hypercube(count, len(size))

@@ -1,6 +1,7 @@
 """The problem of a feedback: what may be chosen, and what each jump and each moment earn."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ class _Sums(PathSums):
 
 class Control(eqx.Module):
     """What the compiled pieces need. An *action* has a value for each of the `names`, from `low` to
-    `high`. The objective times `sign` is maximised."""
+    `high`. `choices` has those that each impulse reads. The objective times `sign` is maximised."""
 
     system: System
     args: PyTree
@@ -52,6 +53,12 @@ class Control(eqx.Module):
     high: Array
     sign: Array
     discount: Array
+    choices: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=())
+
+    def reads(self, impulses: np.ndarray) -> np.ndarray:
+        """For each index of an impulse, or -1 for none, which entries of an action it reads."""
+        table = [[name in own for name in self.names] for own in (*self.choices, ())]
+        return np.array(table, bool)[impulses]
 
     def with_action(self, action: Array, args: PyTree = None) -> PyTree:
         return (args or self.args) | {name: action[i] for i, name in enumerate(self.names)}
@@ -81,10 +88,10 @@ class Control(eqx.Module):
 
 
 class Readers(NamedTuple):
-    """The parameters that the `jumps` read, that the `guards` of thresholds read, and that the
-    `flow`, its noise, the dates or the conditions read; and those of the `objective`."""
+    """The parameters that each of the `jumps` reads, that the `guards` of thresholds read, and that
+    the `flow`, its noise, the dates or the conditions read; and those of the `objective`."""
 
-    jumps: list[str]
+    jumps: list[list[str]]
     guards: list[str]
     flow: list[str]
     objective: list[str]
@@ -105,12 +112,13 @@ def _readers(control: Control, y: Array) -> Readers:
         )
 
     functions = (
-        lambda args: [jumped(each, t, y, args) for each in system.impulses],
         lambda args: [level(each, t, y, args) for each in thresholds(system)],
         flow,
         lambda args: (control.reward(y, args), control.income(t, y, args)),
     )
-    return Readers(*(parameters_read(f, control.args, real_names(control.args)) for f in functions))
+    read = lambda function: parameters_read(function, control.args, real_names(control.args))
+    jumps = [read(functools.partial(jumped, each, t, y)) for each in system.impulses]
+    return Readers(jumps, *map(read, functions))
 
 
 def _defects(point: Array, control: Control) -> Array:
@@ -172,17 +180,19 @@ def pose_control(
         system, args or {}, settings, objective, (), none, none, sign, as_real(discount)
     )
     readers = _readers(control, y)
+    of_jumps = [name for own in readers.jumps for name in own]
     for name in bounds:
-        if name in readers.flow or name not in readers.jumps + readers.guards:
+        if name in readers.flow or name not in of_jumps + readers.guards:
             raise BadInput(
                 f"A feedback chooses only what an impulse does, so {name} must be read by a jump "
                 "or a threshold, and not by the equations, the noise, a date or only_if."
             )
-    names = tuple(name for name in bounds if name in readers.jumps)
+    names = tuple(name for name in bounds if name in of_jumps)
     if len(names) > _MOST_CHOSEN:
         raise BadInput(f"A feedback chooses at most {_MOST_CHOSEN} parameters. Vary fewer.")
     low, high = np.reshape([bounds[name] for name in names], (-1, 2)).T
-    control = dataclasses.replace(control, names=names, low=low, high=high)
+    choices = tuple(tuple(name for name in names if name in own) for own in readers.jumps)
+    control = dataclasses.replace(control, names=names, low=low, high=high, choices=choices)
     _require_a_sum(control, np.asarray(problem.size))
-    others = {*readers.jumps, *readers.flow, *readers.objective}
+    others = {*of_jumps, *readers.flow, *readers.objective}
     return control, dict.fromkeys(name for name in readers.guards if name not in others) | bounds

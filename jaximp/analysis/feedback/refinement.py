@@ -31,6 +31,8 @@ _REACH, _GROWTH, _MOST_GROWTHS = 8.0, 7.0, 6
 PRESSES, _RIM = 1e-4, 1 / 16
 # The last box leaves out this share of the path, and then has this fraction more on each side.
 _NEGLIGIBLE, _MARGIN = 1e-6, 1 / 6
+# A box is fitted again while a side shrinks to less than this fraction.
+_SHRINKS = 0.7
 
 
 class Domain(NamedTuple):
@@ -104,7 +106,7 @@ def _tightened(control: Control, domain: Domain, found: Solution) -> Grid:
     return _grid(domain, grid.state_at(np.array([low - margin, high + margin])).T, grid.cells)
 
 
-def _longest_step(control: Control, grid: Grid) -> float:
+def longest_step(control: Control, grid: Grid) -> float:
     """The step of a grid with one cell. That of any other is this over its number of cells."""
     sample = grid._replace(cells=_FEWEST_CELLS)
     found = flights(control, sample, 0.0, 1e-9 / float(control.discount))
@@ -155,7 +157,7 @@ class Search:
         domain, control, found = self.domain, self.control, None
         around = lambda reach: domain.y[:, None] + reach * domain.size[:, None] * [-1, 1]
         grid = _grid(domain, around(1), _ROUGH_CELLS[len(domain.y)])
-        longest = _longest_step(control, grid)
+        longest = longest_step(control, grid)
         grid = _grid(domain, around(_REACH), grid.cells)
         grid = grid._replace(cells=self._cells(grid, longest, grid.cells, 1)[-1])
         for _ in range(_MOST_GROWTHS):
@@ -173,7 +175,7 @@ class Search:
     def refined(self, rough: Solution) -> list[Solution]:
         """Solutions on ever finer grids in one box. That is widened if the path comes to press on
         it."""
-        grid, found = _tightened(self.control, self.domain, rough), [rough]
+        grid, found = self._fitted_grid(rough), [rough]
         for _ in range(_MOST_GROWTHS):
             found = self._levels(grid, found[-1])
             if not (sides := self.open_sides(found[-1])).any():
@@ -181,8 +183,22 @@ class Search:
             grid = _widened(self.domain, grid, sides, 1.0)
         return found
 
+    def _fitted_grid(self, found: Solution) -> Grid:
+        """A coarse grid spreads the path, so a box may shrink again once it is solved on."""
+        grid = _tightened(self.control, self.domain, found)
+        for _ in range(_MOST_GROWTHS):
+            longest = longest_step(self.control, grid)
+            if not (cells := self._affordable(grid, longest, grid.cells)):
+                break
+            found = self._solved(grid._replace(cells=cells[-1]), longest, found)
+            smaller = _tightened(self.control, self.domain, found)
+            if np.min((smaller.high - smaller.low) / (grid.high - grid.low)) > _SHRINKS:
+                break
+            grid = smaller
+        return grid
+
     def _levels(self, grid: Grid, near: Solution) -> list[Solution]:
-        n, longest, found = len(grid.low), _longest_step(self.control, grid), []
+        n, longest, found = len(grid.low), longest_step(self.control, grid), []
         for cells in track(self._cells(grid, longest, MOST_CELLS[n], 3)[-_LEVELS:], "Refining"):
             found.append(near := self._solved(grid._replace(cells=cells), longest, near))
             is_settled = len(found) > 3 and value_error(found) <= TOLERANCES[n] * scale_of(near)

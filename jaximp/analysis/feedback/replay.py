@@ -23,7 +23,8 @@ from .problem import Control
 from .refinement import Domain
 from .stages import LOOK, Stage
 
-_NOISY_BLOCK = 512
+# The noisy paths in a block, if they are few and if they are many.
+_BLOCKS = 64, 512
 # Lists of stages are filled up to a multiple of this length, so that most share one program.
 _ROWS = 4096
 
@@ -160,7 +161,6 @@ def earnings(
     counts = np.array([len(times), loop, loop + turns * (len(times) - loop)], np.int32)
     floor = np.where(domain.natural[:, 0], 0, -np.inf)
     plan = _Replay(control, policy.table, domain.y, floor, np.uint32(seed), *lists, *counts)  # pyright: ignore[reportArgumentType]
-    program = RowProgram(
-        _earnings, 64, False, _NOISY_BLOCK if control.system.noise else 1, is_grouped=True
-    )
+    block = 1 if paths == 1 else _BLOCKS[paths > 2 * _BLOCKS[1]]
+    program = RowProgram(_earnings, 64, False, block, is_grouped=True)
     return program(plan, np.arange(paths, dtype=np.uint32))

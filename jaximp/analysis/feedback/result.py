@@ -17,6 +17,8 @@ from .stages import LOOK, PASS
 
 # A value whose error is more than this fraction of it has not settled.
 _UNSETTLED = 0.03
+# A policy has no one threshold if a second has this share of its jumps.
+_MATTERS = 0.05
 _UNBOUNDED = (
     "The value seems to be unbounded: {}. Raise the discount rate, limit the growth, or add a cost "
     "for each impulse."
@@ -48,16 +50,17 @@ class Feedback:
         simulated_error: with noise, the standard error of that.
         rule: the best values that were found for the model's own rule: the varied parameters, and
             those that only a threshold reads.
-        rule_value, rule_error: what that rule earns, and with noise its standard error.
+        rule_value, rule_error: what that rule earns, and with noise an estimate of its error.
         threshold, target: with one state, the level at which the policy comes to act, and that to
-            which it then jumps. They are None if it never does, or if they change with the time.
+            which it then jumps. They are None if it never does, if it acts at several levels, or if
+            they change with the time.
         level_error: an estimate of the error of each.
         active: the bounds on which the policy's actions lie, such as `"p <= 1"`.
         axes: the grid's nodes along each state.
         time: that of the decision which the next four describe. With timed impulses it is a date.
         values: the value at each node.
         impulses: the index of the impulse to fire at each node, or -1 to wait.
-        actions: each varied parameter there; NaN to wait.
+        actions: each varied parameter there; NaN where no impulse that reads it fires.
         landings: the state after each decision.
         start: the start.
     """
@@ -75,6 +78,7 @@ class Feedback:
     start: Float[np.ndarray, " n"]
     active: list[str]
     _policy: Policy
+    _reads: tuple[tuple[str, ...], ...]
     simulated: float = np.nan
     simulated_error: float = np.nan
     rule: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -94,7 +98,10 @@ class Feedback:
         kind = impulse if impulse in kinds else min(kinds, default=PASS)
         (stage,) = self._policy.places_of(np.array([t]), np.array([kind]))
         chosen, action = self._policy.table.decision(stage, np.asarray(y, float))
-        return None if chosen == WAIT else (int(chosen), dict(zip(self.actions, action.tolist())))
+        values = dict(zip(self.actions, action.tolist()))
+        return (
+            None if chosen == WAIT else (int(chosen), {k: values[k] for k in self._reads[chosen]})
+        )
 
 
 def shown_stage(found: Solution) -> int:
@@ -109,7 +116,7 @@ class Levels(NamedTuple):
 
 
 def levels_of(found: Solution) -> Levels | None:
-    """With one state and one decision in the loop: the edge of the busiest stretch in which the
+    """With one state and one decision in the loop: the edge of the stretch in which the
     policy moves the state, and where it takes it from there."""
     deciding = [
         i for i, stage in enumerate(found.stages) if i >= found.loop and stage.impulse >= LOOK
@@ -127,7 +134,10 @@ def levels_of(found: Solution) -> Levels | None:
         return None
     # Each jump belongs to the nearest edge.
     owners = np.searchsorted((edges[1:] + edges[:-1]) / 2, np.arange(len(x)))
-    edge = edges[np.bincount(owners, flux).argmax()]
+    shares = np.bincount(owners, flux) / flux.sum()
+    if np.sum(shares > _MATTERS) > 1:
+        return None
+    edge = edges[shares.argmax()]
     return Levels(
         float(x[edge : edge + 2].mean()), float(decisions.landing[edge + acts[edge + 1], 0])
     )
@@ -147,15 +157,14 @@ def level_facts(solutions: list[Solution]) -> dict[str, Any]:
 
 def active_bounds(control: Control, found: Solution) -> list[str]:
     """The bounds on which a tenth of the path's actions lie."""
-    weights = np.concatenate(
-        [v * (x.impulse != WAIT) for v, x in zip(found.visits, found.decisions)]
-    )
+    reads = control.reads(np.concatenate([each.impulse for each in found.decisions]))
+    weights = np.concatenate(found.visits)[:, None] * reads
     actions = np.concatenate([each.action for each in found.decisions])
     return [
         f"{name} {side} {ends[i]:.10g}"
         for i, name in enumerate(control.names)
         for side, ends in ((">=", control.low), ("<=", control.high))
-        if weights[actions[:, i] == ends[i]].sum() > max(weights.sum() / 10, PRESSES)
+        if weights[actions[:, i] == ends[i], i].sum() > max(weights[:, i].sum() / 10, PRESSES)
     ]
 
 

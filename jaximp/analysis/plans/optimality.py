@@ -19,8 +19,8 @@ _HEAVY = 1e3
 
 class Optimality(NamedTuple):
     """`violation` and `residual` are in the smooth problem's units. The shadow `prices` of its
-    labelled constraints are NaN for those that do not bind. `bound_prices` has a row for the lower
-    bounds of the plan, and one for the upper."""
+    labelled constraints are NaN for those that do not bind, and infinite for those that have no
+    gradient. `bound_prices` has a row for the lower bounds of the plan, and one for the upper."""
 
     violation: float
     residual: float
@@ -47,6 +47,7 @@ def _fitted(smooth: SmoothProblem, samples: list[Rows], reach: float) -> Optimal
     prices, bound_prices = np.full(len(values), np.nan), np.full(at_bounds.shape, np.nan)
     of_rows = weights[len(samples) : len(weights) - len(places)].reshape(len(samples), -1)
     prices[binds] = of_rows.sum(axis=0) / smooth.scale[1:][binds]
+    prices[binds & ~samples[0].slopes[1:].any(axis=1)] = np.inf
     bound_prices[sides, places] = weights[len(weights) - len(places) :] / smooth.unit[places]
     return Optimality(
         float(np.max(-values - smooth.spare[1:] / 2, initial=0)),

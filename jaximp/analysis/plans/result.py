@@ -48,7 +48,8 @@ class Plan:
             reads after the last firing has the end time.
         residual: the largest scaled error in the optimality conditions.
         active: what binds, each with its shadow price: the gain in the objective for each unit by
-            which it is relaxed. That of a bound is for all firings together.
+            which it is relaxed. That of a bound is for all firings together. What has no gradient,
+            such as a number of impulses, has NaN.
         times, impulses: the time of each firing, and the index of its impulse.
         path: a simulation of the plan.
         simulated: the objective on that path.
@@ -88,7 +89,7 @@ def _active(
     problem: PlanProblem, best: Candidate, dates: dict[str, np.ndarray]
 ) -> dict[str, float]:
     prices = zip(best.smooth.labels, best.optimality.prices.tolist())
-    active = {label: price for label, price in prices if not np.isnan(price)}
+    active = {k: x if np.isfinite(x) else np.nan for k, x in prices if not np.isnan(x)}
     owners = problem.like(best.plan, problem.model.owners)
     for name in map(str, dict.fromkeys(owners)):
         places = np.flatnonzero(owners == name)[: len(dates.get(name, owners))]

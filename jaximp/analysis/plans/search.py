@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core import status
 from ...parallel.progress import track
-from ..phase_space import latin_hypercube
+from ..phase_space import latin_hypercube, with_bounds
 from .evaluate import trajectory, true_functions
 from .optimality import Optimality, optimality, tolerance_of
 from .problem import PlanProblem
@@ -99,6 +99,7 @@ def _scan(problem: PlanProblem, starts: int) -> _Scan:
     guess = np.clip(problem.model.varied.take(problem.model.guess), problem.low, problem.high)
     span = problem.high - problem.low
     places = latin_hypercube(min(_SCANNED * starts * len(guess), _MOST_SCANNED), len(guess))
+    places = with_bounds(places)
     vectors = np.where(np.isfinite(span), problem.low + span * places, guess + places - 0.5)
     plans = [problem.plan_of(each) for each in (guess, *vectors)]
     paths = [trajectory(problem, plan) for plan in track(plans, "Scanning")]

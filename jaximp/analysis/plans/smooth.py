@@ -124,7 +124,8 @@ class SmoothProblem:
     def _scales(self, first: Rows) -> np.ndarray:
         """A constraint is measured by how far the variables are from meeting it."""
         scale, spread = abs(first.slopes).max(axis=1), self.effort.spread
-        scale = np.where(scale > 0, scale, np.where(first.values == 0, 1, abs(first.values)))
+        # One with no gradient, such as a number of impulses, still shows which plan is nearer.
+        scale = np.where(scale > 0, scale, np.minimum(abs(first.values), 1) + (first.values == 0))
         size = abs(first.values[0])
         scale[0] = np.clip(size, _LEAST_SCALE * spread, spread) if spread else size or 1
         timing = slice(1 + len(self.problem.labels), 1 + len(self.labels))

@@ -193,13 +193,13 @@ def _sampled(
 
 
 def response_surface_search(
-    ensemble: Ensemble, goal: PolicyGoal, paths: int, place: np.ndarray
+    ensemble: Ensemble, goal: PolicyGoal, paths: int, place: np.ndarray, radius: float | None = None
 ) -> PolicyEstimate:
     """Search from `place`. The box moves while its best point is near an edge, and shrinks while a
     model does not fit. Until one has not fitted, it also grows while it is too narrow, since models
     that are mostly sampling error put the best point anywhere."""
     dimension = len(place)
-    radius = min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
+    radius = radius or min(0.5, 1.5 * (_SCANNED * dimension) ** (-1 / dimension))
     random = np.random.default_rng(int(ensemble.seed))
     points = random.uniform(-1, 1, (_MORE_PATHS * paths * dimension, dimension))
     last_move, may_grow, rounds = np.zeros(dimension), True, 0

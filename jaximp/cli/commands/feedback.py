@@ -10,7 +10,6 @@ import click
 
 import jaximp as ji
 
-from ... import defaults
 from ...errors import BadInput, kept_apart
 from ...model.errors import located
 from ...tables import Table
@@ -22,6 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..job import Job
+
+# A rule that falls short by more than this fraction is not said to do as well, whatever the errors.
+_SHARP = 0.02
 
 
 @analysis(
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
         "--discount", type=float, required=True, metavar="RATE", help="The discount rate."
     ),
     BOX,
-    count("--paths", 10**7, defaults.FEEDBACK_PATHS, "Noisy paths in the simulation.", least=2),
+    count("--paths", 10**7, None, "Noisy paths in the simulation; chosen by default.", least=2),
     SEED,
     *SOLVER,
     example='stock.toml --maximize "removed(x) - 0.05*impulses" --vary p=0:1 --discount 0.2',
@@ -83,14 +85,21 @@ def feedback(job: Job, maximize: str | None, minimize: str | None, **flags: Any)
 
 
 def _in_words(job: Job, found: ji.Feedback, is_cost: bool) -> str:
-    has_threshold = any(isinstance(each, ji.Impulse) for each in job.model.system.impulses)
-    rule = "threshold rule" if has_threshold else "fixed rule"
+    waiting = [each for each in job.model.system.impulses if isinstance(each, ji.Impulse)]
+    rule = "threshold rule" if waiting else "fixed rule"
     words = f"The best possible is {_rounded(found.value, found.value_error)}."
-    if found.value > 0 and found.rule_value >= 0:
+    error = found.value_error + 2 * found.rule_error
+    if abs(found.rule_value - found.value) <= min(error, _SHARP * abs(found.value)):
+        words += f" A {rule} does as well, within the error."
+    elif found.value > 0 and found.rule_value >= 0:
         verb = "costs" if is_cost else "earns"
         words += (
             f" The best {rule} that was found {verb} {found.rule_value / found.value:.1%} of that."
         )
+        if waiting and not any(each.at_start for each in waiting) and found.policy(found.start):
+            words += (
+                " The best policy acts at once, which a threshold does only with at_start = true."
+            )
     if found.active:
         words += f" The best action lies on a bound: {', '.join(found.active)}."
     return words
