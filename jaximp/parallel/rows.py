@@ -87,8 +87,7 @@ class RowProgram:
         if order is not None:
             rows = jax.tree.map(lambda x: x[order], rows)
         count = len(jax.tree.leaves(rows)[0])
-        on_cores = len(self.devices) == 1 and self.devices[0].platform == "cpu"
-        parts = (self._on_cores if on_cores else self._on_devices)(shared, rows, count)
+        parts = (self._on_cores if self._is_on_cores else self._on_devices)(shared, rows, count)
         results = jax.tree.map(lambda *parts: np.concatenate(parts), *parts)
         if order is None:
             return results
@@ -96,9 +95,25 @@ class RowProgram:
         places[order] = np.arange(count)
         return jax.tree.map(lambda x: x[places], results)
 
-    def _on_cores(self, shared: PyTree, rows: PyTree, count: int) -> list[PyTree]:
+    @property
+    def _is_on_cores(self) -> bool:
+        return len(self.devices) == 1 and self.devices[0].platform == "cpu"
+
+    @property
+    def _buffer(self) -> tuple[int, int]:
+        """The blocks in a call's buffer, and the rows in each."""
         block = self.block or CPU_BLOCK
-        most = max(1, min(_MOST_BLOCKS, _BUFFER_BYTES // (block * max(1, self.row_bytes))))
+        return max(1, min(_MOST_BLOCKS, _BUFFER_BYTES // (block * max(1, self.row_bytes)))), block
+
+    def ahead(self, shared: PyTree, rows: PyTree) -> None:
+        """On a CPU, start compiling for such arguments, which will be needed soon."""
+        if self._is_on_cores:
+            buffer = jax.tree.map(lambda x: np.empty(self._buffer + x.shape[1:], x.dtype), rows)
+            with jax.default_device(self.devices[0]):
+                _BLOCKS[self.unroll].ahead(self.function, shared, np.int32(0), buffer)
+
+    def _on_cores(self, shared: PyTree, rows: PyTree, count: int) -> list[PyTree]:
+        most, block = self._buffer
         # Several calls for each thread even out rows of unequal cost.
         size = block * min(most, math.ceil(count / (4 * self.threads * block)))
         double = jnp.result_type(float) == jnp.float64
@@ -119,17 +134,12 @@ class RowProgram:
         starts = range(0, count, size)
         if len(starts) == 1:
             return [work(0)]
-        self._compile(shared, rows, most, block)
+        self.ahead(shared, rows)
         pool = ThreadPoolExecutor(self.threads)
         try:
             return list(pool.map(work, starts))
         finally:
             pool.shutdown(cancel_futures=True)
-
-    def _compile(self, shared: PyTree, rows: PyTree, most: int, block: int) -> None:
-        buffer = jax.tree.map(lambda x: np.empty((most, block, *x.shape[1:]), x.dtype), rows)
-        with jax.default_device(self.devices[0]):
-            _BLOCKS[self.unroll].ahead(self.function, shared, np.int32(0), buffer)
 
     def _on_devices(self, shared: PyTree, rows: PyTree, count: int) -> list[PyTree]:
         mesh = Mesh(np.array(self.devices), ("rows",))

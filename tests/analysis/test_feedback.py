@@ -159,3 +159,21 @@ def test_what_has_no_feedback_is_refused(saved):
         ji.feedback(
             HARVESTED, [0.1] * 3, {"h": 0.6, "p": 0.4}, lambda path, a: path.impulses, {}, 1
         )
+
+
+@pytest.mark.slow
+def test_a_noisy_state_that_is_held_between_two_thresholds():
+    """Between them the cost is x^2/0.1 + 100 + c cosh(k x). Both jumps go to 0, and cost 5."""
+    up = ji.Impulse(lambda t, y, a: y[0] - a["a"], lambda t, y, a: y + a["q"], direction=-1)
+    down = ji.Impulse(lambda t, y, a: y[0] - a["b"], lambda t, y, a: y - a["w"])
+    system = ji.System(lambda t, y, a: 0 * y, up, down, noise=lambda t, y, a: 1 + 0 * y)
+    cost = lambda path, a: 5 * path.impulses + path.total(lambda t, y, a: y[0] ** 2)
+    problem = system, [0.0], {"a": -3.0, "b": 3.0, "q": 2.0, "w": 2.0}, cost
+    found = ji.feedback(*problem, {"q": (0, 10), "w": (0, 10)}, 0.1, minimize=True, paths=512)
+    exact = lambda b: 100 + (5 - b**2 / 0.1) / (np.cosh(0.2**0.5 * b) - 1)
+    best = minimize_scalar(exact, bounds=(1, 4))
+    assert abs(found.value - best.fun) <= found.value_error < 0.02
+    close([*map(abs, found.rule.values())], best.x, atol=0.03)
+    close(found.rule_value, best.fun, atol=3 * found.rule_error)
+    assert found.threshold is None and found.active == []
+    assert [*found.policy([-2.6])[1]] == ["q"] and [*found.policy([2.6])[1]] == ["w"]

@@ -194,3 +194,17 @@ def test_a_date_cannot_have_a_value_for_each_firing():
     assert (
         "list one parameter for each" in answer("optimize", *DOSES, "--each=t1", code=2)["message"]
     )
+
+
+@pytest.mark.slow
+def test_a_bound_on_the_number_of_firings_is_met_at_the_edge_and_has_no_price():
+    """A pest doubles in each unit of time, and is halved at h. It fires at log2(h), and then
+    yearly."""
+    spray = ji.Impulse(lambda t, y, a: y[0] - a["h"], lambda t, y, a: y / 2)
+    problem = ji.System(lambda t, y, a: np.log(2) * y, spray), [1.0], {"h": 2.0}
+    few = {"few": lambda path, a: 4 - path.impulses}
+    found = ji.optimize_path(
+        *problem, lambda path, a: a["h"], {"h": (1.1, 64.2)}, 10, require=few, minimize=True
+    )
+    close(found.value, 64, rtol=1e-7)
+    assert np.isnan(found.active["few"])

@@ -16,14 +16,17 @@ from ...core.system import System
 from ...errors import BadInput
 from ...ranges import Range
 from ..problem import examine
+from ..risk.ensemble import run_ahead
 from ..risk.find import raise_unless_ok
 from ..risk.summary import Report
 from .bellman import Solution
 from .comparison import compared
+from .moves import flights_ahead
 from .problem import Control, pose_control
 from .refinement import Search, domain_of, value_error
 from .replay import policy_of
 from .result import Feedback, active_bounds, level_facts, shown_stage, verdict
+from .rule import ruled_ensemble
 from .stages import timetable_of
 
 
@@ -92,6 +95,9 @@ def feedback(
         raise BadInput(f"paths must be at least 2, not {paths}.")
     domain = domain_of(y, np.asarray(problem.size), np.asarray(problem.populations), box)
     search = Search(control, timetable_of(control, problem.y), domain)
+    # These two compile while the grids are solved.
+    flights_ahead(control, y)
+    run_ahead(ruled_ensemble(control, y, seed, np.inf, 0.0), rule)
     with np.errstate(all="ignore"):
         rough = search.rough()
         solutions = [rough] if search.open_sides(rough).any() else search.refined(rough)

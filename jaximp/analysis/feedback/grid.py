@@ -35,11 +35,15 @@ class Grid(NamedTuple):
 
     def state_at(self, place: Any) -> Any:
         """The state at a place that is counted in cells. It may lie outside the box."""
-        return self.fine * xp.sinh(xp.arcsinh(self.low / self.fine) + place * self.spacing)
+        # Here and below, the formulas are far quicker than XLA's sinh and arcsinh.
+        grown = xp.exp(xp.arcsinh(self.low / self.fine) + place * self.spacing)
+        return self.fine * (grown - 1 / grown) / 2
 
     def place_of(self, y: Any) -> Any:
         """That of the nearest state in the box."""
-        place = (xp.arcsinh(y / self.fine) - xp.arcsinh(self.low / self.fine)) / self.spacing
+        size = abs(y / self.fine)
+        stretched = xp.sign(y) * xp.log(size + xp.sqrt(size**2 + 1))
+        place = (stretched - xp.arcsinh(self.low / self.fine)) / self.spacing
         return xp.clip(place, 0, self._cells)
 
     @property

@@ -60,10 +60,19 @@ def _flight(given: tuple[Control, Array, Array], y: Array) -> tuple[Array, ...]:
     return flight.y, flight.integral, flight.code, system.velocity(t0, y, args), covariance
 
 
+def _flights_program() -> RowProgram:
+    return RowProgram(_flight, _ROW_BYTES, False, is_grouped=True)
+
+
+def flights_ahead(control: Control, y: np.ndarray) -> None:
+    """Start compiling `flights`."""
+    _flights_program().ahead((control, np.float64(0), np.float64(0)), y[None])
+
+
 def flights(control: Control, grid: Grid, t: float, wait: float) -> Flights:
     """With noise, each flight ends in a few points that have its mean and its covariance: the
     Markov chain approximation of Kushner and Dupuis."""
-    nodes, program = grid.nodes, RowProgram(_flight, _ROW_BYTES, False, is_grouped=True)
+    nodes, program = grid.nodes, _flights_program()
     ends, income, code, rate, covariance = program(
         (control, np.float64(t), np.float64(wait)), nodes
     )

@@ -72,6 +72,18 @@ def _walk(problem: PlanProblem, plan: np.ndarray, goal: Goal, cursor: Cursor, in
     return cursor
 
 
+def legs_ahead(problem: PlanProblem) -> None:
+    """Start compiling the legs."""
+    window, goal = np.zeros((len(problem.scheduled), LENGTH)), Goal(np.float64(0), np.int32(0))
+    legs.ahead(
+        problem.model,
+        problem.low,
+        window,
+        goal,
+        blank_cursor(problem.model, problem.structure.integrals),
+    )
+
+
 def _joined(records: list[LegRecord]) -> LegRecord:
     return LegRecord(*map(np.concatenate, zip(*records)))
 
@@ -119,6 +131,8 @@ def _next_firing(
     """The time of the next firing and its gradient, if that is within a usual wait of the end."""
     ensemble, ahead = problem.model.ensemble, []
     furthest = ensemble.times[-1] + ensemble.duration / (cursor.firings + 1)
+    if cursor.firings >= problem.structure.most_firings:
+        return furthest, 0 * before[0]
     end = _walk(problem, plan, Goal(furthest, cursor.firings), cursor, ahead)
     if end.code != status.OK or not end.due.any():
         return furthest, 0 * before[0]

@@ -14,7 +14,9 @@ from ...errors import BadInput
 from ..risk.ensemble import Ensemble, pose
 from ..risk.find import raise_unless_ok
 from ..risk.summary import Report
+from .evaluate import legs_ahead
 from .problem import Bounds, pose_plan
+from .replay import replay_ahead
 from .result import Plan, failed_plan, plan_at
 from .search import best_plan, confirmed
 from .sums import NoCollapse
@@ -116,6 +118,9 @@ def solve(
         ensemble = dataclasses.replace(ensemble, reports=reports, collapse=None)
     problem = pose_plan(ensemble, vary, each, [*labels, *strict], minimize, strict)
     with np.errstate(all="ignore"):
+        # The two large programs compile side by side.
+        legs_ahead(problem)
+        replay_ahead(problem)
         best, code = (
             trained(problem, optimizer, steps) if optimizer else best_plan(problem, starts, steps)
         )

@@ -67,11 +67,13 @@ class PlanModel(eqx.Module):
 
 
 class Structure(NamedTuple):
-    """How many integrals and maxima are measured, and whether the times of impulses can move."""
+    """How many integrals and maxima are measured, whether the times of impulses can move, and how
+    many there can be in all."""
 
     integrals: int
     maxima: int
     has_free_times: bool
+    most_firings: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +100,11 @@ class PlanProblem:
     @functools.cached_property
     def constant(self) -> np.ndarray:
         return np.setdiff1d(np.arange(len(self.low)), self.scheduled)
+
+    @property
+    def guess(self) -> np.ndarray:
+        """The vector of the given values, within the bounds."""
+        return np.clip(self.model.varied.take(self.model.guess), self.low, self.high)
 
     @property
     def rtol(self) -> float:
@@ -185,7 +192,9 @@ def _examined(ensemble: Ensemble, names: tuple[str, ...], each: tuple[str, ...])
         parameters_read(_dates_of(ensemble), args, [name for name in names if name in args])
     )
     schedules = tuple(_schedule(ensemble, name) for name in each)
-    return Structure(len(integrands), len(maxima), has_free_times), schedules
+    is_listed = lambda x: not isinstance(x, Impulse) and x.at is not None
+    most = sum(x.dates(args).size if is_listed(x) else np.inf for x in ensemble.system.impulses)  # pyright: ignore[reportAttributeAccessIssue]
+    return Structure(len(integrands), len(maxima), has_free_times, most), schedules
 
 
 def pose_plan(

@@ -14,6 +14,7 @@ from ...core.pointwise import at_points
 from ...core.records.inputs import values_at
 from ...core.status import is_ok
 from ...core.system import AnyImpulse, Impulse, System, allowed, jumped, level
+from ...errors import collected_doubts
 from .evaluate import reported
 from .problem import PlanModel, PlanProblem
 
@@ -84,21 +85,15 @@ def replay(problem: PlanProblem, plan: np.ndarray, maxima: np.ndarray) -> tuple[
     """The simulated path, and on it the objective and the requirements; NaN if it fails. Samples
     can only show that one of the claimed `maxima` is too low."""
     model, ensemble, n = problem.model, problem.model.ensemble, problem.model.ensemble.y.size
-    vector, table, integrals = (
-        problem.first_vector(plan),
-        problem.table(plan),
-        problem.structure.integrals,
-    )
+    vector, table = problem.first_vector(plan), problem.table(plan)
+    integrals = problem.structure.integrals
     y, args = model.given(vector)
     y = np.concatenate([y, np.zeros(integrals), table[:, 0], 0 * table[:, 0]])
     system = _widened(model, table) if len(y) > n else ensemble.system
     how = {"t0": ensemble.t0, "throw": False, **options_of(ensemble.settings)}
     whole = simulate(system, y, args, ensemble.times[-1], **how)
-    own = {
-        key: getattr(whole, key)[..., :n]
-        for key in ("y", "y_before", "y_after", "final", "at_times")
-    }
-    path = dataclasses.replace(whole, **own)
+    states = "y", "y_before", "y_after", "final", "at_times"
+    path = dataclasses.replace(whole, **{key: getattr(whole, key)[..., :n] for key in states})
     if not is_ok(path.status):
         return path, np.full(1 + len(problem.labels), np.nan)
     weights = np.exp(-ensemble.discount * (path.impulse_times - ensemble.t0))
@@ -111,3 +106,12 @@ def replay(problem: PlanProblem, plan: np.ndarray, maxima: np.ndarray) -> tuple[
         points = np.column_stack([whole.t, whole.y])[gaps[:-1] | gaps[1:]]
         maxima = np.maximum(maxima, at_points(_heights, points, model, args).max(axis=0))
     return path, np.asarray(reported(model, z, maxima, vector)[0])
+
+
+def replay_ahead(problem: PlanProblem) -> None:
+    """Compile the replay, by following the guess for a moment."""
+    ensemble = problem.model.ensemble
+    brief = dataclasses.replace(ensemble, times=ensemble.t0 + np.array([1e-6 * ensemble.duration]))
+    problem = dataclasses.replace(problem, model=dataclasses.replace(problem.model, ensemble=brief))
+    with collected_doubts():
+        replay(problem, problem.plan_of(problem.guess), np.zeros(problem.structure.maxima))

@@ -13,7 +13,7 @@ from .problem import PlanProblem
 from .smooth import Effort, SmoothProblem, units_of
 
 # The scan has so many points for each start and each number that varies, up to the most.
-_SCANNED, _MOST_SCANNED = 4, 256
+_SCANNED, _MOST_SCANNED = 4, 96
 # The most times that a solver starts afresh from its own end.
 _ROUNDS = 4
 # In units: how far a restart lies from a solution, to leave a saddle or to find another optimum.
@@ -96,8 +96,7 @@ class _Scan(NamedTuple):
 
 def _scan(problem: PlanProblem, starts: int) -> _Scan:
     """Of plans whose schedules are constant: the guess, and then the best of a Latin hypercube."""
-    guess = np.clip(problem.model.varied.take(problem.model.guess), problem.low, problem.high)
-    span = problem.high - problem.low
+    guess, span = problem.guess, problem.high - problem.low
     places = latin_hypercube(min(_SCANNED * starts * len(guess), _MOST_SCANNED), len(guess))
     places = with_bounds(places)
     vectors = np.where(np.isfinite(span), problem.low + span * places, guess + places - 0.5)

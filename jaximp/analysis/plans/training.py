@@ -20,9 +20,8 @@ _UPDATES, _WEIGHT = 10, 10.0
 def trained(problem: PlanProblem, optimizer: Any, steps: int) -> tuple[Candidate | None, int]:
     """As `best_plan`, from the guess alone. The optimiser sees one vector, in which a range has the
     length 1. SciPy's solver then refines the best point that it has passed."""
-    vector = np.clip(problem.model.varied.take(problem.model.guess), problem.low, problem.high)
-    path = trajectory(problem, problem.plan_of(vector))
-    plan = problem.plan_of(vector, int(path.counts.max(initial=0)) + 1)
+    path = trajectory(problem, problem.plan_of(problem.guess))
+    plan = problem.plan_of(problem.guess, int(path.counts.max(initial=0)) + 1)
     first = true_functions(problem, plan, path := trajectory(problem, plan))
     if not np.isfinite(first.values).all():
         return None, path.code or int(status.BLOW_UP)

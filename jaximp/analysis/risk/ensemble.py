@@ -206,17 +206,28 @@ def outcome_of(ensemble: Ensemble, row: tuple[Array, dict[str, Array]]) -> Outco
     return Outcome(end.code, collapsed, end.t, end.impulses, values, states, end.unresolved, beyond)
 
 
-def run(
-    ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = None, period: int = 0
-) -> Outcome:
-    """The outcomes of `paths` paths. For some parameters, `own` holds a value for each path. With a
-    `period`, path `i + period` has the same random numbers as path `i`."""
+def _program(ensemble: Ensemble) -> tuple[RowProgram, Ensemble]:
     noisy = ensemble.signs is not None
     settings = dataclasses.replace(ensemble.settings, in_blocks=not noisy)
     ensemble = dataclasses.replace(ensemble, settings=settings)
     on_cpu = default_devices()[0].platform == "cpu"
     block = max(64, _NOISY_BLOCK // ensemble.y.size // 64 * 64) if noisy and on_cpu else None
     program = RowProgram(outcome_of, 8 * ensemble.y.size * len(ensemble.times), True, block)
+    return program, ensemble
+
+
+def run_ahead(ensemble: Ensemble, names: Collection[str]) -> None:
+    """Start compiling `run`, for paths that have their own values of these parameters."""
+    program, ensemble = _program(ensemble)
+    program.ahead(ensemble, (np.zeros(1, np.uint32), dict.fromkeys(names, as_real([0]))))
+
+
+def run(
+    ensemble: Ensemble, paths: int, own: Mapping[str, np.ndarray] | None = None, period: int = 0
+) -> Outcome:
+    """The outcomes of `paths` paths. For some parameters, `own` holds a value for each path. With a
+    `period`, path `i + period` has the same random numbers as path `i`."""
+    program, ensemble = _program(ensemble)
     parts = []
     with progress("Paths", paths) as advance:
         for start in range(0, paths, _PORTION):
