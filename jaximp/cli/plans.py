@@ -87,6 +87,7 @@ def plan_tables(job: Job, plan: ji.Plan) -> list[Table]:
     constants = [(name, f"{x:.6g}") for name, x in _constants(plan).items()]
     rows = [("objective", plan.value), *constants, ("firings", len(plan.times))]
     rows.append(("optimality residual", f"{plan.residual:.1e}"))
+    prices = {name: float(f"{x:.6g}") for name, x in plan.active.items()}
     firings, half = _firings(job, plan), _MOST_ROWS // 2
     rough = lambda x: float(f"{x:.5g}") if isinstance(x, float) else x
     listed = [[row[0], *map(rough, row[1:])] for row in firings.rows]
@@ -97,7 +98,7 @@ def plan_tables(job: Job, plan: ji.Plan) -> list[Table]:
         firings = firings._replace(title=title, rows=[*listed[:half], gap, *listed[-half:]])
     return [
         Table("Best plan" if is_ok else "Last plan reached, which is no optimum", (), rows),
-        facts("Active, with the gain for each unit relaxed", plan.active if is_ok else {}),
+        facts("Active, with the gain for each unit relaxed", prices if is_ok else {}),
         firings,
     ]
 
