@@ -177,3 +177,15 @@ def test_a_noisy_state_that_is_held_between_two_thresholds():
     close(found.rule_value, best.fun, atol=3 * found.rule_error)
     assert found.threshold is None and found.active == []
     assert [*found.policy([-2.6])[1]] == ["q"] and [*found.policy([2.6])[1]] == ["w"]
+
+
+@pytest.mark.slow
+def test_a_state_that_noise_or_a_jump_takes_across_zero_is_no_population(saved):
+    """No impulse pays, so the cost is that of the Ornstein-Uhlenbeck process left alone."""
+    model = (
+        STOCK.replace("x*(1 - x)", "-x").replace("sigma*x", "sigma").replace("(1 - p)*x", "x - p")
+    )
+    line = "feedback", saved(model), "--minimize=total((x - 1)^2) + 100*impulses", "--discount=1"
+    found = answer(*line, "--set=sigma=1", "--paths=512")
+    within_its_error(found, 1 - 0.1 + 0.01 / 3 + 1 / 3, 1e-3)
+    answer(*line, warns="x is taken for a population")

@@ -11,9 +11,9 @@ from ...core.pointwise import at_points
 from ...core.system import Impulse, level
 from ...ranges import Range, range_of
 from .bellman import WAIT, Solution
+from .domain import Domain
 from .grid import Grid
 from .problem import Control
-from .refinement import Domain
 
 _GAUSS_NEWTON_STEPS = 4
 # So many of the policy's jumps are imitated.

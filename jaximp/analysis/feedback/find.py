@@ -21,9 +21,10 @@ from ..risk.find import raise_unless_ok
 from ..risk.summary import Report
 from .bellman import Solution
 from .comparison import compared
+from .domain import domain_of
 from .moves import flights_ahead
 from .problem import Control, pose_control
-from .refinement import Search, domain_of, value_error
+from .refinement import Search, value_error
 from .replay import policy_of
 from .result import Feedback, active_bounds, level_facts, shown_stage, verdict
 from .rule import ruled_ensemble
@@ -88,12 +89,9 @@ def feedback(
     control, rule = pose_control(problem, objective, vary, discount, minimize)
     y, names = np.asarray(problem.y), state_names(states, problem.y.size)
     check_state_names(names, problem.y)
-    box = np.full((len(y), 2), np.nan) if box is None else np.asarray(box, float)
-    if box.shape != (len(y), 2) or (box[:, 0] >= box[:, 1]).any() or np.isinf(box).any():
-        raise BadInput("The box needs a finite lower end and a higher one for each state, or NaN.")
     if paths is not None and paths < 2:
         raise BadInput(f"paths must be at least 2, not {paths}.")
-    domain = domain_of(y, np.asarray(problem.size), np.asarray(problem.populations), box)
+    domain = domain_of(control, problem, box, names)
     search = Search(control, timetable_of(control, problem.y), domain)
     # These two compile while the grids are solved.
     flights_ahead(control, y)

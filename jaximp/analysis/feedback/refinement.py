@@ -1,8 +1,6 @@
 """Finding a box that holds the best policy's path, and refining its grid until the value
 settles."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...core import status
@@ -10,6 +8,7 @@ from ...core.system import thresholds
 from ...errors import BadInput
 from ...parallel.progress import track
 from .bellman import WAIT, Solution, solution_on
+from .domain import Domain
 from .grid import Grid
 from .moves import MOST_CELLS, flights
 from .problem import Control
@@ -33,24 +32,6 @@ PRESSES, _RIM = 1e-4, 1 / 16
 _NEGLIGIBLE, _MARGIN = 1e-6, 1 / 6
 # A box is fitted again while a side shrinks to less than this fraction.
 _SHRINKS = 0.7
-
-
-class Domain(NamedTuple):
-    """The start `y` and its typical `size`. `box` has a row for each state, with NaN where the side
-    is to be found. A side is `natural` if it is the zero of a population, which no path passes."""
-
-    y: np.ndarray
-    size: np.ndarray
-    box: np.ndarray
-    natural: np.ndarray
-
-
-def domain_of(y: np.ndarray, size: np.ndarray, populations: np.ndarray, box: np.ndarray) -> Domain:
-    zeros = populations[:, None] & np.column_stack([y >= 0, y < 0])
-    box = np.where(zeros & np.isnan(box), 0.0, box)
-    if (y < box[:, 0]).any() or (y > box[:, 1]).any():
-        raise BadInput("The start lies outside the box. Widen the box.")
-    return Domain(y, size, box, zeros & (box == 0))
 
 
 def scale_of(found: Solution) -> float:

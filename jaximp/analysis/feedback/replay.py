@@ -17,10 +17,10 @@ from ...core.chance.streams import STEP, Stream, normal
 from ...core.system import allowed, jumped
 from ...parallel.rows import RowProgram
 from .bellman import WAIT, Solution
+from .domain import Domain
 from .grid import Grid
 from .moves import MOST_CELLS, flown
 from .problem import Control
-from .refinement import Domain
 from .stages import LOOK, Stage
 
 # The noisy paths in a block, if they are few and if they are many.
