@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit, logit
 
@@ -189,3 +190,16 @@ def test_a_state_that_noise_or_a_jump_takes_across_zero_is_no_population(saved):
     found = answer(*line, "--set=sigma=1", "--paths=512")
     within_its_error(found, 1 - 0.1 + 0.01 / 3 + 1 / 3, 1e-3)
     answer(*line, warns="x is taken for a population")
+
+
+@pytest.mark.slow
+def test_a_better_policy_far_beyond_a_good_one_is_found(saved):
+    """The stock grows slowly near 1, and fast beyond. Harvesting below 1 is a local optimum."""
+    model = saved(STOCK.replace("x*(1 - x)", "x*((1 - x)^2 + 0.005)*(1 - x/10)"))
+    found = answer("feedback", model, *PROFIT, "--discount=0.1")
+    slowness = lambda x: 1 / (x * ((1 - x) ** 2 + 0.005) * (1 - x / 10))
+    factor = lambda a, b: np.exp(-0.1 * quad(slowness, a, b, points=[1], limit=200)[0])
+    gain = lambda a, b: factor(0.1, b) * (b - a - 0.05) / (1 - factor(a, b))
+    best = minimize(lambda x: -gain(*x), [7, 8], bounds=[(5, 7.5), (7.7, 9.5)])
+    within_its_error(found, -best.fun, 0.1)
+    close([found["simulated"], found["rule_value"]], -best.fun, rtol=1e-4)

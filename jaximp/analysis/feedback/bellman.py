@@ -121,6 +121,14 @@ def _visits(
     return found
 
 
+def free_visits(found: Solution, y: np.ndarray) -> np.ndarray:
+    """The discounted visits of the path from `y` with no jump, on the flights of the loop."""
+    moves = [_Affine(each.income, each.transition) for each in found.flights[found.loop :] if each]
+    return np.maximum(
+        _loop_solver(moves)(found.grid.matrix(y[None, None]).toarray()[0], trans="T"), 0
+    )
+
+
 def solution_on(
     control: Control,
     timetable: Timetable,

@@ -16,7 +16,7 @@ from .constants import imitation, rule_bounds
 from .refinement import Search, longest_step, scale_of
 from .replay import earnings
 from .result import Feedback
-from .rule import best_rule, rule_earnings, ruled_ensemble
+from .rule import best_rule, rule_earnings, ruled_ensemble, with_firings
 from .stages import LOOK, stages_of
 
 # A simulation agrees with the value within its error, this many standard errors, and a fraction:
@@ -87,14 +87,15 @@ def compared(
     if firings:
         wait = 1 / float(control.discount * firings)
         longest = np.clip(wait / _STEPS_BETWEEN, longest / _MOST_CUT, longest)
-    ensemble = ruled_ensemble(control, found.start, seed, longest, float(firings))
+    ensemble = ruled_ensemble(control, found.start, seed, longest)
     until, finest = ensemble.duration, max(stage.wait for stage in solution.stages)
     step = float(ensemble.step / ensemble.substeps) or max(finest, until / _MOST_STEPS)
     usual = int(np.clip(_MOST_IN_ALL * step / until, _FEWEST_PATHS, defaults.FEEDBACK_PATHS))
     stages, paths = stages_of(control, search.timetable, step), (paths or usual) if is_noisy else 1
-    own = earnings(control, found._policy, search.domain, stages, until, paths, seed)
+    own, fired = earnings(control, found._policy, search.domain, stages, until, paths, seed)
     gain, error = _mean_and_error(own - solution.value)
 
+    ensemble = with_firings(ensemble, float(fired.max()))
     bounds = rule_bounds(control, asked, solution.grid, search.domain)
     rule, rule_gain, rule_error = _rule(ensemble, bounds, imitation(control, solution, bounds), own)
     rule_gain += 0 if is_noisy else gain

@@ -22,12 +22,14 @@ _SIZES = 1e-6, 0.1, 1.0, 4.0
 
 class Domain(NamedTuple):
     """The start `y` and its typical `size`. `box` has a row for each state, with NaN where the side
-    is to be found. A side is `natural` if it is the zero of a population, which no path passes."""
+    is to be found. A side is `natural` if it is the zero of a population, which no path passes.
+    `landings` are those of the extreme actions from a few typical states."""
 
     y: np.ndarray
     size: np.ndarray
     box: np.ndarray
     natural: np.ndarray
+    landings: np.ndarray
 
 
 def _near_zero(point: Array, control: Control) -> tuple[Array, Array]:
@@ -39,14 +41,17 @@ def _near_zero(point: Array, control: Control) -> tuple[Array, Array]:
     return noise, jnp.stack([jumped(each, t, y, args) for each in system.impulses])
 
 
-def _signs_kept(control: Control, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each state: whether its noise vanishes at zero, and whether no jump takes it across."""
+def _probed(control: Control, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each state: whether its noise vanishes at zero; and where jumps take it, with a row for
+    each."""
     n = len(usual)
     states = [*(usual * (1 - np.eye(n))), *(usual * x for x in itertools.product(_SIZES, repeat=n))]
     actions = [*itertools.product(*zip(control.low, control.high))]
     points = np.array([[np.append(y, action) for action in actions] for y in states])
     noise, landings = at_points(_near_zero, points, control)
-    return ~(np.diagonal(noise[:n, 0]) > 0), ~(landings[n:] * usual < 0).any(axis=(0, 1, 2))
+    return ~(np.diagonal(noise[:n, 0]) > 0), np.where(np.isfinite(landings), landings, np.nan)[
+        n:
+    ].reshape(-1, n)
 
 
 def domain_of(
@@ -58,14 +63,15 @@ def domain_of(
         raise BadInput("The box needs a finite lower end and a higher one for each state, or NaN.")
     if (y < given[:, 0]).any() or (y > given[:, 1]).any():
         raise BadInput("The start lies outside the box. Widen the box.")
-    by_noise, by_jumps = _signs_kept(control, np.where(y < 0, -size, size))
+    usual = np.where(y < 0, -size, size)
+    by_noise, landings = _probed(control, usual)
     zeros = (np.asarray(problem.populations) & by_noise)[:, None] & np.column_stack([y >= 0, y < 0])
     assumed = zeros & np.isnan(given)
-    for i in np.flatnonzero(assumed.any(axis=1) & ~by_jumps):
+    for i in np.flatnonzero(assumed.any(axis=1) & (landings * usual < 0).any(axis=0)):
         doubt(
             f"{names[i]} is taken for a population, so no jump may take it across zero, although "
             "one could. If it may change its sign, give a box that reaches beyond zero; if not, "
             "one that ends there."
         )
     ends = np.where(assumed, 0.0, given)
-    return Domain(y, size, ends, zeros & (ends == 0))
+    return Domain(y, size, ends, zeros & (ends == 0), landings)

@@ -95,7 +95,7 @@ def feedback(
     search = Search(control, timetable_of(control, problem.y), domain)
     # These two compile while the grids are solved.
     flights_ahead(control, y)
-    run_ahead(ruled_ensemble(control, y, seed, np.inf, 0.0), rule)
+    run_ahead(ruled_ensemble(control, y, seed, np.inf), rule)
     with np.errstate(all="ignore"):
         rough = search.rough()
         solutions = [rough] if search.open_sides(rough).any() else search.refined(rough)
@@ -131,5 +131,5 @@ def _result(search: Search, solutions: list[Solution], states: tuple[str, ...]) 
         active=active_bounds(control, found),
         _policy=policy_of(found),
         _reads=control.choices,
-        **level_facts(solutions),
+        **level_facts(solutions, control.system.noise is not None),
     )

@@ -7,7 +7,7 @@ from ...core import status
 from ...core.system import thresholds
 from ...errors import BadInput
 from ...parallel.progress import track
-from .bellman import WAIT, Solution, solution_on
+from .bellman import WAIT, Solution, free_visits, solution_on
 from .domain import Domain
 from .grid import Grid
 from .moves import MOST_CELLS, flights
@@ -32,6 +32,10 @@ PRESSES, _RIM = 1e-4, 1 / 16
 _NEGLIGIBLE, _MARGIN = 1e-6, 1 / 6
 # A box is fitted again while a side shrinks to less than this fraction.
 _SHRINKS = 0.7
+# The path with no impulse widens the box at most so many times.
+_MOST_FREE_GROWTHS = 3
+# The least factor by which the changes from grid to grid are taken to shrink.
+_SLOWEST = 1.3
 
 
 def scale_of(found: Solution) -> float:
@@ -52,19 +56,28 @@ def presence(control: Control, found: Solution) -> np.ndarray:
     return total
 
 
-def _marginals(control: Control, found: Solution) -> np.ndarray:
-    table = found.grid.shaped(presence(control, found))
+def _marginals(grid: Grid, weights: np.ndarray) -> np.ndarray:
+    table = grid.shaped(weights)
     return table[None] if table.ndim == 1 else np.array([table.sum(axis=1), table.sum(axis=0)])
 
 
 def pressed_sides(control: Control, domain: Domain, found: Solution) -> np.ndarray:
     """For each state, whether the path presses on the lower and on the upper side. On one that was
     given, only the last nodes count."""
-    marginals, depth = _marginals(control, found), max(int(_RIM * found.grid.cells), 1)
-    shares = lambda depth: np.column_stack(
-        [marginals[:, :depth].sum(1), marginals[:, -depth:].sum(1)]
-    )
-    return (np.where(np.isnan(domain.box), shares(depth), shares(1)) > PRESSES) & ~domain.natural
+    return _at_sides(domain, found.grid, presence(control, found)) > PRESSES
+
+
+def _at_sides(domain: Domain, grid: Grid, weights: np.ndarray) -> np.ndarray:
+    each, depth = _marginals(grid, weights), max(int(_RIM * grid.cells), 1)
+    shares = lambda depth: np.column_stack([each[:, :depth].sum(1), each[:, -depth:].sum(1)])
+    return np.where(np.isnan(domain.box), shares(depth), shares(1)) * ~domain.natural
+
+
+def _reached_freely(domain: Domain, found: Solution) -> np.ndarray:
+    """The sides that may move, and that the path reaches with no impulse. A better policy may lie
+    beyond one, although the best within the box stays far from it."""
+    times = free_visits(found, domain.y)
+    return (_at_sides(domain, found.grid, times / times.sum()) > _NEGLIGIBLE) & np.isnan(domain.box)
 
 
 def _grid(domain: Domain, box: np.ndarray, cells: int) -> Grid:
@@ -79,7 +92,7 @@ def _widened(domain: Domain, grid: Grid, sides: np.ndarray, growth: float) -> Gr
 
 
 def _tightened(control: Control, domain: Domain, found: Solution) -> Grid:
-    grid, marginals = found.grid, _marginals(control, found)
+    grid, marginals = found.grid, _marginals(found.grid, presence(control, found))
     below, above = np.cumsum(marginals, axis=1), np.cumsum(marginals[:, ::-1], axis=1)
     low, high = (below < _NEGLIGIBLE).sum(axis=1), grid.cells - (above < _NEGLIGIBLE).sum(axis=1)
     low, high = np.minimum(low, grid.place_of(domain.y)), np.maximum(high, grid.place_of(domain.y))
@@ -139,11 +152,13 @@ class Search:
         around = lambda reach: domain.y[:, None] + reach * domain.size[:, None] * [-1, 1]
         grid = _grid(domain, around(1), _ROUGH_CELLS[len(domain.y)])
         longest = longest_step(control, grid)
-        grid = _grid(domain, around(_REACH), grid.cells)
+        ends = np.column_stack([around(_REACH), domain.landings.T])
+        grid = _grid(domain, np.column_stack([np.nanmin(ends, 1), np.nanmax(ends, 1)]), grid.cells)
         grid = grid._replace(cells=self._cells(grid, longest, grid.cells, 1)[-1])
-        for _ in range(_MOST_GROWTHS):
+        for count in range(_MOST_GROWTHS):
             found = self._solved(grid, longest, found)
-            if not (sides := self.open_sides(found)).any():
+            freely = _reached_freely(domain, found) & (count < _MOST_FREE_GROWTHS)
+            if not (sides := self.open_sides(found) | freely).any():
                 break
             grid = _widened(domain, grid, sides, _GROWTH)
         assert found
@@ -188,17 +203,17 @@ class Search:
         return found
 
 
-def extrapolated_error(values: list[float], slowest: float) -> float:
+def extrapolated_error(values: list[float], fastest: float) -> float:
     """The error of the last of some values, from Richardson's extrapolation with room to spare. The
-    changes are taken to shrink by a factor of 2, or by as little as the `slowest` if they did."""
+    changes are taken to shrink by the `fastest` factor, or by less if they did."""
     earlier, last = abs(np.diff(values[-3:])) if len(values) > 2 else (np.inf, np.inf)
-    ratio = np.clip(earlier / last, slowest, 2) if 0 < last < np.inf else 2
-    return float(1.5 * max(last, earlier / 2) / (ratio - 1))
+    ratio = np.clip(earlier / last, _SLOWEST, fastest) if 0 < last < np.inf else fastest
+    return float(1.5 * max(last, earlier / fastest) / (ratio - 1))
 
 
 def value_error(levels: list[Solution]) -> float:
     rounding = 1e-9 * scale_of(levels[-1])
-    return extrapolated_error([each.value for each in levels], 1.3) + levels[-1].change + rounding
+    return extrapolated_error([each.value for each in levels], 2) + levels[-1].change + rounding
 
 
 def failure_of(control: Control, found: Solution) -> int:

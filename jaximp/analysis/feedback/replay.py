@@ -89,8 +89,8 @@ class _Replay(NamedTuple):
     total: Array
 
 
-def _jump(plan: _Replay, stage: Array, t: Array, y: Array) -> tuple[Array, Array]:
-    """The state after a stage's decision, and its reward."""
+def _jump(plan: _Replay, stage: Array, t: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The state after a stage's decision, its reward, and whether an impulse fired."""
     control, kind = plan.control, plan.kinds[stage]
     chosen, action = plan.table.decision(plan.places[stage], y)
     chosen = jnp.where(kind >= 0, kind, jnp.where(kind == LOOK, chosen, WAIT))
@@ -99,7 +99,7 @@ def _jump(plan: _Replay, stage: Array, t: Array, y: Array) -> tuple[Array, Array
         is_own = (chosen == i) & allowed(impulse, t, y, args)
         after, fires = jnp.where(is_own, jumped(impulse, t, y, args), after), fires | is_own
     after = jnp.maximum(after, plan.floor)
-    return after, jnp.where(fires, control.reward(y - after, args), 0)
+    return after, jnp.where(fires, control.reward(y - after, args), 0), fires
 
 
 def _noisy_step(
@@ -120,12 +120,12 @@ def _noisy_step(
     return end, wait * (income(t, y, args) + later) / 2
 
 
-def _earnings(plan: _Replay, number: Array) -> Array:
+def _earnings(plan: _Replay, number: Array) -> tuple[Array, Array]:
     control = plan.control
 
     def onward(_: Array, so_far: tuple) -> tuple:
-        stage, cell, t, y, earned = so_far
-        (y, reward), wait = _jump(plan, stage, t, y), plan.waits[stage]
+        stage, cell, t, y, earned, firings = so_far
+        (y, reward, fires), wait = _jump(plan, stage, t, y), plan.waits[stage]
         if control.system.noise:
             end, income = _noisy_step(plan, Stream(plan.seed, number), cell, t, wait, y)
         else:
@@ -133,14 +133,14 @@ def _earnings(plan: _Replay, number: Array) -> Array:
             end = jnp.where(wait > 0, jnp.where(flight.code == status.OK, flight.y, np.nan), y)
             income = jnp.where(wait > 0, flight.integral, 0)
         earned += jnp.exp(-control.discount * t) * (reward + income)
+        firings += (fires & (plan.kinds[stage] == LOOK)).astype(firings.dtype)
         stage = jnp.where(stage + 1 < plan.length, stage + 1, plan.loop)
-        return stage, cell + (wait > 0).astype(cell.dtype), t + wait, end, earned
+        return stage, cell + (wait > 0).astype(cell.dtype), t + wait, end, earned, firings
 
     zero = jnp.zeros((), plan.y.dtype)
-    *_, y, earned = jax.lax.fori_loop(
-        np.int32(0), plan.total, onward, (jnp.int32(0), jnp.uint32(0), zero, plan.y, zero)
-    )
-    return jnp.where(jnp.isfinite(y).all(), earned, np.nan)
+    start = jnp.int32(0), jnp.uint32(0), zero, plan.y, zero, zero
+    *_, y, earned, firings = jax.lax.fori_loop(np.int32(0), plan.total, onward, start)
+    return jnp.where(jnp.isfinite(y).all(), earned, np.nan), firings
 
 
 def earnings(
@@ -151,9 +151,9 @@ def earnings(
     until: float,
     paths: int,
     seed: int,
-) -> np.ndarray:
-    """What each path earns by the time `until`, or NaN if it fails. It decides at these `stages`,
-    which come with the index of their loop."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each path earns by the time `until`, or NaN if it fails; and how many threshold impulses
+    it fires. It decides at these `stages`, which come with the index of their loop."""
     (times, kinds, waits), loop = np.array(stages[0]).T, stages[1]
     turns = max(np.ceil((until - times[loop]) / waits[loop:].sum()), 1)
     fill = functools.partial(np.pad, pad_width=(0, -len(times) % _ROWS))

@@ -118,16 +118,12 @@ class Levels(NamedTuple):
 def levels_of(found: Solution) -> Levels | None:
     """With one state and one decision in the loop: the edge of the stretch in which the
     policy moves the state, and where it takes it from there."""
-    deciding = [
-        i for i, stage in enumerate(found.stages) if i >= found.loop and stage.impulse >= LOOK
-    ]
-    if len(found.grid.low) > 1 or len(deciding) != 1:
+    kinds = [stage.impulse for stage in found.stages]
+    deciding = [i for i in range(found.loop, len(kinds)) if kinds[i] >= LOOK]
+    if len(found.grid.low) > 1 or len(deciding) != 1 or len({*kinds} - {PASS}) > 1:
         return None
-    (x,), decisions, visits = (
-        found.grid.axes,
-        found.decisions[deciding[0]],
-        found.visits[deciding[0]],
-    )
+    (x,), (stage,) = found.grid.axes, deciding
+    decisions, visits = found.decisions[stage], found.visits[stage]
     acts = abs(decisions.landing[:, 0] - x) > np.gradient(x) / 2
     edges, flux = np.flatnonzero(np.diff(acts)), visits * acts
     if not len(edges) or flux.sum() < PRESSES:
@@ -143,16 +139,15 @@ def levels_of(found: Solution) -> Levels | None:
     )
 
 
-def level_facts(solutions: list[Solution]) -> dict[str, Any]:
+def level_facts(solutions: list[Solution], is_noisy: bool) -> dict[str, Any]:
     each = [levels_of(found) for found in solutions[-3:]]
     if (last := each[-1]) is None:
         return {}
     (x,), known = solutions[-1].grid.axes, np.array([*filter(None, each)])
     # With noise a level converges only as the square root of the step.
-    errors = [extrapolated_error(list(column), 1.3) for column in known.T]
-    return last._asdict() | {
-        "level_error": max(errors) + float(np.interp(last, x, np.gradient(x)).max())
-    }
+    errors = [extrapolated_error(list(each), 2**0.5 if is_noisy else 2) for each in known.T]
+    cell = float(np.interp(last, x, np.gradient(x)).max())
+    return last._asdict() | {"level_error": max(errors) + cell}
 
 
 def active_bounds(control: Control, found: Solution) -> list[str]:

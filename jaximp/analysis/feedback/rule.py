@@ -90,9 +90,7 @@ def _earned(path: Any, args: PyTree) -> Array:
     return path.y[-2]
 
 
-def ruled_ensemble(
-    control: Control, y: np.ndarray, seed: int, longest: float, firings: float
-) -> Ensemble:
+def ruled_ensemble(control: Control, y: np.ndarray, seed: int, longest: float) -> Ensemble:
     """The paths from the start `y` under the model's own rule. Its `step` is 0 without noise, and
     each of its `substeps` is a step of the policy, and at most the `longest`. `firings` is the
     policy's discounted number of those."""
@@ -106,9 +104,15 @@ def ruled_ensemble(
             plain, min(first_step(plain, rate) / (_SUBSTEPS * _LOOKS), longest), _LOOKS
         )
     signs = jax.tree.map(lambda x: np.pad(x, (0, 2)), plain.signs)
-    start = np.append(y, [0, _OFTENER * _HORIZON * firings + _SPARE_FIRINGS])
+    start = np.append(y, [0, _SPARE_FIRINGS])
     wider = {"y": start, "states": (*plain.states, "earned", "left"), "signs": signs}
     return dataclasses.replace(plain, system=_widened(control), **wider)
+
+
+def with_firings(ensemble: Ensemble, firings: float) -> Ensemble:
+    """The ensemble for rules to compare with a policy that fires so often."""
+    start = np.append(ensemble.y[:-1], _OFTENER * firings + _SPARE_FIRINGS)
+    return dataclasses.replace(ensemble, y=start)
 
 
 def rule_earnings(ensemble: Ensemble, rules: Mapping[str, Any], paths: int) -> np.ndarray:

@@ -18,6 +18,8 @@ from .smooth import LAST_FIRING, NEXT_FIRING
 
 # The replay must agree within this many times `rtol`.
 _AGREES = 1e4
+# A firing within this fraction of the horizon from its end may be lost by rounding the plan.
+_CLOSE = 1e-6
 _INFEASIBLE = (
     "No plan was found that meets every requirement within the bounds, though there may be one. "
     "Relax a requirement, widen the bounds, or try more starts."
@@ -112,9 +114,12 @@ def _verdict(
     if not agrees:
         return "no_convergence", _REFUTED
     place = "on a bound or a requirement" if active else "in the interior"
-    return "ok", f"The best plan lies {place}." + _AT_THE_END * bool(
-        active.keys() & {LAST_FIRING, NEXT_FIRING}
+    path, ensemble = best.smooth.path, best.smooth.problem.model.ensemble
+    early = (ensemble.times[-1] - path.times) / ensemble.duration
+    is_close = (
+        active.keys() & {LAST_FIRING, NEXT_FIRING} or ((early > 1e-14) & (early < _CLOSE)).any()
     )
+    return "ok", f"The best plan lies {place}." + _AT_THE_END * bool(is_close)
 
 
 def plan_at(problem: PlanProblem, best: Candidate, is_confirmed: bool, order: list[str]) -> Plan:

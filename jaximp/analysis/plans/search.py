@@ -1,5 +1,6 @@
 """The search for the best plan: many starts, other numbers of firings, and restarts nearby."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ _ROUNDS = 4
 # In units: how far a restart lies from a solution, to leave a saddle or to find another optimum.
 _NEAR, _FAR = 1e-3, 0.3
 _MOST_RESTARTS = 6
-# Restarts from afar end once the search has followed so many legs.
+# So many plans with constant schedules are given a value for each firing.
+_MOST_FREED = 4
+# Those after the first, and restarts from afar, end once the search has followed so many legs.
 _ENOUGH_LEGS = 60_000
 # A plan is feasible, or as good as another, within this many times `rtol`.
 _SLACK = 30
@@ -46,9 +49,9 @@ class Candidate(NamedTuple):
     def is_optimal(self) -> bool:
         return self.is_feasible and self.optimality.residual <= tolerance_of(self.smooth)
 
-    def beats(self, other: "Candidate | None") -> bool:
-        if other is None or self.is_feasible != other.is_feasible:
-            return other is None or self.is_feasible
+    def beats(self, other: "Candidate") -> bool:
+        if self.is_feasible != other.is_feasible:
+            return self.is_feasible
         if not self.is_feasible:
             return (self.is_real, -self.optimality.violation) > (
                 other.is_real,
@@ -60,7 +63,7 @@ class Candidate(NamedTuple):
         return not other.is_optimal and self.optimality.residual < other.optimality.residual
 
 
-def _better(old: Candidate | None, new: Candidate | None) -> Candidate | None:
+def _better(old: Candidate, new: Candidate | None) -> Candidate:
     return new if new is not None and new.beats(old) else old
 
 
@@ -152,7 +155,7 @@ def _restarted(
     steps = distance * random.uniform(-1, 1, len(best.plan))
     plan = best.plan + steps * units_of(problem, best.plan)
     plan = np.clip(plan, problem.like(plan, problem.low), problem.like(plan, problem.high))
-    return _better(best, refined(problem, plan, best.smooth.firings, best.smooth.effort)) or best
+    return _better(best, refined(problem, plan, best.smooth.firings, best.smooth.effort))
 
 
 def confirmed(problem: PlanProblem, best: Candidate) -> tuple[Candidate, bool]:
@@ -167,18 +170,40 @@ def confirmed(problem: PlanProblem, best: Candidate) -> tuple[Candidate, bool]:
     return best, False
 
 
+def _unlike(found: list[Candidate]) -> list[Candidate]:
+    """The best few that differ in their value or their firings, the best first."""
+    each = {(x.smooth.firings, f"{x.smooth.values[0]:.5g}"): x for x in found[::-1]}.values()
+    order = functools.cmp_to_key(lambda a, b: int(b.beats(a)) - int(a.beats(b)))
+    return sorted(each, key=order)[:_MOST_FREED]
+
+
+def _freed(problem: PlanProblem, constant: Candidate, count_varies: bool) -> Candidate:
+    """The best plan with a value for each firing, from one whose schedules are `constant`."""
+    plan, smooth = with_length(problem, constant), constant.smooth
+    return _with_best_count(
+        problem, refined(problem, plan, smooth.firings, smooth.effort) or constant, count_varies
+    )
+
+
 def best_plan(problem: PlanProblem, starts: int, steps: int) -> tuple[Candidate | None, int]:
     """The best that is found, if any path is sound; and the status of the guess's path."""
     firsts, spread, count_varies, code = _scan(problem, starts)
-    effort, best = Effort(spread, steps), None
-    for plan, firings in track(firsts, "Optimising"):
-        best = _better(best, refined(problem, plan, firings, effort))
-    if best is None:
+    effort, random = Effort(spread, steps), np.random.default_rng(0)
+    found = [refined(problem, *each, effort) for each in track(firsts, "Optimising")]
+    if not (found := [each for each in found if each]):
         return None, code or int(status.BLOW_UP)
-    best = _with_best_count(problem, best, count_varies)
-    if problem.model.schedules:
-        best = refined(problem, with_length(problem, best), best.smooth.firings, effort) or best
-        best, random = _with_best_count(problem, best, count_varies), np.random.default_rng(0)
-        for _ in track(range(starts - 1), "Restarting"):
-            best = _restarted(problem, best, _FAR, random) if effort.legs < _ENOUGH_LEGS else best
+    best = _with_best_count(problem, functools.reduce(_better, found), count_varies)
+    if not problem.model.schedules:
+        return best, code
+    # The best constant plan need not lead to the best of all.
+    first, *others = _unlike([best, *found])
+    best = _freed(problem, first, count_varies)
+    for other in others:
+        best = (
+            _better(best, _freed(problem, other, count_varies))
+            if effort.legs < _ENOUGH_LEGS
+            else best
+        )
+    for _ in track(range(starts - 1), "Restarting"):
+        best = _restarted(problem, best, _FAR, random) if effort.legs < _ENOUGH_LEGS else best
     return best, code

@@ -91,6 +91,8 @@ def _in_words(job: Job, found: ji.Feedback, is_cost: bool) -> str:
     error = found.value_error + 2 * found.rule_error
     if abs(found.rule_value - found.value) <= min(error, _SHARP * abs(found.value)):
         words += f" A {rule} does as well, within the error."
+    elif error > 5 * _SHARP * abs(found.value):
+        words += f" The paths are too few to compare a {rule} with that; raise --paths."
     elif found.value > 0 and found.rule_value >= 0:
         verb = "costs" if is_cost else "earns"
         words += (
