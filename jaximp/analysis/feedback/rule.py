@@ -92,8 +92,7 @@ def _earned(path: Any, args: PyTree) -> Array:
 
 def ruled_ensemble(control: Control, y: np.ndarray, seed: int, longest: float) -> Ensemble:
     """The paths from the start `y` under the model's own rule. Its `step` is 0 without noise, and
-    each of its `substeps` is a step of the policy, and at most the `longest`. `firings` is the
-    policy's discounted number of those."""
+    each of its `substeps` is a step of the policy, and at most the `longest`."""
     is_noisy = control.system.noise is not None
     until = (_NOISY_HORIZON if is_noisy else _HORIZON) / float(control.discount)
     options = options_of(control.settings)
