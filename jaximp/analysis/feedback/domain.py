@@ -67,7 +67,7 @@ def domain_of(
     by_noise, landings = _probed(control, usual)
     zeros = (np.asarray(problem.populations) & by_noise)[:, None] & np.column_stack([y >= 0, y < 0])
     assumed = zeros & np.isnan(given)
-    for i in np.flatnonzero(assumed.any(axis=1) & (landings * usual < 0).any(axis=0)):
+    for i in np.flatnonzero(assumed.any(axis=1) & (landings * usual < 0).any(axis=0)).tolist():
         doubt(
             f"{names[i]} is taken for a population, so no jump may take it across zero, although "
             "one could. If it may change its sign, give a box that reaches beyond zero; if not, "

@@ -170,11 +170,14 @@ def confirmed(problem: PlanProblem, best: Candidate) -> tuple[Candidate, bool]:
     return best, False
 
 
+def _compared(one: Candidate, other: Candidate) -> int:
+    return int(other.beats(one)) - int(one.beats(other))
+
+
 def _unlike(found: list[Candidate]) -> list[Candidate]:
     """The best few that differ in their value or their firings, the best first."""
     each = {(x.smooth.firings, f"{x.smooth.values[0]:.5g}"): x for x in found[::-1]}.values()
-    order = functools.cmp_to_key(lambda a, b: int(b.beats(a)) - int(a.beats(b)))
-    return sorted(each, key=order)[:_MOST_FREED]
+    return sorted(each, key=functools.cmp_to_key(_compared))[:_MOST_FREED]
 
 
 def _freed(problem: PlanProblem, constant: Candidate, count_varies: bool) -> Candidate:
