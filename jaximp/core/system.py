@@ -1,5 +1,6 @@
 """A flow and the impulses that interrupt it."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -321,6 +322,14 @@ def allowed(impulse: AnyImpulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
 
 def jumped(impulse: AnyImpulse, t: ArrayLike, y: Array, args: PyTree) -> Array:
     return one_sided(lambda y: as_state(impulse.jump(t, y, args), y, "jump"), y)
+
+
+def with_functions(impulse: AnyImpulse, function_for: Callable[[str], Function]) -> AnyImpulse:
+    """The impulse with each function that it has replaced by that for its name."""
+    names = [
+        name for name in ("guard", "jump", "only_if") if getattr(impulse, name, None) is not None
+    ]
+    return dataclasses.replace(impulse, **{name: function_for(name) for name in names})
 
 
 def thresholds(system: System) -> list[Impulse]:

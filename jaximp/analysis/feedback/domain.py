@@ -49,9 +49,8 @@ def _probed(control: Control, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray
     actions = [*itertools.product(*zip(control.low, control.high))]
     points = np.array([[np.append(y, action) for action in actions] for y in states])
     noise, landings = at_points(_near_zero, points, control)
-    return ~(np.diagonal(noise[:n, 0]) > 0), np.where(np.isfinite(landings), landings, np.nan)[
-        n:
-    ].reshape(-1, n)
+    landings = landings[n:].reshape(-1, n)
+    return ~(np.diagonal(noise[:n, 0]) > 0), np.where(np.isfinite(landings), landings, np.nan)
 
 
 def domain_of(

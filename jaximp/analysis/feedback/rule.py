@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from ...core.chance.noise import diffusion_of
 from ...core.options import options_of
-from ...core.system import AnyImpulse, Impulse, System, allowed, jumped, level
+from ...core.system import Impulse, System, allowed, jumped, level, with_functions
 from ...ranges import Range
 from ..phase_space import latin_hypercube, with_bounds
 from ..risk.ensemble import Ensemble, pose, run
@@ -73,16 +73,10 @@ class _Part(eqx.Module):
 
 def _widened(control: Control) -> System:
     part = functools.partial(_Part, control)
-
-    def widened(index: int, impulse: AnyImpulse) -> AnyImpulse:
-        roles = [
-            "jump",
-            *["guard"] * isinstance(impulse, Impulse),
-            *["only_if"] * bool(impulse.only_if),
-        ]
-        return dataclasses.replace(impulse, **{role: part(role, index) for role in roles})
-
-    impulses = [widened(*each) for each in enumerate(control.system.impulses)]
+    impulses = [
+        with_functions(x, functools.partial(part, index=i))
+        for i, x in enumerate(control.system.impulses)
+    ]
     return System(part("field"), impulses, noise=control.system.noise and part("noise"))
 
 

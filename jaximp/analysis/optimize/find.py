@@ -126,7 +126,7 @@ def optimize(
     return best
 
 
-def _named(require: Requirements) -> Mapping[str, Objective]:
+def named_requirements(require: Requirements) -> Mapping[str, Objective]:
     if isinstance(require, Mapping):
         return require
     return {f"requirement {i}": function for i, function in enumerate(require, 1)}
@@ -168,7 +168,7 @@ def make_search(
     given = given._replace(args=to_host(args))
     posed = on_section(given, order=order)
     low, high = np.array([within_range(system.ranges, *each) for each in vary.items()], y.dtype).T
-    require = _named(require)
+    require = named_requirements(require)
     labels = (*require, *["stable"] * stable)
     formulation = Formulation((objective, *require.values()), tuple(vary), int(order), stable)
     signs = np.array([-1 if minimize else 1, *[1] * len(labels)], y.dtype)
@@ -209,10 +209,12 @@ def trade_off(
     Raises:
         TypeError, ValueError: as `optimize` does.
     """
-    if "safety" in _named(require):
+    if "safety" in named_requirements(require):
         raise BadInput('The name "safety" is taken. Give that requirement another.')
     given = examine(system, y, varied_numbers(args, vary), take_options(keywords))
-    search = make_search(given, objective, vary, {"safety": safety, **_named(require)}, **keywords)
+    search = make_search(
+        given, objective, vary, {"safety": safety, **named_requirements(require)}, **keywords
+    )
     unit = np.eye(len(search.problem.levels), dtype=given.y.dtype)[1]
     compile_ahead(*search.posed)
     curve = []

@@ -11,6 +11,7 @@ from ... import defaults
 from ...core.arguments import Parameters, is_scalar
 from ...core.system import Function, System
 from ...errors import BadInput
+from ..optimize.find import named_requirements
 from ..risk.ensemble import Ensemble, pose
 from ..risk.find import raise_unless_ok
 from ..risk.summary import Report
@@ -86,11 +87,7 @@ def optimize_path(
         raise BadInput("Give a dict of parameters, at least one to vary, one start and one step.")
     for key in keywords.keys() & {"uncertain", "correlation", "random", "draws"}:
         raise BadInput(f"A plan leaves nothing to chance. For `{key}`, use optimize_risk.")
-    named = (
-        require
-        if isinstance(require, Mapping)
-        else {f"requirement {i}": x for i, x in enumerate(require, 1)}
-    )
+    named = named_requirements(require)
     numbers = [name for name in vary if name not in args or is_scalar(args[name])]
     reports = [objective, *named.values()]
     ensemble = pose(system, y, args, [until], collapse, reports, 0, discount, keywords, numbers)

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...core.arguments import as_real, is_scalar, require_float64
 from ...core.compile.closures import Selection
+from ...core.compile.host import to_host
 from ...core.compile.jit import traced_once
 from ...core.records.driven import without_records
 from ...core.system import AnyImpulse, Impulse, allowed, clocks, jumped, level
@@ -162,12 +162,12 @@ def _schedule(ensemble: Ensemble, name: str) -> Schedule:
         )
     uses = [_read_by_impulse(each, y, args, [name]) for each in system.impulses]
     own = [i for i, (by_jump, by_guard) in enumerate(uses) if by_jump or by_guard]
-    flowing = lambda args: [system.velocity(y[0], y, args), *_measures(ensemble, args)]
-    if not (system.impulses and (own or reads(flowing))):
+    flows = reads(lambda args: [system.velocity(y[0], y, args), *_measures(ensemble, args)])
+    if not (system.impulses and (own or flows)):
         raise BadInput(
             f"No impulse's firing can change {name}. Check the name, or vary it plainly."
         )
-    outlasts = reads(flowing) or any(by_guard for _, by_guard in uses)
+    outlasts = flows or any(by_guard for _, by_guard in uses)
     return Schedule(name, tuple(own or range(len(uses))), outlasts)
 
 
@@ -214,7 +214,7 @@ def pose_plan(
     for name in (name for name in each if not is_scalar(guess.get(name))):
         raise BadInput(f"To have a value for each firing, {name} must be a number that is varied.")
     structure, schedules = _examined(ensemble, tuple(vary), tuple(dict.fromkeys(each)))
-    model = PlanModel(ensemble, jax.tree.map(_on_host, guess), Selection.of_all(guess), schedules)
+    model = PlanModel(ensemble, to_host(guess), Selection.of_all(guess), schedules)
     ranges = ensemble.system.ranges
     ends = {
         k: (-np.inf, np.inf) if x is None else within_range(ranges, k, x) for k, x in vary.items()
@@ -223,7 +223,3 @@ def pose_plan(
     return PlanProblem(
         model, structure, tuple(labels), tuple(strict), -1 if minimize else 1, low, high
     )
-
-
-def _on_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if eqx.is_array(leaf) else leaf

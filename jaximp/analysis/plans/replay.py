@@ -13,7 +13,7 @@ from ...core.paths.simulate import Path, simulate
 from ...core.pointwise import at_points
 from ...core.records.inputs import values_at
 from ...core.status import is_ok
-from ...core.system import AnyImpulse, Impulse, System, allowed, jumped, level
+from ...core.system import AnyImpulse, System, allowed, jumped, level, with_functions
 from ...errors import collected_doubts
 from .evaluate import reported
 from .problem import PlanModel, PlanProblem
@@ -67,9 +67,8 @@ def _widened(model: PlanModel, table: np.ndarray) -> System:
     )
 
     def widened(index: int, impulse: AnyImpulse) -> AnyImpulse:
-        roles = ["guard"] * isinstance(impulse, Impulse) + ["only_if"] * bool(impulse.only_if)
-        parts = {role: _Part(model, None, role, index) for role in roles}
-        return dataclasses.replace(impulse, jump=_Part(model, filled, "jump", index), **parts)  # pyright: ignore[reportArgumentType]
+        part = lambda role: _Part(model, filled if role == "jump" else None, role, index)  # pyright: ignore[reportArgumentType]
+        return with_functions(impulse, part)
 
     impulses = [widened(*each) for each in enumerate(system.impulses)]
     return System(_Part(model, None, "field"), impulses, inputs=system.inputs)
