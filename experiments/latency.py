@@ -26,6 +26,7 @@ MODELS = {
 COMMANDS = {
     "simulate": "--until 200",
     "cycle": "",
+    "cycle --prove": "",
     "equilibria": "",
     "threshold": "--vary p",
     "attractor": "",

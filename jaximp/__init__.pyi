@@ -98,5 +98,7 @@ from .model.saved.forecast import at_end_of_records as at_end_of_records
 from .parallel.batch import batch as batch
 from .parallel.sweep import sweep as sweep
 from .parallel.tables import open_sweep as open_sweep
+from .proof.prove import prove_cycle as prove_cycle
+from .proof.result import Proof as Proof
 
 __version__: str

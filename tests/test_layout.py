@@ -23,7 +23,8 @@ MAY_IMPORT = {
     "parallel": {"core"},
     "analysis": {"core", "parallel"},
     "plot": {"core", "parallel", "analysis"},
-    "cli": {"core", "model", "parallel", "analysis", "plot"},
+    "proof": {"core", "model", "analysis"},
+    "cli": {"core", "model", "parallel", "analysis", "plot", "proof"},
 }
 SOLVER_LIBRARIES = {"jax", "diffrax", "equinox", "optimistix", "optax", "scipy", "contourpy"}
 # Where flights are made and equations solved. Only these names from there hold no solver.

@@ -220,5 +220,6 @@ def generate(seed):
         optimize_question(draft, vary),
         *([risk_question(draft)] if draft.has("noise") else []),
         plan_question(draft, vary, until / 2),
+        *([] if draft.has("switch") else [{"command": "cycle", "prove": True}]),
     ]
     return draft.tables | {"analysis": questions}

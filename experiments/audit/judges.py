@@ -151,6 +151,29 @@ def judge_cycle(simulator, question, answer):
     return judge_reached(simulator, cycle, answer)
 
 
+def require_printed(value, enclosure, digits, floor, what):
+    """Both ends must be within a unit of the value's last printed digit. Near zero the solver's
+    error is absolute, and the `floor` takes the place of that unit."""
+    unit = 10.0 ** (np.floor(np.log10(abs(value))) + 1 - digits) if value else 0
+    require_close(enclosure, [value] * 2, max(unit, floor), f"the enclosure of {what}")
+
+
+def judge_proof(simulator, question, answer):
+    """The two routes share no arithmetic, so each checks the other. SciPy checks both."""
+    if answer["status"] != "ok":
+        return "unanswered" if has_cycle(simulator) else "none"
+    if not (proof := answer["proof"])["proved"]:
+        return "unanswered"
+    require(proof["stable"] == answer["stable"], "the proof has the other stability")
+    require_printed(answer["period"], proof["period"], 8, 0, "the period")
+    for (name, values), start in zip(answer["after"].items(), simulator.model.start):
+        require_printed(values[0], proof["after"][name], 8, 1e-11 * start, name)
+    largest = max((abs(complex(*each)) for each in answer["multipliers"]), default=0)
+    require_printed(largest, proof["multiplier"], 7, 1e-9, "the largest multiplier")
+    confirmed(simulator, answer)
+    return "right"
+
+
 def judge_limit(simulator, name, first, limit, size, span):
     """The cycle must be stable all the way there, and be lost or lose its stability at it."""
     present, end = simulator.model.values[name], limit["value"]
@@ -326,6 +349,7 @@ JUDGES = {
     "simulate": judge_simulate,
     "gradient": judge_gradient,
     "cycle": judge_cycle,
+    "cycle --prove": judge_proof,
     "attractor": judge_attractor,
     "limits": judge_limits,
     "optimize": judge_optimize,
@@ -340,12 +364,12 @@ JUDGES = {
     "invasion": invasion_judges.judge_permanence,
 }
 # These are about the long run, which a list of dates does not have.
-OF_THE_LONG_RUN = ("cycle", "attractor", "limits", "optimize")
+OF_THE_LONG_RUN = ("cycle", "cycle --prove", "attractor", "limits", "optimize")
 
 
 def name_of(tables, question):
     """The key of the question's judge."""
-    if flags := question.keys() & {"from-start", "absent"}:
+    if flags := question.keys() & {"from-start", "absent", "prove"}:
         return f"{question['command']} --{flags.pop()}"
     if question["command"] == "optimize" and "until" in question:
         return "optimize --until"
@@ -372,7 +396,9 @@ def judge(tables, question, ask=ask):
         simulator = Simulator(model, time_scale(model), careful)
         try:
             if answer is None:
-                order = command in ("cycle", "optimize") and order_of(fate_of(simulator))
+                order = command in ("cycle", "cycle --prove", "optimize") and order_of(
+                    fate_of(simulator)
+                )
                 answer = ask(tables, question | ({"order": order} if order > 1 else {}))
             return JUDGES[command](simulator, question, answer), answer["status"]
         except Unresolved:

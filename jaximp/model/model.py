@@ -186,6 +186,9 @@ class Model:
             name = spelling(self, given)
             with located(name):
                 document["state" if name in self.states else "parameters"][name] = constant(value)
+            if name in self.parameters:
+                texts = document["typed"]["parameters"] | {name: str(value).strip()}
+                document["typed"] = document["typed"] | {"parameters": texts}
             document["changed"] = [*document.get("changed", ()), name]
         document = without_uncertainty(document, map(str.strip, values))
         return checked(dataclasses.replace(self, _document=document))
@@ -366,6 +369,13 @@ def tables_of(model: Model) -> dict[str, Any]:
     keys += [key for key in ("scale", "input") if model._document[key]]
     head = {"format": FORMAT, "name": model.name, **_period_of(model)}
     return head | {key: model._document[key] for key in keys}
+
+
+def typed_tables(model: Model) -> dict[str, Any]:
+    """The tables that `Equations` takes, with each parameter and formula as it was typed."""
+    tables = json.loads(structure_of(model)) | model._document["typed"]
+    # The columns of the records are parameters too, though nobody typed them.
+    return tables | {"parameters": dict.fromkeys(model.parameters, "0") | tables["parameters"]}
 
 
 def after_records(model: Model) -> Model:

@@ -1,8 +1,10 @@
 """From the bytes of a file, as people save and type them, to its tables."""
 
 import codecs
+import math
 import re
 import tomllib
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,24 @@ _HINTS = (
 )
 
 
+class _LongDecimal(float):
+    """A number typed with more digits than a float holds. `str` gives them all, for a proof."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def read_decimal(text: str) -> float:
+    number = float(text)
+    if not (number and math.isfinite(number)) or Decimal(repr(number)) == Decimal(text):
+        return number
+    long = _LongDecimal(number)
+    long.text = text.replace("_", "")
+    return long
+
+
 def read_bytes(path: Path, most: int, kind: str) -> bytes:
     try:
         if path.exists() and not (path.is_file() or path.is_fifo()):
@@ -54,7 +74,7 @@ def read_bytes(path: Path, most: int, kind: str) -> bytes:
 def read_tables(path: Path) -> dict[str, Any]:
     text = _tidy(decode(read_bytes(path, MAX_BYTES, "model file")))
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text, parse_float=read_decimal)
     except ValueError as error:
         raise _syntax_error(text, str(error)) from None
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ CATALOG = Path(__file__).parent / "catalog"
 CHANCES = ("noise", "uncertain", "correlation", "random")
 SECTIONS = ("state", "parameters", "define", "equations", "scale", "range", *CHANCES)
 SECTIONS += ("input", "observe", "prior")
+_TYPED = ("parameters", "define", "equations")
 _TEXTS = ("name", "description")
 _KEYS = ("format", "extends", *_TEXTS, "period", *records.KEYS, *SECTIONS, "impulse", "analysis")
 _KEYS += ("posterior",)
@@ -145,7 +146,7 @@ def _tables(tables: Document, key: str) -> list[dict[str, Any]]:
     return listed
 
 
-def _impulse(table: dict[str, Any]) -> dict[str, Any]:
+def _impulse(table: dict[str, Any], formula: Callable[[Any], str] = _formula) -> dict[str, Any]:
     for key in table.keys() - set(_IMPULSE_KEYS):
         raise unknown("key", key, _IMPULSE_KEYS)
     if len(table.keys() & set(_TRIGGERS)) != 1:
@@ -162,10 +163,10 @@ def _impulse(table: dict[str, Any]) -> dict[str, Any]:
             raise ModelError(f"{key}: write true or false, without quotes.")
     if "jump" not in table:
         raise ModelError('jump is missing. Add one, such as jump = { x = "x/2" }.')
-    impulse = {**table, "jump": _table("jump", table["jump"], _formula)}
+    impulse = {**table, "jump": _table("jump", table["jump"], formula)}
     for key in table.keys() & {"when", "every", "first", "only_if", "at"}:
         with located(key):
-            impulse[key] = _dates(table[key]) if key == "at" else _formula(table[key])
+            impulse[key] = _dates(table[key]) if key == "at" else formula(table[key])
     return impulse
 
 
@@ -198,7 +199,17 @@ def _normalise(tables: Document) -> Document:
     for number, table in enumerate(_tables(tables, "impulse"), 1):
         with located(f"[[impulse]] {number}"):
             document["impulse"].append(_impulse(table))
-    return document
+    return document | {"typed": _typed(tables)}
+
+
+def _typed(tables: Document) -> Document:
+    """The parameters and formulas that these checked tables give, with no number rounded."""
+    typed: Document = {key: _table(f"[{key}]", tables.get(key, {}), str) for key in _TYPED}
+    if "period" in tables:
+        typed["period"] = str(tables["period"])
+    if impulses := _tables(tables, "impulse"):
+        typed["impulse"] = [_impulse(table, str) for table in impulses]
+    return typed
 
 
 def _overlaid_section(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -250,6 +261,9 @@ def _overlay(base: Document, own: Document) -> Document:
     merged["records"] = kept | own["records"]
     for key in SECTIONS:
         merged[key] = _overlaid_section(base[key], own[key])
+    merged["typed"] = base["typed"] | own["typed"]
+    for key in _TYPED:
+        merged["typed"][key] = _overlaid_section(base["typed"][key], own["typed"][key])
     # `load` checks that these are used, or a misspelt override would pass as a new parameter.
     merged["added"] = [name for name in merged["parameters"] if name not in base["parameters"]]
     return merged

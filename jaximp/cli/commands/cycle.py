@@ -12,6 +12,7 @@ import jaximp as ji
 
 from ...errors import BadInput
 from ...tables import Table, facts, records
+from .. import proofs
 from ..declare import analysis
 from ..flags import BOX, ORDER, SOLVER
 from ..report import Report, counted, fields
@@ -28,18 +29,42 @@ if TYPE_CHECKING:
     click.option(
         "--all", "every", is_flag=True, help="Scan the phase set for every cycle of this order."
     ),
+    click.option(
+        "--prove",
+        is_flag=True,
+        help="Prove, in ball arithmetic, that the cycle exists and whether it is stable.",
+    ),
     BOX,
     *SOLVER,
     example="pei-wang --set q=17 --order 2",
     from_start=True,
 )
-def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
+def cycle(job: Job, order: int, every: bool, prove: bool, box: tuple[str, ...]) -> Report:
     """Find a periodic orbit or a state of rest, and its stability."""
+    if prove:
+        proofs.require()
     if every:
-        return _all_cycles(job, order, box)
+        return _all_cycles(job, order, box, prove)
+    if prove:
+        return _proved_cycle(job, order, box)
     if box:
         raise BadInput("--box limits the scan of --all. Add --all, or move the start with --set.")
-    found = ji.search_cycle(*job.problem, order, **job.options)
+    return _report(job, ji.search_cycle(*job.problem, order, **job.options))
+
+
+def _proved_cycle(job: Job, order: int, box: tuple[str, ...]) -> Report:
+    sides = proofs.sides(job, box)
+    try:
+        found = ji.search_cycle(*job.problem, order, **job.options)
+    except ji.SolveError as error:
+        unproved = ji.Proof(False, reason="The search gave no cycle to prove.")
+        return Report(error.status, {"proof": proofs.data(unproved)}, message=str(error))
+    report, proof = _report(job, found), ji.prove_cycle(job.model, found, box=sides)
+    report.data["proof"] = proofs.data(proof)
+    return proofs.shown(report, [proof])
+
+
+def _report(job: Job, found: ji.Cycle) -> Report:
     data = cycle_data(job, found)
     slopes = {} if _is_equilibrium(found) else data["period_gradient"]
     return Report(
@@ -52,7 +77,7 @@ def cycle(job: Job, order: int, every: bool, box: tuple[str, ...]) -> Report:
     )
 
 
-def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
+def _all_cycles(job: Job, order: int, box: tuple[str, ...], prove: bool) -> Report:
     from ...analysis.cycles.find_all import is_scanned
     from ...analysis.cycles.search import with_reached
     from ...analysis.phase_space import search_box
@@ -78,7 +103,10 @@ def _all_cycles(job: Job, order: int, box: tuple[str, ...]) -> Report:
             "cycles."
         )
     report.warnings += [doubt for each in cycles for doubt in _doubts(job, each)]
-    return report
+    found = [ji.prove_cycle(job.model, each) for each in cycles if prove]
+    for data, proof in zip(report.data["cycles"], found):
+        data["proof"] = proofs.data(proof)
+    return proofs.shown(report, found)
 
 
 def cycle_data(job: Job, cycle: ji.Cycle) -> dict[str, Any]:

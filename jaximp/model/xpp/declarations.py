@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 from ..errors import brief
+from ..reading import read_decimal
 from .lines import Line, unsupported
 from .networks import Convolution, Weights, read_special, read_table
 
@@ -64,7 +65,7 @@ def number_of(entry: Formula) -> float:
     """A plain number. A formula is refused, since XPPAUT would read 1/2 as 1."""
     if not _NUMBER.fullmatch(entry.text) or abs(float(entry.text)) > 1e308:
         raise entry.line.error(f"{entry.name} needs a plain number, not {brief(entry.text)}.")
-    return float(entry.text)
+    return read_decimal(entry.text)
 
 
 def _named(line: Line, name: str, text: str) -> Formula:
