@@ -1,5 +1,7 @@
 """The statement of what has been proved."""
 
+import dataclasses
+
 from flint import arb
 
 from ..model.model import Model, source_of, typed_tables
@@ -19,23 +21,39 @@ def proof_of(model: Model, posed: Posed, found: Enclosure) -> Proof:
     # A counter's first value is 0 by definition, so its total is given, as in a `Cycle`.
     y = [turn.events[-1].point.y[i] if i in posed.counters else x for i, x in enumerate(turn.y)]
     low, high = rounded_outwards(found.multiplier)
-    multiplier, stable = (max(low, 0.0), high), bool(found.multiplier < 1)
-    period = rounded_outwards(turn.period)
-    box = {names[i]: side for i, side in sorted(found.box.items())}
-    sides = [f"{name} in [{low:g}, {high:g}]" for name, (low, high) in box.items()]
-    sides += [f"{names[i]} = {int(y[i].unique_fmpz() or 0)}" for i in posed.modes]
-    counters = " and ".join(names[i] for i in posed.counters)
+    proof = Proof(
+        proved=True,
+        stable=bool(found.multiplier < 1),
+        after=dict(zip(model.states, map(rounded_outwards, y))),
+        period=rounded_outwards(turn.period),
+        multiplier=(max(low, 0.0), high),
+        box={names[i]: side for i, side in sorted(found.box.items())},
+    )
     theorem = (
         f"In the model {source_of(model)}{_values(model)}, exactly one periodic orbit "
-        f"{_section(model, posed, found)} the box {', '.join(sides)}"
-        + f", leaving aside the running total {counters}"
-        * bool(counters)
-        + f"; it is {'orbitally asymptotically stable' if stable else 'unstable'}, its "
-        f"{'period' if posed.schedule else 'least period'} lies in {list(period)}, and the largest modulus of its non-trivial multipliers "
-        f"lies in {list(multiplier)}. {_NOT_CLAIMED}"
+        f"{_section(model, posed, found)} {_box(model, posed, proof)}; "
+        f"{_properties(posed, proof)}. {_NOT_CLAIMED}"
     )
-    after = dict(zip(model.states, map(rounded_outwards, y)))
-    return Proof(True, stable, None, after, period, multiplier, box, theorem)
+    return dataclasses.replace(proof, theorem=theorem)
+
+
+def _box(model: Model, posed: Posed, proof: Proof) -> str:
+    sides = [f"{name} in [{low:g}, {high:g}]" for name, (low, high) in proof.box.items()]
+    modes = [model.states[i] for i in posed.modes]
+    sides += [f"{name} = {proof.after[name][0]:.0f}" for name in modes]
+    counters = " and ".join(model.states[i] for i in posed.counters)
+    aside = f", leaving aside the running total {counters}" if counters else ""
+    return f"the box {', '.join(sides)}{aside}"
+
+
+def _properties(posed: Posed, proof: Proof) -> str:
+    stability = "orbitally asymptotically stable" if proof.stable else "unstable"
+    # A declared period may be a multiple of the true one.
+    period = "period" if posed.schedule else "least period"
+    return (
+        f"it is {stability}, its {period} lies in {list(proof.period or ())}, and the largest "
+        f"modulus of its non-trivial multipliers lies in {list(proof.multiplier or ())}"
+    )
 
 
 def _values(model: Model) -> str:
