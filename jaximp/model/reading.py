@@ -41,7 +41,7 @@ _HINTS = (
 
 
 class _LongDecimal(float):
-    """A number typed with more digits than a float holds. `str` gives them all, for a proof."""
+    """A number typed more finely than a float holds. `str` gives them all, for a proof."""
 
     text: str
 
@@ -51,7 +51,10 @@ class _LongDecimal(float):
 
 def read_decimal(text: str) -> float:
     number = float(text)
-    if not (number and math.isfinite(number)) or Decimal(repr(number)) == Decimal(text):
+    if not math.isfinite(number):
+        return number
+    # Decimal refuses a huge exponent, which a number that rounds to zero may have.
+    if Decimal(repr(number)) == Decimal(text if number else text.lower().partition("e")[0]):
         return number
     long = _LongDecimal(number)
     long.text = text.replace("_", "")

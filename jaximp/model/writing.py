@@ -1,7 +1,6 @@
 """Formulas and tables as the text of a model file."""
 
 import json
-import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -61,9 +60,9 @@ def _value(value: Any) -> str:
             if is_long
             else f"[{', '.join(items)}]"
         )
-    if isinstance(value, float) and not math.isfinite(value):
+    if isinstance(value, float):
         return str(value)
-    # JSON writes strings, other numbers and booleans as TOML does.
+    # JSON writes strings, whole numbers and booleans as TOML does.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", " ")
 
 

@@ -29,15 +29,15 @@ class Guard:
         self.name, self.level, self.direction = name, level, direction
         gradient = jacobian([level], len(rates))
         slope = sum((each * rate for each, rate in zip(gradient, rates)), ZERO)
-        self._level, self._slope = Formulas([level]), Formulas([slope])
-        self._only_if, self._gradient = Formulas([only_if]), Formulas(gradient)
+        self._level, self._slope = Formulas([level]), Formulas([level, slope])
+        self._only_if, self._gradient = Formulas([only_if]), Formulas([level, *gradient])
 
     def value(self, y: Sequence[arb]) -> arb:
         return self._level.at(y)[0]
 
     def slope(self, y: Sequence[arb]) -> arb:
-        """The rate of change of the level along the flow."""
-        return self._slope.at(y)[0]
+        """The rate of change of the level along the flow, which must be smooth on the box."""
+        return self._slope.smooth_at(y)[1]
 
     def is_crossed(self, step: Step, tube: Sequence[arb], starts_on_it: bool) -> bool:
         """True if every path crosses it just once in the step, and False if none fires it."""
@@ -55,7 +55,7 @@ class Guard:
 
     def projection(self, y: Sequence[arb], velocity: Sequence[arb]) -> arb_mat:
         """The derivative of the map that carries nearby points along the flow to the surface."""
-        normal = column(self._gradient.defined_at(y)).transpose()
+        normal = column(self._gradient.smooth_at(y)[1:]).transpose()
         speed = (normal * column(velocity))[0, 0]
         if not sign(speed):
             raise Undecided(f"the path may touch {self.name} without crossing it")

@@ -55,7 +55,7 @@ class Jumps:
 
     def _jump(self, point: Point, impulse: Impulse) -> Point:
         n = len(point.y)
-        values = self._formulas(*impulse.jump, *jacobian(impulse.jump, n)).defined_at(point.y)
+        values = self._formulas(*impulse.jump, *jacobian(impulse.jump, n)).smooth_at(point.y)
         known = {ZERO, *point.zeros, *(-each for each in point.zeros)}
         zeros = frozenset(x for x in self.levels if substitute(x, impulse.jump) in known)
         return Point(values[:n], arb_mat(n, n, values[n:]) * point.jacobian, zeros)

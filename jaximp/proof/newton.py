@@ -74,7 +74,7 @@ class ReturnMap:
         events = []
         nearly_round = start.point.y[-1] + self.posed.scale[-1] * (1 - _FURTHEST)
         for event in self.flow.events(start, widest):
-            if (event.fired == ((MARKER,),)) != (start.fired == ((MARKER,),)):
+            if self.posed.is_marked and event.fired != ((MARKER,),):
                 raise NotProved("an impulse fires on a cycle that should have none")
             events.append(event)
             count = self.posed.events
@@ -113,12 +113,14 @@ def _attempt(posed: Posed, wanted: Box, digits: int, places: int) -> Enclosure:
     if posed.schedule and posed.turn:
         require_periodic(posed.hybrid, posed.schedule.time(posed.turn))
     box = _box_around(posed, centre, error, radius) | wanted
+    if not all(_is_inside(centre.y[i], side) for i, side in wanted.items()):
+        raise NotProved("the computed cycle does not lie inside the given box")
     try:
         # A box needs few more digits than its width leaves.
         image = _newton_in(box, centre, ReturnMap(posed, min(digits, 8 + places)))
     except NotProved as failure:
         if wanted:
-            raise NotProved(f"on the given box, {failure}. Try a smaller one") from None
+            raise NotProved(f"the given box may be too wide: on it, {failure}") from None
         raise TooWide(str(failure)) from None
     turn = function.turn(image, _WIDEST)
     _require_alike(turn, centre)
@@ -151,7 +153,8 @@ def _refined(function: ReturnMap, accuracy: arb) -> tuple[Turn, list[arb]]:
             break
     raise NotProved(
         "in exact arithmetic Newton's method finds no cycle near the computed one. A multiplier "
-        "may be 1, or the cycle may have just vanished at a fold"
+        "may be 1, the cycle may have just vanished at a fold, or the solver may have stepped over "
+        "a narrow feature, which a smaller max_step_size would show"
     )
 
 
@@ -171,7 +174,7 @@ def _newton_in(box: Box, centre: Turn, function: ReturnMap) -> list[arb]:
     sides = [box[i] for i in function.posed.unknowns]
     point = [centre.y[i] for i in function.posed.unknowns]
     if not all(map(_is_inside, point, sides)):
-        raise NotProved("the computed cycle lies outside")
+        raise NotProved("its centre lies outside")
     turn = function.turn([ball(low).union(ball(high)) for low, high in sides], arb(1))
     _require_alike(turn, centre)
     image = [x + dx for x, dx in zip(point, _newton_step(centre, turn.jacobian))]

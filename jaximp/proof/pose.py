@@ -49,6 +49,10 @@ class Posed(NamedTuple):
     peak: int | None
 
     @property
+    def is_marked(self) -> bool:
+        return self.hybrid.impulses[-1].number == MARKER
+
+    @property
     def unknowns(self) -> list[int]:
         """The time is one of them if the system reads it, and no date fixes it."""
         count = len(self.scale) - (self.schedule is None or self.start.is_timed)
@@ -72,10 +76,17 @@ def pose(model: Model, cycle: Cycle) -> Posed:
     start = _first_event(hybrid, schedule, first, before, float(cycle.times[0]))
     y = [arb(0) if i in counters else x for i, x in enumerate(start.point.y)]
     start = start._replace(point=start.point._replace(y=y))
+    if not all(y[i].is_integer() for i in modes):
+        raise NotProved(
+            "a state that only the jumps change is nearly, but not quite, a whole number"
+        )
     sizes = _sizes(model, cycle)
     moved = abs(np.array(list(map(float, y[:-1]))) - cycle.y[0]) > 1e-6 * sizes
     if np.delete(moved, counters).any():
-        raise NotProved("different thresholds or dates are met at one instant")
+        raise NotProved(
+            "the first jump does not land where the computed one does. Two different thresholds or "
+            "dates may be met at that instant, or rounding may have changed the jump"
+        )
     events = len(cycle.y) if peak is None else None
     turn = schedule and _nearest_multiple(schedule, float(cycle.period))
     scale = [*map(arb, sizes.tolist()), arb(float(cycle.period))]
@@ -114,7 +125,7 @@ def _only_counts(hybrid: Hybrid, state: int) -> bool:
 
 
 def _in_units(schedule: Schedule, time: float) -> Fraction:
-    return Fraction(time / float(Formulas([schedule.unit]).defined_at(())[0]))
+    return Fraction(time / float(Formulas([schedule.unit]).smooth_at(())[0]))
 
 
 def _nearest_multiple(schedule: Schedule, period: float) -> Fraction:

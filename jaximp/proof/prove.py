@@ -25,7 +25,7 @@ _AGREEMENT = 1e-7
 
 def require_flint() -> None:
     if importlib.util.find_spec("flint") is None:
-        raise BadInput("A proof needs python-flint. Install it with: pip install 'jaximp[proof]'")
+        raise BadInput("A proof needs python-flint. Install it with: pip install python-flint")
 
 
 def prove_cycle(
@@ -39,7 +39,7 @@ def prove_cycle(
     """Prove that a cycle exists, that it is the only one in a box, and whether it is stable.
 
     The proof is in ball arithmetic, and takes the model's numbers as the exact decimals typed. See
-    docs/proofs.md. It needs the extra `jaximp[proof]`.
+    docs/proofs.md. It needs python-flint, which the extra `proof` installs.
 
     Args:
         model: a model from `load`. Give it other values with its `with_values`.

@@ -50,7 +50,7 @@ class Flow:
 
     def time_of(self, date: Fraction) -> arb:
         assert self.schedule
-        return Formulas([self.schedule.time(date)]).defined_at(())[0]
+        return Formulas([self.schedule.time(date)]).smooth_at(())[0]
 
     def events(self, start: Event, widest: arb) -> Iterator[Event]:
         """The events that follow. No enclosure may grow wider than `widest` times its scale."""
@@ -95,7 +95,7 @@ class Flow:
 
     def _event(self, step: Step, crossing: Crossing, point: Point, date: Fraction | None) -> Event:
         y, guard = step.state(crossing.time), crossing.guards[0]
-        projection = guard.projection(y, self.integrator.field.defined_at(y))
+        projection = guard.projection(y, self.integrator.field.smooth_at(y))
         jacobian = projection * step.jacobian(crossing.time) * point.jacobian
         due = [self.thresholds[each] for each in crossing.guards if each in self.thresholds]
         if is_timed := len(due) < len(crossing.guards):

@@ -4,10 +4,11 @@ import dataclasses
 
 from flint import arb
 
-from ..model.model import Model, source_of, typed_tables
+from ..model.model import Model, chances_of, files_of, source_of, takes_records, typed_tables
+from ..model.xpp.translate import is_ode_file
 from .arithmetic.balls import rounded_outwards
 from .newton import Enclosure
-from .pose import MARKER, Posed
+from .pose import Posed
 from .result import Proof
 
 _NOT_CLAIMED = (
@@ -30,9 +31,9 @@ def proof_of(model: Model, posed: Posed, found: Enclosure) -> Proof:
         box={names[i]: side for i, side in sorted(found.box.items())},
     )
     theorem = (
-        f"In the model {source_of(model)}{_values(model)}, exactly one periodic orbit "
+        f"In the model {_model(model, posed)}, exactly one periodic orbit "
         f"{_section(model, posed, found)} {_box(model, posed, proof)}; "
-        f"{_properties(posed, proof)}. {_NOT_CLAIMED}"
+        f"{_properties(model, posed, proof)}. {_NOT_CLAIMED}"
     )
     return dataclasses.replace(proof, theorem=theorem)
 
@@ -46,8 +47,10 @@ def _box(model: Model, posed: Posed, proof: Proof) -> str:
     return f"the box {', '.join(sides)}{aside}"
 
 
-def _properties(posed: Posed, proof: Proof) -> str:
+def _properties(model: Model, posed: Posed, proof: Proof) -> str:
     stability = "orbitally asymptotically stable" if proof.stable else "unstable"
+    if modes := " and ".join(model.states[i] for i in posed.modes):
+        stability += f" among paths that start with that {modes}"
     # A declared period may be a multiple of the true one.
     period = "period" if posed.schedule else "least period"
     return (
@@ -56,9 +59,18 @@ def _properties(posed: Posed, proof: Proof) -> str:
     )
 
 
-def _values(model: Model) -> str:
-    values = typed_tables(model)["parameters"]
-    return " with " * bool(values) + ", ".join(f"{k} = {text}" for k, text in values.items())
+def _model(model: Model, posed: Posed) -> str:
+    """Its name and values, and each way in which the proof's system differs from the file."""
+    values = ", ".join(f"{k} = {text}" for k, text in typed_tables(model)["parameters"].items())
+    clocks = posed.schedule.clocks if posed.schedule else ()
+    remarks = {
+        "as jaximp translates it": any(map(is_ode_file, files_of(model))),
+        "with no noise": bool({"noise", "random"} & chances_of(model).keys()),
+        "after its records have ended": takes_records(model),
+        "with each clock's dates continued into the past": any(each.first for each in clocks),
+    }
+    name = f"{source_of(model)} with {values}" if values else source_of(model)
+    return ", ".join([name, *(text for text, holds in remarks.items() if holds)])
 
 
 def _date(time: arb) -> str:
@@ -73,11 +85,15 @@ def _section(model: Model, posed: Posed, found: Enclosure) -> str:
     if posed.peak is not None:
         name = model.states[posed.peak]
         return f"with no impulse and {count} peak{plural} of {name} in a period has such a peak in"
-    first = posed.start.fired[0][0]
-    if first == MARKER:
+    if posed.is_marked:
         return (
             f"with no impulse that closes after {count} period{plural} of the forcing has its "
             f"state at {_date(time)} in"
         )
     when = f" at {_date(time)}" if posed.start.is_timed else ""
-    return f"of order {count} has its state just after impulse {first}{when} in"
+    first, *others = (str(number) for each in posed.start.fired for number in each)
+    if others:
+        fired = f"the impulses {', '.join([first, *others])} have fired in turn at one instant"
+    else:
+        fired = f"impulse {first}" + " has fired alone" * (len(posed.hybrid.impulses) > 1)
+    return f"of order {count} has its state just after {fired}{when} in"

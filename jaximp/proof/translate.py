@@ -92,8 +92,8 @@ _COMPOSED: dict[str, Callable[..., Expression]] = {
     "abs": lambda a: apply("if", _above(a, ZERO), a, -a),
     "minimum": lambda a, b: apply("if", _above(a, b), b, a),
     "maximum": lambda a, b: apply("if", _above(a, b), a, b),
-    "sign": lambda a: _above(a, ZERO) - _above(ZERO, a),
-    "heaviside": lambda a: ONE - _above(ZERO, a),
+    "sign": lambda a: apply("if", _above(a, ZERO), ONE, apply("if", _above(ZERO, a), -ONE, ZERO)),
+    "heaviside": lambda a: apply("if", _above(ZERO, a), ZERO, ONE),
     "mod": lambda a, b: a - b * apply("floor", a / b),
 }
 _CONSTANTS = {"pi": PI, "π": PI, "e": apply("exp", ONE)}

@@ -13,6 +13,7 @@ from jaximp.proof.arithmetic.balls import ball, bounds, rounded_outwards
 from jaximp.proof.arithmetic.expressions import ONE, derivative, variable
 from jaximp.proof.arithmetic.multipliers import _largest_root, spectral_radius
 from jaximp.proof.arithmetic.taylor import Field, Formulas
+from jaximp.proof.result import Undecided
 from jaximp.proof.steps import Integrator
 from jaximp.proof.translate import exact
 from tests.helpers import close
@@ -34,7 +35,7 @@ def _precision():
 def test_a_formula_and_its_derivative_mean_what_they_do_in_the_solver(text):
     formula, plain = exact(parse(text), {"x": X}), lambda x: evaluate(parse(text), {"x": x}, np)
     for x in np.array([0.37, 0.83]):
-        value, slope = Formulas([formula, derivative(formula, 0)]).defined_at([arb(float(x))])
+        value, slope = Formulas([formula, derivative(formula, 0)]).smooth_at([arb(float(x))])
         close(float(value), plain(x), rtol=1e-13)
         close(float(slope), (plain(x + 1e-6) - plain(x - 1e-6)) / 2e-6, rtol=1e-7, atol=1e-9)
 
@@ -70,10 +71,15 @@ def test_a_step_holds_every_solution_even_at_a_low_order():
                 assert step.jacobian(s)[0, 0].contains(1 / (1 - x * s) ** 2)
 
 
-@pytest.mark.parametrize("text", ["1/x", "x/x", "log(x)", "sqrt(x)", "x^1.5", "sin(1/x)", "abs(x)"])
+SINGULAR = ["1/x", "x/x", "log(x)", "sqrt(x)", "x^1.5", "sin(1/x)", "abs(x)", "x + sign(x)"]
+SINGULAR += ["heaviside(x)", "floor(x) - (floor(x) + 1)^2", "if(x > 0, 2, 1) - if(x > 0, 0.5, 0)"]
+
+
+@pytest.mark.parametrize("text", SINGULAR)
 def test_no_formula_is_smooth_across_its_singularity(text):
-    slope = derivative(exact(parse(text), {"x": X}), 0)
-    assert not Formulas([slope]).at([arb(0.1, 0.2)])[0].is_finite()
+    formula = exact(parse(text), {"x": X})
+    with pytest.raises(Undecided):
+        Formulas([formula, derivative(formula, 0)]).smooth_at([arb(0.1, 0.2)])
 
 
 def test_the_largest_multiplier_by_both_routes():

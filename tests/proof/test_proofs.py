@@ -193,6 +193,7 @@ def test_dates_that_coincide_a_date_that_is_passed_and_a_cascade(model):
     proof = ji.prove_cycle(model(text), cycle)
     holds(proof.after["x"], exact)
     holds(proof.multiplier, 2 * D(-3).exp())
+    assert "just after the impulses 1, 2, 3 have fired" in proof.theorem
 
 
 @pytest.mark.parametrize("how", ["bare", "quoted", "set", "extended", "formula"])
@@ -274,6 +275,39 @@ def test_a_switch_that_the_cycle_never_meets_does_no_harm(model):
     text = SWING.replace('v = "-x"', 'v = "if(x > 2, log(x - 2), -max(x, -3))"')
     cycle = guess([-0.5, -(0.75**0.5)], [0, 1], 7 * np.pi / 6)
     holds(ji.prove_cycle(model(text), cycle).period, 7 * PI / 6)
+
+
+def test_two_switches_whose_slopes_cancel_are_still_seen(model):
+    net = "if(x > 0.26, 0.0202, 0.0001) - if(x > 0.26, 0.0102, 0.0001)"
+    # There are fixed points at 0.25 and near 0.27.
+    text, cycle = QUADRATIC.replace("+ c", f"+ c + ({net})"), guess([0.25], [0.25], 1)
+    refused(ji.prove_cycle(model(text, c=0.1875), cycle, box={"x": (0.24, 0.29)}), "switch")
+    text = SWING.replace("x >= h", "x >= if(v > 0.1, 5, 0.6) - if(v > 0.1, 0, 0.1)")
+    assert not ji.prove_cycle(
+        model(text), guess([-0.5, -(0.75**0.5)], [0, 1], 7 * np.pi / 6)
+    ).proved
+
+
+@pytest.mark.slow
+def test_an_impulse_at_the_very_peak_is_not_overlooked(model):
+    text = """state = { x = 2, y = 0.1 }
+    equations = { x = "y", y = "(1 - x^2)*y - x" }
+    [[impulse]]
+    when = "y <= 0"
+    only_if = "0.3000000000000000001 > 0.3"
+    jump = { x = "x + 1e-7" }"""
+    refused(ji.prove_cycle(model(text), order=0), "should have none")
+
+
+def test_xppaut_and_underflow_round_no_number(model, tmp_path):
+    a = "0.3000000000000000001"
+    lines = f"par a={a}", f"number b={a}", "init x=1", "x'=-x"
+    jump = "global -1 x-0.5 {x=1+1e10*(a-0.3)+1e10*(b-0.3)}"
+    (tmp_path / "m.ode").write_text("\n".join([*lines, jump, "done"]))
+    proof = ji.prove_cycle(ji.load(tmp_path / "m.ode"), guess([0.5], [1], np.log(2)))
+    holds(proof.after["x"], D("1.000000002"))
+    text = QUADRATIC.replace("c = 0.1", "c = 1e-400").replace("+ c", "+ if(c > 0, 0.1875, 0)")
+    holds(ji.prove_cycle(model(text), guess([0.25], [0.25], 1)).after["x"], D("0.25"))
 
 
 def test_a_computed_cycle_that_disagrees_gets_a_warning(model):

@@ -97,7 +97,7 @@ def _command(found: Declarations, line: Line, word: str, rest: str) -> None:
     lists = {"p": found.parameters, "i": found.starts, "n": found.constants}
     if key[0] in lists:
         entries = [_named(line, *pair) for pair in _pairs(rest)]
-        lists[key[0]] += [each._replace(text=repr(number_of(each))) for each in entries]
+        lists[key[0]] += [each._replace(text=str(number_of(each))) for each in entries]
     elif key.startswith("g"):
         found.globals.append(_global(line, rest))
     elif key.startswith("au"):

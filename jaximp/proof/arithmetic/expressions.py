@@ -25,9 +25,8 @@ class Expression:
     |---|---|
     | `number`, `variable`, `pi` | the rational `value`; the state with the index `value`; pi |
     | `+ - * /`, `floor`, and those of `DERIVATIVES` | the usual one |
-    | `step` | 1 if its operand is positive, and otherwise 0 |
+    | `step` | in a condition: 1 if its operand is positive, and otherwise 0 |
     | `if` | its second operand if the first is 1, and its third if the first is 0 |
-    | `flat` | 0 where its operand keeps one value, and otherwise undefined |
     """
 
     def __init__(self, operation: str, operands: tuple["Expression", ...], value: Any):
@@ -82,7 +81,7 @@ def _simplified(operation: str, a: Expression, *others: Expression) -> Expressio
         return None
     if operation == "if":
         return others[0] if a is ONE else others[1]
-    exact = {"step": int(a.value > 0), "floor": a.value // 1, "flat": 0}
+    exact = {"step": int(a.value > 0), "floor": a.value // 1}
     return number(exact[operation]) if operation in exact else None
 
 
@@ -144,7 +143,8 @@ def substitute(expression: Expression, values: Sequence[Expression]) -> Expressi
 
 
 def derivative(expression: Expression, index: int) -> Expression:
-    """The partial derivative in one variable. On a box that holds a switch it is undefined."""
+    """The partial derivative in one variable. It means nothing on a box that holds a switch, so it
+    must be evaluated together with the expression, by `Formulas.smooth_at`."""
     slopes: dict[Expression, Expression] = {}
     for part in parts_of([expression]):
         inner = [slopes[x] for x in part.operands]
@@ -163,9 +163,9 @@ def _chain_rule(f: Expression, *slopes: Expression) -> Expression:
         case "/", _, b, da, db:
             return (da - f * db) / b
         case "if", condition, _, _, _, da, db:
-            return apply("if", condition, da, db) + apply("flat", condition)
-        case "step" | "floor" | "flat", _, _:
-            return apply("flat", f)
+            return apply("if", condition, da, db)
+        case "step" | "floor", _, _:
+            return ZERO
     return DERIVATIVES[f.operation](f.operands[0], f) * slopes[0]
 
 
@@ -174,18 +174,24 @@ def jacobian(expressions: Sequence[Expression], size: int) -> list[Expression]:
     return [derivative(each, index) for each in expressions for index in range(size)]
 
 
+# A constant as a rational number times powers of other factors.
+_Monomial = tuple[Fraction, dict[Expression, int]]
+
+
 def ratio(a: Expression, b: Expression) -> Fraction | None:
     """a / b for two constants, if their irrational factors cancel."""
-    coefficient, powers = _monomial(a / b)
+    found: dict[Expression, _Monomial] = {}
+    for part in parts_of([quotient := a / b]):
+        found[part] = _monomial(part, [found[x] for x in part.operands])
+    coefficient, powers = found[quotient]
     return None if powers and coefficient else coefficient
 
 
-def _monomial(constant: Expression) -> tuple[Fraction, dict[Expression, int]]:
-    """A constant as a rational number times powers of other factors."""
+def _monomial(constant: Expression, operands: list[_Monomial]) -> _Monomial:
     if is_rational(constant):
         return constant.value, {}
     if constant.operation in _ARITHMETIC:
-        (a, first), (b, second) = map(_monomial, constant.operands)
+        (a, first), (b, second) = operands
         if constant.operation == "*" or (constant.operation == "/" and b):
             sign = 1 if constant.operation == "*" else -1
             powers = {k: first.get(k, 0) + sign * second.get(k, 0) for k in first | second}

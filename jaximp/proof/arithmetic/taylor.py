@@ -34,13 +34,18 @@ def _value(part: Expression, y: Sequence[arb], operands: list[arb]) -> arb:
             return _ONE if a > 0 else _ZERO if a <= 0 else _EITHER
         case "if", condition, a, b:
             return a if condition == 1 else b if condition == 0 else a.union(b)
-        case "flat", a:
-            return _ZERO if a.is_exact() and a.is_finite() else UNDEFINED
     if not all(x.is_finite() for x in operands):
         return UNDEFINED
     if part.operation == "/" and operands[1].contains(0):
         return UNDEFINED
     return (_ARITHMETIC.get(part.operation) or getattr(arb, part.operation))(*operands)
+
+
+def _smooth_value(part: Expression, y: Sequence[arb], operands: list[arb]) -> arb:
+    """`_value`, but undefined too if a switch may change on the box."""
+    value = _value(part, y, operands)
+    switch = operands[0] if part.operation == "if" else value if part.operation == "floor" else _ONE
+    return value if switch.is_exact() else UNDEFINED
 
 
 def _dot(a: Iterable[arb], b: Iterable[arb]) -> arb:
@@ -58,18 +63,20 @@ class Formulas:
         for part in (part for part in parts if not part.variables):
             self.constants[part] = [_value(part, (), [self.constants[x][0] for x in part.operands])]
 
-    def _values(self, y: Sequence[arb]) -> Series:
+    def _values(self, y: Sequence[arb], value: Callable[..., arb] = _smooth_value) -> Series:
         series = dict(self.constants)
         for part in self.varying:
-            series[part] = [_value(part, y, [series[x][0] for x in part.operands])]
+            series[part] = [value(part, y, [series[x][0] for x in part.operands])]
         return series
 
     def at(self, y: Sequence[arb]) -> list[arb]:
-        """Enclosures of the outputs on the box `y`, which may be undefined."""
-        series = self._values(y)
+        """Enclosures of the outputs on the box `y`, which may be undefined. A switch gives the hull
+        of its branches."""
+        series = self._values(y, _value)
         return [series[each][0] for each in self.outputs]
 
-    def defined_at(self, y: Sequence[arb]) -> list[arb]:
+    def smooth_at(self, y: Sequence[arb]) -> list[arb]:
+        """Likewise, but it raises unless all are defined, and keep to one branch of each switch."""
         series = self._values(y)
         self._require_defined(series)
         return [series[each][0] for each in self.outputs]
@@ -139,7 +146,7 @@ class Field(Formulas):
                 # From f' = g a', where g is the outer derivative.
                 g = series[self.outer[part]]
                 return lambda k: _dot(map(operator.mul, a[1:], range(1, k + 1)), g[k - 1 :: -1]) / k
-            case "step" | "floor" | "flat", _ if f[0].is_exact():
+            case "floor", _ if f[0].is_exact():
                 return lambda k: _ZERO
         return lambda k: UNDEFINED
 
