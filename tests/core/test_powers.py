@@ -53,3 +53,11 @@ def test_a_hill_exponent_below_one_is_fitted_from_before_the_dose(tmp_path):
         model.system, model.start, model.parameters, data, ["n", "K"], states=model.states
     )
     close([found.parameters["n"], found.parameters["K"]], [0.7, 2], rtol=1e-7)
+
+
+def test_a_tank_that_drains_by_a_square_root_has_its_cycle():
+    """The slope is the same for all rows of a batch, and the tangent is not. sqrt(h) falls by
+    1/4."""
+    refill = ji.TimedImpulse(1.0, lambda t, y, a: y + 1)
+    cycle = ji.search_cycle(ji.System(lambda t, y, a: -jnp.sqrt(y) / 2, refill), jnp.ones(1))
+    close([cycle.y[0, 0], cycle.multipliers[0].real], [2.125**2, 1.875 / 2.125], rtol=1e-8)

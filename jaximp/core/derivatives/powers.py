@@ -36,10 +36,16 @@ def _chain(slope: Array, tangent: Array) -> Array:
     return _CHAIN.bind(*jnp.broadcast_arrays(slope, tangent))
 
 
+def _batched(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    """Both operands get the new axis in full, so that they always have the result's shape."""
+    leading = (x[None] if at is None else jnp.moveaxis(x, at, 0) for x, at in zip(operands, axes))
+    return _CHAIN.bind(*jnp.broadcast_arrays(*leading)), 0
+
+
 _CHAIN.def_impl(_product)
-_CHAIN.def_abstract_eval(lambda slope, tangent: max(tangent, slope, key=lambda each: each.ndim))
+_CHAIN.def_abstract_eval(lambda slope, tangent: tangent)
 mlir.register_lowering(_CHAIN, mlir.lower_fun(_product, multiple_results=False))
-batching.defbroadcasting(_CHAIN)
+batching.primitive_batchers[_CHAIN] = _batched
 ad.defbilinear(
     _CHAIN,
     lambda cotangent, _, tangent: _chain(tangent, cotangent),
