@@ -8,7 +8,7 @@ SITE ?= build/site
 SEEDS ?= 10110 10349 10360 10409 10680 10689
 TESTS ?= -m "not slow"
 
-.PHONY: audit demo test test-newest lint bench reference studies docs figures
+.PHONY: audit demo test test-newest lint bench gpu-check reference studies docs figures
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaximp cycle xiao-dai-holling1
@@ -43,11 +43,21 @@ audit: $(VENV)/.has-core
 bench: $(VENV)/.has-bench
 	$(BIN)/python experiments/benchmark.py
 
+# CUDA's plugin is about 1 GB, and changes what JAX looks for at start. So it gets a venv of its own.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-cuda
+	$(VENV)-gpu/bin/python experiments/gpu.py
+
 reference: $(VENV)/.has-core
 	$(BIN)/python -m experiments.reference
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-cuda: $(VENV)/.has-core
+	version=$$($(BIN)/python -c "import jaxlib.version as v; print(v.__version__)") && \
+	$(BIN)/python -m pip install --quiet jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --prefer-binary -e ".$(if $(filter core,$*),,[$*])"

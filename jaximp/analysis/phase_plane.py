@@ -54,10 +54,12 @@ def impulse_curves(system: System, args: PyTree, axes: Axes) -> list[list[PyTree
     return [zero_curves(axes, values) for values in np.moveaxis(levels, -1, 0)]
 
 
-def impulse_sets(system: System, args: PyTree, view: np.ndarray) -> list[ImpulseSet]:
+def impulse_sets(
+    system: System, args: PyTree, view: np.ndarray, points: int = 500
+) -> list[ImpulseSet]:
     """Every piece of the impulse sets in and around `view`. A jump may bring a distant part into
     view."""
-    wide = np.sinh(np.linspace(-5, 5, 500))
+    wide = np.sinh(np.linspace(-5, 5, points))
     axes = [(low + high) / 2 + (high - low) / 2 * wide for low, high in view]
     places = [i for i, impulse in enumerate(system.impulses) if isinstance(impulse, Impulse)]
     found = []

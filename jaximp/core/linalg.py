@@ -15,7 +15,7 @@ _SMALL = 16
 
 def norm(v: Array) -> Array:
     """The maximum norm: the largest absolute value in the whole array."""
-    return abs(v).max()
+    return xp.max(abs(v))
 
 
 def length(v: Array) -> Array:
@@ -97,7 +97,7 @@ def eigenvalues(a: Array) -> Array:
         known = xp.isfinite(a).all()
         return xp.where(known, _many_eigenvalues(xp.where(known, a, 0)), np.nan)
     # The squares of a large multiplier would overflow.
-    unit = frozen(xp.maximum(1, abs(xp.diagonal(a)).max()))
+    unit = frozen(xp.maximum(1, xp.max(abs(xp.diagonal(a)))))
     return _two_eigenvalues(a / unit, unit)
 
 

@@ -70,7 +70,7 @@ def populations(system: System, y: Array, args: PyTree) -> Array:
     points = xp.where(own, 0, aside), xp.where(own, tiny * aside, aside), xp.stack([probe, aside])
     rates = velocities(system, xp.concatenate(points), args)
     at_zero, near_zero = xp.diagonal(rates), xp.diagonal(rates[y.size :])
-    usual = abs(rates[-2:]).max(axis=0)
+    usual = xp.max(abs(rates[-2:]), axis=0)
     # A rate such as Gompertz's `y log(K/y)` has no value at zero, but tends to zero there.
     tends_to_zero = xp.isnan(at_zero) & (abs(near_zero) < epsilon() * usual)
     return ((at_zero == 0) | tends_to_zero) & (usual != 0)
@@ -119,7 +119,7 @@ def _jump_points(system: System, y: Array, args: PyTree) -> tuple[Array, Array]:
 
 def _rate_scales(rate: Array, jacobian: Array, size: Array) -> Array:
     """For each state, a typical rate of relative change. It does not depend on their units."""
-    coupling = xp.sqrt(abs(jacobian * jacobian.T)).max(axis=1)
+    coupling = xp.max(xp.sqrt(abs(jacobian * jacobian.T)), axis=1)
     return xp.maximum(coupling, abs(rate) / size)
 
 
@@ -166,8 +166,8 @@ def typical_size(system: System, y: Array, args: PyTree) -> Array:
     start, the thresholds, the jumps and the field. Every search measures its distances in these."""
     system, y, args = frozen((system, y, args))
     seen = abs(xp.concatenate([y[None], *_jump_points(system, y, args)]))
-    size = xp.where(xp.isfinite(seen), seen, 0).max(axis=0)
-    largest = size.max()
+    size = xp.max(xp.where(xp.isfinite(seen), seen, 0), axis=0)
+    largest = xp.max(size)
     size = xp.where(size > _NEGLIGIBLE * largest, size, xp.where(largest > 0, largest, 1))
     size = _sizes_that_matter(system, xp.where(y < 0, -size, size), args)
     if system.scale is not None:
@@ -205,7 +205,7 @@ def parameter_unit(
 
     def measured(made: Array, step: Array) -> _Perturbation:
         change = abs(effects(at(value + step)) - present)
-        return _Perturbation(made, step, xp.where(xp.isnan(change), 0, change).max())
+        return _Perturbation(made, step, xp.max(xp.where(xp.isnan(change), 0, change)))
 
     def again(old: _Perturbation) -> _Perturbation:
         return measured(old.made + 1, old.step * xp.minimum(_UNIT_CHANGE / old.change, 1e4))

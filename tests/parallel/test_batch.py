@@ -10,11 +10,13 @@ import pytest
 from jax import export
 
 import jaximp as ji
+from experiments.waste import half_dying
+from jaximp.core.compile.host import xp
 from jaximp.core.compile.jit import compiler_options
 from jaximp.core.options import in_blocks
 from jaximp.parallel.grouping import morton_order
 from jaximp.parallel.rows import device_width, wide_block
-from tests.helpers import HARVESTED, ROOT, cases, close, name, reference, scipy_return
+from tests.helpers import HARVESTED, REFERENCE, ROOT, cases, close, name, reference, scipy_return
 
 
 @pytest.mark.parametrize("rows", [0, 1, 65, 5000])
@@ -169,3 +171,26 @@ def test_shuffled_rows_are_grouped_with_their_like():
     assert mixed(x[morton_order([x])] > 0.37) < 0.01
     assert mixed((x + y)[morton_order([x, y])] > 0.9) < 0.2
     assert morton_order([np.sort(x)]) is None
+
+
+def test_the_largest_of_many_numbers_is_nan_if_one_is():
+    """XLA's own reductions lose it from 4,096 numbers on."""
+    rows = np.ones((4096, 2))
+    rows[::2, 0] = np.nan
+    for extreme in "max", "min":
+        mapped = jax.jit(jax.vmap(lambda row, name=extreme: getattr(xp, name)(row)))
+        plain = ji.batch(getattr(jnp, extreme), block=4096)
+        for found in mapped(rows), plain(rows):
+            np.testing.assert_array_equal(found, rows[:, 0])
+
+
+@pytest.mark.slow
+def test_a_regrouped_sweep_is_right_and_wastes_few_steps():
+    """It is also wide enough for XLA to lose a NaN in Newton's method."""
+    periods, ratio = half_dying(2050, regroup_from=2048)
+    p = np.linspace(0.5, 0.99, 2050)
+    known = REFERENCE["xiao-dai/holling2/p=0.6"]["values"]["period"]
+    close(np.interp(0.6, p, periods), known, rtol=1e-6)
+    # SciPy puts the collapse at 0.7463.
+    assert np.isfinite(periods[p < 0.746]).all() and np.isnan(periods[p > 0.747]).all()
+    assert 1 < ratio < 2

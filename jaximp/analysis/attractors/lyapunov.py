@@ -105,7 +105,7 @@ def record_returns(
     end, record = jax.lax.scan(step, start, length=count)
     waits = record.wait[jnp.maximum(jnp.sum(record.wait > 0) - np.array([3, 2, 1]), 0)]
     # The first flight is from the start, which may lie anywhere.
-    longest = jnp.max(record.wait[1:])
+    longest = xp.max(record.wait[1:])
     zeno = (end.code == status.GRAZING) & were_piling_up(waits, longest, end.flown)
     return record, end.y, jnp.where(zeno, status.ZENO, end.code)
 

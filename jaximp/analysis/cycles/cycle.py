@@ -149,10 +149,10 @@ def distances(states: Any, y: Any, scale: Any) -> Any:
     """How far each of `states` is from `y`: the largest difference in an entry, over its scale."""
     difference = abs(states - y)
     # Equal entries are at distance zero, even if their scale is zero.
-    return (difference / (scale + (difference == 0).astype(difference.dtype))).max(axis=-1)
+    return xp.max(difference / (scale + (difference == 0).astype(difference.dtype)), axis=-1)
 
 
 def distance_to_cycle(states: Any, y: Any, scale: Any) -> Any:
     """How far `y` is from the nearest of a cycle's `states`. Where it is small, the cycle through
     `y` is that same cycle, whichever of its jumps comes first."""
-    return distances(states, y[..., None, :], scale).min(axis=-1)
+    return xp.min(distances(states, y[..., None, :], scale), axis=-1)

@@ -53,7 +53,7 @@ def solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array
     each of the cycle's `multipliers`, except those of conserved quantities.
     """
     is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
-    most_shift = 1e-3 * xp.where(is_apart, abs(multipliers - 1), 1).min(initial=1)
+    most_shift = 1e-3 * xp.min(xp.where(is_apart, abs(multipliers - 1), 1), initial=1)
     residual = xp.where(
         neutral(multipliers).any(), _in_range(jacobian, residual, most_shift), residual
     )

@@ -117,7 +117,7 @@ class _NewtonState(NamedTuple):
 def _scaled_norm(scale: Array) -> Norm:
     """The largest entry, each on its state's own scale."""
     weights = 1 / xp.where(scale > 0, scale, np.inf)
-    return lambda v: abs(weights * v).max()
+    return lambda v: xp.max(abs(weights * v))
 
 
 def _slack(settings: Settings) -> float:
@@ -130,10 +130,10 @@ def _noise(y: Array, orbit: Orbit, seen: Array, settings: Settings) -> Array:
 
     For a state that is zero at the jumps, that scale is the largest it has been in the search.
     """
-    size = xp.minimum(xp.abs(orbit.y_before).max(axis=0), seen) + xp.abs(y)
-    atol = settings.atol * xp.minimum(1, seen.max())
+    size = xp.minimum(xp.max(xp.abs(orbit.y_before), axis=0), seen) + xp.abs(y)
+    atol = settings.atol * xp.minimum(1, xp.max(seen))
     # A state that has never exceeded the rounding error of the others has no scale of its own.
-    least = xp.where(seen < 1e3 * epsilon() * seen.max(), 1e-6 * atol, 0)
+    least = xp.where(seen < 1e3 * epsilon() * xp.max(seen), 1e-6 * atol, 0)
     return settings.rtol * size + xp.clip(1e-2 * settings.rtol * seen, least, atol)
 
 
@@ -175,7 +175,7 @@ def _keep_signs(y: Array, image: Array, onward: Array, positive: Array, noise: A
     short = xp.sign(y) * xp.minimum(xp.abs(target), xp.abs(y) / 10)
     crossed = kept & (xp.sign(target) * xp.sign(y) < 0)
     aims_at_zero = xp.sign(y) * target <= _VANISHING * xp.abs(image)
-    target = image + onward * xp.where(crossed, xp.clip((short - image) / onward, 0, 1), 1).min()
+    target = image + onward * xp.min(xp.where(crossed, xp.clip((short - image) / onward, 0, 1), 1))
     lost = xp.abs(target) <= xp.minimum(100 * noise, 1e-4 * xp.abs(y))
     # Rounding in the linear solve must not bring in a population that is absent.
     is_absent = (y == 0) & (image == 0)
@@ -246,7 +246,7 @@ def _revised(
     """The strategy with no warm-up once the residual is small. A trusted start near a cycle also
     stops avoiding repellers."""
     # States of like size are likely in one unit, in which a user would also judge what is near.
-    norm = _scaled_norm(xp.where(size.max() < _ALIKE * size.min(), size.max(), size))
+    norm = _scaled_norm(xp.where(xp.max(size) < _ALIKE * xp.min(size), xp.max(size), size))
     is_guess = first & strategy.trust & (norm(step) <= NEAR * norm(y))
     warmed = norm(residual) <= _WARMED_UP * norm(y)
     return Strategy(
@@ -267,7 +267,7 @@ def _advance(
     step = solve_fixed_point(orbit.jacobian, residual)
     # Where the map has no derivative, plain iteration is all there is.
     step = xp.where(xp.isfinite(orbit.jacobian).all(), step, residual)
-    seen = xp.maximum(search.seen, xp.where(returns, xp.abs(orbit.y_before).max(axis=0), 0))
+    seen = xp.maximum(search.seen, xp.where(returns, xp.max(xp.abs(orbit.y_before), axis=0), 0))
     noise = _noise(y, orbit, seen, settings)
     norm = _scaled_norm(xp.maximum(seen, xp.where(returns, noise / settings.rtol, 0)))
     strategy = _revised(search.strategy, y, residual, step, first, seen)

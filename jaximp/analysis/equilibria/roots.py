@@ -36,7 +36,7 @@ def snapped(y: Array, size: ArrayLike) -> Array:
 
 
 def _largest(v: Array) -> Array:
-    return abs(v).max(axis=-1, keepdims=True)
+    return xp.max(abs(v), axis=-1, keepdims=True)
 
 
 def _step(value: Array, jacobian: Array, scale: Array) -> Array:
@@ -75,7 +75,7 @@ def nearest_root(
     n = y.shape[-1]
     offsets = NEARBY * xp.maximum(size, abs(y))[..., None, :] * np.eye(n + 1, n, -1, y.dtype)
     rates = abs(velocities(system, y[..., None, :] + offsets, args))
-    spread = xp.where(xp.isnan(rates), 0, rates)[..., 1:, :].max(axis=-2)
+    spread = xp.max(xp.where(xp.isnan(rates), 0, rates)[..., 1:, :], axis=-2)
     return y, (rates[..., 0, :] <= min(1e5 * epsilon(), 1e-3) * spread).all(axis=-1)
 
 

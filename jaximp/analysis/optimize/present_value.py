@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ...core import status
 from ...core.compile.closures import frozen
-from ...core.compile.host import choose
+from ...core.compile.host import choose, xp
 from ...core.impulses.initial_events import initial_events
 from ...core.integrate.flight import after
 from ...core.jacobian import with_counters_reset
@@ -122,10 +122,10 @@ def _after_turn(cycle: Measures, system: System, rate: Array, now: _Sums) -> _Su
     ratio = jnp.exp(-rate * duration)
     tail = turn.sums * ratio / -jnp.expm1(-rate * duration)
 
-    size = jnp.maximum(abs(cycle.y).max(axis=0), abs(cycle.y_before).max(axis=0))
+    size = jnp.maximum(xp.max(abs(cycle.y), axis=0), xp.max(abs(cycle.y_before), axis=0))
     moved = abs(with_counters_reset(system, now.y - turn.y)) / jnp.where(size > 0, size, jnp.inf)
     started = jnp.array([now.t > clock.dates(cycle._args)[0] for clock in clocks(system)], bool)
-    alike = (moved.max() < _LINEAR) & (abs(duration / cycle.period - 1) < _LINEAR) & started.all()
+    alike = (xp.max(moved) < _LINEAR) & (abs(duration / cycle.period - 1) < _LINEAR) & started.all()
     alike_turns = jnp.where(alike, now.alike_turns + 1, 0)
     # Even from a start on the cycle, the derivatives have a transient. The multiplier and the
     # discount together must first damp that below `rtol`.
@@ -133,7 +133,7 @@ def _after_turn(cycle: Measures, system: System, rate: Array, now: _Sums) -> _Su
     forgotten = (alike_turns > now.y.size) & (fading < rtol)
     miss = abs(turn.sums - ratio * now.last_turn) / (1 - ratio) ** 2
     steady = (miss <= rtol * (abs(now.sums) + abs(tail))).all()
-    settled = frozen(forgotten & steady & (moved.max() * jnp.exp(-rate * now.t) < rtol))
+    settled = frozen(forgotten & steady & (xp.max(moved) * jnp.exp(-rate * now.t) < rtol))
 
     onward = now._replace(
         turn=_Turn(now.t, now.y, 0 * tail), last_turn=turn.sums, alike_turns=alike_turns

@@ -60,7 +60,7 @@ def saddle_near(system: System, y: Array, args: PyTree, size: Array) -> Saddle:
     # Either row of the Jacobian gives an eigenvector, and the longer is the more accurate.
     one = xp.stack([b + 0 * rates, rates - a], axis=1)
     other = xp.stack([rates - d, c + 0 * rates], axis=1)
-    vectors = xp.where((abs(one).max(axis=1) > abs(other).max(axis=1))[:, None], one, other)
+    vectors = xp.where((xp.max(abs(one), axis=1) > xp.max(abs(other), axis=1))[:, None], one, other)
     vectors = snapped(vectors / length(vectors)[:, None], 1)
     downwards = xp.where(vectors[:, 1] == 0, vectors[:, 0], vectors[:, 1]) < 0
     return Saddle(y, rates, size * xp.where(downwards[:, None], -vectors, vectors), valid)

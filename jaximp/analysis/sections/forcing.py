@@ -61,7 +61,7 @@ def common_period(system: System, args: PyTree) -> Array:
     counts = np.arange(1, _MOST_MULTIPLES + 1, dtype=lengths.dtype)
     longest = lengths[xp.argmax(lengths)]
     fits = _is_multiple(*frozen((counts * longest, lengths)))
-    return longest * xp.where(fits.any(), xp.where(fits, counts, np.inf).min(), np.nan)
+    return longest * xp.where(fits.any(), xp.min(xp.where(fits, counts, np.inf)), np.nan)
 
 
 def in_step(system: System, args: PyTree, fired: Any, times: Any) -> Array:
@@ -125,7 +125,7 @@ def forcing_repeats(system: System, y: Array, args: PyTree, periods: Array) -> A
         now = jax.vmap(everything)(times)
         later = jax.vmap(everything)(times + period)
         # A rate near zero is a difference of larger terms, whose size shows off the cycle.
-        largest = jnp.tile(jnp.max(jnp.abs(now).reshape(2 * len(times), -1), axis=0), 2)
+        largest = jnp.tile(xp.max(jnp.abs(now).reshape(2 * len(times), -1), axis=0), 2)
         rounding = 1e4 * jnp.finfo(period.dtype).eps * largest
         return jnp.all(jnp.abs(now - later) <= rounding)
 

@@ -115,7 +115,8 @@ def _plain_steps(model: PathModel, path: PathState, until: Array) -> PathState:
         return choose(goes, changing(moved), now)
 
     onward = lambda _, now: _fast(step, now, path)
-    return whole(jax.lax.fori_loop(0, _PLAIN_STEPS, onward, changing(path)))
+    with jax.named_scope("steps"):
+        return whole(jax.lax.fori_loop(0, _PLAIN_STEPS, onward, changing(path)))
 
 
 def _is_small(path: PathState) -> bool:

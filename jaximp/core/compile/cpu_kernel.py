@@ -21,6 +21,7 @@ from jaxtyping import Array, PyTree
 
 from .blocks import CPU_BLOCK
 from .interpret import all_equations
+from .regroup import REGROUP_FROM, Loop, regrouped
 from .scalarize import ELEMENTWISE
 from .sharding import may_be_partitioned
 
@@ -55,25 +56,27 @@ def _most_rows(closed: Any) -> int:
 
 class _KernelForms(NamedTuple):
     """One function in two forms, each vectorised over `rows` rows. `narrow` suits few rows, and
-    `wide` suits the blocks of a large batch."""
+    `wide` suits the blocks of a large batch. `loop` is the wide form of one row, in its parts."""
 
     narrow: Callable[..., PyTree]
     wide: Callable[..., PyTree]
+    loop: Loop
     rows: int
 
     def over(self, rows: int, axes: PyTree) -> "_KernelForms":
         narrow, wide = (jax.jit(jax.vmap(each, axes)) for each in (self.narrow, self.wide))
-        return _KernelForms(narrow, wide, self.rows * rows)
+        return _KernelForms(narrow, wide, self.loop, self.rows * rows)
 
 
 def as_one_kernel(
-    narrow: Callable[..., PyTree], wide: Callable[..., PyTree], *args: PyTree
+    narrow: Callable[..., PyTree], wide: Callable[..., PyTree], loop: Loop, *args: PyTree
 ) -> PyTree:
     """`narrow(*args)`, as one kernel where it runs on a CPU.
 
-    Under a `vmap` over many rows, a CPU runs `wide` instead, on one small block after another.
+    Under a `vmap` over many rows, `wide` runs instead: on a CPU on one small block after another,
+    and elsewhere on all rows at once, or `regrouped` if they are very many.
     """
-    forms = _KernelForms(jax.jit(narrow), jax.jit(wide), 1)
+    forms = _KernelForms(jax.jit(narrow), jax.jit(wide), loop, 1)
     real = jnp.result_type(float)
     exact = (real, bool, *((np.float32, np.int32, np.int64) if real == np.float64 else ()))
     packable = all(leaf.dtype in exact for leaf in jax.tree.leaves(args))
@@ -139,7 +142,9 @@ def _batchable(forms: _KernelForms, limits: _RowLimits) -> Callable[..., PyTree]
             result = _batchable(whole, limits)(*args)
         else:
             in_blocks = functools.partial(_in_blocks, forms, limits, tuple(batched), rows)
-            result = _on_cpu(in_blocks, whole.narrow)(*args)
+            compacted = functools.partial(regrouped, forms.loop, tuple(batched), rows)
+            is_vast = forms.rows == 1 and rows >= REGROUP_FROM
+            result = _on_cpu(in_blocks, compacted if is_vast else whole.wide)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return run

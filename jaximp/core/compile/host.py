@@ -31,9 +31,22 @@ def transforming() -> bool:
     return get_opaque_trace_state() != _OUTSIDE
 
 
+def _keeping_nan(extreme: Callable[..., Any], x: Any, axis: Any = None, **how: Any) -> Any:
+    """From 4,096 numbers on, as under a wide `vmap`, XLA's `max` and `min` on a CPU pass over NaN.
+    Error control and the searches rely on it, so it is put back."""
+    result = extreme(x, axis, **how)
+    if not jnp.issubdtype(result.dtype, jnp.floating):
+        return result
+    how.pop("initial", None)
+    return jnp.where(jnp.any(jnp.isnan(x), axis, **how), np.nan, result)
+
+
+_TRACED = {name: functools.partial(_keeping_nan, getattr(jnp, name)) for name in ("max", "min")}
+
+
 class _Arrays:
     def __getattr__(self, name: str) -> Any:
-        return getattr(jnp if transforming() else np, name)
+        return (_TRACED.get(name) or getattr(jnp, name)) if transforming() else getattr(np, name)
 
 
 if TYPE_CHECKING:

@@ -21,6 +21,8 @@ from .sharding import on_each_device
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# The library to which XLA hands large reductions passes over NaN in `max` and `min`.
+_KEEPING_NAN = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # On nested loops these passes take half of the compile time, and gain under a tenth at run time.
 _QUICK: dict[str, Any] = {
@@ -46,7 +48,7 @@ def default_devices() -> list[jax.Device]:  # pyright: ignore[reportInvalidTypeF
 def compiler_options(platform: str, thorough: bool) -> dict[str, Any] | None:
     if platform != "cpu":
         return None
-    wanted = _WIDE_VECTORS if thorough else _QUICK
+    wanted = _KEEPING_NAN | (_WIDE_VECTORS if thorough else _QUICK)
     return {name: value for name, value in wanted.items() if _is_known_to_xla(name, value)}
 
 

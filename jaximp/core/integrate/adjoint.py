@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .. import status
 from ..compile.closures import with_derivative_of
+from ..compile.host import xp
 from ..derivatives.event_time import at_event
 from ..failure import stop_gradient_unless
 from .components import join
@@ -53,7 +54,7 @@ def _replay(problem: FlightProblem, z: Array, values: Values, time: Array) -> Ar
         turn = jax.jvp(lambda z: problem.field(t, z, fixed), (z,), (probe,))[1]
         return problem.field(t, both[0], values), turn
 
-    probe = jnp.max(jnp.abs(jax.lax.stop_gradient(z)))
+    probe = xp.max(jnp.abs(jax.lax.stop_gradient(z)))
     # Under the flight's own tolerances, a rare population keeps its relative accuracy.
     atol = join(BoundProblem(problem, *jax.lax.stop_gradient((values, z))).atols)
     solver = adaptive(dataclasses.replace(settings, atol=values.atol))

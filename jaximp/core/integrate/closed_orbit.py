@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..compile.host import xp
+
 # The first reference point is taken after this many steps, and each later one when the count of
 # steps has grown fourfold.
 _FIRST = 512
@@ -48,14 +50,14 @@ def check_return(
     reference = jnp.where(renew, y, check.reference)
     size = jnp.where(size > 0, size, 1)
     behind, scaled_velocity = (reference - y) / size, velocity / size
-    away = jnp.where(renew, 0, jnp.maximum(check.away, jnp.max(abs(behind))))
+    away = jnp.where(renew, 0, jnp.maximum(check.away, xp.max(abs(behind))))
     wait = jnp.sum(behind * scaled_velocity) / jnp.sum(scaled_velocity**2)
     miss = abs(y + wait * velocity - reference)
-    ahead = wait * jnp.max(abs(scaled_velocity))
+    ahead = wait * xp.max(abs(scaled_velocity))
 
     approaching = (steps < check.until) & (away > _AWAY) & (wait > 0)
     closed = approaching & (ahead < _AWAY * away) & jnp.all(miss <= _TOLERANCES * tolerance)
-    heads_for_it = approaching & (ahead > jnp.max(miss / size)) & (ahead > _AWAY**3 * away)
+    heads_for_it = approaching & (ahead > xp.max(miss / size)) & (ahead > _AWAY**3 * away)
     until = jnp.where(renew, steps + jnp.minimum(steps // 2, _LONGEST_CHECK), check.until)
     # Past 2**29 steps the count would overflow.
     later = jnp.where(steps < 2**29, 4 * steps, jnp.iinfo(jnp.int32).max)

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..compile.host import xp
+
 Components = tuple[Array, ...]
 
 
@@ -26,7 +28,7 @@ def shifted(z: Components, h: Array, velocity: Components) -> Components:
 
 
 def largest(components: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.maximum, (jnp.max(p) if p.ndim else p for p in components))
+    return functools.reduce(jnp.maximum, (xp.max(p) if p.ndim else p for p in components))
 
 
 def some(flags: Iterable[Array]) -> Array:

@@ -13,6 +13,7 @@ from .. import status
 from ..compile.blocks import in_any_row
 from ..compile.cpu_kernel import as_one_kernel
 from ..compile.host import choose
+from ..compile.regroup import Loop
 from ..options import epsilon
 from .closed_orbit import ReturnCheck, check_return, is_due, no_check
 from .components import Components, join, largest, some
@@ -58,15 +59,28 @@ def integrate(problem: FlightProblem, z: Array, values: Values, active: Array) -
     settings = dataclasses.replace(problem.settings, in_blocks=True)
     unrolled = dataclasses.replace(problem, settings=settings)
     narrow, wide = (functools.partial(_integrate, each) for each in (problem, unrolled))
-    return as_one_kernel(narrow, wide, *arguments)
+    loop = Loop(
+        lambda z, values, active: _begin(BoundProblem(unrolled, values, z), z, active),
+        _is_running,
+        lambda progress, z, values, _: _advance(BoundProblem(unrolled, values, z), progress),
+        _end,
+    )
+    return as_one_kernel(narrow, wide, loop, *arguments)
 
 
 def _integrate(problem: FlightProblem, z: Array, values: Values, active: Array) -> FlightEnd:
     bound = BoundProblem(problem, values, z)
-    running = lambda progress: progress.code == status.RUNNING
-    end = jax.lax.while_loop(running, functools.partial(_advance, bound), _begin(bound, z, active))
-    fired = jnp.stack(end.result.fired) if problem.directions else jnp.zeros(0, bool)
-    return FlightEnd(end.result.t, join(end.result.z), fired, end.code)
+    advance = functools.partial(_advance, bound)
+    return _end(jax.lax.while_loop(_is_running, advance, _begin(bound, z, active)))
+
+
+def _is_running(progress: _FlightState) -> Array:
+    return progress.code == status.RUNNING
+
+
+def _end(last: _FlightState) -> FlightEnd:
+    fired = jnp.stack(last.result.fired) if last.result.fired else jnp.zeros(0, bool)
+    return FlightEnd(last.result.t, join(last.result.z), fired, last.code)
 
 
 def _begin(bound: BoundProblem, z: Array, active: Array) -> _FlightState:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..compile.host import xp
 from ..compile.scalarize import hidden_one, on_scalars, operations
 from ..options import Settings, epsilon, next_to_nothing
 from .components import Components, join, split
@@ -92,7 +93,7 @@ class BoundProblem:
         self.guards = jax.jit(self._guards)
         self.rates = jax.jit(self._rates)
         self.flow = jax.jit(self._flow)
-        size = jnp.max(jnp.abs(z[: problem.n]))
+        size = xp.max(jnp.abs(z[: problem.n]))
         self.atol = self.settings.atol * jnp.where((size > 0) & (size < 1), size, 1)
         self._one = hidden_one(size)
         self.atols = self._atols(z)
@@ -149,7 +150,7 @@ class BoundProblem:
         absolute = jnp.where(tiled(np.ones(y.size, bool)), self.atol, self.settings.atol)
         # A state far smaller than the others may be in smaller units, so it gets a smaller `atol`.
         # One as small as their rounding error is taken to be zero, and keeps the usual `atol`.
-        share = abs(y) / jnp.minimum(jnp.max(abs(y)), 1)
+        share = abs(y) / jnp.minimum(xp.max(abs(y)), 1)
         share = jnp.where(share > 1e4 * epsilon(), jnp.clip(100 * share, _SMALLEST_SHARE, 1), 1)
         absolute *= jnp.pad(share, (0, z.size - y.size), constant_values=1)
         return self.split(jnp.where(relative, 0, absolute) + least)

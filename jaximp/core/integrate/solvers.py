@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array
 
+from ..compile.host import xp
 from ..options import Settings
 from .components import Components
 from .runge_kutta import Field, Rates, StepEstimate, looped_step, unrolled_step
@@ -139,6 +140,4 @@ def _solver_step(
     slope = field(t + h, (end,))
     inside = jax.vmap(rates_at)(h * jnp.asarray(_SAMPLES, h.dtype))
     seen = list(map(jnp.hstack, zip(rates(t, z, velocity), inside, rates(t + h, (end,), slope))))
-    return StepEstimate(
-        (end,), slope, (error,), tuple(map(jnp.min, seen)), tuple(map(jnp.max, seen))
-    )
+    return StepEstimate((end,), slope, (error,), tuple(map(xp.min, seen)), tuple(map(xp.max, seen)))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..compile.blocks import in_any_row
+from ..compile.host import xp
 from ..linalg import product
 
 # The linear forecast doubles a sixteenth of a step this many times, so it looks 2**28 steps ahead.
@@ -92,7 +93,7 @@ def settled(
     def look(ahead: Array, is_used: Array) -> tuple[Array, tuple[_Forecast, Array]]:
         jacobian = jax.jacfwd(field)(y + ahead)
         # An implicit solver's step can be far longer than the series allows.
-        step = jnp.minimum(h, 8 / jnp.max(jnp.abs(jnp.diagonal(jacobian))))
+        step = jnp.minimum(h, 8 / xp.max(jnp.abs(jnp.diagonal(jacobian))))
         forecast = _forecast(jacobian, velocity, step, wanted & is_used)
         aside = jnp.where(ahead.any(), _overshoot(forecast), 0)
         return 1.1 * forecast.shift + aside, (forecast, jacobian)
@@ -101,7 +102,7 @@ def settled(
     # of any overshoot. Of the third, only the Jacobian is used.
     looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), jnp.array([True, True, False]))[1]
     both = jax.tree.map(lambda x: x[:2], looks)
-    excursion = jnp.max(both.excursion, axis=0)
+    excursion = xp.max(both.excursion, axis=0)
     agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.excursion[0] + tolerance)
     near = jnp.all(excursion <= NEAR * size + tolerance)
     stops = jnp.all(both.drift <= 1e-2 * both.excursion + tolerance)

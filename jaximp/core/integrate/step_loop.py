@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..compile.blocks import in_any_row
-from ..compile.host import choose
+from ..compile.host import choose, xp
 from .components import Components, largest
 from .event_detection import GuardStep, is_uneventful
 from .problem import BoundProblem
@@ -84,7 +84,7 @@ def first_length(bound: BoundProblem, t: Array, z: Components) -> Array:
     y = bound.state(z)
     velocity = bound.state(bound.field(t, z))
     turn = jax.jvp(bound.flow, (t, y), (jnp.ones_like(t), velocity))[1]
-    size, speed, turning = (jnp.max(jnp.abs(v)) for v in (y, velocity, turn))
+    size, speed, turning = (xp.max(jnp.abs(v)) for v in (y, velocity, turn))
     # A state that merely starts near zero is no reason for a tiny step.
     growth = jnp.where(size > 0, jnp.minimum(0.3 * speed / size, 1e3), 0)
     rate_scale = jnp.fmax(turning / speed, growth)
@@ -132,5 +132,7 @@ def step_to_event(
 
     blank = TrialStep(start, start, h, jnp.zeros_like(h), start.guards, start.guards)
     first = _Stepping(jnp.int32(0), blank, jnp.zeros_like(onward), jnp.int32(1))
-    last = jax.lax.while_loop(unfinished, advance, first)
+    # The name is how a profile, or the count of launches, finds this loop.
+    with jax.named_scope("steps"):
+        last = jax.lax.while_loop(unfinished, advance, first)
     return last.trial, last.steps

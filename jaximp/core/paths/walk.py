@@ -267,8 +267,8 @@ def after_instant(plan: Simulation, t: Array, y: Array, wait: Array) -> tuple[Ar
     later = midpoint_step(velocity, t, y, wait)
     # Relative to the state, the midpoint rule's error is about the power 3/2 of its difference from
     # Euler's method.
-    difference = abs(later - y - wait * velocity(t, y)).max()
-    allowed = plan.settings.rtol ** (2 / 3) * abs(y).max() + 1e3 * plan.settings.atol
+    difference = xp.max(abs(later - y - wait * velocity(t, y)))
+    allowed = plan.settings.rtol ** (2 / 3) * xp.max(abs(y)) + 1e3 * plan.settings.atol
     return later, ~(difference > allowed)
 
 

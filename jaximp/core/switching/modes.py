@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..compile.closures import frozen
+from ..compile.host import xp
 from ..options import epsilon, next_to_nothing
 from .filippov import Mode, flow_in
 from .surfaces import Surfaces
@@ -70,7 +71,7 @@ class _LocalSurfaces:
     def _time_tolerance(self, epoch: Array) -> Array:
         # The rounding error of `t` modulo a period scales with the period, even at t = 0.
         rates = abs(self.normals[:, 0])
-        period = jnp.max(jnp.where(~self.surfaces.single & (rates > 0), 1 / rates, 0))
+        period = xp.max(jnp.where(~self.surfaces.single & (rates > 0), 1 / rates, 0))
         return 64 * epsilon() * (epoch + self.t + period)
 
     def _band(self, levels: Array, velocity: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import status
-from ..compile.host import choose
+from ..compile.host import choose, xp
 from ..impulses.zeno import are_crowded
 from ..options import Settings
 
@@ -50,7 +50,7 @@ def count_segment(
     away = jnp.maximum(old.away, moved)
     tolerance = _TOLERANCES * settings.rtol
     closed = (moved <= tolerance * (abs(y) + away)).all() & (away > _AWAY * abs(y)).any()
-    faded = abs(y) <= jnp.minimum(abs(old.y) / 2, settings.atol * jnp.max(abs(y)))
+    faded = abs(y) <= jnp.minimum(abs(old.y) / 2, settings.atol * xp.max(abs(y)))
     at_rest = due & ((away <= tolerance * abs(y)) | faded).all()
 
     code = status.RUNNING
