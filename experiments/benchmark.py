@@ -29,10 +29,12 @@ import plans
 import risks
 import root_finders
 import samplers
+from browser import sliders
 from c_peer import c_returns
 from latency import latency, policies, records
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
+from waste import waste
 
 import jaximp as ji
 
@@ -571,6 +573,7 @@ SECTIONS = [
     latency,
     records,
     policies,
+    sliders,
     returns,
     cycles,
     gradients,
@@ -587,6 +590,7 @@ SECTIONS = [
     risk,
     adjoint,
     sweeps,
+    waste,
 ]
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from ..core.records.calendar import Calendar
 from .style import BLUE, GREY, Names, canvas, colour, label_axes, legend, state_name, time_axis
 
 
-def _flow_and_jumps(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def flow_and_jumps(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Rows of (t, state) for the flights, and for the jumps, with NaN between the pieces."""
     points = np.column_stack([path.t, path.y])
     jumps = np.flatnonzero(np.diff(points[:, 0]) == 0)
@@ -21,7 +21,7 @@ def _flow_and_jumps(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def draw_path(ax: Axes, path: Path, columns: tuple[int, int], label: str, **style: Any) -> None:
-    flow, jumps = (rows[:, columns].T for rows in _flow_and_jumps(path))
+    flow, jumps = (rows[:, columns].T for rows in flow_and_jumps(path))
     crowded = jumps.shape[1] > 150
     style = {"color": BLUE, "linewidth": 0.7 if crowded else 1.4, "zorder": 3, **style}
     ax.plot(*flow, label=label, **style)

@@ -45,7 +45,9 @@ def test_a_catalog_model_can_be_copied(tmp_path):
     assert answer("cycle", tmp_path / "mine.toml") == answer("cycle", "pei-wang")
 
 
-@pytest.mark.parametrize("name", [name for name in commands.commands if name != "run"])
+@pytest.mark.parametrize(
+    "name", [name for name in commands.commands if name not in ("run", "explore")]
+)
 @pytest.mark.slow
 def test_the_example_in_each_help_works(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

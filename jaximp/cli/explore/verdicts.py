@@ -1,0 +1,43 @@
+"""The long run, in a sentence or two."""
+
+import numpy as np
+
+import jaximp as ji
+
+from ...analysis.overview import IMPULSES, LongRun
+from ..job import Job
+
+
+def verdict(job: Job, run: LongRun) -> str:
+    if run.cycle and run.is_reached:
+        return f"The start leads to {_cycle(run.cycle)}"
+    elsewhere = f" There is {_cycle(run.cycle)}" if run.cycle else ""
+    return _fate(job, run.fate) + elsewhere
+
+
+def _cycle(cycle: ji.Cycle) -> str:
+    sizes = abs(np.asarray(cycle.multipliers))
+    stability = "a" if np.isnan(sizes).any() else "a stable" if cycle.stable else "an unstable"
+    kind = f"cycle of order {cycle.order}" if cycle.order else "oscillation with no impulse"
+    largest = f", and a largest multiplier of size {sizes.max():.4g}" if (sizes > 0).any() else ""
+    return f"{stability} {kind}, with period {float(cycle.period):.6g}{largest}."
+
+
+def _fate(job: Job, fate: ji.Attractor) -> str:
+    if (status := str(ji.status_name(fate.status))) != "ok":
+        return f"The start could not be followed for long: its status is {status}."
+    if fate.kind == "equilibrium":
+        return _at_rest(job, fate)
+    if fate.kind == "chaos":
+        return f"The path is chaotic, as far as {IMPULSES} impulses show."
+    if fate.kind == "cycle":
+        return f"The start leads to a cycle with period {float(fate.period):.6g}."
+    return f"The path has not settled after {IMPULSES} impulses."
+
+
+def _at_rest(job: Job, fate: ji.Attractor) -> str:
+    start, end = np.asarray(job.model.start), np.asarray(fate.y)[-1]
+    end = np.where(abs(end) < 1e-9 * abs(start), 0, end)
+    place = ", ".join(f"{name} = {x:.6g}" for name, x in list(job.named(end).items())[:8])
+    collapse = "Collapse: the" if job.model.system.impulses and not end.any() else "The"
+    return f"{collapse} path comes to rest, at {place}."
