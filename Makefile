@@ -61,4 +61,5 @@ $(VENV)/.has-cuda: $(VENV)/.has-core
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --prefer-binary -e ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m compileall -q jaximp
 	touch $@

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from .. import defaults
 from ..core.arguments import (
     Parameters,
     check_state_names,
@@ -161,7 +162,8 @@ def settings_record(options: Options) -> dict[str, Any]:
     """The tolerances and solver, in a form that later releases can compare."""
     settings = make_settings(options)
     numbers = {k: getattr(settings, k) for k in ("rtol", "atol", "max_steps", "max_step_size")}
-    return numbers | {"atol": float(settings.atol), "solver": type(settings.solver).__name__}
+    solver = defaults.SOLVER if settings.solver is None else type(settings.solver).__name__
+    return numbers | {"atol": float(settings.atol), "solver": solver}
 
 
 def as_columns(table: Mapping[str, list]) -> Columns:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..core.options import SOLVERS, Options, make_settings
+from ..core.options import SOLVERS, Options, make_settings, solver_named
 from ..core.scales import scaled_atol
 from ..core.system import System
 from ..model.errors import ModelError, brief, located, unknown
@@ -178,10 +178,10 @@ def make_job(flags: dict[str, Any]) -> Job:
     given = {key: flags.pop(key, None) for key in Options.__annotations__}
     options: Any = {key: value for key, value in given.items() if value is not None}
     if "solver" in options:
-        by_name = {name.lower(): solver for name, solver in SOLVERS.items()}
+        by_name = {name.lower(): name for name in SOLVERS}
         if options["solver"].lower() not in by_name:
             raise unknown("solver", options["solver"], SOLVERS)
-        options["solver"] = by_name[options["solver"].lower()]()
+        options["solver"] = solver_named(by_name[options["solver"].lower()])
     options.setdefault("atol", scaled_atol(model.system, model.start, model.parameters))
     make_settings(options)
     return Job(model, options, _figure_options(Job(model, options), flags))

@@ -1,8 +1,12 @@
-"""Tolerances and solver."""
+"""Tolerances and solver.
 
-from typing import Any, TypedDict, cast
+Diffrax is imported only where a flight is traced, or a solver is chosen. That takes a fifth of the
+time of a command whose programs are on disk.
+"""
 
-import diffrax
+import sys
+from typing import TYPE_CHECKING, Any, TypedDict, cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,20 +16,38 @@ from jaxtyping import PyTree
 from .. import defaults
 from ..errors import BadInput
 
+if TYPE_CHECKING:
+    import diffrax
+
 # Flights traced under `with in_blocks(True)` unroll their stages: slower to compile, faster over
 # many rows. The value is part of every `jit` key.
 in_blocks = jax.make_user_context(False)
 
 # The solvers that the command line offers by name.
-SOLVERS = {
-    solver.__name__: solver
-    for solver in (
-        *(diffrax.Dopri8, diffrax.Dopri5, diffrax.Tsit5, diffrax.Bosh3, diffrax.Heun),
-        *(diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5),
-        *(diffrax.KenCarp3, diffrax.KenCarp4, diffrax.KenCarp5, diffrax.ImplicitEuler),
+SOLVERS = (
+    *("Dopri8", "Dopri5", "Tsit5", "Bosh3", "Heun"),
+    *("Kvaerno3", "Kvaerno4", "Kvaerno5", "KenCarp3", "KenCarp4", "KenCarp5", "ImplicitEuler"),
+)
+
+
+def solver_named(name: str) -> "diffrax.AbstractSolver":
+    import diffrax
+
+    return getattr(diffrax, name)()
+
+
+def is_diffrax(value: object, kind: str) -> bool:
+    """Whether the value is of that class of Diffrax, which it cannot be if nobody imported it."""
+    return isinstance(value, getattr(sys.modules.get("diffrax"), kind, ()))
+
+
+def is_explicit(solver: Any) -> bool:
+    """Whether one explicit tableau fully describes the solver. It does the default, None."""
+    # A wrapper passes `isinstance` for the solver that it wraps, but may have no tableau.
+    tableau = getattr(solver, "tableau", None)
+    return solver is None or (
+        is_diffrax(solver, "AbstractERK") and is_diffrax(tableau, "ButcherTableau")
     )
-}
-_DEFAULT_SOLVER = SOLVERS[defaults.SOLVER]()
 
 
 class Options(TypedDict, total=False):
@@ -41,21 +63,22 @@ class Options(TypedDict, total=False):
 
     rtol: float
     atol: float
-    solver: diffrax.AbstractSolver | None
+    solver: "diffrax.AbstractSolver | None"
     max_steps: int
     max_step_size: float | None
-    adjoint: diffrax.AbstractAdjoint | None
+    adjoint: "diffrax.AbstractAdjoint | None"
 
 
 class Settings(eqx.Module):
     """`Options`, checked and with the defaults filled in. A new `atol` needs no compilation."""
 
-    solver: diffrax.AbstractSolver
+    # None stands for the default.
+    solver: "diffrax.AbstractSolver | None"
     atol: PyTree
     rtol: float = eqx.field(static=True, default=defaults.RTOL)
     max_steps: int = eqx.field(static=True, default=defaults.MAX_STEPS)
     max_step_size: float | None = eqx.field(static=True, default=None)
-    adjoint: diffrax.AbstractAdjoint | None = None
+    adjoint: "diffrax.AbstractAdjoint | None" = None
     in_blocks: bool = eqx.field(static=True, default=False)
 
 
@@ -69,8 +92,8 @@ def make_settings(options: Options) -> Settings:
     given["atol"] = np.asarray(
         given.get("atol", defaults.ATOL), jax.dtypes.canonicalize_dtype(float)
     )
-    settings = Settings(**{"solver": _DEFAULT_SOLVER, **given}, in_blocks=in_blocks.value)
-    if not isinstance(settings.solver, diffrax.AbstractSolver):
+    settings = Settings(**{"solver": None, **given}, in_blocks=in_blocks.value)
+    if not (settings.solver is None or is_diffrax(settings.solver, "AbstractSolver")):
         raise TypeError("solver must be a Diffrax solver, such as diffrax.Kvaerno5().")
     if settings.max_steps < 1 or not given.get("max_step_size", 1.0) > 0:
         raise BadInput("max_steps and max_step_size must be positive.")

@@ -18,7 +18,6 @@ from .arguments import as_real
 from .compile.closures import Selection
 from .compile.host import transforming
 from .compile.jit import compiled
-from .integrate.solvers import explicit_tableau
 from .legs import (
     Route,
     ScaledJacobian,
@@ -29,7 +28,7 @@ from .legs import (
     planar_leg,
     traced_leg,
 )
-from .options import Settings
+from .options import Settings, is_explicit
 from .poincare import Leg
 from .system import System, clocks
 
@@ -99,7 +98,7 @@ def shared_parameters(args: PyTree, settings: Settings) -> Selection:
     """The parameters in which the shared flight has tangents: all of them, or none if they are many
     or the solver is implicit. An implicit solver's cost grows as the cube of their number."""
     every = Selection.of_all(args)
-    cheap = every.size <= _MOST_SHARED and explicit_tableau(settings.solver) is not None
+    cheap = every.size <= _MOST_SHARED and is_explicit(settings.solver)
     return every if cheap else Selection((), ())
 
 

@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.core
@@ -15,7 +14,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..errors import BadInput
 from ..ranges import check_range
 from .derivatives.kinks import one_sided
+from .options import is_diffrax
 from .records.inputs import Input, Inputs
+
+if TYPE_CHECKING:
+    import diffrax
 
 # A function of the time, the state and the parameters.
 Function = Callable[[Any, Array, Any], Any]
@@ -184,7 +187,7 @@ class System(eqx.Module):
         ValueError: if a size or the period is not positive, or a range is empty.
     """
 
-    field: Function | diffrax.AbstractTerm
+    field: "Function | diffrax.AbstractTerm"
     impulses: tuple[AnyImpulse, ...]
     scale: Float[ArrayLike, " n"] | None
     period: Time | None
@@ -195,12 +198,12 @@ class System(eqx.Module):
 
     def __init__(
         self,
-        field: Function | diffrax.AbstractTerm,
+        field: "Function | diffrax.AbstractTerm",
         impulses: AnyImpulse | Sequence[AnyImpulse] = (),
         *more: AnyImpulse,
         scale: Float[ArrayLike, " n"] | Sequence[float] | None = None,
         period: Time | None = None,
-        noise: Function | diffrax.ControlTerm | None = None,
+        noise: "Function | diffrax.ControlTerm | None" = None,
         ranges: Mapping[str, Sequence[float]] | Sequence[tuple[str, Sequence[float]]] = (),
         inputs: Inputs | None = None,
         _section: Section = Section(),  # noqa: B008
@@ -240,9 +243,9 @@ class System(eqx.Module):
 
 
 def _parts(field: Any) -> list[Function]:
-    if isinstance(field, diffrax.MultiTerm):
+    if is_diffrax(field, "MultiTerm"):
         return [part for term in field.terms for part in _parts(term)]
-    return [field.vector_field if isinstance(field, diffrax.ODETerm) else field]
+    return [field.vector_field if is_diffrax(field, "ODETerm") else field]
 
 
 class _Controlled(eqx.Module):
@@ -260,13 +263,13 @@ class _Controlled(eqx.Module):
 
 def _apart(field: Any, noise: Any) -> tuple[Any, Function | None]:
     """The field without any `ControlTerm`, and the noise as a function."""
-    terms = field.terms if isinstance(field, diffrax.MultiTerm) else ()
-    noises = [each for each in terms if isinstance(each, diffrax.ControlTerm)]
+    terms = field.terms if is_diffrax(field, "MultiTerm") else ()
+    noises = [each for each in terms if is_diffrax(each, "ControlTerm")]
     if noises:
-        field = diffrax.MultiTerm(*(x for x in terms if not isinstance(x, diffrax.ControlTerm)))
+        field = type(field)(*(x for x in terms if not is_diffrax(x, "ControlTerm")))
     noise, *others = [*noises, *[noise] * (noise is not None)] or [None]
-    if isinstance(noise, diffrax.ControlTerm):
-        is_brownian = isinstance(noise.control, diffrax.AbstractBrownianPath)
+    if is_diffrax(noise, "ControlTerm"):
+        is_brownian = is_diffrax(noise.control, "AbstractBrownianPath")
         noise = _Controlled(noise.vector_field) if is_brownian else False
     if others or not (noise is None or callable(noise)):
         raise TypeError(

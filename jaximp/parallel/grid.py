@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 
 from ..core.system import real_valued
 from ..errors import BadInput, kept_apart
@@ -23,6 +22,8 @@ _LEAST_ROW_BYTES = 128
 
 def check_fits(points: int, row_bytes: int = _LEAST_ROW_BYTES) -> None:
     """Refuse a grid whose results, held twice while they are saved, would not fit in memory."""
+    import psutil
+
     needed, free = 2 * points * row_bytes, psutil.virtual_memory().available
     if needed > free:
         raise BadInput(

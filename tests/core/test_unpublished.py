@@ -15,8 +15,8 @@ import jaximp as ji
 from jaximp.core.compile import jit
 from jaximp.core.compile.blocks import in_any_row
 from jaximp.core.compile.scalarize import hidden_one, stored
-from jaximp.core.integrate.solvers import adaptive, explicit_tableau
-from jaximp.core.options import make_settings
+from jaximp.core.integrate.solvers import adaptive, chosen_solver
+from jaximp.core.options import is_explicit, make_settings
 from tests.helpers import HARVESTED, close
 
 START = np.array([0.1])
@@ -69,7 +69,7 @@ def test_a_branch_that_no_row_needs_stays_a_branch_under_vmap():
 
 
 def test_the_default_solver_is_stepped_from_its_tableau():
-    assert explicit_tableau(make_settings({}).solver) is not None
+    assert is_explicit(chosen_solver(make_settings({})))
 
 
 def test_an_implicit_stage_that_has_converged_stops_after_one_iteration():

@@ -8,6 +8,7 @@ compilation's time.
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
@@ -17,14 +18,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import diffrax
-import equinox
 import jax
 import jax.numpy as jnp
 import jaxlib.version
-import lineax
 import numpy as np
-import optimistix
 from jax.experimental import serialize_executable
 
 from ...edition import is_unedited, source_digest
@@ -176,8 +173,9 @@ class Identified:
 @functools.cache
 def _edition() -> tuple[Any, ...]:
     """What else a program depends on: this package's source, the libraries and the processor."""
-    libraries = jax, jaxlib.version, diffrax, equinox, optimistix, lineax, np
-    versions = [each.__version__ for each in libraries]
+    versions = [each.__version__ for each in (jax, jaxlib.version, np)]
+    # These may not have been imported.
+    versions += map(importlib.metadata.version, ("diffrax", "equinox", "optimistix", "lineax"))
     return source_digest(), versions, platform.python_version(), _processor()
 
 

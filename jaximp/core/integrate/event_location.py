@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..compile.host import choose
-from ..options import epsilon
+from ..options import epsilon, is_explicit
 from .components import Components, largest, shifted, some
 from .event_detection import (
     GuardStep,
@@ -27,7 +27,6 @@ from .event_detection import (
     travel_bound,
 )
 from .problem import BoundProblem
-from .solvers import explicit_tableau
 from .step_loop import TrialStep, guard_steps, next_length
 
 # A guard that turns back within this many tolerances of zero grazes.
@@ -94,7 +93,7 @@ def _within_reach(
     changes = zip(trial.start.velocity, trial.end.velocity, allowed)
     curvature = trial.h * largest([jnp.abs(b - a) / tolerance for a, b, tolerance in changes])
     # With an implicit solver the field may be stiff, so the explicit landing must be very short.
-    most = 10 * rtol if explicit_tableau(bound.settings.solver) is None else 10 * rtol ** (1 / 3)
+    most = 10 * rtol ** (1 / 3) if is_explicit(bound.settings.solver) else 10 * rtol
     short = part <= min(most, _LONGEST_LANDING)
     straight = (part**3 * curvature <= 1) & (part**4 * approach.bend**3 <= 0.1 * rtol)
     speed = largest([jnp.abs(v) / tolerance for v, tolerance in zip(trial.end.velocity, allowed)])

@@ -16,7 +16,6 @@ from jaxtyping import Array, ArrayLike
 from ..compile.closures import Hoisted, frozen, hoist
 from ..derivatives.event_time import Closure
 from ..options import Settings
-from .adjoint import solve_with_adjoint
 from .problem import FlightProblem, Values
 from .sensitivity import solve
 
@@ -146,5 +145,8 @@ def fly_smooth(
     if settings.adjoint is None:
         end = solve(problem, blocks, values, active)
     else:
+        # It brings Diffrax with it.
+        from .adjoint import solve_with_adjoint
+
         end = solve_with_adjoint(problem, jnp.concatenate(blocks), values, active)
     return Flight(end.time, end.z[:n], jnp.sum(end.z[n:]), end.fired, end.code, jnp.int32(0))

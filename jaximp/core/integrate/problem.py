@@ -14,9 +14,8 @@ from jaxtyping import Array, PyTree
 
 from ..compile.host import xp
 from ..compile.scalarize import hidden_one, on_scalars, operations
-from ..options import Settings, epsilon, next_to_nothing
+from ..options import Settings, epsilon, is_explicit, next_to_nothing
 from .components import Components, join, split
-from .solvers import explicit_tableau
 
 Pure = Callable[[Array, Array, Sequence[Array]], PyTree]
 
@@ -69,7 +68,7 @@ class Values(NamedTuple):
 
 def _worth_unrolling(problem: FlightProblem, values: Values, z: Array) -> bool:
     settings = problem.settings
-    explicit = explicit_tableau(settings.solver) is not None
+    explicit = is_explicit(settings.solver)
     if not (settings.in_blocks and explicit and z.size <= _MOST_ENTRIES):
         return False
     both = lambda t, z: (

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array
 
+from ... import defaults
 from ..compile.host import xp
-from ..options import Settings
+from ..options import Settings, is_explicit, solver_named
 from .components import Components
 from .runge_kutta import Field, Rates, StepEstimate, looped_step, unrolled_step
 
@@ -23,11 +24,8 @@ Stepper = Callable[[Array, Components, Components, Array], StepEstimate]
 _SAMPLES = (0.07, 0.21, 0.38, 0.53, 0.71, 0.9)
 
 
-def explicit_tableau(solver: diffrax.AbstractSolver) -> diffrax.ButcherTableau | None:
-    """The one explicit tableau that fully describes the solver, if there is one."""
-    # A wrapper passes `isinstance` for the solver that it wraps, but may have no tableau.
-    tableau = getattr(solver, "tableau", None) if isinstance(solver, diffrax.AbstractERK) else None
-    return tableau if isinstance(tableau, diffrax.ButcherTableau) else None
+def chosen_solver(settings: Settings) -> Any:
+    return solver_named(defaults.SOLVER) if settings.solver is None else settings.solver
 
 
 def make_stepper(field: Field, rates: Rates, settings: Settings, unrolled: bool) -> Stepper:
@@ -36,9 +34,9 @@ def make_stepper(field: Field, rates: Rates, settings: Settings, unrolled: bool)
     Explicit methods are run from their Diffrax tableau, which exposes the stages to the guards
     and is several times faster than `solver.step` (see docs/performance.md).
     """
-    tableau = explicit_tableau(settings.solver)
-    if tableau is None:
+    if not is_explicit(settings.solver):
         return functools.partial(_solver_step, adaptive(settings), field, rates)
+    tableau = chosen_solver(settings).tableau
     return functools.partial(unrolled_step if unrolled else looped_step, tableau, field, rates)
 
 
@@ -90,7 +88,7 @@ def _filled(solver: diffrax.AbstractSolver, settings: Settings) -> diffrax.Abstr
 
 def adaptive(settings: Settings) -> diffrax.AbstractSolver:
     """The solver, ready to run. If it has no error estimate, it gets one by step doubling."""
-    solver = _filled(settings.solver, settings)
+    solver = _filled(chosen_solver(settings), settings)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return solver
     return diffrax.HalfSolver(solver)

@@ -1,7 +1,8 @@
 """The inner loop of a flight: adaptive steps, for as long as no guard needs attention.
 
 The step size follows the elementary controller of Hairer, Norsett and Wanner, Solving Ordinary
-Differential Equations I, section II.4.
+Differential Equations I, section II.4. `solvers` brings Diffrax with it, and so is imported only
+by a trace.
 """
 
 import functools
@@ -16,7 +17,6 @@ from ..compile.host import choose, xp
 from .components import Components, largest
 from .event_detection import GuardStep, is_uneventful
 from .problem import BoundProblem
-from .solvers import error_order, make_stepper
 
 # Steps between two looks at whether the flow has settled or blown up.
 STEPS_BETWEEN_CHECKS = 24
@@ -66,6 +66,8 @@ def guard_steps(bound: BoundProblem, trial: TrialStep) -> list[GuardStep]:
 
 def next_length(bound: BoundProblem, h: Array, error: Array) -> Array:
     """The elementary step size controller; a step that gave NaN is cut most."""
+    from .solvers import error_order
+
     order = error_order(bound.settings)
     # Three square roots vectorise on a CPU, and `pow` does not.
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if order == 8 else error ** (1 / order)
@@ -81,6 +83,8 @@ def _capped(bound: BoundProblem, h: Array) -> Array:
 
 def first_length(bound: BoundProblem, t: Array, z: Components) -> Array:
     """A step in proportion to the time in which the state or its velocity changes."""
+    from .solvers import error_order
+
     y = bound.state(z)
     velocity = bound.state(bound.field(t, z))
     turn = jax.jvp(bound.flow, (t, y), (jnp.ones_like(t), velocity))[1]
@@ -100,6 +104,8 @@ def step_to_event(
     Returns that trial and the number of steps. In a batch, a row that waits for the others
     repeats its last trial, which spares a `where` on every carried array.
     """
+    from .solvers import make_stepper
+
     stepper = make_stepper(bound.field, bound.rates, bound.settings, bound.unrolled)
 
     def attempt(start: StepPoint, h: Array) -> TrialStep:
