@@ -16,7 +16,7 @@ _MARKERS = "osD^vP*Xh<>pd"
 
 
 def _draw_end(ax: Axes, row: int, limits: Limits, limit: Limit, way: int) -> None:
-    change = float((limit.value - limits.present) / limits.unit)
+    change = (float(limit.value) - float(limits.present)) / float(limits.unit)
     shown = float(np.clip(change, *_WINDOW))
     value = f"{float(limit.value):.4g}"
     text = f"{limit.kind} at {value}" if limit.found else f"none found to {value}"

@@ -6,12 +6,13 @@ import numpy as np
 
 from ...core.arguments import as_real
 from ...core.options import options_of
-from ...core.paths.simulate import simulate
+from ...core.paths.simulate import simulate, simulate_ahead
 from ...core.pointwise import velocities
 from ...core.status import is_ok
 from ...core.system import clocks
 from ...errors import collected_doubts
 from ..free.ends import hopf_at
+from ..problem import Problem
 from ..sections.markers import at_peaks
 from .arclength import Point
 from .bifurcations import SpecialPoint
@@ -46,6 +47,13 @@ def diagnose(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint
         grazing = grazing_at(family, last, sampled.t, sampled.y)
     solved = grazing if grazing and is_ok(grazing.bifurcation.status) else None
     return solved or at_rest or grazing or border
+
+
+def diagnose_ahead(posed: Problem) -> None:
+    """Start compiling what `diagnose` needs, on the core that the flight leaves idle."""
+    system, y, args, settings = posed
+    if not system._section.free:
+        simulate_ahead(system, y, args, options_of(dataclasses.replace(settings, adjoint=None)))
 
 
 def _end_of_oscillation(family: Family, last: Point, direction: np.ndarray) -> SpecialPoint | None:

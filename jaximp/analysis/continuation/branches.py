@@ -29,6 +29,7 @@ from ..sections.forcing import PHASES, least_order
 from ..sections.section import DECLARE_PERIOD, check_impulses, on_section
 from .arclength import Point
 from .bifurcations import Bifurcation
+from .branch_ends import diagnose_ahead
 from .branch_switching import BranchTracer, TracedBranch, seed_places
 from .fixed_points import MAX_ORDER, Family
 from .gradients import with_gradient
@@ -134,6 +135,7 @@ def continue_cycles(
     problem = examine(system, y, named_numbers(args, vary), options)
     check_impulses(system, min(max_order, 1))
     family, y = make_family(problem, {vary: bounds}, max_order)
+    diagnose_ahead(family.problem(y, PHASES[:1]))
     with progress("Continuing", None) as advance:
         tracers = _trace(family, y, max_order, advance)
     branches = [_branch(each.family, traced) for each in tracers for traced in each.branches]

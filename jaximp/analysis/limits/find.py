@@ -18,6 +18,7 @@ from ...errors import BadInput, doubt
 from ...parallel.progress import track
 from ...ranges import Range, check_range
 from ..attractors.classify import compile_attractor_ahead
+from ..continuation.branch_ends import diagnose_ahead
 from ..host_call import call_host, with_slopes
 from ..problem import Problem, examine, parameters_used
 from ..sections.section import check_impulses, require_periodic
@@ -160,6 +161,7 @@ def _plain(
         if throw:
             raise
         return _blank(problem.args, ranges)
+    diagnose_ahead(present.regime.posed)
     names = track(list(ranges), "Limits")
     found = {k: limits_in(present.regime, k, ranges[k], wanted) for k in names}
     doubt_unreached(present)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from ...core import status
 from ...core.arguments import as_real
-from ...core.compile.host import xp
+from ...core.compile.host import to_jax, xp
 from ...core.display import shown, summary
 from ...core.status import Label, Status, as_status, is_ok, label
 from ...ranges import Range, range_of
@@ -57,7 +57,7 @@ class Limit(eqx.Module):
     @property
     def found(self) -> Array:
         """Whether the search ended at a limit of any kind but `"range"`, even `"stalled"`."""
-        return self._kind > KINDS.index("range")
+        return to_jax(xp.asarray(self._kind) > KINDS.index("range"))
 
 
 def _sides(found: "Limits") -> Table:
@@ -86,8 +86,9 @@ class Limits(eqx.Module):
 
     @property
     def margin(self) -> Float[Array, ""]:
-        down, up = self.present - self.below.value, self.above.value - self.present
-        return nearest(down, up, self.below.found, self.above.found)
+        low, present, high = map(xp.asarray, (self.below.value, self.present, self.above.value))
+        found = map(xp.asarray, (self.below.found, self.above.found))
+        return to_jax(nearest(present - low, high - present, *found))
 
 
 def nearest(down: Array, up: Array, below: Array, above: Array) -> Array:
@@ -99,7 +100,7 @@ def nearest(down: Array, up: Array, below: Array, above: Array) -> Array:
 def tightness(limits: Limits) -> float:
     """The margin in units of the parameter, by which parameters are sorted; `inf` with no limit."""
     found = limits.below.found or limits.above.found
-    return float(limits.margin / limits.unit) if found else np.inf
+    return float(limits.margin) / float(limits.unit) if found else np.inf
 
 
 def no_limits(present: Array, others: list[str]) -> Limits:

@@ -24,6 +24,7 @@ from ...core.system import System
 from ...errors import BadInput
 from ...parallel.progress import track
 from ...ranges import Range, within_range
+from ..continuation.branch_ends import diagnose_ahead
 from ..policies.best import best_policy
 from ..problem import Problem, examine
 from ..sections.section import check_impulses, on_section
@@ -116,6 +117,8 @@ def optimize(
     )
     # The checks of the optimum use the shared flight, which can compile during the search.
     compile_ahead(*search.posed)
+    if collapse:
+        diagnose_ahead(search.posed)
     best = best_policy(search, sensitivity, "at the optimum, ")
     if is_ok(best.status) and collapse:
         best = dataclasses.replace(best, limits=limits_around(search, best))

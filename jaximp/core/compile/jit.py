@@ -135,6 +135,7 @@ class Piece(Generic[Arguments, Result]):
         self._thorough = thorough
         self._traced: Callable[..., Result] = eqx.filter_jit(function)
         self._programs: collections.OrderedDict[Signature, _Program] = collections.OrderedDict()
+        self._loading: dict[Signature, Future] = {}
         self._lock = threading.RLock()
 
     def __call__(self, *args: Arguments.args, **_: Arguments.kwargs) -> Result:
@@ -144,9 +145,20 @@ class Piece(Generic[Arguments, Result]):
         return self._program(signature, arrays).run(arrays)
 
     def ahead(self, *args: Arguments.args, **_: Arguments.kwargs) -> None:
-        """Start compiling for such arguments, which will be needed soon."""
-        if not transforming():
-            self._program(*_take_apart(args))
+        """Start compiling or loading for such arguments, which will be needed soon."""
+        if transforming():
+            return
+        signature, arrays = _take_apart(args)
+        with self._lock:
+            if signature in self._programs or signature in self._loading:
+                return
+            if (entry := self._entry(signature)) and entry.path.exists():
+                self._loading[signature] = _compilers().submit(entry.load)
+            else:
+                self._program(signature, arrays)
+
+    def _entry(self, signature: Signature) -> cache.CacheFile | None:
+        return cache.entry(self._function, signature, self._thorough, default_devices()[0])
 
     def _program(self, signature: Signature, arrays: list[Any]) -> _Program:
         with self._lock:
@@ -160,8 +172,9 @@ class Piece(Generic[Arguments, Result]):
     def _build(self, signature: Signature, arrays: list[Any]) -> _Program:
         inputs = Packing(signature.arrays)
         device = default_devices()[0]
-        entry = cache.entry(self._function, signature, self._thorough, device)
-        if saved := entry and entry.load():
+        entry = self._entry(signature)
+        loading = self._loading.pop(signature, None)
+        if saved := loading.result() if loading else entry and entry.load():
             executable = Future()
             executable.set_result(saved[0])
             outputs, skeleton = saved[1]

@@ -28,7 +28,7 @@ from ..records.inputs import padded, window
 from ..scales import populations
 from ..status import Status, as_status
 from ..system import Function, System, clocks
-from .walk import Cursor, LegRecord, Simulation, after_instant, begin, instant, walk
+from .walk import Cursor, LegRecord, Simulation, after_instant, begin, blank_cursor, instant, walk
 
 # The most impulses by default: under a transformation, where it sets a shape, and otherwise.
 _TRACED_IMPULSES = 1000
@@ -148,6 +148,13 @@ def simulate(
         doubt_skipped(system, path.impulse_times, path.y_before, path.y_after, args)
         _doubt_underflow(without_records(system), y, args, path)
     return raise_if_failed(path, throw)
+
+
+def simulate_ahead(system: System, y: Array, args: PyTree, options: Options) -> None:
+    """Start compiling a plain simulation, while the caller does something else."""
+    _, y, args, settings = prepare(system, y, args, options)
+    plan = Simulation(system, args, settings, *as_real([0, 1, 1, 1]), None, None)
+    walk.ahead(plan, blank_cursor(system, y), _CHUNK, False)
 
 
 def _doubt_underflow(system: System, y: Array, args: PyTree, path: Path) -> None:
