@@ -13,7 +13,7 @@ from .. import defaults
 from ..errors import doubt
 from . import status
 from .arguments import as_real, check_order, prepare
-from .compile.closures import with_derivative_of
+from .compile.closures import frozen, with_derivative_of
 from .compile.host import choose, xp
 from .compile.jit import compiled
 from .derivatives.event_time import Closure
@@ -99,11 +99,12 @@ def _end_time(system: System, flight: Flight, t0: Array, args: PyTree) -> Array:
     """The time of the event. It is never before a date that fired, or that date would fire
     again."""
     time = t0 + flight.time
-    for i, impulse in enumerate(system.impulses):
-        if isinstance(impulse, TimedImpulse):
-            date = nearest_date(impulse, time, args)
-            time = with_derivative_of(time, jnp.where(flight.fired[i] & (date > time), date, time))
-    return time
+    timed = [i for i, each in enumerate(system.impulses) if isinstance(each, TimedImpulse)]
+    if not timed:
+        return time
+    dates = jnp.stack([nearest_date(clock, *frozen((time, args))) for clock in clocks(system)])
+    is_later = jnp.stack([flight.fired[i] for i in timed]) & (dates > time)
+    return with_derivative_of(time, xp.max(jnp.where(is_later, dates, time)))
 
 
 def flight_from(

@@ -10,6 +10,7 @@ import numpy as np
 from ...core.arguments import as_arrays, as_real
 from ...core.compile.closures import Selection
 from ...core.compile.host import to_host
+from ...core.impulses.merging import merge_dated
 from ...core.records.driven import doubt_missing, with_inputs
 from ...core.records.inputs import Input, check_inputs, window
 from ...core.records.series import Measurement, Series
@@ -89,7 +90,7 @@ def _observed_model(
             "read an input in which they differ."
         )
     return ObservedModel(
-        system=as_arrays(with_inputs(system, {})),
+        system=merge_dated(as_arrays(with_inputs(system, {})), given.args),
         args=given.args,
         varied=Selection.of_keys(given.args, [name for name in vary if name not in states]),
         quantities=tuple(observe[k] if k in observe else states.index(k) for k in columns),

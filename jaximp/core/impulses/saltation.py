@@ -6,7 +6,7 @@ then changes the outcome, there is no derivative in any direction that separates
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -30,22 +30,35 @@ from .schedule import are_due, may_start_at_zero, nearest_date
 
 # The time, the state, and then the arrays that a purified system reads.
 Point = Sequence[Array]
+# More jumps than this are made in a loop. Written out, XLA would copy the earlier ones into each
+# later one, and its time to compile would grow as the square of their number.
+_WRITTEN_OUT = 3
+
+
+def _in_turn(step: Callable[[int, Array], Array], count: int, y: Array) -> Array:
+    """`y = step(i, y)` for each `i` below `count`."""
+    if count <= _WRITTEN_OUT:
+        return functools.reduce(lambda y, i: step(i, y), range(count), y)
+    steps = [functools.partial(step, i) for i in range(count)]
+    one = lambda y, i: (jax.lax.switch(i, steps, y), None)
+    return jax.lax.scan(one, y, jnp.arange(count, dtype=jnp.int32))[0]
 
 
 def jumps_in_turn(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
     """The state after each impulse that `fired`, in the order listed, at one instant."""
-    for i, impulse in enumerate(system.impulses):
-        y = jnp.where(
-            fired[i], _jump(system, impulse, *stop_gradient_unless(fired[i], (t, y, args))), y
-        )
-    return y
+
+    def step(i: int, y: Array) -> Array:
+        point = stop_gradient_unless(fired[i], (t, y, args))
+        return jnp.where(fired[i], _jump(system, system.impulses[i], *point), y)
+
+    return _in_turn(step, len(system.impulses), y)
 
 
 def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree) -> Array:
     """The impulse's jump, made once for each of its dates that is due."""
-    if isinstance(impulse, Impulse) or impulse.at is None:
+    if isinstance(impulse, Impulse) or impulse.at is None or len(dates := impulse.dates(args)) < 2:
         return jumped(impulse, t, y, args)
-    dates, due = impulse.dates(args), are_due(impulse, t, args)
+    due = are_due(impulse, t, args)
     velocity = jax.jit(lambda t, y: motion(system, t, y, args))
 
     def again(y: Array, date: Array) -> Array:
@@ -60,22 +73,26 @@ def _jump(system: System, impulse: AnyImpulse, t: Array, y: Array, args: PyTree)
 
     y = jumped(impulse, t, y, args)
     repeats = due & (jnp.arange(len(dates)) > jnp.argmax(due))
-    return jax.lax.scan(step, y, (dates, repeats))[0] if len(dates) > 1 else y
+    return jax.lax.scan(step, y, (dates, repeats))[0]
 
 
 def jumps_at_start(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:
     """`jumps_in_turn` at a start, with a derivative that follows each date."""
     velocity = jax.jit(lambda t, y: motion(system, t, y, args))
-    for i, impulse in enumerate(system.impulses):
+
+    def step(i: int, y: Array) -> Array:
+        impulse = system.impulses[i]
         start, before, values = stop_gradient_unless(fired[i], (t, y, args))
         if isinstance(impulse, Impulse):
-            y = jnp.where(fired[i], jumped(impulse, start, before, values), y)
-        elif may_start_at_zero(impulse):
-            wait = jnp.where(fired[i], nearest_date(impulse, start, values) - start, 0)
-            before = midpoint_step(velocity, start, before, wait)
-            after = _jump(system, impulse, start + wait, before, values)
-            y = jnp.where(fired[i], midpoint_step(velocity, start + wait, after, -wait), y)
-    return y
+            return jnp.where(fired[i], jumped(impulse, start, before, values), y)
+        if not may_start_at_zero(impulse):
+            return y
+        wait = jnp.where(fired[i], nearest_date(impulse, start, values) - start, 0)
+        before = midpoint_step(velocity, start, before, wait)
+        after = _jump(system, impulse, start + wait, before, values)
+        return jnp.where(fired[i], midpoint_step(velocity, start + wait, after, -wait), y)
+
+    return _in_turn(step, len(system.impulses), y)
 
 
 def apply_jumps(system: System, fired: Array, t: Array, y: Array, args: PyTree) -> Array:

@@ -24,7 +24,7 @@ def next_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
     if clock.at is not None:
         dates = clock.dates(args)
         ahead = jnp.where(dates <= t + _rounding(t), jnp.inf, dates)
-        return ahead[jnp.argmin(ahead)]
+        return ahead[0] if len(dates) == 1 else ahead[jnp.argmin(ahead)]
     every, origin = clock.interval(args), _origin(clock, args)
     ticks = frozen(jnp.floor((t - origin + _rounding(t, origin)) / every)) + 1
     if clock.first is not None:
@@ -41,7 +41,8 @@ def is_too_fine(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
 def nearest_date(clock: TimedImpulse, t: Array, args: PyTree) -> Array:
     """The date nearest to `t`; of several, the first."""
     if clock.at is not None:
-        return clock.dates(args)[jnp.argmax(are_due(clock, t, args))]
+        dates = clock.dates(args)
+        return dates[0] if len(dates) == 1 else dates[jnp.argmax(are_due(clock, t, args))]
     every, origin = clock.interval(args), _origin(clock, args)
     return origin + frozen(jnp.round((t - origin) / every)) * every
 

@@ -153,7 +153,8 @@ def simulate(
 def simulate_ahead(system: System, y: Array, args: PyTree, options: Options) -> None:
     """Start compiling a plain simulation, while the caller does something else."""
     _, y, args, settings = prepare(system, y, args, options)
-    plan = Simulation(system, args, settings, *as_real([0, 1, 1, 1]), None, None)
+    t0, t1, samples, most = as_real([0, 1, 1, 1])
+    plan = Simulation(system, args, settings, t0, t1, samples, most, None, None)
     walk.ahead(plan, blank_cursor(system, y), _CHUNK, False)
 
 
