@@ -29,8 +29,9 @@ study-%: $(VENV)/.has-core
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . $(SITE)
 
-figures: $(VENV)/.has-core
+figures: $(VENV)/.has-test
 	$(BIN)/python docs/draw.py
+	$(BIN)/python experiments/browser.py docs/explore.png
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """`jaximp explore` in a real browser, for the tests and the benchmark.
 
-python experiments/browser.py    times a slider's move
+python experiments/browser.py             times a slider's move
+python experiments/browser.py FILE.png    saves the manual's picture of the page
 """
 
 import contextlib
@@ -84,5 +85,12 @@ def sliders():
         print(f"| {title} | {statistics.median(times):.2f} | {max(times):.2f} |", flush=True)
 
 
+def picture(file):
+    with served("xiao-dai-holling1") as address, opened(address) as page:
+        move(page, "p", 0.7)
+        page.locator("#limits", has_text="Limit").wait_for()
+        page.screenshot(path=file)
+
+
 if __name__ == "__main__":
-    sliders()
+    picture(*sys.argv[1:]) if sys.argv[1:] else sliders()

@@ -5,6 +5,7 @@
 Each figure is the least of two runs, and so is the yardstick. `benchmark.py` runs this too.
 """
 
+import compileall
 import os
 import shlex
 import subprocess
@@ -51,6 +52,8 @@ class Clock:
     """Times runs of commands, with a run of the yardstick before each."""
 
     def __init__(self, repeats):
+        # As pip does on installing. A checkout may be set to keep no bytecode.
+        compileall.compile_dir(HERE.parent / "jaximp", quiet=1)
         self.repeats = repeats
         self.yardsticks = []
 
@@ -82,6 +85,30 @@ def ring(count):
         '[[impulse]]\nwhen = "x0 >= h"',
         "jump = { " + ", ".join(f'x{i} = "(1 - p)*x{i}"' for i in patches) + " }",
     ]
+    return "\n".join(lines)
+
+
+def cut(year):
+    """Each year's harvest, as a multiple of p."""
+    return 0.5 + year % 5 / 4
+
+
+def yearly_cuts(count):
+    """The text of a logistic stock, with an impulse of its own for each year."""
+    lines = ["state = {x = 0.3}", "parameters = {r = 0.6, K = 1.2, p = 0.3}"]
+    lines.append('equations = {x = "r*x*(1 - x/K)"}')
+    for year in range(count):
+        lines += ["[[impulse]]", f"at = [{year + 0.5}]", f'jump = {{x = "(1 - {cut(year)}*p)*x"}}']
+    return "\n".join(lines)
+
+
+def stock_after_cuts(count):
+    """The text of its record with r = 0.5, K = 1 and p = 0.2, and errors of up to 1%."""
+    half_a_year = lambda x: 1 / (1 + (1 / x - 1) * np.exp(-0.25))
+    x, lines = 0.3, ["t,x"]
+    for year in range(count):
+        x = half_a_year((1 - 0.2 * cut(year)) * half_a_year(x))
+        lines.append(f"{year + 1},{x * (1 + 0.01 * np.sin(7 * year))}")
     return "\n".join(lines)
 
 
@@ -121,6 +148,11 @@ def rows(clock):
             "",
             "",
         )
+        (dosed := Path(folder) / "dosed.toml").write_text(yearly_cuts(24))
+        (stock := Path(folder) / "stock.csv").write_text(stock_after_cuts(24))
+        line = f"fit {quoted(dosed)} {quoted(stock)} --vary r --vary K --vary p"
+        times = clock.in_turn(line, f"{line} --set p=0.25")
+        yield "`fit` of a model with 24 impulses", ", ".join(times), "", ""
         line = f"cycle {quoted(patches)}"
         yield (
             "`cycle` of 200 patches",

@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from ...core.chance.noise import diffusion_of, is_silent, variances
 from ...core.compile.jit import compiled
-from ...core.system import System, jumped, thresholds
+from ...core.system import AnyImpulse, System, TimedImpulse, jumped, thresholds
 from ...errors import BadInput
 from ...parallel.progress import track
 from ..fit.problem import FitProblem
@@ -39,6 +40,13 @@ class Search(NamedTuple):
     agree: int
 
 
+def _after_each_date(impulse: AnyImpulse, t: Any, y: Any, args: PyTree) -> Any:
+    """The jump from `y` on each listed date, or else at `t`."""
+    is_dated = isinstance(impulse, TimedImpulse) and impulse.at is not None
+    times = impulse.dates(args) if is_dated else t[None]
+    return jax.vmap(lambda t: jumped(impulse, t, y, args))(times)
+
+
 @compiled
 def _may_take_logarithms(system: System, y: Any, args: PyTree) -> list[Any]:
     """For each state: whether its noise is in proportion to it, and no jump from here ends it."""
@@ -48,7 +56,7 @@ def _may_take_logarithms(system: System, y: Any, args: PyTree) -> list[Any]:
         is_fit = (y[i] > 0) & (variance(y)[i] > 0)
         is_fit &= variance(y * small)[i] <= (_ROOM * _SMALL) ** 2 * variance(y)[i]
         for impulse in system.impulses:
-            is_fit &= jumped(impulse, t, y, args)[i] != 0
+            is_fit &= (_after_each_date(impulse, t, y, args)[:, i] != 0).all()
         found.append(is_fit)
     return found
 
