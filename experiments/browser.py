@@ -88,8 +88,8 @@ def sliders():
 def picture(file):
     with served("xiao-dai-holling1") as address, opened(address) as page:
         move(page, "p", 0.7)
-        page.locator("#limits", has_text="Limit").wait_for()
-        page.screenshot(path=file)
+        page.locator("#limits", has_text="Limit above").wait_for()
+        page.screenshot(path=file, clip={"x": 0, "y": 0, "width": 1400, "height": 705})
 
 
 if __name__ == "__main__":
