@@ -165,7 +165,7 @@ def check(names):
         size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
         cells = " | ".join(", ".join(map(str, each)) for each in zip(*counts))
         print(f"| {name} | {cells} | {size // ROWS:,} |", flush=True)
-        is_met &= not name.startswith("a planar cycle") or max(counts)[0] <= MOST_LAUNCHES
+        is_met &= not name.startswith("a planar cycle") or max(map(sum, counts)) <= MOST_LAUNCHES
     return is_met
 
 

@@ -49,12 +49,16 @@ class TrialStep(NamedTuple):
 
 
 class _Stepping(NamedTuple):
-    """`passes` counts the loop's turns, and `steps` those in which this row was `moving`."""
+    """`passes` counts the loop's turns, and `steps` those in which this row was `moving`.
+
+    `unfinished` is the loop's test. Worked out in the body, it takes a GPU fewer kernel launches.
+    """
 
     passes: Array
     trial: TrialStep
     moving: Array
     steps: Array
+    unfinished: Array
 
 
 def guard_steps(bound: BoundProblem, trial: TrialStep) -> list[GuardStep]:
@@ -128,17 +132,14 @@ def step_to_event(
         start = choose(state.moving & (last.error <= 1), last.end, last.start)
         h = jnp.where(state.moving, next_length(bound, last.h, last.error), last.h)
         trial = attempt(start, h)
-        steps = jnp.where(state.moving, state.passes + 1, state.steps)
-        return _Stepping(state.passes + 1, trial, onward & is_routine(trial), steps)
-
-    def unfinished(state: _Stepping) -> Array:
-        return (state.passes == 0) | (
-            (state.passes < STEPS_BETWEEN_CHECKS) & in_any_row(state.moving)
-        )
+        passes, moving = state.passes + 1, onward & is_routine(trial)
+        steps = jnp.where(state.moving, passes, state.steps)
+        unfinished = in_any_row(moving & (passes < STEPS_BETWEEN_CHECKS))
+        return _Stepping(passes, trial, moving, steps, unfinished)
 
     blank = TrialStep(start, start, h, jnp.zeros_like(h), start.guards, start.guards)
-    first = _Stepping(jnp.int32(0), blank, jnp.zeros_like(onward), jnp.int32(1))
+    first = _Stepping(jnp.int32(0), blank, jnp.zeros_like(onward), jnp.int32(1), jnp.asarray(True))
     # The name is how a profile, or the count of launches, finds this loop.
     with jax.named_scope("steps"):
-        last = jax.lax.while_loop(unfinished, advance, first)
+        last = jax.lax.while_loop(lambda state: state.unfinished, advance, first)
     return last.trial, last.steps
