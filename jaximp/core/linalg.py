@@ -41,6 +41,12 @@ def product(a: Array, b: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def diagonal(a: Array) -> Array:
+    """That of one square matrix. The trace of `jnp.diagonal` holds a sum over all entries, which
+    would keep a flight from being one kernel."""
+    return jax.lax.slice_in_dim(a.ravel(), 0, a.size, len(a) + 1)
+
+
 def determinant(a: Array) -> Array:
     if a.shape[-1] > 2:
         return xp.linalg.det(a)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
+import pytest
 
 import jaximp as ji
 from jaximp.core.compile import jit
@@ -45,6 +46,21 @@ def test_a_flight_is_one_kernel_and_is_right_without_that(monkeypatch):
     close(flight(START), np.log(9), rtol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_block_of_ten_states_is_one_kernel_and_its_rows_may_come_to_rest():
+    rates = 1 + np.arange(10) / 10
+    harvest = ji.Impulse(lambda t, y, h: y[0] - h, lambda t, y, h: y / 2)
+    system = ji.System(lambda t, y, h: rates * y * (1 - y), harvest)
+    fly = lambda h: ji.poincare_map(system, np.full(10, 0.1), h, throw=False)
+    h = np.linspace(0.2, 1.2, 256)
+    flight = jax.jit(jax.vmap(fly)).lower(h).compile()
+    assert is_one_kernel(flight)
+    found, is_reached = flight(h), h < 1
+    assert (np.asarray(found.status)[~is_reached] == ji.Status.no_impulse).all()
+    times = np.log(9 * h[is_reached] / (1 - h[is_reached]))
+    close(found.y[is_reached], 0.5 / (1 + 9 * np.exp(-np.outer(times, rates))), rtol=1e-8)
+
+
 def test_xla_cannot_see_through_a_stored_value():
     twice = jax.jit(lambda x: 2 * stored(x + 1, hidden_one(x))).lower(1.0).compile()
     assert " divide(" in twice.as_text() and twice(1.0) == 4
@@ -58,7 +74,8 @@ def test_the_slow_passes_on_loops_are_turned_off():
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    known = dict(jit._WIDE_VECTORS)
+    known = jit.compiler_options("cpu", thorough=True)
+    assert jit._WIDE_VECTORS.items() <= known.items()
     monkeypatch.setitem(jit._WIDE_VECTORS, "xla_cpu_no_such_option", True)
     assert jit.compiler_options("cpu", thorough=True) == known
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from ..compile.host import xp
 from ..compile.scalarize import hidden_one, on_scalars, operations
+from ..linalg import diagonal
 from ..options import Settings, epsilon, is_explicit, next_to_nothing
 from .components import Components, join, split
 
@@ -142,7 +143,7 @@ class BoundProblem:
         zero = jnp.zeros((), z.dtype)
         integrals = self.problem.size - y.size
         without = jnp.where(jnp.eye(y.size, dtype=bool), 0, y)
-        vanishes = ~(abs(jnp.diagonal(jax.vmap(lambda y: self.flow(zero, y))(without))) > 0)
+        vanishes = ~(abs(diagonal(jax.vmap(lambda y: self.flow(zero, y))(without))) > 0)
         tiled = lambda flags: jnp.tile(jnp.pad(flags, (0, integrals)), self.problem.copies)
         relative = tiled(vanishes) & (z != 0)
         least = next_to_nothing()

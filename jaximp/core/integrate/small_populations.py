@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..linalg import diagonal
 from ..options import epsilon, least_population, next_to_nothing
 from .problem import BoundProblem
 
@@ -38,7 +39,7 @@ def check_rounding(
     own = jnp.eye(y.size, dtype=bool)
     linearised = lambda point, change: jax.jvp(lambda y: bound.flow(t, y), (point,), (change,))
     found = jax.vmap(linearised)(jnp.where(own, tiny, y), tiny * own.astype(y.dtype))
-    rate, predicted = map(jnp.diagonal, found)
+    rate, predicted = map(diagonal, found)
     return old._replace(
         is_population=old.is_population & (abs(rate) < tiny**0.5),
         is_rounded=~(abs(rate - predicted) <= epsilon() ** 0.5 * abs(predicted)),

@@ -2,6 +2,9 @@
 
 The flow is linearised at the present state, and the matrix exponential, computed by scaling and
 squaring, forecasts where it ends. The flight stops if that forecast stays close and can be trusted.
+
+No array here is larger than a Jacobian, and none of those is reduced in one operation. Either would
+keep a batch's flight from being one kernel (`cpu_kernel`).
 """
 
 from collections.abc import Callable
@@ -13,7 +16,7 @@ from jaxtyping import Array
 
 from ..compile.blocks import in_any_row
 from ..compile.host import xp
-from ..linalg import product
+from ..linalg import diagonal, product
 
 # The linear forecast doubles a sixteenth of a step this many times, so it looks 2**28 steps ahead.
 _DOUBLINGS = 32
@@ -39,6 +42,14 @@ class _Doubling(NamedTuple):
     excursion: Array
 
 
+class _Looks(NamedTuple):
+    """How far `ahead` to linearise next, and the last two Jacobians."""
+
+    ahead: Array
+    previous: Array
+    jacobian: Array
+
+
 def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _Forecast:
     """Follow the linearised flow far ahead, by squaring its propagator again and again.
 
@@ -58,7 +69,8 @@ def _forecast(jacobian: Array, velocity: Array, h: Array, wanted: Array) -> _For
         )
 
     def unfinished(state: _Doubling) -> Array:
-        alive = jnp.any(jnp.abs(state.propagator) > jnp.finfo(h.dtype).eps ** 2)
+        row_sums = product(jnp.abs(state.propagator), jnp.ones_like(velocity))
+        alive = jnp.any(row_sums > jnp.finfo(h.dtype).eps ** 2)
         return (state.doublings < _DOUBLINGS) & in_any_row(wanted & alive)
 
     shift = product(series, velocity[:, None]) * (h / 16)
@@ -90,23 +102,25 @@ def settled(
     """
     velocity = field(y)
 
-    def look(ahead: Array, is_used: Array) -> tuple[Array, tuple[_Forecast, Array]]:
-        jacobian = jax.jacfwd(field)(y + ahead)
+    def look(last: _Looks, is_used: Array) -> tuple[_Looks, _Forecast]:
+        jacobian = jax.jacfwd(field)(y + last.ahead)
         # An implicit solver's step can be far longer than the series allows.
-        step = jnp.minimum(h, 8 / xp.max(jnp.abs(jnp.diagonal(jacobian))))
+        step = jnp.minimum(h, 8 / xp.max(jnp.abs(diagonal(jacobian))))
         forecast = _forecast(jacobian, velocity, step, wanted & is_used)
-        aside = jnp.where(ahead.any(), _overshoot(forecast), 0)
-        return 1.1 * forecast.shift + aside, (forecast, jacobian)
+        aside = jnp.where(last.ahead.any(), _overshoot(forecast), 0)
+        return _Looks(1.1 * forecast.shift + aside, last.jacobian, jacobian), forecast
 
     # Linearise at three points: at `y`, just beyond the end of the first forecast, and at the edge
     # of any overshoot. Of the third, only the Jacobian is used.
-    looks, jacobians = jax.lax.scan(look, jnp.zeros_like(y), jnp.array([True, True, False]))[1]
+    blank = jnp.zeros((y.size, y.size), y.dtype)
+    first = _Looks(jnp.zeros_like(y), blank, blank)
+    (_, beyond, edge), looks = jax.lax.scan(look, first, jnp.array([True, True, False]))
     both = jax.tree.map(lambda x: x[:2], looks)
     excursion = xp.max(both.excursion, axis=0)
     agree = jnp.all(jnp.abs(both.shift[1] - both.shift[0]) <= 0.1 * both.excursion[0] + tolerance)
     near = jnp.all(excursion <= NEAR * size + tolerance)
     stops = jnp.all(both.drift <= 1e-2 * both.excursion + tolerance)
     overshoot = _overshoot(jax.tree.map(lambda x: x[1], looks))
-    bend = product(jnp.abs(jacobians[2] - jacobians[1]), overshoot)
-    linear = jnp.all(bend <= product(jnp.abs(jacobians[1]), _LINEAR * excursion + tolerance))
+    bend = product(jnp.abs(edge - beyond), overshoot)
+    linear = jnp.all(bend <= product(jnp.abs(beyond), _LINEAR * excursion + tolerance))
     return agree & near & stops & linear & (clear(excursion) | jnp.all(excursion <= tolerance))
