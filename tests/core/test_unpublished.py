@@ -52,11 +52,11 @@ def test_a_block_of_ten_states_is_one_kernel_and_its_rows_may_come_to_rest():
     harvest = ji.Impulse(lambda t, y, h: y[0] - h, lambda t, y, h: y / 2)
     system = ji.System(lambda t, y, h: rates * y * (1 - y), harvest)
     fly = lambda h: ji.poincare_map(system, np.full(10, 0.1), h, throw=False)
-    h = np.linspace(0.2, 1.2, 256)
+    h = np.linspace(0.2, 1.25, 256)
     flight = jax.jit(jax.vmap(fly)).lower(h).compile()
     assert is_one_kernel(flight)
     found, is_reached = flight(h), h < 1
-    assert (np.asarray(found.status)[~is_reached] == ji.Status.no_impulse).all()
+    assert set(np.asarray(ji.status_name(found.status))[~is_reached]) == {"no_impulse"}
     times = np.log(9 * h[is_reached] / (1 - h[is_reached]))
     close(found.y[is_reached], 0.5 / (1 + 9 * np.exp(-np.outer(times, rates))), rtol=1e-8)
 
