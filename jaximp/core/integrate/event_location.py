@@ -176,15 +176,16 @@ def locate_event(bound: BoundProblem, trial: TrialStep, atols: Components) -> St
         # A boundary that depends only on the time has no error but the rounding of the time.
         slight[i] |= h <= bound.time_resolution(end.t) + epsilon() ** 2
     touching = [u & small for u, small in zip(hidden, slight)]
-    halve = some(u & ~touch for u, touch in zip(hidden, touching))
+    halve = bound.once(some(u & ~touch for u, touch in zip(hidden, touching)))
     sound = (trial.error <= 1) & ~halve
 
     approach = _approach(guards, directions, h)
     t, z, newton = _land(bound, trial, approach)
     arrived = sound & _within_reach(bound, trial, atols, approach)
     arrived &= _is_true_landing(bound, end.t, guards, approach, guard_error, newton)
+    arrived = bound.once(arrived)
     overshot = sound & ~arrived & (approach.gap < 0)
-    taken = sound & ~overshot
+    taken = bound.once(sound & ~overshot)
     t, z = choose(arrived, (t, z), (end.t, end.z))
     t, z = choose(taken, (t, z), (start.t, start.z))
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..compile.host import xp
-from ..compile.scalarize import hidden_one, on_scalars, operations
+from ..compile.scalarize import hidden_one, on_scalars, operations, stored
 from ..linalg import diagonal
 from ..options import Settings, epsilon, is_explicit, next_to_nothing
 from .components import Components, join, split
@@ -103,6 +103,10 @@ class BoundProblem:
 
     def state(self, z: Components) -> Array:
         return join(z[: self.problem.n]) if self.unrolled else z[0][: self.problem.n]
+
+    def once(self, flag: Array) -> Array:
+        """The flag, worked out once. XLA would repeat its formula for each guard that reads it."""
+        return stored(flag.astype(self._one.dtype), self._one) > 0
 
     def _call(self, function: Pure, t: Array, z: Components, values: Sequence[Array]) -> Components:
         if self.unrolled:
