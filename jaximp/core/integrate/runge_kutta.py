@@ -2,7 +2,7 @@
 range of each guard's rate over the stages, for event detection."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -47,6 +47,15 @@ def _combine(weights: Iterable[float], stages: list[Components]) -> Components:
     )
 
 
+def _extremes(values: Sequence[Array], one: Array) -> tuple[Array, Array]:
+    """The least and the greatest, or NaN if any is. `jnp.minimum` would test for NaN at each value,
+    which takes three times the instructions."""
+    has_nan = jnp.isnan(stored(functools.reduce(jax.lax.add, values), one))
+    least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), values)
+    greatest = functools.reduce(lambda a, b: jnp.where(a > b, a, b), values)
+    return jnp.where(has_nan, jnp.nan, least), jnp.where(has_nan, jnp.nan, greatest)
+
+
 def unrolled_step(
     tableau: ButcherTableau,
     field: Field,
@@ -74,8 +83,9 @@ def unrolled_step(
         end = field(t + h, point)
         seen.append(rates(t + h, point, end))
     error = tuple(h * e for e in _combine(tableau.b_error, stages))
-    extreme = lambda pick: tuple(functools.reduce(pick, guard) for guard in zip(*seen))
-    return StepEstimate(point, end, error, extreme(jnp.minimum), extreme(jnp.maximum))
+    ranges = [_extremes(guard, one) for guard in zip(*seen)]
+    lowest, highest = (tuple(each[i] for each in ranges) for i in (0, 1))
+    return StepEstimate(point, end, error, lowest, highest)
 
 
 def _square_tableau(tableau: ButcherTableau, dtype: DTypeLike) -> tuple[Array, Array, Array]:
