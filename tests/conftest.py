@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-from jaximp.cli.main import collect_garbage_rarely
+from jaximp.cli.processes import collect_garbage_rarely
 from jaximp.core.compile.cache import set_up_process
 
 jax.config.update("jax_enable_x64", True)

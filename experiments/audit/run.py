@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 import jaximp
-from jaximp.cli.main import collect_garbage_rarely
+from jaximp.cli.processes import collect_garbage_rarely
 from jaximp.parallel.progress import progress
 
 from .cases import cases_in, write_case

@@ -1,6 +1,5 @@
 """The entry point: parse, carry out, print, and turn every failure into a message and exit code."""
 
-import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -8,13 +7,8 @@ from collections.abc import Sequence
 import click
 
 from .commands import commands
+from .processes import collect_garbage_rarely
 from .report import Report, failure, show
-
-
-def collect_garbage_rarely() -> None:
-    """Importing JAX and tracing make many long-lived objects, and collecting them is a third of a
-    short command's time."""
-    gc.set_threshold(500_000, 20, 20)
 
 
 def run() -> None:

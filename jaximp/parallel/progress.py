@@ -1,6 +1,7 @@
-"""Progress bars, shown only on a terminal."""
+"""Progress bars, shown only on a terminal, and only by the first process."""
 
 import contextlib
+import multiprocessing
 import sys
 from collections.abc import Callable, Collection, Iterator
 from typing import TypeVar
@@ -11,7 +12,7 @@ Item = TypeVar("Item")
 @contextlib.contextmanager
 def progress(title: str, total: int | None, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Gives a function that advances the bar. With no `total` it shows only the time spent."""
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or multiprocessing.parent_process():
         yield lambda count: None
         return
     from rich import progress as bars

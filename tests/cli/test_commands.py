@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from jaximp.cli.commands import commands
+from jaximp.parallel.rows import core_count
 from tests.helpers import DATA, REFERENCE, ROOT, answer, close, command
 
 LOGISTIC = DATA / "logistic.toml"
@@ -385,9 +386,25 @@ def test_every_config_parses_into_commands(config, tmp_path, monkeypatch):
         return job.make_job(flags) and report.Report("ok", saved=saved)
 
     monkeypatch.setattr(study, "execute", set_up)
-    assert len(answer("run", config, "--out", tmp_path)["analyses"]) == config.read_text().count(
-        "[[analysis]]"
-    )
+    assert len(
+        answer("run", config, "--out", tmp_path, "--serial")["analyses"]
+    ) == config.read_text().count("[[analysis]]")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(core_count() < 2, reason="needs two cores")
+def test_a_second_process_takes_the_end_of_a_study(tmp_path, monkeypatch):
+    from jaximp.cli.commands import run as study
+
+    config, here, execute = tmp_path / "study.toml", [], study.execute
+    tables = (f'[[analysis]]\ncommand = "cycle"\nset = {{ p = {p} }}\n' for p in (0.25, 0.5))
+    config.write_text(f"extends = '{LOGISTIC}'\n" + "".join(tables))
+    monkeypatch.setattr(study, "execute", lambda *given: here.append(0) or execute(*given))
+    for name, flags, count in ("two", [], 1), ("one", ["--serial"], 3):
+        found = answer("run", config, "--out", tmp_path / name, *flags)["analyses"]
+        close([each["result"]["period"] for each in found], np.log([11 / 6, 3.5]), rtol=1e-9)
+        assert len(here) == count
+    assert len({(tmp_path / name / "index.html").read_bytes() for name in ("one", "two")}) == 1
 
 
 def test_a_result_is_not_written_over_its_data(tmp_path):

@@ -42,8 +42,9 @@ class Search(NamedTuple):
 
 def _after_each_date(impulse: AnyImpulse, t: Any, y: Any, args: PyTree) -> Any:
     """The jump from `y` on each listed date, or else at `t`."""
-    is_dated = isinstance(impulse, TimedImpulse) and impulse.at is not None
-    times = impulse.dates(args) if is_dated else t[None]
+    times = t[None]
+    if isinstance(impulse, TimedImpulse) and impulse.at is not None:
+        times = impulse.dates(args)
     return jax.vmap(lambda t: jumped(impulse, t, y, args))(times)
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import os
-import re
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,19 +16,18 @@ import jaximp as ji
 
 from ...errors import collected_doubts
 from ...files import atomic, read_json, write_json
-from ...model.errors import ModelError, brief, unknown
+from ...model.errors import ModelError
 from ...parallel.progress import track
-from ...tables import Table
+from ...tables import Table, shortened
 from ..declare import command, commands
-from ..execute import ANALYSES, execute
+from ..execute import execute
 from ..flags import OVERWRITE
-from ..report import Report, failure
+from ..processes import worker
+from ..report import Report, failure, strict
+from ..study import PAGE, RECORD, Task, tasks_of
 
 if TYPE_CHECKING:
     from ..page import PageSection
-
-_OWN_KEYS = ("command", "title", "model")
-_RECORD = "results.json"
 
 
 @command(
@@ -35,9 +37,12 @@ _RECORD = "results.json"
         "--out", required=True, metavar="FOLDER", help="Where results, figures and index.html go."
     ),
     OVERWRITE,
+    click.option(
+        "--serial", is_flag=True, help="Use one process, which needs less memory than two."
+    ),
     example="configs/pest-control.toml --out results/pest-control",
 )
-def run(config: str, out: str, overwrite: bool) -> Report:
+def run(config: str, out: str, overwrite: bool, serial: bool) -> Report:
     """Carry out every [[analysis]] in a file, and write one HTML page."""
     from ...core.compile.cache import set_up_process
     from ...model.model import analyses_of
@@ -55,126 +60,94 @@ def run(config: str, out: str, overwrite: bool) -> Report:
         raise FileExistsError(
             f"{folder} holds other files or another study. Choose a new folder, or add --overwrite."
         )
+    tasks = tasks_of(tables, config, folder, overwrite)
     sections: list[PageSection] = []
-    taken = {_RECORD, "index.html"}
-    summary = _save(folder, config, model, sections, len(tables))
-    for number, table in enumerate(track(tables, "Analyses"), 1):
-        before = set(taken)
-        section = _section(config, number, table, folder, overwrite, taken, sections)
-        sections.append(_noting_stale(section, folder, taken - before))
-        summary = _save(folder, config, model, sections, len(tables))
+    summary = _save(folder, config, model, sections, len(tasks))
+    with _elsewhere(tasks, config, serial) as offers:
+        for i, task in enumerate(track(tasks, "Analyses")):
+            sections.append(_section(task, offers.get(i), config, folder, sections))
+            summary = _save(folder, config, model, sections, len(tasks))
     return summary
 
 
-def _arguments(command: click.Command, table: dict[str, Any]) -> list[str]:
-    """The flags that a table stands for."""
-    options = {
-        flag.removeprefix("--"): option
-        for option in command.params
-        if isinstance(option, click.Option)
-        for flag in option.opts
-    }
-    # Workers send back objects that are unpickled, so only the user may name a cluster.
-    known = [key for key in options if key not in ("scheduler", "json")]
-    arguments = []
-    for key, value in table.items():
-        if (flag := key.replace("_", "-")) not in known:
-            raise unknown("key", key, [*_OWN_KEYS, *known])
-        arguments += _spelt_out(key, flag, options[flag], value)
-    return arguments
+@contextlib.contextmanager
+def _elsewhere(tasks: list[Task], config: str, serial: bool) -> Iterator[dict[int, Future[Report]]]:
+    """Offer tasks to a second process, by their place in the list. This one takes a task back by
+    cancelling it. They start from opposite ends, since neighbours tend to share compiled code."""
+    from ...parallel.rows import core_count
+
+    offered = [i for i in range(1, len(tasks)) if tasks[i].is_independent]
+    if serial or not offered or core_count() < 2:
+        yield {}
+        return
+    queue = ThreadPoolExecutor(1)
+    with worker(_carry_out) as carry_out:
+        try:
+            yield {i: queue.submit(carry_out, tasks[i], config, config) for i in reversed(offered)}
+        finally:
+            queue.shutdown(wait=False, cancel_futures=True)
 
 
-def _spelt_out(key: str, flag: str, option: click.Option, value: object) -> list[str]:
-    if option.is_flag:
-        if not isinstance(value, bool):
-            raise ModelError(f"{key}: expected true or false.")
-        return [f"--{flag}"] if value else []
-    if isinstance(value, bool):
-        raise ModelError(f"{key}: expected a value, not true or false.")
-    if isinstance(value, dict):
-        value = [f"{name}={item}" for name, item in value.items()]
-    items = value if isinstance(value, list) else [value]
-    if len(items) > 1 and not option.multiple:
-        raise ModelError(f"{key}: expected one value, not a list.")
-    return [f"--{flag}={item}" for item in items]
-
-
-def _file_name(table: dict[str, Any], key: str, default: str, taken: set[str]) -> str:
-    name = str(table.pop(key, default))
-    if not re.fullmatch(r"\w[\w .=+-]*", name) or name.lower() in taken:
-        raise ModelError(
-            f"{key}: {brief(name)} must be a plain file name, not used elsewhere in the study."
-        )
-    taken.add(name.lower())
-    return name
-
-
-def _source(model: str, config: str, folder: Path, taken: set[str], done: list[PageSection]) -> str:
-    """The file that an analysis's `model` key names. A model that an earlier analysis saves is
-    looked for in the folder of results."""
+def _carry_out(task: Task, source: str, config: str) -> Report:
+    """The report, in a form that can pass between processes."""
     from ...model.schema import find
 
-    if model.lower() not in taken:
+    try:
+        files = [source, *(str(find(config).parent / each) for each in task.data)]
+        parse = commands.commands[task.name].make_context
+        report = execute(
+            task.name, parse(f"jaximp {task.name}", [*task.flags, "--", *files]).params
+        )
+    except Exception as error:
+        return _numbered(failure(error), task, config)
+    tables = [each._replace(rows=shortened(each)) for each in report.tables]
+    return dataclasses.replace(
+        report, data=strict(report.data), tables=tables, figure=None, csv=None
+    )
+
+
+def _numbered(report: Report, task: Task, config: str) -> Report:
+    message = f"{config}: [[analysis]] {task.number}: {report.message}"
+    return dataclasses.replace(report, message=message)
+
+
+def _source(task: Task, config: str, folder: Path, done: list[PageSection]) -> str:
+    """The file of the task's model. One that an earlier analysis saves is looked for in the folder
+    of results."""
+    from ...model.schema import find
+
+    model = task.model
+    if not task.is_saved:
         return str(find(model, find(config).parent)) if model else config
     if not any(file.name.lower() == model.lower() for each in done for file in each.files):
         raise ModelError(f"model: the analysis that should save {model} failed. Mend that first.")
     return str(find(model, folder))
 
 
-def _noting_stale(section: PageSection, folder: Path, names: set[str]) -> PageSection:
-    """Warn of old files that a failed analysis should have replaced. They are not deleted."""
-    unsaved = names - {file.name.lower() for file in section.files}
-    if stale := sorted(file.name for file in folder.iterdir() if file.name.lower() in unsaved):
-        section.report.warnings.append(
-            f"from an earlier run, and not this one: {', '.join(stale)}."
-        )
-    return section
-
-
 def _section(
-    config: str,
-    number: int,
-    table: dict[str, Any],
-    folder: Path,
-    overwrite: bool,
-    taken: set[str],
-    done: list[PageSection],
+    task: Task, offer: Future[Report] | None, config: str, folder: Path, done: list[PageSection]
 ) -> PageSection:
-    from ...model.schema import find
     from ..page import PageSection
 
-    table = dict(table)
-    name, title, model = (str(table.pop(key, "")) for key in _OWN_KEYS)
-    words = re.findall(r"[a-z0-9]+", (title or name).lower())
-    stem = "-".join([f"{number:02}", *words])[:48].rstrip("-")
-    section = PageSection(title or name or "analysis", [], Report("ok"), [], None)
+    model = None
     try:
-        if not name:
-            raise ModelError('command is missing. Add one, such as command = "cycle".')
-        if name not in ANALYSES:
-            raise unknown("command", name, ANALYSES)
-        stores, reads = ANALYSES[name].stores, ANALYSES[name].reads
-        home = find(config).parent
-        source = _source(model, config, folder, taken, done)
-        inputs = [str(table.pop(reads))] if reads and reads in table else []
-        saved = [_file_name(table, "save", "", taken)] if "save" in table and name == "fit" else []
-        out = _file_name(table, "out", stem + (".csv" if stores else ".json"), taken)
-        plot = _file_name(table, "plot", stem + ".png", taken)
-        arguments = _arguments(commands.commands[name], table)
-        shown = [model or Path(config).name, *inputs, *arguments, *(f"--save={x}" for x in saved)]
-        section = section._replace(command=["jaximp", name, *shown])
-        arguments += [f"--out={folder / out}", f"--plot={folder / plot}"]
-        arguments += [f"--save={folder / each}" for each in saved]
-        arguments += ["--overwrite"] if overwrite and (stores or saved) else []
-        arguments += ["--", source, *(str(home / each) for each in inputs)]
-        context = commands.commands[name].make_context(f"jaximp {name}", arguments)
-        report = execute(name, context.params)
-        with collected_doubts():  # The report already has the model's warnings.
-            section = section._replace(model=ji.load(source) if model else None)
+        if task.refusal:
+            report = _numbered(task.refusal, task, config)
+        elif offer and not offer.cancel():
+            report = offer.result()
+        else:
+            source = _source(task, config, folder, done)
+            with collected_doubts():  # The report will have the model's warnings.
+                model = ji.load(source) if task.model else None
+            report = _carry_out(task, source, config)
     except Exception as error:
-        report = failure(error)
-        report.message = f"{config}: [[analysis]] {number}: {report.message}"
-    return section._replace(report=report, files=[Path(file) for file in report.saved])
+        report = _numbered(failure(error), task, config)
+    files = list(map(Path, report.saved))
+    # Old files that a failed analysis should have replaced are not deleted.
+    unsaved = task.writes - {file.name.lower() for file in files}
+    if stale := sorted(file.name for file in folder.iterdir() if file.name.lower() in unsaved):
+        report.warnings.append(f"from an earlier run, and not this one: {', '.join(stale)}.")
+    return PageSection(task.title, list(task.shown), report, files, model)
 
 
 def _seen_from(folder: Path, config: str) -> str:
@@ -187,7 +160,7 @@ def _seen_from(folder: Path, config: str) -> str:
 
 def _holds_study(folder: Path, config: str, name: str) -> bool:
     try:
-        record = read_json(folder / _RECORD)
+        record = read_json(folder / RECORD)
         if "config" in record:
             return record["config"] == _seen_from(folder, config)
         # The first release recorded the file's name only in the commands that it ran on it.
@@ -216,7 +189,7 @@ def _save(
         "name": model.name,
         "config": _seen_from(folder, config),
         "analyses": list(map(entry, sections)),
-        "page": str(folder / "index.html"),
+        "page": str(folder / PAGE),
         "versions": versions(),
     }
     rows = [[i, section.title, section.report.status] for i, section in enumerate(sections, 1)]
@@ -232,7 +205,7 @@ def _save(
         report.message = "\n".join(
             [f"{len(failed)} of {total} analyses failed.", *(each.message for each in failed)]
         )
-    write_json(folder / _RECORD, report.as_json())
-    with atomic(folder / "index.html") as scratch:
+    write_json(folder / RECORD, report.as_json())
+    with atomic(folder / PAGE) as scratch:
         scratch.write_text(render(model, sections, data["versions"]), encoding="utf-8")
     return report

@@ -17,8 +17,9 @@ from werkzeug.serving import make_server
 
 from ...errors import BadInput
 from ...parallel.progress import progress
+from ..processes import worker
 from ..report import failure, strict
-from .limits import FindLimits, worker
+from .limits import FindLimits, limits_of
 from .views import Explorer
 
 HOST = "127.0.0.1"
@@ -84,7 +85,7 @@ def _listen(port: int) -> socket.socket:
 def serve(prepare: Callable[[], Explorer], port: int) -> None:
     """Until Ctrl-C. The port is taken first, so that one in use is refused at once."""
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    with _listen(port) as listener, worker() as find_limits:
+    with _listen(port) as listener, worker(limits_of) as find_limits:
         with progress("Compiling the model", None):
             app = make_app(prepare(), find_limits)
         server = make_server(HOST, port, app, threaded=True, fd=listener.fileno())
