@@ -86,5 +86,6 @@ def test_a_program_grows_no_faster_than_the_number_of_impulses():
         program = jax.jit(slope).lower(0.5).compile(compiler_options("cpu", thorough=False))
         return len(program.as_text().splitlines())
 
-    few, many = lines(6), lines(12)
-    assert many < 2.2 * few
+    # Linear growth doubles the increase, and quadratic growth would quadruple it.
+    first, second = np.diff([lines(4), lines(8), lines(16)])
+    assert second < 2.4 * first
