@@ -50,7 +50,8 @@ def long_run(
     fate = find_attractor(system, y, args, impulses=IMPULSES, throw=False, **options)
     if not (is_ok(fate.status) and fate.kind == "cycle"):
         cycle = find_cycle(system, seed, args, throw=False, **options)
-        return LongRun(fate, cycle if _oscillates(cycle) else None, False)
+        is_other = _oscillates(cycle) and not _is_rest(cycle, fate)
+        return LongRun(fate, cycle if is_other else None, False)
     order = int(fate.order)
     is_that = lambda cycle: _oscillates(cycle) and _is_like(cycle, fate)
     cycle = find_cycle(system, np.asarray(fate.y)[-1], args, order, throw=False, **options)
@@ -62,6 +63,12 @@ def long_run(
 
 def _oscillates(cycle: Cycle) -> bool:
     return is_ok(cycle.status) and not is_equilibrium(cycle)
+
+
+def _is_rest(cycle: Cycle, fate: Attractor) -> bool:
+    """Whether it is the state at which the start comes to rest. Under a clock that is a cycle."""
+    states = np.vstack([cycle.y, cycle.y_before])
+    return fate.kind == "equilibrium" and np.allclose(states, np.asarray(fate.y)[-1], atol=0)
 
 
 def _is_like(cycle: Cycle, fate: Attractor) -> bool:

@@ -79,6 +79,31 @@ def test_a_port_in_use_is_refused():
 
 
 @pytest.mark.slow
+def test_rest_under_a_clock_is_not_also_called_a_cycle(tmp_path):
+    (file := tmp_path / "m.toml").write_text(
+        'state = {x = 0.3}\nparameters = {K = 2, Q = 0.1}\nequations = {x = "x*(1 - x/K)"}\n'
+        'impulse = [{every = 1, jump = {x = "x - Q"}}]'
+    )
+    view = client_of(file).post("/view", json=LOGISTIC | {"parameters": [2, 0]}).json
+    assert view["verdict"] == "The path comes to rest, at x = 2."
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not chromium(), reason="needs Chromium on the path, or in $CHROMIUM")
+def test_in_a_browser_the_limits_follow_the_slider_into_another_regime(tmp_path):
+    # A consumer invades at K = 1/2, and its equilibrium starts to oscillate at K = 2.
+    (file := tmp_path / "m.toml").write_text(
+        "state = {x = 0.4, y = 0.5}\nparameters = {K = 1}\n"
+        'equations = {x = "x*(1 - x/K) - x*y/(1 + x)", y = "y*(3*x/(1 + x) - 1)"}'
+    )
+    with served(file) as address, opened(address) as page:
+        move(page, "K", 1.5)
+        page.locator("#limits", has_text="Limit above: 2 (hopf)").wait_for()
+        move(page, "K", 3)
+        page.locator("#limits", has_text="From K = 3. Limit below: 2 (hopf)").wait_for()
+
+
+@pytest.mark.slow
 def test_a_model_with_no_long_run_shows_its_path():
     client = client_of(DATA / "cases" / "doses.toml")
     model = client.get("/model").json

@@ -28,9 +28,13 @@ def limits_of(job: Job, name: str, bounds: Range) -> dict[str, Any]:
     if found.status != ji.Status.ok:
         return {"marks": [], "text": "No stable regime was found here, so no limit is marked."}
     sides = {"below": found.below, "above": found.above}
+    sentences = [_in_words(*side) for side in sides.items()] + [f"Warning: {x}" for x in doubts]
+    # The present value is in the span whatever happens, or the page would ask again for ever.
+    values = [job.model.parameters[name], *(float(each.value) for each in sides.values())]
     return {
+        "span": [min(values), max(values)],
         "marks": [float(each.value) for each in sides.values() if each.found],
-        "text": " ".join([*(_in_words(*side) for side in sides.items()), *doubts]),
+        "text": " ".join(sentences),
     }
 
 

@@ -36,8 +36,16 @@ def _fate(job: Job, fate: ji.Attractor) -> str:
 
 
 def _at_rest(job: Job, fate: ji.Attractor) -> str:
-    start, end = np.asarray(job.model.start), np.asarray(fate.y)[-1]
-    end = np.where(abs(end) < 1e-9 * abs(start), 0, end)
-    place = ", ".join(f"{name} = {x:.6g}" for name, x in list(job.named(end).items())[:8])
-    collapse = "Collapse: the" if job.model.system.impulses and not end.any() else "The"
-    return f"{collapse} path comes to rest, at {place}."
+    named = list(job.named(_end(job, fate)).items())
+    place = ", ".join(f"{name} = {x:.6g}" for name, x in named[:8])
+    return f"{'Collapse: the' if is_collapse(job, fate) else 'The'} path comes to rest, at {place}."
+
+
+def _end(job: Job, fate: ji.Attractor) -> np.ndarray:
+    end = np.asarray(fate.y)[-1]
+    return np.where(abs(end) < 1e-9 * abs(np.asarray(job.model.start)), 0, end)
+
+
+def is_collapse(job: Job, fate: ji.Attractor) -> bool:
+    has_impulses = bool(job.model.system.impulses)
+    return has_impulses and fate.kind == "equilibrium" and not _end(job, fate).any()

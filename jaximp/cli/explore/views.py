@@ -21,7 +21,7 @@ from ...ranges import Range, range_of
 from ..figures import has_portrait, save, series_and_phase_plane
 from ..job import Job
 from . import traces
-from .verdicts import verdict
+from .verdicts import is_collapse, verdict
 
 _SAMPLES = 1500
 _MOST_IMPULSES = 2000
@@ -138,7 +138,7 @@ class Explorer:
             doubts.append(f"The path stops early, with the status {status}.")
         return {
             "verdict": verdict(job, run) if run else refusal,
-            "is_stable": bool(run and run.fate.stable),
+            "is_stable": bool(run and run.fate.stable and not is_collapse(job, run.fate)),
             "warnings": [*self.notes, *doubts],
             "command": self._command(setting, run),
             "start": job.model.start,

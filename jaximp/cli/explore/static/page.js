@@ -12,7 +12,7 @@ const setting = {
 };
 // The setting of the last view with a stable regime, from which limits are sought.
 let lastStable = null;
-// The request for the limits that are shown.
+// The slider whose limits are shown, with the `span` of values to which the latest ones apply.
 let marked = null;
 
 async function post(path, numbers) {
@@ -80,6 +80,7 @@ async function show(view, sent) {
     if (field !== document.activeElement) field.value = view.start[i];
   });
   if (view.is_stable) lastStable = sent;
+  followRegime();
 }
 
 function clearLimits() {
@@ -95,25 +96,42 @@ const findLimits = latestOnly(async (request, from) => {
   );
   if (request !== marked) return;
   const { name, range: [low, high] } = model.parameters[request.index];
+  const now = from.parameters[request.index];
   const marks = found.marks.filter((value) => low <= value && value <= high).map((value) => {
     const mark = element("i", "");
     mark.style.left = `${(100 * (value - low)) / (high - low)}%`;
     return mark;
   });
-  sliders[request.index].querySelector(".marks").replaceChildren(...marks);
-  byId("limits").textContent = `${name}: ${found.text}`;
+  sliders[request.index].querySelector(".marks").append(...marks);
+  byId("limits").textContent = `From ${name} = ${now}. ${found.text}`;
+  request.span = found.span ?? [now, now];
+  followRegime();
 });
 
-// Limits do not move with their own slider, so they are found once when it is taken up.
+function seekLimits(from) {
+  marked.span = null;
+  byId("limits").textContent = `Finding the limits of ${model.parameters[marked.index].name}…`;
+  findLimits(marked, structuredClone(from));
+}
+
+// Whether a setting differs from the present one only in this parameter.
+function isLike(other, index) {
+  const isSame = (value, i) => i === index || value === setting.parameters[i];
+  return other && String(other.start) === String(setting.start) && other.parameters.every(isSame);
+}
+
+// Beyond a limit there may be another stable regime, which has limits of its own.
+function followRegime() {
+  if (!marked?.span || !isLike(lastStable, marked.index)) return;
+  const value = lastStable.parameters[marked.index];
+  if (value < marked.span[0] || value > marked.span[1]) seekLimits(lastStable);
+}
+
 function takeUp(index) {
   if (marked?.index === index) return;
   clearLimits();
   marked = { index };
-  const isLike = (other) =>
-    String(other.start) === String(setting.start) &&
-    other.parameters.every((value, i) => i === index || value === setting.parameters[i]);
-  byId("limits").textContent = `Finding the limits of ${model.parameters[index].name}…`;
-  findLimits(marked, structuredClone(lastStable && isLike(lastStable) ? lastStable : setting));
+  seekLimits(isLike(lastStable, index) ? lastStable : setting);
 }
 
 function addSlider({ name, value, range: [low, high] }, index) {
