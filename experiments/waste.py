@@ -30,7 +30,8 @@ def counted(regroup_from):
 
     @note.def_vmap
     def over_rows(rows, batched, taken, is_running):
-        both = jnp.stack([rows * taken.max(), jnp.where(is_running, taken, 0).sum()])
+        needed = jnp.where(is_running, taken, 0).sum(dtype=taken.dtype)
+        both = jnp.stack([rows * taken.max(), needed])
         jax.debug.callback(lambda both: np.add(totals, both, out=totals), both)
         return taken, batched[0]
 

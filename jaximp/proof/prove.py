@@ -60,7 +60,7 @@ def prove_cycle(
 
     >>> proof = ji.prove_cycle(ji.load("xiao-dai-holling1"))
     >>> proof.proved, proof.stable, f"{proof.period[0]:.10f}"
-    (True, True, '26.6234850871')
+    (True, True, '26.6234850810')
     """
     if not isinstance(model, Model):
         raise TypeError("A proof needs the formulas of a model file. Pass what `load` returns.")

@@ -1,5 +1,6 @@
 """The command line's cache of compiled pieces."""
 
+import importlib.metadata
 import json
 import os
 import shutil
@@ -8,7 +9,6 @@ import sys
 
 import jax
 import numpy as np
-import optimistix
 import pytest
 
 from jaximp.core.compile import cache, jit
@@ -81,7 +81,7 @@ def test_a_program_is_named_for_the_libraries_and_settings_that_made_it(monkeypa
 
     usual = place()
     with monkeypatch.context() as patch:
-        patch.setattr(optimistix, "__version__", "99")
+        patch.setattr(importlib.metadata, "version", lambda name: "99")
         assert place() != usual
     jax.config.update("jax_disable_most_optimizations", True)
     try:

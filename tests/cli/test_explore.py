@@ -138,7 +138,7 @@ def test_in_a_browser_a_slider_redraws_the_cycle_and_shows_the_collapse(tmp_path
         move(page, "p", 0.76)
         assert page.inner_text("#verdict").startswith("Collapse") and page.evaluate(cycle) is None
 
-        move(page, "p", 0.6)
+        move(page, "p", 0.7)
         saddle = page.locator("#plane .point").nth(2).bounding_box()
         page.mouse.click(saddle["x"] + saddle["width"] / 2, saddle["y"] + saddle["height"] / 2 - 40)
         page.locator("#command", has_text="--set x=").wait_for()
