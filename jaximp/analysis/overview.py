@@ -13,7 +13,7 @@ from ..core.system import System
 from ..ranges import Range, range_of
 from .attractors.classify import Attractor
 from .attractors.find import find_attractor
-from .cycles.cycle import Cycle, is_equilibrium
+from .cycles.cycle import Cycle, in_family, is_equilibrium
 from .cycles.find import find_cycle
 from .cycles.search import search_cycle
 from .equilibria.find import Equilibrium, find_equilibria
@@ -50,7 +50,7 @@ def long_run(
     fate = find_attractor(system, y, args, impulses=IMPULSES, throw=False, **options)
     if not (is_ok(fate.status) and fate.kind == "cycle"):
         cycle = find_cycle(system, seed, args, throw=False, **options)
-        is_other = _oscillates(cycle) and not _is_rest(cycle, fate)
+        is_other = _oscillates(cycle) and not (_is_rest(cycle, fate) or in_family(cycle))
         return LongRun(fate, cycle if is_other else None, False)
     order = int(fate.order)
     is_that = lambda cycle: _oscillates(cycle) and _is_like(cycle, fate)

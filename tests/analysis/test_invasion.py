@@ -216,6 +216,19 @@ def test_a_conserved_total_leaves_the_derivatives_in_the_parameters():
 
 
 @pytest.mark.slow
+def test_a_total_that_holds_a_parameter_leaves_no_derivative_of_invasion_in_it():
+    def field(t, y, a):
+        flow = y[0] - a["k"] * y[1]
+        return jnp.array([-a["q"] * flow, flow, (y[0] - 1) * y[2]])
+
+    # The first state rests at k (4 + q)/(k + q).
+    rate = lambda a: ji.invasion(ji.System(field), jnp.array([4.0, 1, 0.1]), a, 2).growth_rate
+    slopes = jax.grad(rate)({"k": 1.0, "q": 2.0})
+    close(slopes["k"], 4 / 3, 1e-7)
+    assert np.isnan(slopes["q"])
+
+
+@pytest.mark.slow
 def test_an_outbreak_far_beyond_the_start_is_a_community_too():
     def budworm(t, z, a):
         x, y = z

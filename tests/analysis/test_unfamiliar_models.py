@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaximp as ji
-from tests.helpers import answer, clock, close, name, rises_to
+from tests.helpers import answer, clock, close, command, name, rises_to
 
 
 def by_iteration(field, jump, every, y):
@@ -40,6 +40,38 @@ def test_a_conserved_total_is_kept():
         assert cycle.stable
     slope = jax.jacfwd(lambda p: ji.find_cycle(system, start, p).y[0])(0.3)
     close(slope, (exact(0.3001) - exact(0.2999)) / 2e-4, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_total_that_holds_a_parameter_leaves_no_derivative_in_it(tmp_path):
+    (file := tmp_path / "loop.toml").write_text(
+        "state = {N = 9, P = 0.5}\nparameters = {q = 2, g = 0.1, h = 3, p = 0.5}\n"
+        'equations = {N = "-q*g*N*P", P = "g*N*P"}\n'
+        'impulse = [{when = "P >= h", jump = {P = "(1 - p)*P", N = "N + q*p*P"}}]'
+    )
+
+    def exact(a):
+        """N + qP is conserved, so P is logistic."""
+        most, low = 0.5 + 9 / a["q"], (1 - a["p"]) * a["h"]
+        return jnp.log(a["h"] * (most - low) / (low * (most - a["h"]))) / (a["g"] * a["q"] * most)
+
+    model = ji.load(file)
+    period = lambda a: ji.find_cycle(model.system, model.start, a).period
+    known = jax.grad(exact)(model.parameters)
+    printed = answer("cycle", file, warns="one of a family")["period_gradient"]
+    for found in printed, *(way(period)(model.parameters) for way in (jax.grad, jax.jacfwd)):
+        close([found[k] for k in "ghp"], [known[k] for k in "ghp"], rtol=1e-7)
+        assert found["q"] is None or np.isnan(found["q"])
+    code, _, err = command("optimize", file, "--minimize=period - 0.3*q", "--vary=q=1:2.8")
+    assert code == 1 and "eliminate" in err
+
+
+@pytest.mark.slow
+def test_a_total_that_is_not_linear_leaves_no_derivative_in_the_equations():
+    centre = ji.System(lambda t, y, a: y * jnp.array([a["a"] - y[1], y[0] - a["c"]]))
+    args = {"a": 1.0, "c": 1.0}
+    cycle = ji.find_cycle(centre, jnp.array([0.5, 0.7]), args)
+    assert np.isnan(list(ji.period_gradient(centre, cycle, args).values())).all()
 
 
 def test_a_small_state_beside_a_huge_one_keeps_its_digits():

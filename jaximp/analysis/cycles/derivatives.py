@@ -14,16 +14,17 @@ from jaxtyping import Array, PyTree
 from ...core import status
 from ...core.compile.closures import Selection, frozen, replace
 from ...core.compile.host import on_host, to_jax, xp
-from ...core.failure import nan_unless
-from ...core.jacobian import LegMethod, follow, follow_with_sensitivities
+from ...core.failure import nan_unless, nan_unless_zero
+from ...core.jacobian import LegMethod, Orbit, follow, follow_with_sensitivities, unknowns_of
 from ...core.legs import ScaledJacobian, is_scalar_map, plain_leg
-from ...core.linalg import product, shifted_complement, solve, solve_fixed_point
-from ...core.options import Options, Settings, epsilon
+from ...core.linalg import product
+from ...core.options import Options, Settings
 from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
 from ..problem import Problem
-from .cycle import Cycle, examine_cycle, is_equilibrium, neutral, seed_of
+from .cycle import Cycle, examine_cycle, is_equilibrium, seed_of
+from .families import may_move_total, solve_refined
 from .floquet import multipliers_of
 
 
@@ -34,33 +35,6 @@ class SmoothOrbit(NamedTuple):
     y_before: Array
     times: Array
     slope: ScaledJacobian
-
-
-def _in_range(jacobian: Array, vector: Array, most_shift: Array) -> Array:
-    """The vector without its part along the eigenvectors of the multiplier 1. That part has no
-    solution, and left in, its rounding error would swamp the rest."""
-    shifted = shifted_complement(jacobian, most_shift)
-    shift = xp.minimum(epsilon() ** 0.45, most_shift)
-    for _ in range(2):
-        vector = vector - shift**2 * solve(shifted, solve(shifted, vector))
-    return vector
-
-
-def solve_refined(jacobian: Array, multipliers: Array, residual: Array) -> Array:
-    """`solve_fixed_point` to full accuracy, as a derivative needs it, by iterative refinement.
-
-    Each round gains three digits or more, since the shift is kept far below the distance from 1 of
-    each of the cycle's `multipliers`, except those of conserved quantities.
-    """
-    is_apart = xp.isfinite(multipliers) & ~neutral(multipliers)
-    most_shift = 1e-3 * xp.min(xp.where(is_apart, abs(multipliers - 1), 1), initial=1)
-    residual = xp.where(
-        neutral(multipliers).any(), _in_range(jacobian, residual, most_shift), residual
-    )
-    step = solve_fixed_point(jacobian, residual, most_shift)
-    for _ in range(2):
-        step += solve_fixed_point(jacobian, residual - step + product(jacobian, step), most_shift)
-    return step
 
 
 def cycle_tangent(system: System, settings: Settings) -> Callable[..., SmoothOrbit]:
@@ -98,10 +72,27 @@ def _tangent(
     multipliers = multipliers_of(system, *frozen((y, values, cycle.slope)))
     dy = solve_refined(jacobian, multipliers, push(jnp.zeros_like(y), tangents).y[-1])
     tangent = push(dy, tangents)
-    if together:
-        return tangent
-    forward = functools.partial(orbit, linearised_leg, dataclasses.replace(settings, adjoint=None))
-    return tangent._replace(slope=jax.jvp(forward, (y, varied), (dy, tangents))[1].slope)
+    if not together:
+        plain = dataclasses.replace(settings, adjoint=None)
+        forward = functools.partial(orbit, linearised_leg, plain)
+        tangent = tangent._replace(slope=jax.jvp(forward, (y, varied), (dy, tangents))[1].slope)
+    moved = Selection.of(values, where)
+    is_unknown = _moves_total(system, cycle, values, moved)
+    change = moved.take(replace(values, where, tangents))
+    flag = nan_unless_zero(jnp.sum(jnp.where(is_unknown, change, 0)))
+    return jax.tree.map(lambda x: x + flag.astype(x.dtype), tangent)
+
+
+def _moves_total(
+    system: System, orbit: Orbit | SmoothOrbit, args: PyTree, varied: Selection
+) -> Array:
+    y, before, times, slope, args = frozen(
+        (orbit.y, orbit.y_before, orbit.times, orbit.slope, args)
+    )
+    free = np.flatnonzero(unknowns_of(system, y.shape[1]))
+    jacobian = (slope.matrix * xp.exp(slope.log_gain))[np.ix_(free, free)]
+    states, multipliers = xp.concatenate([before, y]), multipliers_of(system, y[-1], args, slope)
+    return may_move_total(system, states, times[-1], args, varied, free, jacobian, multipliers)
 
 
 def period_gradient(
@@ -116,7 +107,8 @@ def period_gradient(
         options: the solver's keywords; see `Options`.
 
     Returns:
-        A tree like `args`, with the derivative in each real number. It is NaN where there is none.
+        A tree like `args`, with the derivative in each real number. It is NaN where there is none,
+        and for a parameter on which a conserved total may depend.
 
     Raises:
         TypeError, ValueError: if an argument is malformed.
@@ -126,27 +118,31 @@ def period_gradient(
     >>> bool(ji.period_gradient(model.system, cycle, model.parameters)["p"] > 0)
     True
     """
-    gradient = _period_gradient(examine_cycle(system, cycle, args, options), len(cycle.y))
+    gradient = _period_gradient(examine_cycle(system, cycle, args, options), len(cycle.y), True)
     return to_jax(nan_unless(~is_equilibrium(cycle), gradient, ()))
 
 
 @on_host
-def _period_gradient(on_cycle: Problem, order: int) -> PyTree:
+def _period_gradient(on_cycle: Problem, order: int, from_start: bool = False) -> PyTree:
+    """With `from_start`, a cycle in a family must stay the one that the start chooses."""
     varied = Selection.of_all(on_cycle.args)
-    gradient = _period_slopes(on_cycle, order, varied)[1]
+    orbit, _, gradient = _period_slopes(on_cycle, order, varied)
+    if from_start:
+        is_unknown = _moves_total(on_cycle.system, orbit, on_cycle.args, varied)
+        gradient = xp.where(is_unknown, np.nan, gradient)
     return eqx.filter(varied.put(on_cycle.args, gradient), eqx.is_inexact_array)
 
 
-def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Array, Array]:
-    """The period's gradients with respect to an error in the state after the last jump, and to the
-    `varied` parameters."""
+def _period_slopes(on_cycle: Problem, order: int, varied: Selection) -> tuple[Orbit, Array, Array]:
+    """The orbit, and the period's gradients with respect to an error in the state after the last
+    jump, and to the `varied` parameters."""
     system, y, args, settings = on_cycle
     n = y.size
     orbit, jacobian = follow_with_sensitivities(system, y, args, order, settings, varied)
     multipliers = multipliers_of(system, *frozen((y, args, orbit.slope)))
     weights = solve_refined(jacobian[:n, :n].T, multipliers, jacobian[n, :n])
     gradient = jacobian[n, n:] + product(jacobian[:n, n:].T, weights)
-    return nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
+    return orbit, *nan_unless(orbit.code == status.OK, (weights, gradient), (y, args))
 
 
 def rough_period_error(posed: Problem, cycle: Cycle) -> float:
@@ -158,7 +154,7 @@ def rough_period_error(posed: Problem, cycle: Cycle) -> float:
         effects = ends / velocities(system, ends, args)
     else:
         varied = shared_parameters(args, settings)
-        slopes = _period_slopes(on_cycle, len(cycle.y), varied)
+        slopes = _period_slopes(on_cycle, len(cycle.y), varied)[1:]
         effects = np.concatenate(slopes) * np.append(y, varied.take(args))
     total = np.nan if np.isnan(effects).all() else np.nansum(np.abs(effects))
     return float(settings.rtol * total / float(cycle.period))

@@ -15,7 +15,7 @@ from ...core.compile.closures import Selection
 from ...core.jacobian import follow_with_sensitivities
 from ...core.status import SolveError, explain
 from ..cycles.cycle import Cycle, is_equilibrium, posed_for
-from ..cycles.derivatives import solve_refined
+from ..cycles.families import may_move_total, solve_refined
 from ..problem import Problem
 from ..sections.section import on_section
 from .faces import linearised
@@ -130,21 +130,25 @@ class Invader:
             raise SolveError("The mix of those states does not settle while they are rare.")
         end, duration, jacobian, _, log_gain = turn
         row = jacobian[self.n] + left @ jacobian[own] / (left @ end[own])
-        slopes, duration_slopes = (self._total(each, jacobian) for each in (row, jacobian[-1]))
+        slopes, duration_slopes = (self._total(each, turn, posed) for each in (row, jacobian[-1]))
         direction, residents = right * self.size[own], end[self.residents]
         return Growth(
             log_gain + np.log(radius), duration, slopes, duration_slopes, direction, residents
         )
 
-    def _total(self, row: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    def _total(self, row: np.ndarray, turn: _Turn, posed: Problem) -> np.ndarray:
         """The gradient in the parameters of a quantity with these partial derivatives, as the
         residents' regime moves too."""
         free, first = self.residents, self.posed.y.size
         if not len(free):
             return row[first:]
-        block: Any = jacobian[np.ix_(free, free)]
-        weights = solve_refined(block.T, np.linalg.eigvals(np.nan_to_num(block)), row[free])  # pyright: ignore[reportArgumentType]
-        return row[first:] + weights @ jacobian[free, first:]
+        block: Any = turn.jacobian[np.ix_(free, free)]
+        multipliers: Any = np.linalg.eigvals(np.nan_to_num(block)).astype(complex)
+        weights = solve_refined(block.T, multipliers, as_real(row[free]))
+        system, _, args, _ = posed
+        regime = as_real(turn.end[None]), as_real(turn.duration), args, Selection.of_all(args)
+        is_unknown = may_move_total(system, *regime, free, block, multipliers)
+        return np.where(is_unknown, np.nan, row[first:] + weights @ turn.jacobian[free, first:])
 
 
 def sizes_with(problem: Problem, resident: Cycle) -> np.ndarray:

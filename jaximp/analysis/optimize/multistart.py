@@ -45,6 +45,10 @@ _UNSETTLED = (
 _NO_CYCLE = (
     "No cycle was found anywhere within the bounds. Check the ranges, the order and the start."
 )
+_NO_SLOPE = (
+    "On each cycle that was found, the objective or a requirement has no value or no derivative. "
+    "Check their formulas. If the model conserves a total, use that to eliminate one state."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,7 +197,9 @@ def _polish(conditions: KKTConditions, here: Points, penalty: Penalty) -> KKTPoi
 def _optimum(search: Search, sensitivity: bool) -> Optimum:
     here = _starts_with_cycles(search)
     if not here.has_cycle.any():
-        return Optimum(Status.no_convergence, "no_convergence", _NO_CYCLE)
+        was_found = np.isfinite(here.cycle.y).all(axis=(1, 2)).any()
+        message = _NO_SLOPE if was_found else _NO_CYCLE
+        return Optimum(Status.no_convergence, "no_convergence", message)
     is_feasible = here.is_feasible.any()
     with np.errstate(over="ignore", invalid="ignore"):
         here, penalty, unfinished = _climb(search, here)

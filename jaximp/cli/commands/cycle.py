@@ -194,7 +194,8 @@ def _doubts(job: Job, cycle: ji.Cycle) -> list[str]:
     if in_family(cycle):
         return [
             "a multiplier is 1: the cycle is one of a family, as when a total is "
-            "conserved. It and its gradient keep the start's total."
+            "conserved. It and its gradient keep the start's total. No derivative is given in a "
+            "parameter on which that total may depend."
         ]
     doubt_digits(error)
     return []

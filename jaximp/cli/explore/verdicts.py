@@ -4,7 +4,8 @@ import numpy as np
 
 import jaximp as ji
 
-from ...analysis.overview import IMPULSES, LongRun
+from ...analysis.cycles.cycle import in_family
+from ...analysis.overview import LongRun
 from ..job import Job
 
 
@@ -18,6 +19,8 @@ def verdict(job: Job, run: LongRun) -> str:
 def _cycle(cycle: ji.Cycle) -> str:
     sizes = abs(np.asarray(cycle.multipliers))
     stability = "a" if np.isnan(sizes).any() else "a stable" if cycle.stable else "an unstable"
+    if in_family(cycle) and cycle.stable:
+        stability = "a neutrally stable"
     kind = f"cycle of order {cycle.order}" if cycle.order else "oscillation with no impulse"
     largest = f", and a largest multiplier of size {sizes.max():.4g}" if (sizes > 0).any() else ""
     return f"{stability} {kind}, with period {float(cycle.period):.6g}{largest}."
@@ -29,10 +32,10 @@ def _fate(job: Job, fate: ji.Attractor) -> str:
     if fate.kind == "equilibrium":
         return _at_rest(job, fate)
     if fate.kind == "chaos":
-        return f"The path is chaotic, as far as {IMPULSES} impulses show."
+        return "The path is chaotic, as far as a short run shows."
     if fate.kind == "cycle":
         return f"The start leads to a cycle with period {float(fate.period):.6g}."
-    return f"The path has not settled after {IMPULSES} impulses."
+    return "The path has not settled in a short run. The command below looks further."
 
 
 def _at_rest(job: Job, fate: ji.Attractor) -> str:

@@ -13,8 +13,9 @@ import jaximp as ji
 
 from ... import defaults
 from ...analysis.overview import LongRun, long_run, portrait_in, slider_ranges
+from ...core.records.driven import has_records
 from ...errors import BadInput, collected_doubts
-from ...model.model import chances_of, changed_values, source_of, takes_records, typed_tables
+from ...model.model import chances_of, changed_values, source_of, typed_tables
 from ...model.saved.standalone import standalone_text
 from ...plot.style import with_margin
 from ...ranges import Range, range_of
@@ -59,7 +60,7 @@ class Explorer:
 
     def __init__(self, job: Job, solver: Mapping[str, Any], notes: Sequence[str] = ()):
         self.job, self.solver, self.notes = job, solver, list(notes)
-        if chances_of(job.model) or takes_records(job.model):
+        if chances_of(job.model) or has_records(job.model.system):
             self.notes.append("This is the model with no chance, and after any records have ended.")
         self.ranges = slider_ranges(*job.problem)
         count = len(job.model.states)
