@@ -34,7 +34,8 @@ def main(arguments: Sequence[str]) -> int:
             return 0
     except (KeyboardInterrupt, click.Abort):
         report = Report(
-            "interrupted", message="Interrupted. A sweep with --out resumes when run again."
+            "interrupted",
+            message="What was saved is kept. A sweep with --out resumes when run again.",
         )
     except Exception as error:
         report = failure(error)
