@@ -68,9 +68,13 @@ def may_move_total(
 
     `states` has rows on the cycle, and `jacobian` is that of its map in the entries `free`.
     """
-    given = frozen((system, states, period, args, jacobian, multipliers))
-    work = lambda: _may_move_total(*given, varied, tuple(free.tolist()))
-    in_family, none = neutral(given[-1]).any(), np.zeros(varied.size, bool)
+    fixed = frozen((system, states, period, args, jacobian, multipliers))
+    system, states, period, args, jacobian, multipliers = fixed
+    entries = tuple(free.tolist())
+    work = lambda: _may_move_total(
+        system, states, period, args, jacobian, multipliers, varied, entries
+    )
+    in_family, none = neutral(multipliers).any(), np.zeros(varied.size, bool)
     if not transforming():
         return work() if in_family else none  # pyright: ignore[reportReturnType]
     return in_family & jax.lax.cond(in_any_row(in_family), work, lambda: none)
@@ -106,7 +110,7 @@ def _may_move_total(
         return jax.vmap(at)(period * draw(_POINTS), points)
 
     # A generic direction, for scale, and its part along the gradients of totals.
-    generic = draw(len(free)) / size
+    generic = jnp.divide(draw(len(free)), size)
     gradient = generic - _in_range(jacobian.T, generic, _most_shift(multipliers))
     found, pull_back = jax.vjp(changes, varied.take(args))
     tolerance, weights = epsilon() ** 0.4, draw(*found.shape[:2], 1)
