@@ -132,9 +132,9 @@ def test_the_sampler_crosses_a_jump_of_the_likelihood():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 6])
-def test_draws_among_harvests_find_the_mode_that_one_round_of_starts_may_miss(seed):
-    random = np.random.default_rng(seed)
+@pytest.mark.parametrize(("records", "seed"), [(0, 0), (0, 2), (0, 3), (6, 0)])
+def test_draws_among_harvests_find_the_mode_that_one_round_of_starts_may_miss(records, seed):
+    random = np.random.default_rng(records)
     times = np.sort(random.uniform(0, 15, 24))
     counts = sawtooth(times, 0.2, 1000, 0.5) + 70 * random.normal(size=24)
     ranges = {"r": (0.02, 0.5), "h": (700, 1500), "p": (0.1, 0.9)}
@@ -142,7 +142,7 @@ def test_draws_among_harvests_find_the_mode_that_one_round_of_starts_may_miss(se
     guess, data = {"r": 0.23, "h": 900.0, "p": 0.45}, ji.Series(times, {"y0": counts})
     problem = SAWTOOTH, jnp.array([600.0]), guess, data, [*ranges]
     with collected_doubts():
-        found = ji.fit(*problem, intervals=False, draws=2000, prior=prior)
+        found = ji.fit(*problem, intervals=False, draws=2000, prior=prior, seed=seed)
     # Random points, since a grid would alias the thin cells between the observations.
     points = random.uniform((0.12, 800, 0.3), (0.3, 1250, 0.7), (2_000_000, 3)).T
     misfit = sum((sawtooth(t, *points) - x) ** 2 for t, x in zip(times, counts))

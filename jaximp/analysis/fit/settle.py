@@ -151,7 +151,7 @@ def _made_plain(problem: FitProblem, estimate: Estimate, weighting: Weighting) -
     # With some jumps pinned, the descent may press others against their observations.
     while pins:
         held = held._replace(pins=held.pins + pins)
-        estimate = descend(problem, estimate.values, held, FAIR)
+        estimate = descend(problem, _onto_pins(problem, estimate.values, held), held, FAIR)
         crossed = {pin[:2] for pin in estimate.misfit.crossings} - {pin[:2] for pin in held.pins}
         pins = tuple(pin for pin in _pins(problem, estimate, margin) if pin[:2] in crossed)
     estimate, plain = _reweighted(problem, estimate.values, held._replace(time_error=0.0), _STEADY)
@@ -159,6 +159,21 @@ def _made_plain(problem: FitProblem, estimate: Estimate, weighting: Weighting) -
     plain = plain._replace(pins=())
     found = Estimate(estimate.values, misfit(problem, estimate.values, plain))
     return Best(found, plain, is_minimum, estimate.finished)
+
+
+def _onto_pins(problem: FitProblem, values: np.ndarray, held: Weighting) -> np.ndarray:
+    """The nearest values that meet the pins, by Newton's method. A descent from off them would gain
+    so much by meeting them that it would accept a step which takes another jump past its
+    observation."""
+    unknowns, plain = problem.unknowns, held._replace(time_error=0.0)
+    for _ in range(2):
+        found = misfit(problem, values, plain)
+        if not found.complete:
+            break
+        rows = np.flatnonzero(found.column == len(held.noise))[: len(held.pins)]
+        step = np.linalg.lstsq(found.jacobian[rows] * unknowns.unit, found.residuals[rows])[0]
+        values = np.clip(values - unknowns.unit * step, unknowns.low, unknowns.high)
+    return values
 
 
 def _pins(problem: FitProblem, estimate: Estimate, margin: float) -> tuple[Pin, ...]:

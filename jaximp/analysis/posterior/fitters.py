@@ -32,6 +32,8 @@ _RESTARTS = 3
 _SAME_FIT = 1e-6
 # A draw, or the fit from it, beats a fit if its log-likelihood is greater by this much.
 _BEATS = 0.01
+# If a draw still beats the fit by this much in the end, a warning says so.
+_CLEARLY_BEATS = 0.5
 # A negative binomial whose size is this many times its largest count is as good as Poisson.
 _POISSON = 30
 
@@ -160,4 +162,9 @@ def with_draws(fitter: Fitter, asked: Asked) -> tuple[Fitter, Posterior]:
         if not is_beaten or (better := fitter.improved_from(drawn.best)) is None:
             break
         fitter, drawn = better, draw(better.estimate(), asked)
+    if (gain := drawn.log_likelihood - fitter.fit.log_likelihood) > _CLEARLY_BEATS:
+        drawn.posterior.doubts.append(
+            f"this is not the best fit: the draws met a log-likelihood greater by {gain:.3g}, from "
+            "which the search failed. Trust the draws, or fit again from their medians."
+        )
     return fitter, drawn.posterior
