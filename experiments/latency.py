@@ -93,12 +93,13 @@ def cut(year):
     return 0.5 + year % 5 / 4
 
 
-def yearly_cuts(count):
-    """The text of a logistic stock, with an impulse of its own for each year."""
-    lines = ["state = {x = 0.3}", "parameters = {r = 0.6, K = 1.2, p = 0.3}"]
+def yearly_cuts(count, season):
+    """The text of a logistic stock, with an impulse of its own in the `season` of each year."""
+    lines = ["state = {x = 0.3}", "parameters = {r = 0.6, K = 1.2, p = 0.3, s = 0.5}"]
     lines.append('equations = {x = "r*x*(1 - x/K)"}')
     for year in range(count):
-        lines += ["[[impulse]]", f"at = [{year + 0.5}]", f'jump = {{x = "(1 - {cut(year)}*p)*x"}}']
+        lines += ["[[impulse]]", f'at = ["{year} + {season}"]']
+        lines.append(f'jump = {{x = "(1 - {cut(year)}*p)*x"}}')
     return "\n".join(lines)
 
 
@@ -120,6 +121,8 @@ def rows(clock):
             line = f"{command} {quoted(model)} {flags.format(x=state)}"
             cells.append(", ".join(clock.in_turn(line, f"{line} {others}")))
         yield f"`{command}`", *cells
+    slowest = clock.in_turn(*["cycle huang-song-2 --prove"] * 2)
+    yield "`cycle huang-song-2 --prove`, the catalog's slowest", ", ".join(slowest), "", ""
     every = clock.in_turn("limits pei-wang", "limits pei-wang --set q=5")
     yield "`limits` in all of Pei-Wang's parameters", ", ".join(every), "", ""
     stock = quoted(HERE / "models" / "noisy.toml")
@@ -148,11 +151,12 @@ def rows(clock):
             "",
             "",
         )
-        (dosed := Path(folder) / "dosed.toml").write_text(yearly_cuts(24))
         (stock := Path(folder) / "stock.csv").write_text(stock_after_cuts(24))
-        line = f"fit {quoted(dosed)} {quoted(stock)} --vary r --vary K --vary p"
-        times = clock.in_turn(line, f"{line} --set p=0.25")
-        yield "`fit` of a model with 24 impulses", ", ".join(times), "", ""
+        for season, dates in (0.5, "fixed dates"), ("s", "dates that read a parameter"):
+            (dosed := Path(folder) / "dosed.toml").write_text(yearly_cuts(24, season))
+            line = f"fit {quoted(dosed)} {quoted(stock)} --vary r --vary K --vary p"
+            times = clock.in_turn(line, f"{line} --set p=0.25")
+            yield f"`fit` of 24 impulses, on {dates}", ", ".join(times), "", ""
         line = f"cycle {quoted(patches)}"
         yield (
             "`cycle` of 200 patches",
