@@ -182,7 +182,10 @@ def solve_attractor(problem: Problem, run: RunLength) -> Attractor:
         underflowed & (result._kind != _CHAOS) & (result._kind != _UNRESOLVED) & ~result.stable
     )
     result = choose(is_underflow_artefact, _unresolved(result), result)
-    vanished = (code == status.BLOW_UP) & _has_vanished(full_record, typical).any()
+    is_tiny = _has_vanished(full_record, typical)
+    vanished = (code == status.BLOW_UP) & is_tiny.any()
+    # Where the states themselves underflow, a ratio of two is ragged, and the steps run out.
+    vanished |= (code == status.STEP_LIMIT) & is_tiny.all() & underflowed
     look = lambda: _vanishing(full_record, typical, result)
     result = choose(vanished, unless_idle(vanished, look, result), result)
     result = nan_unless(flying | resting | vanished, result, ())

@@ -22,9 +22,9 @@ from ...core.options import Options, Settings
 from ...core.pointwise import velocities
 from ...core.shared_flight import linearised_leg, shared_parameters
 from ...core.system import System, clocks
+from ..families import may_move_total, solve_refined
 from ..problem import Problem
 from .cycle import Cycle, examine_cycle, is_equilibrium, seed_of
-from .families import may_move_total, solve_refined
 from .floquet import multipliers_of
 
 

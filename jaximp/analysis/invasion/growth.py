@@ -15,7 +15,7 @@ from ...core.compile.closures import Selection
 from ...core.jacobian import follow_with_sensitivities
 from ...core.status import SolveError, explain
 from ..cycles.cycle import Cycle, is_equilibrium, posed_for
-from ..cycles.families import may_move_total, solve_refined
+from ..families import may_move_total, solve_refined
 from ..problem import Problem
 from ..sections.section import on_section
 from .faces import linearised

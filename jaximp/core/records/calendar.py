@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 MONTHS = {"month": 1, "year": 12}
+_MONTH = np.timedelta64(1, "M")
 _DAY = np.timedelta64(1, "D")
 
 
@@ -64,11 +65,12 @@ class Calendar(NamedTuple):
         origin: Any = self.origin
         zero, is_monthly = np.datetime64(origin.replace(tzinfo=None), "ms"), self.unit == "month"
         if not self.anniversaries:
-            unit = "datetime64[M]" if is_monthly else "datetime64[Y]"
-            return (zero.astype(unit) + periods).astype("datetime64[ms]")
+            unit = "M" if is_monthly else "Y"
+            start = zero.astype(f"datetime64[{unit}]") + periods * np.timedelta64(1, unit)
+            return start.astype("datetime64[ms]")
         month, day = zero.astype("datetime64[M]"), zero.astype("datetime64[D]")
-        later = month + periods * MONTHS[str(self.unit)]
-        last_day = (later + 1).astype("datetime64[D]") - _DAY
+        later = month + periods * MONTHS[str(self.unit)] * _MONTH
+        last_day = (later + _MONTH).astype("datetime64[D]") - _DAY
         is_last = is_monthly and (day + _DAY).astype("datetime64[M]") > month
         same_day = last_day if is_last else np.minimum(later + (day - month), last_day)
         return same_day + (zero - day)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ...core.compile.blocks import in_any_row
-from ...core.compile.closures import Selection, frozen
-from ...core.compile.host import transforming, xp
-from ...core.compile.jit import compiled
-from ...core.linalg import product, shifted_complement, solve, solve_fixed_point
-from ...core.options import epsilon
-from ...core.system import System, jumped
-from .cycle import neutral
+from ..core.compile.blocks import in_any_row
+from ..core.compile.closures import Selection, frozen
+from ..core.compile.host import transforming, xp
+from ..core.compile.jit import compiled
+from ..core.linalg import product, shifted_complement, solve, solve_fixed_point
+from ..core.options import epsilon
+from ..core.system import System, jumped
+from .cycles.cycle import neutral
 
 # The equations are tried at this many points around the cycle.
 _POINTS = 4
