@@ -36,7 +36,7 @@ analysis.saddles.manifolds analysis.saddles.search analysis.saddles.splitting
 analysis.continuation.arclength analysis.continuation.fixed_points analysis.attractors.lyapunov
 analysis.optimize.multistart analysis.optimize.problem analysis.optimize.lagrangian
 analysis.optimize.kkt analysis.optimize.optimum parallel.rows parallel.batch parallel.sweep"""
-HARMLESS = {"set_up_process", "core_count", "doubt_start"}
+HARMLESS = {"set_up_process", "doubt_start"}
 HARMLESS |= {"Path", "Threshold", "Optimum", "Objective"}
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,6 +15,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..core.compile.blocks import CPU_BLOCK, map_first, padded
 from ..core.compile.jit import Piece, compiler_options, default_devices
+from .cores import core_count
 from .grouping import morton_order
 
 # A function of what all rows share, and of one row.
@@ -28,10 +28,6 @@ _BUFFER_BYTES = 2**22
 # The rows on one accelerator at a time.
 _NARROWEST = 256
 _WIDEST = 2**18
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def wide_block(free_bytes: int, row_bytes: int) -> int:

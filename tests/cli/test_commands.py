@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from jaximp.cli.commands import commands
-from jaximp.parallel.rows import core_count
+from jaximp.parallel.cores import core_count
 from tests.helpers import DATA, REFERENCE, ROOT, answer, close, command
 
 LOGISTIC = DATA / "logistic.toml"

@@ -17,6 +17,7 @@ import jaximp as ji
 from ...errors import collected_doubts
 from ...files import atomic, read_json, write_json
 from ...model.errors import ModelError
+from ...parallel.cores import core_count
 from ...parallel.progress import track
 from ...tables import Table, shortened
 from ..declare import command, commands
@@ -74,8 +75,6 @@ def run(config: str, out: str, overwrite: bool, serial: bool) -> Report:
 def _elsewhere(tasks: list[Task], config: str, serial: bool) -> Iterator[dict[int, Future[Report]]]:
     """Offer tasks to a second process, by their place in the list. This one takes a task back by
     cancelling it. They start from opposite ends, since neighbours tend to share compiled code."""
-    from ...parallel.rows import core_count
-
     offered = [i for i in range(1, len(tasks)) if tasks[i].is_independent]
     if serial or not offered or core_count() < 2:
         yield {}
