@@ -53,11 +53,12 @@ def _may_take_logarithms(system: System, y: Any, args: PyTree) -> list[Any]:
     """For each state: whether its noise is in proportion to it, and no jump from here ends it."""
     t, found = 0 * y[0], []
     variance = lambda y: variances(diffusion_of(system, t, y, args))
+    afters = [_after_each_date(impulse, t, y, args) for impulse in system.impulses]
     for i, small in enumerate(np.where(np.eye(y.size), _SMALL, 1)):
         is_fit = (y[i] > 0) & (variance(y)[i] > 0)
         is_fit &= variance(y * small)[i] <= (_ROOM * _SMALL) ** 2 * variance(y)[i]
-        for impulse in system.impulses:
-            is_fit &= (_after_each_date(impulse, t, y, args)[:, i] != 0).all()
+        for after in afters:
+            is_fit &= (after[:, i] != 0).all()
         found.append(is_fit)
     return found
 
