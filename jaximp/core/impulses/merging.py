@@ -1,7 +1,7 @@
 """Impulses on fixed dates, as one.
 
 Each impulse adds a guard to the flight, and its own terms to the derivative of jumps that coincide.
-A model with an impulse for each year's catch would take minutes to compile. A date that reads no
+A model with an impulse for each year's catch would be slow to compile. A date that reads no
 parameter needs none of that, so a caller that does not ask which impulse fired can merge them.
 """
 
